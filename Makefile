@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint pins
+
+demo: .venv/.installed
+	$(BIN)/iesd demo
+
+test: .venv/.installed-dev
+	$(BIN)/pytest -q -n 2
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Needs uv. Run it after a change to the dependencies in pyproject.toml.
+pins:
+	uv pip compile -q pyproject.toml --universal --python-version 3.11 --no-header --no-annotate --all-extras -o requirements.txt
+
+.venv/.installed: pyproject.toml requirements.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q --disable-pip-version-check -c requirements.txt -e .
+	touch $@
+
+.venv/.installed-dev: .venv/.installed
+	$(BIN)/pip install -q --disable-pip-version-check -c requirements.txt -e '.[dev]'
+	touch $@
