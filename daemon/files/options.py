@@ -1,0 +1,70 @@
+"""The options that settle what a file leaves open. `iesd --help` loads this, so it imports nothing heavy."""
+
+import argparse
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, Self
+
+from ies_model.errors import InputError
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Whatever is left unset is worked out from the file."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)  # series -> header
+    units: Mapping[str, str] = field(default_factory=dict)  # series -> its unit in the file
+    counters: tuple[str, ...] = ()
+    per_interval: tuple[str, ...] = ()
+    time_columns: tuple[str, ...] = ()
+    timezone: str | None = None
+    stamps: Literal["start", "end"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @classmethod
+    def from_arguments(cls, arguments: argparse.Namespace) -> Self:
+        return cls(
+            columns=_by_series("--column", "HEADER", arguments.column),
+            units=_by_series("--unit", "UNIT", arguments.unit),
+            counters=tuple(name.strip().lower() for name in arguments.counter),
+            per_interval=tuple(name.strip().lower() for name in arguments.per_interval),
+            time_columns=tuple(arguments.time_column),
+            timezone=arguments.timezone,
+            stamps=arguments.stamps,
+            date_order=arguments.date_order,
+            decimal=arguments.decimal,
+            encoding=arguments.encoding,
+            sheet=arguments.sheet,
+        )
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the file", "Needed only where the file does not say.")
+    for flag, metavar, meaning in (
+        ("--column", "SERIES=HEADER", "read this column, or column #N, as the series"),
+        ("--unit", "SERIES=UNIT", "the unit in the file: W, kW, MW, kWh, ..., or none to convert nothing"),
+        ("--counter", "SERIES", "the series is a meter's running total"),
+        ("--per-interval", "SERIES", "the series is the energy in each interval"),
+        ("--time-column", "HEADER", "the column with the time, or those with the date and the time"),
+    ):
+        group.add_argument(flag, metavar=metavar, action="append", default=[], help=f"{meaning} (repeatable)")
+    group.add_argument("--timezone", metavar="ZONE", help="zone of stamps with no offset; default the site's")
+    group.add_argument("--stamps", choices=["start", "end"], help="the end of its interval a stamp marks")
+    group.add_argument("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 01/02/03")
+    group.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark")
+    group.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1250 or gbk")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of an xlsx workbook")
+
+
+def _by_series(flag: str, kind: str, pairs: list[str]) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for pair in pairs:
+        series, _, value = (part.strip() for part in pair.partition("="))
+        if not series or not value:
+            raise InputError(f"{flag} {pair!r}: write it as {flag} SERIES={kind}")
+        if values.setdefault(series.lower(), value) != value:
+            raise InputError(f"{flag} is given twice for {series!r}; keep one")
+    return values

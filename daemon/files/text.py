@@ -1,0 +1,72 @@
+"""Bytes to text, whichever editor saved them."""
+
+import codecs
+from pathlib import Path
+
+from ies_model.errors import InputError
+
+MAX_TEXT_MB = 10
+
+# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_text(path: Path) -> str:
+    """A small text file, such as a site or a state, with plain line ends and no byte-order mark."""
+    try:
+        return decode(read_bytes(path, MAX_TEXT_MB))[0]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_bytes(path: Path, limit_mb: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit_mb * 1_000_000 + 1)  # a pipe has no size to ask for beforehand
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror or error}") from None
+    if len(data) > limit_mb * 1_000_000:
+        raise InputError(f"is larger than the limit of {limit_mb} MB")
+    return data
+
+
+def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
+    """The text and the name of its encoding."""
+    encoding = encoding or _detect_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise InputError(f"--encoding {encoding!r} is unknown; try utf-8, cp1252, cp1250 or gbk") from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(f"line {line} is not valid {encoding}; save the file again as UTF-8") from None
+    # Joined files have marks in the middle, and old loggers end with padding or Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError("holds binary data, not text")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
+
+
+def _detect_encoding(data: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:200]
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if zeros.count(0) > 0.6 * len(zeros):
+            return encoding
+    # No file names its code page, and statistical detectors go wrong on a few accents among digits.
+    # The common code pages agree on digits and separators, so a wrong one garbles only names.
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        return encoding
+    return "latin-1"
