@@ -1,0 +1,196 @@
+"""Finds the table among titles, unit rows, totals and footers."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from itertools import pairwise
+
+from daemon.files import words
+from daemon.files.names import match_rank
+from daemon.files.numbers import is_missing, is_number
+from daemon.files.rows import SAMPLE_ROWS, Row, cell_at, check_size, quoted
+from daemon.files.stamps import is_clock, is_time
+from daemon.files.units import is_unit, split_header
+from ies_model.errors import InputError
+
+
+@dataclass(frozen=True)
+class Table:
+    headers: list[str]
+    columns: list[list[str]]
+    lines: list[int]
+    titles: list[str]
+
+
+@dataclass(frozen=True)
+class Header:
+    cells: list[str]  # as written
+    names: list[str]  # with the units from the rows around it
+    title_rows: int
+    first_data_row: int
+    anchor: int  # a column that holds a time in each row of data
+    holds_time: Callable[[str], bool]
+
+
+def find_table(
+    rows: list[Row], sought: Collection[str], time_columns: Collection[str], notes: list[str]
+) -> Table:
+    header = find_header(rows[:SAMPLE_ROWS], sought, time_columns)
+    titles = [" ".join(row.cells).strip() for row in rows[: header.title_rows]]
+    if titles:
+        notes.append(f"The table starts on line {rows[header.title_rows].line}.")
+    names, body = _read_body(rows[header.first_data_row :], header, notes)
+    check_size(len(body), len(names), len(body) * len(names))
+    columns = [[cell_at(row, position) for row in body] for position in range(len(names))]
+    return Table(names, columns, [row.line for row in body], titles)
+
+
+def find_header(rows: list[Row], sought: Collection[str], time_columns: Collection[str]) -> Header:
+    if not rows:
+        raise InputError("is empty")
+    anchor, holds_time = _find_anchor(rows, time_columns)
+    timed = [holds_time(cell_at(row, anchor)) and not _is_comment(row) for row in rows]
+    with_values = [i for i, row in enumerate(rows) if timed[i] and any(map(is_number, _beside(row, anchor)))]
+    if not with_values and not any(timed):
+        raise InputError("has no rows of data")
+    # A title may hold a date and a number too, but is not followed by another such row.
+    first = next((i for i in with_values if timed[i + 1 : i + 2] != [False]), None)
+    if first is None:
+        first = with_values[-1] if with_values else timed.index(True)
+    while first and (timed[first - 1] or _is_broken_data(rows[first - 1], anchor)):
+        first -= 1
+
+    width = len(_beside(rows[first], anchor))
+    above = range(max(first - 8, 0), first)
+    candidates = [i for i in above if _may_be_header(rows[i], anchor, width)]
+    if not candidates:
+        names = [f"column {n + 1}" for n in range(max(len(row.cells) for row in rows[first:]))]
+        return Header([], names, first, first, anchor, holds_time)
+
+    def merit(index: int) -> tuple[bool, bool, int, bool, int]:
+        row = rows[index]
+        found = sum(any(match_rank(name, cell) is not None for cell in row.cells) for name in sought)
+        names_time = words.TIME.occur_in(cell_at(row, anchor))
+        return not _is_comment(row), names_time, found, not _is_unit_row(row, anchor), index
+
+    best = max(candidates, key=merit)
+    return Header(rows[best].cells, _names(rows, best, first, anchor), best, first, anchor, holds_time)
+
+
+def _find_anchor(rows: list[Row], time_columns: Collection[str]) -> tuple[int, Callable[[str], bool]]:
+    counts = Counter(position for row in rows for position, cell in enumerate(row.cells) if is_time(cell))
+    best = counts.most_common(1)
+    if best and 2 * best[0][1] > sum(any(map(is_number, row.cells)) for row in rows):
+        return best[0][0], is_time
+    # Times may be plain numbers, which only their header or their size gives away.
+    for row, below in pairwise(rows):
+        for position, cell in enumerate(row.cells):
+            named = words.ONLY_TIME.are_all_of(cell) or any(
+                match_rank(name, cell) == 0 for name in time_columns
+            )
+            if named and is_number(cell_at(below, position)) and not any(map(is_number, row.cells)):
+                return position, is_number
+    if re.fullmatch(r"\d{10,19}(\.\d+)?", rows[-1].cells[0]):
+        return 0, is_number
+    if best:
+        return best[0][0], is_time
+    if len(rows) == 1:
+        raise InputError("has no rows of data")
+    raise InputError(
+        f"has no column of times: line {rows[1].line} begins with {quoted(rows[1].cells[0])}. Write times "
+        "as in 2024-01-15 07:00, or name their column with --time-column"
+    )
+
+
+def _beside(row: Row, anchor: int) -> list[str]:
+    return [cell for position, cell in enumerate(row.cells) if cell and position != anchor]
+
+
+def _is_comment(row: Row) -> bool:
+    # #REF! and ##### are what Excel leaves of a cell.
+    return row.cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|#{3,}", row.cells[0])
+
+
+def _is_broken_data(row: Row, anchor: int) -> bool:
+    """Numbers beside something that is no time. The body reports it, so that it is not lost as a title."""
+    cells = _beside(row, anchor)
+    label = cell_at(row, anchor)
+    is_header = words.TIME.occur_in(label) or _is_comment(row)
+    return bool(cells) and 2 * sum(map(is_number, cells)) > len(cells) and not is_header
+
+
+def _may_be_header(row: Row, anchor: int, width: int) -> bool:
+    cells = _beside(row, anchor)
+    is_dated_title = any(map(is_time, cells)) and sum(map(is_clock, cells)) < 20
+    return bool(cells) and 2 * len(cells) >= width - 1 and not is_dated_title
+
+
+def _is_unit_row(row: Row, anchor: int) -> bool:
+    cells = [cell for cell in _beside(row, anchor) if not is_missing(cell)]
+    return 2 * sum(map(is_unit, cells)) > len(cells)
+
+
+def _names(rows: list[Row], best: int, first: int, anchor: int) -> list[str]:
+    """The headers, joined with a row of units below them or a row of names above."""
+    names = [" ".join(cell.split()) for cell in rows[best].cells]
+    above = rows[best - 1] if best else None
+    if above and _is_unit_row(rows[best], anchor) and not cell_at(above, anchor):
+        names = [
+            f"{cell_at(above, i)} ({name})" if cell_at(above, i) else name for i, name in enumerate(names)
+        ]
+    unit_rows = rows[best + 1 : first]
+    if above and _is_unit_row(above, anchor) and len(_beside(above, anchor)) > 1:
+        unit_rows.append(above)
+    for row in unit_rows:
+        for position, cell in enumerate(row.cells[: len(names)]):
+            unit = cell.strip("()[]") if is_unit(cell) or position == anchor else split_header(cell)[1]
+            if unit and not split_header(names[position])[1]:
+                names[position] = f"{names[position]} ({unit})".strip()
+    return names
+
+
+def _read_body(rows: list[Row], header: Header, notes: list[str]) -> tuple[list[str], list[Row]]:
+    names, written = list(header.names), list(header.cells)
+    time_header = written[header.anchor] if header.anchor < len(written) else ""
+    places = in_order = list(range(len(names)))  # where each cell of a row goes
+    body: list[Row] = []
+    skipped: list[int] = []
+    for row in rows:
+        if _is_comment(row):
+            continue
+        if row.cells == header.cells:
+            places = in_order
+            continue
+        if time_header and time_header in row.cells:
+            # InfluxDB starts each table with a header of its own, as do files that were joined.
+            for cell in row.cells:
+                if cell not in written:
+                    written.append(cell)
+                    names.append(cell)
+            places = [written.index(cell) for cell in row.cells]
+            continue
+        surplus = any(row.cells[len(places) :])
+        if places is not in_order:
+            moved = dict(zip(places, row.cells, strict=False))
+            row = Row(row.line, [moved.get(position, "") for position in range(len(names))])
+        time = cell_at(row, header.anchor)
+        if not header.holds_time(time):
+            is_total = any(map(words.TOTAL.occur_in, row.cells)) or (not time and row.line == rows[-1].line)
+            is_footer = len(row.cells) <= 2 < len(names) and bool(body) and not time[:1].isdigit()
+            if any(map(is_number, row.cells)) and not is_total and not is_footer:
+                raise InputError(f"line {row.line}: {quoted(time)} is not a time; correct or remove the row")
+            skipped.append(row.line)
+        elif surplus:
+            raise InputError(
+                f"line {row.line} has more cells than the header's {len(places)}; name every column, and "
+                "put numbers that hold the separator in quotation marks"
+            )
+        else:
+            body.append(row)
+    if not body:
+        raise InputError("has no rows of data")
+    if skipped:
+        more = ", ..." if len(skipped) > 10 else ""
+        notes.append(f"Skipped totals or remarks on line {', '.join(map(str, skipped[:10]))}{more}.")
+    return names, body

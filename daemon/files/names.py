@@ -1,0 +1,91 @@
+"""Which column is which series."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+from daemon.files.rows import listed, quoted
+from daemon.files.units import split_header, without_brackets
+from daemon.files.words import plain_words, squash
+from ies_model.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """The cells of one series: a column of a wide table, or some rows of a column of a long one."""
+
+    header: str
+    aliases: tuple[str, ...]  # what else it answers to
+    position: int
+    group: int  # columns of one group share their rows, and so their times
+    cells: list[str]
+    unit_cells: list[str]  # from a column of units; empty without one
+
+
+def match_rank(name: str, header: str) -> int | None:
+    """How closely a header gives the name: 0 is closest and None is not at all."""
+    forms = (header, split_header(header)[0], without_brackets(header))
+    key = squash(name)
+    return next((rank for rank, form in enumerate(forms) if key and squash(form) == key), None)
+
+
+def find_position(name: str, headers: Sequence[str]) -> int | None:
+    """The column that an option names, by its header or as #N."""
+    if name not in headers and re.fullmatch(r"#[1-9]\d{0,5}", name):
+        return int(name[1:]) - 1 if int(name[1:]) <= len(headers) else None
+    ranks = {i: rank for i, header in enumerate(headers) if (rank := match_rank(name, header)) is not None}
+    return min(ranks, key=lambda i: (headers[i] != name, ranks[i]), default=None)
+
+
+def choose(columns: list[Column], wanted: Collection[str], chosen: Mapping[str, str]) -> dict[str, Column]:
+    """The columns that the options choose, and those whose header is a wanted series."""
+    named = {}
+    for series, header in chosen.items():
+        found = _chosen_by(header, columns)
+        if not found:
+            raise InputError(
+                f"--column {series}={header}: no such column; there are {listed(c.header for c in columns)}"
+            )
+        named[series] = _only(series, found)
+    for series in sorted(wanted):
+        if series not in named and (found := _closest(series, columns)):
+            named[series] = _only(series, found)
+    return named
+
+
+def own_name(column: Column, taken: Collection[str]) -> str:
+    """A lower_snake_case name that no other series has. It drops the unit, which conversion may change."""
+    names = (plain_words(text).replace(" ", "_") for text in (split_header(column.header)[0], column.header))
+    name = next((name for name in names if name and name not in taken), None)
+    name = name or f"{plain_words(column.header) or 'column'} {column.position + 1}".replace(" ", "_")
+    while name in taken:
+        name += "_2"
+    return name
+
+
+def _chosen_by(header: str, columns: list[Column]) -> list[Column]:
+    return (
+        [column for column in columns if header == column.header]
+        or [column for column in columns if header == f"#{column.position + 1}"]
+        or _closest(header, columns)
+        or [column for column in columns if plain_words(column.header).startswith(plain_words(header) + " ")]
+    )
+
+
+def _closest(name: str, columns: list[Column]) -> list[Column]:
+    ranks: dict[Column, int] = {}
+    for column in columns:
+        found = (match_rank(name, text) for text in (column.header, *column.aliases))
+        if (rank := min((rank for rank in found if rank is not None), default=None)) is not None:
+            ranks[column] = rank
+    return [column for column, rank in ranks.items() if rank == min(ranks.values())]
+
+
+def _only(series: str, found: list[Column]) -> Column:
+    if len(found) > 1:
+        choices = ", ".join(f"{quoted(column.header)} (#{column.position + 1})" for column in found[:10])
+        raise InputError(
+            f"more than one column could be {series}: {choices}; "
+            f"choose with --column {series}=HEADER or --column '{series}=#N'"
+        )
+    return found[0]

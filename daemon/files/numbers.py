@@ -1,0 +1,124 @@
+"""Cells to numbers, in any locale's spelling."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daemon.files.rows import StoredNumber, quoted
+from daemon.files.units import UNIT_IN_CELL
+from ies_model.errors import InputError
+
+Floats = NDArray[np.float64]
+
+_MISSING = {
+    *("", "-", "--", "---", "–", "—", "?", ".", "\\n", "n/a", "n.a.", "na", "#n/a", "#nv", "n/e", "k.a."),
+    *("nan", "<na>", "null", "nil", "none", "missing", "no data", "undefined", "unavailable", "unknown"),
+}
+_NUMBER = re.compile(
+    r"(?P<sign>[-+−–]?)\s?(?:[€$£¥]\s?)?(?P<late_sign>-?)"
+    r"(?P<digits>[0-9][0-9.,]*(?:[\s'\u2019][0-9]{3}[0-9.,]*)*|[.,][0-9]+)(?P<exponent>[eE][-+]?[0-9]+)?"
+    rf"(?P<last_sign>-?)\s?(?P<unit>{UNIT_IN_CELL})?"
+)
+_SPACING = re.compile(r"[\s'\u2019]")
+_SPELLINGS = {
+    "point": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:,\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d*)?"),
+    "comma": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?"),
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    match = _match(cell)
+    return match is not None and bool(_readings(match))
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that some cell proves: 1,5 and 1.234,5 do, while 1,234 does not."""
+    marks: set[str] = set()
+    for cell in {cell for cell in cells if not isinstance(cell, StoredNumber)}:
+        if ("," in cell or "." in cell) and (match := _match(cell)) and len(found := _readings(match)) == 1:
+            marks.update(found)
+    return marks
+
+
+def parse_numbers(
+    cells: Sequence[str], lines: Sequence[int], stated: str | None, usual: str | None
+) -> tuple[Floats, list[str]]:
+    """The values, and the unit written in each cell.
+
+    `stated` is the decimal mark that the user gave. `usual` is the one that the rest of the file suggests,
+    for a column in which no cell proves its own.
+    """
+    values = np.full(len(cells), np.nan)
+    units = [""] * len(cells)
+    undecided: dict[int, dict[str, float]] = {}
+    proven: set[str] = set()
+    for row, cell in enumerate(cells):
+        if isinstance(cell, StoredNumber):
+            values[row] = float(cell)
+        elif not is_missing(cell):
+            match = _match(cell)
+            readings = _readings(match) if match else {}
+            if match is None or not readings:
+                raise InputError(
+                    f"line {lines[row]}: {quoted(cell)} is not a number; correct or empty the cell"
+                )
+            if stated and stated not in readings:
+                raise InputError(f"line {lines[row]}: {quoted(cell)} does not fit --decimal {stated}")
+            units[row] = match["unit"] or ""
+            if len(readings) == 1:
+                proven.update(readings)
+            elif readings["point"] != readings["comma"]:
+                undecided[row] = readings
+            values[row] = next(iter(readings.values()))
+    if undecided:
+        mark = stated or _settle_mark(cells, undecided, proven, usual)
+        if mark is None:
+            row, readings = next(iter(undecided.items()))
+            raise InputError(
+                f"line {lines[row]}: {quoted(cells[row])} is {readings['point']:g} with --decimal point "
+                f"and {readings['comma']:g} with --decimal comma; give one of them"
+            )
+        values[list(undecided)] = [readings[mark] for readings in undecided.values()]
+    if (huge := np.flatnonzero(np.abs(values) > 1e30)).size:
+        raise InputError(f"line {lines[huge[0]]}: {quoted(cells[huge[0]])} is too large to be a reading")
+    return values, units
+
+
+def _settle_mark(
+    cells: Sequence[str], undecided: dict[int, dict[str, float]], proven: set[str], usual: str | None
+) -> str | None:
+    if proven:
+        return proven.pop() if len(proven) == 1 else None
+    # Among 820 and 960, with no fraction anywhere, 1,270 is a thousand and more.
+    hundreds = sum(bool(re.fullmatch(r"-?[1-9]\d\d", cell)) for cell in cells)
+    if usual is None and hundreds >= 3 and all(abs(min(r.values())) < 10 for r in undecided.values()):
+        marks = {max(r, key=lambda mark: abs(r[mark])) for r in undecided.values()}
+        return marks.pop() if len(marks) == 1 else None
+    return usual
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    if len(cell) > 60:
+        return None
+    if cell.startswith("(") and cell.endswith(")"):  # an accountant's minus
+        cell = "-" + cell[1:-1]
+    elif cell.startswith('="'):  # keeps Excel from reformatting the cell
+        cell = cell[2:].rstrip('"')
+    return _NUMBER.fullmatch(cell)
+
+
+def _readings(match: re.Match[str]) -> dict[str, float]:
+    """The value under each decimal mark that the spelling allows."""
+    digits, exponent = _SPACING.sub("", match["digits"]), match["exponent"] or ""
+    sign = -1 if match["sign"] not in ("", "+") or match["late_sign"] or match["last_sign"] else 1
+    readings = {}
+    for mark, decimal, thousands in (("point", ".", ","), ("comma", ",", ".")):
+        if _SPELLINGS[mark].fullmatch(digits) and not (exponent and thousands in digits):
+            readings[mark] = sign * float(digits.replace(thousands, "").replace(decimal, ".") + exponent)
+    return readings

@@ -1,0 +1,169 @@
+"""One column's numbers, to a series in the daemon's units."""
+
+import numpy as np
+import pandas as pd
+
+from daemon.files import words
+from daemon.files.counters import classify, counter_to_kw
+from daemon.files.names import Column, match_rank
+from daemon.files.numbers import Floats, is_missing
+from daemon.files.options import ReadOptions
+from daemon.files.rows import listed
+from daemon.files.timeline import HOUR, Timeline
+from daemon.files.units import UNIT_NAMES, Unit, header_unit, parse_unit, split_header
+from ies_model.errors import InputError
+
+_KW = Unit("kW", 1, False)
+_KWH = Unit("kWh", 1, True)
+
+
+def apply_unit(
+    name: str, column: Column, values: Floats, cell_units: list[str], options: ReadOptions, notes: list[str]
+) -> tuple[Floats, Unit | None]:
+    """The values in kW or kWh, and the unit that they had. Other quantities stay as they are, with None."""
+    if name in options.units:
+        stated = options.units[name]
+        unit = parse_unit(stated)
+        if unit is None and stated.lower() != "none":
+            raise InputError(f"--unit {name}={stated}: give one of {UNIT_NAMES}, or none to convert nothing")
+        return values * (unit.factor if unit else 1), unit
+    written = [own or other for own, other in zip(cell_units, column.unit_cells or cell_units, strict=True)]
+    texts = {text for text, value in zip(written, values, strict=True) if not np.isnan(value)}
+    if not all(map(is_missing, texts)):
+        return _apply_cell_units(name, column, values, written, texts)
+    unit = header_unit(column.header)
+    if name in options.counters or name in options.per_interval:
+        if unit and not unit.is_energy:
+            raise InputError(f"{unit.name} is no energy; give the true unit, such as --unit {name}=kWh")
+        if unit is None and split_header(column.header)[1]:
+            raise InputError(f"its unit is no energy; give the true unit, such as --unit {name}=kWh")
+        unit = unit or _KWH
+    elif unit and unit != _KW and header_unit(name) == unit and match_rank(name, column.header) == 0:
+        if split_header(name)[1]:  # whoever named the series pv_mw scales it in the site file
+            notes.append(f"{name} is left in {unit.name}, which is part of its name.")
+            return values, None
+    return values * (unit.factor if unit else 1), unit
+
+
+def _apply_cell_units(
+    name: str, column: Column, values: Floats, written: list[str], texts: set[str]
+) -> tuple[Floats, Unit | None]:
+    """Dashboards write 850 W in one cell and 1.2 kW in the next."""
+    known = {text: parse_unit(text) if text else header_unit(column.header) for text in texts}
+    if "" in known and not values[np.array(written) == ""][~np.isnan(values[np.array(written) == ""])].any():
+        del known[""]  # zero needs no unit
+    units = [unit for unit in known.values() if unit]
+    if not units and len(known.keys() - {""}) == 1:
+        return values, None
+    if len(units) < len(known) or len({unit.is_energy for unit in units}) > 1:
+        raise InputError(
+            f"it mixes the units {listed(sorted(known))}; correct it, or give --unit {name}=UNIT"
+        )
+    factors = {text: unit.factor for text, unit in known.items() if unit}
+    label = " and ".join(sorted({unit.name for unit in units}))
+    return values * np.array([factors.get(text, 1) for text in written]), units[0]._replace(name=label)
+
+
+def to_series(
+    name: str,
+    header: str,
+    values: Floats,
+    unit: Unit | None,
+    line: Timeline,
+    options: ReadOptions,
+    notes: list[str],
+) -> "pd.Series[float]":
+    """Values by interval start, with energy turned into mean power."""
+    values = values[line.rows]
+    kept = _without_repeats(values, line, notes)
+    values, instants, starts, lengths = (
+        values[kept],
+        line.instants[kept],
+        line.starts[kept],
+        line.lengths[kept],
+    )
+    known = ~np.isnan(values)
+    if not known.all():
+        notes.append(f"{name} is missing in {(~known).sum()} of {len(values)} rows.")
+    if np.isin(values, (-999, -9999, -99999)).any():
+        notes.append(
+            f"{name} holds -999 or the like, read as a number; empty such cells if they are missing."
+        )
+    shape = classify(instants[known], values[known])
+    if unit is None or not unit.is_energy:
+        if unit is None and name not in options.units and not split_header(header)[1]:
+            _refuse_hidden_counter(name, header, values[known], shape)
+        if unit and unit.name != "kW":
+            notes.append(f"{name} is converted from {unit.name} to kW.")
+        if name in options.counters or name in options.per_interval:
+            raise InputError(f"--counter and --per-interval need a unit of energy, such as --unit {name}=kWh")
+        _check_stamps(line, False, notes)
+        return pd.Series(values, index=starts)
+
+    if _is_counter(name, header, shape, options):
+        notes.append(
+            f"{name} is a counter in {unit.name}, converted to mean kW; --per-interval changes that."
+        )
+        return counter_to_kw(instants[known], values[known], name, notes)
+    _check_stamps(line, True, notes)
+    if np.isnat(lengths).any():
+        raise InputError("energy needs rows at even steps, or a column of end times, to be turned into power")
+    notes.append(f"{name} is {unit.name} per interval, converted to mean kW; --counter changes that.")
+    return pd.Series(values / (lengths / HOUR), index=starts)
+
+
+def _without_repeats(values: Floats, line: Timeline, notes: list[str]) -> np.ndarray:
+    """One row for each time. Overlapping exports repeat rows, which is harmless if they agree."""
+    order = np.lexsort((np.isnan(values), line.instants))
+    repeat = np.append(False, line.instants[order][1:] == line.instants[order][:-1])
+    clash = repeat & ~np.isnan(values[order]) & (values[order] != np.roll(values[order], 1))
+    if clash.any():
+        first, second = order[clash.argmax() - 1], order[clash.argmax()]
+        raise InputError(
+            f"lines {line.lines[first]} and {line.lines[second]} give different values for "
+            f"{line.instants[first].astype('datetime64[s]')}Z; remove one, or check --timezone and --time-column"
+        )
+    if repeat.any():
+        notes.append(f"Dropped {repeat.sum()} rows that repeat another.")
+    return order[~repeat]
+
+
+def _is_counter(name: str, header: str, shape: str | None, options: ReadOptions) -> bool:
+    if name in options.counters and name in options.per_interval:
+        raise InputError(f"--counter {name} and --per-interval {name} exclude each other")
+    if name in options.counters or name in options.per_interval:
+        return name in options.counters
+    if shape is None and words.COUNTER.occur_in(header):
+        return True
+    if shape is None:
+        raise InputError(
+            f"it may be a running total or the energy in each interval; give --counter {name} "
+            f"or --per-interval {name}"
+        )
+    return shape == "counter"
+
+
+def _refuse_hidden_counter(name: str, header: str, values: Floats, shape: str | None) -> None:
+    # An even ramp is typed by hand, and a forecast may rise all day, but not by a hair of its height.
+    rises = np.diff(values)
+    creeps = shape == "counter" and len(np.unique(rises.round(6))) > 2
+    if creeps and (len(values) > 72 or np.median(values) > 200 * np.median(rises[rises > 0])):
+        raise InputError(
+            f"it has no unit and rises like a counter; give --unit {name}=kWh or the like, "
+            f"or --unit {name}=none to keep the numbers"
+        )
+    if shape != "interval" and words.COUNTER.occur_in(header):
+        raise InputError(
+            f"it is a counter with no unit; give --unit {name}=kWh or the like, or --unit {name}=none"
+        )
+
+
+def _check_stamps(line: Timeline, is_energy: bool, notes: list[str]) -> None:
+    if not line.may_be_ends:
+        return
+    doubt = "stamps run from one step after midnight to midnight, as if each ended its interval"
+    # A forecast may begin at any time of day, but a meter's export covers whole days.
+    is_long_record = line.lengths[0] < HOUR and line.instants[-1] - line.instants[0] > 72 * HOUR
+    if is_energy or is_long_record:
+        raise InputError(f"the {doubt}; give --stamps end if they do, or --stamps start")
+    notes.append(f"The {doubt}. They are read as starts; --stamps end changes that.")

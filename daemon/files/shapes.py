@@ -1,0 +1,145 @@
+"""Long tables (a row a value) and day tables (a row a day), to columns of one series each."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from daemon.files import words
+from daemon.files.layout import Table
+from daemon.files.names import Column
+from daemon.files.numbers import is_missing, is_number
+from daemon.files.rows import listed
+from daemon.files.stamps import is_clock
+from daemon.files.time_columns import TimeColumns
+from daemon.files.units import is_unit, split_header
+
+Groups = list[NDArray[np.intp]]
+
+
+def unfold_days(table: Table, notes: list[str]) -> Table:
+    """A table with a column for each time of day becomes one with a row for each. Others stay as they are."""
+    slots = {i: header for i, header in enumerate(table.headers) if is_clock(header)}
+    time_header = "time of day"
+    if len(slots) < 23:
+        numbered = (re.fullmatch(r"(?i)(?:h|he|hr|hour)? ?(\d\d?)", header) for header in table.headers)
+        slots, time_header = {i: match[1] for i, match in enumerate(numbered) if match}, "hour"
+        dates = [column for column in table.columns if not is_number(column[0])]
+        if len(slots) < 24 or any(re.search(r"[1-9]\d?:\d\d", cell) for c in dates for cell in c[:50]):
+            return table
+    last = max(slots)
+    if re.fullmatch(r"0?0:00(:00)?", slots[last]):
+        slots[last] = "24:00"
+    notes.append(f"Each row holds a day, in {len(slots)} columns.")
+    kept = [i for i, h in enumerate(table.headers) if i not in slots and not words.TOTAL.occur_in(h)]
+    columns = [[cell for cell in table.columns[i] for _ in slots] for i in kept]
+    values = [table.columns[i][row] for row in range(len(table.lines)) for i in slots]
+    return Table(
+        [*(table.headers[i] for i in kept), time_header, "value"],
+        [*columns, list(slots.values()) * len(table.lines), values],
+        [line for line in table.lines for _ in slots],
+        table.titles,
+    )
+
+
+def split_series(table: Table, times: TimeColumns, notes: list[str]) -> tuple[list[Column], Groups]:
+    """The table's series, and the rows of each group of them."""
+    headers = table.headers
+    others = [i for i in range(len(headers)) if i not in times.positions]
+    if "_time" in headers:
+        others = [i for i in others if headers[i] not in ("", "result", "table")]
+    others = [i for i in others if headers[i] or any(table.columns[i])]
+    unit_columns = [i for i in others if words.UNIT.are_all_of(headers[i]) and _is_text(table.columns[i])]
+    texts = [i for i in others if _is_text(table.columns[i]) and not words.VALUE.are_all_of(headers[i])]
+    labels = [
+        i
+        for i in others
+        if words.LABEL.are_all_of(headers[i]) and (i in texts or " id" in _words(headers[i]))
+    ]
+    keys = _find_keys(table, times, labels, texts)
+    values = [i for i in others if i not in {*keys, *labels, *unit_columns}]
+    numeric = [i for i in values if i not in texts]
+    numeric = [i for i in numeric if words.VALUE.are_all_of(split_header(headers[i])[0])] or numeric
+    if keys:
+        notes.append(f"Rows are split into series by {listed(headers[i] for i in keys)}.")
+        values = [i for i in values if i not in texts]
+
+    rows_by_key: dict[tuple[str, ...], list[int]] = defaultdict(list)
+    for row in range(len(table.lines)):
+        rows_by_key[tuple(table.columns[i][row] for i in keys)].append(row)
+    columns = []
+    for group, (key, rows) in enumerate(rows_by_key.items()):
+        names = [name for i in {*labels, *keys} if (name := table.columns[i][rows[0]])]
+        for position in values:
+            is_value = numeric == [position]
+            header = _header(key, names, headers[position], is_value)
+            unit = split_header(headers[position])[1]
+            aliases = [*names, *(name.removeprefix("sensor.") for name in names)] if is_value else []
+            # A column of units describes the column before it, or the only one with values.
+            units = next((i for i in unit_columns if is_value or i == position + 1), None)
+            columns.append(
+                Column(
+                    header,
+                    (*(f"{alias} ({unit})" if unit else alias for alias in aliases), headers[position])
+                    if is_value or not key
+                    else (),
+                    position,
+                    group,
+                    [table.columns[position][row] for row in rows],
+                    _unit_cells(table, units, labels if is_value else [], rows),
+                )
+            )
+    return columns, [np.array(rows) for rows in rows_by_key.values()]
+
+
+def _words(header: str) -> str:
+    return words.plain_words(header)
+
+
+def _is_text(cells: list[str]) -> bool:
+    filled = [cell for cell in cells[:: len(cells) // 200 + 1] if not is_missing(cell)]
+    return bool(filled) and not any(map(is_number, filled))
+
+
+def _find_keys(table: Table, times: TimeColumns, labels: list[int], texts: list[int]) -> list[int]:
+    """The columns that tell series apart: those known by name, then any that explain repeated times."""
+    keys = [i for i in labels if len(set(table.columns[i])) > 1]
+    frame = pd.DataFrame(
+        {"wall": times.stamps.wall, "zone": times.stamps.zones, "since": times.since_midnight}
+    )
+
+    def repeats(positions: list[int]) -> int:
+        return int(frame.assign(**{str(i): table.columns[i] for i in positions}).duplicated().sum())
+
+    ids = [i for i, header in enumerate(table.headers) if _words(header).split()[-1:] == ["id"]]
+    candidates = [i for i in {*texts, *ids} if 2 * len(set(table.columns[i])) <= len(frame) or i in texts]
+    # A clock change repeats an hour, and a quality flag may differ between the two. That is no series.
+    repeated = frame["wall"][frame.duplicated()]
+    if repeated.dt.hour.nunique() == 1 and 4 * len(repeated) < len(frame):
+        return keys
+    while candidates and (left := repeats(keys)):
+        best = min(candidates, key=lambda i: (repeats([*keys, i]), len(set(table.columns[i])), i))
+        if repeats([*keys, best]) > 0.9 * left:
+            break
+        keys.append(best)
+    return sorted(keys)
+
+
+def _header(key: tuple[str, ...], names: list[str], header: str, is_value: bool) -> str:
+    name, unit = split_header(header)
+    if not key and is_value and names and words.VALUE.are_all_of(name):
+        key = tuple(sorted(names))
+    if not key:
+        return header
+    label = " ".join(part for part in key if part)
+    if not is_value:
+        return f"{label} {header}"
+    return f"{label} ({unit})" if unit else label
+
+
+def _unit_cells(table: Table, units: int | None, labels: list[int], rows: list[int]) -> list[str]:
+    if units is None:  # Home Assistant names each InfluxDB measurement after its unit
+        units = next((i for i in labels if is_unit(table.columns[i][rows[0]])), None)
+    return [] if units is None else [table.columns[units][row] for row in rows]

@@ -1,0 +1,187 @@
+"""Text to wall-clock times. The zone is applied later, in `zones`."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daemon.files import words
+from daemon.files.rows import quoted
+from ies_model.errors import InputError
+
+Times = NDArray[np.datetime64]
+T = TypeVar("T")
+
+_NAME = r"[^\W\d_]{3,10}\.?"
+_DATE = (
+    r"\d{4}[-./年] ?\d\d?[-./月] ?\d\d?[.日]?|\d\d?[-./] ?\d\d?[-./] ?(?:\d{4}|\d\d)|\d{8}(?=[T :_]\d)"
+    rf"|\d\d?(?:st|nd|rd|th|\.)?[-/ ]?{_NAME}[-/, ]*(?:\d{{4}}|\d\d)"
+    rf"|{_NAME}[- ]\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}}|\d{{4}}[-/ ]{_NAME}[-/ ]\d\d?"
+)
+_CLOCK = r"(?:\d\d?(?:[:.h]\d\d?(?:[:.]\d\d?(?:[.,]\d+)?)?)?|\d{4}|\d{6})(?:\s*[ap]\.?m\.?|\s?uhr|\s?h)?"
+_OFFSET = r"[+−-]\d\d?(?::?\d\d)?"
+_ZONE = rf"\s?\(?(?:(?:z|(?!to|bis)[a-z]{{2,5}})(?:{_OFFSET})?|{_OFFSET}(?: [a-z]{{3,5}})?)\)?"
+_WEEKDAY = r"(?:[^\W\d_]{2,10}\.?,?\s+)??"
+_UNTIL = r"(?:\s+(?:-|to|bis)\s+|\s*[–~]\s*|/)"
+_STAMP = re.compile(
+    rf"'?{_WEEKDAY}(?P<date>{_DATE})"
+    rf"(?:(?:[T_:]|,?\s+(?:at )?|,| - (?=\d\d?:))(?P<clock>{_CLOCK})(?P<zone>{_ZONE})?(?:\[[\w/]+\])?)?"
+    rf"(?:{_UNTIL}(?P<end_date>{_DATE})?[T\s]*(?:(?P<end_clock>{_CLOCK})(?:{_ZONE})?)?)?",
+    re.IGNORECASE,
+)
+_CLOCK_CELL = re.compile(
+    rf"(?=\d\d?(?::\d|h\d\d|\s?[ap]m)){_CLOCK}(?:{_ZONE})?(?:{_UNTIL}{_CLOCK}(?:{_ZONE})?)?", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """One entry a row in each array."""
+
+    lines: NDArray[np.int64]
+    wall: Times
+    zones: NDArray[np.object_]  # the offset or abbreviation as written, or ""
+    ends: Times  # wall clock too; NaT where the file gives no end
+    is_24_00: NDArray[np.bool_]
+
+    def take(self, rows: NDArray[np.intp]) -> "Stamps":
+        return Stamps(
+            self.lines[rows], self.wall[rows], self.zones[rows], self.ends[rows], self.is_24_00[rows]
+        )
+
+
+def is_clock(cell: str) -> bool:
+    return _CLOCK_CELL.fullmatch(cell) is not None
+
+
+def is_time(cell: str) -> bool:
+    return len(cell) < 100 and (_STAMP.fullmatch(cell) is not None or is_clock(cell))
+
+
+def date_and_clock(cell: str) -> tuple[str, str]:
+    match = _STAMP.fullmatch(cell)
+    return (match["date"], match["clock"] or "") if match else ("", "")
+
+
+def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, notes: list[str]) -> Stamps:
+    dates, clocks, zones, end_dates, end_clocks = _split(cells, lines)
+    if len({zone for zone in zones if re.fullmatch(r"-[\d:]+", zone)}) > 2:
+        # No zone has three offsets, so "07:00-08:00" is an interval.
+        cells = [" - ".join(cell.rsplit("-", 1)) for cell in cells]
+        dates, clocks, zones, end_dates, end_clocks = _split(cells, lines)
+
+    def convert(parts: Sequence[str], parse: Callable[[str], T], empty: T) -> list[T]:
+        known = {"": empty}
+        for part in dict.fromkeys(parts):
+            try:
+                known[part] = parse(part) if part else empty
+            except ValueError:
+                row = parts.index(part)
+                hint = f" in {order} order; correct it, or give --date-order" if is_open else "; correct it"
+                raise InputError(f"line {lines[row]}: {quoted(cells[row])} is no valid time{hint}") from None
+        return [known[part] for part in parts]
+
+    is_open = any(_order_is_open(text) for text in set(dates))
+    if is_open:
+        order = order or _find_order(dates, lines, has_clocks=len(set(clocks)) > 1)
+        spelled = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
+        notes.append(f"Dates are read as {spelled[order]}.")
+
+    def days(parts: Sequence[str]) -> Times:
+        epoch = date(1970, 1, 1)
+        numbers = convert(parts, lambda text: (_parse_date(text, order) - epoch).days, 0)
+        return np.array(numbers).astype("datetime64[D]")
+
+    day, clock = days(dates), np.array(convert(clocks, _parse_clock_us, 0), "timedelta64[us]")
+    wall = day + clock
+    ends = np.full(len(wall), np.datetime64("NaT", "us"))
+    if any(end_dates) or any(end_clocks):
+        dated, clocked = np.array(end_dates) != "", np.array(end_clocks) != ""
+        ends = np.where(dated, days(end_dates), day)
+        ends = ends + np.array(convert(end_clocks, _parse_clock_us, 0), "timedelta64[us]")
+        ends[~dated & (ends <= wall)] += np.timedelta64(1, "D")
+        ends[~dated & ~clocked] = np.datetime64("NaT", "us")
+    return Stamps(np.array(lines), wall, np.array(zones, object), ends, clock == np.timedelta64(24, "h"))
+
+
+def _split(cells: Sequence[str], lines: Sequence[int]) -> list[tuple[str, ...]]:
+    parts = []
+    for cell, line in zip(cells, lines, strict=True):
+        match = _STAMP.fullmatch(cell)
+        if match is None:
+            raise InputError(f"line {line}: {quoted(cell)} is not a time; correct it, or give --time-column")
+        parts.append(match.groups(""))
+    return list(zip(*parts, strict=True))
+
+
+def _order_is_open(text: str) -> bool:
+    return re.fullmatch(r"\d\d?\W+\d\d?\W+\d+", text) is not None
+
+
+def _find_order(dates: Sequence[str], lines: Sequence[int], has_clocks: bool) -> str:
+    """One order for the whole file. dateutil and pandas would swap day and month wherever one does not fit."""
+    texts = [text for text in dict.fromkeys(dates) if _order_is_open(text)]
+    valid: dict[str, list[date]] = {"dmy": [], "mdy": [], "ymd": []}
+    for order, days in valid.items():
+        for text in texts:
+            try:
+                days.append(_parse_date(text, order))
+            except ValueError:
+                continue
+    fitting = {order: days for order, days in valid.items() if len(days) == len(texts)}
+    if "." in texts[0] and len(valid["dmy"]) >= len(valid["mdy"]):
+        return "dmy"  # nobody writes the month first with dots
+    # A row a day proves nothing by this test: 01/01, 01/02, 01/03 may as well be months.
+    unbroken = [order for order, days in fitting.items() if (max(days) - min(days)).days < len(days)]
+    if len(unbroken) == 1 and len(texts) > 1 and (has_clocks or len(texts) > 12):
+        return unbroken[0]
+    if "/" in texts[0] and len(fitting) > 1:
+        fitting.pop("ymd", None)
+    if len({tuple(days) for days in fitting.values()}) > 1:
+        row = next(i for i in range(len(texts)) if len({days[i] for days in fitting.values()}) > 1)
+        choices = " or ".join(f"{days[row]} (--date-order {order})" for order, days in fitting.items())
+        raise InputError(f"line {lines[dates.index(texts[row])]}: {texts[row]!r} can be {choices}; give one")
+    return max(fitting or valid, key=lambda order: len(valid[order]))
+
+
+def _parse_date(text: str, order: str | None) -> date:
+    if text.isdigit():
+        text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
+    parts = re.findall(r"\d+", text)
+    if len(parts) == 2:
+        name = re.sub(r"\d+(?:st|nd|rd|th)?", "", words.squash(text))
+        months = [n for n, starts in enumerate(words.MONTHS, 1) if name.startswith(tuple(starts.split()))]
+        if not months:
+            raise ValueError(text)
+        parts.insert(1, str(months[0]))
+        order = "dmy"
+    if len(parts[0]) == 4 or order is None:
+        order = "ymd"
+    if len(parts[order.index("y")]) not in (2, 4):
+        raise ValueError(text)
+    year, month, day = (int(parts[order.index(field)]) for field in "ymd")
+    if year < 100:
+        year += 2000 if year < 70 else 1900
+    if not 1900 <= year < 2200:
+        raise ValueError(text)
+    return date(year, month, day)
+
+
+def _parse_clock_us(text: str) -> int:
+    """Microseconds since midnight. 24:00 is allowed, as the end of the day."""
+    parts = re.findall(r"\d+", text)
+    if len(parts[0]) > 2:
+        parts = re.findall(r"\d\d", parts[0])
+    hour, minute, second = (int(part) for part in [*parts, "0", "0"][:3])
+    if half := re.search(r"([ap])\.?m", text.lower()):
+        if hour > 12 and half[1] == "a":
+            raise ValueError(text)
+        hour = hour % 12 + (12 if half[1] == "p" else 0)
+    seconds = hour * 3600 + minute * 60 + second
+    if minute > 59 or second > 59 or seconds > 86_400:
+        raise ValueError(text)
+    return seconds * 1_000_000 + (int(parts[3][:6].ljust(6, "0")) if len(parts) > 3 else 0)

@@ -1,0 +1,220 @@
+"""Finds the columns that hold the time, and joins them into one stamp a row."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import numpy as np
+import pandas as pd
+
+from daemon.files import words
+from daemon.files.layout import Table
+from daemon.files.names import find_position
+from daemon.files.numbers import is_missing, is_number
+from daemon.files.options import ReadOptions
+from daemon.files.rows import listed, quoted
+from daemon.files.stamps import Stamps, date_and_clock, is_clock, is_time, parse_stamps
+from ies_model.errors import InputError
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    stamps: Stamps
+    header: str
+    positions: set[int]  # every column that tells the time, and so is no series
+    mark_ends: bool = False  # the header says that each stamp ends its interval
+    since_midnight: np.ndarray | None = None  # numbered periods: the time elapsed since each stamp
+
+
+def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColumns:
+    headers = table.headers
+    kinds = {i: kind for i in range(len(headers)) if (kind := _kind(table, i, options.time_columns))}
+    allowed = _named(table, options.time_columns, kinds) or kinds
+
+    def having(*wanted: str) -> list[int]:
+        found = [i for i, kind in allowed.items() if kind in wanted]
+        return sorted(found, key=lambda i: _preference(table, i), reverse=True)
+
+    def joined(day: int, clock: int | None) -> list[str]:
+        if kinds[day] == "year":
+            return _from_parts(table, kinds, clock)
+        cells = _as_text(table, day, notes)
+        if clock is None:
+            return cells
+        # A date that spans merged cells is written only in the first.
+        written = [date_and_clock(cell)[0] or cell for cell in cells]
+        dates = accumulate(written, lambda last, new: new or last)
+        return [f"{d} {c}" for d, c in zip(dates, _clocks(table, clock, kinds), strict=True)]
+
+    full, dates, clocks = having("stamp"), having("date") or having("year"), having("clock") or having("hour")
+    if not full and not dates:
+        raise InputError(f"has no column of dates among {listed(headers)}; name it with --time-column")
+    day, clock = (full or dates)[0], None if full or not clocks else clocks[0]
+    used = [day] if clock is None else [day, clock]
+    header = " ".join(headers[i] for i in used)
+    notes.append(f"Times are from {' and '.join(quoted(headers[i]) for i in used)}.")
+    mark_ends = _is_end(headers[used[-1]])
+    positions = {i for i, kind in kinds.items() if kind not in ("hour", "minute") or not full}
+
+    periods = _periods(table, clock, kinds, options) if clock is not None else None
+    if periods is not None:
+        midnights = parse_stamps(joined(day, None), table.lines, options.date_order, notes)
+        return _numbered(midnights, periods, header, positions, notes)
+    cells = joined(day, clock)
+    for position in (i for i, kind in kinds.items() if kind == "zone"):
+        cells = [
+            c if c.endswith(z) else f"{c} {z}" for c, z in zip(cells, table.columns[position], strict=True)
+        ]
+    stamps = parse_stamps(cells, table.lines, options.date_order, notes)
+
+    end = next((i for i in (full or clocks)[1:] if _is_end(headers[i]) and headers[i] != "_stop"), None)
+    if end is not None and not mark_ends:
+        ends = parse_stamps(
+            joined(end, None) if full else joined(day, end), table.lines, options.date_order, []
+        )
+        next_day = (ends.wall <= stamps.wall) & (not full)
+        stamps = replace(stamps, ends=ends.wall + next_day * np.timedelta64(1, "D"))
+    return TimeColumns(stamps, header, positions, mark_ends and bool(np.isnat(stamps.ends).all()))
+
+
+def _named(table: Table, names: Sequence[str], kinds: dict[int, str]) -> dict[int, str]:
+    named = {}
+    for name in names:
+        position = find_position(name, table.headers)
+        if position is None:
+            raise InputError(f"--time-column {name!r}: no such column; there are {listed(table.headers)}")
+        if position not in kinds:
+            first = quoted(table.columns[position][0])
+            raise InputError(f"--time-column {name!r}: {first} on line {table.lines[0]} is not a time")
+        named[position] = kinds[position]
+    return named
+
+
+def _kind(table: Table, position: int, named: Sequence[str]) -> str | None:
+    header = table.headers[position]
+    cells = [cell for cell in dict.fromkeys(table.columns[position][:2000]) if not is_missing(cell)][:50]
+    if not cells:
+        return None
+    is_named = any(find_position(name, table.headers) == position for name in named)
+    about_time = is_named or words.ONLY_TIME.are_all_of(header)
+    if 2 * sum(map(is_clock, cells)) >= len(cells):
+        return "clock"
+    if 2 * sum(map(is_time, cells)) >= len(cells):
+        return "stamp" if any(re.search("[1-9]", date_and_clock(cell)[1]) for cell in cells) else "date"
+    if words.ZONE.are_all_of(header) and all(re.fullmatch(r"[A-Z]{1,5}|[+-]\d\d:?\d\d", c) for c in cells):
+        return "zone"
+    if about_time and all(re.fullmatch(r"\d\d?\s*[-–]\s*\d\d?|\d\d?\.[0-5][05]", c) for c in cells):
+        return "clock"
+    if not all(is_number(cell) and re.fullmatch(r"[\d.,]+([eE]\+?\d+)?", cell) for cell in cells):
+        return None
+    numbers = pd.to_numeric(pd.Series(cells).str.replace(",", "."), errors="coerce")
+    stands_alone = position == 0 and not any(is_time(column[0]) for column in table.columns)
+    if numbers.min() > 3e8 and (about_time or stands_alone):
+        return "stamp"
+    if about_time and (
+        numbers.between(19_000_101, 22_000_101).all() or numbers.between(25_000, 75_000).all()
+    ):
+        return "date" if (numbers % 1 == 0).all() else "stamp"
+    parts = {"year": words.YEAR, "month": words.MONTH, "day": words.DAY, "minute": words.MINUTE}
+    if all(cell.isdigit() for cell in cells):
+        if kind := next((kind for kind, known in parts.items() if known.are_all_of(header)), None):
+            return kind
+        if numbers.max() <= 100 and (is_named or words.HOUR.are_all_of(header)):
+            return "hour"
+    return None
+
+
+def _is_end(header: str) -> bool:
+    return words.END.occur_in(header) and not words.START.occur_in(header)
+
+
+def _preference(table: Table, position: int) -> tuple[bool, ...]:
+    header, cells = table.headers[position], table.columns[position]
+    most = max(len(set(column[:500])) for column in table.columns if is_time(column[0]) or column is cells)
+    return (
+        header == "_time",  # InfluxDB's _start and _stop are the bounds of the query
+        2 * len(set(cells[:500])) > most,  # not the time of the export
+        not _is_end(header),
+        not re.search(r"creat|publish|issue|updated|modified", header.lower()),
+        "utc" in header.lower() or re.search(r":\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)$", cells[0]) is not None,
+        not is_number(cells[0]),
+    )
+
+
+def _as_text(table: Table, position: int, notes: list[str]) -> list[str]:
+    """The cells of a column, with times that are written as numbers spelled out."""
+    cells = table.columns[position]
+    if not is_number(cells[0]):
+        return cells
+    if all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d(\d\d){0,2})?", cell) for cell in cells):
+        return [f"{cell[:4]}-{cell[4:6]}-{cell[6:8]} {cell[8:]}".strip() for cell in cells]
+    numbers = pd.to_numeric(pd.Series(cells).str.replace(",", "."), errors="coerce").astype(float)
+    if is_excel := numbers.median() < 1e5:
+        notes.append("Times are read as Excel's day numbers.")
+        seconds = (numbers - 25_569) * 86_400  # day 25569 is 1 January 1970
+        minutes = (seconds / 60).round() * 60
+        seconds = minutes if (seconds - minutes).abs().max() < 5 else seconds.round()
+    else:
+        power = next((power for power in (0, 3, 6) if numbers.median() < 1e10 * 10**power), 9)
+        notes.append(
+            f"Times are read as {('', 'milli', 'micro', 'nano')[power // 3]}seconds since 1970, UTC."
+        )
+        seconds = numbers / 10**power
+    if (bad := np.flatnonzero(~seconds.between(1e7, 7e9))).size:
+        raise InputError(f"line {table.lines[bad[0]]}: {quoted(cells[bad[0]])} is not a time; correct it")
+    times = (seconds * 1000).round().to_numpy("int64").astype("datetime64[ms]")
+    return [str(text) for text in np.datetime_as_string(times, timezone="naive" if is_excel else "UTC")]
+
+
+def _clocks(table: Table, position: int, kinds: dict[int, str]) -> list[str]:
+    cells = table.columns[position]
+    if "" in cells:
+        raise InputError(f"line {table.lines[cells.index('')]}: {quoted(table.headers[position])} is empty")
+    minute = next((i for i, kind in kinds.items() if kind == "minute"), None)
+    if kinds[position] != "hour" or minute is None:
+        return cells
+    return [f"{hour}:{minutes}" for hour, minutes in zip(cells, table.columns[minute], strict=True)]
+
+
+def _from_parts(table: Table, kinds: dict[int, str], clock: int | None) -> list[str]:
+    parts = {kind: table.columns[position] for position, kind in kinds.items()}
+    if not {"month", "day"} <= parts.keys():
+        raise InputError("has a column of years, but none of months and days; add a column of dates")
+    dates = ["-".join(date) for date in zip(parts["year"], parts["month"], parts["day"], strict=True)]
+    if clock is None:
+        return dates
+    return [f"{date} {time}" for date, time in zip(dates, _clocks(table, clock, kinds), strict=True)]
+
+
+def _periods(table: Table, position: int, kinds: dict[int, str], options: ReadOptions) -> np.ndarray | None:
+    """The column's numbers if they count a day's periods from 1, and None if they are hours of the clock."""
+    cells, header = table.columns[position], table.headers[position]
+    if kinds[position] != "hour" or "minute" in kinds.values():
+        return None
+    for cell, line in zip(cells, table.lines, strict=True):
+        if not re.fullmatch(r"[0-9]{1,3}", cell):
+            raise InputError(f"line {line}: {quoted(cell)} in {quoted(header)} is not a whole number")
+    numbers = np.array([int(cell) for cell in cells])
+    if numbers.min() == 0:
+        return None
+    if numbers.max() >= 24:
+        return numbers
+    if "period" in header.lower():
+        raise InputError(
+            f"{quoted(header)} covers no whole day, so a period's length is unknown; export more"
+        )
+    if options.stamps is None and not _is_end(header):
+        raise InputError(f"{quoted(header)} has neither hour 0 nor 24; give --stamps start or --stamps end")
+    return None
+
+
+def _numbered(
+    midnights: Stamps, periods: np.ndarray, header: str, positions: set[int], notes: list[str]
+) -> TimeColumns:
+    minutes = next((m for m in (60, 30, 15) if 23 * 60 <= periods.max() * m <= 25 * 60), None)
+    if minutes is None:
+        raise InputError(f"{quoted(header)} counts to {periods.max()}, but a day has 24, 48 or 96 periods")
+    notes.append(f"Periods are numbered from 1 and last {minutes} minutes.")
+    elapsed = (periods - 1) * np.timedelta64(minutes, "m")
+    return TimeColumns(midnights, header, positions, since_midnight=elapsed)

@@ -1,0 +1,79 @@
+"""The words by which headers are recognised. Add a language here."""
+
+import re
+import unicodedata
+
+
+def plain_words(text: str) -> str:
+    """Lower-case words without accents or punctuation: "HourUTC_Ende" gives "hour utc ende"."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)
+    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return " ".join(re.findall(r"[^\W_]+", "".join(letters).casefold()))
+
+
+def squash(text: str) -> str:
+    """What is left of a name when case, spacing and punctuation do not count."""
+    return plain_words(text).replace(" ", "")
+
+
+class Words:
+    def __init__(self, pattern: str) -> None:
+        self._pattern = re.compile(rf"\b(?:{pattern})\b")
+
+    def occur_in(self, text: str) -> bool:
+        return self._pattern.search(plain_words(text)) is not None
+
+    def are_all_of(self, text: str) -> bool:
+        return self._pattern.fullmatch(plain_words(text)) is not None
+
+
+_TIME = (
+    r"(?:date)?time(?! zone)(?:stamp)?|ts|\w*date|day|year|hour|period|epoch|unix\w*|mtu|start|von|from|utc"
+    r"|last changed|\w*zeit(?:punkt|stempel|raum)?|\w*datum|jahr|stunde|heure|fecha|hora|data|ora|tijd|tid"
+    r"|时间|日期"
+)
+TIME = Words(_TIME)
+# Stricter, for columns of numbers: "Day-ahead load" is no time, even where 45000 MW looks like Excel's 2023.
+ONLY_TIME = Words(rf"(?:(?:{_TIME}|stamp|end|local|mess|interval|excel|serial|in|[mun]?s|seconds)\b ?)+")
+START = Words(r"start\w*|from|begin\w*|von|ab|anfang|debut|van|inicio|desde|fra")
+END = Words(r"end|ending|ends|end(?:time|date|zeit\w*|datum)|to|until|stop|bis|ende|fin|tot|hasta|til|he")
+HOUR = Words(
+    r"(?:delivery |trading |settlement ?)?"
+    r"(?:hours?|hr|he|stunde|heure|hora|ora|uur|godzina|periodo?|interval)"
+    r"(?: end| ending| beginning| start| starting| of day| number)?(?: utc| [a-z]{1,3}t)?"
+)
+MINUTE = Words(r"minutes?|min")
+YEAR = Words(r"year|yr|jahr|annee|ano|jaar")
+MONTH = Words(r"month|mo|monat|mois|mes|maand")
+DAY = Words(r"day|dy|tag|jour|dia|dag")
+ZONE = Words(r"time ?zone|tz|zeitzone|(?:utc )?offset")
+TOTAL = Words(
+    r"(?:sub)?totals?|totaa?le?|sum|summe\w*|gesamt\w*|som|suma|average|avg|mean|mittel\w*|durchschnitt|moyenne"
+    r"|min|max|minimum|maximum|peak|count|合计|总计"
+)
+COUNTER = Words(
+    r"counter|cumul\w*|kumul\w*|accumulated|lifetime|odometer|total increasing|\w*zahlerstand\w*|zaehlerstand"
+    r"|meterstand|meter reading|register reading|1 8 0|2 8 0"
+)
+UNIT = Words(r"units?|unit of measure(?:ment)?|uom|(?:mass)?einheit|unite|unidad|eenheid")
+VALUE = Words(r"value|values|val|state|wert|messwert|valeur|valor|waarde|quantity|reading")
+# Columns that say which series a row of a long table belongs to.
+LABEL = Words(
+    r"field|measurement|series|variable|metric|parameter"
+    r"|(?:entity|statistic|sensor|meter|device|channel)(?: id)?"
+)
+
+MONTHS = [
+    "jan ene gen",
+    "feb fev",
+    "mar mrz mrt maa",
+    "apr avr abr",
+    "may mai mei mag",
+    "jun juin giu",
+    "jul juil lug",
+    "aug aou ago",
+    "sep set",
+    "oct okt ott out",
+    "nov",
+    "dec dez dic",
+]  # how each month's name begins

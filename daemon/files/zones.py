@@ -1,0 +1,165 @@
+"""Wall-clock times to UTC, through the doubled and the missing hour."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from daemon.files.stamps import Stamps, Times
+from ies_model.errors import InputError
+
+_HOURS_EAST = {
+    **dict.fromkeys(["Z", "UT", "UTC", "GMT", "WET"], 0),
+    **dict.fromkeys(["CET", "MEZ", "BST", "WEST"], 1),
+    **dict.fromkeys(["CEST", "MESZ", "EET"], 2),
+    **{"EEST": 3, "JST": 9, "KST": 9, "AWST": 8, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+    **{"EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
+}
+# In a header these stand for the region's clock, summer time included.
+_REGIONS = {
+    "CET|CEST|MEZ|MESZ": "Europe/Brussels",
+    "EET|EEST": "Europe/Athens",
+    "WET|WEST": "Europe/Lisbon",
+    "BST": "Europe/London",
+    "EDT|EPT": "America/New_York",
+    "CDT|CPT": "America/Chicago",
+    "PDT|PPT": "America/Los_Angeles",
+}
+
+
+@dataclass(frozen=True)
+class Zone:
+    info: tzinfo
+    source: str  # for the notes
+    is_assumed: bool = False
+
+
+def choose_zone(option: str | None, header: str, titles: list[str], site: str) -> Zone:
+    if option:
+        return Zone(_named_zone(option), "as --timezone says")
+    if stated := _stated_zone(header):
+        return Zone(stated, "as the header says")
+    for title in titles:
+        # "Exported 2024-01-15 10:00 UTC" says nothing about the rows.
+        about_rows = re.search(r"(?i)zone|\btimes?(stamps?)? (are|in)\b|zeit(en|angaben)", title)
+        if about_rows and (stated := _stated_zone(title)):
+            return Zone(stated, "as the title says")
+    return Zone(_named_zone(site), "the site's zone; --timezone changes that", is_assumed=True)
+
+
+def _named_zone(name: str) -> tzinfo:
+    if name.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    if re.search(r"^(UTC|GMT)?[+-]", name.upper()) and (offset := _offset(name)) is not None:
+        return timezone(offset)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"unknown zone {name!r}; --timezone takes Europe/Berlin, UTC or UTC+1") from None
+
+
+def _stated_zone(text: str) -> tzinfo | None:
+    for name in re.findall(r"\b[A-Z][a-z]+/[A-Z]\w+(?:/\w+)?", text):
+        try:
+            return ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            continue  # "Date/Time"
+    text = re.sub(r"(?<=[a-z])(?=[A-Z]{3})|_", " ", text).upper()
+    if (fixed := re.search(r"\b(?:UTC|GMT) ?[+−-]\d[\d:]*", text)) and (
+        offset := _offset(fixed[0])
+    ) is not None:
+        return timezone(offset)
+    for names, region in _REGIONS.items():
+        if re.search(rf"\b(?:{names})\b", text):
+            return ZoneInfo(region)
+    name = re.search(r"\b(?:UTC|GMT|EST|PST|MST|AEST|JST)\b", text)
+    return timezone(timedelta(hours=_HOURS_EAST[name[0]])) if name else None
+
+
+def _offset(text: str) -> timedelta | None:
+    text = text.strip("() ").upper()
+    if match := re.search(r"([+−-])(\d\d?):?(\d\d)?\b", text):
+        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return None if offset > timedelta(hours=14) else offset if match[1] == "+" else -offset
+    return timedelta(hours=_HOURS_EAST[text]) if text in _HOURS_EAST else None
+
+
+def to_utc(stamps: Stamps, zone: Zone, is_empty: NDArray[np.bool_], notes: list[str]) -> Times:
+    """Each stamp in UTC. An empty row in the hour that the clock skips gives NaT."""
+    wall = pd.DatetimeIndex(stamps.wall)
+    summer, winter = (_localize(wall, zone.info, is_summer) for is_summer in (True, False))
+    earlier, later = np.minimum(summer, winter), np.maximum(summer, winter)
+    written = stamps.zones != ""
+    utc = stamps.wall - _written_offsets(stamps, zone)
+    if written.all():
+        return utc
+    if (odd := np.flatnonzero(written & (utc != earlier) & (utc != later))).size:
+        raise InputError(
+            f"line {stamps.lines[odd[0]]} is in {stamps.zones[odd[0]].strip()}, but line "
+            f"{stamps.lines[~written][0]} has no offset and would be read in {zone.info}; give --timezone"
+        )
+    notes.append(f"Times with no offset are read in {zone.info}, {zone.source}.")
+    if (skipped := np.flatnonzero(np.isnat(earlier) & ~is_empty)).size:
+        raise InputError(
+            f"line {stamps.lines[skipped[0]]}: {wall[skipped[0]]} does not exist in {zone.info}, where the "
+            "clock skips that hour; give the file's zone, such as --timezone UTC or --timezone UTC+1"
+        )
+    utc = np.where(written, utc, earlier)
+    doubled = (earlier < later) & ~written
+    days = stamps.wall.astype("datetime64[D]")
+    for day in np.unique(days[doubled]):
+        rows = np.flatnonzero(doubled & (days == day))
+        second = rows[_second_pass(stamps, rows, zone, notes)]
+        utc[second] = later[second]
+    return utc
+
+
+def _localize(wall: pd.DatetimeIndex, zone: tzinfo, is_summer: bool) -> Times:
+    local = wall.tz_localize(zone, ambiguous=np.full(len(wall), is_summer), nonexistent="NaT")
+    return local.tz_convert(None).to_numpy("datetime64[us]")
+
+
+def _written_offsets(stamps: Stamps, zone: Zone) -> NDArray[np.timedelta64]:
+    # CST and IST each name several zones, so the site's own meaning comes first.
+    year = pd.Timestamp(stamps.wall[0]).year
+    seasons = (pd.Timestamp(year, month, 15, tz=zone.info) for month in (1, 7))
+    own = {season.tzname(): season.utcoffset() for season in seasons}
+    codes, texts = pd.factorize(stamps.zones)
+    offsets = [own.get(text.strip("() ").upper(), _offset(text)) if text else timedelta() for text in texts]
+    if None in offsets:
+        row = int(np.argmax(codes == offsets.index(None)))
+        raise InputError(
+            f"line {stamps.lines[row]}: {stamps.zones[row].strip()!r} is no known zone or offset; "
+            "name the zone with --timezone"
+        )
+    return np.array(offsets, "timedelta64[us]")[codes]
+
+
+def _second_pass(stamps: Stamps, rows: NDArray[np.intp], zone: Zone, notes: list[str]) -> NDArray[np.bool_]:
+    """Which of the rows in a doubled hour come after the clock went back."""
+    wall = stamps.wall[rows]
+    back = np.flatnonzero(wall[1:] < wall[:-1])
+    repeated = pd.Index(wall).duplicated()
+    where = f"line {stamps.lines[rows[0]]}: {pd.Timestamp(wall[0])} comes twice in {zone.info}"
+    if len(back) or repeated.any():
+        around = stamps.wall[max(rows[0] - 1, 0) : rows[-1] + 2]
+        if len(back) > 1 or (np.diff(around) < np.timedelta64(-1, "h")).any():
+            raise InputError(f"{where}, and the rows are out of order; sort them, or write their offsets")
+        notes.append(f"The hour that comes twice on {pd.Timestamp(wall[0]).date()} is read in row order.")
+        return np.arange(len(rows)) > back[0] if len(back) else repeated
+    hour = np.timedelta64(1, "h")
+    before = ((stamps.wall < wall[0]) & (stamps.wall >= wall[0] - hour)).any()
+    after = ((stamps.wall > wall[-1]) & (stamps.wall <= wall[-1] + hour)).any()
+    steps = np.diff(stamps.wall[max(rows[0] - 2, 0) : rows[-1] + 3])
+    if before and after and zone.is_assumed and len(set(steps)) == 1:
+        raise InputError(
+            f"{where} but once in the file, which may be in another zone; give --timezone UTC, "
+            f"--timezone UTC+1 or the like, or --timezone {zone.info} if it only lacks an hour"
+        )
+    is_second = bool(after and not before)
+    notes.append(f"On {where}; it is read as the {'second' if is_second else 'first'}.")
+    return np.full(len(rows), is_second)
