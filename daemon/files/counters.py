@@ -14,6 +14,7 @@ from ies_model.errors import InputError
 
 _RESET_BELOW = 0.5  # of the last reading
 _PLAUSIBLE_RATE = 3  # times the highest rate seen away from any fall
+_IMPOSSIBLE_RATE = 100  # times the next highest rate
 
 
 def classify(times: Times, readings: Floats) -> Literal["counter", "interval"] | None:
@@ -48,12 +49,12 @@ def counter_to_kw(times: Times, readings_kwh: Floats, name: str, notes: list[str
     fell = gains_kwh < 0
     most_kwh = _highest_rate_kw(times, readings_kwh) * (np.diff(times) / HOUR)
     reset = fell & (readings_kwh[1:] >= 0) & (readings_kwh[1:] <= most_kwh)
-    unknown = fell & ~reset
+    unknown = (fell & ~reset) | _leaps_up(times, readings_kwh)
     gains_kwh = np.where(reset, readings_kwh[1:], np.where(unknown, 0, gains_kwh))
     if reset.any():
         notes.append(f"{name}: the counter restarts from zero {_times(reset, times)}.")
     if unknown.any():
-        notes.append(f"{name}: the counter falls {_times(unknown, times)}; that interval is left missing.")
+        notes.append(f"{name}: the counter jumps {_times(unknown, times)}; that interval is left missing.")
     gaps = np.diff(times) > 1.5 * np.median(np.diff(edges))
     if gaps.any():
         notes.append(f"{name}: the energy of {gaps.sum()} gaps between readings is spread evenly over each.")
@@ -62,9 +63,9 @@ def counter_to_kw(times: Times, readings_kwh: Floats, name: str, notes: list[str
 
     def per_step(gains: Floats) -> Floats:
         total = np.append(0, np.cumsum(gains))
-        at_edges = np.interp(edges_h, at_h, total)
+        at_edges: Floats = np.interp(edges_h, at_h, total)
         at_edges[[0, -1]] = total[[0, -1]]  # readings just outside the outer edges count too
-        return np.diff(at_edges)
+        return at_edges[1:] - at_edges[:-1]
 
     step_kwh = per_step(gains_kwh)
     power_kw = step_kwh / np.diff(edges_h)
@@ -102,6 +103,16 @@ def _highest_rate_kw(times: Times, readings_kwh: Floats) -> float:
     if (~beside_fall).any():
         return float(_PLAUSIBLE_RATE * rates_kw[~beside_fall].max())
     return float(_PLAUSIBLE_RATE * rates_kw[~fell].min()) if (~fell).any() else 0.0
+
+
+def _leaps_up(times: Times, readings_kwh: Floats) -> NDArray[np.bool_]:
+    """The step to another meter with a far higher total, or from zeros logged before the first reading."""
+    gains_kwh = np.diff(readings_kwh)
+    rates_kw = gains_kwh / (np.diff(times) / HOUR)
+    rising_kw = np.sort(rates_kw[rates_kw > 0])
+    limit_kw = _IMPOSSIBLE_RATE * rising_kw[-2] if len(rising_kw) > 2 else np.inf
+    leaps: NDArray[np.bool_] = (rates_kw > limit_kw) & (gains_kwh > readings_kwh[:-1] / 2)
+    return leaps
 
 
 def _glitches(times: Times, readings_kwh: Floats) -> NDArray[np.bool_]:

@@ -54,8 +54,15 @@ def find_header(rows: list[Row], sought: Collection[str], time_columns: Collecti
     with_values = [i for i, row in enumerate(rows) if timed[i] and any(map(is_number, _beside(row, anchor)))]
     if not with_values and not any(timed):
         raise InputError("has no rows of data")
-    # A title may hold a date and a number too, but is not followed by another such row.
-    first = next((i for i in with_values if timed[i + 1 : i + 2] != [False]), None)
+    # A title may hold a date and a number too, but has neither a header above it nor such a row below.
+    first = next(
+        (
+            i
+            for i in with_values
+            if timed[i + 1 : i + 2] != [False] or (i and _names_time(rows[i - 1], anchor))
+        ),
+        None,
+    )
     if first is None:
         first = with_values[-1] if with_values else timed.index(True)
     while first and (timed[first - 1] or _is_broken_data(rows[first - 1], anchor)):
@@ -79,9 +86,16 @@ def find_header(rows: list[Row], sought: Collection[str], time_columns: Collecti
 
 
 def _find_anchor(rows: list[Row], time_columns: Collection[str]) -> tuple[int, Callable[[str], bool]]:
-    counts = Counter(position for row in rows for position, cell in enumerate(row.cells) if is_time(cell))
-    best = counts.most_common(1)
-    if best and 2 * best[0][1] > sum(any(map(is_number, row.cells)) for row in rows):
+    for row in rows:
+        if "_time" in row.cells:  # InfluxDB, whose other times are the bounds of the query
+            return row.cells.index("_time"), lambda cell: is_time(cell) or cell.isdigit()
+
+    def most_times(among: list[Row]) -> list[tuple[int, int]]:
+        return Counter(i for row in among for i, cell in enumerate(row.cells) if is_time(cell)).most_common(1)
+
+    numeric = [row for row in rows if any(map(is_number, row.cells))]
+    best = most_times(numeric[-100:])
+    if best and 2 * best[0][1] > len(numeric[-100:]):
         return best[0][0], is_time
     # Times may be plain numbers, which only their header or their size gives away.
     for row, below in pairwise(rows):
@@ -93,7 +107,7 @@ def _find_anchor(rows: list[Row], time_columns: Collection[str]) -> tuple[int, C
                 return position, is_number
     if re.fullmatch(r"\d{10,19}(\.\d+)?", rows[-1].cells[0]):
         return 0, is_number
-    if best:
+    if best := best or most_times(rows):
         return best[0][0], is_time
     if len(rows) == 1:
         raise InputError("has no rows of data")
@@ -110,6 +124,11 @@ def _beside(row: Row, anchor: int) -> list[str]:
 def _is_comment(row: Row) -> bool:
     # #REF! and ##### are what Excel leaves of a cell.
     return row.cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|#{3,}", row.cells[0])
+
+
+def _names_time(row: Row, anchor: int) -> bool:
+    has_values = any(is_number(cell) or is_time(cell) for cell in row.cells)
+    return words.ONLY_TIME.are_all_of(cell_at(row, anchor)) and len(row.cells) > 1 and not has_values
 
 
 def _is_broken_data(row: Row, anchor: int) -> bool:

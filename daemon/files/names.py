@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, count
 
 from daemon.files.rows import listed, quoted
 from daemon.files.units import split_header, without_brackets
@@ -55,12 +56,8 @@ def choose(columns: list[Column], wanted: Collection[str], chosen: Mapping[str, 
 
 def own_name(column: Column, taken: Collection[str]) -> str:
     """A lower_snake_case name that no other series has. It drops the unit, which conversion may change."""
-    names = (plain_words(text).replace(" ", "_") for text in (split_header(column.header)[0], column.header))
-    name = next((name for name in names if name and name not in taken), None)
-    name = name or f"{plain_words(column.header) or 'column'} {column.position + 1}".replace(" ", "_")
-    while name in taken:
-        name += "_2"
-    return name
+    stem = plain_words(split_header(column.header)[0]).replace(" ", "_") or f"column_{column.position + 1}"
+    return next(name for name in chain([stem], (f"{stem}_{n}" for n in count(2))) if name not in taken)
 
 
 def _chosen_by(header: str, columns: list[Column]) -> list[Column]:

@@ -21,6 +21,8 @@ _NUMBER = re.compile(
     r"(?P<digits>[0-9][0-9.,]*(?:[\s'\u2019][0-9]{3}[0-9.,]*)*|[.,][0-9]+)(?P<exponent>[eE][-+]?[0-9]+)?"
     rf"(?P<last_sign>-?)\s?(?P<unit>{UNIT_IN_CELL})?"
 )
+_PLAIN = re.compile(r"-?[0-9]+(\.(?:[0-9]{1,2}|[0-9]{4,}))?")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}  # as East Asian keyboards type
 _SPACING = re.compile(r"[\s'\u2019]")
 _SPELLINGS = {
     "point": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:,\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d*)?"),
@@ -33,6 +35,8 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN.fullmatch(cell):
+        return True
     match = _match(cell)
     return match is not None and bool(_readings(match))
 
@@ -61,6 +65,15 @@ def parse_numbers(
     for row, cell in enumerate(cells):
         if isinstance(cell, StoredNumber):
             values[row] = float(cell)
+        elif stated != "comma" and (plain := _PLAIN.fullmatch(cell)):  # most cells, and much faster
+            values[row] = float(cell)
+            if plain[1]:
+                proven.add("point")
+        elif cell.startswith("=") and not is_number(cell):
+            raise InputError(
+                f"line {lines[row]}: {quoted(cell)} is not a number but a formula with no result; "
+                "open the file in a spreadsheet program and save it"
+            )
         elif not is_missing(cell):
             match = _match(cell)
             readings = _readings(match) if match else {}
@@ -106,6 +119,8 @@ def _settle_mark(
 def _match(cell: str) -> re.Match[str] | None:
     if len(cell) > 60:
         return None
+    if not cell.isascii():
+        cell = cell.translate(_FULL_WIDTH)
     if cell.startswith("(") and cell.endswith(")"):  # an accountant's minus
         cell = "-" + cell[1:-1]
     elif cell.startswith('="'):  # keeps Excel from reformatting the cell

@@ -38,10 +38,10 @@ def apply_unit(
         if unit is None and split_header(column.header)[1]:
             raise InputError(f"its unit is no energy; give the true unit, such as --unit {name}=kWh")
         unit = unit or _KWH
-    elif unit and unit != _KW and header_unit(name) == unit and match_rank(name, column.header) == 0:
-        if split_header(name)[1]:  # whoever named the series pv_mw scales it in the site file
-            notes.append(f"{name} is left in {unit.name}, which is part of its name.")
-            return values, None
+    elif unit and unit != _KW and split_header(name)[0] != name and match_rank(name, column.header) == 0:
+        # Whoever names a series pv_mw scales it in the site file.
+        notes.append(f"{name} is left in {unit.name}, which is part of its name.")
+        return values, None
     return values * (unit.factor if unit else 1), unit
 
 
@@ -100,7 +100,7 @@ def to_series(
         _check_stamps(line, False, notes)
         return pd.Series(values, index=starts)
 
-    if _is_counter(name, header, shape, options):
+    if _is_counter(name, header, shape, line, options):
         notes.append(
             f"{name} is a counter in {unit.name}, converted to mean kW; --per-interval changes that."
         )
@@ -121,21 +121,22 @@ def _without_repeats(values: Floats, line: Timeline, notes: list[str]) -> np.nda
         first, second = order[clash.argmax() - 1], order[clash.argmax()]
         raise InputError(
             f"lines {line.lines[first]} and {line.lines[second]} give different values for "
-            f"{line.instants[first].astype('datetime64[s]')}Z; remove one, or check --timezone and --time-column"
+            f"{line.instants[first].astype('datetime64[s]')}Z; remove one, "
+            "or check --timezone and --time-column"
         )
     if repeat.any():
         notes.append(f"Dropped {repeat.sum()} rows that repeat another.")
-    return order[~repeat]
+    return np.compress(~repeat, order)
 
 
-def _is_counter(name: str, header: str, shape: str | None, options: ReadOptions) -> bool:
+def _is_counter(name: str, header: str, shape: str | None, line: Timeline, options: ReadOptions) -> bool:
     if name in options.counters and name in options.per_interval:
         raise InputError(f"--counter {name} and --per-interval {name} exclude each other")
     if name in options.counters or name in options.per_interval:
         return name in options.counters
     if shape is None and words.COUNTER.occur_in(header):
         return True
-    if shape is None:
+    if shape is None and not line.is_stated:
         raise InputError(
             f"it may be a running total or the energy in each interval; give --counter {name} "
             f"or --per-interval {name}"

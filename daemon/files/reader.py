@@ -1,7 +1,7 @@
 """The one reader for time-series files.
 
-bytes -> rows (`delimited`, `workbook`) -> a table (`layout`) -> stamps (`time_columns`) and columns (`shapes`)
--> named (`names`) -> intervals in UTC (`timeline`) -> values in kW (`numbers`, `quantities`)
+The steps: rows (`delimited`, `workbook`), a table (`layout`), its stamps (`time_columns`) and columns
+(`shapes`), their names (`names`), intervals in UTC (`timeline`), and values in kW (`numbers`, `quantities`).
 """
 
 from collections.abc import Collection

@@ -53,11 +53,7 @@ def split_series(table: Table, times: TimeColumns, notes: list[str]) -> tuple[li
     others = [i for i in others if headers[i] or any(table.columns[i])]
     unit_columns = [i for i in others if words.UNIT.are_all_of(headers[i]) and _is_text(table.columns[i])]
     texts = [i for i in others if _is_text(table.columns[i]) and not words.VALUE.are_all_of(headers[i])]
-    labels = [
-        i
-        for i in others
-        if words.LABEL.are_all_of(headers[i]) and (i in texts or " id" in _words(headers[i]))
-    ]
+    labels = [i for i in others if words.LABEL.are_all_of(headers[i]) and (i in texts or _is_id(headers[i]))]
     keys = _find_keys(table, times, labels, texts)
     values = [i for i in others if i not in {*keys, *labels, *unit_columns}]
     numeric = [i for i in values if i not in texts]
@@ -94,8 +90,8 @@ def split_series(table: Table, times: TimeColumns, notes: list[str]) -> tuple[li
     return columns, [np.array(rows) for rows in rows_by_key.values()]
 
 
-def _words(header: str) -> str:
-    return words.plain_words(header)
+def _is_id(header: str) -> bool:
+    return words.plain_words(header).split()[-1:] == ["id"]
 
 
 def _is_text(cells: list[str]) -> bool:
@@ -113,7 +109,7 @@ def _find_keys(table: Table, times: TimeColumns, labels: list[int], texts: list[
     def repeats(positions: list[int]) -> int:
         return int(frame.assign(**{str(i): table.columns[i] for i in positions}).duplicated().sum())
 
-    ids = [i for i, header in enumerate(table.headers) if _words(header).split()[-1:] == ["id"]]
+    ids = [i for i, header in enumerate(table.headers) if _is_id(header)]
     candidates = [i for i in {*texts, *ids} if 2 * len(set(table.columns[i])) <= len(frame) or i in texts]
     # A clock change repeats an hour, and a quality flag may differ between the two. That is no series.
     repeated = frame["wall"][frame.duplicated()]

@@ -123,7 +123,7 @@ def _order_is_open(text: str) -> bool:
 
 
 def _find_order(dates: Sequence[str], lines: Sequence[int], has_clocks: bool) -> str:
-    """One order for the whole file. dateutil and pandas would swap day and month wherever one does not fit."""
+    """One order for the whole file. dateutil would swap day and month in any date that does not fit."""
     texts = [text for text in dict.fromkeys(dates) if _order_is_open(text)]
     valid: dict[str, list[date]] = {"dmy": [], "mdy": [], "ymd": []}
     for order, days in valid.items():

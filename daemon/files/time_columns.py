@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -44,7 +43,7 @@ def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColu
             return cells
         # A date that spans merged cells is written only in the first.
         written = [date_and_clock(cell)[0] or cell for cell in cells]
-        dates = accumulate(written, lambda last, new: new or last)
+        dates = pd.Series(written).replace("", None).ffill().fillna("")
         return [f"{d} {c}" for d, c in zip(dates, _clocks(table, clock, kinds), strict=True)]
 
     full, dates, clocks = having("stamp"), having("date") or having("year"), having("clock") or having("hour")

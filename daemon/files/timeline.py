@@ -27,6 +27,7 @@ class Timeline:
     instants: Times  # as stamped, which is when a counter was read
     starts: Times
     lengths: Spans  # NaT where the file does not show it
+    is_stated: bool  # the file gives intervals, not instants
     may_be_ends: bool  # stamps were taken as starts, but whole days would come out if they were ends
 
 
@@ -64,7 +65,7 @@ def build_timeline(
         )
     may_be_ends = is_open and not stated and not at_end and _looks_shifted(stamps)
     starts = instants - lengths if at_end else instants
-    return Timeline(rows[order], stamps.lines, instants, starts, lengths, may_be_ends)
+    return Timeline(rows[order], stamps.lines, instants, starts, lengths, not is_open, may_be_ends)
 
 
 def usual_step(times: Times) -> np.timedelta64:
@@ -137,11 +138,9 @@ def _lengths(stamps: Stamps, instants: Times, zone: Zone, at_end: bool) -> Spans
         steps = _steps(unique)
         lengths = _run_lengths(steps[::-1], unique)[::-1] if at_end else _run_lengths(steps, unique)
         given = stamps.ends[first] - wall
-        given = (
-            np.where(given % (5 * _MINUTE) >= 4 * _MINUTE, (given // _MINUTE + 1) * _MINUTE, given)
-            if (not np.isnat(given).any() and (given > _MINUTE).any())
-            else given
-        )  # 00:00 to 00:14, or to 00:14:59
+        if not np.isnat(given).any():
+            inclusive = given % (5 * _MINUTE) >= 4 * _MINUTE  # 00:00 to 00:14, or to 00:14:59
+            given[inclusive] += _MINUTE - given[inclusive] % _MINUTE
         # By the wall clock, the interval across a clock change is an hour too long or too short.
         room = np.append(steps, given[-1:])
         fits = (given > np.timedelta64(0, "s")) & (given <= room)
@@ -175,4 +174,5 @@ def _calendar_lengths(wall: Times, zone: Zone, at_end: bool) -> Spans | None:
         side.tz_localize(zone.info, ambiguous=np.full(len(side), True), nonexistent="shift_forward")
         for side in (local, local - period if at_end else local + period)
     )
-    return abs(there - here).to_numpy("timedelta64[us]")
+    lengths: Spans = np.abs((there - here).to_numpy("timedelta64[us]"))
+    return lengths

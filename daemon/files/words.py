@@ -28,7 +28,7 @@ class Words:
 
 
 _TIME = (
-    r"(?:date)?time(?! zone)(?:stamp)?|ts|\w*date|day|year|hour|period|epoch|unix\w*|mtu|start|von|from|utc"
+    r"(?:date)?time(?! zone)(?:stamp)?|ts|\w*date|day|year|hours?|period|epoch|unix\w*|mtu|start|von|from|utc"
     r"|last changed|\w*zeit(?:punkt|stempel|raum)?|\w*datum|jahr|stunde|heure|fecha|hora|data|ora|tijd|tid"
     r"|时间|日期"
 )

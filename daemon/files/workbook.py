@@ -1,6 +1,7 @@
 """An xlsx workbook, to rows."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from ies_model.errors import InputError
 
 MAX_UNPACKED_MB = 300
 
+_NO_RESULT = re.compile(rb'(?<!t="str")><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+
 
 def is_workbook(data: bytes) -> bool:
     return data.startswith(b"PK\x03\x04")
@@ -24,10 +27,14 @@ def read_rows(data: bytes, options: ReadOptions, notes: list[str]) -> list[Row]:
     import openpyxl  # slow to load, and most files are CSV
 
     try:
-        _check_archive(data)
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            _check_archive(archive)
+            # Formulas that were never calculated would pass for empty cells, so show them as text.
+            sheets = (name for name in archive.namelist() if "worksheets/" in name)
+            has_results = not any(_NO_RESULT.search(archive.read(name)) for name in sheets)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they are about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=has_results)
             sheet = _choose_sheet(book.worksheets, options)
             notes.append(f"Read sheet {sheet.title!r} of the workbook.")
             return filled_rows(_rows(sheet))
@@ -37,12 +44,11 @@ def read_rows(data: bytes, options: ReadOptions, notes: list[str]) -> list[Row]:
         raise InputError(f"is a damaged workbook ({error}); save it again as xlsx or CSV") from None
 
 
-def _check_archive(data: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if "[Content_Types].xml" not in archive.namelist():
-            raise InputError("is a zip archive or an .ods file; unpack it, or save it as xlsx or CSV")
-        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1_000_000:
-            raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MB} MB; save it as CSV")
+def _check_archive(archive: zipfile.ZipFile) -> None:
+    if "[Content_Types].xml" not in archive.namelist():
+        raise InputError("is a zip archive or an .ods file; unpack it, or save it as xlsx or CSV")
+    if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1_000_000:
+        raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MB} MB; save it as CSV")
 
 
 def _choose_sheet(sheets: list[Any], options: ReadOptions) -> Any:

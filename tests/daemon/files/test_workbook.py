@@ -1,0 +1,56 @@
+import io
+from datetime import date, datetime, time, timedelta
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from daemon.files import workbook
+from ies_model.errors import InputError
+
+SEVEN = datetime.fromisoformat("2024-01-15 07:00")
+
+
+def xlsx(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
+def test_stored_numbers_have_no_locale_and_times_are_rounded(read):
+    rows = [["Plant"], [], ["Time", "Load"], [SEVEN, 1.234], [SEVEN + timedelta(seconds=3599.99), "2,5"]]
+    frame = read(xlsx(about=[["Notes"]], data=[*rows, ["Total", "=SUM(B4:B5)"]]), decimal="comma").frame
+    assert frame["load"].to_dict() == {
+        pd.Timestamp("2024-01-15T06:00Z"): 1.234,
+        pd.Timestamp("2024-01-15T07:00Z"): 2.5,
+    }
+
+
+def test_date_and_time_in_columns_of_their_own(read):
+    rows = [["Date", "Time", "load"], [date(2024, 1, 15), time(23), 1], [None, timedelta(days=1), 2]]
+    assert list(read(xlsx(data=rows)).frame.index) == list(
+        pd.date_range("2024-01-15T21:00Z", periods=2, freq="h")
+    )
+
+
+def test_two_sheets_of_series_need_a_choice(read):
+    book = xlsx(north=[["time", "load"], [SEVEN, 1]], south=[["time", "load"], [SEVEN, 2]])
+    with pytest.raises(InputError, match="'north', 'south'; choose one with --sheet"):
+        read(book)
+    assert read(book, sheet="South").frame["load"].tolist() == [2]
+
+
+def test_a_formula_that_was_never_calculated_is_not_taken_for_a_gap(read):
+    with pytest.raises(InputError, match=r"line 2: '=1\+1' is not a number"):
+        read(xlsx(data=[["time", "load"], [SEVEN, "=1+1"]]))
+
+
+def test_the_unpacked_size_is_limited(read, monkeypatch):
+    monkeypatch.setattr(workbook, "MAX_UNPACKED_MB", 0)
+    with pytest.raises(InputError, match="unpacks to more than"):
+        read(xlsx(data=[["time", "load"], [SEVEN, 1]]))
