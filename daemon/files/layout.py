@@ -38,6 +38,10 @@ def find_table(
 ) -> Table:
     header = find_header(rows[:SAMPLE_ROWS], sought, time_columns)
     titles = [" ".join(row.cells).strip() for row in rows[: header.title_rows]]
+    for row, below in pairwise(rows[: header.title_rows]):  # titles may be a small table of their own
+        titles += [
+            f"Unit: {cell_at(below, i)}" for i, cell in enumerate(row.cells) if words.UNIT.are_all_of(cell)
+        ]
     if titles:
         notes.append(f"The table starts on line {rows[header.title_rows].line}.")
     names, body = _read_body(rows[header.first_data_row :], header, notes)

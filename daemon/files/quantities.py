@@ -1,5 +1,7 @@
 """One column's numbers, to a series in the daemon's units."""
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,7 @@ from daemon.files.numbers import Floats, is_missing
 from daemon.files.options import ReadOptions
 from daemon.files.rows import listed
 from daemon.files.timeline import HOUR, Timeline
-from daemon.files.units import UNIT_NAMES, Unit, header_unit, parse_unit, split_header
+from daemon.files.units import UNIT_NAMES, Unit, header_unit, is_no_power, parse_unit, split_header
 from ies_model.errors import InputError
 
 _KW = Unit("kW", 1, False)
@@ -28,7 +30,7 @@ def apply_unit(
             raise InputError(f"--unit {name}={stated}: give one of {UNIT_NAMES}, or none to convert nothing")
         return values * (unit.factor if unit else 1), unit
     written = [own or other for own, other in zip(cell_units, column.unit_cells or cell_units, strict=True)]
-    texts = {text for text, value in zip(written, values, strict=True) if not np.isnan(value)}
+    texts = set(compress(written, (~np.isnan(values)).tolist()))
     if not all(map(is_missing, texts)):
         return _apply_cell_units(name, column, values, written, texts)
     unit = header_unit(column.header)
@@ -50,7 +52,7 @@ def _apply_cell_units(
 ) -> tuple[Floats, Unit | None]:
     """Dashboards write 850 W in one cell and 1.2 kW in the next."""
     known = {text: parse_unit(text) if text else header_unit(column.header) for text in texts}
-    if "" in known and not values[np.array(written) == ""][~np.isnan(values[np.array(written) == ""])].any():
+    if "" in known and not np.nan_to_num(values[np.array(written) == ""]).any():
         del known[""]  # zero needs no unit
     units = [unit for unit in known.values() if unit]
     if not units and len(known.keys() - {""}) == 1:
@@ -91,7 +93,11 @@ def to_series(
         )
     shape = classify(instants[known], values[known])
     if unit is None or not unit.is_energy:
-        if unit is None and name not in options.units and not split_header(header)[1]:
+        if (
+            unit is None
+            and name not in options.units
+            and not (split_header(header)[1] or is_no_power(header))
+        ):
             _refuse_hidden_counter(name, header, values[known], shape)
         if unit and unit.name != "kW":
             notes.append(f"{name} is converted from {unit.name} to kW.")

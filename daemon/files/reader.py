@@ -22,7 +22,7 @@ from daemon.files.shapes import split_series, unfold_days
 from daemon.files.text import read_bytes
 from daemon.files.time_columns import read_times
 from daemon.files.timeline import Timeline, build_timeline
-from daemon.files.units import split_header, title_unit
+from daemon.files.units import Unit, is_no_power, split_header, title_unit
 from daemon.files.zones import choose_zone
 from ies_model.errors import InputError
 
@@ -118,24 +118,29 @@ class _TableReader:
             values, cell_units = parse_numbers(column.cells, lines, self.options.decimal, self.usual_mark)
             values, unit = apply_unit(name, column, values, cell_units, self.options, notes)
             is_bare = not (unit or any(cell_units) or column.unit_cells or split_header(column.header)[1])
-            if (
-                is_bare
-                and self.title_unit
-                and self.title_unit.name != "kW"
-                and name not in self.options.units
-            ):
-                unit = self.title_unit
-                if len({c.position for c in self.columns if any(map(is_number, c.cells))}) > 1:
-                    raise InputError(
-                        f"the title speaks of {unit.name}; give --unit {name}={unit.name} if that is this "
-                        f"column's unit, or --unit {name}=none"
-                    )
-                values = values * unit.factor
+            if is_bare and name not in self.options.units and not is_no_power(column.header):
+                unit = self._unit_from_title(name)
+                values = values * (unit.factor if unit else 1)
             series = to_series(name, column.header, values, unit, timeline, self.options, notes)
         except InputError as error:
             raise InputError(f"column {quoted(column.header)}: {error}") from None
         self.notes.extend(notes)
         return series
+
+    def _unit_from_title(self, name: str) -> Unit | None:
+        unit = self.title_unit
+        if unit is None:
+            self.notes.append(
+                "Columns with no unit are left as they are, so power must be in kW; see --unit."
+            )
+        elif (
+            unit.name != "kW" and len({c.position for c in self.columns if any(map(is_number, c.cells))}) > 1
+        ):
+            raise InputError(
+                f"the title speaks of {unit.name}; give --unit {name}={unit.name} if that is this "
+                f"column's unit, or --unit {name}=none"
+            )
+        return unit
 
     def _timeline(self, group: int) -> Timeline:
         if group not in self.timelines:

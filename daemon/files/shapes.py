@@ -11,10 +11,10 @@ from daemon.files import words
 from daemon.files.layout import Table
 from daemon.files.names import Column
 from daemon.files.numbers import is_missing, is_number
-from daemon.files.rows import listed
+from daemon.files.rows import check_size, listed
 from daemon.files.stamps import is_clock
 from daemon.files.time_columns import TimeColumns
-from daemon.files.units import is_unit, split_header
+from daemon.files.units import header_unit, is_no_power, is_unit, split_header
 
 Groups = list[NDArray[np.intp]]
 
@@ -46,46 +46,33 @@ def unfold_days(table: Table, notes: list[str]) -> Table:
 
 def split_series(table: Table, times: TimeColumns, notes: list[str]) -> tuple[list[Column], Groups]:
     """The table's series, and the rows of each group of them."""
-    headers = table.headers
-    others = [i for i in range(len(headers)) if i not in times.positions]
+    headers, cells = table.headers, table.columns
+    others = [i for i, header in enumerate(headers) if i not in times.positions and (header or any(cells[i]))]
     if "_time" in headers:
         others = [i for i in others if headers[i] not in ("", "result", "table")]
-    others = [i for i in others if headers[i] or any(table.columns[i])]
-    unit_columns = [i for i in others if words.UNIT.are_all_of(headers[i]) and _is_text(table.columns[i])]
-    texts = [i for i in others if _is_text(table.columns[i]) and not words.VALUE.are_all_of(headers[i])]
+    texts = [i for i in others if _is_text(cells[i]) and not words.VALUE.are_all_of(headers[i])]
     labels = [i for i in others if words.LABEL.are_all_of(headers[i]) and (i in texts or _is_id(headers[i]))]
     keys = _find_keys(table, times, labels, texts)
-    values = [i for i in others if i not in {*keys, *labels, *unit_columns}]
-    numeric = [i for i in values if i not in texts]
-    numeric = [i for i in numeric if words.VALUE.are_all_of(split_header(headers[i])[0])] or numeric
     if keys:
         notes.append(f"Rows are split into series by {listed(headers[i] for i in keys)}.")
-        values = [i for i in values if i not in texts]
+    labels = sorted({*keys, *labels})
+    values = [i for i in others if i not in labels and not (keys and i in texts)]
+    numeric = [i for i in values if i not in texts]
+    # The labels and units of a row describe its column of values, and not a serial number beside it.
+    described = [i for i in numeric if words.VALUE.are_all_of(split_header(headers[i])[0])] or numeric
 
     rows_by_key: dict[tuple[str, ...], list[int]] = defaultdict(list)
     for row in range(len(table.lines)):
-        rows_by_key[tuple(table.columns[i][row] for i in keys)].append(row)
+        rows_by_key[tuple(cells[i][row] for i in keys)].append(row)
+    check_size(0, len(rows_by_key) * len(values), 0)
     columns = []
     for group, (key, rows) in enumerate(rows_by_key.items()):
-        names = [name for i in {*labels, *keys} if (name := table.columns[i][rows[0]])]
+        names = [name for i in labels if (name := cells[i][rows[0]])]
         for position in values:
-            is_value = numeric == [position]
-            header = _header(key, names, headers[position], is_value)
-            unit = split_header(headers[position])[1]
-            aliases = [*names, *(name.removeprefix("sensor.") for name in names)] if is_value else []
-            # A column of units describes the column before it, or the only one with values.
-            units = next((i for i in unit_columns if is_value or i == position + 1), None)
+            header, aliases = _name(headers[position], key, names, is_only=described == [position])
+            units = _unit_cells(table, position, texts, rows) if position in described else []
             columns.append(
-                Column(
-                    header,
-                    (*(f"{alias} ({unit})" if unit else alias for alias in aliases), headers[position])
-                    if is_value or not key
-                    else (),
-                    position,
-                    group,
-                    [table.columns[position][row] for row in rows],
-                    _unit_cells(table, units, labels if is_value else [], rows),
-                )
+                Column(header, aliases, position, group, [cells[position][r] for r in rows], units)
             )
     return columns, [np.array(rows) for rows in rows_by_key.values()]
 
@@ -123,19 +110,41 @@ def _find_keys(table: Table, times: TimeColumns, labels: list[int], texts: list[
     return sorted(keys)
 
 
-def _header(key: tuple[str, ...], names: list[str], header: str, is_value: bool) -> str:
+def _name(header: str, key: tuple[str, ...], labels: list[str], is_only: bool) -> tuple[str, tuple[str, ...]]:
+    """The header of one group's column, and its aliases. The only column of values answers to each label."""
     name, unit = split_header(header)
-    if not key and is_value and names and words.VALUE.are_all_of(name):
-        key = tuple(sorted(names))
-    if not key:
-        return header
-    label = " ".join(part for part in key if part)
-    if not is_value:
-        return f"{label} {header}"
-    return f"{label} ({unit})" if unit else label
+    if not is_only:
+        return " ".join(part for part in (*key, header) if part), (header,)
+    if not key and not words.VALUE.are_all_of(name):
+        return header, ()  # it has a name of its own
+    suffix = f" ({unit})" if unit else ""
+    aliases = (
+        header,
+        *(text + suffix for label in labels for text in (label, label.removeprefix("sensor."))),
+    )
+    parts = key or labels
+    return (" ".join(filter(None, parts)) + suffix if any(parts) else header), aliases
 
 
-def _unit_cells(table: Table, units: int | None, labels: list[int], rows: list[int]) -> list[str]:
-    if units is None:  # Home Assistant names each InfluxDB measurement after its unit
-        units = next((i for i in labels if is_unit(table.columns[i][rows[0]])), None)
-    return [] if units is None else [table.columns[units][row] for row in rows]
+def _unit_cells(table: Table, position: int, texts: list[int], rows: list[int]) -> list[str]:
+    """The unit that another column gives each row: under "Unit", or in a label such as "Import (kWh)"."""
+    header = table.headers[position]
+    if split_header(header)[1] or is_no_power(header):
+        return []
+    named = [i for i in texts if words.UNIT.are_all_of(table.headers[i])]
+    if len(named) > 1:
+        named = [i for i in named if i == position + 1]
+    written = [table.columns[named[0]][row] for row in rows] if named else []
+    if any(map(is_unit, set(written))):  # "Unit" may also name a machine
+        return written
+    for other in texts:
+        label = table.columns[other][rows[0]]
+        is_label = all(table.columns[other][row] == label for row in rows)
+        # "W" alone is a unit where Home Assistant names a measurement, but elsewhere a quality flag.
+        if (
+            is_label
+            and header_unit(label)
+            and (len(label) > 1 or table.headers[other] in ("_measurement", "name"))
+        ):
+            return [split_header(label)[1]] * len(rows)
+    return []

@@ -61,7 +61,7 @@ def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColu
         midnights = parse_stamps(joined(day, None), table.lines, options.date_order, notes)
         return _numbered(midnights, periods, header, positions, notes)
     cells = joined(day, clock)
-    for position in (i for i, kind in kinds.items() if kind == "zone"):
+    for position in [i for i, kind in kinds.items() if kind == "zone" and not _is_end(headers[i])][:1]:
         cells = [
             c if c.endswith(z) else f"{c} {z}" for c, z in zip(cells, table.columns[position], strict=True)
         ]

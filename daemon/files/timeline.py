@@ -63,6 +63,8 @@ def build_timeline(
         raise InputError(
             "its stamps end intervals of unknown length; add evenly spaced rows, or --stamps start"
         )
+    if len(instants) > 2 and np.isnat(lengths).any():
+        notes.append("The rows are not evenly spaced.")
     may_be_ends = is_open and not stated and not at_end and _looks_shifted(stamps)
     starts = instants - lengths if at_end else instants
     return Timeline(rows[order], stamps.lines, instants, starts, lengths, not is_open, may_be_ends)

@@ -85,10 +85,15 @@ def split_header(header: str) -> tuple[str, str]:
     return header, header if parse_unit(header) else ""
 
 
+def is_no_power(name: str) -> bool:
+    """Whether the name rules out power and energy, whatever unit stands near it, as in "Price (MWh)"."""
+    return _NOT_POWER.search(name) is not None
+
+
 def header_unit(header: str) -> Unit | None:
     """The unit of power or energy that a header gives its column."""
     name, written = split_header(header)
-    if _NOT_POWER.search(name):  # "Price (MWh)" is no energy
+    if is_no_power(name):
         return None
     if not written and (word := _WORD.search(header)):  # "kWh.mean", as dashboards name a query
         written = word[0]

@@ -46,7 +46,7 @@ MINUTE = Words(r"minutes?|min")
 YEAR = Words(r"year|yr|jahr|annee|ano|jaar")
 MONTH = Words(r"month|mo|monat|mois|mes|maand")
 DAY = Words(r"day|dy|tag|jour|dia|dag")
-ZONE = Words(r"time ?zone|tz|zeitzone|(?:utc )?offset")
+ZONE = Words(r"(?:time ?zone|tz|zeitzone|(?:utc )?offset)(?: \w+)?")
 TOTAL = Words(
     r"(?:sub)?totals?|totaa?le?|sum|summe\w*|gesamt\w*|som|suma|average|avg|mean|mittel\w*|durchschnitt|moyenne"
     r"|min|max|minimum|maximum|peak|count|合计|总计"
@@ -56,10 +56,10 @@ COUNTER = Words(
     r"|meterstand|meter reading|register reading|1 8 0|2 8 0"
 )
 UNIT = Words(r"units?|unit of measure(?:ment)?|uom|(?:mass)?einheit|unite|unidad|eenheid")
-VALUE = Words(r"value|values|val|state|wert|messwert|valeur|valor|waarde|quantity|reading")
+VALUE = Words(r"(?:read )?values?|val|state|wert|messwert|valeur|valor|waarde|quantity|reading|usage|volume")
 # Columns that say which series a row of a long table belongs to.
 LABEL = Words(
-    r"field|measurement|series|variable|metric|parameter"
+    r"name|field|measurement|series|variable|metric|parameter"
     r"|(?:entity|statistic|sensor|meter|device|channel)(?: id)?"
 )
 

@@ -132,3 +132,20 @@ def test_a_counter_is_known_by_its_numbers_or_asked_about(read):
         read(table("load (kWh)", [1, 2, 3]))
     with pytest.raises(InputError, match="rises like a counter; give --unit load=kWh"):
         read(table("load", readings))
+
+
+@pytest.mark.parametrize(
+    ("title", "header", "row"),
+    [
+        ("", "Read Value;Read Type", "500;Active Import (W)"),
+        ("", "import;export;unit", "500;0;W"),
+        ("", "_value;_measurement", "500;W"),
+        ("Meter;Unit;Kind\n123;W;load curve\n", "Valeur", "500"),
+    ],
+)
+def test_a_unit_that_stands_elsewhere_is_found(read, title, header, row):
+    assert values(read(title + table(header, [row, row]))) == [0.5, 0.5]
+
+
+def test_a_quality_flag_is_no_unit(read):
+    assert values(read(table("load;status", ["500;W", "500;W"]))) == [500, 500]
