@@ -1,0 +1,85 @@
+"""Costs, emissions and certificates from flows, by the exact formulas.
+
+The same arithmetic prices a plan, the ledger and a backtest.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ies_model.base import Array, Fields
+from ies_model.component import ELECTRIC_DEMAND_KW, GREEN_KW
+from ies_model.site import Site
+from ies_model.window import Window
+
+COST_PARTS = (
+    "energy",
+    "demand_charge",
+    "maintenance",
+    "start_stop",
+    "curtailment",
+    "demand_response",
+    "penalty",
+    "carbon",
+    "certificates",
+)
+
+
+@dataclass(frozen=True)
+class Accounts:
+    """Amounts for each step."""
+
+    cost: Fields  # by part
+    carbon: Fields  # emitted_kg, allowance_kg, offset_kg, net_kg
+    certificates: Fields  # earned, owed
+
+
+def with_derived(site: Site, fields: Mapping[str, Fields], window: Window) -> dict[str, Fields]:
+    """The fields, and the quantities that follow from them."""
+    return {
+        name: part.derived(fields[name], window.of(name)) | fields[name]
+        for name, part in site.components.items()
+    }
+
+
+def flows(site: Site, quantities: Mapping[str, Fields], window: Window) -> dict[str, Fields]:
+    """What each component puts into each account per hour, for the quantities that are given."""
+    posted: dict[str, Fields] = defaultdict(dict)
+    for name, component in site.components.items():
+        own, given = window.of(name), quantities.get(name, {})
+        for account, field, rate in component.links(window.step_hours):
+            if field in given:
+                amount = given[field] * (rate(own) if callable(rate) else rate)
+                posted[account][name] = posted[account].get(name, 0.0) + amount
+    return posted
+
+
+def account(site: Site, quantities: Mapping[str, Fields], window: Window) -> Accounts:
+    """`quantities` holds each linked quantity that bears on a cost or on carbon; see `with_derived`."""
+    posted, hours = flows(site, quantities, window), window.step_hours
+
+    def total(account: str) -> Array:
+        return sum(posted[account].values(), np.zeros(window.steps))
+
+    cost = {part: hours * total(f"cost.{part}") for part in COST_PARTS}
+    for name, component in site.components.items():
+        for part, amounts in component.other_costs(quantities.get(name, {}), window.of(name)).items():
+            cost[part.removeprefix("cost.")] += amounts
+
+    allowance = sum(rate * total(account) for account, rate in site.carbon.allowance.rates.items())
+    carbon = {
+        "emitted_kg": hours * site.carbon.emitted_kg_per_hour(total),
+        "allowance_kg": hours * (allowance + site.carbon.granted_kg_per_hour(window)),
+        "offset_kg": hours * site.offset[1] * total(site.offset[0]),
+    }
+    carbon["net_kg"] = carbon["emitted_kg"] - carbon["allowance_kg"] - carbon["offset_kg"]
+    cost["carbon"] = site.carbon.step_costs(carbon["net_kg"], window)
+
+    earned = owed = np.zeros(window.steps)
+    if market := site.certificates:
+        earned = hours * market.earned_per_kwh * total(GREEN_KW)
+        owed = hours * market.owed_per_kwh * total(ELECTRIC_DEMAND_KW)
+        cost["certificates"] = market.step_costs(earned - owed, site.mean_electric_load_kw(window), window)
+    return Accounts(cost, carbon, {"earned": earned, "owed": owed})

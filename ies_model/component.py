@@ -1,0 +1,150 @@
+"""What the planner, audit, accounts and simulator know about a device or a load.
+
+They use nothing but this interface, so none of them names a type of device.
+"""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ies_model.base import LARGEST, Array, Fields, StepFields, Strict
+from ies_model.state import DeviceState
+from ies_model.terms import Var
+from ies_model.window import Data, Window
+
+if TYPE_CHECKING:
+    from ies_model.problem import Problem
+
+# Accounts other than the carriers. Their names hold a dot, which a carrier's cannot.
+ENERGY_COST = "cost.energy"
+MAINTENANCE_COST = "cost.maintenance"
+START_STOP_COST = "cost.start_stop"
+CURTAILMENT_COST = "cost.curtailment"
+DEMAND_RESPONSE_COST = "cost.demand_response"
+DEMAND_CHARGE_COST = "cost.demand_charge"
+PENALTY_COST = "cost.penalty"
+EMITTED_KG = "tally.emitted_kg"
+GRID_KW = "tally.grid_kw"
+GAS_UNITS_KW = "tally.gas_units_kw"
+GREEN_KW = "tally.green_kw"
+ELECTRIC_DEMAND_KW = "tally.electric_demand_kw"
+CHP_HEAT = "offer.chp_heat"
+WASTE_HEAT = "waste_heat"
+OFFERS = (CHP_HEAT, WASTE_HEAT)  # these may go unused; carriers must balance
+
+
+def load_name(carrier: str) -> str:
+    return f"load_{carrier}"
+
+
+class Link(NamedTuple):
+    """Each hour, `rate` × `field` goes into `account`: kW into a carrier, money into a cost."""
+
+    account: str
+    field: str
+    rate: Data
+
+
+class Role(Enum):
+    """What a device is to a controller that does not optimise."""
+
+    RENEWABLE = auto()
+    COGENERATION = auto()
+    STORE = auto()
+    CONVERTER = auto()
+    BACKUP = auto()
+    SUPPLY = auto()
+    DUMP = auto()
+
+
+class Component(Strict):
+    # --- Accounts
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """Its fields in a plan, a setpoint and telemetry."""
+        raise NotImplementedError
+
+    def declare_links(self, step_hours: float) -> list[Link]:
+        raise NotImplementedError
+
+    def links(self, step_hours: float) -> list[Link]:
+        """Its links, less those that are always zero: they need no term and no meter."""
+        return [link for link in self.declare_links(step_hours) if callable(link.rate) or link.rate]
+
+    def derived(self, fields: Fields, window: Window) -> Fields:
+        """Quantities that links refer to and that follow from the fields, such as starts."""
+        return {}
+
+    def meter_for(self, quantity: str) -> str | None:
+        """The telemetry field that shows a linked quantity; None for an instruction that no meter shows."""
+        return quantity
+
+    def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
+        """Each step's costs that are not proportional to a field, by account."""
+        return {}
+
+    def flow_kw(self, account: str, fields: StepFields, window: Window) -> float:
+        """What it puts into an account in the window's first step."""
+        links = self.links(window.step_hours)
+        return sum(window.now(link.rate) * fields[link.field] for link in links if link.account == account)
+
+    # --- Planning
+
+    def formulate(self, problem: "Problem") -> dict[str, Var]:
+        """Adds its variables and rules. Returns a variable for each field and linked quantity."""
+        raise NotImplementedError
+
+    def read(self, solution: Fields, window: Window) -> Fields:
+        """Its plan fields, from the values of the variables that `formulate` returned."""
+        return {field: solution[field] for field in self.fields}
+
+    def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        """For the audit: each of its rules, and by how much each step breaks it."""
+        raise NotImplementedError
+
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
+        yield from ()
+
+    # --- State
+
+    @property
+    def state_fields(self) -> tuple[str, ...]:
+        """The telemetry that a plan starts from."""
+        return ()
+
+    @property
+    def rating_kw(self) -> float:
+        """The largest flow that it is built for. A reading far above it is a sensor's fault."""
+        return LARGEST
+
+    @property
+    def booked_fields(self) -> tuple[str, ...]:
+        """The fields from which the ledger keeps a part of its state, such as a peak."""
+        return ()
+
+    def state_after(self, fields: StepFields, window: Window) -> dict[str, Any]:
+        """The measurable keys of its state after the window's first step."""
+        return {field: fields[field] for field in self.state_fields}
+
+    def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
+        """The keys of its state that the ledger keeps, after the window's first step."""
+        return {}
+
+    def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
+        """Those keys at the window's start, given their state after the earlier step `booked`."""
+        return {}
+
+    # --- Running one step without a plan, or against one
+
+    def role(self, account: str) -> Role | None:
+        """How it can help to balance an account."""
+        return None
+
+    def follow(self, setpoint: StepFields, window: Window) -> StepFields:
+        """What it does with a setpoint, as far as its limits allow. An empty setpoint means rest."""
+        raise NotImplementedError
+
+    def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
+        """Changes `now` to put as near to `wanted_kw` into an account as its limits allow."""
+        raise NotImplementedError

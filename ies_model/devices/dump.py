@@ -1,0 +1,53 @@
+"""Sheds a carrier, as an emergency cooler does: 0 <= input <= input_max_kw."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from ies_model.base import Amount, Array, Carrier, Fields, StepFields, clip, outside
+from ies_model.component import MAINTENANCE_COST, Link, Role
+from ies_model.devices.device import Device
+from ies_model.terms import Var
+from ies_model.window import Window
+
+if TYPE_CHECKING:
+    from ies_model.problem import Problem
+
+
+class Dump(Device):
+    type: Literal["dump"]
+    carrier: Carrier
+    """The carrier it sheds."""
+    input_max_kw: Amount | None = None
+    """The most it can shed. Without it, any amount."""
+    maintenance_per_kwh: Amount = 0
+    """Cost per kWh shed."""
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return ("input_kw",)
+
+    def _most_kw(self, window: Window) -> Array:
+        return self.limit(np.inf if self.input_max_kw is None else self.input_max_kw, window)
+
+    def declare_links(self, step_hours: float) -> list[Link]:
+        return [
+            Link(self.carrier, "input_kw", -1),
+            Link(MAINTENANCE_COST, "input_kw", self.maintenance_per_kwh),
+        ]
+
+    def formulate(self, problem: "Problem") -> dict[str, Var]:
+        return {"input_kw": problem.variable("input_kw", upper=self._most_kw)}
+
+    def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        yield "input range", outside(fields["input_kw"], 0, self._most_kw(window))
+
+    def role(self, account: str) -> Role | None:
+        return Role.DUMP if account == self.carrier else None
+
+    def follow(self, setpoint: StepFields, window: Window) -> StepFields:
+        return {"input_kw": clip(setpoint.get("input_kw", 0.0), 0, self._most_kw(window)[0])}
+
+    def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
+        return self.follow({"input_kw": -wanted_kw}, window)

@@ -1,0 +1,76 @@
+"""A Kalina generator, which makes power from heat.
+
+power = efficiency × (heat + waste heat) <= power_max_kw
+All Kalina units together take no more heat than the CHPs give: fed by a heat pump they would make
+energy from nothing.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from ies_model.base import Amount, Array, Efficiency, Fields, StepFields, clip, outside
+from ies_model.component import CHP_HEAT, MAINTENANCE_COST, WASTE_HEAT, Link, Role
+from ies_model.devices.device import Device
+from ies_model.terms import Var
+from ies_model.window import Window
+
+if TYPE_CHECKING:
+    from ies_model.problem import Problem
+
+INPUTS = {CHP_HEAT: "heat_kw", WASTE_HEAT: "waste_heat_kw"}
+
+
+class Kalina(Device):
+    type: Literal["kalina"]
+    efficiency: Efficiency
+    """Power per kWh of heat."""
+    power_max_kw: Amount
+    """Rated power."""
+    maintenance_per_kwh: Amount = 0
+    """Cost per kWh of power."""
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return ("power_kw", "heat_kw", "waste_heat_kw")
+
+    def declare_links(self, step_hours: float) -> list[Link]:
+        return [
+            Link("electricity", "power_kw", 1),
+            Link("heat", "heat_kw", -1),
+            Link(CHP_HEAT, "heat_kw", -1),
+            Link(WASTE_HEAT, "waste_heat_kw", -1),
+            Link(MAINTENANCE_COST, "power_kw", self.maintenance_per_kwh),
+        ]
+
+    def formulate(self, problem: "Problem") -> dict[str, Var]:
+        power = problem.variable("power_kw", upper=lambda window: self.limit(self.power_max_kw, window))
+        most_kw = self.power_max_kw / self.efficiency
+        inputs = {field: problem.variable(field, upper=most_kw) for field in INPUTS.values()}
+        problem.constraint(
+            "conversion", [(-1, power), *((self.efficiency, var) for var in inputs.values())], "="
+        )
+        return {"power_kw": power, **inputs}
+
+    def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        heat_kw, waste_kw = fields["heat_kw"], fields["waste_heat_kw"]
+        yield "power range", outside(fields["power_kw"], 0, self.limit(self.power_max_kw, window))
+        yield "negative input", -np.minimum(heat_kw, waste_kw)
+        yield "conversion", np.abs(fields["power_kw"] - self.efficiency * (heat_kw + waste_kw))
+
+    def role(self, account: str) -> Role | None:
+        return Role.DUMP if account in INPUTS else None
+
+    def follow(self, setpoint: StepFields, window: Window) -> StepFields:
+        most_kw = self.limit(self.power_max_kw, window)[0] / self.efficiency
+        waste_kw = clip(setpoint.get("waste_heat_kw", 0.0), 0, most_kw)
+        heat_kw = clip(setpoint.get("heat_kw", 0.0), 0, most_kw - waste_kw)
+        return {
+            "power_kw": self.efficiency * (heat_kw + waste_kw),
+            "heat_kw": heat_kw,
+            "waste_heat_kw": waste_kw,
+        }
+
+    def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
+        return self.follow(now | {INPUTS[account]: -wanted_kw}, window)

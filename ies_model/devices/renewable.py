@@ -1,0 +1,72 @@
+"""Wind, PV or solar heat: output + curtailed = available."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from ies_model.base import NEGLIGIBLE, Amount, Array, Carrier, Fields, StepFields, clip, outside
+from ies_model.component import CURTAILMENT_COST, GREEN_KW, MAINTENANCE_COST, Link, Role
+from ies_model.devices.device import Device
+from ies_model.signals import GenerationSignal
+from ies_model.terms import Var
+from ies_model.window import Window
+
+if TYPE_CHECKING:
+    from ies_model.problem import Problem
+
+
+class Renewable(Device):
+    type: Literal["renewable"]
+    carrier: Carrier = "electricity"
+    """What it gives: `heat` or `waste_heat` for solar thermal."""
+    available_kw: GenerationSignal
+    """What the weather allows."""
+    curtailment_per_kwh: Amount = 0
+    """Cost per kWh left unused."""
+    maintenance_per_kwh: Amount = 0
+    """Cost per kWh of output."""
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return ("output_kw", "curtailed_kw")
+
+    def available(self, window: Window) -> Array:
+        return self.limit(self.available_kw, window)
+
+    def declare_links(self, step_hours: float) -> list[Link]:
+        return [
+            Link(self.carrier, "output_kw", 1),
+            Link(GREEN_KW, "output_kw", float(self.carrier == "electricity")),
+            Link(MAINTENANCE_COST, "output_kw", self.maintenance_per_kwh),
+            Link(CURTAILMENT_COST, "curtailed_kw", self.curtailment_per_kwh),
+        ]
+
+    def derived(self, fields: Fields, window: Window) -> Fields:
+        return {"curtailed_kw": np.maximum(self.available(window) - fields["output_kw"], 0)}
+
+    def meter_for(self, quantity: str) -> str | None:
+        return "output_kw"
+
+    def formulate(self, problem: "Problem") -> dict[str, Var]:
+        variables = {field: problem.variable(field, upper=self.available) for field in self.fields}
+        problem.constraint("available", [(1, var) for var in variables.values()], "=", self.available)
+        return variables
+
+    def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        available_kw = self.available(window)
+        yield "output range", outside(fields["output_kw"], 0, available_kw)
+        yield "curtailment", np.abs(fields["output_kw"] + fields["curtailed_kw"] - available_kw)
+
+    def role(self, account: str) -> Role | None:
+        return Role.RENEWABLE if account == self.carrier else None
+
+    def follow(self, setpoint: StepFields, window: Window) -> StepFields:
+        """The setpoint is a ceiling only where it curtails; otherwise the weather decides."""
+        curtails = setpoint.get("curtailed_kw", 0.0) > NEGLIGIBLE
+        return self.deliver(self.carrier, setpoint["output_kw"] if curtails else np.inf, {}, window)
+
+    def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
+        available_kw = float(self.available(window)[0])
+        output_kw = clip(wanted_kw, 0, available_kw)
+        return {"output_kw": output_kw, "curtailed_kw": available_kw - output_kw}

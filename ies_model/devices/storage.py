@@ -1,0 +1,205 @@
+"""A store of any carrier.
+
+level(t) = (1 − loss_per_hour)^Δ × level(t−1) + Δ × (charge_efficiency × charge − discharge / discharge_efficiency)
+It never charges and discharges in one step. The level stays within the band, or no further outside
+than it started, and ends at or above `soc_final`. Time outside the band and a missed end are penalised.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ies_model.base import (
+    NEGLIGIBLE,
+    Amount,
+    Array,
+    Carrier,
+    Efficiency,
+    Fields,
+    Fraction,
+    Positive,
+    StepFields,
+    after,
+    clip,
+    outside,
+)
+from ies_model.component import MAINTENANCE_COST, PENALTY_COST, Link, Role
+from ies_model.devices.device import Device
+from ies_model.terms import Var
+from ies_model.window import Window
+
+if TYPE_CHECKING:
+    from ies_model.problem import Problem
+
+MISSED_END_SHARE = 0.1  # of the site's penalty, per kWh
+OUTSIDE_BAND_SHARE = 0.01  # of the site's penalty, per kWh and hour
+
+
+class Storage(Device):
+    type: Literal["storage"]
+    carrier: Carrier
+    """What it stores."""
+    capacity_kwh: Positive
+    """Energy at a level of 1."""
+    charge_max_kw: Amount
+    """Most that it takes from the site."""
+    discharge_max_kw: Amount
+    """Most that it gives to the site."""
+    charge_efficiency: Efficiency = 1
+    """Stored per kWh taken."""
+    discharge_efficiency: Efficiency = 1
+    """Given per kWh drawn from the level."""
+    loss_per_hour: float = Field(default=0, ge=0, lt=1)
+    """Share of the level lost each hour."""
+    soc_min: Fraction = 0
+    """Floor of the band."""
+    soc_max: Fraction = 1
+    """Ceiling of the band."""
+    soc_final: Fraction = 0.5
+    """Least level at the horizon's end."""
+    maintenance_per_kwh: Amount = 0
+    """Cost per kWh charged or discharged."""
+
+    @model_validator(mode="after")
+    def _ends_in_band(self) -> Self:
+        if self.soc_min > self.soc_max:
+            raise ValueError(f"soc_min ({self.soc_min:g}) is above soc_max ({self.soc_max:g}); lower it")
+        if not self.soc_min <= self.soc_final <= self.soc_max:
+            raise ValueError(
+                f"soc_final ({self.soc_final:g}) is outside the band; "
+                f"set it between soc_min ({self.soc_min:g}) and soc_max ({self.soc_max:g})"
+            )
+        return self
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return ("charge_kw", "discharge_kw", "soc")
+
+    @property
+    def rating_kw(self) -> float:
+        return max(self.charge_max_kw, self.discharge_max_kw)
+
+    @property
+    def state_fields(self) -> tuple[str, ...]:
+        return ("soc",)
+
+    def declare_links(self, step_hours: float) -> list[Link]:
+        return [
+            Link(self.carrier, "charge_kw", -1),
+            Link(self.carrier, "discharge_kw", 1),
+            Link(MAINTENANCE_COST, "charge_kw", self.maintenance_per_kwh),
+            Link(MAINTENANCE_COST, "discharge_kw", self.maintenance_per_kwh),
+        ]
+
+    def start_kwh(self, window: Window) -> float:
+        return self.capacity_kwh * (self.soc_final if window.own.soc is None else window.own.soc)
+
+    def _kept(self, step_hours: float) -> float:
+        return float((1 - self.loss_per_hour) ** step_hours)
+
+    def _floor_kwh(self, window: Window) -> Array:
+        """Losses may take the level lower only where nothing can make them up."""
+        floor_kwh = min(self.soc_min * self.capacity_kwh, self.start_kwh(window))
+        helpless = window.released >= 1 or not self.usable(window).all()
+        return np.asarray(
+            floor_kwh * self._kept(window.step_hours) ** (helpless * np.arange(1, window.steps + 1))
+        )
+
+    def _ceiling_kwh(self, window: Window) -> float:
+        return max(self.soc_max * self.capacity_kwh, self.start_kwh(window))
+
+    def formulate(self, problem: "Problem") -> dict[str, Var]:
+        hours, kept = problem.step_hours, self._kept(problem.step_hours)
+        charge = problem.variable("charge_kw", upper=lambda window: self.limit(self.charge_max_kw, window))
+        discharge = problem.variable(
+            "discharge_kw", upper=lambda window: self.limit(self.discharge_max_kw, window)
+        )
+        level = problem.variable("level_kwh", self._floor_kwh, self._ceiling_kwh)
+        change = [
+            (1, level),
+            (-kept, level.previous()),
+            (-hours * self.charge_efficiency, charge),
+            (hours / self.discharge_efficiency, discharge),
+        ]
+        problem.constraint("level", change, "=", lambda window: window.first(kept * self.start_kwh(window)))
+        problem.either_or("charging", charge, discharge)
+        self._formulate_penalties(problem, level)
+        return {"charge_kw": charge, "discharge_kw": discharge, "level_kwh": level}
+
+    def _formulate_penalties(self, problem: "Problem", level: Var) -> None:
+        low_kwh, high_kwh = self.soc_min * self.capacity_kwh, self.soc_max * self.capacity_kwh
+        if self.soc_min > 0 or self.soc_max < 1:
+            beyond = problem.variable(
+                "outside_band_kwh",
+                upper=lambda window: np.maximum(
+                    low_kwh - self._floor_kwh(window), self._ceiling_kwh(window) - high_kwh
+                ),
+            )
+            problem.constraint("floor", [(1, level), (1, beyond)], ">=", low_kwh)
+            problem.constraint("ceiling", [(1, level), (-1, beyond)], "<=", high_kwh)
+            problem.cost(
+                lambda window: OUTSIDE_BAND_SHARE * window.penalty_per_kwh * window.step_hours, beyond
+            )
+        missed = problem.variable("missed_end_kwh", dims={"end": 1})
+        problem.constraint(
+            "end", [(1, missed), (1, level.last("end"))], ">=", self.soc_final * self.capacity_kwh
+        )
+        problem.cost(lambda window: MISSED_END_SHARE * window.penalty_per_kwh, missed)
+
+    def read(self, solution: Fields, window: Window) -> Fields:
+        return super().read(solution | {"soc": solution["level_kwh"] / self.capacity_kwh}, window)
+
+    def _outside_kwh(self, soc: Array) -> Array:
+        return self.capacity_kwh * outside(soc, self.soc_min, self.soc_max)
+
+    def _missed_kwh(self, soc: Array) -> float:
+        return float(self.capacity_kwh * max(self.soc_final - soc[-1], 0))
+
+    def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
+        if "soc" not in fields:
+            return {}
+        shares = OUTSIDE_BAND_SHARE * window.step_hours * self._outside_kwh(fields["soc"])
+        shares[-1] += MISSED_END_SHARE * self._missed_kwh(fields["soc"])
+        return {PENALTY_COST: window.penalty_per_kwh * shares}
+
+    def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        charge_kw, discharge_kw = fields["charge_kw"], fields["discharge_kw"]
+        level_kwh = fields["soc"] * self.capacity_kwh
+        kept_kwh = self._kept(window.step_hours) * after(self.start_kwh(window), level_kwh)
+        added_kw = self.charge_efficiency * charge_kw - discharge_kw / self.discharge_efficiency
+        yield "charge range", outside(charge_kw, 0, self.limit(self.charge_max_kw, window))
+        yield "discharge range", outside(discharge_kw, 0, self.limit(self.discharge_max_kw, window))
+        yield "charge and discharge at once", np.minimum(charge_kw, discharge_kw)
+        yield "level", np.abs(level_kwh - kept_kwh - window.step_hours * added_kw)
+        yield "band", outside(level_kwh, self._floor_kwh(window), self._ceiling_kwh(window))
+
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
+        outside_kwh = self._outside_kwh(fields["soc"])
+        if (beyond := outside_kwh > NEGLIGIBLE).any():
+            yield f"outside_band: {name} is up to {outside_kwh.max():.4g} kWh outside its band {window.when(beyond)}"
+        if (missed_kwh := self._missed_kwh(fields["soc"])) > NEGLIGIBLE:
+            last = window.times == window.times[-1]
+            yield f"missed_end: {name} ends {missed_kwh:.4g} kWh below soc_final, after the step {window.when(last)}"
+
+    def role(self, account: str) -> Role | None:
+        return Role.STORE if account == self.carrier else None
+
+    def follow(self, setpoint: StepFields, window: Window) -> StepFields:
+        net_kw = setpoint.get("discharge_kw", 0.0) - setpoint.get("charge_kw", 0.0)
+        return self.deliver(self.carrier, net_kw, {}, window)
+
+    def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
+        hours, usable = window.step_hours, bool(self.usable(window)[0])
+        level_kwh = self._kept(hours) * self.start_kwh(window)
+        room_kw = max(self.soc_max * self.capacity_kwh - level_kwh, 0) / self.charge_efficiency / hours
+        stock_kw = max(level_kwh - self.soc_min * self.capacity_kwh, 0) * self.discharge_efficiency / hours
+        charge_kw = clip(-wanted_kw, 0, usable * min(room_kw, self.charge_max_kw))
+        discharge_kw = clip(wanted_kw, 0, usable * min(stock_kw, self.discharge_max_kw))
+        level_kwh += hours * (self.charge_efficiency * charge_kw - discharge_kw / self.discharge_efficiency)
+        return {
+            "charge_kw": charge_kw,
+            "discharge_kw": discharge_kw,
+            "soc": clip(level_kwh / self.capacity_kwh, 0, 1),
+        }

@@ -1,0 +1,163 @@
+"""A connection to a grid, which imports or exports but never both in one step.
+
+energy cost = (price × import − export_price × export) / kwh_per_unit
+demand charge = price_per_kw × the rise of each period's highest import above the peak already reached
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from ies_model.base import Amount, Array, Carrier, Fields, Positive, StepFields, Strict, clip, outside
+from ies_model.calendar import Settlement, most_periods, period
+from ies_model.component import DEMAND_CHARGE_COST, EMITTED_KG, ENERGY_COST, GRID_KW, Link, Role, load_name
+from ies_model.devices.device import Device
+from ies_model.signals import AmountSignal, Signal, largest
+from ies_model.state import DeviceState
+from ies_model.terms import Derived, Var, extent
+from ies_model.window import Window
+
+if TYPE_CHECKING:
+    from ies_model.problem import Problem
+
+
+class DemandCharge(Strict):
+    price_per_kw: Amount
+    """Price of each kW of the period's highest import, as a mean over one step."""
+    settlement: Settlement = "month"
+    """The period."""
+    expected_peak_kw: Amount = 0
+    """A peak that the period will reach anyway. Plans spend nothing to stay below it; it is still charged."""
+
+    def reached_kw(self, window: Window) -> Array:
+        """Each period's peak before the window."""
+        return window.periods(self.settlement).outside_window(window.own.peak_kw, 0)
+
+    def formulate(self, problem: "Problem", imports: Var) -> None:
+        def unavoidable_kw(window: Window) -> Array:
+            return np.maximum(self.reached_kw(window), self.expected_peak_kw)
+
+        def holds_step(window: Window) -> Array:
+            return -1.0 * window.periods(self.settlement).holds_step.T
+
+        count = most_periods(problem.steps * problem.step_hours, self.settlement)
+        peak = problem.variable("peak_kw", unavoidable_kw, dims={f"{self.settlement}": count})
+        problem.constraint("peak", [(1, imports), (holds_step, peak.for_each("step", problem.steps))], "<=")
+        problem.cost(self.price_per_kw, peak)
+        problem.constant_cost(lambda window: -self.price_per_kw * unavoidable_kw(window))
+
+    def step_costs(self, import_kw: Array, window: Window) -> Array:
+        by_period = np.column_stack(
+            [self.reached_kw(window), window.periods(self.settlement).holds_step * import_kw]
+        )
+        return np.asarray(self.price_per_kw * np.diff(np.maximum.accumulate(by_period, axis=1)).sum(axis=0))
+
+
+class Supply(Device):
+    type: Literal["supply"]
+    carrier: Carrier
+    """What it supplies."""
+    import_max_kw: AmountSignal
+    """Import limit. A series can carry a grid operator's curtailment order."""
+    export_max_kw: AmountSignal = 0
+    """Export limit."""
+    price: Signal
+    """Price of an imported unit."""
+    export_price: Signal = 0
+    """Payment for an exported unit."""
+    kwh_per_unit: Positive = 1
+    """Size of the unit that prices refer to, such as 9.88 for a cubic metre of gas."""
+    emission_kg_per_kwh: AmountSignal = 0
+    """CO2 of imports. Exports earn no credit."""
+    demand_charge: DemandCharge | None = None
+    """A charge on the peak import."""
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return ("import_kw", "export_kw")
+
+    @property
+    def rating_kw(self) -> float:
+        return max(largest(self.import_max_kw), largest(self.export_max_kw))
+
+    @property
+    def booked_fields(self) -> tuple[str, ...]:
+        return ("import_kw",) if self.demand_charge else ()
+
+    def declare_links(self, step_hours: float) -> list[Link]:
+        links = [
+            Link(self.carrier, "import_kw", 1),
+            Link(ENERGY_COST, "import_kw", lambda window: window.values(self.price) / self.kwh_per_unit),
+            Link(EMITTED_KG, "import_kw", self.emission_kg_per_kwh),
+            Link(GRID_KW, "import_kw", float(self.carrier == "electricity")),
+        ]
+        exports = [
+            Link(self.carrier, "export_kw", -1),
+            Link(
+                ENERGY_COST, "export_kw", lambda window: -window.values(self.export_price) / self.kwh_per_unit
+            ),
+        ]
+        return links + exports if self.export_max_kw else links
+
+    def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
+        charge = self.demand_charge
+        return {DEMAND_CHARGE_COST: charge.step_costs(fields["import_kw"], window)} if charge else {}
+
+    def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
+        return {"peak_kw": max(window.own.peak_kw, fields["import_kw"])} if self.demand_charge else {}
+
+    def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
+        if self.demand_charge is None:
+            return {}
+        start, _ = period(window.times[0], self.demand_charge.settlement, window.zone)
+        return {"peak_kw": state.peak_kw if booked >= start else 0.0}
+
+    def formulate(self, problem: "Problem") -> dict[str, Var]:
+        imports = problem.variable("import_kw", upper=lambda window: self.limit(self.import_max_kw, window))
+        variables = {"import_kw": imports}
+        self._tighten(problem, imports, -1)
+        if self.export_max_kw:
+            exports = problem.variable(
+                "export_kw", upper=lambda window: self.limit(self.export_max_kw, window)
+            )
+            variables["export_kw"] = exports
+            self._tighten(problem, exports, 1)
+            problem.either_or("importing", imports, exports)
+        if self.demand_charge:
+            self.demand_charge.formulate(problem, imports)
+        return variables
+
+    def _tighten(self, problem: "Problem", flow: Var, direction: int) -> None:
+        """Caps a flow at what the rest of the site can take or give: "no limit" as 1e9 would ruin the numerics."""
+        owner = problem.owner
+
+        def most_kw(window: Window) -> Array:
+            others = problem.terms(self.carrier, direction, without=owner)
+            surplus = problem.fields[load_name(self.carrier)]["surplus_kw"]
+            return np.clip(
+                extent([term for term in others if term[1] is not surplus], window)[1], 0, flow.upper
+            )
+
+        problem.bind(flow.upper, Derived(most_kw))
+
+    def read(self, solution: Fields, window: Window) -> Fields:
+        return super().read({"export_kw": np.zeros(window.steps)} | solution, window)
+
+    def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        yield "import range", outside(fields["import_kw"], 0, self.limit(self.import_max_kw, window))
+        yield "export range", outside(fields["export_kw"], 0, self.limit(self.export_max_kw, window))
+        yield "import and export at once", np.minimum(fields["import_kw"], fields["export_kw"])
+
+    def role(self, account: str) -> Role | None:
+        return Role.SUPPLY if account == self.carrier else None
+
+    def follow(self, setpoint: StepFields, window: Window) -> StepFields:
+        net_kw = setpoint.get("import_kw", 0.0) - setpoint.get("export_kw", 0.0)
+        return self.deliver(self.carrier, net_kw, {}, window)
+
+    def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
+        return {
+            "import_kw": clip(wanted_kw, 0, self.limit(self.import_max_kw, window)[0]),
+            "export_kw": clip(-wanted_kw, 0, self.limit(self.export_max_kw, window)[0]),
+        }

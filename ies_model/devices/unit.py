@@ -1,0 +1,203 @@
+"""On/off rules and ramps, shared by the CHP, boiler, heat pump and converter.
+
+start(t) − stop(t) = on(t) − on(t−1), from the state's `on`
+a start within the minimum up time keeps the unit on, and a stop within the down time keeps it off
+|load(t) − load(t−1)| <= ramp × Δ between two steps that are both on
+"""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ies_model.base import Amount, Array, Fields, Positive, StepFields, after, clip, outside
+from ies_model.component import START_STOP_COST, Link
+from ies_model.devices.device import Device
+from ies_model.terms import Var
+from ies_model.window import Window
+
+if TYPE_CHECKING:
+    from ies_model.problem import Problem
+
+
+def whole_steps(hours: float, step_hours: float) -> int:
+    return max(math.ceil(hours / step_hours - 1e-9), 0)
+
+
+class Unit(Device):
+    load_field: ClassVar[str]  # the flow that the range and the ramp apply to
+
+    start_cost: Amount = 0
+    """Cost of each start."""
+    stop_cost: Amount = 0
+    """Cost of each stop."""
+    min_up_hours: Amount = 0
+    """Shortest run, rounded up to whole steps."""
+    min_down_hours: Amount = 0
+    """Shortest rest, rounded up to whole steps."""
+    ramp_kw_per_hour: Positive | None = None
+    """Fastest change of load while running."""
+
+    @property
+    def range_kw(self) -> tuple[float, float]:
+        """The least and most load while on."""
+        raise NotImplementedError
+
+    @property
+    def switches(self) -> bool:
+        rules = (self.range_kw[0], self.start_cost, self.stop_cost, self.min_up_hours, self.min_down_hours)
+        return any(rules)
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return ("on", self.load_field) if self.switches else (self.load_field,)
+
+    @property
+    def state_fields(self) -> tuple[str, ...]:
+        return ("on",) * self.switches + (self.load_field,) * (self.ramp_kw_per_hour is not None)
+
+    def declare_links(self, step_hours: float) -> list[Link]:
+        return [
+            Link(START_STOP_COST, "starts", self.start_cost / step_hours),
+            Link(START_STOP_COST, "stops", self.stop_cost / step_hours),
+        ]
+
+    def derived(self, fields: Fields, window: Window) -> Fields:
+        if "on" not in fields:
+            return {}
+        change = fields["on"] - after(window.own.on, fields["on"])
+        return {"starts": np.maximum(change, 0), "stops": np.maximum(-change, 0)}
+
+    def meter_for(self, quantity: str) -> str | None:
+        return "on" if quantity in ("starts", "stops") else quantity
+
+    def state_after(self, fields: StepFields, window: Window) -> dict[str, Any]:
+        state: dict[str, Any] = super().state_after(fields, window)
+        if self.switches:
+            state["on"] = fields["on"] > 0.5
+            before = window.own.hours_in_state if state["on"] == window.own.on else 0.0
+            state["hours_in_state"] = None if before is None else before + window.step_hours
+        return state
+
+    # --- What the state, outages and holds leave open
+
+    def _steps_left(self, window: Window) -> int:
+        """How long the state's minimum time still holds."""
+        if window.own.hours_in_state is None or (window.own.on and window.released >= 2):
+            return 0
+        minimum = self.min_up_hours if window.own.on else self.min_down_hours
+        return whole_steps(minimum - window.own.hours_in_state, window.step_hours)
+
+    def _may_run(self, window: Window) -> Array:
+        may = self.usable(window)
+        if not window.own.on:
+            may[: self._steps_left(window)] = False
+        return may
+
+    def _must_run(self, window: Window) -> Array:
+        """Being out of service beats the minimum times, and they beat a hold on."""
+        may = self._may_run(window)
+        must: Array = self.held(True, window) & may & (window.released < 2)
+        if must.any():
+            must &= self._can_start_in_time(may, window)
+        if window.own.on:
+            must |= (np.arange(window.steps) < self._steps_left(window)) & np.minimum.accumulate(may)
+        return must
+
+    def _can_start_in_time(self, may: Array, window: Window) -> Array:
+        """The steps in which it can run with no rest or run cut short by the outages around them."""
+        up, down = (
+            whole_steps(hours, window.step_hours) for hours in (self.min_up_hours, self.min_down_hours)
+        )
+        can, rested_at = np.zeros(window.steps, dtype=bool), down if window.own.on and not may[0] else 0
+        for start, end in np.flatnonzero(np.diff(may, prepend=False, append=False)).reshape(-1, 2):
+            first = max(start, rested_at)
+            if end == window.steps or end - first >= max(up, 1) or (start == 0 and window.own.on):
+                can[first:end], rested_at = True, end + down
+        return can
+
+    def _load_before(self, window: Window) -> float | None:
+        """Where the ramp starts, if anywhere. A reading out of reach of the unit's range is pulled in."""
+        load_kw: float | None = getattr(window.own, self.load_field)
+        if load_kw is None or self.ramp_kw_per_hour is None or window.released >= 2:
+            return None
+        if self.switches and not window.own.on:
+            return None
+        reach_kw = self.ramp_kw_per_hour * window.step_hours
+        return clip(load_kw, self.range_kw[0] - reach_kw, self.range_kw[1] + reach_kw)
+
+    # --- The model
+
+    def formulate_switching(self, problem: "Problem") -> dict[str, Var]:
+        on = problem.variable("on", self._must_run, self._may_run, binary=True)
+        starts, stops = problem.variable("starts", upper=1), problem.variable("stops", upper=1)
+        change = [(1, on), (-1, on.previous()), (-1, starts), (1, stops)]
+        problem.constraint("switching", change, "=", lambda window: window.first(window.own.on))
+        up = max(whole_steps(self.min_up_hours, problem.step_hours), 1)
+        down = max(whole_steps(self.min_down_hours, problem.step_hours), 1)
+        problem.constraint("min_up", [(1, starts.recent(up)), (-1, on)], "<=")
+        problem.constraint("min_down", [(1, stops.recent(down)), (1, on)], "<=", 1)
+        return {"on": on, "starts": starts, "stops": stops}
+
+    def formulate_ramp(self, problem: "Problem", variables: dict[str, Var]) -> None:
+        if self.ramp_kw_per_hour is None:
+            return
+        load, most_kw = variables[self.load_field], self.range_kw[1]
+        reach_kw = self.ramp_kw_per_hour * problem.step_hours
+
+        def room_kw(window: Window, direction: int) -> Array:
+            before_kw = self._load_before(window)
+            room = window.first(most_kw if before_kw is None else reach_kw + direction * before_kw, reach_kw)
+            return np.where(self.usable(window), room, most_kw)
+
+        up, down = [(1.0, load), (-1.0, load.previous())], [(-1.0, load), (1.0, load.previous())]
+        if self.switches:
+            up.append((min(reach_kw - most_kw, 0), variables["starts"]))
+            down.append((-most_kw, variables["stops"]))
+        problem.constraint("ramp_up", up, "<=", lambda window: room_kw(window, 1))
+        problem.constraint("ramp_down", down, "<=", lambda window: room_kw(window, -1))
+
+    def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        load_kw, usable = fields[self.load_field], self.usable(window)
+        on = fields["on"] if self.switches else usable.astype(float)
+        yield "load range", outside(load_kw, on * self.range_kw[0], on * self.range_kw[1])
+        if self.ramp_kw_per_hour is not None:
+            before_kw = self._load_before(window)
+            limited = on * after(before_kw is not None, on if self.switches else np.ones(window.steps))
+            change_kw = np.abs(load_kw - after(before_kw or 0, load_kw))
+            yield "ramp", limited * (change_kw - self.ramp_kw_per_hour * window.step_hours)
+        if self.switches:
+            yield "on or off", np.abs(on - (on > 0.5))
+            yield "out of service", on * ~usable
+            yield "held on", self._must_run(window) - on
+            yield "minimum time", self._switched_early(on > 0.5, usable, window)
+
+    def _switched_early(self, on: Array, usable: Array, window: Window) -> Array:
+        early = np.zeros(window.steps)
+        was_on, hours = window.own.on, window.own.hours_in_state
+        held_hours = math.inf if hours is None or (was_on and window.released >= 2) else hours
+        for step, is_on in enumerate(on):
+            if is_on != was_on:
+                minimum = self.min_up_hours if was_on else self.min_down_hours
+                early[step] = usable[step] and held_hours < minimum - 1e-6
+                was_on, held_hours = is_on, 0.0
+            held_hours += window.step_hours
+        return early
+
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
+        if self.switches and (missed := self.held(True, window) & (fields["on"] < 0.5)).any():
+            yield f"hold_missed: {name} is held on but cannot run {window.when(missed)}"
+
+    # --- One step without the solver
+
+    def runs(self, wanted: bool, window: Window) -> bool:
+        return bool(self._may_run(window)[0] and (wanted or self._must_run(window)[0]))
+
+    def reachable_kw(self, wanted_kw: float, window: Window) -> float:
+        """The nearest load that its range and ramp allow while on."""
+        before_kw = self._load_before(window)
+        if before_kw is not None and self.ramp_kw_per_hour is not None:
+            reach_kw = self.ramp_kw_per_hour * window.step_hours
+            wanted_kw = clip(wanted_kw, before_kw - reach_kw, before_kw + reach_kw)
+        return clip(wanted_kw, *self.range_kw)

@@ -1,0 +1,30 @@
+"""Puts a site's components and markets together into one linopy model."""
+
+from ies_model.component import OFFERS
+from ies_model.problem import Problem
+from ies_model.site import Site
+
+
+def formulate(site: Site, steps: int) -> Problem:
+    problem = Problem(steps, site.horizon.step_hours)
+    for name, component in site.components.items():
+        problem.owner = name
+        problem.fields[name] = component.formulate(problem)
+        for account, field, rate in component.links(problem.step_hours):
+            problem.accounts[account][name].append((problem.owned(rate), problem.fields[name][field]))
+
+    problem.owner = "balance"
+    for account in list(problem.accounts):
+        if account.startswith("cost."):
+            for term in problem.terms(account, problem.step_hours):
+                problem.cost(*term)
+        elif not account.startswith("tally."):
+            problem.constraint(account, problem.terms(account), ">=" if account in OFFERS else "=")
+
+    problem.owner = "carbon"
+    site.carbon.formulate(problem, site.offset)
+    if site.certificates:
+        problem.owner = "certificates"
+        site.certificates.formulate(problem, site.mean_electric_load_kw)
+    problem.finish()
+    return problem

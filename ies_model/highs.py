@@ -1,0 +1,152 @@
+"""The HiGHS instance that linopy builds for a problem, kept from one solve to the next."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+from linopy.solvers import Solver
+
+from ies_model.base import Array
+from ies_model.errors import PlanningError
+from ies_model.problem import Problem
+
+OPTIONS = {
+    "output_flag": False,
+    # On models of this size these cost more time than they save.
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+}
+Status = highspy.HighsModelStatus
+_STANDARD_OUTPUT = threading.Lock()
+
+
+class InfeasibleError(PlanningError):
+    """No flows satisfy the constraints."""
+
+
+class Result(NamedTuple):
+    values: Array  # by variable label
+    duals: Array  # by constraint label
+    objective: float
+    bound: float
+    finished: bool
+
+
+class Highs:
+    """No variable or row is masked, so linopy's labels are HiGHS's indices."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._rows = list(problem.rows.values())
+        self._signs = np.concatenate([np.full(len(row.rhs), row.sign) for row in self._rows])
+        changing = problem.rows_with_data
+        self._cell_rows = _joined(
+            [np.broadcast_to(row.labels[:, None], row.variables.shape) for row in changing]
+        )
+        self._cell_columns = _joined([row.variables for row in changing])
+        self._coefficients = _joined([row.coefficients for row in changing])
+        with _no_standard_output():
+            self._solver = Solver.from_name("highs", problem.model, "direct", OPTIONS, set_names=False)
+        self._highs: highspy.Highs = self._solver.solver_model
+        self._columns = np.arange(len(problem.costs), dtype=np.int32)
+        self.lower = self.upper = np.zeros(0)
+
+    def load_data(self) -> None:
+        """Copies the model's data. linopy's own comparison of snapshots takes longer than a solve."""
+        problem, highs = self._problem, self._highs
+        highs.clearSolver()  # a plan must not depend on the one before
+        highs.changeColsCost(len(self._columns), self._columns, problem.costs)
+        highs.changeObjectiveOffset(problem.fixed_cost)
+        rhs = _joined([row.rhs for row in self._rows])
+        lower, upper = np.where(self._signs == "<=", -np.inf, rhs), np.where(self._signs == ">=", np.inf, rhs)
+        highs.changeRowsBounds(len(rhs), np.arange(len(rhs), dtype=np.int32), lower, upper)
+        self.load_tangents()
+
+    def load_tangents(self) -> None:
+        """Copies the bounds and coefficients, which is all that new tangents change."""
+        self.lower = _joined([var.lower for var in self._problem.variables])
+        self.upper = _joined([var.upper for var in self._problem.variables])
+        coefficients = _joined([row.coefficients for row in self._problem.rows_with_data])
+        changed = (coefficients != self._coefficients) & (self._cell_columns >= 0)
+        cells = self._cell_rows[changed], self._cell_columns[changed], coefficients[changed]
+        for row, column, value in zip(*(part.tolist() for part in cells), strict=True):
+            self._highs.changeCoeff(row, column, value)
+        self._coefficients = coefficients
+
+    def solve_linear(self, fixed: Array, time_limit_s: float) -> Result | None:
+        """Solves with no integers. `fixed` pins the variables for which it is not NaN."""
+        free = np.isnan(fixed)
+        return self._run(
+            np.where(free, self.lower, fixed), np.where(free, self.upper, fixed), None, time_limit_s
+        )
+
+    def solve_mixed(
+        self, integers: Array, start: Array | None, gap: float, time_limit_s: float
+    ) -> Result | None:
+        self._highs.setOptionValue("mip_rel_gap", gap)
+        return self._run(self.lower, self.upper, integers, time_limit_s, start)
+
+    def _run(
+        self,
+        lower: Array,
+        upper: Array,
+        integers: Array | None,
+        time_limit_s: float,
+        start: Array | None = None,
+    ) -> Result | None:
+        """None if time ran out with no solution."""
+        highs, count = self._highs, len(self._columns)
+        kinds = np.zeros(count, dtype=np.uint8)
+        if integers is not None:
+            kinds[integers] = 1
+        highs.changeColsIntegrality(count, self._columns, kinds)
+        highs.changeColsBounds(count, self._columns, lower, upper)
+        if start is not None:
+            highs.setSolution(count, self._columns, start)
+        # The simplex clock runs on from solve to solve; the branch and bound clock starts again.
+        highs.setOptionValue(
+            "time_limit", max(time_limit_s, 0.0) + (highs.getRunTime() if integers is None else 0)
+        )
+        highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible):
+            raise InfeasibleError("the model has no feasible solution")
+        if status not in (Status.kOptimal, Status.kTimeLimit):
+            raise PlanningError(f"HiGHS stopped with status {highs.modelStatusToString(status)}")
+        has_solution = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+        if status == Status.kTimeLimit and not (has_solution and integers is not None):
+            return None
+        solution, objective = highs.getSolution(), info.objective_function_value
+        return Result(
+            np.clip(solution.col_value, lower, upper),
+            np.array(solution.row_dual),
+            objective,
+            objective if integers is None else info.mip_dual_bound,
+            status == Status.kOptimal,
+        )
+
+
+@contextmanager
+def _no_standard_output() -> Iterator[None]:
+    """HiGHS prints a banner while linopy fills it, before any option is set. That would spoil JSON output."""
+    with _STANDARD_OUTPUT, Path(os.devnull).open("wb") as nowhere:
+        saved = os.dup(1)
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(saved, 1)
+            os.close(saved)
+
+
+def _joined(arrays: list[Array]) -> Array:
+    return np.concatenate([array.ravel() for array in arrays]) if arrays else np.zeros(0, dtype=int)

@@ -1,0 +1,180 @@
+"""One step of the plant without the solver: how it follows setpoints, and the safe rule.
+
+An unknown series is NaN here, and so is every flow that depends on it.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from ies_model.base import NEGLIGIBLE, Fields, StepFields
+from ies_model.component import OFFERS, Role, load_name
+from ies_model.site import Site
+from ies_model.state import State
+from ies_model.window import Window
+
+Step = dict[str, StepFields]  # by component
+PASSES = 4  # closing one carrier can open another; real plants settle in two
+
+
+def step_of(fields: Mapping[str, Mapping[str, Sequence[float]] | Fields], index: int) -> Step:
+    return {
+        name: {field: float(values[index]) for field, values in own.items()} for name, own in fields.items()
+    }
+
+
+def as_fields(steps: Sequence[Step]) -> dict[str, Fields]:
+    return {
+        name: {field: np.array([step[name][field] for step in steps]) for field in own}
+        for name, own in steps[0].items()
+    }
+
+
+def state_after(site: Site, step: Step, window: Window) -> State:
+    """The window's state with the devices moved on by its first step. Positions stay as they are."""
+    devices = {}
+    for name, component in site.components.items():
+        own = window.of(name)
+        devices[name] = own.own.model_copy(update=component.state_after(step[name], own))
+    return window.state.model_copy(update={"devices": devices})
+
+
+class Operation:
+    """The flows of the window's first step, starting from what the devices make of their setpoints."""
+
+    def __init__(self, site: Site, setpoints: Mapping[str, StepFields], window: Window) -> None:
+        self.site, self.window = site, window
+        self.step: Step = {}
+        self._flows_kw: dict[str, dict[str, float]] = {account: {} for account in (*OFFERS, *site.carriers)}
+        self._rates: dict[str, list[tuple[str, str, float]]] = {}
+        for name, component in site.components.items():
+            links = [link for link in component.links(window.step_hours) if link.account in self._flows_kw]
+            self._rates[name] = [
+                (account, field, window.of(name).now(rate)) for account, field, rate in links
+            ]
+            self.command(name, setpoints.get(name, {}))
+
+    def command(self, name: str, setpoint: StepFields) -> None:
+        self._set(name, self.site.components[name].follow(setpoint, self.window.of(name)))
+
+    def _set(self, name: str, fields: StepFields) -> None:
+        self.step[name] = fields
+        for account, _, _ in self._rates[name]:
+            self._flows_kw[account][name] = 0.0
+        for account, field, rate in self._rates[name]:
+            self._flows_kw[account][name] += rate * fields[field] if fields[field] else 0.0
+
+    def excess_kw(self, account: str) -> float:
+        return sum(self._flows_kw[account].values())
+
+    def having(self, role: Role, account: str) -> list[str]:
+        return [name for name, device in self.site.devices.items() if device.role(account) == role]
+
+    def adjust(self, account: str, roles: Iterable[Role]) -> None:
+        """Lets the devices of each role in turn take up what is left of an account's imbalance."""
+        for name in (name for role in roles for name in self.having(role, account)):
+            excess_kw = self.excess_kw(account)
+            if abs(excess_kw) < 1e-9 or (account in OFFERS and excess_kw > 0):
+                return
+            wanted_kw = self._flows_kw[account][name] - excess_kw
+            self._set(
+                name,
+                self.site.devices[name].deliver(account, wanted_kw, self.step[name], self.window.of(name)),
+            )
+
+    def idle(self, account: str, roles: Iterable[Role]) -> None:
+        """Takes the devices of these roles down to their least load, without switching any off."""
+        for name in (name for role in roles for name in self.having(role, account)):
+            self.command(name, {"on": self.step[name].get("on", 0.0)})
+
+    def accounts(self) -> list[str]:
+        """Carriers that are made on site come first, since making them draws on those that are bought."""
+        return [
+            *sorted(self.site.carriers, key=lambda carrier: bool(self.having(Role.SUPPLY, carrier))),
+            *OFFERS,
+        ]
+
+    def finish(self) -> Step:
+        """Books what could not be balanced as shortfall or surplus."""
+        for carrier in self.site.carriers:
+            excess_kw = self.excess_kw(carrier)
+            excess_kw = 0.0 if abs(excess_kw) < NEGLIGIBLE else excess_kw
+            slack = {
+                "shortfall_kw": float(np.maximum(-excess_kw, 0)),
+                "surplus_kw": float(np.maximum(excess_kw, 0)),
+            }
+            self.step[load_name(carrier)] |= slack
+        return self.step
+
+
+def run_plant(site: Site, setpoints: Mapping[str, StepFields], window: Window) -> Step:
+    """What a plant does with setpoints when the window holds the true loads and weather.
+
+    A supply closes its carrier's balance. Without one, the stores and then the boilers do; without
+    boilers, the converters. Everything else follows its setpoint.
+    """
+    plant = Operation(site, setpoints, window)
+    for attempt in range(PASSES):
+        before = dict(plant.step)
+        for account in plant.accounts():
+            if account in OFFERS:
+                plant.adjust(account, [Role.DUMP])
+            elif attempt == 0 or abs(plant.excess_kw(account)) > NEGLIGIBLE:
+                _close_carrier(plant, account)
+        if plant.step == before:
+            break
+    return plant.finish()
+
+
+def _close_carrier(plant: Operation, carrier: str) -> None:
+    if plant.having(Role.SUPPLY, carrier):
+        plant.adjust(carrier, [Role.SUPPLY, Role.STORE, Role.DUMP, Role.RENEWABLE])
+        return
+    maker = Role.BACKUP if plant.having(Role.BACKUP, carrier) else Role.CONVERTER
+    plant.idle(carrier, [Role.BACKUP, Role.DUMP])
+    plant.adjust(carrier, [Role.STORE, maker, Role.STORE, Role.DUMP, Role.RENEWABLE])
+
+
+def safe_step(site: Site, window: Window) -> Step:
+    """Stores idle and demand is followed. A CHP keeps its state unless switching it, where its
+    minimum times allow, is what balances the heat."""
+    running = {name: float(window.of(name).own.on) for name in site.devices}
+    best = _follow_demand(site, running, window)
+    for name, device in site.devices.items():
+        if any(device.role(carrier) == Role.COGENERATION for carrier in site.carriers):
+            switched = running | {name: 1 - running[name]}
+            other = _follow_demand(site, switched, window)
+            if _imbalance_kw(other) < _imbalance_kw(best) - NEGLIGIBLE:
+                running, best = switched, other
+    return best
+
+
+def _follow_demand(site: Site, running: dict[str, float], window: Window) -> Step:
+    plant = Operation(site, {name: {"on": on} for name, on in running.items()}, window)
+    carriers = [account for account in plant.accounts() if account not in OFFERS]
+    for carrier in carriers * 2:
+        if plant.having(Role.SUPPLY, carrier):
+            plant.adjust(carrier, [Role.SUPPLY])
+            if np.isnan(plant.excess_kw(carrier)):
+                continue
+        plant.adjust(carrier, [Role.COGENERATION, Role.CONVERTER, Role.BACKUP])
+        for name in plant.having(Role.BACKUP, carrier) + plant.having(Role.CONVERTER, carrier):
+            if plant.excess_kw(carrier) > NEGLIGIBLE:  # a minimum load gives more than is wanted
+                _stop_if_unneeded(plant, name, carrier)
+        if not np.isnan(plant.excess_kw(carrier)):
+            plant.adjust(carrier, [Role.DUMP, Role.RENEWABLE])
+    return plant.finish()
+
+
+def _stop_if_unneeded(plant: Operation, name: str, carrier: str) -> None:
+    before = plant.step[name]
+    plant.command(name, {})
+    if plant.excess_kw(carrier) < -NEGLIGIBLE:
+        plant.command(name, before)
+
+
+def _imbalance_kw(step: Step) -> float:
+    """Unmet load weighs far more than a surplus. Unknown amounts weigh nothing."""
+    return float(
+        np.nansum([[100 * own.get("shortfall_kw", 0), own.get("surplus_kw", 0)] for own in step.values()])
+    )

@@ -1,0 +1,82 @@
+"""A plan: what every device does in every step, and what it costs."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ies_model.accounts import Accounts
+from ies_model.base import Array, Fields
+from ies_model.calendar import iso
+from ies_model.component import load_name
+
+
+@dataclass(frozen=True)
+class Cost:
+    energy: float
+    demand_charge: float
+    maintenance: float
+    start_stop: float
+    curtailment: float
+    demand_response: float
+    penalty: float
+    carbon: float
+    certificates: float
+    total: float
+
+
+@dataclass(frozen=True)
+class CarbonTotals:
+    emitted_kg: float
+    allowance_kg: float
+    offset_kg: float
+    net_kg: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    status: Literal["optimal", "time_limit"]
+    gap: float
+    times: Array  # step starts, in epoch seconds
+    devices: dict[str, Fields]
+    loads: dict[str, Fields]  # by carrier
+    accounts: Accounts
+    marginal_cost: Fields  # per kWh of each carrier, and `carbon_per_t`
+    warnings: list[str]
+
+    @property
+    def fields(self) -> dict[str, Fields]:
+        """Devices and loads alike, by their names in the store."""
+        return self.devices | {load_name(carrier): load for carrier, load in self.loads.items()}
+
+    @property
+    def cost(self) -> Cost:
+        parts = {part: float(amounts.sum()) for part, amounts in self.accounts.cost.items()}
+        return Cost(**parts, total=sum(parts.values()))
+
+    @property
+    def carbon(self) -> CarbonTotals:
+        return CarbonTotals(**{key: float(amounts.sum()) for key, amounts in self.accounts.carbon.items()})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan in JSON's types."""
+        content = {
+            "status": self.status,
+            "gap": self.gap,
+            "time": [iso(time) for time in self.times],
+            "devices": self.devices,
+            "loads": self.loads,
+            "cost": asdict(self.cost),
+            "carbon": asdict(self.carbon),
+            "marginal_cost": self.marginal_cost,
+            "warnings": self.warnings,
+        }
+        return {key: _rounded(value) for key, value in content.items()}
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | float):
+        return (np.round(value, 9) + 0.0).tolist()  # adding zero turns -0.0 into 0.0
+    return value

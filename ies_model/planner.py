@@ -1,0 +1,105 @@
+"""Turns a forecast and a state into an audited plan."""
+
+import time
+from dataclasses import replace
+
+import linopy
+import numpy as np
+import pandas as pd
+
+from ies_model.accounts import account, with_derived
+from ies_model.audit import audit
+from ies_model.base import Fields
+from ies_model.carbon import NET_ROW
+from ies_model.component import load_name
+from ies_model.errors import PlanningError
+from ies_model.forecast import forecast_window
+from ies_model.formulation import formulate
+from ies_model.highs import Highs, InfeasibleError
+from ies_model.ladder import KG_PER_T
+from ies_model.plan import Plan
+from ies_model.search import Search, Solution
+from ies_model.site import Site
+from ies_model.state import State
+from ies_model.window import Window
+
+RELEASED = {
+    1: "released: a store's losses cannot be made up, so it may drain below its floor",
+    2: "released: a unit cannot be kept running, so minimum run times, ramps and holds in force may be broken",
+}
+
+
+class Planner:
+    """Builds a site's model once; each `plan` only sets its data. Use it from one thread at a time."""
+
+    def __init__(self, site: Site, *, _steps: int | None = None) -> None:
+        self._site = site
+        self._problem = formulate(site, _steps or site.horizon.steps)
+        self._highs: Highs | None = None
+
+    @property
+    def model(self) -> linopy.Model:
+        """The model with the last plan's data, to print and read."""
+        return self._problem.model
+
+    def plan(self, forecast: pd.DataFrame, state: State | None = None) -> Plan:
+        """Plans from the forecast's first row. It has a UTC index, a row a step and a column a series."""
+        return self.plan_window(forecast_window(self._site, forecast, state or State()))
+
+    def plan_window(self, window: Window) -> Plan:
+        try:
+            solution, window = self._solve(window)
+            return self._audited_plan(solution, window)
+        except BaseException:
+            self._highs = None  # nothing of a failed solve may reach the next
+            raise
+
+    def search(self, window: Window, deadline: float) -> Search:
+        self._problem.set_data(window)
+        self._highs = self._highs or Highs(self._problem)
+        self._highs.load_data()
+        return Search(self._problem, self._highs, self._site.solver, deadline)
+
+    def _solve(self, window: Window) -> tuple[Solution, Window]:
+        """Shortfalls cover every load, but not the fuel of a unit that must run, nor a store's losses."""
+        deadline = time.monotonic() + self._site.solver.time_limit_s
+        while True:
+            try:
+                return self.search(window, deadline).run(), window
+            except InfeasibleError:
+                if window.released + 1 not in RELEASED:
+                    raise
+                window = replace(window, released=window.released + 1)
+
+    def _audited_plan(self, solution: Solution, window: Window) -> Plan:
+        site = self._site
+        values = np.where(np.abs(solution.values) < 1e-9, 0.0, solution.values)
+        fields, warnings = {}, [RELEASED[window.released]] if window.released else []
+        for name, component in site.components.items():
+            variables = self._problem.fields[name]
+            fields[name] = component.read(
+                {key: values[var.labels] for key, var in variables.items()}, window.of(name)
+            )
+            warnings += component.warnings(name, fields[name], window.of(name))
+        if broken := audit(site, fields, window):
+            raise PlanningError(f"the solution failed the audit: {'; '.join(broken[:5])}")
+        return Plan(
+            status="optimal" if solution.optimal else "time_limit",
+            gap=solution.gap,
+            times=window.times,
+            devices={name: fields[name] for name in site.devices},
+            loads={carrier: fields[load_name(carrier)] for carrier in site.carriers},
+            accounts=account(site, with_derived(site, fields, window), window),
+            marginal_cost=self._marginal_costs(solution) if site.solver.marginal_costs else {},
+            warnings=warnings,
+        )
+
+    def _marginal_costs(self, solution: Solution) -> Fields:
+        """The duals of the last solve, in which the on/off decisions were fixed."""
+        rows, hours = self._problem.rows, self._problem.step_hours
+        costs = {name: solution.duals[rows[f"balance.{name}"].labels] / hours for name in self._site.carriers}
+        net = rows.get(NET_ROW)
+        costs["carbon_per_t"] = (
+            -KG_PER_T * solution.duals[net.labels] if net else np.zeros(self._problem.steps)
+        )
+        return costs

@@ -1,0 +1,181 @@
+"""A site: its devices, loads and markets."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from ies_model.base import Amount, Array, Carrier, Label, Name, Strict
+from ies_model.calendar import step_start
+from ies_model.carbon import Carbon
+from ies_model.certificates import Certificates
+from ies_model.component import OFFERS, WASTE_HEAT, Component, load_name
+from ies_model.demand_response import Substitution
+from ies_model.devices import AnyDevice
+from ies_model.loads import Load, LoadSettings
+from ies_model.signals import Bands, Series, series_in
+from ies_model.state import State
+from ies_model.window import Window
+
+MOST_DEVICES = 500
+MOST_HOURS = 31 * 24
+
+
+def _number(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.isdigit() else value
+
+
+class Horizon(Strict):
+    hours: int = Field(default=24, ge=1, le=MOST_HOURS)
+    """Elapsed hours that a plan covers."""
+    step_minutes: Annotated[Literal[15, 30, 60], BeforeValidator(_number)] = 60
+    """Length of a step, and the time between cycles."""
+
+    @property
+    def step_s(self) -> int:
+        return self.step_minutes * 60
+
+    @property
+    def step_hours(self) -> float:
+        return self.step_minutes / 60
+
+    @property
+    def steps(self) -> int:
+        return self.hours * 60 // self.step_minutes
+
+
+class Solver(Strict):
+    time_limit_s: float = Field(default=30, gt=0, le=86400)
+    """When it has passed, the best solution so far is used."""
+    mip_gap: float = Field(default=1e-4, ge=0, le=1)
+    """Relative distance from the optimum at which to stop."""
+    marginal_costs: bool = True
+    """Whether a plan gives the marginal cost of each carrier and of carbon."""
+
+
+class Site(Strict):
+    name: Label = "site"
+    """The `site` tag of every point in the store."""
+    timezone: str = "UTC"
+    """IANA zone of tariff hours and settlement periods."""
+    currency: Label = "EUR"
+    """Shown beside every amount of money."""
+    penalty_per_kwh: Amount = Field(default=1000, gt=0, le=1e9)
+    """What a plan pays for a kWh of shortfall or surplus."""
+    horizon: Horizon = Horizon()
+    solver: Solver = Solver()
+    devices: dict[Name, AnyDevice] = Field(min_length=1, max_length=MOST_DEVICES)
+    loads: dict[Carrier, LoadSettings] = Field(default_factory=dict, max_length=50)
+    substitutions: dict[Name, Substitution] = Field(default_factory=dict, max_length=100)
+    carbon: Carbon = Carbon()
+    certificates: Certificates | None = None
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(
+                f'unknown time zone "{name}"; use an IANA name such as "Europe/Berlin"'
+            ) from None
+        return name
+
+    @model_validator(mode="after")
+    def _parts_fit_together(self) -> Self:
+        if WASTE_HEAT in self.loads:
+            raise ValueError("loads.waste_heat: waste heat is only on offer; give this load another carrier")
+        for carrier in self.carriers:
+            if load_name(carrier) in self.devices:
+                raise ValueError(
+                    f"devices.{load_name(carrier)}: that name belongs to the load; rename the device"
+                )
+        for name, pair in self.substitutions.items():
+            for carrier in {pair.source, pair.to} - set(self.loads):
+                raise ValueError(f"substitutions.{name}: there is no {carrier} load; add [loads.{carrier}]")
+        for name, device in self.devices.items():
+            if getattr(device, "carrier", None) == WASTE_HEAT and "import_kw" in device.fields:
+                raise ValueError(
+                    f"devices.{name}: waste heat cannot be bought; give this supply another carrier"
+                )
+        _ = self.components
+        return self
+
+    def _tariff(self, carrier: str, load: LoadSettings) -> Bands | None:
+        if load.price_response is None:
+            return None
+        key, supply = f"loads.{carrier}.price_response", load.price_response.supply
+        tariff = getattr(self.devices.get(supply), "price", None)
+        if not isinstance(tariff, Bands):
+            raise ValueError(f'{key}.supply: "{supply}" is not a supply with price bands; name one that is')
+        rows = load.price_response.elasticity
+        if any(set(names) != set(tariff.bands) for names in (rows, *rows.values())):
+            raise ValueError(
+                f"{key}.elasticity: give a row and a column for each of {', '.join(tariff.bands)}"
+            )
+        return tariff
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    @cached_property
+    def carriers(self) -> list[str]:
+        """The carriers that must balance."""
+        linked = [link.account for device in self.devices.values() for link in device.links(1)]
+        return [
+            name for name in dict.fromkeys([*self.loads, *linked]) if "." not in name and name not in OFFERS
+        ]
+
+    @cached_property
+    def all_loads(self) -> dict[str, Load]:
+        """A load for every carrier, since even one that nobody uses can have a surplus."""
+        loads = {}
+        for carrier in self.carriers:
+            settings = self.loads.get(carrier, LoadSettings(demand_kw=0))
+            pairs = {
+                name: pair for name, pair in self.substitutions.items() if carrier in (pair.source, pair.to)
+            }
+            tariff = self._tariff(carrier, settings)
+            loads[carrier] = Load(**dict(settings), carrier=carrier, tariff=tariff, substitutions=pairs)
+        return loads
+
+    @cached_property
+    def components(self) -> dict[str, Component]:
+        return {**self.devices, **{load_name(carrier): load for carrier, load in self.all_loads.items()}}
+
+    @cached_property
+    def series(self) -> dict[str, dict[str, Series]]:
+        """For each series that the site needs, the keys that use it."""
+        found: dict[str, dict[str, Series]] = {}
+        for key, signal in series_in({"devices": self.devices, "loads": self.loads}):
+            found.setdefault(signal.series, {})[key] = signal
+        return found
+
+    def possible(self, series: str, values: Array) -> Array:
+        """Which values of a series make sense to every key that uses it."""
+        checks = [signal.possible(values) for signal in self.series.get(series, {}).values()]
+        return np.asarray(np.all([np.isfinite(values), *checks], axis=0))
+
+    @property
+    def offset(self) -> tuple[str, float]:
+        """The account that earns a carbon offset, and its kg per kWh."""
+        return self.certificates.offset if self.certificates else ("", 0.0)
+
+    def mean_electric_load_kw(self, window: Window) -> float:
+        load = self.all_loads.get("electricity")
+        return float(load.baseline(window).mean()) if load else 0.0
+
+    def step_start(self, time: float) -> int:
+        return step_start(time, self.horizon.step_s, self.zone)
+
+    def window(self, start: int, steps: int, series: Mapping[str, Array], state: State) -> Window:
+        times = start + self.horizon.step_s * np.arange(steps)
+        return Window(times, self.horizon.step_s, self.zone, series, state, self.penalty_per_kwh)
+
+    def changed(self, **changes: Any) -> "Site":
+        """A validated copy of the model's part of the settings, with some top-level keys replaced."""
+        return Site.model_validate({key: getattr(self, key) for key in Site.model_fields} | changes)
