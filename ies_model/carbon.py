@@ -77,7 +77,7 @@ class Carbon(Strict):
     def cost(self, position_kg: Array) -> Array:
         """What a period costs that closes at this position."""
         priced_kg = self.ladder.at_base_price_kg(position_kg) if self.ladder else position_kg
-        return self.price_per_t / KG_PER_T * priced_kg
+        return np.asarray(self.price_per_t / KG_PER_T * priced_kg)
 
     def tier(self, position_kg: float) -> int:
         return self.ladder.tier(position_kg) if self.ladder else 0

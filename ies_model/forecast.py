@@ -19,8 +19,8 @@ def forecast_window(site: Site, forecast: pd.DataFrame, state: State, steps: int
         raise InputError("the forecast needs an index of times with a zone, such as UTC")
     if len(forecast) < steps:
         raise InputError(
-            f"the forecast covers {len(forecast)} steps of {site.horizon.step_minutes} minutes and the horizon "
-            f"needs {steps}; add rows or lower horizon.hours"
+            f"the forecast covers {len(forecast)} steps of {site.horizon.step_minutes} minutes and "
+            f"the horizon needs {steps}; add rows or lower horizon.hours"
         )
     times = forecast.index.values[:steps].astype("datetime64[s]").astype(np.int64)
     if (uneven := np.diff(times) != step_s).any():

@@ -68,7 +68,7 @@ class Highs:
         highs.changeObjectiveOffset(problem.fixed_cost)
         rhs = _joined([row.rhs for row in self._rows])
         lower, upper = np.where(self._signs == "<=", -np.inf, rhs), np.where(self._signs == ">=", np.inf, rhs)
-        highs.changeRowsBounds(len(rhs), np.arange(len(rhs), dtype=np.int32), lower, upper)
+        highs.changeRowsBounds(len(rhs), np.arange(len(rhs), dtype=np.int32), lower, upper)  # type: ignore[attr-defined]
         self.load_tangents()
 
     def load_tangents(self) -> None:

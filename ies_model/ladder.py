@@ -79,7 +79,7 @@ class Ladder(Strict):
         sold: Var,
         farthest_kg: Callable[[Window], float],
     ) -> None:
-        """Deeper tiers pay better, which is not convex: binaries make each wait until the one before is full."""
+        """Deeper tiers pay better, so binaries must make each wait until the one before is full."""
         reach = Derived(farthest_kg)
         problem.constraint("sell_or_buy", [(1, bought), (reach, selling.part(0))], "<=", reach)
         problem.constraint(

@@ -193,7 +193,7 @@ class Load(LoadSettings, Component):
                 )
         unrepaid_kwh = self._unrepaid_kwh(fields, window)
         if (steps := unrepaid_kwh > NEGLIGIBLE).any():
-            yield f"unrepaid: {unrepaid_kwh.max():.6g} kWh of shifted {self.carrier} is still open {window.when(steps)}"
+            yield f"unrepaid: {unrepaid_kwh.max():.6g} kWh of {self.carrier} is open {window.when(steps)}"
 
     @property
     def booked_fields(self) -> tuple[str, ...]:

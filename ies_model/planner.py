@@ -25,7 +25,7 @@ from ies_model.window import Window
 
 RELEASED = {
     1: "released: a store's losses cannot be made up, so it may drain below its floor",
-    2: "released: a unit cannot be kept running, so minimum run times, ramps and holds in force may be broken",
+    2: "released: a unit cannot be kept running, so its minimum run time, ramp or hold may be broken",
 }
 
 

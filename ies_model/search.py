@@ -112,7 +112,7 @@ class Search:
                 return result
 
     def _complete(self, decisions: Array, values: Array) -> Result | None:
-        """The best plan with these on/off decisions, if there is one. Its objective includes the curves' error."""
+        """The best plan, if any, with these on/off decisions. Its objective includes the curves' error."""
         deadline = max(self._deadline, time.monotonic() + COMPLETION_S)
         fixed = np.full(len(values), np.nan)
         fixed[self._binaries] = np.abs(decisions)

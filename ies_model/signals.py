@@ -83,7 +83,7 @@ class Bands(Strict):
             days = [WEEKDAYS.index(day) for day in band.weekdays]
             for span in band.hours:
                 cells = np.zeros(table.shape, dtype=bool)
-                cells[np.ix_(np.subtract(band.months, 1), days, span_minutes(span))] = True
+                cells[np.ix_(np.array(band.months) - 1, np.array(days), span_minutes(span))] = True
                 if (taken := cells & (table >= 0)).any():
                     raise ValueError(
                         f"bands {names[table[taken][0]]} and {names[index]} overlap {_first_cell(taken)}; "

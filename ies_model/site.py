@@ -112,7 +112,7 @@ class Site(Strict):
         if not isinstance(tariff, Bands):
             raise ValueError(f'{key}.supply: "{supply}" is not a supply with price bands; name one that is')
         rows = load.price_response.elasticity
-        if any(set(names) != set(tariff.bands) for names in (rows, *rows.values())):
+        if any(set(names) != set(tariff.bands) for names in [list(rows), *map(list, rows.values())]):
             raise ValueError(
                 f"{key}.elasticity: give a row and a column for each of {', '.join(tariff.bands)}"
             )

@@ -58,7 +58,8 @@ class EitherOr(NamedTuple):
     is_first: Var
 
 
-class Derived(NamedTuple):
+@dataclass(frozen=True)
+class Derived:
     """Data that is computed from other variables' bounds, and so is set after them."""
 
     compute: Callable[[Window], float | Array]

@@ -1,6 +1,7 @@
 """A store of any carrier.
 
-level(t) = (1 − loss_per_hour)^Δ × level(t−1) + Δ × (charge_efficiency × charge − discharge / discharge_efficiency)
+level(t) = (1 − loss_per_hour)^Δ × level(t−1)
+           + Δ × (charge_efficiency × charge − discharge / discharge_efficiency)
 It never charges and discharges in one step. The level stays within the band, or no further outside
 than it started, and ends at or above `soc_final`. Time outside the band and a missed end are penalised.
 """
@@ -25,6 +26,7 @@ from ies_model.base import (
     clip,
     outside,
 )
+from ies_model.calendar import iso
 from ies_model.component import MAINTENANCE_COST, PENALTY_COST, Link, Role
 from ies_model.devices.device import Device
 from ies_model.terms import Var
@@ -178,10 +180,10 @@ class Storage(Device):
     def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
         outside_kwh = self._outside_kwh(fields["soc"])
         if (beyond := outside_kwh > NEGLIGIBLE).any():
-            yield f"outside_band: {name} is up to {outside_kwh.max():.4g} kWh outside its band {window.when(beyond)}"
+            yield f"outside_band: {name} is up to {outside_kwh.max():.6g} kWh outside {window.when(beyond)}"
         if (missed_kwh := self._missed_kwh(fields["soc"])) > NEGLIGIBLE:
-            last = window.times == window.times[-1]
-            yield f"missed_end: {name} ends {missed_kwh:.4g} kWh below soc_final, after the step {window.when(last)}"
+            end = iso(window.times[-1] + window.step_s)
+            yield f"missed_end: {name} is {missed_kwh:.6g} kWh below soc_final at {end}"
 
     def role(self, account: str) -> Role | None:
         return Role.STORE if account == self.carrier else None

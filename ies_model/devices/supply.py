@@ -129,7 +129,7 @@ class Supply(Device):
         return variables
 
     def _tighten(self, problem: "Problem", flow: Var, direction: int) -> None:
-        """Caps a flow at what the rest of the site can take or give: "no limit" as 1e9 would ruin the numerics."""
+        """Caps a flow at what the rest of the site can take or give: a limit of 1e9 ruins the numerics."""
         owner = problem.owner
 
         def most_kw(window: Window) -> Array:

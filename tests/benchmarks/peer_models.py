@@ -1,5 +1,6 @@
-"""The benchmark's plant as PyPSA and oemof.solph would state it. Each function plans one day and returns its cost.
+"""The benchmark's plant as PyPSA and oemof.solph would state it.
 
+Each function plans one day and returns its cost.
 `site` is the site file as a dictionary, and `day` has a column for each signal, already scaled.
 """
 
@@ -34,42 +35,85 @@ def plan_with_pypsa(site, day):
         "Generator", "import", bus="electricity", p_nom=grid["import_max_kw"], marginal_cost=import_price
     )
     network.add(
-        "Generator", "export", bus="electricity", p_nom=grid["export_max_kw"], p_min_pu=-1, p_max_pu=0,
+        "Generator",
+        "export",
+        bus="electricity",
+        p_nom=grid["export_max_kw"],
+        p_min_pu=-1,
+        p_max_pu=0,
         marginal_cost=day["export_price"],
-    )  # fmt: skip
+    )
     network.add("Generator", "gas", bus="gas", p_nom=devices["gas"]["import_max_kw"], marginal_cost=gas_price)
     network.add("Generator", "pv", bus="electricity", p_nom=1, p_max_pu=day["pv"])
     power_share = full["power_kw"] / full["fuel_kw"]
     network.add(
-        "Link", "chp", bus0="gas", bus1="electricity", bus2="heat", p_nom=full["fuel_kw"], efficiency=power_share,
-        efficiency2=full["heat_kw"] / full["fuel_kw"], committable=True, p_min_pu=least["fuel_kw"] / full["fuel_kw"],
-        start_up_cost=chp["start_cost"], min_up_time=chp["min_up_hours"], min_down_time=chp["min_down_hours"],
-        up_time_before=0, down_time_before=24, marginal_cost=chp["maintenance_per_kwh"] * power_share,
-    )  # fmt: skip
+        "Link",
+        "chp",
+        bus0="gas",
+        bus1="electricity",
+        bus2="heat",
+        p_nom=full["fuel_kw"],
+        efficiency=power_share,
+        efficiency2=full["heat_kw"] / full["fuel_kw"],
+        committable=True,
+        p_min_pu=least["fuel_kw"] / full["fuel_kw"],
+        start_up_cost=chp["start_cost"],
+        min_up_time=chp["min_up_hours"],
+        min_down_time=chp["min_down_hours"],
+        up_time_before=0,
+        down_time_before=24,
+        marginal_cost=chp["maintenance_per_kwh"] * power_share,
+    )
     network.add(
-        "Link", "boiler", bus0="gas", bus1="heat", efficiency=boiler["efficiency"],
+        "Link",
+        "boiler",
+        bus0="gas",
+        bus1="heat",
+        efficiency=boiler["efficiency"],
         p_nom=boiler["heat_max_kw"] / boiler["efficiency"],
-    )  # fmt: skip
+    )
     network.add(
-        "Link", "heat_pump", bus0="electricity", bus1="heat", efficiency=day["cop"], p_nom=pump["heat_max_kw"],
-        p_max_pu=1 / day["cop"], marginal_cost=pump["maintenance_per_kwh"] * day["cop"],
-    )  # fmt: skip
+        "Link",
+        "heat_pump",
+        bus0="electricity",
+        bus1="heat",
+        efficiency=day["cop"],
+        p_nom=pump["heat_max_kw"],
+        p_max_pu=1 / day["cop"],
+        marginal_cost=pump["maintenance_per_kwh"] * day["cop"],
+    )
     for name, store in stores.items():
         wear, out = store.get("maintenance_per_kwh", 0), store["discharge_efficiency"]
+        # PyPSA takes no loss from the initial level.
         loss = store.get("loss_per_hour", 0)
         network.add(
-            "Store", name, bus=name, e_nom=store["capacity_kwh"], e_max_pu=store.get("soc_max", 1), standing_loss=loss,
-            e_initial=store["soc_final"] * store["capacity_kwh"] * (1 - loss),  # PyPSA takes no loss in the first step
+            "Store",
+            name,
+            bus=name,
+            e_nom=store["capacity_kwh"],
+            e_max_pu=store.get("soc_max", 1),
+            standing_loss=loss,
+            e_initial=store["soc_final"] * store["capacity_kwh"] * (1 - loss),
             e_min_pu=pd.Series(_lowest_levels(store, len(day)), day.index),
-        )  # fmt: skip
+        )
         network.add(
-            "Link", f"{name} in", bus0=store["carrier"], bus1=name, p_nom=store["charge_max_kw"],
-            efficiency=store["charge_efficiency"], marginal_cost=wear,
-        )  # fmt: skip
+            "Link",
+            f"{name} in",
+            bus0=store["carrier"],
+            bus1=name,
+            p_nom=store["charge_max_kw"],
+            efficiency=store["charge_efficiency"],
+            marginal_cost=wear,
+        )
         network.add(
-            "Link", f"{name} out", bus0=name, bus1=store["carrier"], p_nom=store["discharge_max_kw"] / out,
-            efficiency=out, marginal_cost=wear * out,
-        )  # fmt: skip
+            "Link",
+            f"{name} out",
+            bus0=name,
+            bus1=store["carrier"],
+            p_nom=store["discharge_max_kw"] / out,
+            efficiency=out,
+            marginal_cost=wear * out,
+        )
     options = {"mip_rel_gap": 1e-4, "output_flag": False, "threads": 1}
     network.optimize(
         solver_name="highs", io_api="direct", solver_options=options, include_objective_constant=False

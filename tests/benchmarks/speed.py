@@ -1,4 +1,4 @@
-"""Times iesd, PyPSA and oemof.solph on the same plant and days, each in a process of its own. Run `make speed`."""
+"""Times iesd, PyPSA and oemof.solph on the same plant and days, a process each. Run `make speed`."""
 
 import argparse
 import json
