@@ -30,9 +30,9 @@ def read_rows(data: bytes, encoding: str | None, notes: list[str]) -> tuple[list
     text, used = decode(data, encoding)
     if re.match(r'\s*(<[!?a-zA-Z][^\n]*?>\s*(<|$|\n)|\[?\s*\{\s*")', text[:2000]):
         raise InputError("is HTML, XML or JSON; give a plain CSV or xlsx file")
-    check_size(text.count("\n"), 0, 0)
     text = _unwrap(text)
     separator = _find_separator(text[:200_000])
+    check_size(text.count("\n"), 0, text.count(separator) if separator != " " else 0)
     notes.append(f"Read as {used} text, separated by {_SEPARATORS[separator]}.")
     if encoding is None and not used.startswith("utf"):
         notes.append("The file names no encoding; if headers look garbled, give --encoding.")

@@ -1,10 +1,11 @@
 """Finds the table among titles, unit rows, totals and footers."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 from daemon.files import words
 from daemon.files.names import match_rank
@@ -46,7 +47,8 @@ def find_table(
         notes.append(f"The table starts on line {rows[header.title_rows].line}.")
     names, body = _read_body(rows[header.first_data_row :], header, notes)
     check_size(len(body), len(names), len(body) * len(names))
-    columns = [[cell_at(row, position) for row in body] for position in range(len(names))]
+    columns = [list(cells) for cells in zip_longest(*(row.cells for row in body), fillvalue="")][: len(names)]
+    columns += [[""] * len(body) for _ in names[len(columns) :]]
     return Table(names, columns, [row.line for row in body], titles)
 
 
@@ -156,7 +158,7 @@ def _is_unit_row(row: Row, anchor: int) -> bool:
 
 def _names(rows: list[Row], best: int, first: int, anchor: int) -> list[str]:
     """The headers, joined with a row of units below them or a row of names above."""
-    names = [" ".join(cell.split()) for cell in rows[best].cells]
+    names = [" ".join(unicodedata.normalize("NFKC", cell).split()) for cell in rows[best].cells]
     above = rows[best - 1] if best else None
     if above and _is_unit_row(rows[best], anchor) and not cell_at(above, anchor):
         names = [

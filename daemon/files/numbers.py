@@ -21,7 +21,7 @@ _NUMBER = re.compile(
     r"(?P<digits>[0-9][0-9.,]*(?:[\s'\u2019][0-9]{3}[0-9.,]*)*|[.,][0-9]+)(?P<exponent>[eE][-+]?[0-9]+)?"
     rf"(?P<last_sign>-?)\s?(?P<unit>{UNIT_IN_CELL})?"
 )
-_PLAIN = re.compile(r"-?[0-9]+(\.(?:[0-9]{1,2}|[0-9]{4,}))?")
+_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}  # as East Asian keyboards type
 _SPACING = re.compile(r"[\s'\u2019]")
 _SPELLINGS = {
@@ -62,13 +62,12 @@ def parse_numbers(
     units = [""] * len(cells)
     undecided: dict[int, dict[str, float]] = {}
     proven: set[str] = set()
+    point_is_known = (stated or usual) == "point" and not any("," in cell for cell in cells)
     for row, cell in enumerate(cells):
         if isinstance(cell, StoredNumber):
             values[row] = float(cell)
-        elif stated != "comma" and (plain := _PLAIN.fullmatch(cell)):  # most cells, and much faster
+        elif point_is_known and _PLAIN.fullmatch(cell):  # most cells, and much faster
             values[row] = float(cell)
-            if plain[1]:
-                proven.add("point")
         elif cell.startswith("=") and not is_number(cell):
             raise InputError(
                 f"line {lines[row]}: {quoted(cell)} is not a number but a formula with no result; "

@@ -1,6 +1,7 @@
 """Bytes to text, whichever editor saved them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from ies_model.errors import InputError
@@ -15,14 +16,21 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# Outside a comment: three accents in a row, as another script gives, or UTF-8 among the other bytes.
+_NOT_WESTERN = re.compile(rb"(?m)^[^#\n]*?(?:[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf])")
 
 
 def read_text(path: Path) -> str:
     """A small text file, such as a site or a state, with plain line ends and no byte-order mark."""
     try:
-        return decode(read_bytes(path, MAX_TEXT_MB))[0]
+        data = read_bytes(path, MAX_TEXT_MB)
+        text, encoding = decode(data)
+        if not encoding.startswith("utf") and (foreign := _NOT_WESTERN.search(data)):
+            line = data.count(b"\n", 0, foreign.end()) + 1
+            raise InputError(f"line {line} is neither UTF-8 nor Windows-1252; save the file again as UTF-8")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return text
 
 
 def read_bytes(path: Path, limit_mb: int) -> bytes:

@@ -92,6 +92,7 @@ def is_no_power(name: str) -> bool:
 
 def header_unit(header: str) -> Unit | None:
     """The unit of power or energy that a header gives its column."""
+    header = re.sub(r"(?i)\bk (?=wh?\b)", "k", header)  # tools that split camel case make "K Wh" of kWh
     name, written = split_header(header)
     if is_no_power(name):
         return None

@@ -45,3 +45,12 @@ def test_flags_become_options():
 def test_help_does_not_wait_for_pandas():
     code = "import sys, daemon.files.options, daemon.files.text; sys.exit('pandas' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_another_script_is_refused_unless_it_is_only_in_comments(tmp_path):
+    path = tmp_path / "site.toml"
+    path.write_bytes('# цилиндр\nname = "plant"\n'.encode("cp1251"))
+    assert read_text(path).endswith('name = "plant"\n')
+    path.write_bytes('# plant\nname = "цилиндр"\n'.encode("cp1251"))
+    with pytest.raises(InputError, match="line 2 is neither UTF-8"):
+        read_text(path)

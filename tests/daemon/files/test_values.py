@@ -45,11 +45,13 @@ def test_a_mark_that_could_be_either_is_asked_for(read):
     [
         ("Load in MW", 1000),
         ("LoadMW", 1000),
+        ("load\uff08MW\uff09", 1000),
         ("load (MWth)", 1000),
         ("load [Watt]", 0.001),
         ("load (kWh/h)", 1),
         ("load (kWh)", 4),
         ("load_wh", 0.004),
+        ("Load K Wh", 4),
         ("load (GJ)", 4000 / 3.6),
         ("Price [EUR/MWh]", 1),
         ("Price (MWh)", 1),
