@@ -64,10 +64,8 @@ def parse_numbers(
     proven: set[str] = set()
     point_is_known = (stated or usual) == "point" and not any("," in cell for cell in cells)
     for row, cell in enumerate(cells):
-        if isinstance(cell, StoredNumber):
-            values[row] = float(cell)
-        elif point_is_known and _PLAIN.fullmatch(cell):  # most cells, and much faster
-            values[row] = float(cell)
+        if isinstance(cell, StoredNumber) or (point_is_known and _PLAIN.fullmatch(cell)):
+            values[row] = float(cell)  # most cells, and much faster than the rest
         elif cell.startswith("=") and not is_number(cell):
             raise InputError(
                 f"line {lines[row]}: {quoted(cell)} is not a number but a formula with no result; "
