@@ -119,6 +119,21 @@ class Component(Strict):
         return LARGEST
 
     @property
+    def memory_hours(self) -> float:
+        """How far back its on/off status bears on a plan."""
+        return 0
+
+    @property
+    def metered_fields(self) -> tuple[str, ...]:
+        """The fields whose means over a step the ledger reads from telemetry."""
+        return tuple(field for field in self.fields if field != "soc")
+
+    @property
+    def commanded_fields(self) -> tuple[str, ...]:
+        """The fields that the plant sets as told. The others follow from the weather and the balances."""
+        return self.metered_fields
+
+    @property
     def booked_fields(self) -> tuple[str, ...]:
         """The fields from which the ledger keeps a part of its state, such as a peak."""
         return ()

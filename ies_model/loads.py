@@ -83,6 +83,10 @@ class Load(LoadSettings, Component):
         response = ("price_response_kw",) if self.price_response else ()
         return ("baseline_kw", "demand_kw", "shortfall_kw", "surplus_kw", *response, *self.instructions)
 
+    @property
+    def metered_fields(self) -> tuple[str, ...]:
+        return ("demand_kw", *(field for field in self.instructions if field != "substitution_kw"))
+
     def declare_links(self, step_hours: float) -> list[Link]:
         links = [
             Link(self.carrier, "demand_kw", -1),

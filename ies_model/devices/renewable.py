@@ -31,6 +31,14 @@ class Renewable(Device):
     def fields(self) -> tuple[str, ...]:
         return ("output_kw", "curtailed_kw")
 
+    @property
+    def metered_fields(self) -> tuple[str, ...]:
+        return ("output_kw",)
+
+    @property
+    def commanded_fields(self) -> tuple[str, ...]:
+        return ()
+
     def available(self, window: Window) -> Array:
         return self.limit(self.available_kw, window)
 

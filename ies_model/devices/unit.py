@@ -57,6 +57,14 @@ class Unit(Device):
     def state_fields(self) -> tuple[str, ...]:
         return ("on",) * self.switches + (self.load_field,) * (self.ramp_kw_per_hour is not None)
 
+    @property
+    def memory_hours(self) -> float:
+        return max(self.min_up_hours, self.min_down_hours)
+
+    @property
+    def commanded_fields(self) -> tuple[str, ...]:
+        return ("on", self.load_field) if self.switches else (self.load_field,)
+
     def declare_links(self, step_hours: float) -> list[Link]:
         return [
             Link(START_STOP_COST, "starts", self.start_cost / step_hours),
