@@ -1,0 +1,133 @@
+"""The command line. A command's module is imported only when it runs, so `--help` is quick."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from datetime import datetime
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+from daemon import logs
+from daemon.files.options import add_arguments as add_file_options
+from daemon.stores.base import StoreError
+from ies_model.errors import InputError, PlanningError
+
+DONE, FAILED, BAD_INPUT = 0, 1, 2
+TIME_HELP = "such as 2027-01-31T03:00Z; without an offset, in the site's zone"
+
+
+def _time(text: str) -> datetime:
+    try:
+        time = datetime.fromisoformat(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time; write it like 2027-01-31T03:00Z") from None
+    if not 1971 <= time.year <= 2200:
+        raise argparse.ArgumentTypeError(f"{text!r} is not between 1971 and 2200")
+    return time
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="iesd", description="Plans and runs a site's electricity, heat and gas."
+    )
+    parser.add_argument("--version", action="version", version=f"iesd {version('iesd')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, does: str, *, site: bool = True, json: bool = False) -> argparse.ArgumentParser:
+        own = commands.add_parser(
+            name, help=does, description=does[0].upper() + does[1:] + ".", allow_abbrev=False
+        )
+        if site:
+            own.add_argument("site", type=Path, metavar="SITE", help="the site file, in TOML")
+        if json:
+            own.add_argument("--json", action="store_true", help="print the result as JSON")
+        own.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a setting")
+        return own
+
+    demo = command("demo", "run two simulated days of the paper's park", site=False)
+    demo.add_argument(
+        "--report", type=Path, default=Path("iesd-demo.html"), metavar="FILE", help="the HTML report"
+    )
+
+    init = commands.add_parser("init", help="write a commented site file from a template")
+    init.add_argument(
+        "site", type=Path, nargs="?", default=Path("site.toml"), metavar="SITE", help="default site.toml"
+    )
+    init.add_argument("--template", choices=["campus", "park", "trigeneration"], default="campus")
+    init.add_argument("--sample", type=Path, metavar="CSV", help="also write generated series to try it on")
+
+    plan = command("plan", "make one plan from files, starting at the first row", json=True)
+    plan.add_argument("--forecast", type=Path, required=True, metavar="FILE", help="series, as CSV or xlsx")
+    plan.add_argument(
+        "--state", type=Path, metavar="JSON", help="the plant's state and the period's positions"
+    )
+    plan.add_argument("--report", type=Path, metavar="FILE", help="also write an HTML report")
+    add_file_options(plan)
+
+    run = command("run", "run the service for one or more sites", site=False)
+    run.add_argument("sites", type=Path, nargs="+", metavar="SITE", help="site files, in TOML")
+    run.add_argument("--once", action="store_true", help="run one cycle and end")
+    run.add_argument("--at", type=_time, metavar="TIME", help=f"with --once: the cycle's time, {TIME_HELP}")
+
+    ingest = command("ingest", "load series into the site's store", json=True)
+    ingest.add_argument("file", type=Path, metavar="FILE", help="series, as CSV or xlsx")
+    ingest.add_argument("--kind", choices=["forecast", "actual", "telemetry"], default="forecast")
+    ingest.add_argument("--dry-run", action="store_true", help="show what was understood and store nothing")
+    add_file_options(ingest)
+
+    check = command("check", "validate the site file, then look for each input in the store")
+    check.add_argument("--at", type=_time, metavar="TIME", help=f"look as of this time, {TIME_HELP}")
+
+    replay = command("replay", "show what a past cycle knew, and solve it again", json=True)
+    replay.add_argument("--at", type=_time, required=True, metavar="TIME", help=TIME_HELP)
+
+    backtest = command(
+        "backtest", "replay history in closed loop, against a rule and against hindsight", json=True
+    )
+    backtest.add_argument(
+        "--data", type=Path, required=True, metavar="FILE", help="what happened, as CSV or xlsx"
+    )
+    backtest.add_argument("--from", dest="start", type=_time, metavar="TIME", help=f"the start, {TIME_HELP}")
+    backtest.add_argument("--to", dest="end", type=_time, metavar="TIME", help="the end, which is excluded")
+    backtest.add_argument(
+        "--forecast", choices=["perfect", "builtin"], default="builtin", help="default builtin"
+    )
+    backtest.add_argument("--report", type=Path, metavar="FILE", help="where to write the HTML report")
+    add_file_options(backtest)
+
+    study = command("study", "run the paper's five scenarios and its sweeps", json=True)
+    study.add_argument("--forecast", type=Path, required=True, metavar="FILE", help="series, as CSV or xlsx")
+    study.add_argument(
+        "--state", type=Path, metavar="JSON", help="the plant's state and the period's positions"
+    )
+    study.add_argument("--out", type=Path, metavar="FOLDER", help="where to write the report, CSV and JSON")
+    add_file_options(study)
+
+    simulate = command(
+        "simulate", "play a site's plant and forecast service in real time, on generated series"
+    )
+    simulate.add_argument(
+        "--history-days", type=int, default=3, metavar="DAYS", help="filled in first; default 3"
+    )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    logs.configure(logging.INFO if arguments.command in ("run", "simulate") else logging.ERROR)
+    try:
+        code: int = import_module(f"daemon.commands.{arguments.command}").main(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except (InputError, PlanningError, StoreError, OSError) as error:
+        for line in logs.redacted(str(error)).splitlines():
+            print(f"iesd: {line}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except KeyboardInterrupt:
+        return 130
+    return code

@@ -1,0 +1,130 @@
+"""`iesd check`: validates the site file, then shows where each input was looked for and what is there."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+
+from daemon.commands.common import epoch, print_table, settings_of
+from daemon.inputs import sources
+from daemon.inputs.averaging import counter_held
+from daemon.inputs.forecasts import KINDS, read_steps
+from daemon.inputs.plausibility import telemetry_values
+from daemon.inputs.sources import ANY_AGE, FLAGS, Readings, Request
+from daemon.ledger.pricing import Pricing
+from daemon.settings import Settings, Source
+from daemon.stores import open_store
+from daemon.stores.base import MissingDatabaseError, Store
+from daemon.stores.sqlite import SqliteStore
+from ies_model.calendar import DAY_S, HOUR_S
+
+
+class Input(NamedTuple):
+    kind: str  # forecast, actual or telemetry
+    owner: str  # a series or a device
+    field: str
+    source: Source
+    needed_for: str  # empty if it is optional
+
+    @property
+    def name(self) -> str:
+        return f"{self.owner}.{self.field}" if self.field else f"{self.kind} {self.owner}"
+
+
+def main(arguments: Namespace) -> int:
+    settings = settings_of(arguments)
+    now = epoch(arguments.at, settings)
+    print(f"{arguments.site}: valid. Site {settings.name} has {len(settings.devices)} devices.")
+    with closing(open_store(settings, create=False)) as store:
+        try:
+            rows = _look(settings, store, now)
+            print(f"{store.description}: reachable.\n")
+        except MissingDatabaseError:
+            print(f"{store.description}: reachable, but the database does not exist yet.\n")
+            rows = _look(settings, SqliteStore(None), now)
+    print_table(["input", "status", "needed for", "looked in", "last value", "age"], rows, text_columns=4)
+    wanting = sum(not row[1].startswith(("ok", "optional")) for row in rows)
+    print(f"\n{wanting} inputs need attention." if wanting else "\nEvery input is there.")
+    return 0
+
+
+def _inputs(settings: Settings) -> Iterator[Input]:
+    for name in settings.all_series:
+        builtin = settings.of_series(name).forecast == "builtin"
+        for kind in KINDS[builtin:]:
+            needed = "plans" if builtin or kind == "forecast" else ""
+            yield Input(kind, name, "", sources.series_source(settings, name, kind), needed)
+    booked = Pricing(settings).needed
+    for name, component in settings.components.items():
+        meters = (
+            {component.meter_for(quantity) for quantity in booked[name]}
+            if name in settings.devices
+            else set()
+        )
+        for field in (*component.fields, "in_service"):
+            needed = "plans" if field in component.state_fields else "ledger" if field in meters else ""
+            if needed or field in settings.telemetry.get(name, {}):
+                yield Input("telemetry", name, field, sources.telemetry_source(settings, name, field), needed)
+
+
+def _look(settings: Settings, store: Store, now: int) -> list[list[str]]:
+    inputs = list(_inputs(settings))
+    edges = settings.step_start(now) + settings.horizon.step_s * np.arange(settings.horizon.steps + 1)
+    requests = {
+        index: Request(
+            own.source, now - 2 * HOUR_S, edges[-1] if own.kind == "forecast" else now + 1, before_s=ANY_AGE
+        )
+        for index, own in enumerate(inputs)
+    }
+    readings = sources.read(store, requests)
+    history = np.append(np.arange(edges[0] - 3 * DAY_S, edges[0], settings.horizon.step_s), edges)
+    forecasts = read_steps(
+        settings, store, [("forecast", name) for name in settings.all_series], history, now, []
+    )
+    rows = []
+    for index, own in enumerate(inputs):
+        status, value, age = _judge(settings, own, readings[index], now)
+        if own.kind == "forecast" and len(readings[index].times):
+            known = np.isfinite(forecasts["forecast", own.owner][-settings.horizon.steps :])
+            status = (
+                "ok"
+                if known.all()
+                else f"covers {known.sum()} of {len(known)} steps"
+                if known.any()
+                else "stale"
+            )
+        if status == "missing" and not own.needed_for and "site" in own.source.tags:
+            status = "optional, missing"
+        rows.append([own.name, status, own.needed_for, sources.describe(own.source), value, age])
+    return rows
+
+
+def _judge(settings: Settings, own: Input, readings: Readings, now: int) -> tuple[str, str, str]:
+    if readings.ambiguous:
+        return "matches several meters", "", ""
+    if not len(readings.times):
+        return "missing", "", ""
+    values, age_s, unit = readings.values, now - int(readings.times[-1]), ""
+    if own.source.counter:
+        power_kw = counter_held(readings.times, values).values
+        values, unit = (power_kw, " kW") if len(power_kw) else (np.array([np.nan]), "")
+    if own.field:
+        possible = np.isfinite(telemetry_values(settings.components[own.owner], own.field, values)[-1])
+        oldest_s = 60 * settings.inputs.telemetry_max_age_minutes if own.needed_for == "plans" else 2 * HOUR_S
+    else:
+        possible, oldest_s = settings.possible(own.owner, values)[-1], 2 * HOUR_S
+    is_stale = age_s > oldest_s and own.field not in FLAGS and not own.source.on_change
+    status = "impossible" if not possible else "stale" if is_stale else "ok"
+    return status, "not a number" if np.isnan(values[-1]) else f"{values[-1]:.6g}{unit}", _age(age_s)
+
+
+def _age(age_s: int) -> str:
+    span_s = abs(age_s)
+    size_s, unit = next(
+        pair
+        for pair in ((DAY_S, "d"), (HOUR_S, "h"), (60, "min"), (1, "s"))
+        if span_s >= 2 * pair[0] or pair[0] == 1
+    )
+    return f"{span_s / size_s:.0f} {unit}" + (" ahead" if age_s < 0 else "")

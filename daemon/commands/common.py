@@ -1,0 +1,67 @@
+"""What the commands share."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, datetime
+from typing import Any, TypeVar
+
+from rich.console import Console
+from rich.progress import track
+from rich.table import Table
+
+from daemon.settings import Settings
+from daemon.site_file import Overrides, load_settings
+from ies_model.errors import InputError
+from ies_model.site import Site
+
+T = TypeVar("T")
+
+
+def settings_of(arguments: Namespace) -> Settings:
+    return load_settings(arguments.site, Overrides(arguments.set))
+
+
+def epoch(time: datetime | None, site: Site) -> int:
+    """A time from the command line, by default now."""
+    time = time or datetime.now(UTC)
+    if time.tzinfo is None:
+        time = time.replace(tzinfo=site.zone)
+        if time.utcoffset() != time.replace(fold=1).utcoffset():
+            raise InputError(f"the clocks change at {time:%Y-%m-%d %H:%M} in {site.timezone}; add the offset")
+    return int(time.timestamp())
+
+
+def local(time: float, site: Site, pattern: str = "%Y-%m-%d %H:%M") -> str:
+    return datetime.fromtimestamp(int(time), site.zone).strftime(pattern)
+
+
+def progress(items: Sequence[T], doing: str) -> Iterator[T]:
+    """A bar on a terminal, else a line now and then. Both go to standard error."""
+    if sys.stderr.isatty():
+        yield from track(items, doing, console=Console(stderr=True), transient=True)
+        return
+    for done, item in enumerate(items, 1):
+        yield item
+        if done * 4 // len(items) > (done - 1) * 4 // len(items):
+            print(f"{doing}: {done} of {len(items)}", file=sys.stderr)
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, allow_nan=False))
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(note, file=sys.stderr)
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    """The first columns are text and the others numbers. Nothing is cut to fit the terminal."""
+    table = Table(box=None, pad_edge=False, padding=(0, 1))
+    for index, header in enumerate(headers):
+        table.add_column(header, justify="left" if index < text_columns else "right", no_wrap=True)
+    for row in rows:
+        table.add_row(*row)
+    Console(markup=False, emoji=False, highlight=False, width=100_000).print(table)

@@ -1,0 +1,74 @@
+"""`iesd demo`: the real cycle for two days that end now, against a simulated plant."""
+
+import tempfile
+import time
+from argparse import Namespace
+from contextlib import closing
+from itertools import groupby
+from pathlib import Path
+
+from daemon.commands.common import local, print_table, progress
+from daemon.cycle import Cycle
+from daemon.journal import Journal
+from daemon.ledger.entry import Entry
+from daemon.settings import Settings
+from daemon.simulation.generated import GeneratedWorld
+from daemon.site_file import Overrides, example, load_settings
+from daemon.solving.job import solve_here
+from daemon.stores import open_store
+from daemon.stores.base import StoreError
+from ies_model.calendar import DAY_S
+
+DAYS = 2
+
+
+def main(arguments: Namespace) -> int:
+    with tempfile.TemporaryDirectory(prefix="iesd-demo-") as folder:
+        overrides = Overrides(["name=demo", *arguments.set, f"state_dir={Path(folder)}"])
+        settings = load_settings(example("park.toml"), overrides)
+        with closing(open_store(settings)) as store, closing(Journal(settings.folder)) as journal:
+            where = store.description if settings.store.url else "a temporary SQLite file"
+            print(
+                f"The industrial park of Ji et al. (2023), on generated loads and weather.\nStore: {where}.\n"
+            )
+            cycle, step_s = Cycle(settings, store, journal, solve_here), settings.horizon.step_s
+            now = settings.step_start(time.time())
+            world = GeneratedWorld(settings, store, now - DAYS * DAY_S)
+            cycle.ledger.start_at(now - DAYS * DAY_S)
+            for start in progress(range(now - DAYS * DAY_S, now + 1, step_s), "Running cycles"):
+                world.publish_forecasts(start)
+                outcome = cycle.run(start)
+                if outcome.backlog:
+                    raise StoreError(outcome.warnings[-1])
+                if start < now:
+                    world.run_step(start, outcome.decision.step)
+            _print_days(settings, cycle.ledger.book.since(0))
+    return 0
+
+
+def _print_days(settings: Settings, entries: list[Entry]) -> None:
+    def figures(steps: list[Entry]) -> list[str]:
+        cost = sum(sum(step.cost.values()) for step in steps)
+        tonnes = [sum(step.carbon[key] for step in steps) / 1000 for key in ("emitted_kg", "net_kg")]
+        return [
+            f"{sum(step.evidence.hours for step in steps):g}",
+            f"{cost:,.0f}",
+            *(f"{t:,.2f}" for t in tonnes),
+        ]
+
+    rows = []
+    for day, group in groupby(entries, lambda entry: local(entry.evidence.start, settings, "%a %d %b")):
+        steps = list(group)
+        rows.append([day, *figures(steps), str(settings.carbon.tier(steps[-1].closing.carbon_kg))])
+    print_table(
+        [settings.timezone, "hours", f"cost, {settings.currency}", "emitted, t", "net, t", "ladder tier"],
+        rows,
+    )
+    _, cost, emitted, _ = figures(entries)
+    metered, position_kg = sum(entry.basis == "metered" for entry in entries), entries[-1].closing.carbon_kg
+    print(f"\nCost: {cost} {settings.currency}")
+    print(f"Emissions: {emitted} t CO2, with {metered} of {len(entries)} steps booked from meters")
+    print(
+        f"Ladder tier: {settings.carbon.tier(position_kg)} (0 is the base price), "
+        f"at {position_kg / 1000:,.2f} t net so far today"
+    )

@@ -1,0 +1,54 @@
+"""`iesd plan`: one plan from files."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from daemon.commands.common import print_json, print_notes, settings_of
+from daemon.commands.plan_table import print_plan
+from daemon.commands.series_file import horizon_from_file
+from daemon.files.text import read_text
+from daemon.messages import explain
+from ies_model.errors import InputError
+from ies_model.forecast import check_state
+from ies_model.site import Site
+from ies_model.state import State
+
+
+def main(arguments: Namespace) -> int:
+    site = settings_of(arguments)
+    state = read_state(arguments.state, site) if arguments.state else State()
+    window = horizon_from_file(arguments.forecast, site, state, arguments)
+    from ies_model.planner import Planner  # late, so that bad input is refused at once
+
+    plan = Planner(site).plan_window(window)
+    if arguments.json:
+        print_json(plan.to_dict())
+    else:
+        print_plan(site, plan, window)
+    return 0
+
+
+def read_state(path: Path, site: Site) -> State:
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON: {error}; check the quotes and commas") from None
+    try:
+        state = State.model_validate(content)
+        check_state(site, state)
+    except ValidationError as error:
+        raise InputError(explain(error, str(path), State, content)) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    defaults = {"soc": "starts at soc_final", "on": "starts off"}
+    print_notes(
+        f"{path}: devices.{name}.{key} is not given, so it {defaults[key]}."
+        for name, device in site.devices.items()
+        for key in device.state_fields
+        if key in defaults and key not in content.get("devices", {}).get(name, {})
+    )
+    return state

@@ -1,0 +1,45 @@
+"""A plan as text: one table for each carrier, in the site's local time."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from daemon.commands.common import local, print_table
+from ies_model.accounts import flows
+from ies_model.base import NEGLIGIBLE
+from ies_model.component import load_name
+from ies_model.plan import Plan
+from ies_model.site import Site
+from ies_model.window import Window
+
+
+def print_plan(site: Site, plan: Plan, window: Window) -> None:
+    print(f"{site.name}: {plan.status} plan from {local(plan.times[0], site)} ({site.timezone})")
+    posted = flows(site, plan.fields, window)
+    for carrier in site.carriers:
+        columns = {}
+        for name, flow_kw in posted[carrier].items():
+            if np.abs(flow_kw).max() > NEGLIGIBLE:
+                columns["load" if name == load_name(carrier) else name] = [
+                    f"{round(kw, 1) + 0.0:,.1f}" for kw in flow_kw
+                ]
+                if "soc" in plan.fields[name]:
+                    columns[f"{name} level"] = [f"{soc:.0%}" for soc in plan.fields[name]["soc"]]
+        if carrier in plan.marginal_cost:
+            columns[f"marginal {site.currency}/kWh"] = [
+                f"{cost + 0.0:.3f}" for cost in plan.marginal_cost[carrier]
+            ]
+        print(f"\n{carrier}, kW given (+) and taken (-)")
+        times = [local(time, site, "%a %H:%M") for time in plan.times]
+        print_table(["time", *columns], zip(times, *columns.values(), strict=True))
+    print()
+    costs = [
+        (part, f"{amount:,.2f}") for part, amount in asdict(plan.cost).items() if amount or part == "total"
+    ]
+    print_table(["cost", site.currency], costs)
+    print()
+    print_table(
+        ["CO2", "kg"], [(key.removesuffix("_kg"), f"{kg:,.0f}") for key, kg in asdict(plan.carbon).items()]
+    )
+    for warning in plan.warnings:
+        print(f"warning: {warning}")

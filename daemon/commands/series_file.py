@@ -1,0 +1,62 @@
+"""A user's file as a row for each of the site's steps."""
+
+from argparse import Namespace
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from daemon.commands.common import print_notes
+from daemon.files.options import ReadOptions
+from daemon.files.reader import read_series
+from daemon.inputs.averaging import series_held
+from daemon.inputs.forecasts import WHOLE
+from ies_model.base import Array
+from ies_model.errors import InputError
+from ies_model.forecast import forecast_window
+from ies_model.site import Site
+from ies_model.state import State
+from ies_model.window import Window
+
+
+def read_file(path: Path, site: Site, wanted: Collection[str], arguments: Namespace) -> pd.DataFrame:
+    file = read_series(
+        path, timezone=site.timezone, wanted=wanted, options=ReadOptions.from_arguments(arguments)
+    )
+    print_notes(f"{path}: {note}" for note in file.notes)
+    return file.frame
+
+
+def seconds(index: pd.Index) -> Array:
+    return np.asarray(index.values).astype("datetime64[s]").astype(np.int64)
+
+
+def in_steps(frame: pd.DataFrame, site: Site, start: int, steps: int) -> pd.DataFrame:
+    """Means over each step. A step that the file does not wholly cover is NaN."""
+    step_s = site.horizon.step_s
+    edges, columns = start + step_s * np.arange(steps + 1), {}
+    for name in map(str, frame.columns):
+        known = frame[name].dropna()
+        values = known.to_numpy()
+        held = series_held(seconds(known.index), values, step_s)
+        means, covered = held.means(edges)
+        # A mean could hide an impossible value, so such a value stands for its whole step.
+        for row in np.flatnonzero(
+            ~site.possible(name, held.values) & (held.starts >= start) & (held.starts < edges[-1])
+        ):
+            means[(held.starts[row] - start) // step_s] = held.values[row]
+        columns[name] = np.where(covered >= WHOLE, means, np.nan)
+    return pd.DataFrame(columns, index=pd.to_datetime(edges[:-1], unit="s", utc=True))
+
+
+def horizon_from_file(path: Path, site: Site, state: State, arguments: Namespace) -> Window:
+    """The horizon that starts at the file's first row."""
+    frame = read_file(path, site, site.series, arguments)
+    start = (int(seconds(frame.index)[0]) + 30) // 60 * 60
+    steps = in_steps(frame, site, start, site.horizon.steps)
+    last = steps.last_valid_index()
+    try:
+        return forecast_window(site, steps if last is None or not site.series else steps.loc[:last], state)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

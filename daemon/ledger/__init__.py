@@ -1,0 +1,1 @@
+"""Books each step that has ended exactly once, and corrects it when late meter data comes."""

@@ -1,0 +1,58 @@
+"""Logs go to standard error: readable on a terminal, else one JSON object a line."""
+
+import json
+import logging
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import structlog
+
+SHORTEST_SECRET = 4  # blanking anything shorter would garble the lines, and show the secret by doing so
+_secrets: set[str] = set()
+
+
+def hide(secrets: Iterable[str]) -> None:
+    """Blanks these in all that is logged or stored, whatever a library or a server echoes."""
+    for secret in secrets:
+        if len(secret) >= SHORTEST_SECRET:
+            _secrets.update((secret, json.dumps(secret)[1:-1], repr(secret)[1:-1]))
+
+
+def redacted(text: str) -> str:
+    for secret in sorted(_secrets, key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return text
+
+
+def configure(level: int = logging.INFO, site: str | None = None) -> None:
+    """`site` goes on the lines that belong to no cycle."""
+
+    def complete(_: Any, __: str, event: Any) -> Any:
+        event = {"site": site, "cycle": None} | event
+        return {key: redacted(value) if isinstance(value, str) else value for key, value in event.items()}
+
+    shared: list[Any] = [
+        structlog.contextvars.merge_contextvars,
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper("iso"),
+        structlog.processors.format_exc_info,  # plain text: rich tracebacks would show local variables
+        complete,
+    ]
+    formatter = structlog.stdlib.ProcessorFormatter
+    renderer: Any = (
+        structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
+        if sys.stderr.isatty()
+        else structlog.processors.JSONRenderer()
+    )
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(
+        formatter(processors=[formatter.remove_processors_meta, renderer], foreign_pre_chain=shared)
+    )
+    logging.basicConfig(handlers=[handler], level=max(level, logging.WARNING), force=True)
+    logging.getLogger("daemon").setLevel(level)
+    logging.captureWarnings(True)
+    structlog.configure(
+        processors=[structlog.stdlib.filter_by_level, *shared, formatter.wrap_for_formatter],
+        logger_factory=structlog.stdlib.LoggerFactory(),
+    )

@@ -1,0 +1,63 @@
+"""Turns pydantic's errors into messages that name the file, the key and the fix, and never a value."""
+
+import difflib
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+MOST_SHOWN = 10
+
+
+def explain(error: ValidationError, file: str, model: type[BaseModel], given: Any) -> str:
+    lines = []
+    for detail in error.errors(include_input=False)[:MOST_SHOWN]:
+        key = _key(detail["loc"], given)
+        lines.append(": ".join(part for part in (file, key, _advice(detail, model)) if part))
+    if error.error_count() > MOST_SHOWN:
+        lines.append(f"{file}: and {error.error_count() - MOST_SHOWN} more")
+    return "\n".join(lines)
+
+
+def _key(location: Sequence[int | str], given: Any) -> str:
+    """The location as the user wrote it, without the labels that pydantic adds for unions."""
+    key = ""
+    for index, part in enumerate(location):
+        table = given if isinstance(given, dict) else {}
+        names_type = table.get("type") == part and (part not in table or index < len(location) - 1)
+        if isinstance(part, int):
+            key, given = (
+                f"{key}[{part}]",
+                given[part] if isinstance(given, list) and part < len(given) else None,
+            )
+        elif not names_type and not part.startswith(("<", "[")):
+            key, given = f"{key}.{part}", table.get(part)
+    return key.lstrip(".")
+
+
+def _advice(detail: ErrorDetails, model: type[BaseModel]) -> str:
+    kind, context = detail["type"], detail.get("ctx", {})
+    if kind == "extra_forbidden":
+        near = difflib.get_close_matches(str(detail["loc"][-1]), _keys(model), 1, 0.7)
+        if near and near[0] != detail["loc"][-1]:
+            return f"unknown key; did you mean {near[0]}?"
+        return "unknown key here; remove it or move it to the table that takes it"
+    if kind == "missing":
+        return "missing; add this key"
+    if kind == "union_tag_not_found":
+        return "has no type; add one, or correct the device's name"
+    if kind == "union_tag_invalid":
+        return f"unknown type {context['tag']}; use one of {context['expected_tags']}"
+    if kind == "string_pattern_mismatch":
+        return "use lower-case letters, digits and _, starting with a letter"
+    return detail["msg"].removeprefix("Value error, ").replace("Input should", "should")
+
+
+@cache
+def _keys(model: type[BaseModel]) -> list[str]:
+    schema = model.model_json_schema()
+    return sorted(
+        {key for table in (schema, *schema["$defs"].values()) for key in table.get("properties", {})}
+    )

@@ -1,0 +1,92 @@
+"""Publishes setpoints to the plant over MQTT, whatever the state of the store."""
+
+import json
+import threading
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import Any
+
+from daemon.settings import MqttSettings
+from daemon.stores.base import Points
+from ies_model.errors import InputError
+
+WAIT_S = 3  # for a connection, and again for the broker's receipts
+KEEPALIVE_S = 30
+
+
+def check_installed() -> None:
+    if find_spec("paho") is None:
+        raise InputError("[mqtt] needs the mqtt extra; install iesd with [mqtt]")
+
+
+def topic_level(name: str) -> str:
+    """A name as one level of a topic, with no separator or wildcard."""
+    return "".join(f"%{ord(letter):02X}" if letter in "/+#%" else letter for letter in name)
+
+
+class Publisher:
+    """Keeps only the newest setpoints, and sends them on each connection: no old ones queue up."""
+
+    def __init__(self, site: str, settings: MqttSettings) -> None:
+        from paho.mqtt.client import Client
+        from paho.mqtt.enums import CallbackAPIVersion
+
+        self._root = f"{settings.topic_prefix.rstrip('/')}/{topic_level(site)}"
+        self._broker, self._refusal = f"{settings.host}:{settings.port}", ""
+        self._newest: dict[str, str] = {}
+        self._lock, self._connected = threading.Lock(), threading.Event()
+        client = self._client = Client(CallbackAPIVersion.VERSION2)
+        if settings.username:
+            client.username_pw_set(
+                settings.username, settings.password.get_secret_value() if settings.password else None
+            )
+        if settings.tls or settings.ca_file:
+            client.tls_set(str(settings.ca_file) if settings.ca_file else None)
+        client.will_set(f"{self._root}/status", "offline", qos=1, retain=True)
+        client.on_connect, client.on_disconnect = self._on_connect, lambda *_: self._connected.clear()
+        client.reconnect_delay_set(1, 10)
+        client.connect_async(settings.host, settings.port, KEEPALIVE_S)
+        client.loop_start()
+
+    def _send(self, messages: dict[str, str]) -> list[Any]:
+        return [
+            self._client.publish(f"{self._root}/{topic}", text, qos=1, retain=True)
+            for topic, text in messages.items()
+        ]
+
+    def _on_connect(self, _client: Any, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
+        self._refusal = f" ({reason})" if reason.is_failure else ""
+        if not reason.is_failure:
+            with self._lock:
+                self._send({"status": "online"} | self._newest)
+                self._connected.set()
+
+    def publish(self, setpoints: list[Points]) -> list[str]:
+        """Returns warnings, and never fails."""
+        self._connected.wait(WAIT_S if setpoints else 0)
+        with self._lock:
+            self._newest = {f"setpoint/{topic_level(own.tags['device'])}": _payload(own) for own in setpoints}
+            receipts = self._send(self._newest) if self._connected.is_set() else None
+        if not setpoints or (receipts and _arrived(receipts[-1])):
+            return []
+        return [
+            f"mqtt_down: {self._broker} has not taken the setpoints{self._refusal}; they are sent when it is back"
+        ]
+
+    def close(self) -> None:
+        if self._connected.is_set():
+            _arrived(self._send({"status": "offline"})[0])
+        self._client.disconnect()
+        self._client.loop_stop()
+
+
+def _payload(setpoint: Points) -> str:
+    fields = {field: value for field in setpoint.fields for _, value in setpoint.known(field)}
+    return json.dumps({"time": setpoint.times[0], **fields})
+
+
+def _arrived(receipt: Any) -> bool:
+    with suppress(RuntimeError, ValueError):
+        receipt.wait_for_publish(WAIT_S)
+        return bool(receipt.is_published())
+    return False

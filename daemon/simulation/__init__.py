@@ -1,0 +1,1 @@
+"""A plant and a world to run the real cycle against."""

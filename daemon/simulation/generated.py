@@ -1,0 +1,103 @@
+"""Generated loads, weather and prices for a site of about one megawatt. They describe no real place.
+
+Each is a function of the time alone, so that every run sees the same world.
+"""
+
+import zlib
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from daemon.simulation.plant import SimulatedPlant
+from daemon.stores.base import Points, Store
+from ies_model.base import Array, Fields, StepFields
+from ies_model.calendar import DAY_S, HOUR_S
+from ies_model.errors import InputError
+from ies_model.operation import Step
+from ies_model.site import Site
+from ies_model.state import State
+
+# The value at 00:00, 03:00 ... 21:00 local time, and how far it drifts from day to day.
+DAYS = {
+    "electric_load": ([820, 750, 960, 1380, 1290, 1270, 1470, 1210], 0.06),
+    "heat_load": ([930, 990, 900, 720, 610, 640, 810, 900], 0.10),
+    "gas_load": ([150, 135, 230, 240, 265, 225, 295, 200], 0.08),
+    "cooling_load": ([180, 160, 220, 420, 600, 640, 450, 260], 0.15),
+    "wind": ([520, 570, 390, 230, 190, 240, 350, 460], 0.35),
+    "pv": ([0, 0, 0, 230, 325, 160, 0, 0], 0.30),
+    "temperature": ([4, 3, 3, 6, 10, 11, 8, 6], 0.40),
+    "electricity_price": ([75, 62, 105, 125, 70, 85, 165, 110], 0.30),
+    "grid_co2": ([400, 390, 430, 370, 290, 320, 440, 420], 0.20),
+}
+FORECAST_ERRORS = {
+    "electric_load": 0.04,
+    "heat_load": 0.05,
+    "gas_load": 0.05,
+    "cooling_load": 0.08,
+    "wind": 0.2,
+    "pv": 0.2,
+}
+
+
+def _wander(name: str, times: Array, periods_hours: list[float]) -> Array:
+    """Smooth noise between -1 and 1."""
+    phases = np.random.default_rng(zlib.crc32(name.encode())).uniform(0, 2 * np.pi, len(periods_hours))
+    return np.asarray(np.sin(2 * np.pi * times[:, None] / HOUR_S / periods_hours + phases).mean(axis=1))
+
+
+def generated(site: Site, names: Iterable[str], start: int, steps: int, *, forecast: bool = False) -> Fields:
+    """What happens, or with `forecast` what was expected."""
+    window = site.window(start, steps, {}, State())
+    hours, series = window.local()[2] / 60, {}
+    for name in names:
+        if name not in DAYS:
+            raise InputError(
+                f"there is no generated series {name}; a simulated site may use {', '.join(DAYS)}"
+            )
+        day, drift = DAYS[name]
+        series[name] = np.interp(hours, np.arange(0, 24, 3), day, period=24)
+        series[name] *= 1 + 2 * drift * _wander(name, window.times, [41, 67, 163])
+        if not forecast:
+            series[name] *= 1 + 2 * FORECAST_ERRORS.get(name, 0) * _wander(
+                f"{name} error", window.times, [5.3, 13, 31]
+            )
+    return series
+
+
+def generated_frame(site: Site, names: Iterable[str], start: int, steps: int) -> pd.DataFrame:
+    index = pd.to_datetime(start + site.horizon.step_s * np.arange(steps), unit="s", utc=True)
+    return pd.DataFrame(generated(site, names, start, steps), index.rename("time"))
+
+
+class GeneratedWorld:
+    """Plays a site's forecast service and its plant, writing to the store what they would."""
+
+    def __init__(self, site: Site, store: Store, start: int, state: State | None = None) -> None:
+        self._site, self._store, self.plant = site, store, SimulatedPlant(site, state)
+        self._forecast_until = start
+        store.write(list(self.plant.first_report(start)))
+
+    def publish_forecasts(self, now: int) -> None:
+        """Keeps the forecasts a day longer than the horizon."""
+        site, step_s = self._site, self._site.horizon.step_s
+        until = site.step_start(now) + site.horizon.hours * HOUR_S + DAY_S
+        times = list(range(self._forecast_until, until, step_s))
+        if times:
+            series = generated(site, site.series, times[0], len(times), forecast=True)
+            tags = {"site": site.name}
+            self._store.write(
+                [
+                    Points("forecast", tags | {"series": name}, times, {"value": own.tolist()})
+                    for name, own in series.items()
+                ]
+            )
+            self._forecast_until = until
+
+    def run_step(self, start: int, setpoints: Mapping[str, StepFields]) -> Step:
+        truth = {
+            name: float(own[0]) for name, own in generated(self._site, self._site.series, start, 1).items()
+        }
+        step = self.plant.run_step(setpoints, self.plant.window(start, truth))
+        self._store.write(list(self.plant.report(start, step, truth)))
+        return step

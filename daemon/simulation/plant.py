@@ -1,0 +1,59 @@
+"""A simulated plant: it obeys setpoints as far as physics allows, and reports like a real one."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from daemon.stores.base import Points, Value
+from ies_model.base import StepFields
+from ies_model.operation import Step, run_plant, state_after
+from ies_model.site import Site
+from ies_model.state import State
+from ies_model.window import Window
+
+LONG_AGO_S = 7 * 24 * 3600
+
+
+class SimulatedPlant:
+    """Starts with its stores at `soc_final` and its units long off."""
+
+    def __init__(self, site: Site, state: State | None = None) -> None:
+        self.site, self.state = site, state or State()
+
+    def window(self, start: int, truth: Mapping[str, float]) -> Window:
+        return self.site.window(
+            start, 1, {name: np.array([value]) for name, value in truth.items()}, self.state
+        )
+
+    def run_step(self, setpoints: Mapping[str, StepFields], window: Window) -> Step:
+        step = run_plant(self.site, setpoints, window)
+        self.state = state_after(self.site, step, window)
+        return step
+
+    def _telemetry(self, device: str, times: list[int], fields: Mapping[str, Value]) -> Points:
+        repeated = {field: [value] * len(times) for field, value in fields.items()}
+        return Points("telemetry", {"site": self.site.name, "device": device}, times, repeated)
+
+    def first_report(self, start: int) -> Iterator[Points]:
+        """The state before any step has run."""
+        for name, device in self.site.devices.items():
+            own = self.state.devices.get(name)
+            for field in device.state_fields:
+                at_rest = getattr(device, "soc_final", 0.0) if field == "soc" else 0.0
+                value = getattr(own, field, None)
+                time = start - LONG_AGO_S if field == "on" else start - 1
+                yield self._telemetry(name, [time], {field: float(at_rest if value is None else value)})
+
+    def report(self, start: int, step: Step, truth: Mapping[str, float]) -> Iterator[Points]:
+        """A step that has ended: its flows four times over, the levels at its end, and the true series."""
+        step_s = self.site.horizon.step_s
+        times = list(range(start, start + step_s, step_s // 4))
+        for name, component in self.site.components.items():
+            if name in self.site.devices or name.removeprefix("load_") in self.site.loads:
+                yield self._telemetry(
+                    name, times, {field: step[name][field] for field in component.metered_fields}
+                )
+            if "soc" in step[name]:
+                yield self._telemetry(name, [start + step_s], {"soc": step[name]["soc"]})
+        for name, value in truth.items():
+            yield Points.one("actual", {"site": self.site.name, "series": name}, start, {"value": value})

@@ -1,0 +1,60 @@
+"""One solve. A job is plain data with no credentials, so it can be sent anywhere and kept for replay."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ies_model.plan import Plan
+from ies_model.site import Site
+from ies_model.state import State
+from ies_model.window import Window
+
+if TYPE_CHECKING:
+    from ies_model.planner import Planner
+
+MOST_KEPT = 200  # planners in one worker
+
+
+class Job(NamedTuple):
+    name: str
+    site_json: str
+    start: int
+    series: dict[str, list[float]]
+    state: dict[str, Any]
+    deadline_s: float  # after this the solve counts as hung
+
+    @classmethod
+    def of(cls, site: Site, site_json: str, window: Window) -> "Job":
+        series = {name: values.tolist() for name, values in window.series.items()}
+        building_s = 20 + len(site.devices) / 2  # imports and a first build, on a busy machine
+        state = window.state.model_dump()
+        return cls(
+            site.name, site_json, int(window.times[0]), series, state, site.solver.time_limit_s + building_s
+        )
+
+    def window(self, site: Site) -> Window:
+        series = {name: np.array(values) for name, values in self.series.items()}
+        return site.window(self.start, site.horizon.steps, series, State.model_validate(self.state))
+
+
+Solve = Callable[[Job], Plan]
+_planners: dict[str, tuple[str, Site, "Planner"]] = {}
+
+
+def solve_here(job: Job) -> Plan:
+    """Keeps each site's planner. It is taken out while in use, so threads never share one."""
+    from ies_model.planner import Planner
+
+    kept = _planners.pop(job.name, None)
+    if kept is None or kept[0] != job.site_json:
+        site = Site.model_validate_json(job.site_json)
+        kept = job.site_json, site, Planner(site)
+    try:
+        return kept[2].plan_window(job.window(kept[1]))
+    finally:
+        _planners[job.name] = kept
+        for name in list(_planners)[:-MOST_KEPT]:
+            with suppress(KeyError):
+                del _planners[name]

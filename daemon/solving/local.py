@@ -1,0 +1,124 @@
+"""Workers on this machine.
+
+Each is an executor with one process, because a shared pool can neither kill one hung task nor
+survive one crash. A solve that takes long gives up its turn, so other sites do not wait for it.
+"""
+
+import multiprocessing
+import os
+import signal
+import threading
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, wait
+from contextlib import suppress
+from importlib import import_module
+
+from daemon.solving.job import Job, Solve, solve_here
+from daemon.solving.workers import Workers
+from ies_model.plan import Plan
+
+PATIENCE_S = 5
+START_S = 120
+
+
+def _serve_parent() -> None:
+    """The parent decides when a worker ends, and a worker never outlives it."""
+
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _load_solver() -> None:
+    import_module("ies_model.planner")
+
+
+class _Worker:
+    def __init__(self) -> None:
+        # Spawned, not forked: a fork would copy the service's credentials, locks and threads.
+        self.executor = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _serve_parent)
+        self.pid = self.executor.submit(os.getpid).result(START_S)
+        self.sites: set[str] = set()  # those whose model it has built
+
+    def kill(self) -> None:
+        for process in multiprocessing.active_children():
+            if process.pid == self.pid:
+                process.kill()
+        self.executor.shutdown(cancel_futures=True)
+
+
+class LocalWorkers(Workers):
+    def __init__(self, count: int | None = None, task: Solve = solve_here) -> None:
+        super().__init__(task)
+        self._count = count or len(
+            os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+        )
+        self._turns, self._lock = threading.Semaphore(self._count), threading.Lock()
+        self._idle: list[_Worker] = []
+        self._all: set[_Worker] = set()
+        self._slow: set[str] = set()  # sites whose last solve took long: they take no turn at all
+
+    def _attempt(self, job: Job) -> Plan:
+        turn = threading.Semaphore() if job.name in self._slow else self._turns
+        worker = None
+        try:
+            with turn:
+                worker = self._take(job.name)
+                future = worker.executor.submit(self._task, job)
+                patience_s = min(PATIENCE_S, job.deadline_s)
+                is_quick = bool(wait([future], patience_s).done)
+                if is_quick and not isinstance(future.exception(), BrokenExecutor):
+                    self._slow.discard(job.name)
+                    self._give_back(worker)  # before the turn ends, or the next site would start a worker
+                    worker = None
+                    return future.result()
+            self._slow.add(job.name)
+            if not isinstance(future.exception(job.deadline_s - patience_s), BrokenExecutor):
+                self._give_back(worker)
+                worker = None
+            return future.result()
+        finally:
+            if worker:
+                self._end(worker)
+
+    def _take(self, site: str) -> _Worker:
+        with self._lock:
+            worker = max(self._idle, key=lambda idle: (site in idle.sites, -len(idle.sites)), default=None)
+            if worker:
+                self._idle.remove(worker)
+        if worker is None and not self._closed:
+            worker = _Worker()
+            with self._lock:
+                self._all.add(worker)
+            with suppress(BrokenExecutor, RuntimeError):  # shown by the job that follows
+                wait([worker.executor.submit(_load_solver)], START_S)
+        if worker is None or self._closed:
+            if worker:
+                self._end(worker)
+            raise BrokenExecutor("the service is stopping")
+        worker.sites.add(site)
+        return worker
+
+    def _give_back(self, worker: _Worker) -> None:
+        with self._lock:
+            self._idle.append(worker)
+            self._idle.sort(key=lambda idle: -len(idle.sites))
+            spare, self._idle = self._idle[self._count :], self._idle[: self._count]
+        for extra in spare:
+            self._end(extra)
+
+    def _end(self, worker: _Worker) -> None:
+        with self._lock:
+            was_running = worker in self._all
+            self._all.discard(worker)
+        if was_running:
+            worker.kill()
+
+    def close(self) -> None:
+        super().close()
+        for worker in list(self._all):
+            self._end(worker)

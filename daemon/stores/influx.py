@@ -1,0 +1,157 @@
+"""InfluxDB, through the /write and /query endpoints that versions 1 and 2 share."""
+
+import re
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from influxdb_client.client.influxdb_client import InfluxDBClient
+from influxdb_client.client.write.point import Point
+from influxdb_client.rest import ApiException
+from urllib3.exceptions import HTTPError, InvalidHeader
+from urllib3.util import Retry
+
+from daemon.logs import hide, redacted
+from daemon.settings import StoreSettings
+from daemon.stores.base import MissingDatabaseError, Points, Query, RejectedError, Rows, StoreError, Value
+from daemon.stores.influxql import identifier, parse_chunks, statement
+
+LINES_PER_REQUEST = 5000
+FIRST_PAUSE_S = 0.25
+LONGEST_PAUSE_S = 5  # a server that asks for more is left alone that long, while the cycle goes on
+LONGEST_RETRY_AFTER_S = 3600
+NEVER_ACCEPTED = (400, 413, 422)
+SECONDS: Any = "s"
+T = TypeVar("T")
+
+
+class _HttpError(StoreError):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class InfluxStore:
+    def __init__(self, settings: StoreSettings, *, create: bool = True) -> None:
+        self.description = f"InfluxDB at {settings.url}, database {settings.database}"
+        self._may_create = create
+        self._settings, self._resume_at = settings, 0.0
+        secret = settings.token or settings.password
+        token = secret.get_secret_value() if secret else ""
+        hide([token])
+        self._client = InfluxDBClient(
+            url=str(settings.url),
+            token=f"{settings.username}:{token}" if settings.username else token,
+            auth_basic=bool(settings.username),  # the client's username argument would sign in as on 2.x
+            timeout=int(settings.timeout_s * 1000),
+            ssl_ca_cert=settings.ca_file and str(settings.ca_file),
+        )
+
+    def write(self, points: Sequence[Points]) -> None:
+        lines = [line for series in points for line in _lines(series)]
+        for start in range(0, len(lines), LINES_PER_REQUEST):
+            self._write_lines(lines[start : start + LINES_PER_REQUEST])
+
+    def _write_lines(self, lines: list[str]) -> None:
+        try:
+            self._creating_database(lambda: self._post("/write", "\n".join(lines), precision="s"))
+        except _HttpError as error:
+            if error.status == 413 and len(lines) > 1:
+                self._write_lines(lines[: len(lines) // 2])
+                self._write_lines(lines[len(lines) // 2 :])
+            elif error.status in NEVER_ACCEPTED:
+                raise RejectedError(str(error)) from None
+            else:
+                raise
+
+    def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
+        statements = [statement(query) for query in queries]
+        return self._creating_database(lambda: self._query(statements)) if queries else []
+
+    def _query(self, statements: list[str]) -> list[list[Rows]]:
+        # Chunked, because max-row-limit cuts a plain answer, at times without saying so.
+        body = self._post("/query", {"q": ";".join(statements)}, epoch="s", chunked="true")
+        return parse_chunks(body, len(statements))
+
+    def _creating_database(self, request: Callable[[], T]) -> T:
+        try:
+            return request()
+        except StoreError as error:
+            if not re.search(
+                rf'database not found: (\\")?{re.escape(self._settings.database)}(\\"|$)', str(error)
+            ):
+                raise
+            if not self._may_create:
+                raise MissingDatabaseError(str(error)) from None
+            try:
+                self._query([f"CREATE DATABASE {identifier(self._settings.database)}"])
+            except StoreError:
+                raise MissingDatabaseError(f"{error}; create it, since this user may not") from None
+        return request()
+
+    def _post(self, path: str, content: str | dict[str, str], **parameters: str) -> bytes:
+        if (wait_s := self._resume_at - time.monotonic()) > 0:
+            raise StoreError(f"{self.description} asked to be left alone for another {wait_s:.0f} s")
+        attempt = 0
+        while True:
+            pause_s = min(FIRST_PAUSE_S * 2**attempt, LONGEST_PAUSE_S)
+            try:
+                return self._send(path, content, parameters)
+            except ApiException as error:
+                failure: StoreError = self._http_error(error)
+                if error.status and error.status < 500 and error.status != 429:
+                    raise failure from None
+                asked_s = _retry_after_s(error.retry_after)
+                self._resume_at, pause_s = time.monotonic() + asked_s, max(pause_s, asked_s)
+            except (HTTPError, OSError) as error:
+                failure = StoreError(redacted(f"{self.description} cannot be reached: {error}"))
+            if attempt == self._settings.retries or pause_s > LONGEST_PAUSE_S:
+                raise failure
+            time.sleep(pause_s)
+            attempt += 1
+
+    def _send(self, path: str, content: str | dict[str, str], parameters: dict[str, str]) -> bytes:
+        is_form = isinstance(content, dict)
+        payload: dict[str, Any] = {"post_params": content} if is_form else {"body": content.encode()}  # type: ignore[union-attr]
+        kind = "application/x-www-form-urlencoded" if is_form else "text/plain; charset=utf-8"
+        response = self._client.api_client.call_api(
+            path,
+            "POST",
+            query_params=list(({"db": self._settings.database} | parameters).items()),
+            header_params={"Content-Type": kind},
+            _return_http_data_only=True,
+            _preload_content=False,
+            **payload,
+        )
+        return bytes(response.data)
+
+    def _http_error(self, error: ApiException) -> _HttpError:
+        body = error.body.decode(errors="replace") if isinstance(error.body, bytes) else error.body
+        cause = redacted(" ".join(str(body or error.reason).split()))[:400]
+        if not error.status:
+            return _HttpError(0, f"{self.description} cannot be reached: {cause}")
+        hint = {401: "; check the credentials", 403: "; check the user's rights"}.get(error.status, "")
+        return _HttpError(error.status, f"{self.description} answered {error.status}: {cause}{hint}")
+
+    def close(self) -> None:
+        self._client.close()
+
+
+def _retry_after_s(header: str | None) -> float:
+    try:
+        return min(Retry().parse_retry_after(header), LONGEST_RETRY_AFTER_S) if header else 0
+    except InvalidHeader:
+        return 0
+
+
+def _lines(series: Points) -> list[str]:
+    by_time: dict[int, dict[str, Value]] = defaultdict(dict)
+    for field in series.fields:
+        for when, value in series.known(field):
+            by_time[when][field] = value
+    shared = {"measurement": series.measurement, "tags": series.tags}
+    return [
+        Point.from_dict(shared | {"time": when, "fields": fields}, write_precision=SECONDS).to_line_protocol()
+        for when, fields in by_time.items()
+    ]

@@ -1,0 +1,63 @@
+"""Writes InfluxQL and reads its answers. Names only ever appear quoted."""
+
+import json
+from typing import Any
+
+from daemon.stores.base import Query, QueryError, Rows, StoreError
+
+ORDER = {None: "", "first": " LIMIT 1", "last": " ORDER BY time DESC LIMIT 1"}
+
+
+def _quoted(text: str, mark: str) -> str:
+    return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark).replace("\n", "\\n") + mark
+
+
+def identifier(name: str) -> str:
+    return _quoted(name, '"')
+
+
+def statement(query: Query) -> str:
+    source = identifier(query.measurement)
+    if query.database or query.retention_policy:
+        source = f"{identifier(query.retention_policy) if query.retention_policy else ''}.{source}"
+    if query.database:
+        source = f"{identifier(query.database)}.{source}"
+    conditions = [f"{identifier(key)}::tag = " + _quoted(value, "'") for key, value in query.tags.items()]
+    if query.start is not None:
+        conditions.append(f"time >= {int(query.start)}s")
+    conditions.append(f"time < {int(query.end)}s")
+    where = " AND ".join(conditions)
+    return (
+        f"SELECT {identifier(query.field)}::field FROM {source} WHERE {where} GROUP BY *{ORDER[query.only]}"
+    )
+
+
+def parse_chunks(body: bytes, statements: int) -> list[list[Rows]]:
+    """A chunked answer is one JSON document a line. One that was cut short is an error, not less data."""
+    found: list[dict[str, Rows]] = [{} for _ in range(statements)]
+    finished = set()
+    try:
+        for result in (result for line in body.splitlines() if line for result in _results(json.loads(line))):
+            for series in result.get("series", []):
+                rows = found[result["statement_id"]].setdefault(
+                    json.dumps(series.get("tags"), sort_keys=True), []
+                )
+                rows += [(time, value) for time, value in series["values"] if value is not None]
+            if not result.get("partial") and not any(
+                series.get("partial") for series in result.get("series", [])
+            ):
+                finished.add(result["statement_id"])
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise StoreError("the answer is cut short or is not InfluxDB's; check store.url") from None
+    if len(finished) < statements:
+        raise StoreError("the answer is cut short")
+    return [[rows for _, rows in sorted(by_tags.items()) if rows] for by_tags in found]
+
+
+def _results(document: dict[str, Any]) -> list[dict[str, Any]]:
+    """Most errors arrive inside an answer with status 200."""
+    results: list[dict[str, Any]] = document.get("results", [])
+    for part in (document, *results):
+        if "error" in part:
+            raise QueryError(part["error"])
+    return results

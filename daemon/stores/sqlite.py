@@ -1,0 +1,73 @@
+"""The embedded store."""
+
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from daemon.database import open_database
+from daemon.stores.base import Points, Query, Rows, StoreError
+
+MIGRATIONS = [
+    """
+    CREATE TABLE IF NOT EXISTS series (
+        id INTEGER PRIMARY KEY, measurement TEXT NOT NULL, field TEXT NOT NULL, tags TEXT NOT NULL,
+        UNIQUE (measurement, field, tags));
+    CREATE TABLE IF NOT EXISTS samples (
+        series INTEGER NOT NULL, time INTEGER NOT NULL, value NOT NULL,
+        PRIMARY KEY (series, time)) WITHOUT ROWID
+    """
+]
+ORDER = {None: "", "first": "LIMIT 1", "last": "DESC LIMIT 1"}
+
+
+class SqliteStore:
+    def __init__(self, path: Path | None) -> None:
+        self.description = "SQLite"
+        self._database = open_database(path, MIGRATIONS)
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._database:
+                yield self._database
+        except sqlite3.Error as error:
+            raise StoreError(f"{self.description}: {error}") from None
+
+    def write(self, points: Sequence[Points]) -> None:
+        with self._transaction() as database:
+            for series in points:
+                tags = json.dumps(dict(series.tags), sort_keys=True)
+                for field in series.fields:
+                    key = (series.measurement, field, tags)
+                    found = database.execute(
+                        "SELECT id FROM series WHERE measurement = ? AND field = ? AND tags = ?", key
+                    ).fetchone()
+                    number = (
+                        found[0]
+                        if found
+                        else database.execute("INSERT INTO series VALUES (NULL, ?, ?, ?)", key).lastrowid
+                    )
+                    rows = ((number, *row) for row in series.known(field))
+                    database.executemany("INSERT OR REPLACE INTO samples VALUES (?, ?, ?)", rows)
+
+    def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
+        with self._transaction() as database:
+            return [[rows for rows in _matching(database, query) if rows] for query in queries]
+
+    def close(self) -> None:
+        self._database.close()
+
+
+def _matching(database: sqlite3.Connection, query: Query) -> Iterator[Rows]:
+    candidates = database.execute(
+        "SELECT id, tags FROM series WHERE measurement = ? AND field = ? ORDER BY tags", query[:2]
+    )
+    for number, tags in candidates.fetchall():
+        if query.tags.items() <= json.loads(tags).items():
+            yield database.execute(
+                "SELECT time, value FROM samples WHERE series = ? AND time >= ? AND time < ? "
+                f"ORDER BY time {ORDER[query.only]}",
+                (number, -(2**62) if query.start is None else int(query.start), int(query.end)),
+            ).fetchall()

@@ -1,0 +1,110 @@
+"""Real servers on loopback, each with its own folder and ports."""
+
+import base64
+import json
+import socket
+import subprocess
+import time
+import urllib.parse
+import urllib.request
+import uuid
+
+from tests.support import free_port, program
+
+
+def wait_for(condition, what, timeout_s=90):
+    """Returns the condition's first true value. The limit only keeps a broken test from hanging."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return value
+
+
+class Server:
+    def __init__(self, folder):
+        self.folder, self.port, self.process, self.command = folder, free_port(), None, []
+
+    def _listens(self):
+        assert self.process.poll() is None, (self.folder / "log").read_text()[-2000:]
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+    def start(self):
+        with (self.folder / "log").open("a") as log:
+            self.process = subprocess.Popen(self.command, stdout=log, stderr=log)
+        wait_for(self._listens, self.command[0])
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait(60)
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+
+class Influx(Server):
+    def __init__(self, folder, http=""):
+        """`http` holds further lines for that section of the configuration."""
+        super().__init__(folder)
+        self.url, self.credentials = f"http://127.0.0.1:{self.port}", None
+        (folder / "influx.conf").write_text(f"""
+            reporting-enabled = false
+            reporting-disabled = true
+            bind-address = "127.0.0.1:{free_port()}"
+            [meta]
+            dir = "{folder}/meta"
+            [data]
+            dir = "{folder}/data"
+            wal-dir = "{folder}/wal"
+            query-log-enabled = false
+            [monitor]
+            store-enabled = false
+            [http]
+            bind-address = "127.0.0.1:{self.port}"
+            log-enabled = false
+            {http}
+        """)
+        self.command = [program("influxd"), "-config", str(folder / "influx.conf")]
+
+    def _post(self, path, body, **parameters):
+        request = urllib.request.Request(
+            f"{self.url}{path}?{urllib.parse.urlencode(parameters)}", body.encode()
+        )
+        if self.credentials:
+            request.add_header(
+                "Authorization", f"Basic {base64.b64encode(self.credentials.encode()).decode()}"
+            )
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as answer:
+            return answer.read()
+
+    def query(self, statement, database=""):
+        """Rows as dictionaries, with their tags, through none of iesd's own code."""
+        (result,) = json.loads(
+            self._post("/query", urllib.parse.urlencode({"q": statement}), db=database, epoch="s")
+        )["results"]
+        assert "error" not in result, result["error"]
+        return [
+            series.get("tags", {}) | dict(zip(series["columns"], row, strict=True))
+            for series in result.get("series", [])
+            for row in series.get("values", [])
+        ]
+
+    def write(self, database, lines):
+        self._post("/write", "\n".join(lines), db=database, precision="s")
+
+    def new_database(self):
+        name = f"test_{uuid.uuid4().hex}"
+        self.query(f"CREATE DATABASE {name}")
+        return name
+
+
+class Mosquitto(Server):
+    def __init__(self, folder):
+        super().__init__(folder)
+        (folder / "mosquitto.conf").write_text(f"listener {self.port} 127.0.0.1\nallow_anonymous true\n")
+        self.command = [program("mosquitto"), "-c", str(folder / "mosquitto.conf")]
