@@ -101,7 +101,7 @@ class Carbon(Strict):
 
         def fixed_kg(window: Window) -> Array:
             idle_kg_per_hour = self.emitted_kg_per_hour(lambda _: np.zeros(window.steps))
-            return hours * (idle_kg_per_hour - self.granted_kg_per_hour(window))
+            return np.asarray(hours * (idle_kg_per_hour - self.granted_kg_per_hour(window)))
 
         net = problem.variable("net_kg", -np.inf)
         problem.constraint("net", [(-1, net), *terms], "=", lambda window: -fixed_kg(window))
@@ -109,9 +109,11 @@ class Carbon(Strict):
             problem.cost(self.price_per_t / KG_PER_T, net)
             return
 
-        def farthest_kg(window: Window) -> float:
-            swing_kg = np.abs(np.broadcast_arrays(*extent(terms, window), fixed_kg(window))).sum()
-            return float(np.abs(self.outside_window(window)).max() + swing_kg)
+        def farthest_kg(side: int, window: Window) -> Array:
+            """How far each period can close below zero (side -1) or above it (side 1)."""
+            by_step = extent(terms, window)[side > 0] + fixed_kg(window)
+            closing = self.outside_window(window) + window.periods(self.settlement).holds_step @ by_step
+            return np.asarray(np.maximum(side * closing, 0) + 1)  # a bound that binds would spoil the duals
 
         position = period_position(problem, [(1, net)], self.settlement, self.outside_window)
         self.ladder.formulate(problem, position, self.price_per_t / KG_PER_T, farthest_kg)

@@ -90,9 +90,8 @@ class Curve:
 
     def errors(self, solution: Array) -> Array:
         """The most money by which the tangents can understate a solution, in each row."""
-        return self._dearest_per_unit * np.maximum(
-            self._exact(self._at(solution)) - solution[self.value.labels], 0
-        )
+        understated = np.maximum(self._exact(self._at(solution)) - solution[self.value.labels], 0)
+        return np.asarray(self._dearest_per_unit * understated)
 
     def refine(self, solution: Array, negligible: float) -> None:
         """Adds tangents at the solution and halfway to its neighbours, where the error is not negligible."""

@@ -60,21 +60,21 @@ class Shift(Strict):
     compensation_per_kwh: Amount = 0
     """Paid per kWh moved out of a step."""
 
-    def _minutes_in(self, window: Window) -> Array:
-        return np.asarray((window.local()[2] - span_minutes(self.window)[0]) % DAY_MINUTES)
+    def _is_open(self, window: Window) -> Array:
+        """The steps that lie wholly within the daily window."""
+        minutes = span_minutes(self.window)
+        return np.asarray(
+            (window.local()[2] - minutes[0]) % DAY_MINUTES + window.step_s // 60 <= len(minutes)
+        )
 
     def limit_kw(self, window: Window) -> Array:
-        is_open = self._minutes_in(window) + window.step_s // 60 <= len(span_minutes(self.window))
-        return np.where(is_open, window.values(self.max_kw), 0.0)
+        return np.where(self._is_open(window), window.values(self.max_kw), 0.0)
 
     def due(self, window: Window) -> Array:
-        """The steps after which nothing may be owed: each day's last open step, and the horizon's."""
-        length, step = len(span_minutes(self.window)), window.step_s // 60
-        minutes = self._minutes_in(window)
-        due = (minutes + step <= length) & (minutes + 2 * step > length)
-        # A clock change can skip the last open step; the window then ends where the minutes jump past it.
-        due[:-1] |= (minutes[:-1] + step <= length) & (
-            (minutes[1:] + step > length) | (np.diff(minutes) < -120)
-        )
-        due[-1] = True
+        """The steps after which nothing may be owed: the last open one of each day within the horizon."""
+        _, weekday, minute = window.local()
+        opened_on = (weekday - (minute < span_minutes(self.window)[0])) % 7
+        open_steps = np.flatnonzero(self._is_open(window))
+        due = np.zeros(window.steps, dtype=bool)
+        due[open_steps] = np.diff(opened_on[open_steps], append=-1) != 0
         return due

@@ -15,14 +15,18 @@ def forecast_window(site: Site, forecast: pd.DataFrame, state: State, steps: int
     """The first `steps` rows, by default the site's horizon."""
     steps, step_s = steps or site.horizon.steps, site.horizon.step_s
     check_state(site, state)
-    if not isinstance(forecast.index, pd.DatetimeIndex) or forecast.index.tz is None:
+    if (
+        not isinstance(forecast.index, pd.DatetimeIndex)
+        or forecast.index.tz is None
+        or forecast.index.hasnans
+    ):
         raise InputError("the forecast needs an index of times with a zone, such as UTC")
     if len(forecast) < steps:
         raise InputError(
             f"the forecast covers {len(forecast)} steps of {site.horizon.step_minutes} minutes and "
             f"the horizon needs {steps}; add rows or lower horizon.hours"
         )
-    times = forecast.index.values[:steps].astype("datetime64[s]").astype(np.int64)
+    times = forecast.index[:steps].to_numpy(dtype="datetime64[s]").astype(np.int64)
     if (uneven := np.diff(times) != step_s).any():
         raise InputError(
             f"the forecast's row after {iso(times[np.argmax(uneven)])} is not {site.horizon.step_minutes} "

@@ -11,7 +11,7 @@ def formulate(site: Site, steps: int) -> Problem:
         problem.owner = name
         problem.fields[name] = component.formulate(problem)
         for account, field, rate in component.links(problem.step_hours):
-            problem.accounts[account][name].append((problem.owned(rate), problem.fields[name][field]))
+            problem.accounts[account].append((problem.owned(rate), problem.fields[name][field]))
 
     problem.owner = "balance"
     for account in list(problem.accounts):
@@ -20,6 +20,7 @@ def formulate(site: Site, steps: int) -> Problem:
                 problem.cost(*term)
         elif not account.startswith("tally."):
             problem.constraint(account, problem.terms(account), ">=" if account in OFFERS else "=")
+            problem.caps.flows.update(var for _, var in problem.terms(account) if account in site.carriers)
 
     problem.owner = "carbon"
     site.carbon.formulate(problem, site.offset)

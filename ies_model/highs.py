@@ -66,6 +66,11 @@ class Highs:
         highs.clearSolver()  # a plan must not depend on the one before
         highs.changeColsCost(len(self._columns), self._columns, problem.costs)
         highs.changeObjectiveOffset(problem.fixed_cost)
+        self.load_limits()
+
+    def load_limits(self) -> None:
+        """Copies all but the costs, and keeps the last solve's basis."""
+        highs = self._highs
         rhs = _joined([row.rhs for row in self._rows])
         lower, upper = np.where(self._signs == "<=", -np.inf, rhs), np.where(self._signs == ">=", np.inf, rhs)
         highs.changeRowsBounds(len(rhs), np.arange(len(rhs), dtype=np.int32), lower, upper)  # type: ignore[attr-defined]
@@ -113,10 +118,12 @@ class Highs:
         if start is not None:
             highs.setSolution(count, self._columns, start)
         # The simplex clock runs on from solve to solve; the branch and bound clock starts again.
-        highs.setOptionValue(
-            "time_limit", max(time_limit_s, 0.0) + (highs.getRunTime() if integers is None else 0)
-        )
+        clock_s = highs.getRunTime() if integers is None else 0
+        highs.setOptionValue("time_limit", clock_s + max(time_limit_s, 0.0))
         highs.run()
+        if highs.getModelStatus() not in (Status.kOptimal, Status.kTimeLimit, Status.kInfeasible):
+            highs.clearSolver()  # the last solve's basis can be a numerically poor start
+            highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible):
             raise InfeasibleError("the model has no feasible solution")

@@ -5,6 +5,7 @@ Tier k costs the base price × (1 + k × growth) when buying, and pays the base 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from ies_model.problem import Problem
 
 KG_PER_T = 1000
+Farthest = Callable[[int, Window], Array]  # how far each period can close on one side of zero
 
 
 class Ladder(Strict):
@@ -48,7 +50,7 @@ class Ladder(Strict):
         return tier if position_kg >= 0 else -tier
 
     def formulate(
-        self, problem: "Problem", position: Var, price_per_kg: float, farthest_kg: Callable[[Window], float]
+        self, problem: "Problem", position: Var, price_per_kg: float, farthest_kg: Farthest
     ) -> None:
         periods = {position.dim: len(position.labels)}
         tiers, rank = periods | {"tier": self.tiers - 1}, np.arange(1, self.tiers)
@@ -77,17 +79,17 @@ class Ladder(Strict):
         base: Var,
         bought: Var,
         sold: Var,
-        farthest_kg: Callable[[Window], float],
+        farthest_kg: Farthest,
     ) -> None:
         """Deeper tiers pay better, so binaries must make each wait until the one before is full."""
-        reach = Derived(farthest_kg)
-        problem.constraint("sell_or_buy", [(1, bought), (reach, selling.part(0))], "<=", reach)
+        most_sold, most_bought = Derived(partial(farthest_kg, -1)), Derived(partial(farthest_kg, 1))
+        problem.constraint("sell_or_buy", [(1, bought), (most_bought, selling.part(0))], "<=", most_bought)
         problem.constraint(
             "tier_0_full", [(1, base), (2 * self.tier_kg, selling.part(0))], "<=", self.tier_kg
         )
         for tier in range(1, self.tiers):
             is_last = tier == self.tiers - 1
-            width_kg: Data = reach if is_last else self.tier_kg
+            width_kg: Data = most_sold if is_last else self.tier_kg
             problem.constraint(
                 f"tier_{tier}_open", [(width_kg, selling.part(tier - 1)), (-1, sold.part(tier - 1))], ">="
             )

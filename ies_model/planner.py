@@ -9,14 +9,13 @@ import pandas as pd
 
 from ies_model.accounts import account, with_derived
 from ies_model.audit import audit
-from ies_model.base import Fields
-from ies_model.carbon import NET_ROW
+from ies_model.caps import FIRST_HEADROOM, HEADROOM_GROWTH
 from ies_model.component import load_name
 from ies_model.errors import PlanningError
 from ies_model.forecast import forecast_window
 from ies_model.formulation import formulate
 from ies_model.highs import Highs, InfeasibleError
-from ies_model.ladder import KG_PER_T
+from ies_model.marginal import marginal_costs
 from ies_model.plan import Plan
 from ies_model.search import Search, Solution
 from ies_model.site import Site
@@ -48,30 +47,43 @@ class Planner:
 
     def plan_window(self, window: Window) -> Plan:
         try:
-            solution, window = self._solve(window)
-            return self._audited_plan(solution, window)
+            return self._plan(window)
         except BaseException:
             self._highs = None  # nothing of a failed solve may reach the next
             raise
 
-    def search(self, window: Window, deadline: float) -> Search:
-        self._problem.set_data(window)
+    def search(self, window: Window, deadline: float, headroom: float = FIRST_HEADROOM) -> Search:
+        self._problem.set_data(window, headroom)
         self._highs = self._highs or Highs(self._problem)
         self._highs.load_data()
         return Search(self._problem, self._highs, self._site.solver, deadline)
 
-    def _solve(self, window: Window) -> tuple[Solution, Window]:
+    def _plan(self, window: Window) -> Plan:
         """Shortfalls cover every load, but not the fuel of a unit that must run, nor a store's losses."""
         deadline = time.monotonic() + self._site.solver.time_limit_s
         while True:
             try:
-                return self.search(window, deadline).run(), window
+                return self._audited_plan(*self._solve(window, deadline), window)
             except InfeasibleError:
                 if window.released + 1 not in RELEASED:
                     raise
                 window = replace(window, released=window.released + 1)
 
-    def _audited_plan(self, solution: Solution, window: Window) -> Plan:
+    def _solve(self, window: Window, deadline: float) -> tuple[Search, Solution]:
+        """Raises the caps on boundless flows until they are not in the way."""
+        headroom, caps = FIRST_HEADROOM, self._problem.caps
+        while True:
+            search = self.search(window, deadline, headroom)
+            try:
+                solution = search.run()
+                if not (solution.optimal and caps.reached(solution.values)):
+                    return search, solution
+            except InfeasibleError:
+                if not caps.in_force:
+                    raise
+            headroom *= HEADROOM_GROWTH
+
+    def _audited_plan(self, search: Search, solution: Solution, window: Window) -> Plan:
         site = self._site
         values = np.where(np.abs(solution.values) < 1e-9, 0.0, solution.values)
         fields, warnings = {}, [RELEASED[window.released]] if window.released else []
@@ -83,6 +95,7 @@ class Planner:
             warnings += component.warnings(name, fields[name], window.of(name))
         if broken := audit(site, fields, window):
             raise PlanningError(f"the solution failed the audit: {'; '.join(broken[:5])}")
+        marginal = marginal_costs(site, self._problem, search, solution) if site.solver.marginal_costs else {}
         return Plan(
             status="optimal" if solution.optimal else "time_limit",
             gap=solution.gap,
@@ -90,16 +103,6 @@ class Planner:
             devices={name: fields[name] for name in site.devices},
             loads={carrier: fields[load_name(carrier)] for carrier in site.carriers},
             accounts=account(site, with_derived(site, fields, window), window),
-            marginal_cost=self._marginal_costs(solution) if site.solver.marginal_costs else {},
+            marginal_cost=marginal,
             warnings=warnings,
         )
-
-    def _marginal_costs(self, solution: Solution) -> Fields:
-        """The duals of the last solve, in which the on/off decisions were fixed."""
-        rows, hours = self._problem.rows, self._problem.step_hours
-        costs = {name: solution.duals[rows[f"balance.{name}"].labels] / hours for name in self._site.carriers}
-        net = rows.get(NET_ROW)
-        costs["carbon_per_t"] = (
-            -KG_PER_T * solution.duals[net.labels] if net else np.zeros(self._problem.steps)
-        )
-        return costs

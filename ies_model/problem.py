@@ -14,6 +14,7 @@ import xarray as xr
 from linopy.constants import TERM_DIM
 
 from ies_model.base import Array
+from ies_model.caps import FIRST_HEADROOM, Caps
 from ies_model.curves import Curve
 from ies_model.terms import Derived, EitherOr, Row, Term, Var, scaled, total
 from ies_model.window import Data, Window
@@ -24,12 +25,13 @@ class Problem:
         self.model = linopy.Model()
         self.steps, self.step_hours = steps, step_hours
         self.owner = ""  # the component that is being added: it names things, and its data sees its state
-        self.accounts: dict[str, dict[str, list[Term]]] = defaultdict(lambda: defaultdict(list))
+        self.accounts: dict[str, list[Term]] = defaultdict(list)
         self.fields: dict[str, dict[str, Var]] = {}  # by component
         self.variables: list[Var] = []
         self.binaries: list[Var] = []
         self.either_ors: list[EitherOr] = []
         self.curves: list[Curve] = []
+        self.caps = Caps()
         self.rows: dict[str, Row] = {}
         self.rows_with_data: list[Row] = []  # those whose coefficients change
         self.costs = np.zeros(0)  # by variable label
@@ -58,6 +60,12 @@ class Problem:
         self.variables.append(var)
         if binary:
             self.binaries.append(var)
+        return var
+
+    def rated(self, name: str, limit_kw: Callable[[Window], Array]) -> Var:
+        """A flow up to a rating. A rule that needs its largest value reads its bound, as `Derived` data."""
+        var = self.variable(name, upper=limit_kw)
+        self.caps.rated.append(var)
         return var
 
     def constraint(
@@ -96,7 +104,7 @@ class Problem:
         return row
 
     def either_or(self, name: str, first: Var, second: Var) -> None:
-        """At most one of two flows is above zero in a step."""
+        """At most one of two flows is above zero in a step. The first is the one that gives to the site."""
         is_first = self.variable(name, binary=True)
         self.binaries.pop()  # the solver makes it binary only once a solution breaks the rule
         first_max, second_max = Derived(lambda _: -first.upper), Derived(lambda _: second.upper)
@@ -110,10 +118,9 @@ class Problem:
     def constant_cost(self, amount: Callable[[Window], float | Array]) -> None:
         self._fixed_costs.append((self.owner, amount))
 
-    def terms(self, account: str, factor: float = 1.0, without: str = "") -> list[Term]:
+    def terms(self, account: str, factor: float = 1.0) -> list[Term]:
         """All that the components put into an account, such as a carrier's balance."""
-        posted = self.accounts[account]
-        return scaled([term for owner in posted if owner != without for term in posted[owner]], factor)
+        return scaled(self.accounts[account], factor)
 
     def owned(self, data: Data) -> Data:
         """The same data, seeing the state of the current component whichever window it is given."""
@@ -139,8 +146,11 @@ class Problem:
         self.model.add_objective(linopy.LinearExpression(arrays, self.model))
         self.costs = _own_array(self.model.objective.expression.data, "coeffs")
 
-    def set_data(self, window: Window) -> None:
-        for fill in self._setters + self._derived_setters:
+    def set_data(self, window: Window, headroom: float = FIRST_HEADROOM) -> None:
+        for fill in self._setters:
+            fill(window)
+        self.caps.apply(headroom)
+        for fill in self._derived_setters:
             fill(window)
         self.costs[:] = 0
         for per_unit, var in self._cost_terms:

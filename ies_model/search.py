@@ -77,6 +77,20 @@ class Search:
         gap = max(best.objective - self.bound, 0) / max(abs(best.objective), 1)
         return Solution(best.values, best.duals, gap, optimal or self._good_enough(best))
 
+    def duals_near(self, solution: Solution) -> Array:
+        """The duals with a solution's decisions fixed, after the problem's limits have moved a little."""
+        fixed = np.full(len(solution.values), np.nan)
+        fixed[self._binaries] = solution.values[self._binaries]
+        for rule in self._problem.either_ors:
+            if self._broken[rule.is_first.labels[0]]:  # an idle step may give, since more load is asked for
+                fixed[rule.is_first.labels] = solution.values[rule.second.labels] <= AT_ONCE_KW
+        self._highs.load_limits()
+        try:
+            result = self._highs.solve_linear(fixed, max(self._deadline - time.monotonic(), COMPLETION_S))
+        except PlanningError:  # a plan is worth more than its explanation
+            result = None
+        return (result or solution).duals
+
     def _good_enough(self, plan: Result | None) -> bool:
         if plan is None:
             return False

@@ -38,7 +38,7 @@ class Dump(Device):
         ]
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
-        return {"input_kw": problem.variable("input_kw", upper=self._most_kw)}
+        return {"input_kw": problem.rated("input_kw", self._most_kw)}
 
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         yield "input range", outside(fields["input_kw"], 0, self._most_kw(window))

@@ -45,9 +45,8 @@ class Kalina(Device):
         ]
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
-        power = problem.variable("power_kw", upper=lambda window: self.limit(self.power_max_kw, window))
-        most_kw = self.power_max_kw / self.efficiency
-        inputs = {field: problem.variable(field, upper=most_kw) for field in INPUTS.values()}
+        power = problem.rated("power_kw", lambda window: self.limit(self.power_max_kw, window))
+        inputs = {field: problem.variable(field) for field in INPUTS.values()}
         problem.constraint(
             "conversion", [(-1, power), *((self.efficiency, var) for var in inputs.values())], "="
         )

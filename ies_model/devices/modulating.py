@@ -8,7 +8,7 @@ from pydantic import model_validator
 from ies_model.base import NEGLIGIBLE, Amount, StepFields
 from ies_model.component import MAINTENANCE_COST, Link
 from ies_model.devices.unit import Unit
-from ies_model.terms import Var
+from ies_model.terms import Derived, Var
 from ies_model.window import Window
 
 if TYPE_CHECKING:
@@ -29,11 +29,13 @@ class Modulating(Unit):
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
         least_kw, most_kw = self.range_kw
-        load = problem.variable(self.load_field, upper=lambda window: self.limit(most_kw, window))
+        load = problem.rated(self.load_field, lambda window: self.limit(most_kw, window))
         variables = {self.load_field: load}
         if self.switches:
             variables |= self.formulate_switching(problem)
-            problem.constraint("most_load", [(1, load), (-most_kw, variables["on"])], "<=")
+            problem.constraint(
+                "most_load", [(1, load), (Derived(lambda _: -load.upper), variables["on"])], "<="
+            )
             problem.constraint("least_load", [(1, load), (-least_kw, variables["on"])], ">=")
         self.formulate_ramp(problem, variables)
         return variables

@@ -104,20 +104,16 @@ class Storage(Device):
     def _floor_kwh(self, window: Window) -> Array:
         """Losses may take the level lower only where nothing can make them up."""
         floor_kwh = min(self.soc_min * self.capacity_kwh, self.start_kwh(window))
-        helpless = window.released >= 1 or not self.usable(window).all()
-        return np.asarray(
-            floor_kwh * self._kept(window.step_hours) ** (helpless * np.arange(1, window.steps + 1))
-        )
+        helpless = ~self.usable(window) | (window.released >= 1)
+        return np.asarray(floor_kwh * self._kept(window.step_hours) ** np.cumsum(helpless))
 
     def _ceiling_kwh(self, window: Window) -> float:
         return max(self.soc_max * self.capacity_kwh, self.start_kwh(window))
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
         hours, kept = problem.step_hours, self._kept(problem.step_hours)
-        charge = problem.variable("charge_kw", upper=lambda window: self.limit(self.charge_max_kw, window))
-        discharge = problem.variable(
-            "discharge_kw", upper=lambda window: self.limit(self.discharge_max_kw, window)
-        )
+        charge = problem.rated("charge_kw", lambda window: self.limit(self.charge_max_kw, window))
+        discharge = problem.rated("discharge_kw", lambda window: self.limit(self.discharge_max_kw, window))
         level = problem.variable("level_kwh", self._floor_kwh, self._ceiling_kwh)
         change = [
             (1, level),
@@ -126,7 +122,7 @@ class Storage(Device):
             (hours / self.discharge_efficiency, discharge),
         ]
         problem.constraint("level", change, "=", lambda window: window.first(kept * self.start_kwh(window)))
-        problem.either_or("charging", charge, discharge)
+        problem.either_or("discharging", discharge, charge)
         self._formulate_penalties(problem, level)
         return {"charge_kw": charge, "discharge_kw": discharge, "level_kwh": level}
 

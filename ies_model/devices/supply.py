@@ -11,11 +11,11 @@ import numpy as np
 
 from ies_model.base import Amount, Array, Carrier, Fields, Positive, StepFields, Strict, clip, outside
 from ies_model.calendar import Settlement, most_periods, period
-from ies_model.component import DEMAND_CHARGE_COST, EMITTED_KG, ENERGY_COST, GRID_KW, Link, Role, load_name
+from ies_model.component import DEMAND_CHARGE_COST, EMITTED_KG, ENERGY_COST, GRID_KW, Link, Role
 from ies_model.devices.device import Device
 from ies_model.signals import AmountSignal, Signal, largest
 from ies_model.state import DeviceState
-from ies_model.terms import Derived, Var, extent
+from ies_model.terms import Var
 from ies_model.window import Window
 
 if TYPE_CHECKING:
@@ -114,32 +114,15 @@ class Supply(Device):
         return {"peak_kw": state.peak_kw if booked >= start else 0.0}
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
-        imports = problem.variable("import_kw", upper=lambda window: self.limit(self.import_max_kw, window))
+        imports = problem.rated("import_kw", lambda window: self.limit(self.import_max_kw, window))
         variables = {"import_kw": imports}
-        self._tighten(problem, imports, -1)
         if self.export_max_kw:
-            exports = problem.variable(
-                "export_kw", upper=lambda window: self.limit(self.export_max_kw, window)
-            )
+            exports = problem.rated("export_kw", lambda window: self.limit(self.export_max_kw, window))
             variables["export_kw"] = exports
-            self._tighten(problem, exports, 1)
             problem.either_or("importing", imports, exports)
         if self.demand_charge:
             self.demand_charge.formulate(problem, imports)
         return variables
-
-    def _tighten(self, problem: "Problem", flow: Var, direction: int) -> None:
-        """Caps a flow at what the rest of the site can take or give: a limit of 1e9 ruins the numerics."""
-        owner = problem.owner
-
-        def most_kw(window: Window) -> Array:
-            others = problem.terms(self.carrier, direction, without=owner)
-            surplus = problem.fields[load_name(self.carrier)]["surplus_kw"]
-            return np.clip(
-                extent([term for term in others if term[1] is not surplus], window)[1], 0, flow.upper
-            )
-
-        problem.bind(flow.upper, Derived(most_kw))
 
     def read(self, solution: Fields, window: Window) -> Fields:
         return super().read({"export_kw": np.zeros(window.steps)} | solution, window)

@@ -7,6 +7,7 @@ a start within the minimum up time keeps the unit on, and a stop within the down
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from ies_model.base import Amount, Array, Fields, Positive, StepFields, after, clip, outside
 from ies_model.component import START_STOP_COST, Link
 from ies_model.devices.device import Device
-from ies_model.terms import Var
+from ies_model.terms import Derived, Term, Var
 from ies_model.window import Window
 
 if TYPE_CHECKING:
@@ -151,20 +152,23 @@ class Unit(Device):
     def formulate_ramp(self, problem: "Problem", variables: dict[str, Var]) -> None:
         if self.ramp_kw_per_hour is None:
             return
-        load, most_kw = variables[self.load_field], self.range_kw[1]
-        reach_kw = self.ramp_kw_per_hour * problem.step_hours
+        load, reach_kw = variables[self.load_field], self.ramp_kw_per_hour * problem.step_hours
 
-        def room_kw(window: Window, direction: int) -> Array:
-            before_kw = self._load_before(window)
-            room = window.first(most_kw if before_kw is None else reach_kw + direction * before_kw, reach_kw)
-            return np.where(self.usable(window), room, most_kw)
+        def most_kw(window: Window) -> float:
+            return max(float(load.upper.max()), self._load_before(window) or 0)
 
-        up, down = [(1.0, load), (-1.0, load.previous())], [(-1.0, load), (1.0, load.previous())]
+        def room_kw(direction: int, window: Window) -> Array:
+            before_kw, free_kw = self._load_before(window), most_kw(window)
+            room = window.first(free_kw if before_kw is None else reach_kw + direction * before_kw, reach_kw)
+            return np.where(self.usable(window), room, free_kw)
+
+        up: list[Term] = [(1, load), (-1, load.previous())]
+        down: list[Term] = [(-1, load), (1, load.previous())]
         if self.switches:
-            up.append((min(reach_kw - most_kw, 0), variables["starts"]))
-            down.append((-most_kw, variables["stops"]))
-        problem.constraint("ramp_up", up, "<=", lambda window: room_kw(window, 1))
-        problem.constraint("ramp_down", down, "<=", lambda window: room_kw(window, -1))
+            up.append((Derived(lambda window: min(reach_kw - most_kw(window), 0)), variables["starts"]))
+            down.append((Derived(lambda window: -most_kw(window)), variables["stops"]))
+        problem.constraint("ramp_up", up, "<=", Derived(partial(room_kw, 1)))
+        problem.constraint("ramp_down", down, "<=", Derived(partial(room_kw, -1)))
 
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         load_kw, usable = fields[self.load_field], self.usable(window)
