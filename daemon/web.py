@@ -6,9 +6,11 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
+from urllib.parse import parse_qs
 
 import structlog
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
@@ -18,6 +20,7 @@ from daemon.metrics import Metrics
 from ies_model.errors import InputError
 
 log = structlog.get_logger(__name__)
+HTML = "text/html; charset=utf-8"
 Response = tuple[HTTPStatus, str, bytes]
 
 
@@ -36,8 +39,27 @@ def health(fleet: Fleet) -> Response:
     return HTTPStatus.OK if healthy else HTTPStatus.SERVICE_UNAVAILABLE, "application/json", body
 
 
+def status_page(fleet: Fleet, name: str | None) -> Response:
+    """A site's page; without a name, that of the only site or else the index."""
+    from daemon.report import page, status  # late: a service that nobody looks at need not hold them
+
+    runners, now = {runner.settings.name: runner for runner in fleet.runners.values()}, time.time()
+    is_fleet = len(runners) > 1 or bool(fleet.refused)
+    if name is None and is_fleet:
+        sites = [(runner.settings, runner.last) for runner in runners.values()]
+        return HTTPStatus.OK, HTML, page.render(status.fleet_page(sites, len(fleet.refused), now))
+    runner = runners.get(name or next(iter(runners)))
+    if runner is None:
+        return HTTPStatus.NOT_FOUND, "text/plain", b"This service runs no such site. Try /.\n"
+    content = status.site_page(runner.settings, runner.last, runner.last_planned, now)
+    links = [page.Link("All sites", "./")] if is_fleet else []
+    return HTTPStatus.OK, HTML, page.render(replace(content, links=links))
+
+
 def respond(fleet: Fleet, metrics: Metrics, target: str) -> Response:
-    path = target.partition("?")[0]
+    path, _, query = target.partition("?")
+    if path == "/":
+        return status_page(fleet, parse_qs(query).get("site", [None])[0])
     if path == "/healthz":
         return health(fleet)
     if path == "/metrics":

@@ -4,6 +4,7 @@ import tempfile
 import time
 from argparse import Namespace
 from contextlib import closing
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from daemon.commands.common import local, print_table, progress
 from daemon.cycle import Cycle
 from daemon.journal import Journal
 from daemon.ledger.entry import Entry
+from daemon.report.page import Notice, write
+from daemon.report.status import site_page
 from daemon.settings import Settings
 from daemon.simulation.generated import GeneratedWorld
 from daemon.site_file import Overrides, example, load_settings
@@ -20,6 +23,7 @@ from daemon.stores.base import StoreError
 from ies_model.calendar import DAY_S
 
 DAYS = 2
+SIMULATED = Notice("A demonstration.", "The plant is simulated, and its loads and weather are generated.")
 
 
 def main(arguments: Namespace) -> int:
@@ -42,6 +46,9 @@ def main(arguments: Namespace) -> int:
                     raise StoreError(outcome.warnings[-1])
                 if start < now:
                     world.run_step(start, outcome.decision.step)
+            page = site_page(settings, outcome, outcome if outcome.decision.plan else None, now)
+            write(replace(page, notices=[SIMULATED, *page.notices], refresh_s=None), arguments.report)
+            print(f"Report of the plan for the hours ahead: {arguments.report}\n")
             _print_days(settings, cycle.ledger.book.since(0))
     return 0
 

@@ -24,6 +24,12 @@ def main(arguments: Namespace) -> int:
     from ies_model.planner import Planner  # late, so that bad input is refused at once
 
     plan = Planner(site).plan_window(window)
+    if arguments.report:
+        from daemon.report.page import write
+        from daemon.report.plan import plan_page
+
+        write(plan_page(site, plan, window), arguments.report)
+        print_notes([f"Report: {arguments.report}"])
     if arguments.json:
         print_json(plan.to_dict())
     else:

@@ -1,0 +1,103 @@
+"""The shell of every report: one HTML file that needs nothing else. All text is escaped.
+
+write(Page("park", "A study", sections=[Section("Cost", [chart, table])]), path)
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+
+from daemon.logs import redacted
+from daemon.report.charts import Chart
+
+PLOTLY_GOES_HERE = b"<!-- plotly.js -->"
+
+
+class KeyFigure(NamedTuple):
+    label: str
+    value: str
+    unit: str = ""
+    note: str = ""
+
+
+class Notice(NamedTuple):
+    """What a reader must see before anything else."""
+
+    headline: str
+    detail: str = ""
+    level: Literal["good", "info", "warning", "alarm"] = "info"
+
+
+class Link(NamedTuple):
+    text: str
+    target: str
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str | Link]]
+    note: str = ""
+    text_columns: int = 1  # the others hold numbers
+    has_total: bool = False  # in the last row
+    wide: bool = False  # takes a whole row
+
+
+class Section(NamedTuple):
+    title: str
+    blocks: Sequence[Chart | Table]
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subtitle: str = ""
+    notices: Sequence[Notice] = ()
+    figures: Sequence[KeyFigure] = ()
+    warnings: Sequence[str] = ()
+    sections: Sequence[Section] = ()
+    links: Sequence[Link] = ()
+    refresh_s: int | None = None
+
+
+def number(value: float, decimals: int = 0) -> str:
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("-", "−")
+
+
+def render(page: Page) -> bytes:
+    """In UTF-8."""
+    html = _template().render(page=page, version=version("iesd")).encode(errors="replace")
+    before, wanted, after = html.partition(PLOTLY_GOES_HERE)
+    if not wanted:
+        return html
+    # Its five megabytes stay bytes and out of the template, which would copy them several times.
+    library = (files("plotly") / "package_data" / "plotly.min.js").read_bytes()
+    return b"".join([before, b"<script>", library, b"</script>", after])
+
+
+def write(page: Page, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(render(page))
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("daemon.report", "assets"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["redacted"] = redacted
+    environment.tests["chart"] = lambda block: isinstance(block, Chart)
+    environment.tests["link"] = lambda cell: isinstance(cell, Link)
+    return environment.get_template("page.html")

@@ -1,0 +1,125 @@
+"""The report of one plan."""
+
+from dataclasses import asdict
+from datetime import datetime
+
+import numpy as np
+
+from daemon.report.charts import Chart, Trace, time_axis
+from daemon.report.colours import colours_for
+from daemon.report.ladder import ladder_chart, tier_price_per_t
+from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
+from daemon.report.plan_charts import PlanCharts, words
+from ies_model.base import NEGLIGIBLE
+from ies_model.ladder import KG_PER_T
+from ies_model.plan import Plan
+from ies_model.site import Site
+from ies_model.window import Window
+
+
+def plan_page(site: Site, plan: Plan, window: Window) -> Page:
+    charts, hours = PlanCharts(site, plan, window), window.steps * window.step_hours
+    stopped_early = Notice(
+        "The solver's time ran out.", f"This plan is within {plan.gap:.2%} of the best.", "warning"
+    )
+    return Page(
+        site.name,
+        f"Plan for {hours:g} hours from {moment(plan.times[0], site)} ({site.timezone})",
+        notices=[stopped_early] if plan.status == "time_limit" else [],
+        figures=_key_figures(site, plan, window),
+        warnings=plan.warnings,
+        sections=[
+            Section("Balances", charts.balances(), "Above zero: what is supplied. Below: what is taken."),
+            Section("Storage and demand response", [*charts.storage(), *charts.demand_response()]),
+            Section(
+                "Prices and marginal costs",
+                charts.prices(),
+                "A marginal cost is what one more kWh, or tonne, would add to the cost of this plan.",
+            ),
+            Section("Carbon", [ladder_chart(site, plan, window), _carbon_table(site, plan)]),
+            Section("Cost", [_cost_chart(site, plan), _cost_table(site, plan), *_peaks(site, plan, window)]),
+        ],
+    )
+
+
+def moment(time: float, site: Site) -> str:
+    return f"{datetime.fromtimestamp(int(time), site.zone):%a %d %b %Y, %H:%M}"
+
+
+def _key_figures(site: Site, plan: Plan, window: Window) -> list[KeyFigure]:
+    carbon, position_kg = site.carbon, window.state.carbon.position_kg
+    tier = carbon.tier(position_kg)
+    price = f"{number(tier_price_per_t(carbon, tier))} {site.currency}/t"
+    unmet_kwh = window.step_hours * sum(float(load["shortfall_kw"].sum()) for load in plan.loads.values())
+    return [
+        KeyFigure("Planned cost", number(plan.cost.total), site.currency, "carbon included"),
+        KeyFigure(
+            "Planned emissions",
+            number(plan.carbon.emitted_kg / KG_PER_T, 2),
+            "t CO₂",
+            f"{number(plan.carbon.net_kg / KG_PER_T, 2)} t net",
+        ),
+        KeyFigure(
+            f"The {carbon.settlement}'s carbon position",
+            number(position_kg / KG_PER_T, 2),
+            "t CO₂",
+            f"tier {number(tier)}, at {price}" if carbon.ladder else f"at a flat {price}",
+        ),
+        KeyFigure(
+            "Unmet load", number(unmet_kwh), "kWh", "" if unmet_kwh > NEGLIGIBLE else "every load is met"
+        ),
+    ]
+
+
+def _carbon_table(site: Site, plan: Plan) -> Table:
+    totals, certificates = plan.carbon, plan.accounts.certificates
+    tonnes = {
+        "Emitted": totals.emitted_kg,
+        "Free allowance": -totals.allowance_kg,
+        "Offset by certificates": -totals.offset_kg,
+        "Net": totals.net_kg,
+    }
+    earned, owed = (number(certificates[key].sum(), 2) for key in ("earned", "owed"))
+    return Table(
+        "Emissions of this plan",
+        ["", "t CO₂"],
+        [(label, number(kg / KG_PER_T, 2)) for label, kg in tonnes.items()],
+        note=f"It earns {earned} green certificates and owes {owed}." if site.certificates else "",
+        has_total=True,
+    )
+
+
+def _cost_chart(site: Site, plan: Plan) -> Chart:
+    colours = colours_for(plan.accounts.cost)
+    traces = [
+        Trace(words(part), amounts, colours[part])
+        for part, amounts in plan.accounts.cost.items()
+        if np.abs(amounts).max() > NEGLIGIBLE
+    ]
+    return Chart("Cost of each step", site.currency, time_axis(plan.times, site.zone), traces, decimals=2)
+
+
+def _cost_table(site: Site, plan: Plan) -> Table:
+    rows = [
+        (words(part), number(amount, 2))
+        for part, amount in asdict(plan.cost).items()
+        if abs(amount) > NEGLIGIBLE or part == "total"
+    ]
+    return Table("Cost by part", ["", site.currency], rows, has_total=True)
+
+
+def _peaks(site: Site, plan: Plan, window: Window) -> list[Table]:
+    rows = [
+        (
+            f"{name}, by the {charge.settlement}",
+            number(window.of(name).own.peak_kw),
+            number(plan.devices[name]["import_kw"].max()),
+            number(charge.price_per_kw, 2),
+            number(charge.step_costs(plan.devices[name]["import_kw"], window.of(name)).sum(), 2),
+        )
+        for name, device in site.devices.items()
+        if (charge := getattr(device, "demand_charge", None))
+    ]
+    headers = ["Supply", "Peak so far, kW", "Planned peak, kW", f"{site.currency}/kW", site.currency]
+    note = "A plan pays for the rise above the peak that the period has already reached."
+    return [Table("Demand charge", headers, rows, note, wide=True)] if rows else []

@@ -1,0 +1,99 @@
+"""A plan's balances, levels and prices. They come from the site's links, so any device shows."""
+
+import numpy as np
+
+from daemon.points import energy_prices
+from daemon.report.charts import Chart, Trace, time_axis
+from daemon.report.colours import ACCENT, ALARM, GREY, INK, device_colours
+from ies_model.accounts import flows
+from ies_model.base import NEGLIGIBLE, Array
+from ies_model.component import load_name
+from ies_model.plan import Plan
+from ies_model.site import Site
+from ies_model.window import Window
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
+def _shows(values: Array) -> bool:
+    return bool(np.abs(values).max() > NEGLIGIBLE)
+
+
+class PlanCharts:
+    def __init__(self, site: Site, plan: Plan, window: Window) -> None:
+        self._site, self._plan, self._window = site, plan, window
+        self._axis, self._colours = time_axis(plan.times, site.zone), device_colours(site)
+        self._flows_kw = flows(site, plan.fields, window)
+
+    def balances(self) -> list[Chart]:
+        charts = []
+        for carrier, load in self._plan.loads.items():
+            traces = [Trace("load", -load["demand_kw"], GREY)]
+            traces += [
+                Trace(name, flow_kw, self._colours[name])
+                for name, flow_kw in self._flows_kw[carrier].items()
+                if name != load_name(carrier)
+            ]
+            traces += [
+                Trace("shortfall", load["shortfall_kw"], ALARM),
+                Trace("surplus", -load["surplus_kw"], INK),
+            ]
+            if used := [trace for trace in traces if _shows(np.asarray(trace.values))]:
+                charts.append(Chart(words(carrier), "kW", self._axis, used, wide=not charts))
+        return charts
+
+    def storage(self) -> list[Chart]:
+        traces = [
+            Trace(name, 100 * fields["soc"], self._colours[name], "line")
+            for name, fields in self._plan.devices.items()
+            if "soc" in fields
+        ]
+        note = "At the end of each step."
+        return (
+            [Chart("Storage levels", "% full", self._axis, traces, note, limits=(0, 102))] if traces else []
+        )
+
+    def demand_response(self) -> list[Chart]:
+        return [
+            Chart(
+                f"{words(carrier)} load",
+                "kW",
+                self._axis,
+                [
+                    Trace("after demand response", load["demand_kw"], GREY),
+                    Trace("before", load["baseline_kw"], INK, "step"),
+                ],
+            )
+            for carrier, load in self._plan.loads.items()
+            if _shows(load["demand_kw"] - load["baseline_kw"])
+        ]
+
+    def prices(self) -> list[Chart]:
+        """One chart for each carrier, so that a marginal cost stands beside the prices that explain it."""
+        site, marginal = self._site, self._plan.marginal_cost
+        prices, charts = energy_prices(site, self._window), []
+        for carrier in site.carriers:
+            traces = [
+                Trace(
+                    f"{name} {key.removesuffix('_per_kwh')} price",
+                    values,
+                    self._colours[name],
+                    "step",
+                    dashed=key.startswith("export"),
+                )
+                for name in self._flows_kw[carrier]
+                for key, values in prices.get(name, {}).items()
+            ]
+            if carrier in marginal:
+                traces.append(Trace("marginal cost", marginal[carrier], INK, "step", dashed=True))
+            if traces:
+                charts.append(Chart(words(carrier), f"{site.currency}/kWh", self._axis, traces, decimals=3))
+        if _shows(per_t := marginal.get("carbon_per_t", np.zeros(1))):
+            traces = [
+                Trace("base price", np.full(len(per_t), site.carbon.price_per_t), ACCENT, "step"),
+                Trace("marginal cost", per_t, INK, "step", dashed=True),
+            ]
+            charts.append(Chart("Carbon", f"{site.currency}/t", self._axis, traces))
+        return charts
