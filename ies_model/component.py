@@ -84,6 +84,10 @@ class Component(Strict):
         """Each step's costs that are not proportional to a field, by account."""
         return {}
 
+    def gained_kwh(self, fields: Fields, window: Window) -> dict[str, float]:
+        """By carrier, how much more it holds for later after the window than before it."""
+        return {}
+
     def flow_kw(self, account: str, fields: StepFields, window: Window) -> float:
         """What it puts into an account in the window's first step."""
         links = self.links(window.step_hours)

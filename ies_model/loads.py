@@ -171,6 +171,12 @@ class Load(LoadSettings, Component):
         moved_kwh = window.step_hours * np.cumsum(fields["shifted_out_kw"] - fields["shifted_in_kw"])
         return np.asarray(np.abs(window.own.owed_kwh + moved_kwh) * self.shift.due(window))
 
+    def gained_kwh(self, fields: Fields, window: Window) -> dict[str, float]:
+        if self.shift is None:
+            return {}
+        ahead_kw = fields["shifted_in_kw"] - fields["shifted_out_kw"]
+        return {self.carrier: window.step_hours * float(ahead_kw.sum())}
+
     def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
         return {PENALTY_COST: UNREPAID_SHARE * window.penalty_per_kwh * self._unrepaid_kwh(fields, window)}
 

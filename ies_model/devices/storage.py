@@ -98,6 +98,10 @@ class Storage(Device):
     def start_kwh(self, window: Window) -> float:
         return self.capacity_kwh * (self.soc_final if window.own.soc is None else window.own.soc)
 
+    def gained_kwh(self, fields: Fields, window: Window) -> dict[str, float]:
+        risen_kwh = float(fields["soc"][-1]) * self.capacity_kwh - self.start_kwh(window)
+        return {self.carrier: self.discharge_efficiency * risen_kwh}
+
     def _kept(self, step_hours: float) -> float:
         return float((1 - self.loss_per_hour) ** step_hours)
 
