@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint pins
+.PHONY: demo test lint speed pins
 
 demo: .venv/.installed
 	$(BIN)/iesd demo
@@ -13,6 +13,11 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+speed: .venv/.installed-dev
+	test -x .venv-peers/bin/pip || $(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install -q --disable-pip-version-check -r tests/benchmarks/peers.txt
+	$(BIN)/python tests/benchmarks/speed.py --peer-python .venv-peers/bin/python
 
 # Needs uv. Run it after a change to the dependencies in pyproject.toml.
 pins:

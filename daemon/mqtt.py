@@ -70,7 +70,7 @@ class Publisher:
         if not setpoints or (receipts and _arrived(receipts[-1])):
             return []
         return [
-            f"mqtt_down: {self._broker} has not taken the setpoints{self._refusal}; they are sent when it is back"
+            f"mqtt_down: {self._broker} has not taken the setpoints{self._refusal}; they go when it is back"
         ]
 
     def close(self) -> None:

@@ -23,7 +23,8 @@ from daemon.web import serving
 log = structlog.get_logger(__name__)
 TICK_S = 0.25
 BACKLOG_RETRY_S = 30
-STOP_GRACE_S = 15  # for running cycles; then their solves are ended and they fall back
+STOP_GRACE_S = 10  # for running cycles; then their solves are ended
+FALLBACK_GRACE_S = 5  # for those cycles to write their fallback
 MOST_THREADS = 10_000  # started only as they are needed
 
 
@@ -106,11 +107,14 @@ class Service:
     def _stop(self) -> None:
         self._stopping = True
         notify("STOPPING=1")
-        impatience = threading.Timer(STOP_GRACE_S, self._fleet.workers.close)
-        impatience.start()
-        self._scheduler.shutdown()
-        impatience.cancel()
+        shutdown = threading.Thread(target=self._scheduler.shutdown, daemon=True)
+        shutdown.start()
+        shutdown.join(STOP_GRACE_S)
+        self._fleet.workers.close()
+        shutdown.join(FALLBACK_GRACE_S)
         log.info("service stopped")
+        if shutdown.is_alive():  # a cycle waits on its store; what it has recorded is in the journal
+            os._exit(0)
 
 
 def _log_trouble(event: Any) -> None:

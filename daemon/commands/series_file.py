@@ -29,7 +29,7 @@ def read_file(path: Path, site: Site, wanted: Collection[str], arguments: Namesp
 
 
 def seconds(index: pd.Index) -> Array:
-    return np.asarray(index.values).astype("datetime64[s]").astype(np.int64)
+    return index.to_numpy("datetime64[s]").astype(np.int64)
 
 
 def in_steps(frame: pd.DataFrame, site: Site, start: int, steps: int) -> pd.DataFrame:

@@ -1,9 +1,9 @@
 """InfluxDB, through the /write and /query endpoints that versions 1 and 2 share."""
 
 import re
-import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from time import monotonic, sleep
 from typing import Any, TypeVar
 
 from influxdb_client.client.influxdb_client import InfluxDBClient
@@ -91,7 +91,7 @@ class InfluxStore:
         return request()
 
     def _post(self, path: str, content: str | dict[str, str], **parameters: str) -> bytes:
-        if (wait_s := self._resume_at - time.monotonic()) > 0:
+        if (wait_s := self._resume_at - monotonic()) > 0:
             raise StoreError(f"{self.description} asked to be left alone for another {wait_s:.0f} s")
         attempt = 0
         while True:
@@ -103,12 +103,12 @@ class InfluxStore:
                 if error.status and error.status < 500 and error.status != 429:
                     raise failure from None
                 asked_s = _retry_after_s(error.retry_after)
-                self._resume_at, pause_s = time.monotonic() + asked_s, max(pause_s, asked_s)
+                self._resume_at, pause_s = monotonic() + asked_s, max(pause_s, asked_s)
             except (HTTPError, OSError) as error:
                 failure = StoreError(redacted(f"{self.description} cannot be reached: {error}"))
             if attempt == self._settings.retries or pause_s > LONGEST_PAUSE_S:
                 raise failure
-            time.sleep(pause_s)
+            sleep(pause_s)
             attempt += 1
 
     def _send(self, path: str, content: str | dict[str, str], parameters: dict[str, str]) -> bytes:

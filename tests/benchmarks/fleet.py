@@ -1,0 +1,83 @@
+"""Many different sites in one real service on one real InfluxDB: python -m tests.benchmarks.fleet [SITES]"""
+
+import random
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import psutil
+
+from daemon.simulation.generated import GeneratedWorld
+from daemon.site_file import example, load_settings
+from daemon.stores import open_store
+from tests.daemon.rig import HOUR, T0
+from tests.daemon.running import service
+from tests.servers import Influx
+
+TEMPLATES = ["park", "campus", "trigeneration"]
+ZONES = ["Europe/Berlin", "America/Chicago", "Asia/Shanghai", "Australia/Brisbane", "Europe/Lisbon", "UTC"]
+CYCLES, WARM_FROM, TARGET_S = 7, 2, 60
+
+
+def site_file(folder, number, url):
+    """No two share a model: each has its own zone, tank, boiler and carbon price."""
+    numbers, file = random.Random(number), folder / f"site{number}.toml"
+    file.write_text(f"""
+        extends = "{example(TEMPLATES[number % 3] + ".toml")}"
+        name = "site{number}"
+        timezone = "{numbers.choice(ZONES)}"
+        advisory = false
+        state_dir = "state"
+        store.url = "{url}"
+        devices.heat_tank.capacity_kwh = {numbers.randint(400, 3000)}
+        devices.boiler.heat_max_kw = {numbers.randint(1200, 1800)}
+        carbon.price_per_t = {numbers.randint(40, 220)}
+    """)
+    return file
+
+
+def run(folder, server, count):
+    files = [site_file(folder, number, server.url) for number in range(count)]
+    worlds = {site.name: GeneratedWorld(site, open_store(site), T0) for site in map(load_settings, files)}
+    for world in worlds.values():
+        world.publish_forecasts(T0)
+    seconds = []
+    with service(folder, T0, *files) as running:
+        for index in range(CYCLES):
+            now, started = T0 + index * HOUR, time.perf_counter()
+            running.set_clock(now)
+            statement = f"SELECT source FROM setpoint WHERE time = {now}s AND device = 'load_heat'"
+            while len(sources := server.query(statement, "iesd")) < count:
+                assert time.perf_counter() - started < 900, running.log.read_text()[-2000:]
+                time.sleep(0.25)
+            seconds.append(time.perf_counter() - started)
+            running.wait("cycle complete", count * (index + 1))
+            main = psutil.Process(running.process.pid)
+            memory = [round(process.memory_info().rss / 2**20) for process in (main, *main.children())]
+            used = dict(Counter(row["source"] for row in sources))
+            print(
+                f"cycle {index + 1}: last setpoint after {seconds[-1]:.1f} s, {used}, MB by process {memory}",
+                flush=True,
+            )
+            setpoints = server.query(f"SELECT * FROM setpoint WHERE time = {now}s", "iesd")
+            for name, world in worlds.items():
+                own = {
+                    row["device"]: {key: value for key, value in row.items() if value is not None}
+                    for row in setpoints
+                    if row["site"] == name
+                }
+                world.run_step(now, own)
+                world.publish_forecasts(now + HOUR)
+        assert running.request("/?site=site0")[0] == 200
+        total_mb = sum(process.memory_info().rss for process in (main, *main.children())) / 2**20
+    print(f"{total_mb:.0f} MB in all after serving the status page, {total_mb / count:.1f} MB a site")
+    print(f"slowest warm cycle {max(seconds[WARM_FROM:]):.1f} s, target {TARGET_S} s")
+    return max(seconds[WARM_FROM:]) <= TARGET_S
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, Influx(Path(folder)) as server:
+        passed = run(Path(folder), server, int(sys.argv[1]) if sys.argv[1:] else 100)
+    sys.exit(not passed)

@@ -1,0 +1,67 @@
+"""A cycle's time with a week and with a year in the store: python -m tests.benchmarks.history"""
+
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter
+
+from daemon.simulation.generated import GeneratedWorld
+from daemon.site_file import example
+from daemon.stores.base import Points
+from tests.daemon.rig import HOUR, T0, Rig, on_influx
+from tests.servers import Influx
+
+WEEK_HOURS, YEAR_HOURS, CYCLES = 7 * 24, 365 * 24, 48
+
+
+def with_history(folder, hours, store):
+    """One real cycle's points, inputs and results alike, repeated over the past."""
+    rig = Rig(folder, *store, "advisory=false", site=example("campus.toml"))
+    world, written, write = GeneratedWorld(rig.settings, rig.store, T0), [], rig.store.write
+    rig.cycle.ledger.start_at(T0)
+    rig.store.write = lambda points: written.extend(points) or write(points)
+    for now in (T0, T0 + HOUR):
+        world.publish_forecasts(now)
+        world.run_step(now, rig.run(now).decision.step)
+    rig.store.write = write
+    for points in (points for points in written if points.times[0] == T0):
+        every = 900 if points.measurement == "telemetry" else HOUR
+        times = range(T0 - hours * HOUR, T0, every)
+        write(
+            [
+                Points(
+                    *points[:2], times, {field: own[:1] * len(times) for field, own in points.fields.items()}
+                )
+            ]
+        )
+    return rig, world
+
+
+def compare(folder, name, store):
+    """The two take turns, so that both see the same machine."""
+    runs = [
+        with_history(folder / f"{name}{hours}", hours, store(hours)) for hours in (WEEK_HOURS, YEAR_HOURS)
+    ]
+    seconds, unsolved = ([], []), ([], [])
+    for now in range(T0 + 2 * HOUR, T0 + (2 + CYCLES) * HOUR, HOUR):
+        for index, (rig, world) in enumerate(runs):
+            world.publish_forecasts(now)
+            started = perf_counter()
+            outcome = rig.run(now)
+            seconds[index].append(perf_counter() - started)
+            unsolved[index].append(seconds[index][-1] - outcome.seconds["solve"])
+            world.run_step(now, outcome.decision.step)
+    for what, times in (("cycle", seconds), ("less the solve", unsolved)):
+        week, year = map(statistics.median, times)
+        print(f"{name}, {what}: {week:.3f} s with a week, {year:.3f} s with a year, {year / week - 1:+.0%}")
+    return statistics.median(seconds[1]) <= 1.2 * statistics.median(seconds[0])
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, Influx(Path(folder)) as server:
+        passed = [
+            compare(Path(folder), "SQLite", lambda _: []),
+            compare(Path(folder), "InfluxDB", lambda _: on_influx(server)),
+        ]
+    sys.exit(not all(passed))

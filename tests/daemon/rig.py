@@ -1,0 +1,109 @@
+"""A site's real cycle with its store and journal, and shorthand for what the site writes."""
+
+import subprocess
+import sys
+from datetime import datetime
+from pathlib import Path
+
+from daemon.cycle import Cycle
+from daemon.journal import Journal
+from daemon.simulation.plant import SimulatedPlant
+from daemon.site_file import Overrides, load_settings
+from daemon.solving.job import solve_here
+from daemon.stores import open_store
+from daemon.stores.base import Points, Query
+from ies_model.errors import PlanningError
+
+SMALL = Path(__file__).parent / "small.toml"
+HOUR = 3600
+
+
+def at(text):
+    return int(datetime.fromisoformat(text).timestamp())
+
+
+T0 = at("2024-03-12T00:00Z")
+
+
+def iesd(*arguments, **options):
+    """The command, in a process of its own."""
+    command = [sys.executable, "-m", "daemon", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def on_influx(server):
+    return [f"store.url={server.url}", f"store.database={server.new_database()}", "store.retries=0"]
+
+
+def failing(job):
+    raise PlanningError("the time limit passed with no solution")
+
+
+def codes(outcome):
+    return {warning.partition(":")[0] for warning in outcome.warnings}
+
+
+class Rig:
+    def __init__(self, folder, *assignments, site=SMALL):
+        self.site, self.assignments = site, [f"state_dir={folder}", *assignments]
+        self.solve, self.journal = solve_here, None
+        self.restart()
+
+    def restart(self, *assignments):
+        if self.journal:
+            self.close()
+        self.assignments += assignments
+        self.settings = load_settings(self.site, Overrides(self.assignments))
+        self.store, self.journal = open_store(self.settings), Journal(self.settings.folder)
+        self.cycle = Cycle(self.settings, self.store, self.journal, lambda job: self.solve(job))
+        self.run = self.cycle.run
+
+    def close(self):
+        self.store.close()
+        self.journal.close()
+
+    @property
+    def flags(self):
+        return [part for assignment in self.assignments for part in ("--set", assignment)]
+
+    def series(self, start, kind="forecast", every=HOUR, **columns):
+        for name, values in columns.items():
+            times = [start + every * index for index in range(len(values))]
+            self.store.write(
+                [Points(kind, {"site": self.settings.name, "series": name}, times, {"value": values})]
+            )
+
+    def steady(self, start=T0, hours=48, price=0.2, power=200, heat=150):
+        self.series(start, price=[price] * hours, power=[power] * hours, heat=[heat] * hours)
+
+    def report(self, time, device, **fields):
+        self.store.write(
+            [Points.one("telemetry", {"site": self.settings.name, "device": device}, time, fields)]
+        )
+
+    def ready(self, time=T0, soc=0.5):
+        """A fresh level, and a CHP that has been off for a week."""
+        self.report(time, "battery", soc=soc)
+        self.report(T0 - 168 * HOUR, "chp", on=0)
+
+    def meter(self, start, grid=100, gas=200, every=900):
+        for time in range(start, start + self.settings.horizon.step_s, every):
+            self.report(time, "grid", import_kw=grid)
+            self.report(time, "gas", import_kw=gas)
+
+    def stored(self, measurement, field, **tags):
+        """A field's values by time."""
+        query = Query(measurement, field, {"site": self.settings.name, **tags}, None, 2**32)
+        return {time: value for rows in self.store.read([query])[0] for time, value in rows}
+
+    def closed_loop(self, times, truth, plant=None):
+        """Runs cycles against a simulated plant. `truth(time)` gives the series. Yields each outcome and step."""
+        if plant is None:
+            plant = SimulatedPlant(self.settings)
+            self.store.write(list(plant.first_report(times[0])))
+        self.plant = plant
+        for time in times:
+            outcome = self.run(time)
+            step = plant.run_step(outcome.decision.step, plant.window(time, truth(time)))
+            self.store.write(list(plant.report(time, step, truth(time))))
+            yield outcome, step

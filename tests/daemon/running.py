@@ -1,0 +1,55 @@
+"""The real service in a process of its own, on a clock that the caller moves."""
+
+import json
+import os
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+from contextlib import contextmanager
+
+from tests.servers import wait_for
+from tests.support import ROOT, free_port
+
+
+class Running:
+    def __init__(self, folder, now, arguments, environment):
+        self.clock, self.log, self.port = folder / "clock", folder / "log", free_port()
+        self.set_clock(now)
+        command = [sys.executable, "-m", "tests.daemon.clocked", self.clock, "run", *arguments]
+        with self.log.open("w") as log:
+            command += ["--set", f"service.port={self.port}"]
+            self.process = subprocess.Popen(command, cwd=ROOT, stderr=log, env=os.environ | environment)
+
+    def set_clock(self, now):
+        self.clock.write_text(str(now))
+
+    def lines(self):
+        return [json.loads(line) for line in self.log.read_text().split("\n")[:-1]]
+
+    def wait(self, event, count=1, **fields):
+        def found():
+            assert self.process.poll() is None, self.log.read_text()
+            wanted = ({"event": event} | fields).items()
+            return [line for line in self.lines() if wanted <= line.items()][count - 1 :]
+
+        return wait_for(found, f"{count} of {event}")[0]
+
+    def request(self, path, data=None):
+        try:
+            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            answer = opener.open(f"http://127.0.0.1:{self.port}{path}", data, timeout=60)
+        except urllib.error.HTTPError as error:
+            answer = error
+        with answer:
+            return answer.status, answer.read().decode()
+
+
+@contextmanager
+def service(folder, now, *arguments, **environment):
+    running = Running(folder, now, arguments, environment)
+    try:
+        yield running
+    finally:
+        running.process.kill()
+        running.process.wait()

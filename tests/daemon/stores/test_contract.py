@@ -1,0 +1,90 @@
+"""What both stores promise."""
+
+import math
+
+import numpy as np
+import pytest
+
+from daemon.settings import StoreSettings
+from daemon.stores.base import Points, Query
+from daemon.stores.influx import InfluxStore
+from daemon.stores.sqlite import SqliteStore
+
+TAGS = {"site": "a", "device": "chp"}
+
+
+@pytest.fixture(params=["sqlite", "influx"])
+def store(request, tmp_path):
+    if request.param == "sqlite":
+        store = SqliteStore(tmp_path / "store.sqlite")
+    else:
+        server = request.getfixturevalue("influx")
+        store = InfluxStore(StoreSettings(url=server.url, database=server.new_database()))
+    yield store
+    store.close()
+
+
+def read(store, field="kw", tags=TAGS, start=None, end=2**32, only=None, measurement="m"):
+    return store.read([Query(measurement, field, tags, start, end, only)])[0]
+
+
+def test_a_range_holds_its_start_and_not_its_end(store):
+    store.write([Points("m", TAGS, [30, 10, 20], {"kw": [3.5, 1.5, 2.5]})])
+    assert read(store, start=10, end=30) == [[(10, 1.5), (20, 2.5)]]
+
+
+def test_first_and_last_stay_within_the_range(store):
+    store.write([Points("m", TAGS, [10, 20, 30, 40], {"kw": [1, 2, 3, 4]})])
+    assert read(store, start=15, end=40, only="last") == [[(30, 3)]]
+    assert read(store, start=15, end=40, only="first") == [[(20, 2)]]
+
+
+def test_a_newer_write_replaces_only_the_fields_it_gives(store):
+    store.write([Points.one("m", TAGS, 10, {"kw": 1, "source": "optimal"})])
+    store.write([Points.one("m", TAGS, 10, {"kw": 2})])
+    assert (read(store), read(store, "source")) == ([[(10, 2)]], [[(10, "optimal")]])
+
+
+def test_whole_numbers_booleans_and_floats_share_a_field(store):
+    for time, value in enumerate([0.5, 1, True, np.int64(3), np.True_, 1e-9, 1e11]):
+        store.write([Points.one("m", TAGS, time, {"kw": value})])
+    assert [value for _, value in read(store)[0]] == [0.5, 1, 1, 3, 1, 1e-9, 1e11]
+
+
+def test_unknown_values_are_left_out(store):
+    store.write([Points("m", TAGS, [1, 2, 3], {"kw": [math.nan, 0.0, math.inf]})])
+    assert read(store) == [[(2, 0)]]
+
+
+def test_tags_pick_series_and_each_comes_on_its_own(store):
+    store.write(
+        [Points.one("m", TAGS | {"host": host}, time, {"kw": time}) for time, host in [(1, "x"), (2, "y")]]
+    )
+    store.write([Points.one("m", TAGS | {"site": "b"}, 3, {"kw": 3})])
+    assert read(store) == [[(1, 1)], [(2, 2)]]
+
+
+def test_queries_are_answered_in_order_and_nothing_is_no_error(store):
+    store.write([Points.one("m", TAGS, 1, {"kw": 7})])
+    queries = [
+        Query(measurement, field, TAGS, 0, 9) for measurement, field in [("x", "kw"), ("m", "kw"), ("m", "x")]
+    ]
+    assert store.read(queries) == [[], [[(1, 7)]], []]
+    assert store.read([]) == []
+
+
+@pytest.mark.parametrize(
+    "name", ["a b,c=d", 'it\'s "so"', "'; DROP MEASUREMENT m; --", "Wärme 熱", "select", "%_/.*/"]
+)
+def test_names_and_text_stay_text(store, name):
+    tags, text = {"site": name, "device": name}, name + "\\ \\"
+    store.write([Points.one("m", TAGS, 1, {"kw": 1}), Points.one("m", tags, 2, {"kw": 2, name: text})])
+    assert read(store, tags=tags) == [[(2, 2)]]
+    assert read(store, name, tags) == [[(2, text)]]
+    assert read(store) == [[(1, 1)]]
+
+
+def test_a_long_series_comes_back_whole(store):
+    times = list(range(0, 25_000 * 60, 60))
+    store.write([Points("m", TAGS, times, {"kw": times})])
+    assert read(store) == [list(zip(times, times, strict=True))]
