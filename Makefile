@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint speed pins
+.PHONY: demo test lint speed docs pins
 
 demo: .venv/.installed
 	$(BIN)/iesd demo
@@ -18,6 +18,9 @@ speed: .venv/.installed-dev
 	test -x .venv-peers/bin/pip || $(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install -q --disable-pip-version-check -r tests/benchmarks/peers.txt
 	$(BIN)/python tests/benchmarks/speed.py --peer-python .venv-peers/bin/python
+
+docs: .venv/.installed
+	$(BIN)/python -m daemon.reference
 
 # Needs uv. Run it after a change to the dependencies in pyproject.toml.
 pins:

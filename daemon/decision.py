@@ -18,7 +18,7 @@ from ies_model.calendar import iso
 from ies_model.errors import PlanningError
 from ies_model.operation import Step, safe_step, state_after, step_of
 from ies_model.plan import Plan
-from ies_model.state import State
+from ies_model.state import DeviceState, State
 from ies_model.window import Window
 
 log = structlog.get_logger(__name__)
@@ -64,7 +64,12 @@ class Schedule(BaseModel):
             window = settings.window(self.start + index * self.step_s, 1, {}, state)
             step = step_of(self.fields, min(index, self.steps - 1))
             state = state_after(settings, _with_last_known(step, state), window)
-        return PlantState(state.devices, self.read_at)
+        devices = dict(state.devices)
+        for name, own in self.fields.items() if elapsed == 0 else ():
+            # A second cycle in one step must not undo a start or stop that it cannot see.
+            if "on" in own and own["on"][0] == (not devices[name].on):
+                devices[name] = DeviceState(on=bool(own["on"][0]), hours_in_state=0)
+        return PlantState(devices, self.read_at)
 
 
 def _with_last_known(step: Step, state: State) -> Step:

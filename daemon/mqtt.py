@@ -33,6 +33,7 @@ class Publisher:
 
         self._root = f"{settings.topic_prefix.rstrip('/')}/{topic_level(site)}"
         self._broker, self._refusal = f"{settings.host}:{settings.port}", ""
+        self._greeting: int | None = None
         self._newest: dict[str, str] = {}
         self._lock, self._connected = threading.Lock(), threading.Event()
         client = self._client = Client(CallbackAPIVersion.VERSION2)
@@ -44,6 +45,7 @@ class Publisher:
             client.tls_set(str(settings.ca_file) if settings.ca_file else None)
         client.will_set(f"{self._root}/status", "offline", qos=1, retain=True)
         client.on_connect, client.on_disconnect = self._on_connect, lambda *_: self._connected.clear()
+        client.on_publish = self._on_receipt
         client.reconnect_delay_set(1, 10)
         client.connect_async(settings.host, settings.port, KEEPALIVE_S)
         client.loop_start()
@@ -57,9 +59,18 @@ class Publisher:
     def _on_connect(self, _client: Any, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         self._refusal = f" ({reason})" if reason.is_failure else ""
         if not reason.is_failure:
-            with self._lock:
-                self._send({"status": "online"} | self._newest)
-                self._connected.set()
+            self._greeting = self._send({"status": "online"})[0].mid
+
+    def _on_receipt(self, _client: Any, _data: Any, message_id: int, *_: Any) -> None:
+        """By the greeting's receipt, paho has sent again what was in flight, so the newest come last."""
+        if message_id == self._greeting:
+            self._greeting = None
+            threading.Thread(target=self._catch_up).start()  # paho holds a lock here that `publish` needs
+
+    def _catch_up(self) -> None:
+        with self._lock:
+            self._send(self._newest)
+            self._connected.set()
 
     def publish(self, setpoints: list[Points]) -> list[str]:
         """Returns warnings, and never fails."""

@@ -1,10 +1,13 @@
 """The JSON Schema of a site file and the table of its keys, both made from the settings' models."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 from daemon.settings import Settings
+from ies_model.devices.device import Device
+from ies_model.devices.unit import Unit
 
 SCHEMA_FILE = "site.schema.json"
 UNITS = {
@@ -27,6 +30,18 @@ UNITS = {
     "_cost": "money",
     "price": "money",
 }
+TITLES = {
+    "Settings": "Top level",
+    "Series": "A series signal",
+    "Bands": "A banded signal",
+    "Band": "A band",
+    "Source": "A source",
+}
+KEYS_PAGE = """# Site file keys
+
+`make docs` generates this page from the settings' models. [Configuration](configuration.md) explains
+signals, layers and sources. Devices are tables `[devices.<name>]`, each with a `type`.
+"""
 Schema = dict[str, Any]
 
 
@@ -49,39 +64,47 @@ def json_schema() -> str:
 
 
 def key_tables() -> str:
-    """Markdown: a table for each table of a site file."""
+    """The text of docs/keys.md: a table for each table of a site file."""
     schema = Settings.model_json_schema()
-    return "\n".join(_tables("", schema, schema["$defs"], set())).strip() + "\n"
+    definitions, lines = schema["$defs"], [KEYS_PAGE]
+    for path, table in _walk("", schema, definitions, set()):
+        keys = table["properties"]
+        kind = keys.get("type", {}).get("const")
+        if kind == "supply":  # the first device
+            lines += _table("Every device", keys, Device.model_fields, [])
+            unit_keys = [key for key in Unit.model_fields if key not in Device.model_fields]
+            lines += _table(
+                "`chp`, `boiler`, `heat_pump` and `converter`",
+                definitions["Chp"]["properties"],
+                unit_keys,
+                [],
+            )
+        title = f'`type = "{kind}"`' if kind else TITLES.get(table["title"], f"`{path}`")
+        own_keys = [key for key in keys if not (kind and key in Unit.model_fields)]
+        lines += _table(title, keys, own_keys, table.get("required", []))
+    return "\n".join(lines)
 
 
-def _tables(path: str, table: Schema, definitions: Schema, seen: set[str]) -> Iterator[str]:
-    rows, children = [], []
+def _walk(path: str, table: Schema, definitions: Schema, seen: set[str]) -> Iterator[tuple[str, Schema]]:
+    yield path, table
     for key, own in table["properties"].items():
-        nested = [
-            (where, name)
-            for where, name in _nested(f"{path}.{key}".lstrip("."), own)
-            if "properties" in definitions[name]
-        ]
-        children += nested
-        if "description" in own:
-            is_signal = any(name == "Bands" for _, name in nested)
-            unit = next((unit for suffix, unit in UNITS.items() if key.endswith(suffix)), "")
-            default = "required" if key in table.get("required", []) else _default(own)
-            unit = ", ".join(filter(None, [unit, "signal" * is_signal]))
-            rows.append(f"| `{key}` | {unit} | {default} | {' '.join(own['description'].split())} |")
-    kind = table["properties"].get("type", {}).get("const")
-    title = {
-        "Series": "A series signal",
-        "Bands": "A banded signal",
-        "Band": "A band",
-        "Source": "A source",
-    }.get(table["title"])
-    yield f"### {title or (f'`{path}`' if path else 'Top level')}" + (f', `type = "{kind}"`' if kind else "")
-    yield from ["", "| Key | Unit | Default | Meaning |", "|---|---|---|---|", *rows, ""]
-    for where, name in children:
-        if name not in seen:
-            seen.add(name)
-            yield from _tables(where, definitions[name], definitions, seen)
+        for where, name in _nested(f"{path}.{key}".lstrip("."), own):
+            if name not in seen and "properties" in definitions[name]:
+                seen.add(name)
+                yield from _walk(where, definitions[name], definitions, seen)
+
+
+def _table(title: str, keys: Schema, shown: Iterable[str], required: list[str]) -> list[str]:
+    rows = []
+    for key in (key for key in shown if "description" in keys[key]):
+        own = keys[key]
+        unit = next((unit for suffix, unit in UNITS.items() if key.endswith(suffix)), "")
+        is_signal = any(name == "Bands" for _, name in _nested(key, own))
+        choices = " or ".join(f"`{choice}`" for choice in own.get("enum", []))
+        values = ", ".join(filter(None, [unit, "signal" * is_signal, choices]))
+        default = "required" if key in required else _default(own)
+        rows.append(f"| `{key}` | {values} | {default} | {' '.join(own['description'].split())} |")
+    return [f"## {title}", "", "| Key | Unit or values | Default | Meaning |", "|---|---|---|---|", *rows, ""]
 
 
 def _nested(path: str, node: Schema) -> Iterator[tuple[str, str]]:
@@ -101,3 +124,8 @@ def _default(own: Schema) -> str:
     if default in (None, []) or isinstance(default, dict):
         return ""
     return "all" if isinstance(default, list) and len(default) > 3 else f"`{json.dumps(default)}`"
+
+
+if __name__ == "__main__":
+    Path("docs/keys.md").write_text(key_tables(), encoding="utf-8")
+    Path("config", SCHEMA_FILE).write_text(json_schema(), encoding="utf-8")

@@ -84,6 +84,11 @@ class Source(Strict):
     above: Number | None = None
     """Makes an on/off status of a power: 1 above this value, after scaling, else 0."""
 
+    @property
+    def is_own(self) -> bool:
+        """Whether it is a place in iesd's own schema, where the tags name one meter by definition."""
+        return self.measurement in ("forecast", "actual", "telemetry") and "site" in self.tags
+
     @model_validator(mode="after")
     def _counter_is_plain(self) -> Self:
         if self.counter and (self.percent or self.signed or self.above is not None or self.scale <= 0):

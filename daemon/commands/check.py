@@ -95,7 +95,7 @@ def _look(settings: Settings, store: Store, now: int) -> list[list[str]]:
                 if known.any()
                 else "stale"
             )
-        if status == "missing" and not own.needed_for and "site" in own.source.tags:
+        if status == "missing" and not own.needed_for and own.source.is_own:
             status = "optional, missing"
         rows.append([own.name, status, own.needed_for, sources.describe(own.source), value, age])
     return rows

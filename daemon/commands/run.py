@@ -1,6 +1,7 @@
 """`iesd run`: the service, or one cycle of it."""
 
 import os
+import signal
 import sys
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,9 @@ from ies_model.errors import InputError
 def main(arguments: Namespace) -> int:
     if arguments.at and not arguments.once:
         raise InputError("--at is for a single cycle; add --once")
+    if not arguments.once:  # until the service sets its own handlers
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     overrides = Overrides(arguments.set)
     # Workers inherit the environment and the arguments, either of which may hold a password.
     for name in overrides.variables:

@@ -61,7 +61,7 @@ def _request(settings: Settings, name: str, key: str, now: int) -> Request:
         return Request(source, None, now + 1, "last")
     fresh_from = now - int(60 * settings.inputs.telemetry_max_age_minutes)
     # A mapped source is read whole, since only that shows whether it mixes several meters.
-    return Request(source, fresh_from, now + 1, None if "site" not in source.tags else "last")
+    return Request(source, fresh_from, now + 1, "last" if source.is_own and not source.counter else None)
 
 
 def combine(

@@ -86,8 +86,7 @@ def _readings(request: Request, queries: list[Query], answers: list[list[Rows]])
     for query, series in zip(queries, answers, strict=True):
         # Several series are one meter if they follow each other, as when a collector's host tag changes.
         spans = sorted((own[0][0], own[-1][0]) for own in series)
-        is_mapped = "site" not in query.tags
-        if is_mapped and any(later[0] <= earlier[1] for earlier, later in pairwise(spans)):
+        if not request.source.is_own and any(later[0] <= earlier[1] for earlier, later in pairwise(spans)):
             return NOTHING._replace(ambiguous=True)
         merged = (
             series[0]

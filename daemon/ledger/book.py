@@ -39,6 +39,10 @@ class Book:
         self._database.execute("DELETE FROM ledger WHERE time < ?", [before])
         self._journal.forget("issued", before)
 
+    def forget_from(self, start: int) -> None:
+        for table in ("ledger", "issued"):
+            self._database.execute(f"DELETE FROM {table} WHERE time >= ?", [start])
+
     def issue(self, issued: Issued) -> None:
         self._journal.append("issued", issued.start, issued.model_dump())
 

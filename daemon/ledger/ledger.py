@@ -37,7 +37,7 @@ class Ledger:
 
     def update(self, store: Store, now: int, warnings: list[str]) -> None:
         """Books the steps that have ended, a day at a time, and corrects those with new readings."""
-        if self._journal.recall(ORIGIN) is None:
+        if self._journal.recall(ORIGIN) is None or self._is_in_the_future(now):
             self._open(store, now, warnings)
         deadline, booked = time.monotonic() + LONGEST_CATCH_UP_S, []
         try:
@@ -52,6 +52,11 @@ class Ledger:
         finally:
             warnings += entry_warnings(booked)
 
+    def _is_in_the_future(self, now: int) -> bool:
+        """After a wrong clock or a mistyped --at. A cycle for a past step is something else, and harmless."""
+        step_s = self._settings.horizon.step_s
+        return self._next_start() > now + step_s and now > time.time() - step_s
+
     def _open(self, store: Store, now: int, warnings: list[str]) -> None:
         entries, issued = stored_ledger(self._settings, store, self._kept_s, now)
         if entries:
@@ -61,6 +66,7 @@ class Ledger:
             earlier = [own.start for own in issued] + [self.book.first_issued() or now]
             start = min(first_metered_step(self._settings, store, now), *earlier)
         with self._journal.transaction():
+            self.book.forget_from(now + 1)
             for entry in entries:
                 self.book.put(entry)
             for own in issued:

@@ -1,11 +1,13 @@
 """A cycle's time with a week and with a year in the store: python -m tests.benchmarks.history"""
 
+import logging
 import statistics
 import sys
 import tempfile
 from pathlib import Path
 from time import perf_counter
 
+from daemon import logs
 from daemon.simulation.generated import GeneratedWorld
 from daemon.site_file import example
 from daemon.stores.base import Points
@@ -59,6 +61,7 @@ def compare(folder, name, store):
 
 
 if __name__ == "__main__":
+    logs.configure(logging.ERROR)
     with tempfile.TemporaryDirectory() as folder, Influx(Path(folder)) as server:
         passed = [
             compare(Path(folder), "SQLite", lambda _: []),

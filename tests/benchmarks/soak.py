@@ -96,7 +96,8 @@ def soak(folder, server, workers):
     stored = rig.stored("setpoint", "valid_until", device="chp")
     booked = Counter(rig.stored("carbon", "basis").values())
     print(
-        f"{valid} valid setpoints of {CYCLES}, {len(stored)} in the store: {dict(sources)}; booked {dict(booked)}"
+        f"{valid} valid setpoints of {CYCLES}, {len(stored)} in the store: {dict(sources)}; "
+        f"booked {dict(booked)}"
     )
     warm, last = (
         [sum(part) / 10 for part in zip(*samples, strict=True)]

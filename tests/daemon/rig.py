@@ -97,7 +97,7 @@ class Rig:
         return {time: value for rows in self.store.read([query])[0] for time, value in rows}
 
     def closed_loop(self, times, truth, plant=None):
-        """Runs cycles against a simulated plant. `truth(time)` gives the series. Yields each outcome and step."""
+        """Yields each cycle's outcome and the simulated plant's step. `truth(time)` gives the series."""
         if plant is None:
             plant = SimulatedPlant(self.settings)
             self.store.write(list(plant.first_report(times[0])))

@@ -18,7 +18,7 @@ def test_a_newer_format_is_refused_untouched(tmp_path, name):
     database.execute("PRAGMA user_version = 99")
     database.close()
     before = path.read_bytes()
-    with pytest.raises(InputError, match="format 99.*upgrade iesd"):
+    with pytest.raises(InputError, match=r"format 99.*upgrade iesd"):
         OPENERS[name](path)
     assert path.read_bytes() == before
 

@@ -12,7 +12,8 @@ from tests.support import ROOT, reference
 
 SITE = ROOT / "tests/cases/offenbach.toml"
 COOLING = [
-    'devices.chiller={ type = "converter", input = "electricity", input_max_kw = 150, outputs = { cooling = 3.5 } }',
+    'devices.chiller={ type = "converter", input = "electricity", input_max_kw = 150 }',
+    "devices.chiller.outputs.cooling=3.5",
     "loads.cooling.demand_kw.series=cooling_load",
     "solver.marginal_costs=false",
 ]

@@ -81,7 +81,7 @@ def test_relative_paths_belong_to_their_file_and_no_name_leaves_the_state_folder
     assert load('state_dir = "state"\nname = "../.."').folder.resolve().parent == tmp_path / "state"
 
 
-BANDS = "devices.grid.price.bands = {{ a = {{ price = 1, hours = ['{}'] }}, b = {{ price = 2, hours = ['{}'] }} }}"
+BANDS = "[devices.grid.price.bands]\na = {{ price = 1, hours = ['{}'] }}\nb = {{ price = 2, hours = ['{}'] }}"
 
 
 @pytest.mark.parametrize(

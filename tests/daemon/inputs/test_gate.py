@@ -138,3 +138,10 @@ def test_advisory_mode_plans_without_telemetry_and_issues_nothing(make_rig):
     assert rig.run(T0 + HOUR).decision.source == "optimal"
     assert len(rig.stored("plan", "on", device="chp")) == 7
     assert (rig.stored("carbon", "emitted_kg"), rig.stored("setpoint", "source")) == ({T0: 90}, {})
+
+
+def test_a_second_cycle_in_a_step_does_not_undo_a_start_that_it_cannot_see(rig):
+    assert rig.run(T0).decision.step["chp"]["on"] == 1
+    rig.steady(price=0.001)
+    rig.report(T0 + 60, "chp", on=7)
+    assert rig.run(T0 + 60).decision.plan.devices["chp"]["on"].tolist() == [1, 1, 1, 0, 0, 0]

@@ -12,12 +12,12 @@ forecast = {{ measurement = "EPEX spot", field = "EUR/MWh", scale = 0.001, datab
 forecast = {{ measurement = "prognose", field = "W", tags = {{ art = "strom" }}, scale = 0.001 }}
 [series.heat]
 forecast = {{ measurement = "prognose", field = "W", tags = {{ art = "wärme" }}, scale = 0.001 }}
-actual = {{ measurement = "zaehler", field = "MWh", tags = {{ id = "wmz" }}, scale = 1000, counter = true }}
+actual = {{ measurement = "meter", field = "MWh", tags = {{ id = "wmz" }}, scale = 1000, counter = true }}
 [telemetry]
 battery.soc = {{ measurement = "bms", field = "SOC", percent = true }}
 chp.on = {{ measurement = "bhkw", field = "P", above = 5 }}
 grid.import_kw = {{ measurement = "netz", field = "P", signed = true }}
-gas.import_kw = {{ measurement = "zaehler", field = "m3", tags = {{ id = "gas" }}, scale = 10, counter = true }}
+gas.import_kw = {{ measurement = "meter", field = "m3", tags = {{ id = "gas" }}, scale = 10, counter = true }}
 """
 
 
@@ -37,10 +37,10 @@ def mapped(influx, make_rig, tmp_path):
     lines += [f"bhkw P=0.4 {T0 - 9 * HOUR}", f"bhkw P=98 {T0 + HOUR}"]
     lines += [f"netz P={kw} {T0 + index * 1800}" for index, kw in enumerate([100, 300, 200, -50, 0, 0])]
     lines += [
-        f"zaehler,id=gas m3={m3} {T0 + index * 1800}"
+        f"meter,id=gas m3={m3} {T0 + index * 1800}"
         for index, m3 in enumerate([900, 910, 920, 930, 5, 20, 35])
     ]
-    lines += [f"zaehler,id=wmz MWh={50 + index * 0.14} {time}" for index, time in enumerate(hours)]
+    lines += [f"meter,id=wmz MWh={50 + index * 0.14} {time}" for index, time in enumerate(hours)]
     influx.write(rig.settings.store.database, lines)
     return rig
 
@@ -63,7 +63,7 @@ def test_check_shows_where_it_looked_the_value_and_its_age(mapped, cli):
     rows = [" ".join(line.split()) for line in out.splitlines()]
     assert code == 0
     assert "battery.soc stale plans bms SOC 0.59 40 min" in rows
-    assert "gas.import_kw ok ledger zaehler m3 id=gas 300 kW 10 min" in rows
+    assert "gas.import_kw ok ledger meter m3 id=gas 300 kW 10 min" in rows
     assert "forecast heat ok plans prognose W art=wärme 150 4 h ahead" in rows
     assert "1 inputs need attention." in rows
 

@@ -1,6 +1,7 @@
 """The small site emits 0.5 kg for each kWh of grid power and 0.2 kg for each kWh of gas."""
 
 import pytest
+import time_machine
 
 from tests.daemon.rig import HOUR, T0, at, codes
 
@@ -229,3 +230,13 @@ def test_old_entries_leave_the_journal_and_the_rate_is_of_the_last_week(rig):
         "rate_kg_per_hour": 90,
     }
     assert len(rig.cycle.ledger.book.since(0)) == 8 * 24
+
+
+def test_a_cycle_on_a_clock_that_was_weeks_ahead_does_not_stop_the_ledger(rig):
+    for hour in range(4):
+        rig.meter(T0 + hour * HOUR)
+    run_hours(rig, [0, 1, 20 * 24])
+    with time_machine.travel(T0 + 2 * HOUR):
+        assert "ledger_rebuilt" in codes(run_hours(rig, [2]))
+        rig.meter(T0 + 4 * HOUR, grid=300)
+        assert run_hours(rig, [3, 4, 5]).window.state.carbon.position_kg == 4 * 90 + 190
