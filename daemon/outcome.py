@@ -13,6 +13,7 @@ from ies_model.site import Site
 from ies_model.window import Window
 
 REPAIRS = ("forecast_", "state_", "reading_refused", "source_ambiguous", "ramp_unchecked")
+NOTICE_SHARE = 1 / 8  # of the period: how long before the next tier is reached that this is flagged
 LONGEST_TEXT = 16_000  # InfluxDB 1 takes strings of up to 64 kB
 
 
@@ -52,7 +53,8 @@ class Outcome:
         """Where the period stands, and how far the next dearer tier is."""
         carbon, position_kg = self.site.carbon, self.window.state.carbon.position_kg
         plan = self.decision.plan
-        in_period = self.window.periods(carbon.settlement).holds_step[0]
+        periods = self.window.periods(carbon.settlement)
+        in_period = periods.holds_step[0]
         planned_kg = plan.accounts.carbon["net_kg"] * in_period if plan else np.zeros(1)
         fields: dict[str, Value] = {
             "position_kg": position_kg,
@@ -61,7 +63,8 @@ class Outcome:
         }
         if carbon.ladder:
             next_tier = max(carbon.tier(position_kg), 0) + 1
-            ahead_kg = position_kg + np.cumsum(planned_kg)
+            notice_steps = int(NOTICE_SHARE * periods.hours[0] / self.window.step_hours + 0.5)
+            ahead_kg = position_kg + np.cumsum(planned_kg[:notice_steps])
             edge_kg = next_tier * carbon.ladder.tier_t * KG_PER_T
             fields["tier_kg"] = carbon.ladder.tier_kg
             fields["reaches_next_tier"] = float(next_tier < carbon.ladder.tiers and ahead_kg.max() >= edge_kg)
@@ -76,6 +79,7 @@ class Outcome:
             "source": self.decision.source,
             "reason": _one_line(self.decision.reason),
             "warnings": _one_line(" | ".join(self.warnings)),
+            "currency": self.site.currency,
             "ran_at": float(self.now),
             "step_s": float(self.window.step_s),
             "fallback": float(plan is None),

@@ -35,6 +35,8 @@ def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Po
 
     for name, fields in plan.fields.items():
         yield points("plan", fields | {"planned_at": np.full(len(times), float(now))}, device=name)
+        if "soc" in fields:
+            yield _levels(site, name, fields["soc"], window)
     posted = flows(site, plan.fields, window)
     for carrier in site.carriers:
         for name, flow_kw in posted[carrier].items():
@@ -46,6 +48,15 @@ def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Po
             yield points("marginal_cost", {"per_kwh": costs}, carrier=name)
         else:
             yield points("marginal_cost", {"per_t": costs}, carrier="carbon")
+
+
+def _levels(site: Site, device: str, planned: Array, window: Window) -> Points:
+    """Stamped when they hold. Each run replaces a planned level by the one it starts from, so the past
+    shows what was measured."""
+    start = window.of(device).own.soc
+    times = [*window.times.tolist(), int(window.times[-1]) + window.step_s]
+    levels = [np.nan if start is None else start, *planned.tolist()]
+    return Points("plan_level", {"site": site.name, "device": device}, times, {"soc": levels})
 
 
 def energy_prices(site: Site, window: Window) -> dict[str, dict[str, Array]]:

@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from daemon.ledger.entry import Entry, telemetry_key
 from daemon.stores.base import Points, Value
+from ies_model.accounts import flows
 from ies_model.calendar import iso
 from ies_model.site import Site
+from ies_model.state import State
 
 
 def entry_points(site: Site, entry: Entry) -> Iterator[Points]:
@@ -31,6 +35,8 @@ def entry_points(site: Site, entry: Entry) -> Iterator[Points]:
             }
             if fields := fields | closing.devices.get(name, {}):
                 yield point("metered", fields, device=name)
+        for carrier, name, flow_kw in _metered_flows(site, entry):
+            yield point("metered_balance", {"kw": flow_kw}, carrier=carrier, device=name)
     for name, forecast in issued.series.items() if issued else ():
         if (actual := readings.get(f"actual.{name}")) is not None:
             yield point(
@@ -39,6 +45,24 @@ def entry_points(site: Site, entry: Entry) -> Iterator[Points]:
                 series=name,
             )
     yield point("ledger", {"basis": entry.basis, "entry": entry.model_dump_json()})
+
+
+def _metered_flows(site: Site, entry: Entry) -> Iterator[tuple[str, str, float]]:
+    """What the meters say that each component gave to each carrier, to set beside `plan_balance`."""
+    readings = entry.evidence.readings
+    fields = {
+        name: {
+            field: np.array([readings[key]])
+            for field in component.metered_fields
+            if (key := telemetry_key(name, field)) in readings
+        }
+        for name, component in site.components.items()
+    }
+    series = {name: np.array([entry.series.get(name, np.nan)]) for name in site.series}
+    posted = flows(site, fields, site.window(entry.evidence.start, 1, series, State()))
+    for carrier in site.carriers:
+        for name, flow_kw in posted[carrier].items():
+            yield carrier, name, float(flow_kw[0])
 
 
 def entry_warnings(entries: list[Entry]) -> Iterator[str]:

@@ -28,7 +28,7 @@ class PlanCharts:
         self._flows_kw = flows(site, plan.fields, window)
 
     def balances(self) -> list[Chart]:
-        charts = []
+        charts: list[Chart] = []
         for carrier, load in self._plan.loads.items():
             traces = [Trace("load", -load["demand_kw"], GREY)]
             traces += [

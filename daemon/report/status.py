@@ -91,13 +91,17 @@ def _has_expired(outcome: Outcome, now: float) -> bool:
 def _setpoints(last: Outcome, advisory: bool) -> Table:
     def fields(name: str) -> str:
         known = {field: value for field, value in last.decision.step[name].items() if math.isfinite(value)}
-        return " · ".join(
-            f"{field}\N{NO-BREAK SPACE}{number(value, 2 if field == 'soc' else 0)}"
-            for field, value in known.items()
-        )
+        return ", ".join(_reading(field, value) for field, value in known.items())
 
     rows = [(name, fields(name)) for name in (*last.site.devices, *map(load_name, last.site.loads))]
     return Table("Advice" if advisory else "Setpoints", ["Device", "Fields"], rows, text_columns=2)
+
+
+def _reading(field: str, value: float) -> str:
+    if field == "on":
+        return "on" if value > 0.5 else "off"
+    amount = f"{value:.0%}" if field == "soc" else f"{number(value)}\N{NO-BREAK SPACE}kW"
+    return f"{field.removesuffix('_kw').replace('_', ' ')}\N{NO-BREAK SPACE}{amount}"
 
 
 def _age(seconds: float) -> str:

@@ -9,12 +9,13 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from daemon.settings import Settings
 from daemon.simulation.plant import SimulatedPlant
 from daemon.stores.base import Points, Store
 from ies_model.base import Array, Fields, StepFields
 from ies_model.calendar import DAY_S, HOUR_S
 from ies_model.errors import InputError
-from ies_model.operation import Step
+from ies_model.operation import Step, safe_step, state_after
 from ies_model.site import Site
 from ies_model.state import State
 
@@ -70,34 +71,52 @@ def generated_frame(site: Site, names: Iterable[str], start: int, steps: int) ->
     return pd.DataFrame(generated(site, names, start, steps), index.rename("time"))
 
 
-class GeneratedWorld:
-    """Plays a site's forecast service and its plant, writing to the store what they would."""
+def true_values(site: Settings, start: int) -> dict[str, float]:
+    return {name: float(own[0]) for name, own in generated(site, site.all_series, start, 1).items()}
 
-    def __init__(self, site: Site, store: Store, start: int, state: State | None = None) -> None:
+
+class ForecastService:
+    """Keeps a site's forecasts a day longer than its horizon."""
+
+    def __init__(self, site: Settings, start: int) -> None:
+        self._site, self._until = site, start
+
+    def news(self, now: int) -> list[Points]:
+        site = self._site
+        until = site.step_start(now) + site.horizon.hours * HOUR_S + DAY_S
+        times = list(range(self._until, until, site.horizon.step_s))
+        if not times:
+            return []
+        self._until = until
+        return [
+            Points("forecast", {"site": site.name, "series": name}, times, {"value": own.tolist()})
+            for name, own in generated(site, site.all_series, times[0], len(times), forecast=True).items()
+        ]
+
+
+class GeneratedWorld:
+    """Plays a site's forecast service and its plant a step at a time, writing to the store what they would.
+
+    With a `state`, the plant goes on from one that the store already shows.
+    """
+
+    def __init__(self, site: Settings, store: Store, start: int, state: State | None = None) -> None:
         self._site, self._store, self.plant = site, store, SimulatedPlant(site, state)
-        self._forecast_until = start
-        store.write(list(self.plant.first_report(start)))
+        self._forecasts = ForecastService(site, start)
+        # An on/off status holds however old it is, and reporting it again would rewrite when it changed.
+        store.write([own for own in self.plant.first_report(start) if not (state and "on" in own.fields)])
 
     def publish_forecasts(self, now: int) -> None:
-        """Keeps the forecasts a day longer than the horizon."""
-        site, step_s = self._site, self._site.horizon.step_s
-        until = site.step_start(now) + site.horizon.hours * HOUR_S + DAY_S
-        times = list(range(self._forecast_until, until, step_s))
-        if times:
-            series = generated(site, site.series, times[0], len(times), forecast=True)
-            tags = {"site": site.name}
-            self._store.write(
-                [
-                    Points("forecast", tags | {"series": name}, times, {"value": own.tolist()})
-                    for name, own in series.items()
-                ]
-            )
-            self._forecast_until = until
+        self._store.write(self._forecasts.news(now))
 
     def run_step(self, start: int, setpoints: Mapping[str, StepFields]) -> Step:
-        truth = {
-            name: float(own[0]) for name, own in generated(self._site, self._site.series, start, 1).items()
-        }
-        step = self.plant.run_step(setpoints, self.plant.window(start, truth))
+        """Without setpoints, the plant's own controls follow the safe rule."""
+        truth = true_values(self._site, start)
+        window = self.plant.window(start, truth)
+        if setpoints:
+            step = self.plant.run_step(setpoints, window)
+        else:
+            step = safe_step(self._site, window)
+            self.plant.state = state_after(self._site, step, window)
         self._store.write(list(self.plant.report(start, step, truth)))
         return step

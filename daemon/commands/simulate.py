@@ -1,0 +1,50 @@
+"""`iesd simulate`: plays a site's plant and forecast service, for a daemon to run."""
+
+import logging
+import signal
+import time
+from argparse import Namespace
+from contextlib import closing
+
+import structlog
+
+from daemon import logs
+from daemon.commands.common import settings_of
+from daemon.simulation.history import fill_history
+from daemon.simulation.live import DELAY_S, MINUTE_S, LivePlant
+from daemon.stores import open_store
+from ies_model.calendar import iso
+from ies_model.errors import InputError
+
+log = structlog.get_logger(__name__)
+MOST_DAYS = 62
+TICK_S = 0.25
+ALIVE = "simulating"  # a file in the site's state folder, touched with each report that is delivered
+
+
+def main(arguments: Namespace) -> int:
+    if not 0 <= arguments.history_days <= MOST_DAYS:
+        raise InputError(f"--history-days is {arguments.history_days}; give 0 to {MOST_DAYS}")
+    settings = settings_of(arguments)
+    signals: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda received, _: signals.append(received))
+    logs.configure(site=settings.name)
+    logging.getLogger("daemon.cycle").setLevel(logging.WARNING)  # history would log a line for each step
+    alive = settings.folder / ALIVE
+    alive.parent.mkdir(parents=True, exist_ok=True)
+    alive.unlink(missing_ok=True)
+    with closing(open_store(settings)) as store:
+        start, state = fill_history(settings, store, arguments.history_days, lambda: bool(signals))
+        plant, reported = LivePlant(settings, store, start, state), None
+        log.info("history done", until=iso(start))
+        while not signals:
+            now = int(time.time())
+            minute = (now - DELAY_S) // MINUTE_S
+            if minute != reported and plant.advance(now):
+                alive.touch()
+            reported = minute
+            time.sleep(TICK_S)
+    alive.unlink(missing_ok=True)
+    log.info("plant stopped")
+    return 0

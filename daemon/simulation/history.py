@@ -1,0 +1,93 @@
+"""A simulated site's past: what the store holds of it already, and the real cycle to fill in the rest."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+
+import structlog
+
+from daemon.cycle import Cycle
+from daemon.inputs.plant_state import read_telemetry
+from daemon.journal import Journal
+from daemon.settings import Settings, Source
+from daemon.simulation.generated import GeneratedWorld, true_values
+from daemon.solving.job import solve_here
+from daemon.stores.base import Points, Query, Store, StoreError
+from ies_model.calendar import DAY_S, iso
+from ies_model.errors import InputError
+from ies_model.state import DeviceState, State
+
+log = structlog.get_logger(__name__)
+FOREVER = 2**32
+
+
+def mark(settings: Settings, until: int) -> Points:
+    """Says that the site's data is made up, and how far it goes."""
+    return Points.one("simulation", {"site": settings.name}, settings.step_start(until), {"until": until})
+
+
+def simulated_until(settings: Settings, store: Store) -> int | None:
+    """None for a site that is new. Refuses one whose real data would be mixed with made-up data."""
+    true_values(settings, 0)  # refuses a series that cannot be generated
+    sources = [
+        own for series in settings.series_settings.values() for own in (series.forecast, series.actual)
+    ]
+    if settings.telemetry or any(isinstance(source, Source) for source in sources):
+        raise InputError("a simulated plant cannot feed mapped meters; remove the site file's mappings")
+    if marks := _last_rows(settings, store, [("simulation", "until")]):
+        return int(marks[0][1])
+    measured = {("telemetry", field) for device in settings.devices.values() for field in device.fields}
+    if _last_rows(settings, store, [("forecast", "value"), ("actual", "value"), *measured]):
+        raise InputError(
+            f"{store.description} holds data of {settings.name} that `iesd simulate` did not write; "
+            "give the simulated site a name of its own, with --set name=NAME"
+        )
+    return None
+
+
+def _last_rows(settings: Settings, store: Store, fields: list[tuple[str, str]]) -> list[tuple[int, float]]:
+    queries = [Query(*field, {"site": settings.name}, None, FOREVER, "last") for field in fields]
+    return [rows[-1] for series in store.read(queries) for rows in series]
+
+
+def reported_state(settings: Settings, store: Store, at: int) -> State:
+    measured = read_telemetry(settings, store, at, [])
+    return State(devices={name: DeviceState(**values) for name, values in measured.items()})
+
+
+def fill_history(
+    settings: Settings, store: Store, days: int, stopping: Callable[[], bool]
+) -> tuple[int, State]:
+    """Runs the steps that neither the plant nor a daemon has run, at most `days` back.
+
+    Returns the time from which the plant goes on, and its state then.
+    """
+    until, now, step_s = simulated_until(settings, store), int(time.time()), settings.horizon.step_s
+    state = None if until is None else reported_state(settings, store, until)
+    this_step = settings.step_start(now)
+    cycles = [start + step_s for start, _ in _last_rows(settings, store, [("cycle", "ran_at")])]
+    start = max(this_step - days * DAY_S, settings.step_start((until or 0) + step_s - 1), *cycles)
+    if start >= this_step:
+        if until is None and days:
+            log.warning("no history is filled in, since a daemon has run this site; start the plant first")
+        return max(this_step, until or 0), state or State()
+
+    log.info("filling in history", since=iso(start))
+    store.write([mark(settings, start)])
+    world = GeneratedWorld(settings, store, start, state)
+    # The journal is in memory: the daemon has its own, and reads this ledger back from the store.
+    with closing(Journal(None)) as journal:
+        cycle = Cycle(settings, store, journal, solve_here)
+        if until is None:
+            cycle.ledger.start_at(start)
+        while not stopping():
+            world.publish_forecasts(start)
+            outcome = cycle.run(start)
+            if outcome.backlog:
+                raise StoreError(outcome.warnings[-1])
+            if start + step_s > time.time():
+                break
+            world.run_step(start, {} if settings.advisory else outcome.decision.step)
+            start += step_s
+            store.write([mark(settings, start)])
+    return start, world.plant.state

@@ -1,0 +1,168 @@
+"""The few kinds of panel that the dashboards use, and the frame around them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import count
+from string import ascii_uppercase
+from typing import Any
+
+from grafana_foundation_sdk.builders import (
+    bargauge,
+    common,
+    dashboard,
+    stat,
+    statetimeline,
+    table,
+    timeseries,
+)
+from grafana_foundation_sdk.models import common as kinds
+from grafana_foundation_sdk.models import dashboard as models
+
+from deploy.grafana.generator.queries import SOURCE, Query
+
+Panel = timeseries.Panel | stat.Panel | bargauge.Panel | statetimeline.Panel | table.Panel
+PLAIN = "none"  # Grafana's unit for a bare number
+
+
+def _fill(panel: Panel, title: str, about: str, queries: Sequence[Query], width: int, height: int) -> None:
+    panel.title(title).description(about).datasource(SOURCE).span(width).height(height)
+    for letter, query in zip(ascii_uppercase, queries, strict=False):
+        panel.with_target(replace(query, ref_id=letter))
+
+
+def _colours(mode: models.FieldColorModeId) -> dashboard.FieldColor:
+    return dashboard.FieldColor().mode(mode)
+
+
+def _words(meanings: Mapping[str, tuple[str, str]]) -> list[Any]:
+    """Shows each value as a text in a colour."""
+    results = {key: models.ValueMappingResult(text=text, color=hue) for key, (text, hue) in meanings.items()}
+    return [models.ValueMap(options=results)]
+
+
+def lines(
+    title: str, about: str, unit: str, *queries: Query, width: int = 12, dashed: str = ""
+) -> timeseries.Panel:
+    """Values that hold for a step. `dashed` names the queries, by letter, that are drawn so."""
+    panel = (
+        timeseries.Panel()
+        .axis_label(unit)
+        .unit(PLAIN)
+        .line_interpolation(kinds.LineInterpolation.STEP_AFTER)
+        .line_width(2)
+        .show_points(kinds.VisibilityMode.NEVER)
+        .color_scheme(_colours(models.FieldColorModeId.PALETTE_CLASSIC_BY_NAME))
+        .legend(common.VizLegendOptions().show_legend(True).placement(kinds.LegendPlacement.BOTTOM))
+        .tooltip(common.VizTooltipOptions().mode(kinds.TooltipDisplayMode.MULTI))
+    )
+    for letter in dashed:
+        style = models.DynamicConfigValue("custom.lineStyle", {"fill": "dash", "dash": [6, 6]})
+        panel.override_by_query(letter, [style])
+    _fill(panel, title, about, queries, width, 8)
+    return panel
+
+
+def stacked(title: str, about: str, unit: str, *queries: Query, width: int = 12) -> timeseries.Panel:
+    """Grafana stacks a whole series on one side of zero, so no query may mix signs."""
+    return (
+        lines(title, about, unit, *queries, width=width)
+        .draw_style(kinds.GraphDrawStyle.BARS)
+        .bar_alignment(kinds.BarAlignment.AFTER)
+        .bar_width_factor(0.9)
+        .line_width(0)
+        .fill_opacity(90)
+        .stacking(common.StackingConfig().mode(kinds.StackingMode.NORMAL).group("A"))
+    )
+
+
+def figure(
+    title: str,
+    about: str,
+    query: Query,
+    unit: str = PLAIN,
+    words: Mapping[str, tuple[str, str]] | None = None,
+) -> stat.Panel:
+    panel = (
+        stat.Panel()
+        .unit(unit)
+        .mappings(_words(words) if words else [])
+        .graph_mode(kinds.BigValueGraphMode.NONE)
+        .color_mode(kinds.BigValueColorMode.VALUE)
+        .color_scheme(_colours(models.FieldColorModeId.FIXED).fixed_color("text"))
+        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]).fields("/^value$/"))
+    )
+    _fill(panel, title, about, [replace(query, alias="value")], 4, 4)  # by name, or text would be left out
+    return panel
+
+
+def bars(title: str, about: str, unit: str, query: Query) -> bargauge.Panel:
+    """One bar for each series."""
+    panel = (
+        bargauge.Panel()
+        .unit(unit)
+        .decimals(0)
+        .orientation(kinds.VizOrientation.HORIZONTAL)
+        .display_mode(kinds.BarGaugeDisplayMode.BASIC)
+        .color_scheme(_colours(models.FieldColorModeId.PALETTE_CLASSIC_BY_NAME))
+        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+    )
+    _fill(panel, title, about, [query], 12, 8)
+    return panel
+
+
+def timeline(
+    title: str, about: str, query: Query, words: Mapping[str, tuple[str, str]]
+) -> statetimeline.Panel:
+    panel = (
+        statetimeline.Panel()
+        .mappings(_words(words))
+        .merge_values(True)
+        .color_scheme(_colours(models.FieldColorModeId.FIXED).fixed_color("gray"))
+    )
+    _fill(panel, title, about, [query], 12, 8)
+    return panel
+
+
+def rows(title: str, about: str, query: Query, units: Mapping[str, str] | None = None) -> table.Panel:
+    panel = table.Panel()
+    for column, unit in (units or {}).items():
+        panel.override_by_name(column, [models.DynamicConfigValue("unit", unit)])
+    _fill(panel, title, about, [replace(query, result_format="table", alias="")], 24, 8)
+    return panel
+
+
+def board(
+    uid: str,
+    title: str,
+    span: tuple[str, str],
+    variables: Sequence[dashboard.QueryVariable],
+    parts: Sequence[Panel | dashboard.Row],
+) -> models.Dashboard:
+    others = dashboard.DashboardLink("iesd").type(models.DashboardLinkType.DASHBOARDS).tags(["iesd"])
+    # The SDK insists on a placement, which hides the links in a menu.
+    others.build().placement = None  # type: ignore[assignment]
+    built = (
+        dashboard.Dashboard(title)
+        .uid(uid)
+        .tags(["iesd"])
+        .time(*span)
+        .refresh("1m")
+        .tooltip(models.DashboardCursorSync.CROSSHAIR)
+        .link(others.include_vars(True))
+    )
+    for own in variables:
+        built.with_variable(own)
+    for number, part in zip(count(1), parts):  # the SDK assigns no ids
+        if isinstance(part, dashboard.Row):
+            built.with_row(part.id(number))
+        else:
+            built.with_panel(part.id(number))
+    return built.build()
+
+
+SOURCES = {
+    "optimal": ("optimal", "green"),
+    "time_limit": ("time limit", "yellow"),
+    "last_plan": ("last plan", "orange"),
+    "safe_rule": ("safe rule", "red"),
+}

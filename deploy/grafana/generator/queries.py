@@ -1,0 +1,71 @@
+"""InfluxQL queries and variables. The SDK has no builder for InfluxDB."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from grafana_foundation_sdk.builders.dashboard import QueryVariable
+from grafana_foundation_sdk.cog.builder import Builder
+from grafana_foundation_sdk.cog.variants import Dataquery
+from grafana_foundation_sdk.models.common import DataSourceRef
+from grafana_foundation_sdk.models.dashboard import VariableOption, VariableRefresh, VariableSort
+
+SOURCE = DataSourceRef(type_val="influxdb", uid="iesd")
+
+
+def chosen(tag: str) -> str:
+    """Matches a tag to the variable of that name. As a regular expression, any name is escaped."""
+    return f'"{tag}" =~ /^${{{tag}:regex}}$/'
+
+
+SITE = chosen("site")
+
+
+@dataclass
+class Query(Dataquery, Builder[Dataquery]):
+    text: str
+    alias: str = "$col"
+    result_format: str = "time_series"
+    ref_id: str = "A"
+
+    def build(self) -> Self:
+        return self
+
+    def to_json(self) -> dict[str, object]:
+        return {
+            "refId": self.ref_id,
+            "datasource": SOURCE,
+            "query": self.text,
+            "rawQuery": True,
+            "resultFormat": self.result_format,
+            "alias": self.alias,
+        }
+
+
+def select(fields: str, measurement: str, *conditions: str, by: str = "", alias: str = "") -> Query:
+    """The chosen site's points in the dashboard's time range, with a series for each value of a tag."""
+    where = " AND ".join([SITE, *conditions, "$timeFilter"])
+    group = f' GROUP BY "{by}"' if by else ""
+    return Query(
+        f'SELECT {fields} FROM "{measurement}" WHERE {where}{group}',
+        alias or (f"$tag_{by}" if by else "$col"),
+    )
+
+
+def latest(field: str, measurement: str, times: float = 1) -> Query:
+    """The last value so far, whatever the dashboard's time range."""
+    scaled = f'last("{field}")' + (f" * {times}" if times != 1 else "")
+    return Query(f'SELECT {scaled} AS "{field}" FROM "{measurement}" WHERE {SITE} AND time <= now()')
+
+
+def variable(tag: str, measurement: str, *, several: bool = False) -> QueryVariable:
+    where = "" if tag == "site" else f" WHERE {SITE}"
+    built = (
+        QueryVariable(tag)
+        .label(tag.capitalize())
+        .datasource(SOURCE)
+        .query(f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = "{tag}"{where}')
+        .refresh(VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .sort(VariableSort.ALPHABETICAL_ASC)
+    )
+    everything = VariableOption(text="All", value="$__all")
+    return built.multi(True).include_all(True).current(everything) if several else built

@@ -1,0 +1,44 @@
+from types import SimpleNamespace
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests.support import program
+
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens an address. The test fails if the page logs an error or asks for anything but pages."""
+    seen = SimpleNamespace(problems=[], tabs=[])
+
+    def open_tab(address, width=1300):
+        tab = browser.new_page(viewport={"width": width, "height": 900})
+        tab.on("console", lambda message: seen.problems.append(message.text))
+        tab.on("pageerror", seen.problems.append)
+        tab.on("request", lambda own: own.url.startswith(address) or seen.problems.append(own.url))
+        tab.goto(address)
+        tab.wait_for_function(
+            "() => [...document.querySelectorAll('.plot')].every(p => p.querySelector('.ytick'))"
+        )
+        seen.tabs.append(tab)
+        return tab
+
+    yield open_tab
+    for tab in seen.tabs:
+        tab.close()
+    assert seen.problems == []

@@ -1,0 +1,119 @@
+"""The service's pages."""
+
+from contextlib import closing
+
+import pytest
+import time_machine
+
+from daemon import logs
+from daemon.fleet import Fleet
+from daemon.metrics import Metrics
+from daemon.simulation.generated import GeneratedWorld
+from daemon.site_file import Overrides, example
+from daemon.solving.job import solve_here
+from daemon.stores import open_store
+from daemon.web import serving, status_page
+from ies_model.errors import PlanningError
+from tests.support import free_port
+
+HOUR = 3600
+START = 1773136800  # 11:00 in Berlin
+
+
+class Solver:
+    failure = None
+
+    def solve(self, job):
+        if self.failure:
+            raise PlanningError(self.failure)
+        return solve_here(job)
+
+    def close(self):
+        pass
+
+
+def open_fleet(*paths, advisory=False):
+    overrides = Overrides(["horizon.hours=4", f"advisory={advisory}", f"service.port={free_port()}"], {})
+    fleet = Fleet([example("campus.toml"), *paths], overrides, lambda _: Solver())
+    fleet.runner = fleet.runners[example("campus.toml")]
+    with closing(open_store(fleet.runner.settings)) as store:
+        GeneratedWorld(fleet.runner.settings, store, START).publish_forecasts(START)
+    return closing(fleet)
+
+
+@pytest.fixture
+def fleet():
+    with open_fleet() as own:
+        yield own
+
+
+def page(fleet, now):
+    with time_machine.travel(now):
+        status, _, body = status_page(fleet, None)
+    assert status == 200
+    return body.decode().partition("</main>")[0]
+
+
+def test_before_the_first_cycle_there_is_no_plan(fleet):
+    text = page(fleet, START)
+    assert "No plan yet" in text
+    assert "Balances" not in text
+
+
+def test_a_current_plan_shows_its_age_and_an_old_one_says_so(fleet):
+    fleet.runner.run_cycle(START)
+    current, old = page(fleet, START + 25 * 60), page(fleet, START + 3 * HOUR)
+    for expected in ("25 min", "On an optimal plan", "valid until Tue 10 Mar 2026, 12:00", "Setpoints"):
+        assert expected in current
+    assert "is old" not in current
+    for expected in (
+        "No cycle for 3 h",
+        "setpoints expired at Tue 10 Mar 2026, 12:00",
+        "The plan below is old",
+    ):
+        assert expected in old
+    assert "Setpoints" not in old
+
+
+def test_a_fallback_shows_its_reason_without_secrets_above_the_last_plan(fleet):
+    logs.hide(["a-token-in-a-message"])
+    setpoints = fleet.runner.run_cycle(START).decision.step
+    with closing(open_store(fleet.runner.settings)) as store:
+        GeneratedWorld(fleet.runner.settings, store, START).run_step(START, setpoints)
+    fleet.workers.failure = "refused <b>a-token-in-a-message</b>"
+    fleet.runner.run_cycle(START + HOUR)
+    text = page(fleet, START + HOUR + 60)
+    for expected in ("Fallback to the last good plan", "refused &lt;b&gt;***", "made 61 min ago", "Balances"):
+        assert expected in text
+
+
+def test_the_safe_rule_shows_when_no_plan_was_ever_made(fleet):
+    fleet.runner.run_cycle(START - 30 * 24 * HOUR)
+    text = page(fleet, START - 30 * 24 * HOUR)
+    for expected in ("Fallback to the safe rule", "No plan yet", "forecast_missing"):
+        assert expected in text
+
+
+def test_advisory_mode_gives_advice():
+    with open_fleet(advisory=True) as fleet:
+        fleet.runner.run_cycle(START)
+        text = page(fleet, START)
+    assert "Advisory mode" in text
+    assert "Advice" in text
+    assert "Setpoints" not in text
+
+
+def test_a_fleet_has_an_index_that_leads_to_each_site(visit, tmp_path):
+    other = tmp_path / "other.toml"
+    other.write_text(f'extends = "{example("campus.toml")}"\nname = "R&D <north>/1"')
+    with open_fleet(other, tmp_path / "absent.toml") as fleet, serving(fleet, Metrics(fleet)):
+        fleet.runner.run_cycle(START)
+        tab = visit(f"http://127.0.0.1:{fleet.service.port}/", 360)
+        assert "Site files refused: 1" in tab.inner_text("main")
+        for name, expected in (("R&D <north>/1", "No plan yet"), ("campus", "Balances")):
+            tab.get_by_role("link", name=name).click()
+            tab.wait_for_load_state()
+            assert tab.inner_text("h1") == name
+            assert expected in tab.inner_text("main")
+            tab.get_by_role("link", name="All sites").click()
+        assert status_page(fleet, "unknown")[0] == 404

@@ -1,0 +1,92 @@
+import shlex
+import shutil
+import signal
+import socket
+import subprocess
+
+import psutil
+import pytest
+
+from tests.deploy.running import BIN, DEPLOY, get, running
+from tests.servers import Influx, wait_for
+from tests.support import ROOT, free_port, program
+
+PASSWORD = "a-password-from-a-file"
+
+
+@pytest.fixture
+def unit(tmp_path):
+    """The unit, with its two folders moved."""
+    text = (DEPLOY / "systemd/iesd@.service").read_text()
+    path = tmp_path / "iesd@park.service"
+    path.write_text(text.replace("/opt/iesd/bin", str(BIN)).replace("/etc/iesd", str(tmp_path)))
+    return path
+
+
+def analyze(*arguments):
+    return subprocess.run([program("systemd-analyze"), *arguments], capture_output=True, text=True)
+
+
+def test_unit_verifies(unit):
+    result = analyze("verify", "--recursive-errors=no", unit)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_exposure_is_at_most_two(unit):
+    result = analyze("security", "--offline=true", "--threshold=20", unit)
+    assert result.returncode == 0, result.stdout
+    assert "Overall exposure level" in result.stdout
+
+
+def test_unit_starts_reloads_and_stops(unit, tmp_path):
+    lines = unit.read_text().replace("%i", "park").splitlines()
+    keys = dict(line.split("=", 1) for line in lines if "=" in line and not line.startswith("#"))
+    site, log, port = tmp_path / "park.toml", tmp_path / "log", free_port()
+    shutil.copy(ROOT / "config/park.toml", site)
+    (tmp_path / "influx").mkdir()
+    (credentials := tmp_path / "credentials").mkdir()
+    (credentials / f"{keys['LoadCredential'].split(':')[0]}_store__password").write_text(PASSWORD + "\n")
+    with (
+        Influx(tmp_path / "influx", "auth-enabled = true") as influx,
+        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notices,
+    ):
+        influx.query(f"CREATE USER iesd WITH PASSWORD '{PASSWORD}' WITH ALL PRIVILEGES")
+        influx.credentials = f"iesd:{PASSWORD}"
+        notices.bind(str(tmp_path / "notify"))
+        notices.settimeout(90)
+        environment = {
+            "NOTIFY_SOCKET": str(tmp_path / "notify"),
+            "STATE_DIRECTORY": str(tmp_path / keys["StateDirectory"]),
+            "CREDENTIALS_DIRECTORY": str(credentials),
+            "IESD_STORE__URL": influx.url,
+            "IESD_STORE__USERNAME": "iesd",
+            "IESD_SERVICE__PORT": str(port),
+        }
+        with running(shlex.split(keys["ExecStart"]), environment, log) as service:
+            assert [notices.recv(64), notices.recv(64)] == [b"READY=1", b"WATCHDOG=1"]
+            wait_for(lambda: notices.recv(64) and "cycle complete" in log.read_text(), "a cycle")
+            assert influx.query("SELECT source FROM cycle", "iesd")[0]["source"] == "safe_rule"
+            assert (tmp_path / "iesd/park/park/state.sqlite").exists()
+
+            site.write_text("advisory = true\n" + site.read_text())
+            subprocess.run(shlex.split(keys["ExecReload"].replace("$MAINPID", str(service.pid))), check=True)
+            page = wait_for(
+                lambda: notices.recv(64) and "Advisory mode" in (text := get(port)) and text, "a reload"
+            )
+            assert PASSWORD not in page + log.read_text()
+
+            children = psutil.Process(service.pid).children(recursive=True)
+            service.send_signal(signal.SIGTERM)
+            wait_for(lambda: notices.recv(64) == b"STOPPING=1", "the stop")
+            assert service.wait(90) == 0
+            wait_for(
+                lambda: not any(own.is_running() and own.status() != "zombie" for own in children), "workers"
+            )
+
+
+def test_a_bad_site_file_is_not_restarted(unit):
+    keys = dict(
+        line.split("=", 1) for line in unit.read_text().splitlines() if line.startswith(("Exec", "Rest"))
+    )
+    result = subprocess.run(shlex.split(keys["ExecStart"].replace("%i", "absent")), capture_output=True)
+    assert str(result.returncode) == keys["RestartPreventExitStatus"]
