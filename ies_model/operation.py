@@ -76,11 +76,13 @@ class Operation:
             excess_kw = self.excess_kw(account)
             if abs(excess_kw) < 1e-9 or (account in OFFERS and excess_kw > 0):
                 return
-            wanted_kw = self._flows_kw[account][name] - excess_kw
-            self._set(
-                name,
-                self.site.devices[name].deliver(account, wanted_kw, self.step[name], self.window.of(name)),
-            )
+            self.take_up(name, account)
+
+    def take_up(self, name: str, account: str) -> None:
+        """Lets one device take up as much of an account's imbalance as it can."""
+        wanted_kw = self._flows_kw[account][name] - self.excess_kw(account)
+        device = self.site.devices[name]
+        self._set(name, device.deliver(account, wanted_kw, self.step[name], self.window.of(name)))
 
     def idle(self, account: str, roles: Iterable[Role]) -> None:
         """Takes the devices of these roles down to their least load, without switching any off."""
@@ -144,7 +146,7 @@ def safe_step(site: Site, window: Window) -> Step:
         if any(device.role(carrier) == Role.COGENERATION for carrier in site.carriers):
             switched = running | {name: 1 - running[name]}
             other = _follow_demand(site, switched, window)
-            if _imbalance_kw(other) < _imbalance_kw(best) - NEGLIGIBLE:
+            if imbalance_kw(other) < imbalance_kw(best) - NEGLIGIBLE:
                 running, best = switched, other
     return best
 
@@ -173,7 +175,7 @@ def _stop_if_unneeded(plant: Operation, name: str, carrier: str) -> None:
         plant.command(name, before)
 
 
-def _imbalance_kw(step: Step) -> float:
+def imbalance_kw(step: Step) -> float:
     """Unmet load weighs far more than a surplus. Unknown amounts weigh nothing."""
     return float(
         np.nansum([[100 * own.get("shortfall_kw", 0), own.get("surplus_kw", 0)] for own in step.values()])

@@ -38,8 +38,8 @@ class Planner:
 
     @property
     def model(self) -> linopy.Model:
-        """The model with the last plan's data, to print and read."""
-        return self._problem.model
+        """The model with the last plan's data, to read or solve. A copy, since linopy's solve alters it."""
+        return self._problem.model.copy()
 
     def plan(self, forecast: pd.DataFrame, state: State | None = None) -> Plan:
         """Plans from the forecast's first row. It has a UTC index, a row a step and a column a series."""

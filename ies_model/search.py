@@ -83,7 +83,7 @@ class Search:
         fixed[self._binaries] = solution.values[self._binaries]
         for rule in self._problem.either_ors:
             if self._broken[rule.is_first.labels[0]]:  # an idle step may give, since more load is asked for
-                fixed[rule.is_first.labels] = solution.values[rule.second.labels] <= AT_ONCE_KW
+                _choose(rule, solution.values[rule.second.labels] <= AT_ONCE_KW, fixed)
         self._highs.load_limits()
         try:
             result = self._highs.solve_linear(fixed, max(self._deadline - time.monotonic(), COMPLETION_S))
@@ -149,13 +149,19 @@ class Search:
             if self._broken[labels[0]] and np.isnan(fixed[labels[0]]):
                 first, second = values[rule.first.labels], values[rule.second.labels]
                 idle = np.maximum(first, second) <= AT_ONCE_KW
-                fixed[labels] = np.where(idle, np.round(values[labels]), first > second)
+                _choose(rule, np.where(idle, values[labels] > 0.5, first > second), fixed)
                 was_open = True
         return was_open
 
 
 def _better(best: Result | None, found: Result | None) -> Result | None:
     return found if best is None or (found is not None and found.objective < best.objective) else best
+
+
+def _choose(rule: EitherOr, is_first: Array, fixed: Array) -> None:
+    """Also pins the other flow to zero: beside a huge limit, the solver's tolerance would let it leak."""
+    fixed[rule.is_first.labels] = is_first
+    fixed[np.where(is_first, rule.second.labels, rule.first.labels)] = 0
 
 
 def _at_once(rule: EitherOr, values: Array) -> Array:

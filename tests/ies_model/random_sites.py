@@ -1,13 +1,20 @@
 """Hypothesis strategies for valid sites and their inputs, with awkward values on purpose."""
 
 import pandas as pd
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 
 from ies_model import Site, State
 from tests.ies_model.tiny import chp, hold
 
-SEEDED = settings(derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+# No shrinking: each attempt builds a model, so it would take minutes.
+SEEDED = settings(
+    phases=[Phase.generate],
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 STARTS = ["2024-01-15T00:00Z", "2024-01-31T21:00Z", "2024-03-30T23:00Z", "2024-10-26T23:00Z"]
 CARRIERS = ["electricity", "heat", "gas", "cooling"]
 

@@ -1,4 +1,4 @@
-"""On/off rules, ramps, outages and holds. The CHP makes 100 kW for 200; the grid sells them for 100 or 1000."""
+"""On/off rules, ramps, outages and holds. The CHP makes 100 kW for 200; the grid asks 100 or 1000."""
 
 import pytest
 
@@ -88,13 +88,6 @@ def test_other_units_keep_the_same_rules(unit):
     plan = solve(devices, {"heat": 100})
     assert plan.devices["unit"]["on"] == near([1, 1, 0])
     assert plan.cost.total == near(100 + 40 + 5)
-
-
-def test_a_unit_with_a_boundless_rating_still_pays_for_its_start():
-    # To a solver, 10 kW of 1e9 is as good as off.
-    devices = {"gas": gas(), "district": supply("heat", 2), "boiler": boiler(heat_max_kw=1e9, start_cost=15)}
-    plan = solve(devices, {"heat": steps(10, 10, 0)})
-    assert plan.cost.total == near(35)
 
 
 def test_a_chp_ramps_from_its_measured_power():

@@ -1,0 +1,138 @@
+import json
+import subprocess
+import sys
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+
+from ies_model import Planner, PlanningError, State
+from ies_model.highs import Highs
+from ies_model.problem import Problem
+from tests.ies_model.plant import planned, whole_plant
+from tests.ies_model.tiny import boiler, case, chp, converter, gas, grid, near, solve, steps, supply
+
+
+def solve_with_linopy(planner):
+    model = planner.model
+    model.solve("highs", io_api="direct", output_flag=False, mip_rel_gap=0)
+    return model.objective.value + planner._problem.fixed_cost
+
+
+def test_the_linopy_model_holds_each_plans_data_and_solves_to_the_same_cost():
+    # The kept solver gets its data directly, so nothing else would notice a stale model.
+    plant = whole_plant()
+    planner = Planner(plant.site)
+    across_months = plant.forecast.shift(16 * 24 + 22, freq="h") * 1.3
+    resting = State.model_validate(
+        {"devices": {"chp": {"on": False, "hours_in_state": 0}}, "carbon": {"position_kg": -300}}
+    )
+    for inputs in [(plant.forecast, plant.state), (across_months, resting), (plant.forecast, plant.state)]:
+        cost = planner.plan(*inputs).cost.total
+        assert solve_with_linopy(planner) == near(cost)
+
+
+def test_a_good_plan_after_a_failed_one_is_that_of_a_fresh_planner():
+    plant, fresh = planned()
+    planner = Planner(plant.site)
+    with patch.object(Highs, "solve_linear", side_effect=PlanningError), pytest.raises(PlanningError):
+        planner.plan(plant.forecast.shift(22, freq="h") * 2)
+    assert planner.plan(plant.forecast, plant.state).to_dict() == fresh.to_dict()
+
+
+def test_a_solution_that_fails_the_audit_is_not_given_out():
+    with patch("ies_model.planner.audit", return_value=["x"]), pytest.raises(PlanningError, match="audit: x"):
+        solve({"grid": grid()})
+
+
+def test_a_boundless_flow_may_exceed_all_the_others():
+    devices = {
+        "grid": grid(import_max_kw=1e9),
+        "cell": converter("electricity", {"ice": 0.01}, input_max_kw=1e9),
+    }
+    plan = solve(devices, {"ice": 10})
+    assert plan.devices["grid"]["import_kw"] == near([1000])
+
+
+def test_a_boundless_unit_that_must_run_is_not_released():
+    devices = {"gas": gas(import_max_kw=1e9), "boiler": boiler(heat_max_kw=1e9, ramp_kw_per_hour=100)}
+    plan = solve(devices, {"heat": 1}, state={"boiler": {"heat_kw": 5000}})
+    assert plan.devices["boiler"]["heat_kw"] == near([4900])
+
+
+def test_boundless_units_and_supplies_still_weigh_a_start():
+    # To a solver, 10 kW of 1e9 is as good as off.
+    devices = {
+        "gas": gas(import_max_kw=1e9),
+        "district": supply("heat", 2, import_max_kw=1e9),
+        "boiler": boiler(heat_max_kw=1e9, start_cost=15),
+    }
+    assert solve(devices, {"heat": steps(10, 10, 0)}).cost.total == near(35)
+
+
+@pytest.fixture
+def no_time_to_branch():
+    solve_mixed = Highs.solve_mixed
+    with patch.object(Highs, "solve_mixed", lambda *arguments: solve_mixed(*arguments[:-1], 0.0)):
+        yield
+
+
+def test_at_the_time_limit_the_best_solution_so_far_is_audited_and_used(no_time_to_branch):
+    plan = solve({"grid": grid(10), "gas": gas(), "chp": chp()}, {"electricity": steps(20, 100)})
+    assert plan.status == "time_limit"
+    assert plan.gap == near((400 - 240) / 400)
+    assert plan.devices["chp"]["power_kw"] == near([0, 100])
+
+
+def test_at_the_time_limit_with_no_whole_solution_there_is_an_error_and_not_zeros(no_time_to_branch):
+    # The gas is enough for most of the CHP's least load, so rounding its status fails.
+    with pytest.raises(PlanningError, match="time limit"):
+        solve({"gas": gas(import_max_kw=90), "chp": chp()}, {"electricity": 50})
+
+
+def test_at_the_time_limit_with_no_solution_at_all_there_is_an_error():
+    plant = whole_plant()
+    with pytest.raises(PlanningError, match="time limit"):
+        Planner(plant.site.changed(solver={"time_limit_s": 1e-9})).plan(plant.forecast, plant.state)
+
+
+def test_each_solve_of_a_long_lived_solver_gets_its_own_time_and_no_more():
+    """On a market split problem, which branching does not finish."""
+    weights = np.random.default_rng(0).integers(0, 100, (6, 50))
+    problem = Problem(len(weights), 1)
+    chosen = problem.variable("chosen", binary=True, dims={"item": 50})
+    over, under = problem.variable("over"), problem.variable("under")
+    split = [(1, under), (-1, over), (weights, chosen.for_each("step", len(weights)))]
+    problem.constraint("split", split, "=", weights.sum(axis=1) // 2)
+    problem.cost(1, over)
+    problem.cost(1, under)
+    problem.finish()
+    problem.set_data(case({"grid": grid()}).window)
+    highs = Highs(problem)
+    highs.load_data()
+    assert not highs.solve_mixed(chosen.labels, None, 0, 1.5).finished
+
+    # Each of these limits is below the time already used.
+    highs.load_data()
+    assert highs.solve_linear(np.full(len(problem.costs), np.nan), 1.0).finished
+    highs.load_data()
+    assert highs.solve_mixed(chosen.labels[:3], None, 0, 1.0).finished
+    assert highs._highs.getOptionValue("time_limit")[1] == 1.0
+
+
+def test_a_plan_is_plain_json_and_planning_prints_nothing(capfd):
+    content = json.loads(
+        json.dumps(solve({"grid": grid(2)}, {"electricity": 1 / 3}).to_dict(), allow_nan=False)
+    )
+    assert content["time"] == ["2024-01-15T00:00:00Z"]
+    assert content["devices"]["grid"]["import_kw"] == near([1 / 3])
+    assert capfd.readouterr().out == ""
+
+
+def test_reading_a_site_imports_neither_linopy_nor_the_daemon():
+    script = (
+        "import sys, ies_model.operation, ies_model.audit, ies_model.forecast; from ies_model import Site\n"
+        f"Site.model_validate({ {'devices': {'chp': chp()}} })\n"
+        "print(sorted({'linopy', 'highspy', 'daemon'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
