@@ -111,7 +111,7 @@ def _cost_table(site: Site, plan: Plan) -> Table:
 def _peaks(site: Site, plan: Plan, window: Window) -> list[Table]:
     rows = [
         (
-            f"{name}, by the {charge.settlement}",
+            f"{name} ({charge.settlement})",
             number(window.of(name).own.peak_kw),
             number(plan.devices[name]["import_kw"].max()),
             number(charge.price_per_kw, 2),
