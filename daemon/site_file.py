@@ -5,6 +5,7 @@ Later layers win: what the file extends, the file, secret files, the environment
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -29,6 +30,7 @@ from ies_model.errors import InputError
 
 PREFIX = "IESD_"
 SECRETS_DIR = "IESD_SECRETS_DIR"
+SERVICE_LINK = re.compile("_(PORT|SERVICE_HOST)(_|$)")
 MOST_EXTENDS = 16
 Table = dict[str, Any]
 
@@ -48,7 +50,10 @@ class _Variables(EnvSettingsSource):
 
 
 def _own_variables() -> dict[str, str]:
-    return {name: value for name, value in os.environ.items() if name.upper().startswith(PREFIX)}
+    own = {name: value for name, value in os.environ.items() if name.upper().startswith(PREFIX)}
+    if "KUBERNETES_SERVICE_HOST" in os.environ:  # it sets IESD_PORT and the like for a Service called iesd
+        return {name: value for name, value in own.items() if "__" in name or not SERVICE_LINK.search(name)}
+    return own
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,6 @@ spec:
     metadata:
       labels: { app: iesd }
     spec:
-      # Service links would set IESD_PORT and the like, which iesd refuses as unknown settings.
-      enableServiceLinks: false
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: 120
       securityContext:

@@ -152,6 +152,13 @@ def test_a_misspelt_variable_is_refused(load, monkeypatch, name, message):
     assert "s3cret" not in str(refusal.value)
 
 
+def test_the_variables_that_kubernetes_adds_for_a_service_are_ignored(load, monkeypatch):
+    for name in ("KUBERNETES_SERVICE_HOST", "IESD_SERVICE_HOST", "IESD_SERVICE_PORT", "IESD_PORT_9469_TCP"):
+        monkeypatch.setenv(name, "1")
+    monkeypatch.setenv("IESD_SERVICE__PORT", "2")
+    assert load().service.port == 2
+
+
 def test_extends_may_not_circle_or_run_on(tmp_path):
     for number in range(30):
         (tmp_path / f"{number}.toml").write_text(f'extends = "{(number + 1) % 30}.toml"')
