@@ -1,23 +1,29 @@
-"""The series for a horizon: read, averaged into steps, and repaired where they have holes."""
+"""The series for a horizon: read and averaged into steps, forecast or repaired where they have no value."""
 
 from typing import Literal
 
 import numpy as np
+import structlog
 
+from daemon.forecasting.forecaster import LEAST_DAYS, Forecaster, is_builtin
+from daemon.forecasting.history import History
+from daemon.forecasting.profiles import daily_profile, interpolated, profile_forecast
 from daemon.inputs import sources
 from daemon.inputs.plausibility import ambiguity, refusals, series_values
 from daemon.journal import Journal
 from daemon.settings import Settings
 from daemon.stores.base import Store
 from ies_model.base import Array, Fields
-from ies_model.calendar import DAY_S, HOUR_S
+from ies_model.calendar import DAY_S, HOUR_S, iso
 from ies_model.state import State
 from ies_model.window import Window
 
+log = structlog.get_logger(__name__)
 Kind = Literal["forecast", "actual"]
 KINDS: tuple[Kind, ...] = ("forecast", "actual")
 MEMORY = "series"
 WHOLE = 0.999
+STALE_HOURS = 3  # after this the latest error says little
 
 
 def read_steps(
@@ -64,26 +70,61 @@ class Forecasts:
 
     def __init__(self, settings: Settings, journal: Journal) -> None:
         self._settings, self._journal = settings, journal
+        self._forecaster = Forecaster(settings, journal)
         step_s = settings.horizon.step_s
         self._past = settings.inputs.history_days * DAY_S // step_s
-        self._steps = (
-            self._past + settings.horizon.steps + DAY_S // step_s
-        )  # a day more, to outlast an outage
+        steps = self._past + settings.horizon.steps + DAY_S // step_s  # a day more, to outlast an outage
+        self._horizon = np.zeros(steps, dtype=bool)
+        self._horizon[self._past : self._past + settings.horizon.steps] = True
 
     def _span(self, now: int) -> Window:
         first = self._settings.step_start(now) - self._past * self._settings.horizon.step_s
-        return self._settings.window(first, self._steps, {}, State())
+        return self._settings.window(first, len(self._horizon), {}, State())
+
+    def _read(self, store: Store, names: list[str], span: Window, now: int, warnings: list[str]) -> Fields:
+        edges = np.append(span.times, span.times[-1] + span.step_s)
+        wanted = [(kind, name) for kind in KINDS for name in names]
+        steps = read_steps(self._settings, store, wanted, edges, now, warnings)
+        return {f"{kind}.{name}": values for (kind, name), values in steps.items()}
 
     def refresh(self, store: Store, now: int, warnings: list[str]) -> None:
-        span = self._span(now)
-        edges = np.append(span.times, span.times[-1] + span.step_s)
-        wanted = [(kind, name) for kind in KINDS for name in self._settings.all_series]
-        steps = read_steps(self._settings, store, wanted, edges, now, warnings)
-        content = {f"{kind}.{name}": values.tolist() for (kind, name), values in steps.items()}
+        """One request to the store, and a second when a model needs a day's new history."""
+        settings, span = self._settings, self._span(now)
+        read = self._read(store, settings.all_series, span, now, warnings)
+        content = {key: values.tolist() for key, values in read.items()}
         with self._journal.transaction():
-            self._journal.remember(MEMORY, {"start": int(edges[0]), "step_s": span.step_s, "values": content})
+            self._journal.remember(
+                MEMORY, {"start": int(span.times[0]), "step_s": span.step_s, "values": content}
+            )
+        learners = [
+            name
+            for name in settings.series
+            if (is_builtin(settings, name) or np.isnan(read[f"forecast.{name}"][self._horizon][-1]))
+            and self._forecaster.wants_history(name, now)
+        ]
+        if learners:
+            self._read_histories(store, learners, now)
 
-    def _recall(self, span: Window) -> dict[str, Array]:
+    def _read_histories(self, store: Store, names: list[str], now: int) -> None:
+        helpers = {name: self._settings.of_series(name).regressors for name in names}
+        span = self._forecaster.span(now)
+        wanted = [*names, *(other for own in helpers.values() for other in own)]
+        read = self._read(store, list(dict.fromkeys(wanted)), span, now, [])
+        for name in names:
+            regressors = {other: self._expected(other, read) for other in helpers[name]}
+            self._forecaster.keep(name, span, self._known(name, read), regressors)
+
+    def _known(self, name: str, read: Fields) -> Array:
+        """A series as measured, else as provided."""
+        actual = read[f"actual.{name}"]
+        return actual if is_builtin(self._settings, name) else _or_else(actual, read[f"forecast.{name}"])
+
+    def _expected(self, name: str, read: Fields) -> Array:
+        """A regressor as provided, else as measured: a model learns from the kind of value it will get."""
+        actual = read[f"actual.{name}"]
+        return actual if is_builtin(self._settings, name) else _or_else(read[f"forecast.{name}"], actual)
+
+    def _recall(self, span: Window) -> Fields:
         """The remembered series, moved onto the steps of this span."""
         memory = self._journal.recall(MEMORY) or {"start": 0, "step_s": 1, "values": {}}
         index = (span.times - memory["start"]) // memory["step_s"]
@@ -97,19 +138,58 @@ class Forecasts:
         """Each series of the model. NaN remains only where there is nothing to go on."""
         span = self._span(now)
         recalled = self._recall(span)
-        horizon = np.zeros(span.steps, dtype=bool)
-        horizon[self._past : self._past + self._settings.horizon.steps] = True
         series = {}
         for name in self._settings.series:
-            forecast, actual = recalled[f"forecast.{name}"], recalled[f"actual.{name}"]
-            values = np.where(np.isnan(actual), forecast, actual)
-            if np.isnan(values[horizon]).any():
-                values = self._repaired(name, values, horizon, span, warnings)
-            series[name] = values[horizon]
+            values = self._known(name, recalled)
+            if np.isnan(values[self._horizon][-1]):
+                try:
+                    values = self._continued(name, recalled, span, now, warnings)
+                except Exception as error:  # the repairs below still give a plan
+                    log.exception("forecaster failed")
+                    warnings.append(f"forecast_failed: {name}: {type(error).__name__}: {error}")
+            if np.isnan(values[self._horizon]).any():
+                values = self._repaired(name, values, span, warnings)
+            series[name] = values[self._horizon]
         return series
 
-    def _repaired(self, name: str, known: Array, horizon: Array, span: Window, warnings: list[str]) -> Array:
-        longest = int(self._settings.inputs.interpolate_hours / span.step_hours)
+    def _continued(self, name: str, recalled: Fields, span: Window, now: int, warnings: list[str]) -> Array:
+        """A series with iesd's own forecast after its last value, where it can make one."""
+        builtin = is_builtin(self._settings, name)
+        recent = History(span, self._known(name, recalled), {})
+        tail = self._horizon & (np.arange(span.steps) > recent.latest)
+        # A status or a limit that keeps to one or two levels has no pattern to learn.
+        if not builtin and (not tail.any() or len(np.unique(recent.values[np.isfinite(recent.values)])) <= 2):
+            return recent.values
+        if model := self._forecaster.model(name, now):
+            for other in model.pattern.regressors:
+                recent.regressors[other] = self._regressor(other, recalled, span, warnings)
+            forecast = model.forecast(recent)
+        elif builtin and recent.latest >= 0:
+            forecast = profile_forecast(recent)
+            warnings.append(
+                f"forecast_short_history: {name} follows a profile until it has {LEAST_DAYS} days of values"
+            )
+        else:
+            return recent.values
+        tail &= self._settings.possible(name, forecast)
+        if not builtin and tail.any():
+            warnings.append(f"forecast_extended: {name} is forecast from its history {span.when(tail)}")
+        if builtin and (self._past - recent.latest - 1) * span.step_hours > STALE_HOURS:
+            since = iso(span.times[recent.latest + 1])
+            warnings.append(f"forecast_stale: {name} is forecast with no measured value since {since}")
+        return np.where(tail, forecast, recent.values)
+
+    def _regressor(self, name: str, recalled: Fields, span: Window, warnings: list[str]) -> Array:
+        values = self._expected(name, recalled)
+        if not (missing := np.isnan(values) & self._horizon).any():
+            return values
+        if not is_builtin(self._settings, name):
+            warnings.append(f"forecast_regressor: {name} follows its daily profile {span.when(missing)}")
+        values = interpolated(values, int(self._settings.inputs.interpolate_hours / span.step_hours))
+        return _or_else(values, profile_forecast(History(span, values, {})))
+
+    def _repaired(self, name: str, known: Array, span: Window, warnings: list[str]) -> Array:
+        longest, horizon = int(self._settings.inputs.interpolate_hours / span.step_hours), self._horizon
         repairs = {
             "forecast_interpolated": ("is interpolated", interpolated(known, longest)),
             "forecast_filled": ("is taken from the same hours of earlier days", daily_profile(known, span)),
@@ -126,21 +206,5 @@ class Forecasts:
         return values
 
 
-def interpolated(values: Array, longest: int) -> Array:
-    """Fills the holes of at most `longest` steps that have a value on both sides."""
-    known, steps = np.flatnonzero(np.isfinite(values)), np.arange(len(values))
-    if len(known) < 2:
-        return values
-    following = np.searchsorted(known, steps).clip(1, len(known) - 1)
-    short = known[following] - known[following - 1] - 1 <= longest
-    return np.where(short, np.interp(steps, known, values[known], left=np.nan, right=np.nan), values)
-
-
-def daily_profile(values: Array, span: Window) -> Array:
-    """For each step, the mean of the known values at the same local time on earlier days."""
-    minute = span.local()[2]
-    profile = np.full(len(values), np.nan)
-    for steps in (np.flatnonzero(minute == each) for each in np.unique(minute)):
-        days = np.cumsum(np.isfinite(values[steps]))
-        profile[steps] = np.nancumsum(values[steps]) / np.where(days > 0, days, np.nan)
-    return profile
+def _or_else(values: Array, others: Array) -> Array:
+    return np.where(np.isnan(values), others, values)

@@ -1,0 +1,1 @@
+"""Forecasts that iesd makes itself, from the history of a series."""

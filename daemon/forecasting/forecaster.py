@@ -1,0 +1,91 @@
+"""Keeps a model for each series that needs one, learnt anew each local day.
+
+The history that a model learns from is kept in the journal. So a restart learns the same model, and
+needs no store for it.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from daemon.forecasting.history import History
+from daemon.forecasting.model import Model
+from daemon.journal import Journal
+from daemon.settings import Settings
+from ies_model.base import Array
+from ies_model.calendar import DAY_S, period
+from ies_model.state import State
+from ies_model.window import Window
+
+LEARNING_DAYS = 56
+LEAST_DAYS = 14
+
+
+def is_builtin(settings: Settings, name: str) -> bool:
+    return settings.of_series(name).forecast == "builtin"
+
+
+class Forecaster:
+    def __init__(self, settings: Settings, journal: Journal) -> None:
+        self._settings, self._journal = settings, journal
+        self._histories: dict[str, History | None] = {}
+        self._models: dict[str, Model] = {}
+
+    def span(self, now: int) -> Window:
+        """The steps that today's models learn from. They end at the last local midnight."""
+        settings = self._settings
+        midnight = settings.step_start(period(now, "day", settings.zone)[0])
+        steps = LEARNING_DAYS * DAY_S // settings.horizon.step_s
+        return settings.window(midnight - LEARNING_DAYS * DAY_S, steps, {}, State())
+
+    def wants_history(self, name: str, now: int) -> bool:
+        """Too short a history is read in every cycle, so that one loaded later is used at once."""
+        history = self._history(name)
+        return (
+            history is None
+            or history.known_days < LEAST_DAYS
+            or history.span.times[0] != self.span(now).times[0]
+        )
+
+    def keep(self, name: str, span: Window, values: Array, regressors: Mapping[str, Array]) -> None:
+        content = {
+            "start": int(span.times[0]),
+            "step_s": span.step_s,
+            "values": values.tolist(),
+            "regressors": {other: own.tolist() for other, own in regressors.items()},
+            "builtin": is_builtin(self._settings, name),
+        }
+        with self._journal.transaction():
+            self._journal.remember(f"history.{name}", content)
+        self._histories[name] = History(span, values, dict(regressors))
+        self._models.pop(name, None)
+
+    def model(self, name: str, now: int) -> Model | None:
+        """None while the history is too short."""
+        history = self._history(name)
+        if history is None or history.known_days < LEAST_DAYS or history.span.times[-1] >= now:
+            return None
+        if name not in self._models:
+            self._models[name] = Model(history)
+        return self._models[name]
+
+    def _history(self, name: str) -> History | None:
+        if name not in self._histories:
+            self._histories[name] = self._recall(name)
+        return self._histories[name]
+
+    def _recall(self, name: str) -> History | None:
+        """What an earlier process kept, unless the site file has changed what it means."""
+        settings, kept = self._settings, self._journal.recall(f"history.{name}")
+        wanted = (
+            settings.horizon.step_s,
+            is_builtin(settings, name),
+            set(settings.of_series(name).regressors),
+        )
+        if not kept or (kept["step_s"], kept["builtin"], set(kept["regressors"])) != wanted:
+            return None
+        return History(
+            settings.window(kept["start"], len(kept["values"]), {}, State()),
+            np.array(kept["values"]),
+            {other: np.array(own) for other, own in kept["regressors"].items()},
+        )

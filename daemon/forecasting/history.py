@@ -1,0 +1,36 @@
+"""A series and the series that help to explain it, on the same steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ies_model.base import Array, Fields
+from ies_model.calendar import DAY_S
+from ies_model.window import Window
+
+
+class History(NamedTuple):
+    span: Window  # gives the steps and their local times
+    values: Array  # NaN where unknown, as in the steps to be forecast
+    regressors: Fields
+
+    @property
+    def day_steps(self) -> int:
+        return DAY_S // self.span.step_s
+
+    @property
+    def known_days(self) -> float:
+        return float(np.isfinite(self.values).sum() / self.day_steps)
+
+    @property
+    def latest(self) -> int:
+        """The last step with a value, or -1."""
+        return int(np.flatnonzero(np.isfinite(self.values)).max(initial=-1))
+
+
+def trailing_mean(values: Array, steps: int) -> Array:
+    """The mean of the known values among each step and those before it; zero where there are none."""
+    sums, counts = np.nancumsum(values), np.cumsum(np.isfinite(values))
+    sums[steps:] -= sums[:-steps].copy()
+    counts[steps:] -= counts[:-steps].copy()
+    return np.asarray(sums / np.maximum(counts, 1))

@@ -1,0 +1,109 @@
+"""A learnt forecast: the usual pattern, corrected by the latest errors.
+
+How much of an error lasts is learnt too, for each lead up to a day.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from daemon.forecasting.history import History, trailing_mean
+from daemon.forecasting.pattern import Pattern
+from ies_model.base import Array
+
+SHRINKAGE = 0.01
+REWEIGHTINGS = 4
+IDLE_SHARE = 0.002  # of the highest value
+
+
+class Model:
+    def __init__(self, history: History) -> None:
+        with _learning():
+            self.pattern = Pattern(history)
+        sizes = np.abs(history.values)
+        self._small = 0.2 * float(np.nanmean(sizes)) or 1.0  # keeps a ratio of errors finite at night
+        self._least = float(np.nanmin(history.values))
+        minute = history.span.local()[2]
+        seen, busy = minute[np.isfinite(sizes)], minute[sizes >= IDLE_SHARE * np.nanmax(sizes)]
+        self._idle_minutes = np.setdiff1d(seen, busy)  # such as the night, for PV
+
+        errors = _Errors(history, self.pattern.held_out, self._small)
+        known = np.isfinite(history.values)
+        weights = []
+        for lead in range(1, history.day_steps + 1):
+            origins = np.flatnonzero(known[:-lead] & known[lead:])
+            features, wanted = errors.features(origins, origins + lead), errors.values[origins + lead]
+            # The first step is paid for by its absolute error. Later ones must add up to the right energy.
+            fit = _least_absolute if lead == 1 else _ridge
+            weights.append(fit(features, wanted, self.pattern.weights[origins]))
+        self._weights = np.array(weights)  # [lead, feature]
+
+    def forecast(self, recent: History) -> Array:
+        """A value for each step after the latest known one. Those before it mean nothing."""
+        errors = _Errors(recent, self.pattern.estimates(recent), self._small)
+        forecast, latest = errors.usual.copy(), recent.latest
+        if latest >= 0:
+            steps = np.arange(latest + 1, min(latest + 1 + len(self._weights), recent.span.steps))
+            features = errors.features(np.full(len(steps), latest), steps)
+            forecast[steps] += (features * self._weights[: len(steps)]).sum(axis=1)
+        forecast[np.isin(recent.span.local()[2], self._idle_minutes)] = 0
+        return np.asarray(np.maximum(forecast, np.nanmin(recent.values, initial=min(self._least, 0))))
+
+
+@contextmanager
+def _learning() -> Iterator[None]:
+    """On so little data, threads and checks of the arguments take longer than the work."""
+    from sklearn import config_context
+
+    with _thread_pools().limit(limits=1), config_context(assume_finite=True, skip_parameter_validation=True):
+        yield
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _Errors:
+    """How far a series was from its pattern. An unknown error counts as none."""
+
+    def __init__(self, history: History, estimates: Array, small: float) -> None:
+        self.usual, self._disagreement = estimates.mean(axis=0), estimates[0] - estimates[1]
+        self.values, self._day_steps = np.nan_to_num(history.values - self.usual), history.day_steps
+        sizes, three_hours = np.abs(self.usual) + small, history.day_steps // 8
+        self._absolute = np.column_stack(
+            [self.values, np.append(0, self.values[:-1]), trailing_mean(self.values, history.day_steps)]
+        )
+        self._relative = np.column_stack(
+            [self.values / sizes, trailing_mean(self.values, three_hours) / trailing_mean(sizes, three_hours)]
+        )
+
+    def features(self, origins: Array, steps: Array) -> Array:
+        """What is known at each origin about the error of a step up to a day later."""
+        day_before = np.where(steps >= self._day_steps, self.values[steps - self._day_steps], 0)
+        relative = self._relative[origins] * self.usual[steps, None]
+        change, constant = self.usual[steps] - self.usual[origins], np.ones(len(steps))
+        return np.column_stack(
+            [self._absolute[origins], relative, day_before, self._disagreement[steps], change, constant]
+        )
+
+
+def _ridge(features: Array, wanted: Array, weights: Array) -> Array:
+    """Weighted least squares, with each coefficient held back in proportion to its feature's size."""
+    weighted = features.T * weights
+    products = weighted @ features
+    penalty = np.diag(SHRINKAGE * products.diagonal() + 1e-9)
+    return np.linalg.solve(products + penalty, weighted @ wanted)
+
+
+def _least_absolute(features: Array, wanted: Array, weights: Array) -> Array:
+    """Least squares again and again, each time with less weight on the large errors."""
+    coefficients = _ridge(features, wanted, weights)
+    small = 0.2 * np.abs(wanted).sum() / max(len(wanted), 1) + 1e-9
+    for _ in range(REWEIGHTINGS):
+        sizes = np.maximum(np.abs(wanted - features @ coefficients), small)
+        coefficients = _ridge(features, wanted, weights / sizes)
+    return coefficients

@@ -1,0 +1,53 @@
+"""Simple ways to fill a series, which need little history."""
+
+import numpy as np
+
+from daemon.forecasting.history import History
+from ies_model.base import Array
+from ies_model.window import Window
+
+ERROR_HALF_LIFE_HOURS = 3
+SATURDAY = 5
+
+
+def interpolated(values: Array, longest: int) -> Array:
+    """Fills the holes of at most `longest` steps that have a value on both sides."""
+    known, steps = np.flatnonzero(np.isfinite(values)), np.arange(len(values))
+    if len(known) < 2:
+        return values
+    following = np.searchsorted(known, steps).clip(1, len(known) - 1)
+    short = known[following] - known[following - 1] - 1 <= longest
+    return np.where(short, np.interp(steps, known, values[known], left=np.nan, right=np.nan), values)
+
+
+def daily_profile(values: Array, span: Window) -> Array:
+    """For each step, the mean of the known values at the same local time on earlier days."""
+    return _running_means(values, span.local()[2])
+
+
+def _running_means(values: Array, groups: Array) -> Array:
+    means = np.full(len(values), np.nan)
+    for steps in (np.flatnonzero(groups == each) for each in np.unique(groups)):
+        days = np.cumsum(np.isfinite(values[steps]))
+        means[steps] = np.nancumsum(values[steps]) / np.where(days > 0, days, np.nan)
+    return means
+
+
+def profile_forecast(recent: History) -> Array:
+    """The mean of like days at each time of day, plus the latest error as it fades.
+
+    A time of day that has never been seen takes the latest value.
+    """
+    span, latest = recent.span, recent.latest
+    if latest < 0:
+        return recent.values
+    earlier = np.where(np.arange(span.steps) < latest, recent.values, np.nan)
+    _, weekday, minute = span.local()
+    profile = _running_means(earlier, 2 * minute + (weekday >= SATURDAY))
+    profile = np.where(np.isnan(profile), daily_profile(earlier, span), profile)
+    profile = np.where(np.isnan(profile), recent.values[latest], profile)
+    lead_hours = np.maximum(np.arange(span.steps) - latest, 0) * span.step_hours
+    forecast = profile + (recent.values[latest] - profile[latest]) * 0.5 ** (
+        lead_hours / ERROR_HALF_LIFE_HOURS
+    )
+    return np.asarray(np.maximum(forecast, np.nanmin(recent.values)))
