@@ -43,13 +43,13 @@ class Pattern:
             wanted = history.values[seen], self.weights[seen]
             trees = [
                 ExtraTreeRegressor(
-                    min_samples_leaf=history.day_steps // 12,
+                    min_samples_leaf=history.day_steps // 8,
                     max_features=0.6,
                     random_state=fold * TREES_PER_FOLD + number,
                 ).fit(for_trees[seen], *wanted, check_input=False)
                 for number in range(TREES_PER_FOLD)
             ]
-            line = Ridge(alpha=0.3).fit(for_line[seen], *wanted)
+            line = Ridge(alpha=0.1).fit(for_line[seen], *wanted)
             self._trees += trees
             lines.append(np.append(line.coef_, line.intercept_))
             self.held_out[0, unseen] = np.mean([tree.predict(for_trees[unseen], False) for tree in trees], 0)
