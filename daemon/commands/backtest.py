@@ -1,0 +1,71 @@
+"""`iesd backtest`: what iesd would have saved on a site's own history."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from daemon.commands.common import epoch, print_json, print_notes, print_table, progress, settings_of
+from daemon.commands.series_file import in_steps, read_file, seconds
+from daemon.settings import Settings
+from daemon.simulation.foresight import for_backtest
+from daemon.simulation.recording import Recording, recording_of
+from ies_model.calendar import DAY_S
+from ies_model.errors import InputError
+
+REPORT = Path("iesd-backtest.html")
+MOST_DAYS = 30 * 366
+
+
+def main(arguments: Namespace) -> int:
+    settings, recording = _read(arguments)
+    print_notes(f"{arguments.data}: {note}" for note in recording.notes)
+    report = arguments.report or (None if arguments.json else REPORT)
+    if report:
+        _check_writable(report)
+    # Late, so that bad input is refused at once.
+    from daemon.report.backtest import assumptions, backtest_page, comparison, headline, warnings
+    from daemon.report.page import write
+    from daemon.simulation.backtest import run_backtest
+
+    backtest = run_backtest(settings, recording, progress)
+    if arguments.json:
+        said = {"assumptions": assumptions(backtest), "warnings": warnings(backtest)}
+        print_json({"mode": arguments.forecast, **backtest.to_dict(), **said})
+    else:
+        table = comparison(backtest)
+        print_table(table.headers, [[str(cell) for cell in row] for row in table.rows])
+        print(f"\n{headline(backtest)}\n")
+        for line in (*(f"Warning: {warning}" for warning in warnings(backtest)), *assumptions(backtest)):
+            print(line)
+    if report:
+        write(backtest_page(backtest), report)
+        print_notes([f"Report: {report}"])
+    return 0
+
+
+def _read(arguments: Namespace) -> tuple[Settings, Recording]:
+    site = settings_of(arguments)
+    start, end = (time and epoch(time, site) for time in (arguments.start, arguments.end))
+    frame = read_file(arguments.data, site, site.all_series, arguments)
+    settings = for_backtest(site, arguments.forecast, list(frame.dropna(axis=1, how="all").columns))
+    times = seconds(frame.index)
+    first = site.step_start(times[0] + 30)  # a stamp may be a few seconds early
+    try:
+        if times[-1] - first > MOST_DAYS * DAY_S:
+            raise InputError("the data spans more than 30 years; check its first and last time")
+        used = frame[[name for name in settings.all_series if name in frame]]
+        last_holds_s = DAY_S if settings.series else 0
+        steps = in_steps(used, site, first, int(times[-1] + last_holds_s - first) // site.horizon.step_s + 1)
+        return settings, recording_of(settings, steps, start, end)
+    except InputError as error:
+        raise InputError(f"{arguments.data}: {error}") from None
+
+
+def _check_writable(path: Path) -> None:
+    """Now, and not after a long run."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.open("ab").close()
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}; choose another with --report"
+        ) from None

@@ -1,0 +1,47 @@
+"""What the cycles of a backtest may know ahead, and what they must forecast."""
+
+import re
+from collections.abc import Collection
+from typing import Literal
+
+from daemon.settings import SeriesSettings, Settings
+from ies_model.site import Site
+
+Mode = Literal["perfect", "builtin"]
+# Columns that can be known ahead. Any other may be a meter, which would show the future.
+OUTDOOR_TEMPERATURE = re.compile(
+    r"((outdoor|outside|ambient|air)_)*temp(erature)?(_(outdoor|outside|ambient|air|c))*"
+)
+KNOWN_AHEAD = re.compile(r"(.+_)?(forecast|holidays?)(_.+)?")
+MOST_DEFAULTS = 8
+
+
+def measured_series(site: Site) -> list[str]:
+    """The loads and the renewables' output."""
+    return [
+        name
+        for name, keys in site.series.items()
+        if any(key.endswith((".demand_kw", ".available_kw")) for key in keys)
+    ]
+
+
+def for_backtest(settings: Settings, mode: Mode, columns: Collection[str]) -> Settings:
+    """The same site, cut off from its store, plant and state folder, and with this mode's forecasts."""
+    measured, series = measured_series(settings), {}
+    chosen = [name for name in settings.series if settings.of_series(name).forecast == "builtin"]
+    builtin = [*measured, *chosen] if mode == "builtin" else []
+    defaults = [
+        name
+        for name in columns
+        if name not in builtin and (OUTDOOR_TEMPERATURE.fullmatch(name) or KNOWN_AHEAD.fullmatch(name))
+    ]
+    for name in builtin:
+        own = settings.of_series(name)
+        regressors = own.regressors if "regressors" in own.model_fields_set else defaults[:MOST_DEFAULTS]
+        series[name] = SeriesSettings(forecast="builtin", regressors=regressors)
+    for name in {other for own in series.values() for other in own.regressors} - series.keys():
+        if settings.of_series(name).forecast == "builtin":
+            series[name] = SeriesSettings(forecast="builtin")
+    kept = {key: getattr(settings, key) for key in (*Site.model_fields, "inputs")}
+    solver = settings.solver.model_copy(update={"marginal_costs": False})
+    return Settings.model_validate(kept | {"solver": solver, "replay_days": 0, "series": series})

@@ -1,0 +1,90 @@
+"""The least that a span could have cost: one solve over all of it, knowing everything."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daemon.simulation.score import Score, score
+from daemon.simulation.worth import Worth
+from ies_model.base import Array, Fields, clip
+from ies_model.caps import FIRST_HEADROOM, HEADROOM_GROWTH
+from ies_model.errors import PlanningError
+from ies_model.formulation import formulate
+from ies_model.highs import Highs, InfeasibleError
+from ies_model.planner import RELEASED
+from ies_model.problem import Problem
+from ies_model.search import Search
+from ies_model.site import Site
+from ies_model.state import DeviceState, State
+from ies_model.window import Window
+
+MOST_EXACT_STEPS = 3000
+EXACT_LIMIT_S = 60
+BOUND_LIMIT_S = 3600
+
+
+class Hindsight(NamedTuple):
+    score: Score
+    is_optimum: bool  # else its cost is a lower bound
+
+
+def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, Fields]) -> Hindsight:
+    """It must leave the stores as full as its rival did. So where the span happens to end favours neither."""
+    levels = {name: getattr(device, "soc_final", None) for name, device in site.devices.items()}
+    start = State(devices={name: DeviceState(soc=soc) for name, soc in levels.items()})
+    own_site, own_window = _aiming_at_true_cost(site, rival), replace(window, state=start, cache={})
+    problem = formulate(own_site, window.steps)
+
+    def scored(values: Array) -> Score:
+        fields = {
+            name: part.read(
+                {key: values[var.labels] for key, var in problem.fields[name].items()}, window.of(name)
+            )
+            for name, part in own_site.components.items()
+        }
+        return score(site, fields, window, worth)
+
+    highs, relaxed = _relaxed(own_site, problem, own_window)
+    bound = scored(relaxed)  # with units that may be partly on
+    if window.steps > MOST_EXACT_STEPS:
+        return Hindsight(bound, False)
+    search = Search(problem, highs, own_site.solver, time.monotonic() + EXACT_LIMIT_S)
+    try:
+        solution = search.run()
+    except PlanningError:
+        return Hindsight(bound, False)
+    best = scored(solution.values)
+    if solution.optimal:
+        return Hindsight(best, True)
+    # The best run found, less all that the solver could not rule out saving.
+    unproven = solution.gap * max(abs(float(problem.costs @ solution.values) + problem.fixed_cost), 1)
+    best.cost_parts["unproven"] = np.full(window.steps, -unproven / window.steps)
+    return Hindsight(max(bound, best, key=lambda own: own.cost), False)
+
+
+def _relaxed(site: Site, problem: Problem, window: Window) -> tuple[Highs, Array]:
+    """As in a plan, rules that cannot be kept are released one by one."""
+    problem.set_data(window, FIRST_HEADROOM * HEADROOM_GROWTH)
+    highs = Highs(problem)
+    highs.load_data()
+    try:
+        return highs, Search(problem, highs, site.solver, time.monotonic() + BOUND_LIMIT_S).relax().values
+    except InfeasibleError:
+        if window.released + 1 not in RELEASED:
+            raise
+        return _relaxed(site, problem, replace(window, released=window.released + 1))
+
+
+def _aiming_at_true_cost(site: Site, rival: Mapping[str, Fields]) -> Site:
+    """Drops the settings that make a plan minimise anything else."""
+    content: dict[str, Any] = site.changed().model_dump()
+    for name, device in content["devices"].items():
+        if "soc_final" in device:
+            device["soc_final"] = clip(rival[name]["soc"][-1], device["soc_min"], device["soc_max"])
+        if device.get("demand_charge"):
+            device["demand_charge"]["expected_peak_kw"] = 0
+    content["carbon"]["optimize"] = True
+    return Site.model_validate(content)

@@ -1,0 +1,53 @@
+"""What iesd captures on fortnights of the Offenbach data, with no carbon ladder.
+
+python -m tests.benchmarks.savings [--forecast perfect] [--held-out]
+"""
+
+import argparse
+import logging
+import sys
+import time
+
+import pandas as pd
+
+from daemon import logs
+from daemon.simulation.backtest import run_backtest
+from daemon.simulation.foresight import for_backtest
+from daemon.simulation.recording import recording_of
+from daemon.site_file import Overrides, load_settings
+from ies_model.calendar import DAY_S
+from tests.support import REFERENCE, ROOT
+
+FORTNIGHTS = ["2023-02-06", "2023-04-17", "2023-07-24", "2023-11-06"]
+HELD_OUT = ["2023-06-19", "2023-10-16"]
+DATA = REFERENCE / "data/offenbach-2023.csv"
+
+
+def line(label, rule, iesd, hindsight):
+    return f"{label:10} {rule:9,.0f} {iesd:9,.0f} {hindsight:9,.0f} {(rule - iesd) / (rule - hindsight):9.1%}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--forecast", choices=["perfect", "builtin"], default="builtin")
+    parser.add_argument("--held-out", action="store_true", help="two other fortnights")
+    arguments = parser.parse_args()
+    if not DATA.exists():
+        sys.exit(f"third-party data {DATA.name} is absent; set REFERENCE_DIR to its folder")
+    logs.configure(logging.ERROR)
+    data = pd.read_csv(DATA, index_col=0, parse_dates=True)
+    site = load_settings(ROOT / "tests/cases/offenbach.toml", Overrides([]))
+    site = site.model_copy(update={"carbon": site.carbon.model_copy(update={"ladder": None})})
+    settings, costs = for_backtest(site, arguments.forecast, list(data)), []
+    print(f"{'from':10} {'rule':>9} {'iesd':>9} {'hindsight':>9} {'captured':>9}")
+    for day in HELD_OUT if arguments.held_out else FORTNIGHTS:
+        start, started_s = int(pd.Timestamp(day, tz="UTC").timestamp()), time.process_time()
+        result = run_backtest(settings, recording_of(settings, data, start, start + 14 * DAY_S))
+        costs.append([own.cost for own in result.controllers.values()])
+        kind = "optimum" if result.hindsight_is_optimum else "bound"
+        print(line(day, *costs[-1]), f" {kind}, {time.process_time() - started_s:.0f} s of CPU", flush=True)
+    print(line("together", *map(sum, zip(*costs, strict=True))))
+
+
+if __name__ == "__main__":
+    main()
