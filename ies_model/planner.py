@@ -9,7 +9,6 @@ import pandas as pd
 
 from ies_model.accounts import account, with_derived
 from ies_model.audit import audit
-from ies_model.caps import FIRST_HEADROOM, HEADROOM_GROWTH
 from ies_model.component import load_name
 from ies_model.errors import PlanningError
 from ies_model.forecast import forecast_window
@@ -52,8 +51,8 @@ class Planner:
             self._highs = None  # nothing of a failed solve may reach the next
             raise
 
-    def search(self, window: Window, deadline: float, headroom: float = FIRST_HEADROOM) -> Search:
-        self._problem.set_data(window, headroom)
+    def search(self, window: Window, deadline: float) -> Search:
+        self._problem.set_data(window)
         self._highs = self._highs or Highs(self._problem)
         self._highs.load_data()
         return Search(self._problem, self._highs, self._site.solver, deadline)
@@ -71,17 +70,17 @@ class Planner:
 
     def _solve(self, window: Window, deadline: float) -> tuple[Search, Solution]:
         """Raises the caps on boundless flows until they are not in the way."""
-        headroom, caps = FIRST_HEADROOM, self._problem.caps
+        caps = self._problem.caps
+        caps.reset()
         while True:
-            search = self.search(window, deadline, headroom)
+            search = self.search(window, deadline)
             try:
                 solution = search.run()
-                if not (solution.optimal and caps.reached(solution.values)):
+                if not (solution.optimal and caps.widen(solution.values)):
                     return search, solution
             except InfeasibleError:
-                if not caps.in_force:
+                if not caps.widen():
                     raise
-            headroom *= HEADROOM_GROWTH
 
     def _audited_plan(self, search: Search, solution: Solution, window: Window) -> Plan:
         site = self._site

@@ -14,7 +14,7 @@ import xarray as xr
 from linopy.constants import TERM_DIM
 
 from ies_model.base import Array
-from ies_model.caps import FIRST_HEADROOM, Caps
+from ies_model.caps import Caps
 from ies_model.curves import Curve
 from ies_model.terms import Derived, EitherOr, Row, Term, Var, scaled, total
 from ies_model.window import Data, Window
@@ -146,10 +146,10 @@ class Problem:
         self.model.add_objective(linopy.LinearExpression(arrays, self.model))
         self.costs = _own_array(self.model.objective.expression.data, "coeffs")
 
-    def set_data(self, window: Window, headroom: float = FIRST_HEADROOM) -> None:
+    def set_data(self, window: Window) -> None:
         for fill in self._setters:
             fill(window)
-        self.caps.apply(headroom)
+        self.caps.apply()
         for fill in self._derived_setters:
             fill(window)
         self.costs[:] = 0

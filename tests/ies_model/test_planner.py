@@ -60,14 +60,18 @@ def test_a_boundless_unit_that_must_run_is_not_released():
     assert plan.devices["boiler"]["heat_kw"] == near([4900])
 
 
-def test_boundless_units_and_supplies_still_weigh_a_start():
+@pytest.mark.parametrize("other_trade_kw", [0, 1e9])
+def test_boundless_units_and_supplies_still_weigh_a_start(other_trade_kw):
     # To a solver, 10 kW of 1e9 is as good as off.
     devices = {
         "gas": gas(import_max_kw=1e9),
         "district": supply("heat", 2, import_max_kw=1e9),
         "boiler": boiler(heat_max_kw=1e9, start_cost=15),
+        "buy": grid(0, import_max_kw=other_trade_kw),
+        "sell": grid(1, export_max_kw=other_trade_kw, export_price=0.001),
     }
-    assert solve(devices, {"heat": steps(10, 10, 0)}).cost.total == near(35)
+    plan = solve(devices, {"heat": steps(10, 10, 0)})
+    assert plan.cost.total == near(35 - 3 * 0.001 * other_trade_kw)
 
 
 @pytest.fixture

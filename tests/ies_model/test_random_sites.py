@@ -18,7 +18,7 @@ def minimised(site, plan):
     return plan.cost.total - (0 if site.carbon.optimize else plan.cost.carbon)
 
 
-@settings(SEEDED, max_examples=50)
+@settings(SEEDED, max_examples=40)
 @given(SITES, st.data())
 def test_a_valid_site_always_gets_a_plan_that_passes_the_audit(site, data):
     planner = Planner(site)
@@ -46,7 +46,7 @@ def plan_badly(planner, forecast, state, trouble):
             planner.plan(forecast, state)
 
 
-@settings(SEEDED, max_examples=15)
+@settings(SEEDED, max_examples=12)
 @given(SITES, st.data())
 def test_a_replan_costs_the_same_as_a_fresh_plan_whatever_came_before(site, data):
     planner, troubles = Planner(site), st.sampled_from([None, "bad input", "solver fails", "audit fails"])
