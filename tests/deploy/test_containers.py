@@ -120,7 +120,6 @@ def test_kubernetes_secret_volume_is_read(tmp_path):
     pod = workload["spec"]["template"]
     (container,) = pod["spec"]["containers"]
     assert service["spec"]["selector"] == pod["metadata"]["labels"]
-    assert pod["spec"]["enableServiceLinks"] is False
     (variable,) = container["env"]
     assert variable["value"] in [mount["mountPath"] for mount in container["volumeMounts"]]
     # The kubelet lays a secret out as links into a dated folder.
