@@ -240,3 +240,17 @@ def test_a_cycle_on_a_clock_that_was_weeks_ahead_does_not_stop_the_ledger(rig):
         assert "ledger_rebuilt" in codes(run_hours(rig, [2]))
         rig.meter(T0 + 4 * HOUR, grid=300)
         assert run_hours(rig, [3, 4, 5]).window.state.carbon.position_kg == 4 * 90 + 190
+
+
+def test_shifted_load_is_repaid_in_its_window_however_often_later_looks_cheaper(make_rig):
+    rig = make_rig(
+        'loads.electricity.shift={ max_kw = 40, window = "01:00-07:00" }', "devices.chp.in_service=0"
+    )
+    rig.steady()
+    moved_kw = []
+    for hour in range(6):
+        rig.series(T0 + hour * HOUR, price=[0.9, 0.1])  # each cycle is told that only its own hour is dear
+        rig.ready(T0 + hour * HOUR)
+        rig.restart()
+        moved_kw.append(rig.run(T0 + hour * HOUR).decision.step["load_electricity"]["demand_kw"] - 200)
+    assert moved_kw == pytest.approx([-40, -40, -40, 40, 40, 40])
