@@ -35,7 +35,12 @@ def test_the_linopy_model_holds_each_plans_data_and_solves_to_the_same_cost():
 def test_a_good_plan_after_a_failed_one_is_that_of_a_fresh_planner():
     plant, fresh = planned()
     planner = Planner(plant.site)
-    with patch.object(Highs, "solve_linear", side_effect=PlanningError), pytest.raises(PlanningError):
+
+    def fail_and_spoil_the_solver(kept, *_):
+        kept._highs.setOptionValue("simplex_iteration_limit", 0)
+        raise PlanningError
+
+    with patch.object(Highs, "solve_linear", fail_and_spoil_the_solver), pytest.raises(PlanningError):
         planner.plan(plant.forecast.shift(22, freq="h") * 2)
     assert planner.plan(plant.forecast, plant.state).to_dict() == fresh.to_dict()
 
