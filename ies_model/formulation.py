@@ -1,11 +1,12 @@
 """Puts a site's components and markets together into one linopy model."""
 
 from ies_model.component import OFFERS
+from ies_model.hedge import formulate_hedge
 from ies_model.problem import Problem
 from ies_model.site import Site
 
 
-def formulate(site: Site, steps: int) -> Problem:
+def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
     problem = Problem(steps, site.horizon.step_hours)
     for name, component in site.components.items():
         problem.owner = name
@@ -27,5 +28,7 @@ def formulate(site: Site, steps: int) -> Problem:
     if site.certificates:
         problem.owner = "certificates"
         site.certificates.formulate(problem, site.mean_electric_load_kw)
+    if hedged:
+        formulate_hedge(site, problem)
     problem.finish()
     return problem

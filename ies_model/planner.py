@@ -13,6 +13,7 @@ from ies_model.component import load_name
 from ies_model.errors import PlanningError
 from ies_model.forecast import forecast_window
 from ies_model.formulation import formulate
+from ies_model.hedge import is_hedged
 from ies_model.highs import Highs, InfeasibleError
 from ies_model.marginal import marginal_costs
 from ies_model.plan import Plan
@@ -34,6 +35,7 @@ class Planner:
         self._site = site
         self._problem = formulate(site, _steps or site.horizon.steps)
         self._highs: Highs | None = None
+        self._hedged = False
 
     @property
     def model(self) -> linopy.Model:
@@ -45,6 +47,9 @@ class Planner:
         return self.plan_window(forecast_window(self._site, forecast, state or State()))
 
     def plan_window(self, window: Window) -> Plan:
+        if (hedged := is_hedged(window)) != self._hedged:  # a site that never hedges keeps the smaller model
+            self._problem = formulate(self._site, self._problem.steps, hedged=hedged)
+            self._highs, self._hedged = None, hedged
         try:
             return self._plan(window)
         except BaseException:
