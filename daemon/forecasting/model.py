@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 from daemon.forecasting.history import History, trailing_mean
 from daemon.forecasting.pattern import Pattern
 from ies_model.base import Array
+from ies_model.window import Window
 
 SHRINKAGE = 0.01
 REWEIGHTINGS = 4
@@ -39,7 +40,17 @@ class Model:
             # The first step is paid for by its absolute error. Later ones must add up to the right energy.
             fit = _least_absolute if lead == 1 else _ridge
             weights.append(fit(features, wanted, self.pattern.weights[origins]))
+            if lead == 1:
+                misses = np.abs(wanted - features @ weights[0])
+                hours, counts = minute[origins + 1] // 60, self.pattern.weights[origins]
+                self._misses = np.bincount(hours, counts * misses, 24) / (
+                    np.bincount(hours, counts, 24) + 1e-9
+                )
         self._weights = np.array(weights)  # [lead, feature]
+
+    def typical_errors(self, span: Window) -> Array:
+        """How far off a step's own cycle has been, at each step's hour of the day."""
+        return np.asarray(self._misses[span.local()[2] // 60])
 
     def forecast(self, recent: History) -> Array:
         """A value for each step after the latest known one. Those before it mean nothing."""

@@ -15,6 +15,7 @@ from daemon.settings import Settings
 from daemon.stores.base import Store
 from ies_model.base import Array, Fields
 from ies_model.calendar import DAY_S, HOUR_S, iso
+from ies_model.hedge import error_series
 from ies_model.state import State
 from ies_model.window import Window
 
@@ -135,22 +136,25 @@ class Forecasts:
         return recalled
 
     def for_horizon(self, now: int, warnings: list[str]) -> Fields:
-        """Each series of the model. NaN remains only where there is nothing to go on."""
+        """Each series of the model, and the errors to expect of built-in ones. NaN remains only where there
+        is nothing to go on."""
         span = self._span(now)
         recalled = self._recall(span)
-        series = {}
+        series, errors = {}, {}
         for name in self._settings.series:
             values = self._known(name, recalled)
             if np.isnan(values[self._horizon][-1]):
                 try:
                     values = self._continued(name, recalled, span, now, warnings)
+                    if is_builtin(self._settings, name) and (model := self._forecaster.model(name, now)):
+                        errors[name] = model.typical_errors(span)[self._horizon]
                 except Exception as error:  # the repairs below still give a plan
                     log.exception("forecaster failed")
                     warnings.append(f"forecast_failed: {name}: {type(error).__name__}: {error}")
             if np.isnan(values[self._horizon]).any():
                 values = self._repaired(name, values, span, warnings)
             series[name] = values[self._horizon]
-        return series
+        return series | error_series(self._settings, errors)
 
     def _continued(self, name: str, recalled: Fields, span: Window, now: int, warnings: list[str]) -> Array:
         """A series with iesd's own forecast after its last value, where it can make one."""

@@ -10,7 +10,6 @@ import numpy as np
 from daemon.simulation.score import Score, score
 from daemon.simulation.worth import Worth
 from ies_model.base import Array, Fields, clip
-from ies_model.caps import FIRST_HEADROOM, HEADROOM_GROWTH
 from ies_model.errors import PlanningError
 from ies_model.formulation import formulate
 from ies_model.highs import Highs, InfeasibleError
@@ -37,6 +36,7 @@ def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, 
     start = State(devices={name: DeviceState(soc=soc) for name, soc in levels.items()})
     own_site, own_window = _aiming_at_true_cost(site, rival), replace(window, state=start, cache={})
     problem = formulate(own_site, window.steps)
+    problem.caps.reset()
 
     def scored(values: Array) -> Score:
         fields = {
@@ -66,13 +66,16 @@ def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, 
 
 
 def _relaxed(site: Site, problem: Problem, window: Window) -> tuple[Highs, Array]:
-    """As in a plan, rules that cannot be kept are released one by one."""
-    problem.set_data(window, FIRST_HEADROOM * HEADROOM_GROWTH)
+    """As in a plan, caps that are in the way are raised, and rules that cannot be kept are released."""
+    problem.set_data(window)
     highs = Highs(problem)
     highs.load_data()
     try:
-        return highs, Search(problem, highs, site.solver, time.monotonic() + BOUND_LIMIT_S).relax().values
+        values = Search(problem, highs, site.solver, time.monotonic() + BOUND_LIMIT_S).relax().values
+        return _relaxed(site, problem, window) if problem.caps.widen(values) else (highs, values)
     except InfeasibleError:
+        if problem.caps.widen():
+            return _relaxed(site, problem, window)
         if window.released + 1 not in RELEASED:
             raise
         return _relaxed(site, problem, replace(window, released=window.released + 1))

@@ -41,6 +41,7 @@ def test_a_long_history_needs_no_forecast_service_and_the_error_is_recorded(make
     outcome = rig.run(T0)
     assert heat(outcome) == pytest.approx(wave(T0, 6), abs=5)
     assert (outcome.decision.source, forecast_codes(outcome)) == ("optimal", set())
+    assert 1 < outcome.window.series["error_kw.heat"].mean() < 3  # the history's noise is 2 kW
     rig.series(T0, "actual", heat=[100])
     rig.run(T0 + HOUR)
     assert rig.stored("forecast_error", "error", series="heat")[T0] == pytest.approx(heat(outcome)[0] - 100)

@@ -1,0 +1,53 @@
+"""How a plan allows for the errors of built-in forecasts."""
+
+import numpy as np
+import pytest
+
+from ies_model import Planner, Site, State
+from ies_model.hedge import error_series
+from tests.daemon.rig import T0
+
+STORE = {
+    "type": "storage",
+    "capacity_kwh": 1000,
+    "charge_max_kw": 500,
+    "discharge_max_kw": 500,
+    "soc_final": 0,
+}
+GRID = {"type": "supply", "carrier": "electricity", "import_max_kw": 500, "price": {"series": "price"}}
+
+
+def plans(devices, carrier, soc, prices):
+    """Without an error, with one of 20 kW, and without again, from one planner."""
+    loads = {carrier: {"demand_kw": 100}}
+    site = Site.model_validate({"horizon": {"hours": len(prices)}, "devices": devices, "loads": loads})
+    planner, state = Planner(site), State.model_validate({"devices": {"store": {"soc": soc}}})
+    plain = {"price": np.array(prices)}
+    hedged = plain | {f"error_kw.{carrier}": np.full(len(prices), 20.0)}
+    return [planner.plan_window(site.window(T0, len(prices), own, state)) for own in (plain, hedged, plain)]
+
+
+def test_a_battery_leaves_one_error_to_the_grid_where_its_energy_is_worth_nearly_as_much_later():
+    devices = {"grid": GRID | {"export_max_kw": 500}, "store": STORE | {"carrier": "electricity"}}
+    plain, hedged, again = plans(devices, "electricity", 0.1, [0.30, 0.29])
+    assert plain.devices["grid"]["import_kw"] == pytest.approx([0, 100])
+    assert hedged.devices["grid"]["import_kw"] == pytest.approx([20, 80])
+    assert hedged.cost.total == pytest.approx(20 * 0.30 + 80 * 0.29)  # the hedge itself is in no account
+    assert again.cost == plain.cost
+
+
+@pytest.mark.parametrize(("first_price", "level_kwh"), [(0.205, 60), (0.4, 0)])
+def test_a_tank_keeps_three_errors_in_reserve_unless_using_them_pays(first_price, level_kwh):
+    heat_pump = {"type": "heat_pump", "cop": 1, "heat_max_kw": 500}
+    devices = {"grid": GRID, "heat_pump": heat_pump, "store": STORE | {"carrier": "heat"}}
+    plain, hedged, _ = plans(devices, "heat", 0.1, [first_price, 0.2])
+    assert plain.devices["store"]["soc"][0] == pytest.approx(0)
+    assert hedged.devices["store"]["soc"][0] == pytest.approx(level_kwh / 1000)
+
+
+def test_the_errors_of_a_load_and_a_renewable_add_up_in_kw():
+    pv = {"type": "renewable", "available_kw": {"series": "sun", "scale": 2}}
+    loads = {"electricity": {"demand_kw": {"series": "power"}}}
+    site = Site.model_validate({"devices": {"grid": GRID, "pv": pv}, "loads": loads})
+    errors = {"power": np.array([30.0]), "sun": np.array([20.0]), "price": np.array([1.0])}
+    assert error_series(site, errors) == {"error_kw.electricity": pytest.approx([50])}
