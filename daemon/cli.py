@@ -1,6 +1,7 @@
 """The command line. A command's module is imported only when it runs, so `--help` is quick."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -117,6 +118,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may hold letters that the terminal's encoding lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     logs.configure(logging.INFO if arguments.command in ("run", "simulate") else logging.ERROR)
     try:
         code: int = import_module(f"daemon.commands.{arguments.command}").main(arguments)

@@ -1,5 +1,6 @@
 """Everything a site file can say: the model's `Site`, and how the daemon runs it."""
 
+import hashlib
 import os
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +11,8 @@ from pydantic import Discriminator, Field, FilePath, SecretStr, Tag, field_valid
 
 from ies_model.base import Label, Name, Number, Strict
 from ies_model.site import Site
+
+LONGEST_FOLDER = 200
 
 
 class StoreSettings(Strict):
@@ -209,7 +212,10 @@ class Settings(Site):
     @property
     def folder(self) -> Path:
         """The site's own state folder. Its name is escaped, so that no site name leads elsewhere."""
-        return self.state_dir.expanduser() / quote(self.name, safe="").replace(".", "%2E")[:250]
+        name = quote(self.name, safe="").replace(".", "%2E")
+        if len(name) > LONGEST_FOLDER:
+            name = f"{name[:100]}-{hashlib.sha256(name.encode()).hexdigest()}"
+        return self.state_dir.expanduser() / name
 
     @property
     def secrets(self) -> list[str]:

@@ -1,5 +1,6 @@
 """The types that all settings and results are made of."""
 
+import unicodedata
 from typing import Annotated, Any
 
 import numpy as np
@@ -29,7 +30,8 @@ class Strict(BaseModel):
 
 def _printable(name: str) -> str:
     # InfluxDB alters tags that hold control characters or backslashes, so they would not read back.
-    if not name.isprintable() or "\\" in name or name != name.strip():
+    has_control = any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in name)
+    if has_control or "\\" in name or name != name.strip():
         raise ValueError("a name may hold no backslash, control character or outer space")
     return name
 

@@ -55,6 +55,6 @@ def read_state(path: Path, site: Site) -> State:
         f"{path}: devices.{name}.{key} is not given, so it {defaults[key]}."
         for name, device in site.devices.items()
         for key in device.state_fields
-        if key in defaults and key not in content.get("devices", {}).get(name, {})
+        if key in defaults and content.get("devices", {}).get(name, {}).get(key) is None
     )
     return state

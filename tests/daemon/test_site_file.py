@@ -81,6 +81,11 @@ def test_relative_paths_belong_to_their_file_and_no_name_leaves_the_state_folder
     assert load('state_dir = "state"\nname = "../.."').folder.resolve().parent == tmp_path / "state"
 
 
+def test_long_names_get_folders_of_their_own(load):
+    folders = {load(f'name = "{"熱" * 90}{end}"').folder.name for end in "ab"}
+    assert [len(name) < 255 for name in folders] == [True, True]
+
+
 BANDS = "[devices.grid.price.bands]\na = {{ price = 1, hours = ['{}'] }}\nb = {{ price = 2, hours = ['{}'] }}"
 
 

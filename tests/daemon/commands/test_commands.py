@@ -174,3 +174,8 @@ def test_help_and_check_do_not_import_linopy(arguments):
         [sys.executable, "-X", "importtime", "-m", "daemon", *arguments], capture_output=True, text=True
     )
     assert (run.returncode, "structlog" in run.stderr, "linopy" in run.stderr) == (0, True, False)
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped():
+    run = iesd("check", SMALL, "--set", "name=Mühle", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (run.returncode, r"M\xfchle" in run.stdout) == (0, True)
