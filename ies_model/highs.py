@@ -25,6 +25,7 @@ OPTIONS = {
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
 }
+FEW_INTEGERS = 72
 Status = highspy.HighsModelStatus
 _STANDARD_OUTPUT = threading.Lock()
 
@@ -98,6 +99,10 @@ class Highs:
         self, integers: Array, start: Array | None, gap: float, time_limit_s: float
     ) -> Result | None:
         self._highs.setOptionValue("mip_rel_gap", gap)
+        # A small tree is searched sooner than it is pruned by strong branching and more cuts.
+        is_large = len(integers) > FEW_INTEGERS
+        self._highs.setOptionValue("mip_pscost_minreliable", 8 if is_large else 0)
+        self._highs.setOptionValue("mip_allow_cut_separation_at_nodes", is_large)
         return self._run(self.lower, self.upper, integers, time_limit_s, start)
 
     def _run(
