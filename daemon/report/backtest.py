@@ -27,7 +27,10 @@ def backtest_page(backtest: Backtest) -> Page:
     return Page(
         site.name,
         f"Backtest from {start} to {end} ({site.timezone})",
-        notices=[Notice(headline(backtest), _foresight(backtest), "good" if backtest.saving > 0 else "info")],
+        notices=[
+            Notice(headline(backtest), _foresight(backtest), "good" if backtest.saving > 0 else "info"),
+            *(Notice("", line) for line in _other_rule(backtest)),
+        ],
         figures=_key_figures(backtest),
         warnings=warnings(backtest),
         sections=[
@@ -52,9 +55,22 @@ def headline(backtest: Backtest) -> str:
 def _foresight(backtest: Backtest) -> str:
     if not backtest.forecast:
         return "Every series is taken as known a horizon ahead, which no real site has."
-    made = [f"{name} (with {', '.join(own)})" if own else name for name, own in backtest.forecast.items()]
+    by_helpers: dict[str, list[str]] = {}
+    for name, own in backtest.forecast.items():
+        by_helpers.setdefault(f" (with {', '.join(own)})" if own else "", []).append(name)
+    made = [", ".join(names) + helpers for helpers, names in by_helpers.items()]
     known = f" Taken as known a horizon ahead: {', '.join(backtest.known)}." if backtest.known else ""
     return f"Forecast by iesd from history: {'; '.join(made)}.{known}"
+
+
+def _other_rule(backtest: Backtest) -> list[str]:
+    if backtest.filling_rule is None:
+        return []
+    cost, currency = backtest.filling_rule.cost, backtest.settings.currency
+    return [
+        f"The rule's CHP follows the load. If yours runs at full load until the tank is full, the rule costs "
+        f"{number(cost)} {currency}, and iesd saves {number(cost - backtest.iesd.cost)} {currency}."
+    ]
 
 
 def assumptions(backtest: Backtest) -> list[str]:
@@ -63,9 +79,10 @@ def assumptions(backtest: Backtest) -> list[str]:
         _foresight(backtest),
         "The rule knows no price: a heat-led CHP with the tank, then the other units, cheapest first, and "
         "the battery for self-consumption. It shifts, substitutes and curtails no load.",
+        *_other_rule(backtest),
         "Hindsight is the optimum of one solve over the whole span."
         if backtest.hindsight_is_optimum
-        else "Hindsight is a lower bound, since the span is too large to solve exactly. Its other figures "
+        else "Hindsight is a lower bound, since the span was not solved exactly. Its other figures "
         "are only a guide.",
     ]
     if backtest.iesd.gained_kwh:

@@ -10,7 +10,7 @@ from daemon.settings import Settings
 from daemon.simulation.closed_loop import ClosedLoop, run_closed_loop
 from daemon.simulation.hindsight import run_hindsight
 from daemon.simulation.recording import Progress, Recording, no_progress
-from daemon.simulation.rule import merit_orders, run_rule
+from daemon.simulation.rule import has_tank_to_fill, merit_orders, run_rule
 from daemon.simulation.score import Score, score
 from daemon.simulation.worth import Worth
 from ies_model.calendar import iso
@@ -31,6 +31,7 @@ class Backtest:
     iesd: Score
     hindsight: Score
     hindsight_is_optimum: bool
+    filling_rule: Score | None  # the rule with a CHP that fills the tank, as some plants are set up
 
     @property
     def controllers(self) -> dict[str, Score]:
@@ -87,6 +88,7 @@ class Backtest:
             "to": iso(self.window.times[-1] + self.window.step_s),
             "steps": self.window.steps,
             "controllers": controllers,
+            "filling_rule": self.filling_rule and self.filling_rule.to_dict(),
             "captured": self.captured,
             "saving": {"cost": self.saving, "emitted_kg": self.saving_kg},
             "forecast": {
@@ -107,8 +109,15 @@ def run_backtest(settings: Settings, recording: Recording, progress: Progress = 
     worth = Worth(settings, window)
     loop = run_closed_loop(settings, recording, progress)
     iesd = score(settings, as_fields(loop.steps), window, worth)
-    rules = [run_rule(settings, window, order, progress) for order in merit_orders(settings, worth)]
-    rule = min((score(settings, fields, window, worth) for fields in rules), key=lambda own: own.cost)
+
+    def best_rule(fills_tank: bool) -> Score:
+        orders = merit_orders(settings, worth)
+        runs = (run_rule(settings, window, order, progress, fills_tank=fills_tank) for order in orders)
+        return min((score(settings, fields, window, worth) for fields in runs), key=lambda own: own.cost)
+
+    rule, filling = best_rule(False), best_rule(True) if has_tank_to_fill(settings) else None
     for _ in progress(range(1), "Solving with hindsight"):
         best = run_hindsight(settings, window, worth, iesd.fields)
-    return Backtest(settings, recording, window, worth, loop, rule, iesd, best.score, best.is_optimum)
+    return Backtest(
+        settings, recording, window, worth, loop, rule, iesd, best.score, best.is_optimum, filling
+    )

@@ -20,8 +20,8 @@ from ies_model.site import Site
 from ies_model.state import DeviceState, State
 from ies_model.window import Window
 
-MOST_EXACT_STEPS = 3000
-EXACT_LIMIT_S = 60
+MOST_EXACT_STEPS = 1500
+EXACT_LIMIT_S = 240
 BOUND_LIMIT_S = 3600
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from daemon.simulation.recording import Progress
 from daemon.simulation.worth import Worth
-from ies_model.base import NEGLIGIBLE, Fields
+from ies_model.base import LARGEST, NEGLIGIBLE, Fields
 from ies_model.component import OFFERS, WASTE_HEAT, Role
 from ies_model.operation import PASSES, Operation, Step, as_fields, imbalance_kw, state_after
 from ies_model.site import Site
@@ -41,8 +41,16 @@ def _is_cogenerated(site: Site, carrier: str) -> bool:
     return any(device.role(carrier) == Role.COGENERATION for device in site.devices.values())
 
 
-def run_rule(site: Site, window: Window, order: Order, progress: Progress) -> dict[str, Fields]:
-    rule, state, done = _Rule(site, window, order), window.state, []
+def has_tank_to_fill(site: Site) -> bool:
+    stored = [key for key in site.carriers for own in site.devices.values() if own.role(key) == Role.STORE]
+    return any(_is_cogenerated(site, carrier) for carrier in stored)
+
+
+def run_rule(
+    site: Site, window: Window, order: Order, progress: Progress, *, fills_tank: bool = False
+) -> dict[str, Fields]:
+    """With `fills_tank`, a running CHP gives all that the load and the tank can take."""
+    rule, state, done = _Rule(site, window, order, fills_tank), window.state, []
     for index in progress(range(window.steps), "Running the rule"):
         now = window.step(index, state)
         done.append(rule.step(now))
@@ -51,8 +59,8 @@ def run_rule(site: Site, window: Window, order: Order, progress: Progress) -> di
 
 
 class _Rule:
-    def __init__(self, site: Site, whole: Window, order: Order) -> None:
-        self._site, self._whole, self._order = site, whole, order
+    def __init__(self, site: Site, whole: Window, order: Order, fills_tank: bool) -> None:
+        self._site, self._whole, self._order, self._fills_tank = site, whole, order, fills_tank
         self._chps = {
             name: carrier
             for name, device in site.devices.items()
@@ -107,6 +115,9 @@ class _Rule:
             *plant.having(Role.RENEWABLE, carrier),
         ):
             plant.command(name, {})
+        if self._fills_tank and plant.having(Role.COGENERATION, carrier):
+            for name in stores:
+                plant.command(name, {"charge_kw": LARGEST})
         if any(plant.having(role, carrier) for role in (Role.COGENERATION, Role.RENEWABLE, Role.SUPPLY)):
             plant.adjust(carrier, [Role.COGENERATION, Role.STORE])
         else:  # no surplus will ever fill these stores, so they are kept at their level for peaks

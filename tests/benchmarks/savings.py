@@ -23,8 +23,10 @@ HELD_OUT = ["2023-06-19", "2023-10-16"]
 DATA = REFERENCE / "data/offenbach-2023.csv"
 
 
-def line(label, rule, iesd, hindsight):
-    return f"{label:10} {rule:9,.0f} {iesd:9,.0f} {hindsight:9,.0f} {(rule - iesd) / (rule - hindsight):9.1%}"
+def line(label, rule, iesd, hindsight, filling):
+    captured, against_filling = ((own - iesd) / (own - hindsight) for own in (rule, filling))
+    costs = f"{rule:9,.1f} {iesd:9,.1f} {hindsight:9,.1f}"
+    return f"{label:10} {costs} {captured:9.2%} {filling:12,.1f} {against_filling:9.2%}"
 
 
 def main():
@@ -39,11 +41,13 @@ def main():
     site = load_settings(ROOT / "tests/cases/offenbach.toml", Overrides([]))
     site = site.model_copy(update={"carbon": site.carbon.model_copy(update={"ladder": None})})
     settings, costs = for_backtest(site, arguments.forecast, list(data)), []
-    print(f"{'from':10} {'rule':>9} {'iesd':>9} {'hindsight':>9} {'captured':>9}")
+    print(
+        f"{'from':10} {'rule':>9} {'iesd':>9} {'hindsight':>9} {'captured':>9} {'filling rule':>12} {'captured':>9}"
+    )
     for day in HELD_OUT if arguments.held_out else FORTNIGHTS:
         start, started_s = int(pd.Timestamp(day, tz="UTC").timestamp()), time.process_time()
         result = run_backtest(settings, recording_of(settings, data, start, start + 14 * DAY_S))
-        costs.append([own.cost for own in result.controllers.values()])
+        costs.append([own.cost for own in (*result.controllers.values(), result.filling_rule)])
         kind = "optimum" if result.hindsight_is_optimum else "bound"
         print(line(day, *costs[-1]), f" {kind}, {time.process_time() - started_s:.0f} s of CPU", flush=True)
     print(line("together", *map(sum, zip(*costs, strict=True))))

@@ -155,7 +155,7 @@ def test_a_short_hole_is_repaired_and_the_output_says_so(backtest, tmp_path):
     code, out, _ = backtest(data)
     assert code == 0
     assert "heat has no usable value in 2 steps of the span, from 2024-03-12T05:00:00Z" in out
-    assert "Forecast by iesd from history: power; heat. Taken as known a horizon ahead: price." in out
+    assert "Forecast by iesd from history: power, heat. Taken as known a horizon ahead: price." in out
     assert "1 of 24 cycles were decided by safe_rule" in out
     assert (tmp_path / "iesd-backtest.html").exists()
 

@@ -69,6 +69,13 @@ def test_at_low_load_the_chp_cycles_on_the_tank_and_dumps_nothing(extra):
     assert score(site, fields, window, worth).dumped_kwh["heat"] == 0
 
 
+def test_a_chp_that_fills_the_tank_runs_at_full_load_while_there_is_room():
+    site, window, worth = plant("chp boiler tank", heat=[60, 60, 60])
+    filling = run_rule(site, window, merit_orders(site, worth)[0], no_progress, fills_tank=True)
+    assert filling["chp"]["heat_kw"] == pytest.approx([100, 70, 60])
+    assert rule(site, window, worth)["chp"]["heat_kw"] == pytest.approx([60, 60, 60])
+
+
 def test_the_battery_keeps_surplus_power_for_the_site():
     fields = rule(*plant("pv battery", pv=[280, 130, 130]))
     assert fields["grid"]["export_kw"] == pytest.approx([30, 0, 0])
