@@ -47,10 +47,15 @@ def _split(text: str, separator: str) -> Iterator[Row]:
             # A stray quote swallows the rows after it, with no complaint from the csv module.
             if reader.line_num > line and any(re.search(r"\n.*(\d:\d\d|\d{10})", cell) for cell in cells):
                 raise InputError(f"line {line}: a quotation mark is opened and not closed")
-            yield Row(line, [cell.strip() for cell in cells])
+            yield Row(line, _clean(cells))
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(f"line {line}: a cell is too long; is a quotation mark left open?") from None
+
+
+def _clean(cells: list[str]) -> list[str]:
+    # Portals write ="..." to keep Excel from reformatting a cell.
+    return [(cell[2:].rstrip('"') if cell.startswith('="') else cell).strip() for cell in cells]
 
 
 def _find_separator(sample: str) -> str:
@@ -61,7 +66,7 @@ def _find_separator(sample: str) -> str:
         rows = [
             next(csv.reader([line[:20_000]], delimiter=separator, skipinitialspace=True)) for line in lines
         ]
-        rows = [[cell.strip() for cell in row[:50]] for row in rows if len(row) > 1]
+        rows = [_clean(row[:50]) for row in rows if len(row) > 1]
         timed = [row for row in rows if any(map(is_time, row))]
         numeric = sum(any(map(is_number, row)) for row in timed or rows)
         # A space cuts the date from the clock in any file, so it counts only where nothing else works.

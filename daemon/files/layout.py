@@ -38,18 +38,35 @@ def find_table(
     rows: list[Row], sought: Collection[str], time_columns: Collection[str], notes: list[str]
 ) -> Table:
     header = find_header(rows[:SAMPLE_ROWS], sought, time_columns)
-    titles = [" ".join(row.cells).strip() for row in rows[: header.title_rows]]
-    for row, below in pairwise(rows[: header.title_rows]):  # titles may be a small table of their own
-        titles += [
-            f"Unit: {cell_at(below, i)}" for i, cell in enumerate(row.cells) if words.UNIT.are_all_of(cell)
-        ]
+    titles = _titles(rows[: header.title_rows])
     if titles:
         notes.append(f"The table starts on line {rows[header.title_rows].line}.")
     names, body = _read_body(rows[header.first_data_row :], header, notes)
     check_size(len(body), len(names), len(body) * len(names))
     columns = [list(cells) for cells in zip_longest(*(row.cells for row in body), fillvalue="")][: len(names)]
     columns += [[""] * len(body) for _ in names[len(columns) :]]
-    return Table(names, columns, [row.line for row in body], titles)
+    remarks = (*rows[: header.title_rows], *(row for row in rows[-50:] if row.line > body[-1].line))
+    return Table(_with_legend(names, remarks), columns, [row.line for row in body], titles)
+
+
+def _titles(rows: list[Row]) -> list[str]:
+    """The lines above the table. Where they are a small table themselves, its unit and zone come first."""
+    stated = [
+        f"{'Unit' if words.UNIT.are_all_of(cell) else 'Zone'}: {cell_at(below, i)}"
+        for row, below in pairwise(rows)
+        for i, cell in enumerate(row.cells)
+        if words.UNIT.are_all_of(cell) or words.ZONE.are_all_of(cell)
+    ]
+    return stated + [" ".join(row.cells).strip() for row in rows]
+
+
+def _with_legend(names: list[str], remarks: Collection[Row]) -> list[str]:
+    """The headers, with the units from lines such as "P: PV system power (W)"."""
+    entries = (" ".join(row.cells).lstrip("# ").partition(": ") for row in remarks)
+    units = {name: split_header(meaning.strip())[1] for name, _, meaning in entries}
+    return [
+        f"{name} ({units[name]})" if units.get(name) and not split_header(name)[1] else name for name in names
+    ]
 
 
 def find_header(rows: list[Row], sought: Collection[str], time_columns: Collection[str]) -> Header:
@@ -142,7 +159,8 @@ def _is_broken_data(row: Row, anchor: int) -> bool:
     cells = _beside(row, anchor)
     label = cell_at(row, anchor)
     is_header = words.TIME.occur_in(label) or _is_comment(row)
-    return bool(cells) and 2 * sum(map(is_number, cells)) > len(cells) and not is_header
+    numbers = sum(map(is_number, cells))
+    return (2 * numbers > len(cells) or (numbers > 0 and label[:1].isdigit())) and not is_header
 
 
 def _may_be_header(row: Row, anchor: int, width: int) -> bool:
@@ -161,9 +179,11 @@ def _names(rows: list[Row], best: int, first: int, anchor: int) -> list[str]:
     names = [" ".join(unicodedata.normalize("NFKC", cell).split()) for cell in rows[best].cells]
     above = rows[best - 1] if best else None
     if above and _is_unit_row(rows[best], anchor) and not cell_at(above, anchor):
-        names = [
-            f"{cell_at(above, i)} ({name})" if cell_at(above, i) else name for i, name in enumerate(names)
-        ]
+        stack = [above]
+        if best > 1 and list(map(bool, rows[best - 2].cells)) == list(map(bool, above.cells)):
+            stack.insert(0, rows[best - 2])  # a name, with its kind below
+        labels = (" ".join(cell_at(row, i) for row in stack).strip() for i in range(len(names)))
+        names = [f"{label} ({name})" if label else name for label, name in zip(labels, names, strict=True)]
     unit_rows = rows[best + 1 : first]
     if above and _is_unit_row(above, anchor) and len(_beside(above, anchor)) > 1:
         unit_rows.append(above)

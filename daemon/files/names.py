@@ -1,7 +1,7 @@
 """Which column is which series."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, count
 
@@ -61,11 +61,19 @@ def own_name(column: Column, taken: Collection[str]) -> str:
 
 
 def _chosen_by(header: str, columns: list[Column]) -> list[Column]:
+    sought = f" {plain_words(header)} "
+
+    def having(test: Callable[[str, str], bool], texts: Callable[[Column], Iterable[str]]) -> list[Column]:
+        return [c for c in columns if any(test(f" {plain_words(text)} ", sought) for text in texts(c))]
+
     return (
         [column for column in columns if header == column.header]
         or [column for column in columns if header == f"#{column.position + 1}"]
         or _closest(header, columns)
-        or [column for column in columns if plain_words(column.header).startswith(plain_words(header) + " ")]
+        # A row's label is an alias of its values only, and not of the serial number beside them.
+        or having(str.startswith, lambda column: column.aliases or [column.header])
+        or having(str.startswith, lambda column: [column.header])
+        or having(str.__contains__, lambda column: [column.header])
     )
 
 

@@ -66,7 +66,7 @@ def parse_numbers(
     for row, cell in enumerate(cells):
         if isinstance(cell, StoredNumber) or (point_is_known and _PLAIN.fullmatch(cell)):
             values[row] = float(cell)  # most cells, and much faster than the rest
-        elif cell.startswith("=") and not is_number(cell):
+        elif cell.startswith("="):
             raise InputError(
                 f"line {lines[row]}: {quoted(cell)} is not a number but a formula with no result; "
                 "open the file in a spreadsheet program and save it"
@@ -120,8 +120,6 @@ def _match(cell: str) -> re.Match[str] | None:
         cell = cell.translate(_FULL_WIDTH)
     if cell.startswith("(") and cell.endswith(")"):  # an accountant's minus
         cell = "-" + cell[1:-1]
-    elif cell.startswith('="'):  # keeps Excel from reformatting the cell
-        cell = cell[2:].rstrip('"')
     return _NUMBER.fullmatch(cell)
 
 

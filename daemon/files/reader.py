@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from daemon.files import delimited, workbook
 from daemon.files.layout import Table, find_table
@@ -111,8 +112,8 @@ class _TableReader:
         return _join(series)
 
     def _read_column(self, name: str, column: Column) -> "pd.Series[float]":
-        timeline = self._timeline(column.group)
-        lines = self.times.stamps.lines[self.groups[column.group]].tolist()
+        timeline, rows = self._timeline(column.group), self.groups[column.group]
+        lines = self.times.stamps.lines[rows].tolist()
         notes = [] if column.header == name else [f"{name} is column {quoted(column.header)}."]
         try:
             values, cell_units = parse_numbers(column.cells, lines, self.options.decimal, self.usual_mark)
@@ -121,6 +122,12 @@ class _TableReader:
             if is_bare and name not in self.options.units and not is_no_power(column.header):
                 unit = self._unit_from_title(name)
                 values = values * (unit.factor if unit else 1)
+            if unit and unit.is_energy and _is_coarser(known := ~np.isnan(values)):
+                notes.append(f"{name} has longer intervals than the table; its empty rows are left out.")
+                values, is_empty = values[known], ~known[known]
+                timeline = build_timeline(
+                    self.times, rows[known], is_empty, self.zone, self.options.stamps, notes
+                )
             series = to_series(name, column.header, values, unit, timeline, self.options, notes)
         except InputError as error:
             raise InputError(f"column {quoted(column.header)}: {error}") from None
@@ -150,6 +157,12 @@ class _TableReader:
                 self.times, self.groups[group], is_empty, self.zone, self.options.stamps, self.notes
             )
         return self.timelines[group]
+
+
+def _is_coarser(known: NDArray[np.bool_]) -> bool:
+    """Whether values come every so many rows, as hourly sums do in a table of quarter-hours."""
+    gaps = np.diff(np.flatnonzero(known))
+    return bool(len(gaps) >= 3 and gaps.min() > 1 and (gaps == np.median(gaps)).mean() > 0.9)
 
 
 def _join(series: "dict[str, pd.Series[float]]") -> pd.DataFrame:

@@ -55,6 +55,7 @@ def split_series(table: Table, times: TimeColumns, notes: list[str]) -> tuple[li
     keys = _find_keys(table, times, labels, texts)
     if keys:
         notes.append(f"Rows are split into series by {listed(headers[i] for i in keys)}.")
+    cells = [_without_tariff(column, times) if i in keys else column for i, column in enumerate(cells)]
     labels = sorted({*keys, *labels})
     values = [i for i in others if i not in labels and not (keys and i in texts)]
     numeric = [i for i in values if i not in texts]
@@ -108,6 +109,19 @@ def _find_keys(table: Table, times: TimeColumns, labels: list[int], texts: list[
             break
         keys.append(best)
     return sorted(keys)
+
+
+def _without_tariff(labels: list[str], times: TimeColumns) -> list[str]:
+    """The labels "Offtake Day" and "Offtake Night" are one series, if their intervals take turns."""
+    if np.isnat(times.stamps.ends).any():
+        return labels  # readings at instants may be those of two counters
+    parts = {label: label.rpartition(" ") for label in set(labels)}
+    stems = {
+        label: stem for label, (stem, _, last) in parts.items() if stem and words.TARIFF.are_all_of(last)
+    }
+    joined = [stems.get(label, label) for label in labels]
+    before, after = (pd.DataFrame({"wall": times.stamps.wall, "label": each}) for each in (labels, joined))
+    return joined if after.duplicated().sum() == before.duplicated().sum() else labels
 
 
 def _name(header: str, key: tuple[str, ...], labels: list[str], is_only: bool) -> tuple[str, tuple[str, ...]]:

@@ -22,7 +22,10 @@ _DATE = (
     rf"|\d\d?(?:st|nd|rd|th|\.)?[-/ ]?{_NAME}[-/, ]*(?:\d{{4}}|\d\d)"
     rf"|{_NAME}[- ]\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}}|\d{{4}}[-/ ]{_NAME}[-/ ]\d\d?"
 )
-_CLOCK = r"(?:\d\d?(?:[:.h]\d\d?(?:[:.]\d\d?(?:[.,]\d+)?)?)?|\d{4}|\d{6})(?:\s*[ap]\.?m\.?|\s?uhr|\s?h)?"
+# Austrian and German grid operators write the doubled hour as 2A:00 and 2B:00.
+_CLOCK = (
+    r"(?:\d\d?(?:(?:[ab]?:|[.h])\d\d?(?:[:.]\d\d?(?:[.,]\d+)?)?)?|\d{4}|\d{6})(?:\s*[ap]\.?m\.?|\s?uhr|\s?h)?"
+)
 _OFFSET = r"[+−-]\d\d?(?::?\d\d)?"
 _ZONE = rf"\s?\(?(?:(?:z|(?!to|bis)[a-z]{{2,5}})(?:{_OFFSET})?|{_OFFSET}(?: [a-z]{{3,5}})?)\)?"
 _WEEKDAY = r"(?:[^\W\d_]{2,10}\.?,?\s+)??"
@@ -87,7 +90,7 @@ def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, 
 
     is_open = any(_order_is_open(text) for text in set(dates))
     if is_open:
-        order = order or _find_order(dates, lines, has_clocks=len(set(clocks)) > 1)
+        order = order or _find_order(dates + end_dates, [*lines, *lines], has_clocks=len(set(clocks)) > 1)
         spelled = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
         notes.append(f"Dates are read as {spelled[order]}.")
 

@@ -55,23 +55,22 @@ def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColu
     notes.append(f"Times are from {' and '.join(quoted(headers[i]) for i in used)}.")
     mark_ends = _is_end(headers[used[-1]])
     positions = {i for i, kind in kinds.items() if kind not in ("hour", "minute") or not full}
+    order = options.date_order or _stated_order(header)
 
     periods = _periods(table, clock, kinds, options) if clock is not None else None
     if periods is not None:
-        midnights = parse_stamps(joined(day, None), table.lines, options.date_order, notes)
+        midnights = parse_stamps(joined(day, None), table.lines, order, notes)
         return _numbered(midnights, periods, header, positions, notes)
     cells = joined(day, clock)
     for position in [i for i, kind in kinds.items() if kind == "zone" and not _is_end(headers[i])][:1]:
         cells = [
             c if c.endswith(z) else f"{c} {z}" for c, z in zip(cells, table.columns[position], strict=True)
         ]
-    stamps = parse_stamps(cells, table.lines, options.date_order, notes)
+    stamps = parse_stamps(cells, table.lines, order, notes)
 
     end = next((i for i in (full or clocks)[1:] if _is_end(headers[i]) and headers[i] != "_stop"), None)
     if end is not None and not mark_ends:
-        ends = parse_stamps(
-            joined(end, None) if full else joined(day, end), table.lines, options.date_order, []
-        )
+        ends = parse_stamps(joined(end, None) if full else joined(day, end), table.lines, order, [])
         next_day = (ends.wall <= stamps.wall) & (not full)
         stamps = replace(stamps, ends=ends.wall + next_day * np.timedelta64(1, "D"))
     return TimeColumns(stamps, header, positions, mark_ends and bool(np.isnat(stamps.ends).all()))
@@ -122,6 +121,12 @@ def _kind(table: Table, position: int, named: Sequence[str]) -> str | None:
         if numbers.max() <= 100 and (is_named or words.HOUR.are_all_of(header)):
             return "hour"
     return None
+
+
+def _stated_order(header: str) -> str | None:
+    """The order that a pattern in the header gives, as in "Date (MM/DD/YYYY)"."""
+    patterns = {"dmy": r"dd\Wmm\Wyy", "mdy": r"mm\Wdd\Wyy"}
+    return next((order for order, pattern in patterns.items() if re.search(pattern, header.lower())), None)
 
 
 def _is_end(header: str) -> bool:

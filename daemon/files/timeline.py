@@ -97,7 +97,8 @@ def _closes_days(stamps: Stamps) -> bool:
 def _looks_shifted(stamps: Stamps) -> bool:
     first, last = stamps.wall[0], stamps.wall[-1]
     one_step_in = first - first.astype("datetime64[D]") == usual_step(stamps.wall)
-    return bool(one_step_in and last == last.astype("datetime64[D]") and not (stamps.zones != "").all())
+    is_utc = stamps.zones[0] in ("Z", "+00:00")  # as programs write forecasts, from any time of day
+    return bool(one_step_in and last == last.astype("datetime64[D]") and not is_utc)
 
 
 def _ends_to_utc(stamps: Stamps, zone: Zone, is_empty: NDArray[np.bool_], notes: list[str]) -> Times:

@@ -30,7 +30,7 @@ class Words:
 _TIME = (
     r"(?:date)?time(?! zone)(?:stamp)?|ts|\w*date|day|year|hours?|period|epoch|unix\w*|mtu|start|von|from|utc"
     r"|last changed|\w*zeit(?:punkt|stempel|raum)?|\w*datum|jahr|stunde|heure|fecha|hora|data|ora|tijd|tid"
-    r"|时间|日期"
+    r"|时间|日期|dd mm yy(?:yy)?|mm dd yy(?:yy)?"
 )
 TIME = Words(_TIME)
 # Stricter, for columns of numbers: "Day-ahead load" is no time, even where 45000 MW looks like Excel's 2023.
@@ -57,6 +57,7 @@ COUNTER = Words(
 )
 UNIT = Words(r"units?|unit of measure(?:ment)?|uom|(?:mass)?einheit|unite|unidad|eenheid")
 VALUE = Words(r"(?:read )?values?|val|state|wert|messwert|valeur|valor|waarde|quantity|reading|usage|volume")
+TARIFF = Words(r"day|night|dag|nacht|tag|jour|nuit|ht|nt")
 # Columns that say which series a row of a long table belongs to.
 LABEL = Words(
     r"name|field|measurement|series|variable|metric|parameter"

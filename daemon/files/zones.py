@@ -29,6 +29,8 @@ _REGIONS = {
     "CDT|CPT": "America/Chicago",
     "PDT|PPT": "America/Los_Angeles",
 }
+# PVGIS and the German weather service write UTC, and do not say so.
+_ALWAYS_UTC = re.compile(r"\b(?:PVGIS|MESS_DATUM)\b")
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,12 @@ def choose_zone(option: str | None, header: str, titles: list[str], site: str) -
         return Zone(stated, "as the header says")
     for title in titles:
         # "Exported 2024-01-15 10:00 UTC" says nothing about the rows.
-        about_rows = re.search(r"(?i)zone|\btimes?(stamps?)? (are|in)\b|zeit(en|angaben)", title)
-        if about_rows and (stated := _stated_zone(title)):
+        about_rows = re.search(r"(?i)zone|\btimes?(stamps?)? (are|in|reference)\b|zeit(en|angaben)", title)
+        own = re.search(rf"\b{re.escape(header)} in \S+", title)  # "time in UTC, local_time in Asia/Tokyo"
+        if (own or about_rows) and (stated := _stated_zone(own[0] if own else title)):
             return Zone(stated, "as the title says")
+    if source := _ALWAYS_UTC.search(" ".join([header, *titles])):
+        return Zone(UTC, f"as in all files with {source[0]}; --timezone changes that")
     return Zone(_named_zone(site), "the site's zone; --timezone changes that", is_assumed=True)
 
 
@@ -63,6 +68,10 @@ def _named_zone(name: str) -> tzinfo:
 
 
 def _stated_zone(text: str) -> tzinfo | None:
+    if bare := re.fullmatch(r"Zone: ([+-]?\d{1,5}(?:\.\d+)?)", text):
+        east = float(bare[1])  # weather services give hours or seconds
+        east_s = east * 3600 if abs(east) <= 14 else east
+        return timezone(timedelta(seconds=east_s)) if east_s % 900 == 0 and abs(east_s) <= 14 * 3600 else None
     for name in re.findall(r"\b[A-Z][a-z]+/[A-Z]\w+(?:/\w+)?", text):
         try:
             return ZoneInfo(name)
@@ -76,7 +85,7 @@ def _stated_zone(text: str) -> tzinfo | None:
     for names, region in _REGIONS.items():
         if re.search(rf"\b(?:{names})\b", text):
             return ZoneInfo(region)
-    name = re.search(r"\b(?:UTC|GMT|EST|PST|MST|AEST|JST)\b", text)
+    name = re.search(r"\b(?:UTC?|GMT|EST|PST|MST|AEST|JST)\b", text)
     return timezone(timedelta(hours=_HOURS_EAST[name[0]])) if name else None
 
 
