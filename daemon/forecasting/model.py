@@ -3,14 +3,10 @@
 How much of an error lasts is learnt too, for each lead up to a day.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
-
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from daemon.forecasting.history import History, trailing_mean
+from daemon.forecasting.library import learning
 from daemon.forecasting.pattern import Pattern
 from ies_model.base import Array
 from ies_model.window import Window
@@ -22,7 +18,7 @@ IDLE_SHARE = 0.002  # of the highest value
 
 class Model:
     def __init__(self, history: History) -> None:
-        with _learning():
+        with learning():
             self.pattern = Pattern(history)
         sizes = np.abs(history.values)
         self._small = 0.2 * float(np.nanmean(sizes)) or 1.0  # keeps a ratio of errors finite at night
@@ -62,20 +58,6 @@ class Model:
             forecast[steps] += (features * self._weights[: len(steps)]).sum(axis=1)
         forecast[np.isin(recent.span.local()[2], self._idle_minutes)] = 0
         return np.asarray(np.maximum(forecast, np.nanmin(recent.values, initial=min(self._least, 0))))
-
-
-@contextmanager
-def _learning() -> Iterator[None]:
-    """On so little data, threads and checks of the arguments take longer than the work."""
-    from sklearn import config_context
-
-    with _thread_pools().limit(limits=1), config_context(assume_finite=True, skip_parameter_validation=True):
-        yield
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 class _Errors:

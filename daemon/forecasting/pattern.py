@@ -21,7 +21,7 @@ class Pattern:
     """Each fold leaves out every fourth day, so that the history has estimates made without seeing it."""
 
     def __init__(self, history: History) -> None:
-        # Imported here, since they take memory that a site with a forecast service need not spend.
+        """Call it within `library.learning`."""
         from sklearn.linear_model import Ridge
         from sklearn.tree import ExtraTreeRegressor
 

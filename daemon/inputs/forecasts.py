@@ -11,8 +11,9 @@ from daemon.forecasting.profiles import daily_profile, interpolated, profile_for
 from daemon.inputs import sources
 from daemon.inputs.plausibility import ambiguity, refusals, series_values
 from daemon.journal import Journal
+from daemon.logs import redacted
 from daemon.settings import Settings
-from daemon.stores.base import Store
+from daemon.stores.base import Store, StoreError
 from ies_model.base import Array, Fields
 from ies_model.calendar import DAY_S, HOUR_S, iso
 from ies_model.hedge import error_series
@@ -103,8 +104,11 @@ class Forecasts:
             if (is_builtin(settings, name) or np.isnan(read[f"forecast.{name}"][self._horizon][-1]))
             and self._forecaster.wants_history(name, now)
         ]
-        if learners:
-            self._read_histories(store, learners, now)
+        try:
+            if learners:
+                self._read_histories(store, learners, now)
+        except StoreError as error:  # so long a request may time out on a store that answers all others
+            warnings.append(f"forecast_history: the history of {', '.join(learners)} was not read: {error}")
 
     def _read_histories(self, store: Store, names: list[str], now: int) -> None:
         helpers = {name: self._settings.of_series(name).regressors for name in names}
@@ -150,7 +154,7 @@ class Forecasts:
                         errors[name] = model.typical_errors(span)[self._horizon]
                 except Exception as error:  # the repairs below still give a plan
                     log.exception("forecaster failed")
-                    warnings.append(f"forecast_failed: {name}: {type(error).__name__}: {error}")
+                    warnings.append(redacted(f"forecast_failed: {name}: {type(error).__name__}: {error}"))
             if np.isnan(values[self._horizon]).any():
                 values = self._repaired(name, values, span, warnings)
             series[name] = values[self._horizon]

@@ -41,9 +41,7 @@ def main():
     site = load_settings(ROOT / "tests/cases/offenbach.toml", Overrides([]))
     site = site.model_copy(update={"carbon": site.carbon.model_copy(update={"ladder": None})})
     settings, costs = for_backtest(site, arguments.forecast, list(data)), []
-    print(
-        f"{'from':10} {'rule':>9} {'iesd':>9} {'hindsight':>9} {'captured':>9} {'filling rule':>12} {'captured':>9}"
-    )
+    print("from            rule      iesd hindsight  captured filling rule  captured")
     for day in HELD_OUT if arguments.held_out else FORTNIGHTS:
         start, started_s = int(pd.Timestamp(day, tz="UTC").timestamp()), time.process_time()
         result = run_backtest(settings, recording_of(settings, data, start, start + 14 * DAY_S))

@@ -92,6 +92,20 @@ def test_history_costs_one_request_a_day(make_rig, monkeypatch):
     assert counts == [3, 3, 4, 3]
 
 
+def test_a_history_too_long_for_the_store_leaves_the_other_reads_alone(make_rig, monkeypatch):
+    rig = with_history(make_rig(BUILTIN), 20)
+    read, too_early = rig.store.read, T0 - 50 * 24 * HOUR
+
+    def read_little(queries):
+        is_long = any(own.measurement == "actual" and (own.start or T0) < too_early for own in queries)
+        return store_is_down() if is_long else read(queries)
+
+    monkeypatch.setattr(rig.store, "read", read_little)
+    outcome = rig.run(T0)
+    assert outcome.decision.source == "optimal"
+    assert codes(outcome) == {"forecast_history", "forecast_short_history"}
+
+
 def test_a_fault_in_the_forecaster_costs_only_its_accuracy(make_rig, monkeypatch):
     monkeypatch.setattr("daemon.forecasting.forecaster.Model", lambda history: 1 / 0)
     outcome = with_history(make_rig(BUILTIN), 20).run(T0)

@@ -1,5 +1,7 @@
 """The forecasts themselves, on series whose rule is known."""
 
+import subprocess
+import sys
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -99,3 +101,16 @@ def test_the_profile_adds_the_latest_error_which_halves_in_three_hours():
 
 def test_the_profile_of_a_single_value_is_that_value():
     assert profile_forecast(history([70, np.nan, np.nan])).tolist() == [70, 70, 70]
+
+
+def test_the_service_loads_scikit_learn_only_to_learn_and_never_pandas():
+    script = """
+import sys, zoneinfo, numpy as np, daemon.cycle
+from daemon.forecasting.model import History, Model, Window
+print("sklearn" in sys.modules)
+steps = np.arange(400)
+Model(History(Window(3600 * steps, 3600, zoneinfo.ZoneInfo("UTC"), {}, None, 1), np.sin(steps), {}))
+print("sklearn" in sys.modules, "pandas" in sys.modules)
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.stdout.split() == ["False", "True", "False"], run.stderr
