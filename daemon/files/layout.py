@@ -11,6 +11,7 @@ from daemon.files import words
 from daemon.files.names import match_rank
 from daemon.files.numbers import is_missing, is_number
 from daemon.files.rows import SAMPLE_ROWS, Row, cell_at, check_size, quoted
+from daemon.files.side_by_side import choose_table, only_columns
 from daemon.files.stamps import is_clock, is_time
 from daemon.files.units import is_unit, split_header
 from ies_model.errors import InputError
@@ -38,6 +39,9 @@ def find_table(
     rows: list[Row], sought: Collection[str], time_columns: Collection[str], notes: list[str]
 ) -> Table:
     header = find_header(rows[:SAMPLE_ROWS], sought, time_columns)
+    if kept := choose_table(rows[header.first_data_row :], header.cells, time_columns):
+        rows = only_columns(rows, kept)
+        header = find_header(rows[:SAMPLE_ROWS], sought, time_columns)
     titles = _titles(rows[: header.title_rows])
     if titles:
         notes.append(f"The table starts on line {rows[header.title_rows].line}.")

@@ -110,6 +110,8 @@ def to_series(
         notes.append(
             f"{name} is a counter in {unit.name}, converted to mean kW; --per-interval changes that."
         )
+        if line.is_stated and not np.isnat(lengths).any():
+            instants = starts + lengths  # an interval's reading includes its energy
         return counter_to_kw(instants[known], values[known], name, notes)
     _check_stamps(line, True, notes)
     if np.isnat(lengths).any():
@@ -166,6 +168,10 @@ def _refuse_hidden_counter(name: str, header: str, values: Floats, shape: str | 
 
 
 def _check_stamps(line: Timeline, is_energy: bool, notes: list[str]) -> None:
+    if np.isnat(line.starts).any():
+        raise InputError(
+            "its stamps end intervals of unknown length; add evenly spaced rows, or --stamps start"
+        )
     if not line.may_be_ends:
         return
     doubt = "stamps run from one step after midnight to midnight, as if each ended its interval"

@@ -47,6 +47,9 @@ def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColu
         return [f"{d} {c}" for d, c in zip(dates, _clocks(table, clock, kinds), strict=True)]
 
     full, dates, clocks = having("stamp"), having("date") or having("year"), having("clock") or having("hour")
+    if not clocks and all(_is_end(headers[i]) for i in full):
+        # Days from 00:00 to 23:59 start at what looks like a bare date.
+        full = [i for i in having("date") if words.START.occur_in(headers[i])] or full
     if not full and not dates:
         raise InputError(f"has no column of dates among {listed(headers)}; name it with --time-column")
     day, clock = (full or dates)[0], None if full or not clocks else clocks[0]
@@ -68,8 +71,10 @@ def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColu
         ]
     stamps = parse_stamps(cells, table.lines, order, notes)
 
-    end = next((i for i in (full or clocks)[1:] if _is_end(headers[i]) and headers[i] != "_stop"), None)
-    if end is not None and not mark_ends:
+    like_start = [i for i, kind in kinds.items() if kind == ("stamp" if full else "clock") and i not in used]
+    ending = [i for i in like_start if _is_end(headers[i]) and headers[i] != "_stop"]
+    end = max(ending, key=lambda i: (i in allowed, _preference(table, i)), default=None)
+    if end is not None and not mark_ends and (full or clocks):
         ends = parse_stamps(joined(end, None) if full else joined(day, end), table.lines, order, [])
         next_day = (ends.wall <= stamps.wall) & (not full)
         stamps = replace(stamps, ends=ends.wall + next_day * np.timedelta64(1, "D"))

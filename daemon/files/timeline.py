@@ -24,8 +24,8 @@ class Timeline:
 
     rows: NDArray[np.intp]  # within the group
     lines: NDArray[np.int64]
-    instants: Times  # as stamped, which is when a counter was read
-    starts: Times
+    instants: Times  # as stamped
+    starts: Times  # NaT where a stamp ends an interval of unknown length
     lengths: Spans  # NaT where the file does not show it
     is_stated: bool  # the file gives intervals, not instants
     may_be_ends: bool  # stamps were taken as starts, but whole days would come out if they were ends
@@ -59,10 +59,6 @@ def build_timeline(
         raise InputError("has no rows of data")
     stamps, instants = stamps.take(order), instants[order]
     lengths = _lengths(stamps, instants, zone, at_end)
-    if at_end and np.isnat(lengths).any():
-        raise InputError(
-            "its stamps end intervals of unknown length; add evenly spaced rows, or --stamps start"
-        )
     if len(instants) > 2 and np.isnat(lengths).any():
         notes.append("The rows are not evenly spaced.")
     may_be_ends = is_open and not stated and not at_end and _looks_shifted(stamps)

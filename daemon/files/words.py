@@ -36,7 +36,9 @@ TIME = Words(_TIME)
 # Stricter, for columns of numbers: "Day-ahead load" is no time, even where 45000 MW looks like Excel's 2023.
 ONLY_TIME = Words(rf"(?:(?:{_TIME}|stamp|end|local|mess|interval|excel|serial|in|[mun]?s|seconds)\b ?)+")
 START = Words(r"start\w*|from|begin\w*|von|ab|anfang|debut|van|inicio|desde|fra")
-END = Words(r"end|ending|ends|end(?:time|date|zeit\w*|datum)|to|until|stop|bis|ende|fin|tot|hasta|til|he")
+END = Words(
+    r"end|ending|ends|end(?:time|date|zeit\w*|datum)|to|until|stop|bis|ende|fin|tot|hasta|til|he|ablesezeit(?:punkt)?"
+)
 HOUR = Words(
     r"(?:delivery |trading |settlement ?)?"
     r"(?:hours?|hr|he|stunde|heure|hora|ora|uur|godzina|periodo?|interval)"

@@ -113,3 +113,54 @@ def test_two_rows_of_names_above_the_units(read):
     text += "15.01.2024 07:00;5;500\n15.01.2024 08:00;7;600\n"
     frame = read(text, columns={"pv": "Power", "load": "Yield"}).frame
     assert frame.iloc[0].to_dict() == {"load": 2, "pv": 0.5}
+
+
+def test_a_counter_beside_an_interval_was_read_at_its_end(read):
+    rows = [(6, 2, 102), (7, 3, 105), (8, 1, 106)]
+    text = "Start;Ende;load (kWh);Zählerstand (kWh)\n"
+    text += "".join(f"15.01.2024 {h}:00;15.01.2024 {h + 1}:00;{used};{total}\n" for h, used, total in rows)
+    assert read(text).frame.iloc[1:].to_dict("list") == {"load": [3, 1], "zahlerstand": [3, 1]}
+
+
+def test_the_time_of_a_reading_ends_its_interval(read):
+    text = "Ablesezeitpunkt;load (kWh)\n15.01.2024 07:00;3\n15.01.2024 08:00;2\n"
+    assert start(read(text)) == "2024-01-15 05:00"
+
+
+def test_only_a_counter_may_have_uneven_ends(read):
+    days = {1: 0, 2: 24, 4: 72, 7: 144, 11: 240, 16: 360}
+    text = "Ablesezeitpunkt;load (kWh)\n" + "".join(f"{day}.01.2024;{total}\n" for day, total in days.items())
+    assert read(text, counters=("load",)).frame["load"].tolist() == [1] * 5
+    with pytest.raises(InputError, match="intervals of unknown length"):
+        read(text, units={"load": "kW"})
+
+
+def test_tables_side_by_side_are_read_one_at_a_time(read):
+    text = (
+        "Energy (kWh);;;Energy (kWh);;\nFROM;TO;VALUE;FROM;TO;VALUE\n"
+        "15.01.2024 00:00;15.01.2024 23:59;48;20.01.2024 07:00;20.01.2024 07:14;3\n"
+        "16.01.2024 00:00;16.01.2024 23:59;36;20.01.2024 07:15;20.01.2024 07:29;2\n"
+        ";;;20.01.2024 07:30;20.01.2024 07:44;4\n"
+    )
+    with pytest.raises(InputError, match=r"side by side.*--time-column '#1' or --time-column '#4'"):
+        read(text)
+    days, quarters = (read(text, time_columns=(column,)) for column in ("#1", "#4"))
+    assert (start(days), days.frame["value"].tolist()) == ("2024-01-14 23:00", [2, 1.5])
+    assert (start(quarters), quarters.frame["value"].tolist()) == ("2024-01-20 06:00", [12, 8, 16])
+
+
+def test_a_start_named_by_option_keeps_its_end(read):
+    text = "From;To;load (kWh)\n15.01.2024 07:00;15.01.2024 07:15;3\n15.01.2024 09:00;15.01.2024 09:15;2\n"
+    assert read(text, time_columns=("From",)).frame["load"].tolist() == [12, 8]
+
+
+def test_days_that_end_at_23_59(read):
+    result = read(
+        "From;To;load (kWh)\n15.01.2024 00:00;15.01.2024 23:59;48\n16.01.2024 00:00;16.01.2024 23:59;36\n"
+    )
+    assert (start(result), result.frame["load"].tolist()) == ("2024-01-14 23:00", [2, 1.5])
+
+
+def test_tables_side_by_side_with_the_same_times_are_one(read):
+    text = "time,load,time,pv\n2024-01-15 07:00,1,2024-01-15 07:00,2\n"
+    assert read(text).frame.iloc[0].to_dict() == {"load": 1, "pv": 2}

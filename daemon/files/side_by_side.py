@@ -1,0 +1,30 @@
+"""Tables that stand side by side, each with its own times."""
+
+from collections.abc import Collection
+from itertools import pairwise
+
+from daemon.files.names import find_position
+from daemon.files.rows import Row, cell_at, filled_rows, quoted
+from daemon.files.stamps import is_time
+from ies_model.errors import InputError
+
+
+def choose_table(body: list[Row], headers: list[str], time_columns: Collection[str]) -> range | None:
+    """The columns of the table that --time-column names, or None if all columns share their times."""
+    timed = [i for i, header in enumerate(headers) if header and is_time(cell_at(body[0], i))]
+    starts = [i for i in timed if headers[i] == headers[timed[0]]]
+    if len(starts) < 2 or all(len({cell_at(row, i) for i in starts} - {""}) < 2 for row in body):
+        return None
+    named = {find_position(name, headers) for name in time_columns}
+    for start, stop in pairwise([0, *starts[1:], len(headers)]):
+        if named and named <= set(range(start, stop)):
+            return range(start, stop)
+    choices = " or ".join(f"--time-column '#{start + 1}'" for start in starts[:10])
+    raise InputError(
+        f"has tables side by side, each with its own {quoted(headers[starts[0]])}; choose one with {choices}"
+    )
+
+
+def only_columns(rows: list[Row], kept: range) -> list[Row]:
+    """Empties the other columns, so that #N still counts as in the file."""
+    return filled_rows(Row(row.line, [""] * kept.start + row.cells[kept.start : kept.stop]) for row in rows)
