@@ -4,11 +4,13 @@ A window asks for them with a series `error_kw.<carrier>`: the typical error of 
 
 - A grid closes the balance, and buys dearer than it sells. With the exchange planned at zero, an error
   costs either way. So within one error of zero, a third of that spread is taken off each direction.
+- A demand charge is paid on the worst step, so imports count as three errors higher towards the peak.
 - Without a grid the stores close it, which they cannot when empty or full. So a level within three
   errors of either end pays a little each hour.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 
 ERROR = "error_kw."
 SPREAD_SHARE = 1 / 3
+PEAK_MARGIN_ERRORS = 3
 RESERVE_HOURS = 3  # of the typical error
 LARGEST_RESERVE = 0.15  # of a store's band, at each end
 RESERVE_COST_SHARE = 0.1  # of the cheapest supply's price, per kWh and hour
@@ -64,6 +67,8 @@ def formulate_hedge(site: Site, problem: "Problem") -> None:
 
     for name, device in site.devices.items():
         problem.owner, variables = name, problem.fields[name]
+        if peak := problem.rows.get(f"{name}.peak"):
+            problem.bind(peak.rhs, partial(_below_peak_kw, supplies[name]))
         for carrier in site.carriers:
             if supplies.get(name) == carrier and "export_kw" in variables:
                 _soften_spread(site, problem, device, carrier)
@@ -73,6 +78,10 @@ def formulate_hedge(site: Site, problem: "Problem") -> None:
 
 def _error_kw(carrier: str, window: Window) -> Array:
     return window.series.get(ERROR + carrier, np.zeros(window.steps))
+
+
+def _below_peak_kw(carrier: str, window: Window) -> Array:
+    return -PEAK_MARGIN_ERRORS * _error_kw(carrier, window)
 
 
 def _rate(device: Component, account: str, field: str, window: Window) -> Array:

@@ -36,6 +36,15 @@ def test_a_battery_leaves_one_error_to_the_grid_where_its_energy_is_worth_nearly
     assert again.cost == plain.cost
 
 
+def test_imports_stay_three_errors_below_a_peak_that_is_charged_anyway():
+    grid = GRID | {"demand_charge": {"price_per_kw": 9, "expected_peak_kw": 180}}
+    plain, hedged, _ = plans(
+        {"grid": grid, "store": STORE | {"carrier": "electricity"}}, "electricity", 0, [0.1, 0.3]
+    )
+    assert plain.devices["grid"]["import_kw"] == pytest.approx([180, 20])
+    assert hedged.devices["grid"]["import_kw"] == pytest.approx([120, 80])
+
+
 @pytest.mark.parametrize(("first_price", "level_kwh"), [(0.205, 60), (0.4, 0)])
 def test_a_tank_keeps_three_errors_in_reserve_unless_using_them_pays(first_price, level_kwh):
     heat_pump = {"type": "heat_pump", "cop": 1, "heat_max_kw": 500}
