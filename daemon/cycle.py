@@ -1,12 +1,12 @@
 """One cycle: read, book, decide, write. The service, the demo and the backtest all run this."""
 
 import math
-import sqlite3
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+import numpy as np
 import structlog
 
 from daemon.decision import Decision, Schedule, decide
@@ -25,6 +25,7 @@ from daemon.stores.base import Points, QueryError, Store, StoreError
 from ies_model.accounts import with_derived
 from ies_model.calendar import DAY_S, iso
 from ies_model.operation import as_fields, step_of
+from ies_model.state import State
 from ies_model.window import Window
 
 log = structlog.get_logger(__name__)
@@ -49,22 +50,17 @@ class Cycle:
             with _timed(seconds, "read"):
                 reader.attempt(lambda: self._forecasts.refresh(self.store, now, warnings))
                 measured = reader.attempt(lambda: read_telemetry(settings, self.store, now, warnings))
-                series = self._forecasts.for_horizon(now, warnings)
-                last_plan, last = (
-                    Schedule.recall(self.journal, key) for key in ("last_plan", "last_decision")
-                )
-                plant = combine(
-                    settings,
-                    measured or {},
-                    last.predicted(settings, start) if last else PlantState(),
-                    now,
-                    warnings,
-                )
+                unknown = {name: np.full(settings.horizon.steps, np.nan) for name in settings.series}
+                series = reader.local(lambda: self._forecasts.for_horizon(now, warnings)) or unknown
+                last_plan = reader.local(lambda: Schedule.recall(self.journal, "last_plan"))
+                plant = reader.local(
+                    lambda: combine(settings, measured or {}, self._predicted(start), now, warnings)
+                ) or combine(settings, measured or {}, PlantState(), now, warnings)
             with _timed(seconds, "ledger"):
                 reader.attempt(lambda: self.ledger.update(self.store, now, warnings))
-                state = self.ledger.state(
-                    plant.devices, now, last_plan.rates if last_plan else (0, 0), warnings
-                )
+                rates = last_plan.rates if last_plan else (0, 0)
+                state = reader.local(lambda: self.ledger.state(plant.devices, now, rates, warnings))
+                state = state or State(devices=plant.devices)
             with _timed(seconds, "solve"):
                 window = settings.window(start, settings.horizon.steps, series, state)
                 decision = decide(settings, window, plant.unknown, self._solve, last_plan)
@@ -76,6 +72,10 @@ class Cycle:
             self._write(outcome, plant)
         return outcome
 
+    def _predicted(self, start: int) -> PlantState:
+        last = Schedule.recall(self.journal, "last_decision")
+        return last.predicted(self.settings, start) if last else PlantState()
+
     def _write(self, outcome: Outcome, plant: PlantState) -> None:
         setpoints = (
             [] if self.settings.advisory else setpoint_points(self.settings, outcome.decision, outcome.start)
@@ -85,7 +85,7 @@ class Cycle:
                 with self.journal.transaction():
                     self.journal.queue(setpoints)
                     self._record(outcome, plant)
-            except sqlite3.Error:  # a full disk fails the cycle, but the plant still gets its setpoints
+            except Exception:  # a full disk, say, fails the cycle, but the plant still gets its setpoints
                 self.publish(setpoints)
                 self.store.write(setpoints)
                 raise
@@ -119,7 +119,7 @@ class Cycle:
                 )
             ]
         )
-        schedule = _schedule(outcome, plant).model_dump()
+        schedule = _schedule(outcome, plant, settings.advisory).model_dump()
         journal.remember("last_decision", schedule)
         if decision.plan:
             journal.remember("last_plan", schedule)
@@ -143,8 +143,12 @@ class _Reader:
         self._warnings, self._store_is_down = warnings, False
 
     def attempt(self, read: Callable[[], T]) -> T | None:
+        """A read from the store."""
+        return None if self._store_is_down else self.local(read)
+
+    def local(self, read: Callable[[], T]) -> T | None:
         try:
-            return None if self._store_is_down else read()
+            return read()
         except StoreError as error:
             self._store_is_down = not isinstance(error, QueryError)  # spare the others the same wait
             self._warnings.append(f"store_unreadable: going on from the last inputs: {error}")
@@ -176,7 +180,7 @@ def _issued(settings: Settings, decision: Decision, window: Window) -> Issued:
     return Issued(start=start, end=start + window.step_s, series=series, quantities=_known(quantities))
 
 
-def _schedule(outcome: Outcome, plant: PlantState) -> Schedule:
+def _schedule(outcome: Outcome, plant: PlantState, advisory: bool) -> Schedule:
     plan, window, rates = outcome.decision.plan, outcome.window, (0.0, 0.0)
     if plan:
         certificates, hours = plan.accounts.certificates, window.steps * window.step_hours
@@ -186,7 +190,7 @@ def _schedule(outcome: Outcome, plant: PlantState) -> Schedule:
         )
     fields = plan.fields if plan else as_fields([outcome.decision.step])
     # A unit that was told to stay off is known to be off, even if it never reports.
-    commanded = {} if plan else {what: outcome.now for what in plant.unknown if what.endswith(".on")}
+    commanded = {what: outcome.now for what in plant.unknown if what.endswith(".on") and not advisory}
     return Schedule(
         start=outcome.start,
         step_s=window.step_s,

@@ -1,7 +1,7 @@
 """The fallback ladder: a new plan, else the last good one while it fits, else the safe rule."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -16,7 +16,7 @@ from daemon.solving.job import Job, Solve
 from ies_model.base import NEGLIGIBLE
 from ies_model.calendar import iso
 from ies_model.errors import PlanningError
-from ies_model.operation import Step, safe_step, state_after, step_of
+from ies_model.operation import Step, safe_step, step_of
 from ies_model.plan import Plan
 from ies_model.state import DeviceState, State
 from ies_model.window import Window
@@ -55,21 +55,34 @@ class Schedule(BaseModel):
         }
 
     def predicted(self, settings: Settings, start: int) -> PlantState:
-        """The state at a later step. Past the schedule's end, devices stay as it left them."""
-        if start < self.start or not self.suits(settings):
+        """The state at a later step. Past the schedule's end, devices stay as it left them.
+
+        A change of the site file costs only the predictions for the devices whose fields it changes.
+        """
+        if start + settings.horizon.step_s <= self.start:
             return PlantState()
-        state = self.state
-        elapsed = (start - self.start) // self.step_s
+        kept = {
+            name: device
+            for name, device in settings.devices.items()
+            if set(device.fields) == set(self.fields.get(name, ()))
+        }
+        devices = dict(self.state.devices)
+        elapsed = max(start - self.start, 0) // self.step_s
         for index in range(min(elapsed, self.steps + settings.horizon.steps)):
+            state = self.state.model_copy(update={"devices": dict(devices)})
             window = settings.window(self.start + index * self.step_s, 1, {}, state)
-            step = step_of(self.fields, min(index, self.steps - 1))
-            state = state_after(settings, _with_last_known(step, state), window)
-        devices = dict(state.devices)
-        for name, own in self.fields.items() if elapsed == 0 else ():
+            window = replace(window, step_s=self.step_s)
+            step = _with_last_known(step_of(self.fields, min(index, self.steps - 1)), state)
+            for name, device in kept.items():
+                view = window.of(name)
+                devices[name] = view.own.model_copy(update=device.state_after(step[name], view))
+        for name in kept if elapsed == 0 else ():
             # A second cycle in one step must not undo a start or stop that it cannot see.
-            if "on" in own and own["on"][0] == (not devices[name].on):
-                devices[name] = DeviceState(on=bool(own["on"][0]), hours_in_state=0)
-        return PlantState(devices, self.read_at)
+            own, before = self.fields[name], devices[name]
+            if "on" in own and own["on"][0] == (not before.on):
+                devices[name] = DeviceState(on=not before.on, hours_in_state=0, in_service=before.in_service)
+        read_at = {what: time for what, time in self.read_at.items() if what.partition(".")[0] in kept}
+        return PlantState(devices, read_at)
 
 
 def _with_last_known(step: Step, state: State) -> Step:
@@ -118,11 +131,15 @@ def decide(
         step = _still_fitting(settings, last, first)
         return Decision("last_plan", step, f"{reason}; following the plan of {iso(last.made_at)}")
     except MisfitError as misfit:
-        step = safe_step(settings, first)
-        for name, own in step.items():
-            if f"{name}.soc" in unknown:
-                own["soc"] = math.nan
-        return Decision("safe_rule", step, f"{reason}; {misfit}")
+        reason += f"; {misfit}"
+    except Exception as error:
+        log.exception("last plan failed")
+        reason += f"; the last plan cannot be checked: {type(error).__name__}"
+    step = safe_step(settings, first)
+    for name, own in step.items():
+        if f"{name}.soc" in unknown:
+            own["soc"] = math.nan
+    return Decision("safe_rule", step, reason)
 
 
 class MisfitError(Exception):
@@ -146,5 +163,9 @@ def _still_fitting(settings: Settings, last: Schedule, window: Window) -> Step:
         commanded = [field for field in able if field in device.commanded_fields]
         if any(abs(able[field] - step[name][field]) > NEGLIGIBLE for field in commanded):
             raise misfit
-        step[name] |= {field: value for field, value in able.items() if math.isfinite(value)}
+        if not device.usable(own)[0] and any(step[name][key] > NEGLIGIBLE for key in device.metered_fields):
+            raise misfit
+        # Only the level moves: a flow that followed a newer forecast would leave the step unbalanced.
+        if "soc" in able:
+            step[name]["soc"] = able["soc"]
     return step

@@ -1,5 +1,6 @@
 """The sites of one service. Each has its own store, journal and thread, so none waits for another."""
 
+import ssl
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ import structlog
 
 from daemon.cycle import Cycle
 from daemon.journal import Journal
+from daemon.logs import redacted
 from daemon.mqtt import Publisher, check_installed
 from daemon.outcome import Outcome
 from daemon.settings import ServiceSettings, Settings
@@ -90,6 +92,16 @@ class Runner:
             self._journal.close()
 
 
+def _check_certificates(path: Path, settings: Settings) -> None:
+    """Before the settings are taken on, since no cycle could connect with them."""
+    for key, table in (("store", settings.store), ("mqtt", settings.mqtt)):
+        if table and table.ca_file:
+            try:
+                ssl.create_default_context(cafile=table.ca_file)
+            except OSError:
+                raise InputError(f"{path}: {key}.ca_file: no certificate can be read; give PEM") from None
+
+
 class Fleet:
     def __init__(
         self,
@@ -129,12 +141,15 @@ class Fleet:
                     changed.append(self.runners[path])
             except InputError as error:
                 refused[path] = str(error)
+            except Exception as error:  # whatever is wrong with one file, the other sites go on
+                refused[path] = redacted(f"{path}: cannot be used: {type(error).__name__}: {error}")
         self.refused = refused
         return changed
 
     def _apply(self, path: Path, settings: Settings) -> bool:
         if settings.mqtt:
             check_installed()
+        _check_certificates(path, settings)
         if runner := self.runners.get(path):
             if settings.folder != runner.settings.folder or settings.service != runner.settings.service:
                 raise InputError(f"{path}: a change of name, state_dir or [service] needs a restart")

@@ -76,9 +76,10 @@ def combine(
             warnings.append(f"tripped: {name} reports that it is out of service")
         for key in device.state_fields:
             what = f"{name}.{key}"
+            is_predicted = what in predicted.read_at and getattr(expected, key) is not None
             if key in values:
                 state.read_at[what] = now
-            elif what in predicted.read_at and (key == "on" or predicted.read_at[what] >= oldest):
+            elif is_predicted and (key == "on" or predicted.read_at[what] >= oldest):
                 state.read_at[what], values[key] = predicted.read_at[what], getattr(expected, key)
                 if key == "on":
                     values["hours_in_state"] = expected.hours_in_state

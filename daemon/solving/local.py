@@ -8,7 +8,7 @@ import multiprocessing
 import os
 import signal
 import threading
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import suppress
 from importlib import import_module
 
@@ -67,8 +67,7 @@ class LocalWorkers(Workers):
         worker = None
         try:
             with turn:
-                worker = self._take(job.name)
-                future = worker.executor.submit(self._task, job)
+                worker, future = self._submit(job)
                 patience_s = min(PATIENCE_S, job.deadline_s)
                 is_quick = bool(wait([future], patience_s).done)
                 if is_quick and not isinstance(future.exception(), BrokenExecutor):
@@ -84,6 +83,16 @@ class LocalWorkers(Workers):
         finally:
             if worker:
                 self._end(worker)
+
+    def _submit(self, job: Job) -> tuple[_Worker, Future[Plan]]:
+        """Workers that died while idle are passed over, so they do not use up the job's retry."""
+        for _ in range(self._count + 1):
+            worker = self._take(job.name)
+            try:
+                return worker, worker.executor.submit(self._task, job)
+            except RuntimeError:  # it is broken, or shut down
+                self._end(worker)
+        raise BrokenExecutor("no worker stays alive")
 
     def _take(self, site: str) -> _Worker:
         with self._lock:

@@ -44,3 +44,12 @@ def test_a_lost_worker_means_one_retry(workers, tmp_path):
     assert psutil.pid_exists(workers.solve(job(f"crash-once {tmp_path}/crashed")))
     with pytest.raises(PlanningError, match="lost twice"):
         workers.solve(job(f"crash {tmp_path}/crashed"))
+
+
+def test_workers_that_died_while_idle_do_not_use_up_the_retry():
+    with LocalWorkers(2, misbehave) as workers:
+        for worker in [workers._take("a"), workers._take("b")]:
+            workers._give_back(worker)
+            psutil.Process(worker.pid).kill()
+            wait_for(lambda pid=worker.pid: not psutil.pid_exists(pid), "the worker to end")
+        assert psutil.pid_exists(workers.solve(job("fine")))
