@@ -9,6 +9,11 @@ from ies_model.calendar import DAY_S, HOUR_S
 
 SHORT_SILENCE_S = 300  # a series that pauses this briefly has no hole
 LONG_SILENCE_S = 900  # nor has a meter, however fast it usually reports
+MISSED_S = 120  # a shorter silence is not worth reading a meter again for days
+OFF_S = 30  # how far the stamps of a slow series may be off
+SLOW_BEAT_S = 240
+FEW_READINGS = 7  # fewer do not show a rhythm yet
+SLOWEST_BEAT_S = 1.1 * HOUR_S  # readings further apart do not show when the energy flowed
 
 
 class Held(NamedTuple):
@@ -35,8 +40,8 @@ class Held(NamedTuple):
 
 def series_held(times: Array, values: Array, step_s: int) -> Held:
     """Each value holds for the series' own interval, so a missing row stays a hole."""
-    if len(times) > 1 and np.median(np.diff(times)) >= 240:
-        times = (times + 30) // 60 * 60  # stamps that are a few seconds off
+    if len(times) > 1 and np.median(np.diff(times)) >= SLOW_BEAT_S:
+        times = (times + OFF_S) // 60 * 60  # stamps that are a few seconds off
     last_of_each = np.append(np.diff(times) > 0, True)[: len(times)]
     times, values = times[last_of_each], values[last_of_each]
     gaps = np.diff(times)
@@ -72,15 +77,7 @@ def counter_held(times: Array, totals_kwh: Array) -> Held:
     keep = np.isfinite(totals_kwh) & np.append(np.diff(times) > 0, True)[: len(times)]
     times, totals_kwh = times[keep], totals_kwh[keep]
     # A gateway that restarts reports zero for a while and then the old total: that is no reset.
-    highest = np.maximum.accumulate(totals_kwh)
-    keep = np.ones(len(times), dtype=bool)
-    for back in np.flatnonzero((totals_kwh[1:] >= highest[:-1]) & (totals_kwh[:-1] < highest[:-1])) + 1:
-        dip = (highest[:back] == highest[back - 1]) & (totals_kwh[:back] < highest[:back])
-        if (
-            totals_kwh[back - 1] < highest[back - 1] / 2
-            or totals_kwh[:back][dip].min() > 0.999 * highest[back - 1]
-        ):
-            keep[:back] &= ~dip
+    keep = ~_dips(times, totals_kwh)
     times, totals_kwh = times[keep], totals_kwh[keep]
     hours, gains_kwh = np.diff(times) / HOUR_S, np.diff(totals_kwh)
     power_kw = gains_kwh / hours
@@ -92,13 +89,54 @@ def counter_held(times: Array, totals_kwh: Array) -> Held:
     )
 
 
+def _dips(times: Array, totals_kwh: Array) -> Array:
+    """Readings after which the old total comes back. A counter that counts its way back to it was reset."""
+    dips, past = np.zeros(len(times), dtype=bool), 0
+    rates = np.diff(totals_kwh) / np.diff(times)
+    for first in np.flatnonzero(rates < 0) + 1:
+        old_kwh, later_kwh = totals_kwh[first - 1], totals_kwh[first:]
+        if first < past or not (count := int(np.argmax(later_kwh >= old_kwh))):
+            continue
+        low_kwh, back = later_kwh[:count], int(first) + count
+        leaps_back = np.ptp(low_kwh) == 0 or rates[back - 1] > 3 * rates[: back - 1].max()
+        if (low_kwh.max() < old_kwh / 2 and leaps_back) or low_kwh.min() > 0.999 * old_kwh:
+            dips[first:back], past = True, back
+    return dips
+
+
+def on_boundaries(times: Array, boundary: int, step_s: int) -> Array:
+    """A slow meter whose stamps fall now before and now after the minute means the steps' boundaries."""
+    if len(times) < 3 or np.median(np.diff(times)) < SLOW_BEAT_S:
+        return times
+    late_s = (times + OFF_S) % 60 - OFF_S
+    turns = np.count_nonzero(np.diff(late_s < 0))
+    jitters = turns > 1 or (turns == 1 and len(np.unique(late_s)) > 2)
+    off_s = (times - boundary + OFF_S) % step_s - OFF_S
+    moved: Array = np.where(off_s <= OFF_S, times - off_s, times)
+    return moved if jitters and (np.diff(moved) > 0).all() else times
+
+
+def _gap_s(times: Array, share: float) -> float:
+    """The time between readings that this share of them stays within."""
+    gaps = np.sort(np.diff(times))
+    return float(gaps[int(share * (len(gaps) - 1))]) if len(gaps) else np.inf
+
+
+def missed_beats(times: Array, edges: Array) -> Array:
+    """The steps in which a meter was silent for longer than it usually is, so that more may yet come."""
+    if len(times) < FEW_READINGS:
+        return np.ones(len(edges) - 1, dtype=bool)
+    cuts = np.sort(np.concatenate([edges, times[(times > edges[0]) & (times < edges[-1])]]))
+    longest_s = np.maximum.reduceat(np.diff(cuts), np.searchsorted(cuts, edges[:-1]))
+    return np.asarray(longest_s > max(1.5 * _gap_s(times, 0.5), MISSED_S))
+
+
 def meter_means(times: Array, values: Array, edges: Array) -> tuple[Array, Array]:
-    """Each step's mean, NaN where it has no reading, and whether the meter reported throughout it."""
+    """Each step's mean, NaN where no reading bears on it, and whether the meter reported throughout it."""
     known = np.isfinite(values)
     times, values = times[known], values[known]
     means, complete = np.full(len(edges) - 1, np.nan), np.zeros(len(edges) - 1, dtype=bool)
-    gaps = np.sort(np.diff(times))
-    allowed_s = max(3 * gaps[int(0.9 * (len(gaps) - 1))], LONG_SILENCE_S) if len(gaps) else np.inf
+    allowed_s = max(3 * _gap_s(times, 0.9), LONG_SILENCE_S)
     bounds = np.searchsorted(times, edges)
     for step in np.flatnonzero(np.diff(bounds)):
         start, end, first, last = edges[step], edges[step + 1], bounds[step], bounds[step + 1]
@@ -111,4 +149,10 @@ def meter_means(times: Array, values: Array, edges: Array) -> tuple[Array, Array
         else:
             means[step] = seconds @ np.append(values[before], values[first:last]) / (end - start)
         complete[step] = seconds.max() <= allowed_s
+    # A step may fall between two readings of a meter that is slower than the steps, and misses no beat.
+    on_beat_s = min(1.1 * _gap_s(times, 0.25), SLOWEST_BEAT_S)
+    for step in np.flatnonzero(np.diff(bounds) == 0) if len(times) > 3 else ():
+        after = bounds[step]
+        if 0 < after < len(times) and times[after] - times[after - 1] <= on_beat_s:
+            means[step], complete[step] = values[after - 1], True
     return means, complete

@@ -1,7 +1,7 @@
 """The ledger's recent entries, kept in the journal. The store holds all of them."""
 
 from daemon.journal import Journal
-from daemon.ledger.entry import Entry, Issued
+from daemon.ledger.entry import Entry, Evidence, Issued
 from ies_model.calendar import HOUR_S
 
 
@@ -18,6 +18,10 @@ class Book:
 
     def since(self, start: int) -> list[Entry]:
         return self._entries("time >= ? ORDER BY time", start)
+
+    def beside(self, step: Evidence) -> list[Entry]:
+        """The entries before and after a step."""
+        return self.last(before=step.start) + self._entries("time = ?", step.end)
 
     def awaiting(self, start: int, end: int) -> list[Entry]:
         return self._entries("awaiting AND time >= ? AND time < ? ORDER BY time", start, end)

@@ -66,18 +66,24 @@ class Evidence(BaseModel):
     end: int
     readings: dict[str, float] = {}
     partial: list[str] = []  # readings from a meter that was silent for part of the step
+    unsettled: list[str] = []  # readings that count as whole, though more data may change them
     issued: Issued | None = None
 
     @property
     def hours(self) -> float:
         return (self.end - self.start) / HOUR_S
 
-    def updated(self, readings: dict[str, float], partial: set[str]) -> "Evidence":
-        """With newer readings. A partial one never replaces a whole one."""
-        whole = self.readings.keys() - set(self.partial)
-        better = {key: value for key, value in readings.items() if key not in partial & whole}
-        still_partial = (set(self.partial) - better.keys()) | (partial & better.keys())
-        return self.model_copy(update={"readings": self.readings | better, "partial": sorted(still_partial)})
+    def updated(self, readings: dict[str, float], partial: set[str], unsettled: set[str]) -> "Evidence":
+        """With newer readings. A partial one never replaces a settled one."""
+        settled = self.readings.keys() - {*self.partial, *self.unsettled}
+        better = {key: value for key, value in readings.items() if key not in partial & settled}
+        return self.model_copy(
+            update={
+                "readings": self.readings | better,
+                "partial": sorted((set(self.partial) - better.keys()) | (partial & better.keys())),
+                "unsettled": sorted((set(self.unsettled) - better.keys()) | (unsettled - partial)),
+            }
+        )
 
 
 class Entry(BaseModel):

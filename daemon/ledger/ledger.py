@@ -1,12 +1,12 @@
 """Decides which steps to book and which to read again."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from daemon.journal import Journal
 from daemon.ledger.book import Book
 from daemon.ledger.entry import Entry, Evidence, Positions
-from daemon.ledger.meters import Meters, Run
+from daemon.ledger.meters import Meters
 from daemon.ledger.origin import first_metered_step, stored_ledger
 from daemon.ledger.pricing import Pricing
 from daemon.ledger.reporting import entry_points, entry_warnings
@@ -18,7 +18,6 @@ from ies_model.state import DeviceState, State
 ORIGIN = "ledger_origin"
 RATE_S = 7 * DAY_S
 REREAD_STEPS = 2  # their last readings may have been on their way when they were booked
-MOST_LATE_RUNS = 4  # in one cycle; more take turns
 LONGEST_CATCH_UP_S = 30  # in one cycle, since the setpoint waits
 
 
@@ -41,7 +40,7 @@ class Ledger:
             self._open(store, now, warnings)
         deadline, booked = time.monotonic() + LONGEST_CATCH_UP_S, []
         try:
-            booked += self._book_next(store, now, self._late_runs(now), warnings)
+            booked += self._book_next(store, now, self._waiting(), warnings)
             while self._next_start() < self._settings.step_start(now):
                 if time.monotonic() > deadline:
                     warnings.append(
@@ -84,42 +83,46 @@ class Ledger:
             yield Evidence(start=start, end=step_end, issued=self.book.issued_for(start))
             start = step_end
 
-    def _late_runs(self, now: int) -> list[Run]:
-        """Older steps that still wait for readings. Only those readings are asked for."""
-        recent = self.book.last(REREAD_STEPS)
-        waiting = (
-            self.book.awaiting(self._next_start() - self._late_s, recent[0].evidence.start) if recent else []
-        )
-        groups: list[list[Entry]] = []
-        for entry in waiting:
-            if not groups or groups[-1][-1].evidence.end != entry.evidence.start:
-                groups.append([])
-            groups[-1].append(entry)
-        turn = now // self._settings.horizon.step_s * MOST_LATE_RUNS % max(len(groups), 1)
-        return [
-            Run([entry.evidence for entry in group], self._keys_for(group))
-            for group in (groups[turn:] + groups[:turn])[:MOST_LATE_RUNS]
-        ]
+    def _waiting(self) -> list[Entry]:
+        """The steps that still wait for readings."""
+        return self.book.awaiting(self._next_start() - self._late_s, self._next_start())
 
-    def _keys_for(self, entries: list[Entry]) -> set[str]:
-        if any(entry.basis != "metered" for entry in entries):  # other meters may settle what one cannot
-            unread = {
-                key for entry in entries for key in self._meters.all if key not in entry.evidence.readings
-            }
-        else:
-            unread = set()
-        return unread | {key for entry in entries for key in entry.awaited}
+    def _keys_for(self, entry: Entry) -> set[str]:
+        """What to ask for again. For a step that is not metered, other meters may settle what one cannot."""
+        unread = self._meters.all.keys() - entry.evidence.readings.keys()
+        return {*entry.awaited, *(unread if entry.basis != "metered" else ())}
 
-    def _book_next(self, store: Store, now: int, late: list[Run], warnings: list[str]) -> list[Entry]:
+    def _changed(
+        self, store: Store, steps: list[Evidence], late: list[Entry], now: int, warnings: list[str]
+    ) -> dict[int, Evidence]:
+        """Reads all of `steps`, and what the late ones wait for. Returns those that are new or differ."""
+        start, every = self._next_start(), self._meters.all
+        known = {step.start: step for step in (*(entry.evidence for entry in late), *steps)}
+        wanted: dict[int, Collection[str]] = {entry.evidence.start: self._keys_for(entry) for entry in late}
+        wanted |= {step.start: every for step in steps}
+        read = self._meters.read(store, known, wanted, now, start, warnings)
+        # A backlog brings more than was missed, such as a start, and reaches into the steps on either side.
+        around = {
+            own.evidence.start: own.evidence
+            for entry in late
+            if read[entry.evidence.start].readings != entry.evidence.readings
+            for own in (entry, *self.book.beside(entry.evidence))
+        }
+        if any(wanted.get(at) is not every for at in around):
+            known |= around
+            read = self._meters.read(
+                store, known, wanted | dict.fromkeys(around, every), now, start, warnings
+            )
+        return {at: step for at, step in read.items() if at >= start or step != known[at]}
+
+    def _book_next(self, store: Store, now: int, late: list[Entry], warnings: list[str]) -> list[Entry]:
         """Returns the entries that are new."""
         start, this_step = self._next_start(), self._settings.step_start(now)
         steps = [entry.evidence for entry in self.book.last(REREAD_STEPS) if entry.evidence.end <= this_step]
         steps += self._steps(start, min(this_step, start + DAY_S))
         if start > this_step or not steps:  # a cycle for a past step must not unbook what came later
             return []
-        read = self._meters.read(store, [*late, Run(steps, self._meters.all)], now, start, warnings)
-        known = {step.start: step for run in (*late, Run(steps, ())) for step in run.steps}
-        changed = {step.start: step for step in read if step.start >= start or step != known[step.start]}
+        changed = self._changed(store, steps, late, now, warnings)
         if not changed:
             return []
         old = {entry.evidence.start: entry for entry in self.book.since(min(changed))}

@@ -3,7 +3,9 @@
 from pydantic import ValidationError
 
 from daemon.inputs import sources
+from daemon.inputs.averaging import on_boundaries
 from daemon.ledger.entry import Entry, Issued
+from daemon.ledger.meters import RHYTHM_S
 from daemon.settings import Settings
 from daemon.stores.base import Query, Store, StoreError
 from ies_model.calendar import period
@@ -41,8 +43,15 @@ def first_metered_step(settings: Settings, store: Store, now: int) -> int:
         for name, device in settings.devices.items()
         if "import_kw" in device.fields
     }
-    firsts = [
-        int(readings.times[0]) for readings in sources.read(store, requests).values() if len(readings.times)
-    ]
-    # A meter that began late in a step did not measure that step.
-    return settings.step_start(min(firsts) + step_s // 2 - 1) if firsts else this_step
+    openings = {
+        name: sources.Request(requests[name].source, first, min(first + RHYTHM_S, now + 1))
+        for name, readings in sources.read(store, requests).items()
+        for first in readings.times[:1].tolist()
+    }
+    starts = [this_step]
+    for name, readings in sources.read(store, openings).items():
+        times = on_boundaries(readings.times, this_step, step_s)
+        # A meter that began late in a step did not measure that step, unless it reports once a step.
+        once = len(times) > 1 and times[1] - times[0] >= 0.9 * step_s and not openings[name].source.counter
+        starts += [settings.step_start(first + (0 if once else step_s // 2 - 1)) for first in times[:1]]
+    return min(starts)

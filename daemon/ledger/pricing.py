@@ -37,7 +37,7 @@ class Pricing:
     def entry(
         self, evidence: Evidence, opening: Positions, last_series: dict[str, float], old: Entry | None
     ) -> Entry:
-        """`old` is the step's earlier entry. If its evidence is the same, only the positions move."""
+        """`old` is the step's earlier entry. If its readings are the same, only the positions move."""
         site = self._site
         window = replace(site.window(evidence.start, 1, {}, State()), step_s=evidence.end - evidence.start)
         carried = opening.carried_into(site, window)
@@ -54,11 +54,26 @@ class Pricing:
             {key: float(amounts[0]) for key, amounts in table.items() if key != "penalty"}
             for table in (accounts.cost, accounts.carbon, accounts.certificates)
         )
-        if old and old.evidence == evidence and old.basis != "gap":  # a changed tariff does not rewrite it
+        if old and self._stands(old, evidence):
+            entry.basis, entry.estimated, entry.unknown = old.basis, old.estimated, old.unknown
             entry.cost = old.cost | {"demand_charge": entry.cost["demand_charge"]}
             entry.carbon, entry.certificates = old.carbon, old.certificates
         entry.closing = self._close(entry, carried, step)
         return entry
+
+    def _stands(self, old: Entry, evidence: Evidence) -> bool:
+        """A changed site file rewrites no step. Nor can it price one with a device that it no longer has."""
+        was = old.evidence
+        had = {tuple(key.split(".")[1:]) for key in was.readings if key.startswith("telemetry.")}
+        had |= {
+            (name, key) for name, own in (was.issued.quantities if was.issued else {}).items() for key in own
+        }
+        lost = {key for name, key in had if name not in self._site.components}
+        is_same = (was.readings, was.partial) == (evidence.readings, evidence.partial)
+        # An estimate is still worth correcting, unless a supply's emissions would drop out.
+        return old.basis != "gap" and (
+            is_same or bool(lost and old.basis == "metered") or "import_kw" in lost
+        )
 
     def _close(self, entry: Entry, carried: Positions, step: StepValues) -> Positions:
         """Moves the positions on, and sets the costs that depend on them."""

@@ -41,7 +41,7 @@ class StepValues:
         for name, quantities in self._needed.items():
             meters = (self._site.components[name].meter_for(quantity) for quantity in quantities)
             keys += [telemetry_key(name, meter) for meter in meters if meter]
-        return [key for key in dict.fromkeys(keys) if not self._whole(key)]
+        return [key for key in dict.fromkeys(keys) if not self._whole(key) or key in self._evidence.unsettled]
 
     def _with_series(self, values: dict[str, float]) -> Window:
         series = {name: np.array([values.get(name, math.nan)]) for name in self._site.series}

@@ -67,8 +67,20 @@ def test_a_meters_mean_over_an_hour(readings, mean, whole):
         ([1000, 1010, 400, 410], [10, nan, 10]),
         ([1000, nan, nan, 1030], [10, 10, 10]),
         ([10, 20, 5, 12, 22], [10, 5, 7, 10]),
+        ([1000, 1010, 4, 14, 1040], [10, 10, 10, 10]),
+        ([1000, 1010, 4, 14, 0, 34], [10, 4, 10, 10, 10]),
     ],
-    ids=["plain", "reset", "a passing zero", "rounding", "new meter", "gap", "reset and caught up"],
+    ids=[
+        "plain",
+        "reset",
+        "a passing zero",
+        "rounding",
+        "new meter",
+        "gap",
+        "reset and caught up",
+        "counts from zero for a while",
+        "a passing zero after a reset",
+    ],
 )
 def test_a_counter_gives_power(totals, power):
     edges = 3600 * np.arange(len(totals))
