@@ -1,6 +1,6 @@
 """The series for a horizon: read and averaged into steps, forecast or repaired where they have no value."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import structlog
@@ -73,6 +73,7 @@ class Forecasts:
     def __init__(self, settings: Settings, journal: Journal) -> None:
         self._settings, self._journal = settings, journal
         self._forecaster = Forecaster(settings, journal)
+        self._memory: dict[str, Any] = {}  # also kept here, so that a full disk does not cost the plan
         step_s = settings.horizon.step_s
         self._past = settings.inputs.history_days * DAY_S // step_s
         steps = self._past + settings.horizon.steps + DAY_S // step_s  # a day more, to outlast an outage
@@ -94,10 +95,9 @@ class Forecasts:
         settings, span = self._settings, self._span(now)
         read = self._read(store, settings.all_series, span, now, warnings)
         content = {key: values.tolist() for key, values in read.items()}
+        self._memory = {"start": int(span.times[0]), "step_s": span.step_s, "values": content}
         with self._journal.transaction():
-            self._journal.remember(
-                MEMORY, {"start": int(span.times[0]), "step_s": span.step_s, "values": content}
-            )
+            self._journal.remember(MEMORY, self._memory)
         learners = [
             name
             for name in settings.series
@@ -131,7 +131,7 @@ class Forecasts:
 
     def _recall(self, span: Window) -> Fields:
         """The remembered series, moved onto the steps of this span."""
-        memory = self._journal.recall(MEMORY) or {"start": 0, "step_s": 1, "values": {}}
+        memory = self._memory or self._journal.recall(MEMORY) or {"start": 0, "step_s": 1, "values": {}}
         index = (span.times - memory["start"]) // memory["step_s"]
         recalled = {}
         for key in (f"{kind}.{name}" for kind in KINDS for name in self._settings.all_series):
