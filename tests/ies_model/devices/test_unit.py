@@ -91,7 +91,8 @@ def test_other_units_keep_the_same_rules(unit):
 
 
 def test_a_chp_ramps_from_its_measured_power():
-    plan = with_chp([10] * 4, {"on": True, "power_kw": 50}, ramp_kw_per_hour=40, minutes=15)
+    # Without a start cost, stopping and restarting at full load would earn just as much.
+    plan = with_chp([10] * 4, {"on": True, "power_kw": 50}, ramp_kw_per_hour=40, minutes=15, start_cost=1)
     assert plan.devices["chp"]["power_kw"] == near([60, 70, 80, 90])
 
 
