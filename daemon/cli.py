@@ -30,6 +30,15 @@ def _time(text: str) -> datetime:
     return time
 
 
+def _add_plan_inputs(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--forecast", type=Path, required=True, metavar="FILE", help="series, as CSV or xlsx"
+    )
+    command.add_argument(
+        "--state", type=Path, metavar="JSON", help="the plant's state and the period's positions"
+    )
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="iesd", description="Plans and runs a site's electricity, heat and gas."
@@ -61,10 +70,7 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument("--sample", type=Path, metavar="CSV", help="also write generated series to try it on")
 
     plan = command("plan", "make one plan from files, starting at the first row", json=True)
-    plan.add_argument("--forecast", type=Path, required=True, metavar="FILE", help="series, as CSV or xlsx")
-    plan.add_argument(
-        "--state", type=Path, metavar="JSON", help="the plant's state and the period's positions"
-    )
+    _add_plan_inputs(plan)
     plan.add_argument("--report", type=Path, metavar="FILE", help="also write an HTML report")
     add_file_options(plan)
 
@@ -100,10 +106,7 @@ def build_parser() -> argparse.ArgumentParser:
     add_file_options(backtest)
 
     study = command("study", "run the paper's five scenarios and its sweeps", json=True)
-    study.add_argument("--forecast", type=Path, required=True, metavar="FILE", help="series, as CSV or xlsx")
-    study.add_argument(
-        "--state", type=Path, metavar="JSON", help="the plant's state and the period's positions"
-    )
+    _add_plan_inputs(study)
     study.add_argument("--out", type=Path, metavar="FOLDER", help="where to write the report, CSV and JSON")
     add_file_options(study)
 

@@ -8,7 +8,6 @@ import numpy as np
 from daemon.decision import Decision
 from daemon.stores.base import Points, Value
 from ies_model.component import load_name
-from ies_model.ladder import KG_PER_T
 from ies_model.site import Site
 from ies_model.window import Window
 
@@ -65,7 +64,7 @@ class Outcome:
             next_tier = max(carbon.tier(position_kg), 0) + 1
             notice_steps = int(NOTICE_SHARE * periods.hours[0] / self.window.step_hours + 0.5)
             ahead_kg = position_kg + np.cumsum(planned_kg[:notice_steps])
-            edge_kg = next_tier * carbon.ladder.tier_t * KG_PER_T
+            edge_kg = next_tier * carbon.ladder.tier_kg
             fields["tier_kg"] = carbon.ladder.tier_kg
             fields["reaches_next_tier"] = float(next_tier < carbon.ladder.tiers and ahead_kg.max() >= edge_kg)
             if next_tier < carbon.ladder.tiers:

@@ -11,6 +11,11 @@ from ies_model.state import State
 from ies_model.window import Window
 
 
+def seconds(index: pd.Index) -> Array:
+    """Times as epoch seconds."""
+    return index.to_numpy("datetime64[s]").astype(np.int64)
+
+
 def forecast_window(site: Site, forecast: pd.DataFrame, state: State, steps: int | None = None) -> Window:
     """The first `steps` rows, by default the site's horizon."""
     steps, step_s = steps or site.horizon.steps, site.horizon.step_s
@@ -26,7 +31,7 @@ def forecast_window(site: Site, forecast: pd.DataFrame, state: State, steps: int
             f"the forecast covers {len(forecast)} steps of {site.horizon.step_minutes} minutes and "
             f"the horizon needs {steps}; add rows or lower horizon.hours"
         )
-    times = forecast.index[:steps].to_numpy(dtype="datetime64[s]").astype(np.int64)
+    times = seconds(forecast.index[:steps])
     if (uneven := np.diff(times) != step_s).any():
         raise InputError(
             f"the forecast's row after {iso(times[np.argmax(uneven)])} is not {site.horizon.step_minutes} "

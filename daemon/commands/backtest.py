@@ -4,12 +4,13 @@ from argparse import Namespace
 from pathlib import Path
 
 from daemon.commands.common import epoch, print_json, print_notes, print_table, progress, settings_of
-from daemon.commands.series_file import in_steps, read_file, seconds
+from daemon.commands.series_file import in_steps, read_file
 from daemon.settings import Settings
 from daemon.simulation.foresight import for_backtest
 from daemon.simulation.recording import Recording, recording_of
 from ies_model.calendar import DAY_S
 from ies_model.errors import InputError
+from ies_model.forecast import seconds
 
 REPORT = Path("iesd-backtest.html")
 MOST_DAYS = 30 * 366

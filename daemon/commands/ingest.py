@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from daemon.commands.common import print_json, print_notes, print_table, settings_of
-from daemon.commands.series_file import read_file, seconds
+from daemon.commands.series_file import read_file
 from daemon.inputs.plausibility import telemetry_values
 from daemon.settings import Settings, Source
 from daemon.stores import open_store
 from daemon.stores.base import Points
 from ies_model.calendar import iso
 from ies_model.errors import InputError
+from ies_model.forecast import seconds
 
 
 def main(arguments: Namespace) -> int:

@@ -12,9 +12,8 @@ from daemon.files.options import ReadOptions
 from daemon.files.reader import read_series
 from daemon.inputs.averaging import series_held
 from daemon.inputs.forecasts import WHOLE
-from ies_model.base import Array
 from ies_model.errors import InputError
-from ies_model.forecast import forecast_window
+from ies_model.forecast import forecast_window, seconds
 from ies_model.site import Site
 from ies_model.state import State
 from ies_model.window import Window
@@ -26,10 +25,6 @@ def read_file(path: Path, site: Site, wanted: Collection[str], arguments: Namesp
     )
     print_notes(f"{path}: {note}" for note in file.notes)
     return file.frame
-
-
-def seconds(index: pd.Index) -> Array:
-    return index.to_numpy("datetime64[s]").astype(np.int64)
 
 
 def in_steps(frame: pd.DataFrame, site: Site, start: int, steps: int) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from daemon.settings import Settings
 from ies_model.base import Array, Fields
 from ies_model.calendar import DAY_S, HOUR_S, iso
 from ies_model.errors import InputError
+from ies_model.forecast import seconds
 from ies_model.state import State
 from ies_model.window import Window
 
@@ -42,7 +43,7 @@ def recording_of(settings: Settings, steps: pd.DataFrame, start: int | None, end
         raise InputError(
             f"series missing from the data: {', '.join(missing)}; add each, or name it with --column"
         )
-    times, step_s = steps.index.to_numpy(dtype="datetime64[s]").astype(np.int64), settings.horizon.step_s
+    times, step_s = seconds(steps.index), settings.horizon.step_s
     start, end = _span(settings, steps, times, start, end)
     kept = (times >= start - HISTORY_S) & (times < end + settings.horizon.hours * HOUR_S)
     times, notes = times[kept], []
