@@ -27,6 +27,7 @@ OPTIONS = {
 }
 FEW_INTEGERS = 72
 Status = highspy.HighsModelStatus
+NO_SOLUTION = (Status.kInfeasible, Status.kObjectiveBound)
 _STANDARD_OUTPUT = threading.Lock()
 
 
@@ -59,7 +60,9 @@ class Highs:
             self._solver = Solver.from_name("highs", problem.model, "direct", OPTIONS, set_names=False)
         self._highs: highspy.Highs = self._solver.solver_model
         self._columns = np.arange(len(problem.costs), dtype=np.int32)
-        self.lower = self.upper = np.zeros(0)
+        self._set_integrality(self._columns, False)
+        self.lower = self.upper = np.full(len(self._columns), np.nan)  # the problem's, once loaded
+        self._bounds = self.lower, self.upper  # those that HiGHS holds
 
     def load_data(self) -> None:
         """Copies the model's data. linopy's own comparison of snapshots takes longer than a solve."""
@@ -88,61 +91,68 @@ class Highs:
             self._highs.changeCoeff(row, column, value)
         self._coefficients = coefficients
 
-    def solve_linear(self, fixed: Array, time_limit_s: float) -> Result | None:
-        """Solves with no integers. `fixed` pins the variables for which it is not NaN."""
+    def solve_linear(self, fixed: Array, time_limit_s: float, below: float = np.inf) -> Result | None:
+        """Solves with no integers. `fixed` pins the variables for which it is not NaN.
+
+        It gives up as infeasible once it finds that the objective cannot be `below` a value.
+        """
         free = np.isnan(fixed)
-        return self._run(
-            np.where(free, self.lower, fixed), np.where(free, self.upper, fixed), None, time_limit_s
-        )
+        self._set_bounds(np.where(free, self.lower, fixed), np.where(free, self.upper, fixed))
+        self._highs.setOptionValue("objective_bound", below)
+        return self._run(time_limit_s, is_mixed=False)
 
     def solve_mixed(
         self, integers: Array, start: Array | None, gap: float, time_limit_s: float
     ) -> Result | None:
-        self._highs.setOptionValue("mip_rel_gap", gap)
+        highs, columns = self._highs, integers.astype(np.int32)
+        highs.setOptionValue("mip_rel_gap", gap)
+        highs.setOptionValue("objective_bound", np.inf)
         # A small tree is searched sooner than it is pruned by strong branching and more cuts.
         is_large = len(integers) > FEW_INTEGERS
-        self._highs.setOptionValue("mip_pscost_minreliable", 8 if is_large else 0)
-        self._highs.setOptionValue("mip_allow_cut_separation_at_nodes", is_large)
-        return self._run(self.lower, self.upper, integers, time_limit_s, start)
+        highs.setOptionValue("mip_pscost_minreliable", 8 if is_large else 0)
+        highs.setOptionValue("mip_allow_cut_separation_at_nodes", is_large)
+        self._set_bounds(self.lower, self.upper)
+        self._set_integrality(columns, True)
+        try:
+            if start is not None:
+                highs.setSolution(len(self._columns), self._columns, start)
+            return self._run(time_limit_s, is_mixed=True)
+        finally:
+            self._set_integrality(columns, False)
 
-    def _run(
-        self,
-        lower: Array,
-        upper: Array,
-        integers: Array | None,
-        time_limit_s: float,
-        start: Array | None = None,
-    ) -> Result | None:
+    def _set_integrality(self, columns: Array, is_integer: bool) -> None:
+        self._highs.changeColsIntegrality(len(columns), columns, np.full(len(columns), is_integer, np.uint8))
+
+    def _set_bounds(self, lower: Array, upper: Array) -> None:
+        """From one node of a tree to the next, only a few change."""
+        changed = self._columns[(lower != self._bounds[0]) | (upper != self._bounds[1])]
+        self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
+        self._bounds = lower, upper
+
+    def _run(self, time_limit_s: float, *, is_mixed: bool) -> Result | None:
         """None if time ran out with no solution."""
-        highs, count = self._highs, len(self._columns)
-        kinds = np.zeros(count, dtype=np.uint8)
-        if integers is not None:
-            kinds[integers] = 1
-        highs.changeColsIntegrality(count, self._columns, kinds)
-        highs.changeColsBounds(count, self._columns, lower, upper)
-        if start is not None:
-            highs.setSolution(count, self._columns, start)
+        highs = self._highs
         # The simplex clock runs on from solve to solve; the branch and bound clock starts again.
-        clock_s = highs.getRunTime() if integers is None else 0
+        clock_s = 0 if is_mixed else highs.getRunTime()
         highs.setOptionValue("time_limit", clock_s + max(time_limit_s, 0.0))
         highs.run()
-        if highs.getModelStatus() not in (Status.kOptimal, Status.kTimeLimit, Status.kInfeasible):
+        if highs.getModelStatus() not in (Status.kOptimal, Status.kTimeLimit, *NO_SOLUTION):
             highs.clearSolver()  # the last solve's basis can be a numerically poor start
             highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
-        if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible):
+        if status in (*NO_SOLUTION, Status.kUnboundedOrInfeasible):
             raise InfeasibleError("the model has no feasible solution")
         if status not in (Status.kOptimal, Status.kTimeLimit):
             raise PlanningError(f"HiGHS stopped with status {highs.modelStatusToString(status)}")
         has_solution = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-        if status == Status.kTimeLimit and not (has_solution and integers is not None):
+        if status == Status.kTimeLimit and not (has_solution and is_mixed):
             return None
         solution, objective = highs.getSolution(), info.objective_function_value
         return Result(
-            np.clip(solution.col_value, lower, upper),
+            np.clip(solution.col_value, *self._bounds),
             np.array(solution.row_dual),
             objective,
-            objective if integers is None else info.mip_dual_bound,
+            info.mip_dual_bound if is_mixed else objective,
             status == Status.kOptimal,
         )
 

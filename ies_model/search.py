@@ -3,6 +3,7 @@
 1. Solve with no integers. That gives a lower bound.
 2. Round, fix the integers and solve again. That gives a plan.
 3. While the plan is not within the gap of the bound, branch, and complete the result as in 2.
+   A small tree is searched in `tree`, and a large one by HiGHS.
 
 An either-or becomes binary only after a solution has broken it, and tangents are added only where
 solutions land. Both only ever tighten the model, so each bound holds for the exact problem.
@@ -15,12 +16,12 @@ import numpy as np
 
 from ies_model.base import Array
 from ies_model.errors import PlanningError
-from ies_model.highs import Highs, InfeasibleError, Result
+from ies_model.highs import FEW_INTEGERS, Highs, InfeasibleError, Result
 from ies_model.problem import Problem
 from ies_model.site import Solver
-from ies_model.terms import EitherOr
+from ies_model.terms import AT_ONCE_KW, EitherOr
+from ies_model.tree import Tree
 
-AT_ONCE_KW = 1e-6
 LEAST_CURVE_ERROR = 0.02  # money; no gap makes the tangents finer than this
 MOST_REFINEMENTS = 30
 COMPLETION_S = 2.0  # past the time limit, to turn the solver's last solution into a plan
@@ -41,6 +42,7 @@ class Search:
         )
         self._broken = np.zeros(len(problem.costs), dtype=bool)  # either-ors that have to be binary
         self._refinements = 0
+        self._tree_is_small = len(self._binaries) <= FEW_INTEGERS
         self.bound = -np.inf
 
     def relax(self) -> Result:
@@ -59,16 +61,13 @@ class Search:
             best = _better(best, self._complete(nearest, relaxed))
         while not self._good_enough(best):
             progress = self._broken.sum(), self._refinements
-            integers = np.concatenate([self._binaries, np.flatnonzero(self._broken)])
-            start = None if best is None else best.values
-            branched = self._highs.solve_mixed(integers, start, self._gap, self._deadline - time.monotonic())
-            if branched is not None:
-                self.bound = max(self.bound, branched.bound)
-                if self._curve_error(branched) > self._curve_tolerance(branched):
-                    self._refine(branched)
-                best = _better(
-                    best, self._complete(np.round(branched.values[self._binaries]), branched.values)
-                )
+            if self._tree_is_small:
+                best = _better(best, self._plan_from(self._search_tree(best)))
+                # HiGHS gets its turn unless finer tangents give this tree something new to find.
+                self._tree_is_small &= progress[1] != self._refinements
+                continue
+            branched = self._search_with_highs(best)
+            best = _better(best, self._plan_from(branched))
             optimal = branched is not None and branched.finished
             if not optimal or progress == (self._broken.sum(), self._refinements):
                 break
@@ -76,6 +75,29 @@ class Search:
             raise PlanningError("the solver found no usable solution within the time limit")
         gap = max(best.objective - self.bound, 0) / max(abs(best.objective), 1)
         return Solution(best.values, best.duals, gap, optimal or self._good_enough(best))
+
+    def _search_tree(self, best: Result | None) -> Result | None:
+        tree = Tree(self._highs, self._binaries, self._problem.either_ors, best.objective if best else np.inf)
+        self._tree_is_small = tree.search(self._gap, self._deadline)
+        self.bound = max(self.bound, tree.bound)
+        for rule in tree.broken:
+            self._broken[rule.is_first.labels] = True
+        return tree.found
+
+    def _search_with_highs(self, best: Result | None) -> Result | None:
+        integers = np.concatenate([self._binaries, np.flatnonzero(self._broken)])
+        start = None if best is None else best.values
+        branched = self._highs.solve_mixed(integers, start, self._gap, self._deadline - time.monotonic())
+        if branched is not None:
+            self.bound = max(self.bound, branched.bound)
+        return branched
+
+    def _plan_from(self, branched: Result | None) -> Result | None:
+        if branched is None:
+            return None
+        if self._curve_error(branched) > self._curve_tolerance(branched):
+            self._refine(branched)
+        return self._complete(np.round(branched.values[self._binaries]), branched.values)
 
     def duals_near(self, solution: Solution) -> Array:
         """The duals with a solution's decisions fixed, after the problem's limits have moved a little."""
@@ -144,7 +166,7 @@ class Search:
         was_open = False
         for rule in self._problem.either_ors:
             labels = rule.is_first.labels
-            if _at_once(rule, values)[np.isnan(fixed[labels])].any():
+            if (rule.at_once_kw(values)[np.isnan(fixed[labels])] > AT_ONCE_KW).any():
                 self._broken[labels] = True
             if self._broken[labels[0]] and np.isnan(fixed[labels[0]]):
                 first, second = values[rule.first.labels], values[rule.second.labels]
@@ -162,7 +184,3 @@ def _choose(rule: EitherOr, is_first: Array, fixed: Array) -> None:
     """Also pins the other flow to zero: beside a huge limit, the solver's tolerance would let it leak."""
     fixed[rule.is_first.labels] = is_first
     fixed[np.where(is_first, rule.second.labels, rule.first.labels)] = 0
-
-
-def _at_once(rule: EitherOr, values: Array) -> Array:
-    return np.asarray(np.minimum(values[rule.first.labels], values[rule.second.labels]) > AT_ONCE_KW)

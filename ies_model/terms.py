@@ -9,6 +9,8 @@ import numpy as np
 from ies_model.base import Array
 from ies_model.window import Data, Window
 
+AT_ONCE_KW = 1e-6  # up to this, two flows of an either-or do not count as running together
+
 
 @dataclass(frozen=True, eq=False)
 class Var:
@@ -56,6 +58,10 @@ class EitherOr(NamedTuple):
     first: Var
     second: Var
     is_first: Var
+
+    def at_once_kw(self, values: Array) -> Array:
+        """How far a solution breaks the rule in each step."""
+        return np.asarray(np.minimum(values[self.first.labels], values[self.second.labels]))
 
 
 @dataclass(frozen=True)

@@ -198,3 +198,7 @@ def inputs(draw, site):
         certificates=table({}, position=one_of(1, -1, 1e4), rate_per_hour=0.1),
     )
     return pd.DataFrame(columns, index=times, dtype=float), State.model_validate(draw(state))
+
+
+def minimised(site, plan):
+    return plan.cost.total - (0 if site.carbon.optimize else plan.cost.carbon)

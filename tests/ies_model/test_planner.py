@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import time
 from unittest.mock import patch
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from ies_model import Planner, PlanningError, State
 from ies_model.highs import Highs
 from ies_model.problem import Problem
+from ies_model.tree import Tree
 from tests.ies_model.plant import planned, whole_plant
 from tests.ies_model.tiny import boiler, case, chp, converter, gas, grid, near, solve, steps, supply
 
@@ -81,8 +83,11 @@ def test_boundless_units_and_supplies_still_weigh_a_start(other_trade_kw):
 
 @pytest.fixture
 def no_time_to_branch():
-    solve_mixed = Highs.solve_mixed
-    with patch.object(Highs, "solve_mixed", lambda *arguments: solve_mixed(*arguments[:-1], 0.0)):
+    solve_mixed, search = Highs.solve_mixed, Tree.search
+    with (
+        patch.object(Highs, "solve_mixed", lambda *arguments: solve_mixed(*arguments[:-1], 0.0)),
+        patch.object(Tree, "search", lambda tree, gap, _: search(tree, gap, time.monotonic())),
+    ):
         yield
 
 

@@ -11,11 +11,7 @@ from ies_model.audit import audit
 from ies_model.forecast import forecast_window
 from ies_model.highs import Highs
 from ies_model.planner import RELEASED
-from tests.ies_model.random_sites import SEEDED, SITES, inputs
-
-
-def minimised(site, plan):
-    return plan.cost.total - (0 if site.carbon.optimize else plan.cost.carbon)
+from tests.ies_model.random_sites import SEEDED, SITES, inputs, minimised
 
 
 @settings(SEEDED, max_examples=40)
