@@ -52,13 +52,16 @@ class Search:
         self.bound = relaxed.objective
         return relaxed
 
-    def run(self) -> Solution:
+    def run(self, guess: Array | None = None) -> Solution:
+        """`guess` has a value for each variable. Its on/off decisions and directions of flow are tried."""
         relaxed, optimal = self.relax().values, True
         # A unit that is partly on is usually one that is needed, so rounding up comes first.
         up, nearest = np.ceil(relaxed[self._binaries] - 1e-6), np.round(relaxed[self._binaries])
         best = self._complete(up, relaxed)
         if not self._good_enough(best) and (up != nearest).any():
             best = _better(best, self._complete(nearest, relaxed))
+        if guess is not None:
+            best = _better(best, self._complete(np.round(guess[self._binaries]), guess))
         while not self._good_enough(best):
             progress = self._broken.sum(), self._refinements
             if self._tree_is_small:

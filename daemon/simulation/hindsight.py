@@ -52,8 +52,12 @@ def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, 
     if window.steps > MOST_EXACT_STEPS:
         return Hindsight(bound, False)
     search = Search(problem, highs, own_site.solver, time.monotonic() + EXACT_LIMIT_S)
+    guess = relaxed.copy()  # over weeks, the rival's run is a far better start than rounding gives
+    for name, variables in problem.fields.items():
+        for field in variables.keys() & rival[name].keys():
+            guess[variables[field].labels] = rival[name][field]
     try:
-        solution = search.run()
+        solution = search.run(guess)
     except PlanningError:
         return Hindsight(bound, False)
     best = scored(solution.values)

@@ -1,6 +1,6 @@
 """What iesd captures on fortnights of the Offenbach data, with no carbon ladder.
 
-python -m tests.benchmarks.savings [--forecast perfect] [--held-out]
+python -m tests.benchmarks.savings [--forecast perfect] [--held-out] [--set KEY=VALUE]
 """
 
 import argparse
@@ -33,12 +33,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--forecast", choices=["perfect", "builtin"], default="builtin")
     parser.add_argument("--held-out", action="store_true", help="two other fortnights")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="overrides the site")
     arguments = parser.parse_args()
     if not DATA.exists():
         sys.exit(f"third-party data {DATA.name} is absent; set REFERENCE_DIR to its folder")
     logs.configure(logging.ERROR)
     data = pd.read_csv(DATA, index_col=0, parse_dates=True)
-    site = load_settings(ROOT / "tests/cases/offenbach.toml", Overrides([]))
+    site = load_settings(ROOT / "tests/cases/offenbach.toml", Overrides(arguments.set))
     site = site.model_copy(update={"carbon": site.carbon.model_copy(update={"ladder": None})})
     settings, costs = for_backtest(site, arguments.forecast, list(data)), []
     print("from            rule      iesd hindsight  captured filling rule  captured")

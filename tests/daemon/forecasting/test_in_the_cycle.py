@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from daemon.stores.base import StoreError
-from tests.daemon.rig import HOUR, T0, codes
+from tests.daemon.rig import HOUR, T0, codes, on_influx
 
 BUILTIN = "series.heat.forecast=builtin"
 
@@ -45,6 +45,16 @@ def test_a_long_history_needs_no_forecast_service_and_the_error_is_recorded(make
     rig.series(T0, "actual", heat=[100])
     rig.run(T0 + HOUR)
     assert rig.stored("forecast_error", "error", series="heat")[T0] == pytest.approx(heat(outcome)[0] - 100)
+
+
+def test_eight_weeks_in_influxdb_give_the_same_forecast_as_in_sqlite(make_rig, influx):
+    outcomes = []
+    for store in ([], on_influx(influx)):
+        rig = with_history(make_rig(BUILTIN, 'series.heat.regressors=["temperature"]', *store), 57)
+        rig.series(T0 - 57 * 24 * HOUR, every=900, temperature=np.linspace(0, 9, 58 * 96).tolist())
+        outcomes.append(rig.run(T0))
+    assert heat(outcomes[1]) == heat(outcomes[0]) == pytest.approx(wave(T0, 6), abs=5)
+    assert (outcomes[1].decision.source, codes(outcomes[1])) == ("optimal", set())
 
 
 def test_a_short_history_gives_a_profile_until_a_long_one_is_loaded(make_rig):

@@ -1,5 +1,6 @@
-"""The search of small trees, against HiGHS's own."""
+"""The search for the optimum. That of small trees is checked against HiGHS's own."""
 
+import time
 from itertools import count
 from unittest.mock import patch
 
@@ -79,6 +80,19 @@ def test_the_gap_of_a_search_that_stops_early_covers_its_distance_from_the_optim
     optimum = Planner(site).plan(*data).cost.total
     plan = Planner(site.changed(solver={"mip_gap": 0.06})).plan(*data)
     assert 0.01 < 1 - optimum / plan.cost.total <= plan.gap <= 0.06
+
+
+def test_a_good_guess_is_kept_where_the_search_would_stop_short():
+    day = spring_day(7)
+
+    def searched(gap, guess=None):
+        planner = Planner(day.site.changed(solver={"mip_gap": gap}))
+        values = planner.search(day.window, time.monotonic() + 30).run(guess).values
+        return values, planner._problem.costs @ values
+
+    optimum, least = searched(0)
+    assert searched(0.2)[1] > 1.01 * least
+    assert searched(0.2, optimum)[1] == near(least)
 
 
 def test_a_tree_with_no_whole_solution_leads_to_a_release():
