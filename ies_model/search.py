@@ -20,7 +20,7 @@ from ies_model.highs import FEW_INTEGERS, Highs, InfeasibleError, Result
 from ies_model.problem import Problem
 from ies_model.site import Solver
 from ies_model.terms import AT_ONCE_KW, EitherOr
-from ies_model.tree import Tree
+from ies_model.tree import WHOLE, Tree
 
 LEAST_CURVE_ERROR = 0.02  # money; no gap makes the tangents finer than this
 MOST_REFINEMENTS = 30
@@ -42,7 +42,6 @@ class Search:
         )
         self._broken = np.zeros(len(problem.costs), dtype=bool)  # either-ors that have to be binary
         self._refinements = 0
-        self._tree_is_small = len(self._binaries) <= FEW_INTEGERS
         self.bound = -np.inf
 
     def relax(self) -> Result:
@@ -56,19 +55,16 @@ class Search:
         """`guess` has a value for each variable. Its on/off decisions and directions of flow are tried."""
         relaxed, optimal = self.relax().values, True
         # A unit that is partly on is usually one that is needed, so rounding up comes first.
-        up, nearest = np.ceil(relaxed[self._binaries] - 1e-6), np.round(relaxed[self._binaries])
+        up, nearest = np.ceil(relaxed[self._binaries] - WHOLE), np.round(relaxed[self._binaries])
         best = self._complete(up, relaxed)
         if not self._good_enough(best) and (up != nearest).any():
             best = _better(best, self._complete(nearest, relaxed))
         if guess is not None:
             best = _better(best, self._complete(np.round(guess[self._binaries]), guess))
+        if len(self._binaries) <= FEW_INTEGERS:
+            best = self._search_small_tree(best)
         while not self._good_enough(best):
             progress = self._broken.sum(), self._refinements
-            if self._tree_is_small:
-                best = _better(best, self._plan_from(self._search_tree(best)))
-                # HiGHS gets its turn unless finer tangents give this tree something new to find.
-                self._tree_is_small &= progress[1] != self._refinements
-                continue
             branched = self._search_with_highs(best)
             best = _better(best, self._plan_from(branched))
             optimal = branched is not None and branched.finished
@@ -79,13 +75,19 @@ class Search:
         gap = max(best.objective - self.bound, 0) / max(abs(best.objective), 1)
         return Solution(best.values, best.duals, gap, optimal or self._good_enough(best))
 
-    def _search_tree(self, best: Result | None) -> Result | None:
-        tree = Tree(self._highs, self._binaries, self._problem.either_ors, best.objective if best else np.inf)
-        self._tree_is_small = tree.search(self._gap, self._deadline)
-        self.bound = max(self.bound, tree.bound)
-        for rule in tree.broken:
-            self._broken[rule.is_first.labels] = True
-        return tree.found
+    def _search_small_tree(self, best: Result | None) -> Result | None:
+        """Searches again only if finer tangents give the tree something new to find."""
+        while not self._good_enough(best):
+            to_beat, refinements = best.objective if best else np.inf, self._refinements
+            tree = Tree(self._highs, self._binaries, self._problem.either_ors, to_beat)
+            is_closed = tree.search(self._gap, self._deadline)
+            self.bound = max(self.bound, tree.bound)
+            for rule in tree.broken:
+                self._broken[rule.is_first.labels] = True
+            best = _better(best, self._plan_from(tree.found))
+            if not is_closed or refinements == self._refinements:
+                break
+        return best
 
     def _search_with_highs(self, best: Result | None) -> Result | None:
         integers = np.concatenate([self._binaries, np.flatnonzero(self._broken)])
