@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint speed docs pins
+.PHONY: demo test test-quick lint speed docs pins
 
 demo: .venv/.installed
 	$(BIN)/iesd demo
@@ -9,10 +9,14 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
+test-quick: .venv/.installed-dev
+	NO_SERVERS=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" -rf
+
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 speed: .venv/.installed-dev
 	test -x .venv-peers/bin/pip || $(PYTHON) -m venv .venv-peers
@@ -20,7 +24,7 @@ speed: .venv/.installed-dev
 	$(BIN)/python tests/benchmarks/speed.py --peer-python .venv-peers/bin/python
 
 docs: .venv/.installed
-	$(BIN)/python -m daemon.reference
+	$(BIN)/python -m daemon.settings.reference
 
 # Needs uv. Run it after a change to the dependencies in pyproject.toml.
 pins:

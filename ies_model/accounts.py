@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ies_model.base import Array, Fields
-from ies_model.component import ELECTRIC_DEMAND_KW, GREEN_KW
+from ies_model.core.base import Array, Fields
+from ies_model.core.window import Window
+from ies_model.devices.component import ELECTRIC_DEMAND_KW, GREEN_KW
 from ies_model.site import Site
-from ies_model.window import Window
 
 COST_PARTS = (
     "energy",

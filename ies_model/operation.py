@@ -7,11 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from ies_model.base import NEGLIGIBLE, Fields, StepFields
-from ies_model.component import OFFERS, Role, load_name
+from ies_model.core.base import NEGLIGIBLE, Fields, StepFields
+from ies_model.core.window import Window
+from ies_model.devices.component import OFFERS, Role, load_name
 from ies_model.site import Site
 from ies_model.state import State
-from ies_model.window import Window
 
 Step = dict[str, StepFields]  # by component
 PASSES = 4  # closing one carrier can open another; real plants settle in two

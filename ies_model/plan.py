@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from ies_model.accounts import Accounts
-from ies_model.base import Array, Fields
-from ies_model.calendar import iso
-from ies_model.component import load_name
+from ies_model.core.base import Array, Fields
+from ies_model.core.calendar import iso
+from ies_model.devices.component import load_name
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ies_model.accounts import account, with_derived
-from ies_model.audit import audit
-from ies_model.component import load_name
+from ies_model.core.window import Window
+from ies_model.devices.component import load_name
 from ies_model.errors import PlanningError
-from ies_model.forecast import forecast_window
-from ies_model.formulation import formulate
-from ies_model.hedge import is_hedged
-from ies_model.highs import Highs, InfeasibleError
-from ies_model.marginal import marginal_costs
 from ies_model.plan import Plan
-from ies_model.search import Search, Solution
+from ies_model.planning.audit import audit
+from ies_model.planning.forecast import forecast_window
+from ies_model.planning.formulation import formulate
+from ies_model.planning.hedge import is_hedged
+from ies_model.planning.marginal import marginal_costs
 from ies_model.site import Site
+from ies_model.solver.highs import Highs, InfeasibleError
+from ies_model.solver.search import Search, Solution
 from ies_model.state import State
-from ies_model.window import Window
 
 RELEASED = {
     1: "released: a store's losses cannot be made up, so it may drain below its floor",

@@ -8,17 +8,17 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from ies_model.base import Amount, Array, Carrier, Label, Name, Strict
-from ies_model.calendar import step_start
-from ies_model.carbon import Carbon
-from ies_model.certificates import Certificates
-from ies_model.component import OFFERS, WASTE_HEAT, Component, load_name
-from ies_model.demand_response import Substitution
+from ies_model.core.base import Amount, Array, Carrier, Label, Name, Strict
+from ies_model.core.calendar import step_start
+from ies_model.core.signals import Bands, Series, series_in
+from ies_model.core.window import Window
 from ies_model.devices import AnyDevice
-from ies_model.loads import Load, LoadSettings
-from ies_model.signals import Bands, Series, series_in
+from ies_model.devices.component import OFFERS, WASTE_HEAT, Component, load_name
+from ies_model.devices.demand_response import Substitution
+from ies_model.devices.loads import Load, LoadSettings
+from ies_model.markets.carbon import Carbon
+from ies_model.markets.certificates import Certificates
 from ies_model.state import State
-from ies_model.window import Window
 
 MOST_DEVICES = 500
 MOST_HOURS = 31 * 24

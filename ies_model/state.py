@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from ies_model.base import Amount, Fraction, Number, Strict
+from ies_model.core.base import Amount, Fraction, Number, Strict
 
 
 class DeviceState(Strict):

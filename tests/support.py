@@ -21,6 +21,8 @@ def reference(relative):
 
 def program(name):
     """An installed program. Where it is missing, CI fails and anyone else skips."""
+    if os.environ.get("NO_SERVERS"):
+        pytest.skip("NO_SERVERS is set")
     found = shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
     if found is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from daemon.metrics import GAUGES
-from daemon.reference import SCHEMA_FILE, json_schema, key_tables
+from daemon.service.metrics import GAUGES
+from daemon.settings.reference import SCHEMA_FILE, json_schema, key_tables
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,6 +31,7 @@ def test_the_schema_takes_the_examples_and_finds_a_misspelt_key(tmp_path):
     assert subprocess.run([*check, tmp_path / "bad.toml"], capture_output=True).returncode == 1
 
 
+@pytest.mark.slow
 def test_the_guides_commands_run(tmp_path):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     script = "".join(blocks("docs/guide.md", "sh"))

@@ -8,9 +8,9 @@ from daemon.commands.series_file import in_steps, read_file
 from daemon.settings import Settings
 from daemon.simulation.foresight import for_backtest
 from daemon.simulation.recording import Recording, recording_of
-from ies_model.calendar import DAY_S
+from ies_model.core.calendar import DAY_S
 from ies_model.errors import InputError
-from ies_model.forecast import seconds
+from ies_model.planning.forecast import seconds
 
 REPORT = Path("iesd-backtest.html")
 MOST_DAYS = 30 * 366
@@ -23,9 +23,9 @@ def main(arguments: Namespace) -> int:
     if report:
         _check_writable(report)
     # Late, so that bad input is refused at once.
-    from daemon.report.backtest import assumptions, backtest_page, comparison, headline, warnings
     from daemon.report.page import write
     from daemon.simulation.backtest import run_backtest
+    from daemon.simulation.reports.backtest import assumptions, backtest_page, comparison, headline, warnings
 
     backtest = run_backtest(settings, recording, progress)
     if arguments.json:

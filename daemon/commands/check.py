@@ -18,7 +18,7 @@ from daemon.settings import Settings, Source
 from daemon.stores import open_store
 from daemon.stores.base import MissingDatabaseError, Store
 from daemon.stores.sqlite import SqliteStore
-from ies_model.calendar import DAY_S, HOUR_S
+from ies_model.core.calendar import DAY_S, HOUR_S
 
 
 class Input(NamedTuple):

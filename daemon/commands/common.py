@@ -12,7 +12,7 @@ from rich.progress import track
 from rich.table import Table
 
 from daemon.settings import Settings
-from daemon.site_file import Overrides, load_settings
+from daemon.settings.site_file import Overrides, load_settings
 from ies_model.errors import InputError
 from ies_model.site import Site
 

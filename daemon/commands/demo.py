@@ -9,18 +9,18 @@ from itertools import groupby
 from pathlib import Path
 
 from daemon.commands.common import local, print_table, progress
-from daemon.cycle import Cycle
-from daemon.journal import Journal
+from daemon.control.cycle import Cycle
 from daemon.ledger.entry import Entry
 from daemon.report.page import Notice, write
 from daemon.report.status import site_page
 from daemon.settings import Settings
+from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.generated import GeneratedWorld
-from daemon.site_file import Overrides, example, load_settings
 from daemon.solving.job import solve_here
 from daemon.stores import open_store
 from daemon.stores.base import StoreError
-from ies_model.calendar import DAY_S
+from daemon.stores.journal import Journal
+from ies_model.core.calendar import DAY_S
 
 DAYS = 2
 SIMULATED = Notice("A demonstration.", "The plant is simulated, and its loads and weather are generated.")

@@ -13,9 +13,9 @@ from daemon.inputs.plausibility import telemetry_values
 from daemon.settings import Settings, Source
 from daemon.stores import open_store
 from daemon.stores.base import Points
-from ies_model.calendar import iso
+from ies_model.core.calendar import iso
 from ies_model.errors import InputError
-from ies_model.forecast import seconds
+from ies_model.planning.forecast import seconds
 
 
 def main(arguments: Namespace) -> int:

@@ -5,10 +5,10 @@ import re
 import time
 from argparse import Namespace
 
-from daemon.reference import SCHEMA_FILE, json_schema
+from daemon.settings.reference import SCHEMA_FILE, json_schema
+from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.generated import generated_frame
-from daemon.site_file import Overrides, example, load_settings
-from ies_model.calendar import DAY_S
+from ies_model.core.calendar import DAY_S
 from ies_model.errors import InputError
 
 SAMPLE_DAYS = 35

@@ -10,9 +10,9 @@ from daemon.commands.common import print_json, print_notes, settings_of
 from daemon.commands.plan_table import print_plan
 from daemon.commands.series_file import horizon_from_file
 from daemon.files.text import read_text
-from daemon.messages import explain
+from daemon.settings.messages import explain
 from ies_model.errors import InputError
-from ies_model.forecast import check_state
+from ies_model.planning.forecast import check_state
 from ies_model.site import Site
 from ies_model.state import State
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from daemon.commands.common import local, print_table
 from ies_model.accounts import flows
-from ies_model.base import NEGLIGIBLE
-from ies_model.component import load_name
+from ies_model.core.base import NEGLIGIBLE
+from ies_model.core.window import Window
+from ies_model.devices.component import load_name
 from ies_model.plan import Plan
 from ies_model.site import Site
-from ies_model.window import Window
 
 
 def print_plan(site: Site, plan: Plan, window: Window) -> None:

@@ -5,12 +5,12 @@ from argparse import Namespace
 from contextlib import closing
 from typing import Any
 
-from daemon import journal
 from daemon.commands.common import epoch, local, print_json, print_table, settings_of
 from daemon.commands.plan_table import print_plan
 from daemon.settings import Settings
 from daemon.solving.job import Job, solve_here
-from ies_model.calendar import HOUR_S, iso
+from daemon.stores import journal
+from ies_model.core.calendar import HOUR_S, iso
 from ies_model.errors import InputError, PlanningError
 from ies_model.site import Site
 

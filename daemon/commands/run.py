@@ -10,9 +10,9 @@ from datetime import datetime
 
 from daemon import logs
 from daemon.commands.common import epoch
-from daemon.fleet import Fleet, Runner
-from daemon.site_file import Overrides
-from ies_model.calendar import iso
+from daemon.service.fleet import Fleet, Runner
+from daemon.settings.site_file import Overrides
+from ies_model.core.calendar import iso
 from ies_model.errors import InputError
 
 
@@ -32,7 +32,7 @@ def main(arguments: Namespace) -> int:
             logs.configure(site=next(iter(fleet.runners.values())).settings.name)
         if arguments.once:
             return _once(fleet, arguments.at)
-        from daemon.service import Service
+        from daemon.service.scheduler import Service
 
         Service(fleet).run()
     return 0

@@ -12,11 +12,11 @@ from daemon.files.options import ReadOptions
 from daemon.files.reader import read_series
 from daemon.inputs.averaging import series_held
 from daemon.inputs.forecasts import WHOLE
+from ies_model.core.window import Window
 from ies_model.errors import InputError
-from ies_model.forecast import forecast_window, seconds
+from ies_model.planning.forecast import forecast_window, seconds
 from ies_model.site import Site
 from ies_model.state import State
-from ies_model.window import Window
 
 
 def read_file(path: Path, site: Site, wanted: Collection[str], arguments: Namespace) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from daemon.commands.common import settings_of
 from daemon.simulation.history import fill_history
 from daemon.simulation.live import DELAY_S, MINUTE_S, LivePlant
 from daemon.stores import open_store
-from ies_model.calendar import iso
+from ies_model.core.calendar import iso
 from ies_model.errors import InputError
 
 log = structlog.get_logger(__name__)
@@ -30,7 +30,9 @@ def main(arguments: Namespace) -> int:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _: signals.append(received))
     logs.configure(site=settings.name)
-    logging.getLogger("daemon.cycle").setLevel(logging.WARNING)  # history would log a line for each step
+    logging.getLogger("daemon.control.cycle").setLevel(
+        logging.WARNING
+    )  # history would log a line for each step
     alive = settings.folder / ALIVE
     alive.parent.mkdir(parents=True, exist_ok=True)
     alive.unlink(missing_ok=True)

@@ -10,9 +10,9 @@ from daemon.commands.common import print_json, print_notes, print_table, progres
 from daemon.commands.plan import read_state
 from daemon.commands.series_file import horizon_from_file
 from daemon.report.page import write
-from daemon.report.study import scenario_table, study_page
+from daemon.simulation.reports.study import scenario_table, study_page
 from daemon.simulation.study import Study, run_study
-from daemon.solving.workers import open_workers
+from daemon.solving.choice import open_workers
 from ies_model.state import State
 
 FOLDER = Path("iesd-study")

@@ -10,12 +10,12 @@ import numpy as np
 
 from daemon.forecasting.history import History
 from daemon.forecasting.model import Model
-from daemon.journal import Journal
 from daemon.settings import Settings
-from ies_model.base import Array
-from ies_model.calendar import DAY_S, period
+from daemon.stores.journal import Journal
+from ies_model.core.base import Array
+from ies_model.core.calendar import DAY_S, period
+from ies_model.core.window import Window
 from ies_model.state import State
-from ies_model.window import Window
 
 LEARNING_DAYS = 56
 LEAST_DAYS = 14

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ies_model.base import Array, Fields
-from ies_model.calendar import DAY_S
-from ies_model.window import Window
+from ies_model.core.base import Array, Fields
+from ies_model.core.calendar import DAY_S
+from ies_model.core.window import Window
 
 
 class History(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from daemon.forecasting.history import History, trailing_mean
 from daemon.forecasting.library import learning
 from daemon.forecasting.pattern import Pattern
-from ies_model.base import Array
-from ies_model.window import Window
+from ies_model.core.base import Array
+from ies_model.core.window import Window
 
 SHRINKAGE = 0.01
 REWEIGHTINGS = 4

@@ -8,8 +8,8 @@ import numpy as np
 
 from daemon.forecasting.history import History, trailing_mean
 from daemon.forecasting.profiles import SATURDAY
-from ies_model.base import Array
-from ies_model.calendar import DAY_MINUTES, DAY_S
+from ies_model.core.base import Array
+from ies_model.core.calendar import DAY_MINUTES, DAY_S
 
 FOLDS = 4
 TREES_PER_FOLD = 10

@@ -3,8 +3,8 @@
 import numpy as np
 
 from daemon.forecasting.history import History
-from ies_model.base import Array
-from ies_model.window import Window
+from ies_model.core.base import Array
+from ies_model.core.window import Window
 
 ERROR_HALF_LIFE_HOURS = 3
 SATURDAY = 5

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ies_model.base import Array
-from ies_model.calendar import DAY_S, HOUR_S
+from ies_model.core.base import Array
+from ies_model.core.calendar import DAY_S, HOUR_S
 
 SHORT_SILENCE_S = 300  # a series that pauses this briefly has no hole
 LONG_SILENCE_S = 900  # nor has a meter, however fast it usually reports

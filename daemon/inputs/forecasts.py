@@ -10,15 +10,15 @@ from daemon.forecasting.history import History
 from daemon.forecasting.profiles import daily_profile, interpolated, profile_forecast
 from daemon.inputs import sources
 from daemon.inputs.plausibility import ambiguity, refusals, series_values
-from daemon.journal import Journal
 from daemon.logs import redacted
 from daemon.settings import Settings
 from daemon.stores.base import Store, StoreError
-from ies_model.base import Array, Fields
-from ies_model.calendar import DAY_S, HOUR_S, iso
-from ies_model.hedge import error_series
+from daemon.stores.journal import Journal
+from ies_model.core.base import Array, Fields
+from ies_model.core.calendar import DAY_S, HOUR_S, iso
+from ies_model.core.window import Window
+from ies_model.planning.hedge import error_series
 from ies_model.state import State
-from ies_model.window import Window
 
 log = structlog.get_logger(__name__)
 Kind = Literal["forecast", "actual"]

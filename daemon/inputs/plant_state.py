@@ -11,7 +11,7 @@ from daemon.inputs.plausibility import ambiguity, refusals, telemetry_values
 from daemon.inputs.sources import ANY_AGE, FLAGS, Readings, Request
 from daemon.settings import Settings
 from daemon.stores.base import Store
-from ies_model.calendar import HOUR_S
+from ies_model.core.calendar import HOUR_S
 from ies_model.state import DeviceState
 
 ESSENTIAL = ("soc", "on")  # without a unit's load, only its first ramp is unchecked

@@ -5,10 +5,10 @@ import numpy as np
 from daemon.inputs.averaging import Held, changes_held, counter_held, series_held
 from daemon.inputs.sources import FLAGS, Readings
 from daemon.settings import Source
-from ies_model.base import Array
-from ies_model.calendar import iso
-from ies_model.component import Component
-from ies_model.signals import zero_small_negatives
+from ies_model.core.base import Array
+from ies_model.core.calendar import iso
+from ies_model.core.signals import zero_small_negatives
+from ies_model.devices.component import Component
 from ies_model.site import Site
 
 SOC_SLACK = 0.02  # level sensors read a little past their ends

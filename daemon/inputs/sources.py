@@ -8,7 +8,7 @@ import numpy as np
 
 from daemon.settings import Settings, Source
 from daemon.stores.base import Query, Rows, Store
-from ies_model.base import Array
+from ies_model.core.base import Array
 
 Key = TypeVar("Key", bound=Hashable)
 FLAGS = ("on", "in_service")  # plants log these when they change, so they hold however old they are

@@ -1,8 +1,8 @@
 """The ledger's recent entries, kept in the journal. The store holds all of them."""
 
-from daemon.journal import Journal
 from daemon.ledger.entry import Entry, Evidence, Issued
-from ies_model.calendar import HOUR_S
+from daemon.stores.journal import Journal
+from ies_model.core.calendar import HOUR_S
 
 
 class Book:

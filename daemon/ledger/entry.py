@@ -4,10 +4,10 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from ies_model.calendar import HOUR_S, Settlement, period
+from ies_model.core.calendar import HOUR_S, Settlement, period
+from ies_model.core.window import Window
 from ies_model.site import Site
 from ies_model.state import CarbonState, CertificateState, DeviceState, State
-from ies_model.window import Window
 
 
 class Issued(BaseModel):

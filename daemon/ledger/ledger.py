@@ -3,7 +3,6 @@
 import time
 from collections.abc import Collection, Iterator, Sequence
 
-from daemon.journal import Journal
 from daemon.ledger.book import Book
 from daemon.ledger.entry import Entry, Evidence, Positions
 from daemon.ledger.meters import Meters
@@ -12,7 +11,8 @@ from daemon.ledger.pricing import Pricing
 from daemon.ledger.reporting import entry_points, entry_warnings
 from daemon.settings import Settings
 from daemon.stores.base import Store
-from ies_model.calendar import DAY_S, iso
+from daemon.stores.journal import Journal
+from ies_model.core.calendar import DAY_S, iso
 from ies_model.state import DeviceState, State
 
 ORIGIN = "ledger_origin"

@@ -23,8 +23,8 @@ from daemon.inputs.sources import ANY_AGE, Readings, Request
 from daemon.ledger.entry import Evidence, telemetry_key
 from daemon.settings import Settings, Source
 from daemon.stores.base import Store
-from ies_model.base import Array
-from ies_model.calendar import DAY_S, HOUR_S
+from ies_model.core.base import Array
+from ies_model.core.calendar import DAY_S, HOUR_S
 
 # The reading that closes a step often comes just after the cycle. The next cycle reads the step again.
 NEARLY_WHOLE = 0.9

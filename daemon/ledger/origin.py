@@ -8,7 +8,7 @@ from daemon.ledger.entry import Entry, Issued
 from daemon.ledger.meters import RHYTHM_S
 from daemon.settings import Settings
 from daemon.stores.base import Query, Store, StoreError
-from ies_model.calendar import period
+from ies_model.core.calendar import period
 
 
 def stored_ledger(

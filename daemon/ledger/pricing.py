@@ -6,8 +6,8 @@ import numpy as np
 
 from daemon.ledger.entry import Entry, Evidence, Positions
 from daemon.ledger.values import StepValues
-from ies_model.calendar import HOUR_S, period
-from ies_model.component import (
+from ies_model.core.calendar import HOUR_S, period
+from ies_model.devices.component import (
     ELECTRIC_DEMAND_KW,
     EMITTED_KG,
     GREEN_KW,

@@ -7,7 +7,7 @@ import numpy as np
 from daemon.ledger.entry import Entry, telemetry_key
 from daemon.stores.base import Points, Value
 from ies_model.accounts import flows
-from ies_model.calendar import iso
+from ies_model.core.calendar import iso
 from ies_model.site import Site
 from ies_model.state import State
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from daemon.ledger.entry import Evidence, telemetry_key
 from ies_model.accounts import Accounts, account
-from ies_model.base import StepFields
-from ies_model.component import load_name
+from ies_model.core.base import StepFields
+from ies_model.core.window import Window
+from ies_model.devices.component import load_name
 from ies_model.operation import Step, as_fields
 from ies_model.site import Site
-from ies_model.window import Window
 
 SWITCHING = (".on", ".starts", ".stops")
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from colorsys import hls_to_rgb
 
-from ies_model.component import load_name
+from ies_model.devices.component import load_name
 from ies_model.site import Site
 
 INK, GREY, ACCENT, ALARM = "#1f2a37", "#aab3bf", "#0f766e", "#d11a2a"

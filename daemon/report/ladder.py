@@ -5,11 +5,11 @@ import numpy as np
 from daemon.report.charts import Band, Chart, Trace, time_axis
 from daemon.report.colours import INK
 from daemon.report.page import number
-from ies_model.carbon import Carbon
-from ies_model.ladder import KG_PER_T
+from ies_model.core.window import Window
+from ies_model.markets.carbon import Carbon
+from ies_model.markets.ladder import KG_PER_T
 from ies_model.plan import Plan
 from ies_model.site import Site
-from ies_model.window import Window
 
 MOST_LABELS = 15  # that fit above each other
 

@@ -10,11 +10,11 @@ from daemon.report.colours import colours_for
 from daemon.report.ladder import ladder_chart, tier_price_per_t
 from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
 from daemon.report.plan_charts import PlanCharts, words
-from ies_model.base import NEGLIGIBLE
-from ies_model.ladder import KG_PER_T
+from ies_model.core.base import NEGLIGIBLE
+from ies_model.core.window import Window
+from ies_model.markets.ladder import KG_PER_T
 from ies_model.plan import Plan
 from ies_model.site import Site
-from ies_model.window import Window
 
 
 def plan_page(site: Site, plan: Plan, window: Window) -> Page:

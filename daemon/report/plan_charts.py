@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from daemon.points import energy_prices
+from daemon.control.points import energy_prices
 from daemon.report.charts import Chart, Trace, time_axis
 from daemon.report.colours import ACCENT, ALARM, GREY, INK, device_colours
 from ies_model.accounts import flows
-from ies_model.base import NEGLIGIBLE, Array
-from ies_model.component import load_name
+from ies_model.core.base import NEGLIGIBLE, Array
+from ies_model.core.window import Window
+from ies_model.devices.component import load_name
 from ies_model.plan import Plan
 from ies_model.site import Site
-from ies_model.window import Window
 
 
 def words(name: str) -> str:

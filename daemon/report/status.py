@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from urllib.parse import urlencode
 
-from daemon.outcome import Outcome
+from daemon.control.outcome import Outcome
 from daemon.report.page import KeyFigure, Link, Notice, Page, Section, Table, number
 from daemon.report.plan import moment, plan_page
 from daemon.settings import Settings
-from ies_model.calendar import DAY_S, HOUR_S
-from ies_model.component import load_name
+from ies_model.core.calendar import DAY_S, HOUR_S
+from ies_model.devices.component import load_name
 
 REFRESH_S = 60
 SOURCES = {

@@ -13,9 +13,9 @@ from daemon.simulation.recording import Progress, Recording, no_progress
 from daemon.simulation.rule import has_tank_to_fill, merit_orders, run_rule
 from daemon.simulation.score import Score, score
 from daemon.simulation.worth import Worth
-from ies_model.calendar import iso
+from ies_model.core.calendar import iso
+from ies_model.core.window import Window
 from ies_model.operation import as_fields
-from ies_model.window import Window
 
 LEAST_ROOM = 0.005  # money
 

@@ -5,14 +5,14 @@ from collections import Counter
 from contextlib import closing
 from dataclasses import dataclass, field
 
-from daemon.cycle import Cycle
+from daemon.control.cycle import Cycle
 from daemon.forecasting.forecaster import is_builtin
-from daemon.journal import Journal
 from daemon.settings import Settings
 from daemon.simulation.plant import SimulatedPlant
 from daemon.simulation.recording import Progress, Recording
 from daemon.solving.job import solve_here
 from daemon.stores.base import Points
+from daemon.stores.journal import Journal
 from daemon.stores.sqlite import SqliteStore
 from ies_model.operation import Step
 

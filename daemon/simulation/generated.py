@@ -12,8 +12,8 @@ import pandas as pd
 from daemon.settings import Settings
 from daemon.simulation.plant import SimulatedPlant
 from daemon.stores.base import Points, Store
-from ies_model.base import Array, Fields, StepFields
-from ies_model.calendar import DAY_S, HOUR_S
+from ies_model.core.base import Array, Fields, StepFields
+from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.errors import InputError
 from ies_model.operation import Step, safe_step, state_after
 from ies_model.site import Site

@@ -9,16 +9,16 @@ import numpy as np
 
 from daemon.simulation.score import Score, score
 from daemon.simulation.worth import Worth
-from ies_model.base import Array, Fields, clip
+from ies_model.algebra.problem import Problem
+from ies_model.core.base import Array, Fields, clip
+from ies_model.core.window import Window
 from ies_model.errors import PlanningError
-from ies_model.formulation import formulate
-from ies_model.highs import Highs, InfeasibleError
 from ies_model.planner import RELEASED
-from ies_model.problem import Problem
-from ies_model.search import Search
+from ies_model.planning.formulation import formulate
 from ies_model.site import Site
+from ies_model.solver.highs import Highs, InfeasibleError
+from ies_model.solver.search import Search
 from ies_model.state import DeviceState, State
-from ies_model.window import Window
 
 MOST_EXACT_STEPS = 1500
 EXACT_LIMIT_S = 240

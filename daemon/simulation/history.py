@@ -6,14 +6,14 @@ from contextlib import closing
 
 import structlog
 
-from daemon.cycle import Cycle
+from daemon.control.cycle import Cycle
 from daemon.inputs.plant_state import read_telemetry
-from daemon.journal import Journal
 from daemon.settings import Settings, Source
 from daemon.simulation.generated import GeneratedWorld, true_values
 from daemon.solving.job import solve_here
 from daemon.stores.base import Points, Query, Store, StoreError
-from ies_model.calendar import DAY_S, iso
+from daemon.stores.journal import Journal
+from ies_model.core.calendar import DAY_S, iso
 from ies_model.errors import InputError
 from ies_model.state import DeviceState, State
 

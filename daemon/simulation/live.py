@@ -10,8 +10,8 @@ from daemon.simulation.generated import ForecastService, true_values
 from daemon.simulation.history import mark
 from daemon.simulation.plant import SimulatedPlant
 from daemon.stores.base import Points, Query, Store, StoreError
-from ies_model.calendar import DAY_S, iso
-from ies_model.component import load_name
+from ies_model.core.calendar import DAY_S, iso
+from ies_model.devices.component import load_name
 from ies_model.operation import Step, run_plant, safe_step, state_after
 from ies_model.state import State
 

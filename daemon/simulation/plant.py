@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from daemon.stores.base import Points, Value
-from ies_model.base import StepFields
+from ies_model.core.base import StepFields
+from ies_model.core.window import Window
 from ies_model.operation import Step, run_plant, state_after
 from ies_model.site import Site
 from ies_model.state import State
-from ies_model.window import Window
 
 LONG_AGO_S = 7 * 24 * 3600
 

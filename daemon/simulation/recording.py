@@ -8,12 +8,12 @@ import pandas as pd
 
 from daemon.forecasting.forecaster import LEARNING_DAYS
 from daemon.settings import Settings
-from ies_model.base import Array, Fields
-from ies_model.calendar import DAY_S, HOUR_S, iso
+from ies_model.core.base import Array, Fields
+from ies_model.core.calendar import DAY_S, HOUR_S, iso
+from ies_model.core.window import Window
 from ies_model.errors import InputError
-from ies_model.forecast import seconds
+from ies_model.planning.forecast import seconds
 from ies_model.state import State
-from ies_model.window import Window
 
 Progress = Callable[[range, str], Iterable[int]]  # wraps the steps of a long loop, and is told what it does
 HISTORY_S = (LEARNING_DAYS + 2) * DAY_S  # no cycle looks further back

@@ -8,11 +8,11 @@ import numpy as np
 
 from daemon.simulation.recording import Progress
 from daemon.simulation.worth import Worth
-from ies_model.base import LARGEST, NEGLIGIBLE, Fields
-from ies_model.component import OFFERS, WASTE_HEAT, Role
+from ies_model.core.base import LARGEST, NEGLIGIBLE, Fields
+from ies_model.core.window import Window
+from ies_model.devices.component import OFFERS, WASTE_HEAT, Role
 from ies_model.operation import PASSES, Operation, Step, as_fields, imbalance_kw, state_after
 from ies_model.site import Site
-from ies_model.window import Window
 
 Order = dict[str, list[str]]  # for each carrier, its supplies and units in the order that they are used
 

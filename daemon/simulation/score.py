@@ -8,10 +8,10 @@ import numpy as np
 
 from daemon.simulation.worth import Worth
 from ies_model.accounts import account, flows, with_derived
-from ies_model.base import Array, Fields
-from ies_model.component import Role, load_name
+from ies_model.core.base import Array, Fields
+from ies_model.core.window import Window
+from ies_model.devices.component import Role, load_name
 from ies_model.site import Site
-from ies_model.window import Window
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import numpy as np
 
 from daemon.simulation.recording import Progress, no_progress
 from daemon.solving.job import Job, Solve
-from ies_model.ladder import KG_PER_T, Ladder
+from ies_model.core.window import Window
+from ies_model.markets.ladder import KG_PER_T, Ladder
 from ies_model.plan import Plan
 from ies_model.site import Site
-from ies_model.window import Window
 
 SCENARIOS = (
     "No demand response, carbon ignored",

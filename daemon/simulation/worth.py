@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ies_model.accounts import flows
-from ies_model.base import LARGEST, NEGLIGIBLE, Array, Fields
-from ies_model.component import EMITTED_KG, ENERGY_COST, MAINTENANCE_COST, Role
-from ies_model.ladder import KG_PER_T
+from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, Fields
+from ies_model.core.window import Window
+from ies_model.devices.component import EMITTED_KG, ENERGY_COST, MAINTENANCE_COST, Role
+from ies_model.markets.ladder import KG_PER_T
 from ies_model.site import Site
-from ies_model.window import Window
 
 # A carrier's price is set by the first of these groups in which it has a source.
 SOURCES = ((Role.SUPPLY,), (Role.CONVERTER, Role.BACKUP), (Role.COGENERATION,))

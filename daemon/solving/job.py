@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ies_model.core.window import Window
 from ies_model.plan import Plan
 from ies_model.site import Site
 from ies_model.state import State
-from ies_model.window import Window
 
 if TYPE_CHECKING:
     from ies_model.planner import Planner

@@ -3,7 +3,6 @@
 from concurrent.futures import BrokenExecutor
 from typing import Self
 
-from daemon.settings import ServiceSettings
 from daemon.solving.job import Job, Solve, solve_here
 from ies_model.errors import PlanningError
 from ies_model.plan import Plan
@@ -39,13 +38,3 @@ class Workers:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def open_workers(settings: ServiceSettings) -> Workers:
-    if settings.dask_address:
-        from daemon.solving.cluster import DaskWorkers
-
-        return DaskWorkers(settings.dask_address)
-    from daemon.solving.local import LocalWorkers
-
-    return LocalWorkers(settings.workers)

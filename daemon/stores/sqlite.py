@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from daemon.database import open_database
 from daemon.stores.base import Points, Query, Rows, StoreError
+from daemon.stores.database import open_database
 
 MIGRATIONS = [
     """

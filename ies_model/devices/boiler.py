@@ -8,8 +8,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from ies_model.base import Fraction
-from ies_model.component import GAS_UNITS_KW, WASTE_HEAT, Link, Role
+from ies_model.core.base import Fraction
+from ies_model.devices.component import GAS_UNITS_KW, WASTE_HEAT, Link, Role
 from ies_model.devices.modulating import Heater
 
 

@@ -12,14 +12,24 @@ from typing import TYPE_CHECKING, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ies_model.base import NEGLIGIBLE, Amount, Array, Fields, Fraction, Positive, StepFields, Strict, clip
-from ies_model.component import CHP_HEAT, GAS_UNITS_KW, MAINTENANCE_COST, WASTE_HEAT, Link, Role
+from ies_model.algebra.terms import Var
+from ies_model.core.base import (
+    NEGLIGIBLE,
+    Amount,
+    Array,
+    Fields,
+    Fraction,
+    Positive,
+    StepFields,
+    Strict,
+    clip,
+)
+from ies_model.core.window import Window
+from ies_model.devices.component import CHP_HEAT, GAS_UNITS_KW, MAINTENANCE_COST, WASTE_HEAT, Link, Role
 from ies_model.devices.unit import Unit
-from ies_model.terms import Var
-from ies_model.window import Window
 
 if TYPE_CHECKING:
-    from ies_model.problem import Problem
+    from ies_model.algebra.problem import Problem
 
 FLOWS = ("power_kw", "heat_kw", "fuel_kw")
 POWER, HEAT, FUEL = range(3)

@@ -9,11 +9,11 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ies_model.base import Amount, Array, Carrier, Fields, StepFields
-from ies_model.component import GAS_UNITS_KW, MAINTENANCE_COST, Link, Role
+from ies_model.core.base import Amount, Array, Carrier, Fields, StepFields
+from ies_model.core.signals import RatioSignal, largest
+from ies_model.core.window import Window
+from ies_model.devices.component import GAS_UNITS_KW, MAINTENANCE_COST, Link, Role
 from ies_model.devices.modulating import Modulating
-from ies_model.signals import RatioSignal, largest
-from ies_model.window import Window
 
 
 class Converter(Modulating):

@@ -5,10 +5,10 @@ from typing import Self
 import numpy as np
 from pydantic import AwareDatetime, Field, model_validator
 
-from ies_model.base import Array, Strict
-from ies_model.component import Component
-from ies_model.signals import AmountSignal
-from ies_model.window import Data, Window
+from ies_model.core.base import Array, Strict
+from ies_model.core.signals import AmountSignal
+from ies_model.core.window import Data, Window
+from ies_model.devices.component import Component
 
 
 class Hold(Strict):

@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from ies_model.component import Link, Role
+from ies_model.core.signals import RatioSignal
+from ies_model.devices.component import Link, Role
 from ies_model.devices.modulating import Heater
-from ies_model.signals import RatioSignal
 
 
 class HeatPump(Heater):

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ies_model.base import Amount, Array, Efficiency, Fields, StepFields, clip, outside
-from ies_model.component import CHP_HEAT, MAINTENANCE_COST, WASTE_HEAT, Link, Role
+from ies_model.algebra.terms import Var
+from ies_model.core.base import Amount, Array, Efficiency, Fields, StepFields, clip, outside
+from ies_model.core.window import Window
+from ies_model.devices.component import CHP_HEAT, MAINTENANCE_COST, WASTE_HEAT, Link, Role
 from ies_model.devices.device import Device
-from ies_model.terms import Var
-from ies_model.window import Window
 
 if TYPE_CHECKING:
-    from ies_model.problem import Problem
+    from ies_model.algebra.problem import Problem
 
 INPUTS = {CHP_HEAT: "heat_kw", WASTE_HEAT: "waste_heat_kw"}
 

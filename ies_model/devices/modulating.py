@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Self
 
 from pydantic import model_validator
 
-from ies_model.base import NEGLIGIBLE, Amount, StepFields
-from ies_model.component import MAINTENANCE_COST, Link
+from ies_model.algebra.terms import Derived, Var
+from ies_model.core.base import NEGLIGIBLE, Amount, StepFields
+from ies_model.core.window import Window
+from ies_model.devices.component import MAINTENANCE_COST, Link
 from ies_model.devices.unit import Unit
-from ies_model.terms import Derived, Var
-from ies_model.window import Window
 
 if TYPE_CHECKING:
-    from ies_model.problem import Problem
+    from ies_model.algebra.problem import Problem
 
 
 class Modulating(Unit):

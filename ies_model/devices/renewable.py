@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ies_model.base import NEGLIGIBLE, Amount, Array, Carrier, Fields, StepFields, clip, outside
-from ies_model.component import CURTAILMENT_COST, GREEN_KW, MAINTENANCE_COST, Link, Role
+from ies_model.algebra.terms import Var
+from ies_model.core.base import NEGLIGIBLE, Amount, Array, Carrier, Fields, StepFields, clip, outside
+from ies_model.core.signals import GenerationSignal
+from ies_model.core.window import Window
+from ies_model.devices.component import CURTAILMENT_COST, GREEN_KW, MAINTENANCE_COST, Link, Role
 from ies_model.devices.device import Device
-from ies_model.signals import GenerationSignal
-from ies_model.terms import Var
-from ies_model.window import Window
 
 if TYPE_CHECKING:
-    from ies_model.problem import Problem
+    from ies_model.algebra.problem import Problem
 
 
 class Renewable(Device):

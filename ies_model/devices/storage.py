@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ies_model.base import (
+from ies_model.algebra.terms import Var
+from ies_model.core.base import (
     NEGLIGIBLE,
     Amount,
     Array,
@@ -26,14 +27,13 @@ from ies_model.base import (
     clip,
     outside,
 )
-from ies_model.calendar import iso
-from ies_model.component import MAINTENANCE_COST, PENALTY_COST, Link, Role
+from ies_model.core.calendar import iso
+from ies_model.core.window import Window
+from ies_model.devices.component import MAINTENANCE_COST, PENALTY_COST, Link, Role
 from ies_model.devices.device import Device
-from ies_model.terms import Var
-from ies_model.window import Window
 
 if TYPE_CHECKING:
-    from ies_model.problem import Problem
+    from ies_model.algebra.problem import Problem
 
 MISSED_END_SHARE = 0.1  # of the site's penalty, per kWh
 OUTSIDE_BAND_SHARE = 0.01  # of the site's penalty, per kWh and hour

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ies_model.base import Amount, Array, Carrier, Fields, Positive, StepFields, Strict, clip, outside
-from ies_model.calendar import Settlement, most_periods, period
-from ies_model.component import DEMAND_CHARGE_COST, EMITTED_KG, ENERGY_COST, GRID_KW, Link, Role
+from ies_model.algebra.terms import Var
+from ies_model.core.base import Amount, Array, Carrier, Fields, Positive, StepFields, Strict, clip, outside
+from ies_model.core.calendar import Settlement, most_periods, period
+from ies_model.core.signals import AmountSignal, Signal, largest
+from ies_model.core.window import Window
+from ies_model.devices.component import DEMAND_CHARGE_COST, EMITTED_KG, ENERGY_COST, GRID_KW, Link, Role
 from ies_model.devices.device import Device
-from ies_model.signals import AmountSignal, Signal, largest
 from ies_model.state import DeviceState
-from ies_model.terms import Var
-from ies_model.window import Window
 
 if TYPE_CHECKING:
-    from ies_model.problem import Problem
+    from ies_model.algebra.problem import Problem
 
 
 class DemandCharge(Strict):

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ies_model.base import Amount, Array, Fields, Positive, StepFields, after, clip, outside
-from ies_model.component import START_STOP_COST, Link
+from ies_model.algebra.terms import Derived, Term, Var
+from ies_model.core.base import Amount, Array, Fields, Positive, StepFields, after, clip, outside
+from ies_model.core.window import Window
+from ies_model.devices.component import START_STOP_COST, Link
 from ies_model.devices.device import Device
-from ies_model.terms import Derived, Term, Var
-from ies_model.window import Window
 
 if TYPE_CHECKING:
-    from ies_model.problem import Problem
+    from ies_model.algebra.problem import Problem
 
 
 def whole_steps(hours: float, step_hours: float) -> int:

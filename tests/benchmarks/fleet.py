@@ -9,8 +9,8 @@ from pathlib import Path
 
 import psutil
 
+from daemon.settings.site_file import example, load_settings
 from daemon.simulation.generated import GeneratedWorld
-from daemon.site_file import example, load_settings
 from daemon.stores import open_store
 from tests.daemon.rig import HOUR, T0
 from tests.daemon.running import service

@@ -11,11 +11,11 @@ import time
 import pandas as pd
 
 from daemon import logs
+from daemon.settings.site_file import Overrides, load_settings
 from daemon.simulation.backtest import run_backtest
 from daemon.simulation.foresight import for_backtest
 from daemon.simulation.recording import recording_of
-from daemon.site_file import Overrides, load_settings
-from ies_model.calendar import DAY_S
+from ies_model.core.calendar import DAY_S
 from tests.support import REFERENCE, ROOT
 
 FORTNIGHTS = ["2023-02-06", "2023-04-17", "2023-07-24", "2023-11-06"]

@@ -14,8 +14,8 @@ from pathlib import Path
 import psutil
 
 from daemon import logs
+from daemon.settings.site_file import example
 from daemon.simulation.generated import GeneratedWorld
-from daemon.site_file import example
 from daemon.solving.job import solve_here
 from daemon.solving.local import LocalWorkers
 from tests.daemon.rig import HOUR, T0, Rig, on_influx

@@ -5,13 +5,13 @@ import sys
 from datetime import datetime
 from pathlib import Path
 
-from daemon.cycle import Cycle
-from daemon.journal import Journal
+from daemon.control.cycle import Cycle
+from daemon.settings.site_file import Overrides, load_settings
 from daemon.simulation.plant import SimulatedPlant
-from daemon.site_file import Overrides, load_settings
 from daemon.solving.job import solve_here
 from daemon.stores import open_store
 from daemon.stores.base import Points, Query
+from daemon.stores.journal import Journal
 from ies_model.errors import PlanningError
 
 SMALL = Path(__file__).parent / "small.toml"

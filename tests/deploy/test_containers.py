@@ -9,10 +9,11 @@ import sys
 from itertools import pairwise
 
 import psutil
+import pytest
 import yaml
 from pytest import approx
 
-from daemon.site_file import Overrides, load_settings
+from daemon.settings.site_file import Overrides, load_settings
 from tests.deploy.running import (
     DEPLOY,
     get,
@@ -25,6 +26,7 @@ from tests.deploy.running import (
 from tests.servers import wait_for
 from tests.support import ROOT, free_port
 
+pytestmark = pytest.mark.slow
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
 

@@ -10,12 +10,12 @@ from pytest import approx
 
 from daemon.cli import build_parser
 from daemon.commands import demo
-from daemon.cycle import Cycle
-from daemon.journal import Journal
+from daemon.control.cycle import Cycle
+from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.generated import GeneratedWorld
-from daemon.site_file import Overrides, example, load_settings
 from daemon.solving.job import solve_here
 from daemon.stores import open_store
+from daemon.stores.journal import Journal
 from deploy.grafana.generator.__main__ import files
 from ies_model.errors import PlanningError
 from tests.deploy.grafana import DASHBOARDS, FOLDER, PANELS, RULES, Grafana

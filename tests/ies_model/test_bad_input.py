@@ -4,7 +4,7 @@ import pytest
 from pydantic import ValidationError
 
 from ies_model import InputError, Site, State
-from ies_model.forecast import forecast_window
+from ies_model.planning.forecast import forecast_window
 from tests.ies_model.tiny import boiler, case, chp, converter, grid, heat_pump, hold, renewable, store, supply
 
 

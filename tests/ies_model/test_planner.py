@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from ies_model import Planner, PlanningError, State
-from ies_model.highs import Highs
-from ies_model.problem import Problem
-from ies_model.tree import Tree
+from ies_model.algebra.problem import Problem
+from ies_model.solver.highs import Highs
+from ies_model.solver.tree import Tree
 from tests.ies_model.plant import planned, whole_plant
 from tests.ies_model.tiny import boiler, case, chp, converter, gas, grid, near, solve, steps, supply
 
@@ -145,7 +145,8 @@ def test_a_plan_is_plain_json_and_planning_prints_nothing(capfd):
 
 def test_reading_a_site_imports_neither_linopy_nor_the_daemon():
     script = (
-        "import sys, ies_model.operation, ies_model.audit, ies_model.forecast; from ies_model import Site\n"
+        "import sys, ies_model.operation, ies_model.planning.audit, ies_model.planning.forecast\n"
+        "from ies_model import Site\n"
         f"Site.model_validate({ {'devices': {'chp': chp()}} })\n"
         "print(sorted({'linopy', 'highspy', 'daemon'} & set(sys.modules)))"
     )

@@ -7,11 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ies_model import InputError, Planner, PlanningError
-from ies_model.audit import audit
-from ies_model.forecast import forecast_window
-from ies_model.highs import Highs
 from ies_model.planner import RELEASED
+from ies_model.planning.audit import audit
+from ies_model.planning.forecast import forecast_window
+from ies_model.solver.highs import Highs
 from tests.ies_model.random_sites import SEEDED, SITES, inputs, minimised
+
+pytestmark = pytest.mark.slow
 
 
 @settings(SEEDED, max_examples=40)

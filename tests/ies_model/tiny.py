@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from ies_model import Planner, Site, State
-from ies_model.forecast import forecast_window
+from ies_model.planning.forecast import forecast_window
 
 MONDAY = "2024-01-15T00:00Z"
 

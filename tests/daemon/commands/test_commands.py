@@ -8,6 +8,7 @@ import pytest
 from tests.daemon.rig import HOUR, SMALL, T0, iesd
 from tests.support import REFERENCE, ROOT, reference
 
+pytestmark = pytest.mark.slow
 PARK, PARK_DAY = ROOT / "config/park.toml", ROOT / "tests/cases/park-day.csv"
 CASES = sorted(path.parent.name for path in REFERENCE.glob("cases/*/expected.json")) or ["absent"]
 

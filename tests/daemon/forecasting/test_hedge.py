@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ies_model import Planner, Site, State
-from ies_model.hedge import error_series
+from ies_model.planning.hedge import error_series
 from tests.daemon.rig import T0
 
 STORE = {

@@ -10,8 +10,8 @@ import pytest
 from daemon.forecasting.history import History
 from daemon.forecasting.model import Model
 from daemon.forecasting.profiles import profile_forecast
+from ies_model.core.window import Window
 from ies_model.state import State
-from ies_model.window import Window
 from tests.daemon.rig import at
 
 MONDAY = at("2024-01-01T00:00Z")
@@ -105,7 +105,7 @@ def test_the_profile_of_a_single_value_is_that_value():
 
 def test_the_service_loads_scikit_learn_only_to_learn_and_never_pandas():
     script = """
-import sys, zoneinfo, numpy as np, daemon.cycle
+import sys, zoneinfo, numpy as np, daemon.control.cycle
 from daemon.forecasting.model import History, Model, Window
 print("sklearn" in sys.modules)
 steps = np.arange(400)

@@ -13,11 +13,12 @@ from daemon.report.colours import colours_for
 from daemon.report.ladder import tier_bands
 from daemon.report.page import Page, Section, write
 from daemon.report.plan import plan_page
+from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.generated import generated, generated_frame
-from daemon.site_file import Overrides, example, load_settings
 from ies_model.planner import Planner
 from ies_model.state import State
 
+pytestmark = pytest.mark.slow
 START = 1773136800  # 11:00 in Berlin, 18:00 in Shanghai
 
 

@@ -6,16 +6,17 @@ import pytest
 import time_machine
 
 from daemon import logs
-from daemon.fleet import Fleet
-from daemon.metrics import Metrics
+from daemon.service.fleet import Fleet
+from daemon.service.metrics import Metrics
+from daemon.service.web import serving, status_page
+from daemon.settings.site_file import Overrides, example
 from daemon.simulation.generated import GeneratedWorld
-from daemon.site_file import Overrides, example
 from daemon.solving.job import solve_here
 from daemon.stores import open_store
-from daemon.web import serving, status_page
 from ies_model.errors import PlanningError
 from tests.support import free_port
 
+pytestmark = pytest.mark.slow
 HOUR = 3600
 START = 1773136800  # 11:00 in Berlin
 

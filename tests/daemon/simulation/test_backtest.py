@@ -7,16 +7,18 @@ import pandas as pd
 import pytest
 from structlog.testing import capture_logs
 
+from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation import hindsight
 from daemon.simulation.backtest import run_backtest
 from daemon.simulation.closed_loop import run_closed_loop
 from daemon.simulation.foresight import for_backtest
 from daemon.simulation.generated import generated_frame
 from daemon.simulation.recording import no_progress, recording_of
-from daemon.site_file import Overrides, example, load_settings
-from ies_model.audit import audit
-from ies_model.calendar import iso
+from ies_model.core.calendar import iso
+from ies_model.planning.audit import audit
 from tests.daemon.rig import HOUR, SMALL, T0
+
+pytestmark = pytest.mark.slow
 
 
 def frame(days_before=0, days=1, **columns):

@@ -8,14 +8,15 @@ from itertools import pairwise
 import pandas as pd
 import pytest
 
+from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation import study
-from daemon.site_file import Overrides, example, load_settings
 from daemon.solving.job import solve_here
 from ies_model import Site, State
-from ies_model.forecast import forecast_window
+from ies_model.planning.forecast import forecast_window
 from tests.daemon.rig import SMALL
 from tests.support import ROOT, reference
 
+pytestmark = pytest.mark.slow
 PARK = load_settings(example("park.toml"), Overrides([]))
 
 

@@ -9,13 +9,15 @@ from functools import partial
 import pytest
 from distributed import LocalCluster
 
-from daemon.fleet import Fleet
-from daemon.site_file import Overrides
+from daemon.service.fleet import Fleet
+from daemon.settings.site_file import Overrides
 from daemon.solving.cluster import DaskWorkers
 from tests.daemon.rig import SMALL, T0, on_influx
 from tests.daemon.solving.tasks import solve_but_stall_first
 from tests.servers import wait_for
 from tests.support import free_port
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

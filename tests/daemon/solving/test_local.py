@@ -9,6 +9,8 @@ from ies_model import PlanningError
 from tests.daemon.solving.tasks import misbehave
 from tests.servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 def job(name, deadline_s=600):
     return Job(name, "", 0, {}, {}, deadline_s)

@@ -1,0 +1,1 @@
+"""The cycle, and what it decides when there is no new plan."""

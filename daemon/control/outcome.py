@@ -1,0 +1,100 @@
+"""What a cycle did, for the cycle record, the logs and the status page."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from daemon.control.decision import Decision
+from daemon.stores.base import Points, Value
+from ies_model.core.window import Window
+from ies_model.devices.component import load_name
+from ies_model.site import Site
+
+REPAIRS = ("forecast_", "state_", "reading_refused", "source_ambiguous", "ramp_unchecked")
+NOTICE_SHARE = 1 / 8  # of the period: how long before the next tier is reached that this is flagged
+LONGEST_TEXT = 16_000  # InfluxDB 1 takes strings of up to 64 kB
+
+
+@dataclass
+class Outcome:
+    site: Site
+    now: int
+    window: Window
+    decision: Decision
+    warnings: list[str]
+    planned_at: int | None  # of the last good plan
+    seconds: dict[str, float] = field(default_factory=dict)
+    backlog: int = 0
+    set_aside: int = 0
+
+    @property
+    def start(self) -> int:
+        return int(self.window.times[0])
+
+    @property
+    def status(self) -> Literal["ok", "degraded", "fallback"]:
+        if self.decision.plan is None:
+            return "fallback"
+        return "degraded" if self.warnings or self.decision.reason else "ok"
+
+    @property
+    def repairs(self) -> int:
+        return sum(warning.startswith(REPAIRS) for warning in self.warnings)
+
+    @property
+    def shortfall_kwh(self) -> float:
+        plan, step = self.decision.plan, self.decision.step
+        loads = plan.loads.values() if plan else [step[load_name(carrier)] for carrier in self.site.carriers]
+        return self.window.step_hours * sum(float(np.nansum(load["shortfall_kw"])) for load in loads)
+
+    def _ladder(self) -> dict[str, Value]:
+        """Where the period stands, and how far the next dearer tier is."""
+        carbon, position_kg = self.site.carbon, self.window.state.carbon.position_kg
+        plan = self.decision.plan
+        periods = self.window.periods(carbon.settlement)
+        in_period = periods.holds_step[0]
+        planned_kg = plan.accounts.carbon["net_kg"] * in_period if plan else np.zeros(1)
+        fields: dict[str, Value] = {
+            "position_kg": position_kg,
+            "expected_close_kg": float(carbon.outside_window(self.window)[0] + planned_kg.sum()),
+            "tier": float(carbon.tier(position_kg)),
+        }
+        if carbon.ladder:
+            next_tier = max(carbon.tier(position_kg), 0) + 1
+            notice_steps = int(NOTICE_SHARE * periods.hours[0] / self.window.step_hours + 0.5)
+            ahead_kg = position_kg + np.cumsum(planned_kg[:notice_steps])
+            edge_kg = next_tier * carbon.ladder.tier_kg
+            fields["tier_kg"] = carbon.ladder.tier_kg
+            fields["reaches_next_tier"] = float(next_tier < carbon.ladder.tiers and ahead_kg.max() >= edge_kg)
+            if next_tier < carbon.ladder.tiers:
+                fields["next_tier_kg"] = edge_kg
+        return fields
+
+    def record(self) -> Points:
+        plan = self.decision.plan
+        fields: dict[str, Value] = {
+            "status": self.status,
+            "source": self.decision.source,
+            "reason": _one_line(self.decision.reason),
+            "warnings": _one_line(" | ".join(self.warnings)),
+            "currency": self.site.currency,
+            "ran_at": float(self.now),
+            "step_s": float(self.window.step_s),
+            "fallback": float(plan is None),
+            "repairs": float(self.repairs),
+            "shortfall_kwh": self.shortfall_kwh,
+            "backlog": float(self.backlog),
+            "set_aside": float(self.set_aside),
+            **{f"{part}_s": seconds for part, seconds in self.seconds.items()},
+            **self._ladder(),
+        }
+        if self.planned_at is not None:
+            fields |= {"planned_at": float(self.planned_at), "plan_age_s": float(self.now - self.planned_at)}
+        if plan:
+            fields |= {"gap": plan.gap, "planned_cost": plan.cost.total}
+        return Points.one("cycle", {"site": self.site.name}, self.start, fields)
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())[:LONGEST_TEXT]

@@ -1,0 +1,71 @@
+"""A cycle's decision and plan as points of the store's schema."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from daemon.control.decision import Decision
+from daemon.stores.base import Points, Value
+from ies_model.accounts import flows
+from ies_model.core.base import Array
+from ies_model.core.window import Window
+from ies_model.devices.component import ENERGY_COST, load_name
+from ies_model.plan import Plan
+from ies_model.site import Site
+
+
+def setpoint_points(site: Site, decision: Decision, start: int) -> list[Points]:
+    terms: dict[str, Value] = {"valid_until": float(start + site.horizon.step_s), "source": decision.source}
+    return [
+        Points.one("setpoint", {"site": site.name, "device": name}, start, {**decision.step[name], **terms})
+        for name in (*site.devices, *map(load_name, site.loads))
+    ]
+
+
+def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Points]:
+    times = plan.times.tolist()
+
+    def points(measurement: str, fields: Mapping[str, Array], **tags: str) -> Points:
+        return Points(
+            measurement,
+            {"site": site.name, **tags},
+            times,
+            {key: own.tolist() for key, own in fields.items()},
+        )
+
+    for name, fields in plan.fields.items():
+        yield points("plan", fields | {"planned_at": np.full(len(times), float(now))}, device=name)
+        if "soc" in fields:
+            yield _levels(site, name, fields["soc"], window)
+    posted = flows(site, plan.fields, window)
+    for carrier in site.carriers:
+        for name, flow_kw in posted[carrier].items():
+            yield points("plan_balance", {"kw": flow_kw}, carrier=carrier, device=name)
+    for name, prices in energy_prices(site, window).items():
+        yield points("plan_price", prices, device=name)
+    for name, costs in plan.marginal_cost.items():
+        if name in site.carriers:
+            yield points("marginal_cost", {"per_kwh": costs}, carrier=name)
+        else:
+            yield points("marginal_cost", {"per_t": costs}, carrier="carbon")
+
+
+def _levels(site: Site, device: str, planned: Array, window: Window) -> Points:
+    """Stamped when they hold. Each run replaces a planned level by the one it starts from, so the past
+    shows what was measured."""
+    start = window.of(device).own.soc
+    times = [*window.times.tolist(), int(window.times[-1]) + window.step_s]
+    levels = [np.nan if start is None else start, *planned.tolist()]
+    return Points("plan_level", {"site": site.name, "device": device}, times, {"soc": levels})
+
+
+def energy_prices(site: Site, window: Window) -> dict[str, dict[str, Array]]:
+    """By supply: `import_per_kwh`, and `export_per_kwh` if it exports."""
+    prices: dict[str, dict[str, Array]] = {}
+    for name, device in site.devices.items():
+        for link in device.links(window.step_hours):
+            if link.account == ENERGY_COST:
+                direction = link.field.removesuffix("_kw")
+                sign = -1 if direction == "export" else 1
+                prices.setdefault(name, {})[f"{direction}_per_kwh"] = sign * window.values(link.rate)
+    return prices

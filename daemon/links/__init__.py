@@ -1,0 +1,1 @@
+"""Ways to the plant other than the store."""

@@ -1,0 +1,54 @@
+"""The service's Prometheus metrics."""
+
+from collections.abc import Callable, Iterator
+
+from prometheus_client import CollectorRegistry, Counter, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+
+from daemon.control.outcome import Outcome
+from daemon.service.fleet import Fleet, Runner
+from daemon.settings import Settings
+
+GAUGES: dict[str, tuple[str, Callable[[Runner, Outcome], float | None]]] = {
+    "last_cycle_timestamp_seconds": ("When the last cycle completed", lambda runner, _: runner.completed_at),
+    "last_plan_timestamp_seconds": ("When the last good plan was made", lambda _, last: last.planned_at),
+    "cycle_seconds": ("Length of the last cycle", lambda _, last: sum(last.seconds.values())),
+    "solve_seconds": ("Length of its solve", lambda _, last: last.seconds["solve"]),
+    "fallback": ("1 if it had no new plan", lambda _, last: last.decision.plan is None),
+    "repaired_inputs": ("Inputs that it repaired", lambda _, last: last.repairs),
+    "shortfall_kwh": ("Load that it expects not to meet", lambda _, last: last.shortfall_kwh),
+    "backlog_batches": ("Batches that wait for the store", lambda _, last: last.backlog),
+    "set_aside_batches": ("Batches that the store refused for good", lambda _, last: last.set_aside),
+    "carbon_position_kg": ("The period's net position", lambda _, last: last.window.state.carbon.position_kg),
+}
+
+
+class Metrics:
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet, self.registry = fleet, CollectorRegistry()
+        self._cycles = Counter(
+            "iesd_cycles", "Cycles, by source or `failed`", ["site", "source"], registry=self.registry
+        )
+        ProcessCollector(registry=self.registry)
+        self.registry.register(self)
+
+    def count(self, settings: Settings, outcome: Outcome | None) -> None:
+        self._cycles.labels(settings.name, outcome.decision.source if outcome else "failed").inc()
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        runners = self._fleet.runners.values()
+        yield GaugeMetricFamily(
+            "iesd_refused_site_files", "Files that cannot be used", len(self._fleet.refused)
+        )
+        healthy = GaugeMetricFamily(
+            "iesd_healthy", "1 if a cycle completed within two steps", labels=["site"]
+        )
+        for runner in runners:
+            healthy.add_metric([runner.settings.name], runner.is_healthy())
+        yield healthy
+        for name, (meaning, read) in GAUGES.items():
+            gauge = GaugeMetricFamily(f"iesd_{name}", meaning, labels=["site"])
+            for runner in runners:
+                if runner.last and (value := read(runner, runner.last)) is not None:
+                    gauge.add_metric([runner.settings.name], value)
+            yield gauge

@@ -1,0 +1,16 @@
+"""The `[service]` table."""
+
+from pydantic import Field
+
+from ies_model.core.base import Label, Strict
+
+
+class ServiceSettings(Strict):
+    host: Label = "127.0.0.1"
+    """Address of the status page, `/healthz` and `/metrics`. They have no authentication."""
+    port: int = Field(default=9469, ge=0, le=65535)
+    """Their port; 0 turns them off."""
+    workers: int | None = Field(default=None, ge=1, le=1024)
+    """Solves that run at once. Without it, one for each core."""
+    dask_address: Label | None = None
+    """An existing Dask scheduler to solve on, in place of local processes."""

@@ -1,0 +1,267 @@
+"""The report of a backtest. The command prints the same table and sentences."""
+
+from collections.abc import Callable
+from datetime import datetime
+
+import numpy as np
+
+from daemon.report.charts import Axis, Chart, Trace, time_axis
+from daemon.report.colours import ACCENT, GREY, INK
+from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
+from daemon.report.plan import moment
+from daemon.report.plan_charts import words
+from daemon.simulation.backtest import Backtest
+from daemon.simulation.score import Score
+from ies_model.core.base import NEGLIGIBLE, Array
+from ies_model.core.calendar import DAY_S
+from ies_model.markets.ladder import KG_PER_T
+
+COLOURS = {"rule": "#ee7f2d", "iesd": ACCENT, "hindsight": GREY}
+MOST_POINTS = 800  # of a line over the whole span
+SHOWN_DAYS = 7  # step by step
+
+
+def backtest_page(backtest: Backtest) -> Page:
+    site, window = backtest.settings, backtest.window
+    start, end = moment(window.times[0], site), moment(window.times[-1] + window.step_s, site)
+    return Page(
+        site.name,
+        f"Backtest from {start} to {end} ({site.timezone})",
+        notices=[
+            Notice(headline(backtest), _foresight(backtest), "good" if backtest.saving > 0 else "info"),
+            *(Notice("", line) for line in _other_rule(backtest)),
+        ],
+        figures=_key_figures(backtest),
+        warnings=warnings(backtest),
+        sections=[
+            Section("Saving against the rule", [_saving_chart(backtest), _period_chart(backtest)]),
+            Section("The three controllers", [comparison(backtest), _cost_table(backtest)]),
+            Section("Stores", _level_charts(backtest), "The end of the span, step by step."),
+            Section("Forecasts", _forecast_charts(backtest), "Each step as forecast in its own cycle."),
+            Section("Assumptions", [Table("", [], [[line] for line in assumptions(backtest)], wide=True)]),
+        ],
+    )
+
+
+def headline(backtest: Backtest) -> str:
+    amount = f"{number(abs(backtest.saving))} {backtest.settings.currency}"
+    result = f"iesd costs {amount} {'less' if backtest.saving >= 0 else 'more'} than the rule"
+    if backtest.captured is None:
+        return f"{result}; hindsight finds nothing to save."
+    at_least = "at least " if backtest.saving > 0 and not backtest.hindsight_is_optimum else ""
+    return f"{result}, and captures {at_least}{number(100 * backtest.captured, 1)}% of the possible saving."
+
+
+def _foresight(backtest: Backtest) -> str:
+    if not backtest.forecast:
+        return "Every series is taken as known a horizon ahead, which no real site has."
+    by_helpers: dict[str, list[str]] = {}
+    for name, own in backtest.forecast.items():
+        by_helpers.setdefault(f" (with {', '.join(own)})" if own else "", []).append(name)
+    made = [", ".join(names) + helpers for helpers, names in by_helpers.items()]
+    known = f" Taken as known a horizon ahead: {', '.join(backtest.known)}." if backtest.known else ""
+    return f"Forecast by iesd from history: {'; '.join(made)}.{known}"
+
+
+def _other_rule(backtest: Backtest) -> list[str]:
+    if backtest.filling_rule is None:
+        return []
+    cost, currency = backtest.filling_rule.cost, backtest.settings.currency
+    return [
+        f"The rule's CHP follows the load. If yours runs at full load until the tank is full, the rule costs "
+        f"{number(cost)} {currency}, and iesd saves {number(cost - backtest.iesd.cost)} {currency}."
+    ]
+
+
+def assumptions(backtest: Backtest) -> list[str]:
+    site, worth = backtest.settings, backtest.worth
+    lines = [
+        _foresight(backtest),
+        "The rule knows no price: a heat-led CHP with the tank, then the other units, cheapest first, and "
+        "the battery for self-consumption. It shifts, substitutes and curtails no load.",
+        *_other_rule(backtest),
+        "Hindsight is the optimum of one solve over the whole span."
+        if backtest.hindsight_is_optimum
+        else "Hindsight is a lower bound, since the span was not solved exactly. Its other figures "
+        "are only a guide.",
+    ]
+    if backtest.iesd.gained_kwh:
+        prices = ", ".join(
+            f"{key} {worth.kept_per_kwh(key):.3f}" for key in backtest.iesd.gained_kwh if key in site.carriers
+        )
+        lines.append(
+            f"Energy left in stores, and shifted load still owed, count for all three in {site.currency}/kWh "
+            f"at: {prices}. Hindsight must leave the stores as full as iesd did."
+        )
+    lines.append(
+        "Unmet load costs twice the dearest way of meeting it. Energy dumped without a dump device costs "
+        "whatever making it could have earned."
+    )
+    charges = any(getattr(device, "demand_charge", None) for device in site.devices.values())
+    if charges or site.carbon.ladder or site.certificates:
+        lines.append(
+            "Peaks and positions start from zero, and the last settlement period closes with the span. "
+            "So a span of whole periods gives the truest figures."
+        )
+    return lines
+
+
+def warnings(backtest: Backtest) -> list[str]:
+    lines, steps = list(backtest.recording.notes), backtest.window.steps
+    for name, own in backtest.controllers.items():
+        lines += [
+            f"{name} leaves {number(kwh, 1)} kWh of {carrier} load unmet."
+            for carrier, kwh in own.unmet_kwh.items()
+            if kwh > 0.05
+        ]
+    lines += [
+        f"{count} of {steps} cycles were decided by {source}."
+        for source, count in backtest.loop.sources.items()
+        if source != "optimal"
+    ]
+    return lines + [
+        f"{count} of {steps} cycles warned of {code}." for code, count in backtest.loop.warnings.items()
+    ]
+
+
+def _key_figures(backtest: Backtest) -> list[KeyFigure]:
+    def change(saved: float, of: float) -> str:
+        return f"{number(100 * saved / of, 1)}% of the rule's" if of > 0 else ""
+
+    currency, captured, rule = backtest.settings.currency, backtest.captured, backtest.rule
+    kind = "optimum" if backtest.hindsight_is_optimum else "bound"
+    return [
+        KeyFigure("Cost saved", number(backtest.saving), currency, change(backtest.saving, rule.cost)),
+        KeyFigure(
+            "Emissions saved",
+            number(backtest.saving_kg / KG_PER_T, 2),
+            "t CO₂",
+            change(backtest.saving_kg, rule.emitted_kg),
+        ),
+        KeyFigure(
+            "Possible saving", number(rule.cost - backtest.hindsight.cost), currency, f"hindsight's {kind}"
+        ),
+        KeyFigure(
+            "Captured", "–" if captured is None else number(100 * captured, 1), "%", "of the possible saving"
+        ),
+    ]
+
+
+def _row(backtest: Backtest, label: str, figure: Callable[[Score], float], decimals: int = 0) -> list[str]:
+    return [label, *(number(figure(own), decimals) for own in backtest.controllers.values())]
+
+
+def _headers(backtest: Backtest) -> list[str]:
+    return ["", "rule", "iesd", "hindsight" if backtest.hindsight_is_optimum else "hindsight (bound)"]
+
+
+def comparison(backtest: Backtest) -> Table:
+    scores = backtest.controllers.values()
+
+    def each(label: str, tables: list[dict[str, float]], always: bool = False) -> list[list[str]]:
+        shown = [key for key in tables[0] if always or any(abs(own[key]) >= 0.5 for own in tables)]
+        return [[label.format(key), *(number(own[key]) for own in tables)] for key in shown]
+
+    rows = [
+        _row(backtest, f"Cost, {backtest.settings.currency}", lambda own: own.cost),
+        _row(backtest, "Emitted, t CO2", lambda own: own.emitted_kg / KG_PER_T, 2),
+        *each("Starts of {}", [own.starts for own in scores], always=True),
+        *each("Peak import of {}, kW", [own.peak_import_kw for own in scores]),
+        _row(backtest, "Renewables curtailed, kWh", lambda own: own.curtailed_kwh),
+        *(
+            each("Dumped {}, kWh", [own.dumped_kwh for own in scores])
+            or [["Dumped energy, kWh", "0", "0", "0"]]
+        ),
+        *(
+            each("Unmet {} load, kWh", [own.unmet_kwh for own in scores])
+            or [["Unmet load, kWh", "0", "0", "0"]]
+        ),
+        *each("Change in stored {}, kWh", [own.gained_kwh for own in scores]),
+    ]
+    return Table("Results", _headers(backtest), rows)
+
+
+def _cost_table(backtest: Backtest) -> Table:
+    rows = []
+    for part in backtest.hindsight.cost_parts:
+        amounts = [float(np.sum(own.cost_parts.get(part, 0))) for own in backtest.controllers.values()]
+        if max(map(abs, amounts)) > NEGLIGIBLE:
+            rows.append([words(part), *(number(amount) for amount in amounts)])
+    total = _row(backtest, "Total", lambda own: own.cost)
+    return Table(
+        f"Cost by part, {backtest.settings.currency}", _headers(backtest), [*rows, total], has_total=True
+    )
+
+
+def _savings(backtest: Backtest) -> dict[str, Array]:
+    """In each step."""
+    return {
+        name: backtest.rule.step_costs - backtest.controllers[name].step_costs
+        for name in ("hindsight", "iesd")
+    }
+
+
+def _saving_chart(backtest: Backtest) -> Chart:
+    window = backtest.window
+    shown = np.arange(window.steps)[:: -(window.steps // MOST_POINTS + 1)][::-1]
+    traces = [
+        Trace(name, np.cumsum(own)[shown], COLOURS[name], "line") for name, own in _savings(backtest).items()
+    ]
+    return Chart("So far", backtest.settings.currency, time_axis(window.times[shown], window.zone), traces)
+
+
+def _period_chart(backtest: Backtest) -> Chart:
+    window = backtest.window
+    unit, pattern = ("month", "%b %Y") if window.steps * window.step_s > 62 * DAY_S else ("day", "%d %b")
+    labels = np.array(
+        [datetime.fromtimestamp(time, window.zone).strftime(pattern) for time in window.times.tolist()]
+    )
+    firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+    traces = [
+        Trace(name, np.add.reduceat(own, firsts), COLOURS[name]) for name, own in _savings(backtest).items()
+    ]
+    axis = Axis("", labels[firsts].tolist())
+    return Chart(f"In each {unit}", backtest.settings.currency, axis, traces, stacked=False)
+
+
+def _last_days(backtest: Backtest) -> tuple[slice, Axis]:
+    window = backtest.window
+    shown = slice(-SHOWN_DAYS * DAY_S // window.step_s, None)
+    return shown, time_axis(window.times[shown], window.zone)
+
+
+def _level_charts(backtest: Backtest) -> list[Chart]:
+    shown, axis = _last_days(backtest)
+    return [
+        Chart(
+            device,
+            "% full",
+            axis,
+            [
+                Trace(
+                    name, 100 * backtest.controllers[name].fields[device]["soc"][shown], COLOURS[name], "line"
+                )
+                for name in ("rule", "iesd")
+            ],
+            limits=(0, 102),
+        )
+        for device, fields in backtest.iesd.fields.items()
+        if "soc" in fields
+    ]
+
+
+def _forecast_charts(backtest: Backtest) -> list[Chart]:
+    (shown, axis), charts = _last_days(backtest), []
+    for name in backtest.forecast:
+        traces = [
+            Trace("actual", backtest.window.series[name][shown], INK, "line"),
+            Trace("forecast", backtest.loop.expected[name][shown], ACCENT, "line", dashed=True),
+        ]
+        mean, error = (backtest.errors(name)[key] for key in ("mean", "mean_absolute_error"))
+        note = (
+            ""
+            if error is None
+            else f"Over the whole span it is off by {error:,.1f} on a mean of {mean:,.1f}."
+        )
+        charts.append(Chart(name, "", axis, traces, note, decimals=1))
+    return charts

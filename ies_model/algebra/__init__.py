@@ -1,0 +1,1 @@
+"""The linopy problem that is built once and kept, and the pieces that its rules are written in."""

@@ -1,0 +1,65 @@
+"""Steps, local hours and settlement periods. Times are epoch seconds."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from pydantic import AfterValidator
+
+from ies_model.core.base import Array
+
+Settlement = Literal["day", "month", "year"]
+HOUR_S = 3600
+DAY_S = 24 * HOUR_S
+DAY_MINUTES = 24 * 60
+SHORTEST_PERIOD_HOURS = {"day": 22, "month": 28 * 24 - 2, "year": 365 * 24 - 2}
+
+
+def iso(time: float) -> str:
+    return datetime.fromtimestamp(int(time), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def step_start(time: float, step_s: int, zone: ZoneInfo) -> int:
+    """The start of the step that holds `time`. Steps line up with local hours, also at +05:45."""
+    local = datetime.fromtimestamp(int(time), zone)
+    standard_offset = (local.utcoffset() or timedelta()) - (local.dst() or timedelta())
+    return int(time) - (int(time) + int(standard_offset.total_seconds())) % step_s
+
+
+def period(time: float, settlement: Settlement, zone: ZoneInfo) -> tuple[int, int]:
+    """The start and end of the local day, month or year that holds `time`."""
+    start = datetime.fromtimestamp(int(time), zone).replace(hour=0, minute=0, second=0, fold=0)
+    if settlement == "day":
+        end = start + timedelta(days=1)
+    elif settlement == "month":
+        start = start.replace(day=1)
+        end = (start + timedelta(days=32)).replace(day=1)
+    else:
+        start = start.replace(month=1, day=1)
+        end = start.replace(year=start.year + 1)
+    return int(start.timestamp()), int(end.timestamp())
+
+
+def most_periods(hours: float, settlement: Settlement) -> int:
+    """How many periods a horizon can touch, wherever it starts."""
+    return int(np.ceil(hours / SHORTEST_PERIOD_HOURS[settlement])) + 1
+
+
+def span_minutes(span: str) -> Array:
+    """The minutes of the day in "22:00-06:00", in order, the end excluded."""
+    match = re.fullmatch(r"\s*(\d\d?):([0-5]\d)\s*[-–]\s*(\d\d?):([0-5]\d)\s*", span)
+    if match:
+        start, end = (int(match[i]) * 60 + int(match[i + 1]) for i in (1, 3))
+        if start < DAY_MINUTES and end <= DAY_MINUTES:
+            return (start + np.arange((end - start) % DAY_MINUTES or DAY_MINUTES)) % DAY_MINUTES
+    raise ValueError(f'"{span}" is not a span of the day; write it like "22:00-06:00"')
+
+
+def _valid_span(span: str) -> str:
+    span_minutes(span)
+    return span
+
+
+Span = Annotated[str, AfterValidator(_valid_span)]

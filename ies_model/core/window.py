@@ -1,0 +1,116 @@
+"""The data of one plan: its steps, their series and the state before them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from ies_model.core.base import Array
+from ies_model.core.calendar import HOUR_S, Settlement, iso, most_periods, period
+from ies_model.state import DeviceState, State
+
+NO_STATE = DeviceState()
+
+
+class Periods(NamedTuple):
+    """The settlement periods of a window, padded with empty ones to a fixed number."""
+
+    holds_step: Array  # [period, step]
+    hours: Array
+    hours_after_window: Array
+
+    def outside_window(self, booked: float, rate_per_hour: float) -> Array:
+        """What each period is expected to close at without the window's own steps."""
+        expected = rate_per_hour * self.hours_after_window
+        expected[0] += booked
+        return expected
+
+    def step_costs(self, amounts: Array, outside: Array, cost: Callable[[Array], Array]) -> Array:
+        """What each step adds to the cost of its period. `cost` prices positions [period, step]."""
+        positions = outside[:, None] + np.cumsum(self.holds_step * amounts, axis=1)
+        added: Array = np.diff(cost(np.hstack([outside[:, None], positions])), axis=1).sum(axis=0)
+        return added
+
+
+@dataclass(frozen=True)
+class Window:
+    times: Array  # step starts, in epoch seconds
+    step_s: int
+    zone: ZoneInfo
+    series: Mapping[str, Array]
+    state: State
+    penalty_per_kwh: float
+    own: DeviceState = NO_STATE  # the state of the device that looks at this window
+    released: int = 0  # 1: stores may drain below their floor; 2: units may also stop at once
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def steps(self) -> int:
+        return len(self.times)
+
+    @property
+    def step_hours(self) -> float:
+        return self.step_s / HOUR_S
+
+    def of(self, device: str) -> "Window":
+        """This window as one device sees it."""
+        key = ("of", device, self.released)
+        if key not in self.cache:
+            self.cache[key] = replace(self, own=self.state.devices.get(device, NO_STATE))
+        view: Window = self.cache[key]
+        return view
+
+    def step(self, index: int, state: State) -> "Window":
+        """One step of this window, from another state."""
+        at = slice(index, index + 1)
+        series = {name: values[at] for name, values in self.series.items()}
+        return Window(self.times[at], self.step_s, self.zone, series, state, self.penalty_per_kwh)
+
+    def values(self, data: "Data") -> Array:
+        """A number or a signal as a value a step."""
+        return np.full(self.steps, data(self) if callable(data) else data, dtype=float)
+
+    def now(self, data: "Data") -> float:
+        return float(self.values(data)[0])
+
+    def first(self, value: float, others: float = 0.0) -> Array:
+        values = np.full(self.steps, others, dtype=float)
+        values[0] = value
+        return values
+
+    def local(self) -> Array:
+        """Rows of month (0-11), weekday (0 is Monday) and minute of the day at each step's start."""
+        if "local" not in self.cache:
+            stamps = (datetime.fromtimestamp(time, self.zone) for time in self.times.tolist())
+            rows = [(stamp.month - 1, stamp.weekday(), stamp.hour * 60 + stamp.minute) for stamp in stamps]
+            self.cache["local"] = np.array(rows).T
+        local: Array = self.cache["local"]
+        return local
+
+    def periods(self, settlement: Settlement) -> Periods:
+        if settlement not in self.cache:
+            count = most_periods(self.steps * self.step_hours, settlement)
+            found = Periods(np.zeros((count, self.steps), dtype=bool), np.zeros(count), np.zeros(count))
+            time, window_end = self.times[0], self.times[-1] + self.step_s
+            for index in range(count):
+                if time <= self.times[-1]:
+                    start, time = period(time, settlement, self.zone)
+                    found.holds_step[index] = (self.times >= start) & (self.times < time)
+                    found.hours[index] = (time - start) / HOUR_S
+                    found.hours_after_window[index] = max(time - window_end, 0) / HOUR_S
+            self.cache[settlement] = found
+        periods: Periods = self.cache[settlement]
+        return periods
+
+    def when(self, happens: Array) -> str:
+        """The steps at which something happens, in words."""
+        times = self.times[happens]
+        if len(times) == 1:
+            return f"at {iso(times[0])}"
+        return f"in {len(times)} steps from {iso(times[0])} to {iso(times[-1])}"
+
+
+Data = float | Array | Callable[[Window], float | Array]

@@ -1,0 +1,186 @@
+"""What the planner, audit, accounts and simulator know about a device or a load.
+
+They use nothing but this interface, so none of them names a type of device. It has four jobs, a class
+for each. A new device must write the five abstract members: `fields`, `declare_links`, `formulate`,
+`violations` and `follow`. All others have a default that suits a device with no memory.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from enum import Enum, auto
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ies_model.algebra.terms import Var
+from ies_model.core.base import LARGEST, Array, Fields, StepFields, Strict
+from ies_model.core.window import Data, Window
+from ies_model.state import DeviceState
+
+if TYPE_CHECKING:
+    from ies_model.algebra.problem import Problem
+
+# Accounts other than the carriers. Their names hold a dot, which a carrier's cannot.
+ENERGY_COST = "cost.energy"
+MAINTENANCE_COST = "cost.maintenance"
+START_STOP_COST = "cost.start_stop"
+CURTAILMENT_COST = "cost.curtailment"
+DEMAND_RESPONSE_COST = "cost.demand_response"
+DEMAND_CHARGE_COST = "cost.demand_charge"
+PENALTY_COST = "cost.penalty"
+EMITTED_KG = "tally.emitted_kg"
+GRID_KW = "tally.grid_kw"
+GAS_UNITS_KW = "tally.gas_units_kw"
+GREEN_KW = "tally.green_kw"
+ELECTRIC_DEMAND_KW = "tally.electric_demand_kw"
+CHP_HEAT = "offer.chp_heat"
+WASTE_HEAT = "waste_heat"
+OFFERS = (CHP_HEAT, WASTE_HEAT)  # these may go unused; carriers must balance
+
+
+def load_name(carrier: str) -> str:
+    return f"load_{carrier}"
+
+
+class Link(NamedTuple):
+    """Each hour, `rate` × `field` goes into `account`: kW into a carrier, money into a cost."""
+
+    account: str
+    field: str
+    rate: Data
+
+
+class Role(Enum):
+    """What a device is to a controller that does not optimise."""
+
+    RENEWABLE = auto()
+    COGENERATION = auto()
+    STORE = auto()
+    CONVERTER = auto()
+    BACKUP = auto()
+    SUPPLY = auto()
+    DUMP = auto()
+
+
+class Accounting(Strict):
+    """What its flows mean for the balances, the costs and carbon."""
+
+    @property
+    @abstractmethod
+    def fields(self) -> tuple[str, ...]:
+        """Its fields in a plan, a setpoint and telemetry."""
+
+    @abstractmethod
+    def declare_links(self, step_hours: float) -> list[Link]:
+        """What each field puts into a carrier, a cost or a tally."""
+
+    def links(self, step_hours: float) -> list[Link]:
+        """Its links, less those that are always zero: they need no term and no meter."""
+        return [link for link in self.declare_links(step_hours) if callable(link.rate) or link.rate]
+
+    def derived(self, fields: Fields, window: Window) -> Fields:
+        """Quantities that links refer to and that follow from the fields, such as starts."""
+        return {}
+
+    def meter_for(self, quantity: str) -> str | None:
+        """The telemetry field that shows a linked quantity; None for an instruction that no meter shows."""
+        return quantity
+
+    def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
+        """Each step's costs that are not proportional to a field, by account."""
+        return {}
+
+    def gained_kwh(self, fields: Fields, window: Window) -> dict[str, float]:
+        """By carrier, how much more it holds for later after the window than before it."""
+        return {}
+
+    def flow_kw(self, account: str, fields: StepFields, window: Window) -> float:
+        """What it puts into an account in the window's first step."""
+        links = self.links(window.step_hours)
+        return sum(window.now(link.rate) * fields[link.field] for link in links if link.account == account)
+
+
+class Planning(Accounting):
+    """Its part of the model, and the check of a solution against its rules."""
+
+    @abstractmethod
+    def formulate(self, problem: "Problem") -> dict[str, Var]:
+        """Adds its variables and rules. Returns a variable for each field and linked quantity."""
+
+    def read(self, solution: Fields, window: Window) -> Fields:
+        """Its plan fields, from the values of the variables that `formulate` returned."""
+        return {field: solution[field] for field in self.fields}
+
+    @abstractmethod
+    def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        """For the audit: each of its rules, and by how much each step breaks it."""
+
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
+        yield from ()
+
+
+class StateKeeping(Accounting):
+    """What is measured of it, and what it carries from one step to the next."""
+
+    @property
+    def state_fields(self) -> tuple[str, ...]:
+        """The telemetry that a plan starts from."""
+        return ()
+
+    @property
+    def rating_kw(self) -> float:
+        """The largest flow that it is built for. A reading far above it is a sensor's fault."""
+        return LARGEST
+
+    @property
+    def memory_hours(self) -> float:
+        """How far back its on/off status bears on a plan."""
+        return 0
+
+    @property
+    def metered_fields(self) -> tuple[str, ...]:
+        """The fields whose means over a step the ledger reads from telemetry."""
+        return tuple(field for field in self.fields if field != "soc")
+
+    @property
+    def commanded_fields(self) -> tuple[str, ...]:
+        """The fields that the plant sets as told. The others follow from the weather and the balances."""
+        return self.metered_fields
+
+    @property
+    def booked_fields(self) -> tuple[str, ...]:
+        """The fields from which the ledger keeps a part of its state, such as a peak."""
+        return ()
+
+    def state_after(self, fields: StepFields, window: Window) -> dict[str, Any]:
+        """The measurable keys of its state after the window's first step."""
+        return {field: fields[field] for field in self.state_fields}
+
+    def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
+        """The keys of its state that the ledger keeps, after the window's first step."""
+        return {}
+
+    def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
+        """Those keys at the window's start, given their state after the earlier step `booked`."""
+        return {}
+
+
+class Running(Accounting):
+    """One step without the solver, for the fallbacks and the simulated plant."""
+
+    def role(self, account: str) -> Role | None:
+        """How it can help to balance an account."""
+        return None
+
+    @abstractmethod
+    def follow(self, setpoint: StepFields, window: Window) -> StepFields:
+        """What it does with a setpoint, as far as its limits allow. An empty setpoint means rest."""
+
+    def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
+        """Changes `now` to put as near to `wanted_kw` into an account as its limits allow.
+
+        Only a device that has a `role` needs it.
+        """
+        raise NotImplementedError
+
+
+class Component(Planning, StateKeeping, Running):
+    """A device or a load."""

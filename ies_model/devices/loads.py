@@ -1,0 +1,240 @@
+"""The load of one carrier, and the slack that keeps its balance feasible.
+
+demand = baseline + price response + substitution + shifted in − shifted out − curtailed
+|demand − baseline| <= max_change × baseline
+owed(t) = owed(t−1) + Δ × (shifted out − shifted in), and is zero when due
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import Field
+
+from ies_model.algebra.terms import Var
+from ies_model.core.base import NEGLIGIBLE, Array, Fields, Fraction, StepFields, Strict, clip, outside
+from ies_model.core.signals import AmountSignal, Bands
+from ies_model.core.window import Window
+from ies_model.devices.component import (
+    DEMAND_RESPONSE_COST,
+    ELECTRIC_DEMAND_KW,
+    PENALTY_COST,
+    Component,
+    Link,
+)
+from ies_model.devices.demand_response import Curtail, PriceResponse, Shift, Substitution
+from ies_model.state import DeviceState
+
+if TYPE_CHECKING:
+    from ies_model.algebra.problem import Problem
+
+UNREPAID_SHARE = 0.1  # of the site's penalty, per kWh
+CHANGES = {"substitution_kw": 1, "shifted_in_kw": 1, "shifted_out_kw": -1, "curtailed_kw": -1}
+
+
+class LoadSettings(Strict):
+    demand_kw: AmountSignal
+    """The baseline, before any demand response."""
+    max_change: Fraction = 1
+    """Most that demand may differ from the baseline, as a share of it."""
+    substitutable_share: Fraction = 0
+    """Share of the baseline that can switch to or from other carriers."""
+    price_response: PriceResponse | None = None
+    """How users react to a time-of-use tariff."""
+    shift: Shift | None = None
+    """Load that the optimiser may move within a day."""
+    curtail: Curtail | None = None
+    """Load that the optimiser may drop."""
+
+
+class Load(LoadSettings, Component):
+    """A load's settings together with what it needs to know of the rest of the site."""
+
+    carrier: str
+    tariff: Bands | None = None
+    substitutions: dict[str, Substitution] = Field(default_factory=dict)
+
+    def baseline(self, window: Window) -> Array:
+        return window.values(self.demand_kw)
+
+    def _price_response_kw(self, window: Window) -> Array:
+        if self.price_response is None or self.tariff is None:
+            return np.zeros(window.steps)
+        change = self.price_response.change(self.tariff, window)
+        return np.asarray(np.clip(change, -self.max_change, self.max_change) * self.baseline(window))
+
+    def _band_kw(self, window: Window, side: int) -> Array:
+        return (1 + side * self.max_change) * self.baseline(window)
+
+    @property
+    def instructions(self) -> tuple[str, ...]:
+        """The fields that the optimiser decides."""
+        switched = [f"switched_{name}_kw" for name in self.substitutions]
+        return (
+            *(["substitution_kw", *switched] if switched else []),
+            *(["shifted_in_kw", "shifted_out_kw"] if self.shift else []),
+            *(["curtailed_kw"] if self.curtail else []),
+        )
+
+    def _range_kw(self, field: str, window: Window) -> tuple[Array | float, Array]:
+        if self.shift and field.startswith("shifted_"):
+            return 0.0, self.shift.limit_kw(window)
+        if self.curtail and field == "curtailed_kw":
+            return 0.0, window.values(self.curtail.max_kw)
+        most_kw = self.substitutable_share * self.baseline(window)
+        return -most_kw if field == "substitution_kw" else 0.0, most_kw
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        response = ("price_response_kw",) if self.price_response else ()
+        return ("baseline_kw", "demand_kw", "shortfall_kw", "surplus_kw", *response, *self.instructions)
+
+    @property
+    def metered_fields(self) -> tuple[str, ...]:
+        return ("demand_kw", *(field for field in self.instructions if field != "substitution_kw"))
+
+    def declare_links(self, step_hours: float) -> list[Link]:
+        links = [
+            Link(self.carrier, "demand_kw", -1),
+            Link(self.carrier, "shortfall_kw", 1),
+            Link(self.carrier, "surplus_kw", -1),
+            Link(PENALTY_COST, "shortfall_kw", lambda window: window.penalty_per_kwh),
+            Link(PENALTY_COST, "surplus_kw", lambda window: window.penalty_per_kwh),
+            Link(ELECTRIC_DEMAND_KW, "demand_kw", float(self.carrier == "electricity")),
+            Link(f"substitution.{self.carrier}", "substitution_kw", -float(bool(self.substitutions))),
+        ]
+        for name, pair in self.substitutions.items():
+            other, ratio = (
+                (pair.to, pair.ratio) if pair.source == self.carrier else (pair.source, 1 / pair.ratio)
+            )
+            links += [
+                Link(f"substitution.{self.carrier}", f"switched_{name}_kw", -1),
+                Link(f"substitution.{other}", f"switched_{name}_kw", ratio),
+                Link(DEMAND_RESPONSE_COST, f"switched_{name}_kw", pair.compensation_per_kwh),
+            ]
+        if self.shift:
+            links.append(Link(DEMAND_RESPONSE_COST, "shifted_out_kw", self.shift.compensation_per_kwh))
+        if self.curtail:
+            links.append(Link(DEMAND_RESPONSE_COST, "curtailed_kw", self.curtail.compensation_per_kwh))
+        return links
+
+    def meter_for(self, quantity: str) -> str | None:
+        return quantity if quantity == "demand_kw" else None
+
+    def formulate(self, problem: "Problem") -> dict[str, Var]:
+        variables = {field: self._instruction(problem, field) for field in self.instructions}
+        changes = [(-sign, variables[field]) for field, sign in CHANGES.items() if field in variables]
+
+        def responded_kw(window: Window) -> Array:
+            return np.asarray(self.baseline(window) + self._price_response_kw(window))
+
+        if changes:
+            demand = problem.variable(
+                "demand_kw", lambda w: self._band_kw(w, -1), lambda w: self._band_kw(w, 1)
+            )
+            shortfall = problem.variable("shortfall_kw", upper=lambda window: self._band_kw(window, 1))
+            problem.constraint("demand", [(1, demand), *changes], "=", responded_kw)
+            problem.constraint("shortfall", [(1, shortfall), (-1, demand)], "<=")
+        else:
+            demand = problem.variable("demand_kw", responded_kw, responded_kw)
+            shortfall = problem.variable("shortfall_kw", upper=responded_kw)
+        if self.shift:
+            self._formulate_repayment(problem, self.shift, variables)
+        return variables | {
+            "demand_kw": demand,
+            "shortfall_kw": shortfall,
+            "surplus_kw": problem.variable("surplus_kw"),
+        }
+
+    def _instruction(self, problem: "Problem", field: str) -> Var:
+        return problem.variable(
+            field, lambda w: self._range_kw(field, w)[0], lambda w: self._range_kw(field, w)[1]
+        )
+
+    def _formulate_repayment(self, problem: "Problem", shift: Shift, variables: dict[str, Var]) -> None:
+        owed, unrepaid = problem.variable("owed_kwh", -np.inf), problem.variable("unrepaid_kwh")
+        moved_in, moved_out, hours = (
+            variables["shifted_in_kw"],
+            variables["shifted_out_kw"],
+            problem.step_hours,
+        )
+        change = [(1, owed), (-1, owed.previous()), (-hours, moved_out), (hours, moved_in)]
+        problem.constraint("owed", change, "=", lambda window: window.first(window.own.owed_kwh))
+        problem.constraint("owed_at_most", [(1, unrepaid), (-1, owed)], ">=")
+        problem.constraint("owed_at_least", [(1, unrepaid), (1, owed)], ">=")
+        problem.cost(lambda window: UNREPAID_SHARE * window.penalty_per_kwh * shift.due(window), unrepaid)
+
+    def read(self, solution: Fields, window: Window) -> Fields:
+        known = {"baseline_kw": self.baseline(window), "price_response_kw": self._price_response_kw(window)}
+        if self.shift:  # without a compensation the solver may move load out and in at once
+            both_kw = np.minimum(solution["shifted_in_kw"], solution["shifted_out_kw"])
+            known |= {field: solution[field] - both_kw for field in ("shifted_in_kw", "shifted_out_kw")}
+        return super().read(solution | known, window)
+
+    def _unrepaid_kwh(self, fields: Fields, window: Window) -> Array:
+        if self.shift is None:
+            return np.zeros(window.steps)
+        moved_kwh = window.step_hours * np.cumsum(fields["shifted_out_kw"] - fields["shifted_in_kw"])
+        return np.asarray(np.abs(window.own.owed_kwh + moved_kwh) * self.shift.due(window))
+
+    def gained_kwh(self, fields: Fields, window: Window) -> dict[str, float]:
+        if self.shift is None:
+            return {}
+        ahead_kw = fields["shifted_in_kw"] - fields["shifted_out_kw"]
+        return {self.carrier: window.step_hours * float(ahead_kw.sum())}
+
+    def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
+        return {PENALTY_COST: UNREPAID_SHARE * window.penalty_per_kwh * self._unrepaid_kwh(fields, window)}
+
+    def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        demand_kw = fields["demand_kw"]
+        changes_kw = sum(sign * fields[field] for field, sign in CHANGES.items() if field in fields)
+        yield (
+            "demand",
+            np.abs(demand_kw - self.baseline(window) - self._price_response_kw(window) - changes_kw),
+        )
+        yield "largest change", outside(demand_kw, self._band_kw(window, -1), self._band_kw(window, 1))
+        yield "shortfall range", outside(fields["shortfall_kw"], 0, demand_kw)
+        yield "surplus range", -fields["surplus_kw"]
+        for field in self.instructions:
+            yield f"range of {field}", outside(fields[field], *self._range_kw(field, window))
+
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
+        for kind, verb in (("shortfall", "is not met"), ("surplus", "has nowhere to go")):
+            slack_kw = fields[f"{kind}_kw"]
+            if (steps := slack_kw > NEGLIGIBLE).any():
+                yield (
+                    f"{kind}: {slack_kw.sum() * window.step_hours:.6g} kWh of {self.carrier} {verb} "
+                    f"{window.when(steps)}, up to {slack_kw.max():.6g} kW"
+                )
+        unrepaid_kwh = self._unrepaid_kwh(fields, window)
+        if (steps := unrepaid_kwh > NEGLIGIBLE).any():
+            yield f"unrepaid: {unrepaid_kwh.max():.6g} kWh of {self.carrier} is open {window.when(steps)}"
+
+    @property
+    def booked_fields(self) -> tuple[str, ...]:
+        return ("shifted_in_kw", "shifted_out_kw") if self.shift else ()
+
+    def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
+        if self.shift is None:
+            return {}
+        moved_kwh = window.step_hours * (fields["shifted_out_kw"] - fields["shifted_in_kw"])
+        return {"owed_kwh": window.own.owed_kwh + moved_kwh}
+
+    def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
+        return {"owed_kwh": state.owed_kwh} if self.shift else {}
+
+    def follow(self, setpoint: StepFields, window: Window) -> StepFields:
+        """Users follow the instructions, but cannot give up more than they would have used."""
+        done = dict.fromkeys(self.fields, 0.0) | {
+            field: setpoint.get(field, 0.0) for field in self.instructions
+        }
+        done["baseline_kw"] = demand_kw = window.now(self.demand_kw)
+        if self.price_response:
+            done["price_response_kw"] = float(self._price_response_kw(window)[0])
+            demand_kw += done["price_response_kw"]
+        for field, sign in CHANGES.items():
+            if done.get(field):
+                change_kw = clip(sign * done[field], -demand_kw, np.inf)
+                done[field], demand_kw = sign * change_kw, demand_kw + change_kw
+        return done | {"demand_kw": demand_kw}

@@ -1,0 +1,1 @@
+"""Prices that depend on where a settlement period closes: carbon and certificates."""

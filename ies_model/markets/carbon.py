@@ -1,0 +1,139 @@
+"""Emissions and their price.
+
+net = emitted − allowance − offset
+A plan is charged what it adds to the cost of each settlement period that it touches.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ies_model.algebra.curves import Curve
+from ies_model.algebra.terms import Term, extent
+from ies_model.core.base import Amount, Array, Number, Strict
+from ies_model.core.calendar import Settlement
+from ies_model.core.window import Window
+from ies_model.devices.component import EMITTED_KG, GAS_UNITS_KW, GRID_KW
+from ies_model.markets.ladder import KG_PER_T, Ladder
+from ies_model.markets.positions import period_position
+
+if TYPE_CHECKING:
+    from ies_model.algebra.problem import Problem
+
+NET_ROW = "carbon.net"
+
+
+class Quadratic(Strict):
+    grid: tuple[Number, Number, Amount] = (0, 0, 0)
+    """[a, b, c]: a + bG + cG² kg an hour at G kW of imported electricity."""
+    gas_units: tuple[Number, Number, Amount] = (0, 0, 0)
+    """The same for the output of the units that burn gas."""
+
+    @property
+    def curves(self) -> dict[str, tuple[float, float, float]]:
+        return {GRID_KW: self.grid, GAS_UNITS_KW: self.gas_units}
+
+
+class Allowance(Strict):
+    grid_kg_per_kwh: Amount = 0
+    """Granted per kWh of imported electricity."""
+    gas_units_kg_per_kwh: Amount = 0
+    """Granted per kWh of output of the units that burn gas."""
+    kg_per_period: Amount = 0
+    """A fixed grant for each settlement period, credited evenly over its hours."""
+
+    @property
+    def rates(self) -> dict[str, float]:
+        return {GRID_KW: self.grid_kg_per_kwh, GAS_UNITS_KW: self.gas_units_kg_per_kwh}
+
+
+class Carbon(Strict):
+    price_per_t: Amount = 0
+    """Base price."""
+    settlement: Settlement = "day"
+    """The period that the ladder belongs to."""
+    optimize: bool = True
+    """If false, carbon is accounted and priced but left out of the objective."""
+    ladder: Ladder | None = None
+    """Without it, the price is flat."""
+    quadratic: Quadratic | None = None
+    """Emission curves that replace the supplies' factors."""
+    allowance: Allowance = Allowance()
+    """Free allowance."""
+
+    # --- Exact arithmetic, for plans and the ledger
+
+    def emitted_kg_per_hour(self, total: Callable[[str], Array]) -> Array:
+        if self.quadratic is None:
+            return total(EMITTED_KG)
+        curves = self.quadratic.curves.items()
+        return np.asarray(sum(a + (b + c * total(account)) * total(account) for account, (a, b, c) in curves))
+
+    def granted_kg_per_hour(self, window: Window) -> Array:
+        periods = window.periods(self.settlement)
+        return np.asarray(self.allowance.kg_per_period / (periods.hours @ periods.holds_step))
+
+    def cost(self, position_kg: Array) -> Array:
+        """What a period costs that closes at this position."""
+        priced_kg = self.ladder.at_base_price_kg(position_kg) if self.ladder else position_kg
+        return np.asarray(self.price_per_t / KG_PER_T * priced_kg)
+
+    def tier(self, position_kg: float) -> int:
+        return self.ladder.tier(position_kg) if self.ladder else 0
+
+    def outside_window(self, window: Window) -> Array:
+        state = window.state.carbon
+        return window.periods(self.settlement).outside_window(state.position_kg, state.rate_kg_per_hour)
+
+    def step_costs(self, net_kg: Array, window: Window) -> Array:
+        return window.periods(self.settlement).step_costs(net_kg, self.outside_window(window), self.cost)
+
+    # --- The model
+
+    def formulate(self, problem: "Problem", offset: tuple[str, float]) -> None:
+        if not self.optimize or self.price_per_t == 0:
+            return
+        hours = problem.step_hours
+        terms = [*self._emitted(problem), *problem.terms(offset[0], -offset[1] * hours)]
+        for account, kg_per_kwh in self.allowance.rates.items():
+            terms += problem.terms(account, -kg_per_kwh * hours)
+
+        def fixed_kg(window: Window) -> Array:
+            idle_kg_per_hour = self.emitted_kg_per_hour(lambda _: np.zeros(window.steps))
+            return np.asarray(hours * (idle_kg_per_hour - self.granted_kg_per_hour(window)))
+
+        net = problem.variable("net_kg", -np.inf)
+        problem.constraint("net", [(-1, net), *terms], "=", lambda window: -fixed_kg(window))
+        if self.ladder is None or self.ladder.tiers == 1:
+            problem.cost(self.price_per_t / KG_PER_T, net)
+            return
+
+        def farthest_kg(side: int, window: Window) -> Array:
+            """How far each period can close below zero (side -1) or above it (side 1)."""
+            by_step = extent(terms, window)[side > 0] + fixed_kg(window)
+            closing = self.outside_window(window) + window.periods(self.settlement).holds_step @ by_step
+            return np.asarray(np.maximum(side * closing, 0) + 1)  # a bound that binds would spoil the duals
+
+        position = period_position(problem, [(1, net)], self.settlement, self.outside_window)
+        self.ladder.formulate(problem, position, self.price_per_t / KG_PER_T, farthest_kg)
+        problem.constant_cost(lambda window: -self.cost(self.outside_window(window)))
+
+    def _emitted(self, problem: "Problem") -> list[Term]:
+        hours = problem.step_hours
+        if self.quadratic is None:
+            return problem.terms(EMITTED_KG, hours)
+        steepest = (
+            max(self.ladder.growth, self.ladder.reward_growth) * (self.ladder.tiers - 1) if self.ladder else 0
+        )
+        dearest = hours * self.price_per_t / KG_PER_T * (1 + steepest)
+        terms: list[Term] = []
+        for account, (_, slope, curvature) in self.quadratic.curves.items():
+            if curvature and (flows := problem.terms(account)):
+                name = account.removeprefix("tally.").replace("_kw", "_kg_per_hour")
+                terms.append(
+                    (hours, Curve(problem, name, flows, slope, curvature, dearest_per_unit=dearest).value)
+                )
+            else:
+                terms += problem.terms(account, slope * hours)
+        return terms

@@ -1,0 +1,40 @@
+"""Where each settlement period closes: what lies outside the horizon, plus the plan's own steps."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ies_model.algebra.terms import Derived, Term, Var, extent
+from ies_model.core.base import Array
+from ies_model.core.calendar import Settlement, most_periods
+from ies_model.core.window import Data, Window
+
+if TYPE_CHECKING:
+    from ies_model.algebra.problem import Problem
+
+
+def period_position(
+    problem: "Problem",
+    amounts: Sequence[Term],
+    settlement: Settlement,
+    outside_window: Callable[[Window], Array],
+) -> Var:
+    """Period boundaries move from plan to plan, so which steps count where is data."""
+    count = most_periods(problem.steps * problem.step_hours, settlement)
+
+    def in_period(coefficient: Data) -> Data:
+        return lambda window: -window.values(coefficient) * window.periods(settlement).holds_step
+
+    def end(side: int) -> Derived:
+        def value(window: Window) -> Array:
+            by_step = extent(amounts, window)[side]
+            own = np.where(window.periods(settlement).holds_step, by_step, 0).sum(axis=1)
+            return np.asarray(outside_window(window) + own)
+
+        return Derived(value)
+
+    position = problem.variable("position", end(0), end(1), dims={f"{settlement}": count})
+    steps = [(in_period(coefficient), var.for_each(settlement, count)) for coefficient, var in amounts]
+    problem.constraint("position", [(1, position), *steps], "=", outside_window)
+    return position

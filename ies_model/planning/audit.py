@@ -1,0 +1,36 @@
+"""Rechecks a plan with plain array arithmetic, without linopy or the solver."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ies_model.accounts import flows
+from ies_model.core.base import NEGLIGIBLE, Array, Fields
+from ies_model.core.window import Window
+from ies_model.devices.component import OFFERS
+from ies_model.site import Site
+
+
+def audit(site: Site, fields: Mapping[str, Fields], window: Window) -> list[str]:
+    """The rules that a plan breaks. Empty for a good one."""
+    for name, own in fields.items():
+        for field, values in own.items():
+            if not np.isfinite(values).all():
+                return [f"{name}: {field} is not a number {window.when(~np.isfinite(values))}"]
+    return [
+        f"{rule} is off by {excess.max():.4g} {window.when(excess > NEGLIGIBLE)}"
+        for rule, excess in _checks(site, fields, window)
+        if excess.max() > NEGLIGIBLE
+    ]
+
+
+def _checks(site: Site, fields: Mapping[str, Fields], window: Window) -> Iterator[tuple[str, Array]]:
+    for name, component in site.components.items():
+        for rule, excess in component.violations(fields[name], window.of(name)):
+            yield f"{name}: {rule}", excess
+    for account, posted in flows(site, fields, window).items():
+        net_kw = sum(posted.values(), np.zeros(window.steps))
+        if account in OFFERS:
+            yield f"use of {account}", -net_kw
+        elif not account.startswith(("cost.", "tally.")):
+            yield f"balance of {account}", np.abs(net_kw)

@@ -1,0 +1,34 @@
+"""Puts a site's components and markets together into one linopy model."""
+
+from ies_model.algebra.problem import Problem
+from ies_model.devices.component import OFFERS
+from ies_model.planning.hedge import formulate_hedge
+from ies_model.site import Site
+
+
+def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
+    problem = Problem(steps, site.horizon.step_hours)
+    for name, component in site.components.items():
+        problem.owner = name
+        problem.fields[name] = component.formulate(problem)
+        for account, field, rate in component.links(problem.step_hours):
+            problem.accounts[account].append((problem.owned(rate), problem.fields[name][field]))
+
+    problem.owner = "balance"
+    for account in list(problem.accounts):
+        if account.startswith("cost."):
+            for term in problem.terms(account, problem.step_hours):
+                problem.cost(*term)
+        elif not account.startswith("tally."):
+            problem.constraint(account, problem.terms(account), ">=" if account in OFFERS else "=")
+            problem.caps.flows.update(var for _, var in problem.terms(account) if account in site.carriers)
+
+    problem.owner = "carbon"
+    site.carbon.formulate(problem, site.offset)
+    if site.certificates:
+        problem.owner = "certificates"
+        site.certificates.formulate(problem, site.mean_electric_load_kw)
+    if hedged:
+        formulate_hedge(site, problem)
+    problem.finish()
+    return problem

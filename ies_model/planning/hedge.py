@@ -1,0 +1,121 @@
+"""Costs that steer a plan away from where a forecast's error is dear. They are in no account.
+
+A window asks for them with a series `error_kw.<carrier>`: the typical error of that carrier's net load.
+
+- A grid closes the balance, and buys dearer than it sells. With the exchange planned at zero, an error
+  costs either way. So within one error of zero, a third of that spread is taken off each direction.
+- A demand charge is paid on the worst step, so imports count as three errors higher towards the peak.
+- Without a grid the stores close it, which they cannot when empty or full. So a level within three
+  errors of either end pays a little each hour.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ies_model.algebra.terms import Derived, Var
+from ies_model.core.base import Array, Fields
+from ies_model.core.window import Window
+from ies_model.devices.component import EMITTED_KG, ENERGY_COST, Component, Role
+from ies_model.markets.ladder import KG_PER_T
+from ies_model.site import Site
+
+if TYPE_CHECKING:
+    from ies_model.algebra.problem import Problem
+
+ERROR = "error_kw."
+SPREAD_SHARE = 1 / 3
+PEAK_MARGIN_ERRORS = 3
+RESERVE_HOURS = 3  # of the typical error
+LARGEST_RESERVE = 0.15  # of a store's band, at each end
+RESERVE_COST_SHARE = 0.1  # of the cheapest supply's price, per kWh and hour
+
+
+def is_hedged(window: Window) -> bool:
+    return any(name.startswith(ERROR) for name in window.series)
+
+
+def error_series(site: Site, errors: Fields) -> Fields:
+    """From the typical errors of some series, those of each carrier. They are taken as independent."""
+    carriers = {f"loads.{carrier}.demand_kw": carrier for carrier in site.loads}
+    for name, device in site.devices.items():
+        for carrier in site.carriers:
+            if device.role(carrier) == Role.RENEWABLE:
+                carriers[f"devices.{name}.available_kw"] = carrier
+    combined: Fields = {}
+    for name, error in errors.items():
+        for key, signal in site.series[name].items():
+            if key in carriers:
+                own = ERROR + carriers[key]
+                combined[own] = np.hypot(combined.get(own, 0.0), signal.scale * error)
+    return combined
+
+
+def formulate_hedge(site: Site, problem: "Problem") -> None:
+    supplies = {
+        name: carrier
+        for name, device in site.devices.items()
+        for carrier in site.carriers
+        if device.role(carrier) == Role.SUPPLY
+    }
+
+    def cheapest_per_kwh(window: Window) -> float:
+        prices = [_rate(site.devices[name], ENERGY_COST, "import_kw", window).mean() for name in supplies]
+        return float(min((price for price in prices if price > 0), default=0))
+
+    for name, device in site.devices.items():
+        problem.owner, variables = name, problem.fields[name]
+        if peak := problem.rows.get(f"{name}.peak"):
+            problem.bind(peak.rhs, partial(_below_peak_kw, supplies[name]))
+        for carrier in site.carriers:
+            if supplies.get(name) == carrier and "export_kw" in variables:
+                _soften_spread(site, problem, device, carrier)
+            elif device.role(carrier) == Role.STORE and carrier not in supplies.values():
+                _keep_reserve(problem, variables["level_kwh"], carrier, cheapest_per_kwh)
+
+
+def _error_kw(carrier: str, window: Window) -> Array:
+    return window.series.get(ERROR + carrier, np.zeros(window.steps))
+
+
+def _below_peak_kw(carrier: str, window: Window) -> Array:
+    return -PEAK_MARGIN_ERRORS * _error_kw(carrier, window)
+
+
+def _rate(device: Component, account: str, field: str, window: Window) -> Array:
+    links = device.links(window.step_hours)
+    return sum(
+        (window.values(own.rate) for own in links if own[:2] == (account, field)), np.zeros(window.steps)
+    )
+
+
+def _soften_spread(site: Site, problem: "Problem", supply: Component, carrier: str) -> None:
+    per_kg = site.carbon.optimize * site.carbon.price_per_t / KG_PER_T
+
+    def cost_per_kw(window: Window) -> Array:
+        spread = per_kg * _rate(supply, EMITTED_KG, "import_kw", window)
+        spread += sum(_rate(supply, ENERGY_COST, field, window) for field in ("import_kw", "export_kw"))
+        return np.asarray(-SPREAD_SHARE * window.step_hours * np.maximum(spread, 0))
+
+    for field in ("import_kw", "export_kw"):
+        near = problem.variable(f"uncertain_{field}", upper=lambda window: _error_kw(carrier, window))
+        flow = problem.fields[problem.owner][field]
+        problem.constraint(f"part_of_{field}", [(1, near), (-1, flow)], "<=")
+        problem.cost(cost_per_kw, near)
+
+
+def _keep_reserve(problem: "Problem", level: Var, carrier: str, price: Callable[[Window], float]) -> None:
+    def reserve_kwh(window: Window) -> Array:
+        wanted_kwh = RESERVE_HOURS * _error_kw(carrier, window).mean()
+        return np.asarray(np.minimum(wanted_kwh, LARGEST_RESERVE * (level.upper - level.lower)))
+
+    used = problem.variable("reserve_used_kwh")
+    floor, ceiling = (
+        Derived(lambda w: level.lower + reserve_kwh(w)),
+        Derived(lambda w: level.upper - reserve_kwh(w)),
+    )
+    problem.constraint("reserve_floor", [(1, level), (1, used)], ">=", floor)
+    problem.constraint("reserve_ceiling", [(1, level), (-1, used)], "<=", ceiling)
+    problem.cost(lambda window: RESERVE_COST_SHARE * window.step_hours * price(window), used)

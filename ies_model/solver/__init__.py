@@ -1,0 +1,1 @@
+"""Finds a problem's optimum with HiGHS."""

@@ -1,0 +1,174 @@
+"""The HiGHS instance that linopy builds for a problem, kept from one solve to the next."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+from linopy.solvers import Solver
+
+from ies_model.algebra.problem import Problem
+from ies_model.core.base import Array
+from ies_model.errors import PlanningError
+
+OPTIONS = {
+    "output_flag": False,
+    # On models of this size these cost more time than they save.
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+}
+FEW_INTEGERS = 72
+Status = highspy.HighsModelStatus
+NO_SOLUTION = (Status.kInfeasible, Status.kObjectiveBound)
+_STANDARD_OUTPUT = threading.Lock()
+
+
+class InfeasibleError(PlanningError):
+    """No flows satisfy the constraints."""
+
+
+class Result(NamedTuple):
+    values: Array  # by variable label
+    duals: Array  # by constraint label
+    objective: float
+    bound: float
+    finished: bool
+
+
+class Highs:
+    """No variable or row is masked, so linopy's labels are HiGHS's indices."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._rows = list(problem.rows.values())
+        self._signs = np.concatenate([np.full(len(row.rhs), row.sign) for row in self._rows])
+        changing = problem.rows_with_data
+        self._cell_rows = _joined(
+            [np.broadcast_to(row.labels[:, None], row.variables.shape) for row in changing]
+        )
+        self._cell_columns = _joined([row.variables for row in changing])
+        self._coefficients = _joined([row.coefficients for row in changing])
+        with _no_standard_output():
+            self._solver = Solver.from_name("highs", problem.model, "direct", OPTIONS, set_names=False)
+        self._highs: highspy.Highs = self._solver.solver_model
+        self._columns = np.arange(len(problem.costs), dtype=np.int32)
+        self._set_integrality(self._columns, False)
+        self.lower = self.upper = np.full(len(self._columns), np.nan)  # the problem's, once loaded
+        self._bounds = self.lower, self.upper  # those that HiGHS holds
+
+    def load_data(self) -> None:
+        """Copies the model's data. linopy's own comparison of snapshots takes longer than a solve."""
+        problem, highs = self._problem, self._highs
+        highs.clearSolver()  # a plan must not depend on the one before
+        highs.changeColsCost(len(self._columns), self._columns, problem.costs)
+        highs.changeObjectiveOffset(problem.fixed_cost)
+        self.load_limits()
+
+    def load_limits(self) -> None:
+        """Copies all but the costs, and keeps the last solve's basis."""
+        highs = self._highs
+        rhs = _joined([row.rhs for row in self._rows])
+        lower, upper = np.where(self._signs == "<=", -np.inf, rhs), np.where(self._signs == ">=", np.inf, rhs)
+        highs.changeRowsBounds(len(rhs), np.arange(len(rhs), dtype=np.int32), lower, upper)  # type: ignore[attr-defined]
+        self.load_tangents()
+
+    def load_tangents(self) -> None:
+        """Copies the bounds and coefficients, which is all that new tangents change."""
+        self.lower = _joined([var.lower for var in self._problem.variables])
+        self.upper = _joined([var.upper for var in self._problem.variables])
+        coefficients = _joined([row.coefficients for row in self._problem.rows_with_data])
+        changed = (coefficients != self._coefficients) & (self._cell_columns >= 0)
+        cells = self._cell_rows[changed], self._cell_columns[changed], coefficients[changed]
+        for row, column, value in zip(*(part.tolist() for part in cells), strict=True):
+            self._highs.changeCoeff(row, column, value)
+        self._coefficients = coefficients
+
+    def solve_linear(self, fixed: Array, time_limit_s: float, below: float = np.inf) -> Result | None:
+        """Solves with no integers. `fixed` pins the variables for which it is not NaN.
+
+        It gives up as infeasible once it finds that the objective cannot be `below` a value.
+        """
+        free = np.isnan(fixed)
+        self._set_bounds(np.where(free, self.lower, fixed), np.where(free, self.upper, fixed))
+        self._highs.setOptionValue("objective_bound", below)
+        return self._run(time_limit_s, is_mixed=False)
+
+    def solve_mixed(
+        self, integers: Array, start: Array | None, gap: float, time_limit_s: float
+    ) -> Result | None:
+        highs, columns = self._highs, integers.astype(np.int32)
+        highs.setOptionValue("mip_rel_gap", gap)
+        highs.setOptionValue("objective_bound", np.inf)
+        # A small tree is searched sooner than it is pruned by strong branching and more cuts.
+        is_large = len(integers) > FEW_INTEGERS
+        highs.setOptionValue("mip_pscost_minreliable", 8 if is_large else 0)
+        highs.setOptionValue("mip_allow_cut_separation_at_nodes", is_large)
+        self._set_bounds(self.lower, self.upper)
+        self._set_integrality(columns, True)
+        try:
+            if start is not None:
+                highs.setSolution(len(self._columns), self._columns, start)
+            return self._run(time_limit_s, is_mixed=True)
+        finally:
+            self._set_integrality(columns, False)
+
+    def _set_integrality(self, columns: Array, is_integer: bool) -> None:
+        self._highs.changeColsIntegrality(len(columns), columns, np.full(len(columns), is_integer, np.uint8))
+
+    def _set_bounds(self, lower: Array, upper: Array) -> None:
+        """From one node of a tree to the next, only a few change."""
+        changed = self._columns[(lower != self._bounds[0]) | (upper != self._bounds[1])]
+        self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
+        self._bounds = lower, upper
+
+    def _run(self, time_limit_s: float, *, is_mixed: bool) -> Result | None:
+        """None if time ran out with no solution."""
+        highs = self._highs
+        # The simplex clock runs on from solve to solve; the branch and bound clock starts again.
+        clock_s = 0 if is_mixed else highs.getRunTime()
+        highs.setOptionValue("time_limit", clock_s + max(time_limit_s, 0.0))
+        highs.run()
+        if highs.getModelStatus() not in (Status.kOptimal, Status.kTimeLimit, *NO_SOLUTION):
+            highs.clearSolver()  # the last solve's basis can be a numerically poor start
+            highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        if status in (*NO_SOLUTION, Status.kUnboundedOrInfeasible):
+            raise InfeasibleError("the model has no feasible solution")
+        if status not in (Status.kOptimal, Status.kTimeLimit):
+            raise PlanningError(f"HiGHS stopped with status {highs.modelStatusToString(status)}")
+        has_solution = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+        if status == Status.kTimeLimit and not (has_solution and is_mixed):
+            return None
+        solution, objective = highs.getSolution(), info.objective_function_value
+        return Result(
+            np.clip(solution.col_value, *self._bounds),
+            np.array(solution.row_dual),
+            objective,
+            info.mip_dual_bound if is_mixed else objective,
+            status == Status.kOptimal,
+        )
+
+
+@contextmanager
+def _no_standard_output() -> Iterator[None]:
+    """HiGHS prints a banner while linopy fills it, before any option is set. That would spoil JSON output."""
+    with _STANDARD_OUTPUT, Path(os.devnull).open("wb") as nowhere:
+        saved = os.dup(1)
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(saved, 1)
+            os.close(saved)
+
+
+def _joined(arrays: list[Array]) -> Array:
+    return np.concatenate([array.ravel() for array in arrays]) if arrays else np.zeros(0, dtype=int)

@@ -1,0 +1,74 @@
+import json
+import socket
+from contextlib import closing, contextmanager
+
+import pytest
+from paho.mqtt.client import CallbackAPIVersion, Client
+
+from daemon.service.fleet import Runner
+from daemon.solving.job import solve_here
+from tests.daemon.rig import HOUR, T0, codes
+from tests.servers import Mosquitto, wait_for
+from tests.support import free_port
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Mosquitto(tmp_path) as server:
+        yield server
+
+
+@contextmanager
+def listening(broker):
+    messages, client = [], Client(CallbackAPIVersion.VERSION2)
+    client.on_message = lambda _client, _data, message: messages.append(message)
+    client.connect("127.0.0.1", broker.port)
+    client.subscribe("#", qos=1)
+    client.loop_start()
+    try:
+        yield lambda topic: [message for message in messages if message.topic == topic]
+    finally:
+        client.disconnect()
+        client.loop_stop()
+
+
+def runner_for(rig, broker, *assignments):
+    rig.restart("mqtt.host=127.0.0.1", f"mqtt.port={broker.port}", *assignments)
+    rig.journal.close()
+    return closing(Runner(rig.settings, solve_here))
+
+
+def test_setpoints_are_retained_with_their_expiry_even_while_the_store_is_down(rig, broker):
+    rig.run(T0)
+    with runner_for(rig, broker, f"store.url=http://127.0.0.1:{free_port()}", "store.retries=0") as runner:
+        outcome = runner.run_cycle(T0 + HOUR)
+        with listening(broker) as received:
+            (message,) = wait_for(lambda: received("iesd/small/setpoint/chp"), "the setpoint")
+            assert wait_for(lambda: received("iesd/small/status"), "the status")[0].payload == b"online"
+    assert ("store_unwritable" in codes(outcome), "mqtt_down" in codes(outcome)) == (True, False)
+    assert (message.retain, message.qos) == (True, 1)
+    terms = {"time": T0 + HOUR, "valid_until": T0 + 2 * HOUR, "source": "optimal"}
+    assert json.loads(message.payload) == outcome.decision.step["chp"] | terms
+
+
+def test_a_broker_that_is_down_fails_no_cycle_and_then_gets_only_the_newest(rig, broker, monkeypatch):
+    monkeypatch.setattr("daemon.links.mqtt.WAIT_S", 0.1)
+    broker.stop()
+    with runner_for(rig, broker) as runner:
+        outcomes = [runner.run_cycle(T0 + hour * HOUR) for hour in range(2)]
+        broker.start()
+        with listening(broker) as received:
+            messages = wait_for(lambda: received("iesd/small/setpoint/chp"), "the setpoint")
+    assert [(outcome.decision.source, "mqtt_down" in codes(outcome)) for outcome in outcomes] == [
+        ("optimal", True)
+    ] * 2
+    assert [json.loads(message.payload)["time"] for message in messages] == [T0 + HOUR]
+
+
+def test_the_last_will_says_offline_and_a_name_is_one_level_of_the_topic(rig, broker):
+    topic = "iesd/a%2Fb%23/status"
+    with listening(broker) as received, runner_for(rig, broker, "name=a/b#") as runner:
+        wait_for(lambda: received(topic), "the status")
+        runner._cycle.publish.__self__._client.socket().shutdown(socket.SHUT_RDWR)
+        wait_for(lambda: received(topic)[1:], "the last will")
+    assert [message.payload for message in received(topic)[:2]] == [b"online", b"offline"]
