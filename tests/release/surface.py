@@ -1,0 +1,163 @@
+"""Lists the public surface, an entry a line.
+
+To pin a release: python -m tests.release.surface > tests/release/COMMIT.txt
+"""
+
+import argparse
+import json
+import logging
+import re
+import sqlite3
+import tempfile
+import tomllib
+from contextlib import closing
+from pathlib import Path
+
+import ies_model
+from daemon import logs
+from daemon.cli import build_parser
+from daemon.settings import Settings
+from daemon.simulation.history import fill_history
+from daemon.stores import open_store
+from tests.daemon.rig import iesd
+from tests.daemon.running import service
+from tests.servers import wait_for
+from tests.support import ROOT
+
+SITE = Path(__file__).parent / "site.toml"
+
+
+def commands(_folder):
+    parser = build_parser()
+    (table,) = (action for action in parser._actions if isinstance(action, argparse._SubParsersAction))
+    for name, command in {"iesd": parser, **table.choices}.items():
+        for action in command._actions:
+            for flag in action.option_strings or [action.dest]:
+                yield f"{name} {flag}"
+                yield from (f"{name} {flag} {choice}" for choice in action.choices or ())
+
+
+def _schema_keys(path, node, definitions, within=()):
+    if "$ref" in node and node["$ref"] not in within:
+        table = definitions[node["$ref"].rpartition("/")[2]]
+        yield from _schema_keys(path, table, definitions, (*within, node["$ref"]))
+    if kind := node.get("properties", {}).get("type", {}).get("const"):
+        path += f"({kind})"
+    yield from (f"{path} = {value}" for value in node.get("enum", []))
+    inner = [(path, option) for option in node.get("anyOf", []) + node.get("oneOf", [])]
+    named = (node.get("additionalProperties"), *node.get("patternProperties", {}).values())
+    inner += [(f"{path}.*", own) for own in named if isinstance(own, dict)]
+    inner += [(f"{path}[]", node["items"])] if "items" in node else []
+    for key, own in node.get("properties", {}).items():
+        yield f"{path}.{key}"
+        inner.append((f"{path}.{key}", own))
+    for where, own in inner:
+        yield from _schema_keys(where, own, definitions, within)
+
+
+def keys(_folder):
+    for name, model in {"site": Settings, "state": ies_model.State}.items():
+        schema = model.model_json_schema()
+        yield from _schema_keys(name, schema, schema["$defs"])
+
+
+def python(_folder):
+    yield from ies_model.__all__
+    members = {
+        "Site": ["model_validate"],
+        "State": ["model_validate"],
+        "Planner": ["plan", "model"],
+        "Plan": [
+            "status",
+            "gap",
+            "times",
+            "devices",
+            "loads",
+            "cost",
+            "carbon",
+            "marginal_cost",
+            "warnings",
+            "to_dict",
+        ],
+    }
+    for name, wanted in members.items():
+        owner = getattr(ies_model, name)
+        has = {*dir(owner), *getattr(owner, "__dataclass_fields__", ())}
+        yield from (f"{name}.{member}" for member in wanted if member in has)
+
+
+def warnings(_folder):
+    """Every text in the source that starts with one of the codes that the manual explains."""
+    source = "".join(
+        file.read_text() for top in ("daemon", "ies_model") for file in (ROOT / top).rglob("*.py")
+    )
+    manual = (ROOT / "docs/operations.md").read_text().partition("## Warnings")[2].partition("\n## ")[0]
+    explained = re.findall(r"`([a-z_]+)`", " ".join(re.findall(r"(?m)^\| (.*?) \|", manual)))
+    yield from (code for code in explained if re.search(f'"{code}(: |")', source))
+
+
+def _json_keys(path, content):
+    if isinstance(content, list):
+        for item in content:
+            yield from _json_keys(f"{path}[]", item)
+    elif isinstance(content, dict):
+        for key, item in content.items():
+            yield f"{path}.{key}"
+            if key not in ("sources", "warnings"):  # their keys are counts of what happened
+                yield from _json_keys(f"{path}.{key}", item)
+
+
+def _run(folder, *arguments):
+    done = iesd(*arguments, "--set", f"state_dir={folder}")
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def json_fields(folder):
+    data, start = folder / "data.csv", "2024-03-12T00:00Z"
+    rows = [f"2024-03-{12 + hour // 24}T{hour % 24:02}:00Z,50,300,400\n" for hour in range(30)]
+    data.write_text("time,pv,electric_load,heat_load\n" + "".join(rows))
+    advised = ["--set", "advisory=true"]
+    calls = {
+        "plan": ["--forecast", data],
+        "ingest": [data],
+        "study": ["--forecast", data],
+        "backtest": ["--data", data, "--from", "2024-03-13T00:00Z"],
+    }
+    for name, arguments in calls.items():
+        yield from _json_keys(name, json.loads(_run(folder, name, SITE, *arguments, "--json")))
+    _run(folder, "run", SITE, "--once", "--at", start, *advised)
+    yield from _json_keys("replay", json.loads(_run(folder, "replay", SITE, "--at", start, "--json")))
+
+
+def served(folder):
+    """What the service stores and shows, once a simulated plant has a day behind it."""
+    settings = Settings.model_validate(tomllib.loads(SITE.read_text()) | {"state_dir": folder})
+    with closing(open_store(settings)) as store:
+        start, _ = fill_history(settings, store, 1, lambda: False)
+    with service(folder, start + 5, SITE, "--set", f"state_dir={folder}") as running:
+        running.wait("cycle complete")
+        wait_for(lambda: "iesd_cycles_total{" in running.request("/metrics")[1], "the metrics")
+        for route in ("/", "/?site=all", "/healthz", "/metrics"):
+            if running.request(route)[0] == 200:
+                yield f"route {route}"
+        yield from _json_keys("route /healthz", json.loads(running.request("/healthz")[1]))
+        for name, labels in re.findall(r"(?m)^(iesd_\w+)(\S*)", running.request("/metrics")[1]):
+            yield " ".join(["metric", name, *re.findall(r"(\w+)=", labels)])
+    with closing(sqlite3.connect(settings.folder / "store.sqlite")) as database:
+        for measurement, field, tags in database.execute("SELECT measurement, field, tags FROM series"):
+            yield f"measurement {','.join([measurement, *json.loads(tags)])} {field}"
+
+
+PARTS = {part.__name__: part for part in (commands, keys, python, warnings, json_fields, served)}
+
+
+def entries(part, folder):
+    return {f"{part}: {entry}" for entry in PARTS[part](folder)}
+
+
+if __name__ == "__main__":
+    logs.configure(logging.ERROR)
+    for name in PARTS:
+        with tempfile.TemporaryDirectory() as scratch:
+            print(*sorted(entries(name, Path(scratch))), sep="\n")
