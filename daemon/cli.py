@@ -87,6 +87,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     check = command("check", "validate the site file, then look for each input in the store")
     check.add_argument("--at", type=_time, metavar="TIME", help=f"look as of this time, {TIME_HELP}")
+    check.add_argument("--strict", action="store_true", help="exit with 1 if an input needs attention")
 
     replay = command("replay", "show what a past cycle knew, and solve it again", json=True)
     replay.add_argument("--at", type=_time, required=True, metavar="TIME", help=TIME_HELP)
@@ -102,6 +103,10 @@ def build_parser() -> argparse.ArgumentParser:
     backtest.add_argument(
         "--forecast", choices=["perfect", "builtin"], default="builtin", help="default builtin"
     )
+    backtest.add_argument(
+        "--plant", choices=["ideal", "lagging", "imperfect"], default="ideal", help="default ideal"
+    )
+    backtest.add_argument("--seed", type=int, default=0, metavar="N", help="of that plant's flaws; default 0")
     backtest.add_argument("--report", type=Path, metavar="FILE", help="where to write the HTML report")
     add_file_options(backtest)
 

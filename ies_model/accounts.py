@@ -58,7 +58,7 @@ def flows(site: Site, quantities: Mapping[str, Fields], window: Window) -> dict[
 
 def account(site: Site, quantities: Mapping[str, Fields], window: Window) -> Accounts:
     """`quantities` holds each linked quantity that bears on a cost or on carbon; see `with_derived`."""
-    posted, hours = flows(site, quantities, window), window.step_hours
+    posted, hours = flows(site, quantities, window), window.hours
 
     def total(account: str) -> Array:
         return sum(posted[account].values(), np.zeros(window.steps))

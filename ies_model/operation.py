@@ -47,14 +47,18 @@ class Operation:
         self.step: Step = {}
         self._flows_kw: dict[str, dict[str, float]] = {account: {} for account in (*OFFERS, *site.carriers)}
         self._rates: dict[str, list[tuple[str, str, float]]] = {}
+        self._stuck: Step = {}
         for name, component in site.components.items():
             links = [link for link in component.links(window.step_hours) if link.account in self._flows_kw]
             self._rates[name] = [
                 (account, field, window.of(name).now(rate)) for account, field, rate in links
             ]
+            if pinned := step_of({name: component.pinned(window.of(name))}, 0)[name]:
+                self._stuck[name] = {} if np.isnan(sum(pinned.values())) else {"on": 1.0, **pinned}
             self.command(name, setpoints.get(name, {}))
 
     def command(self, name: str, setpoint: StepFields) -> None:
+        setpoint = self._stuck.get(name, setpoint)
         self._set(name, self.site.components[name].follow(setpoint, self.window.of(name)))
 
     def _set(self, name: str, fields: StepFields) -> None:
@@ -80,6 +84,8 @@ class Operation:
 
     def take_up(self, name: str, account: str) -> None:
         """Lets one device take up as much of an account's imbalance as it can."""
+        if name in self._stuck:
+            return
         wanted_kw = self._flows_kw[account][name] - self.excess_kw(account)
         device = self.site.devices[name]
         self._set(name, device.deliver(account, wanted_kw, self.step[name], self.window.of(name)))
@@ -126,6 +132,16 @@ def run_plant(site: Site, setpoints: Mapping[str, StepFields], window: Window) -
         if plant.step == before:
             break
     return plant.finish()
+
+
+def closes_balance(site: Site, name: str) -> str | None:
+    """The carrier, if any, whose balance this device closes in `run_plant` in place of a supply."""
+    for carrier in site.carriers:
+        roles = {device.role(carrier) for device in site.devices.values()}
+        maker = Role.BACKUP if Role.BACKUP in roles else Role.CONVERTER
+        if Role.SUPPLY not in roles and site.devices[name].role(carrier) in (Role.STORE, maker):
+            return carrier
+    return None
 
 
 def _close_carrier(plant: Operation, carrier: str) -> None:

@@ -99,7 +99,11 @@ class Planner:
             warnings += component.warnings(name, fields[name], window.of(name))
         if broken := audit(site, fields, window):
             raise PlanningError(f"the solution failed the audit: {'; '.join(broken[:5])}")
-        marginal = marginal_costs(site, self._problem, search, solution) if site.solver.marginal_costs else {}
+        marginal = (
+            marginal_costs(site, self._problem, search, solution, window.hours)
+            if site.solver.marginal_costs
+            else {}
+        )
         return Plan(
             status="optimal" if solution.optimal else "time_limit",
             gap=solution.gap,

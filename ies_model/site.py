@@ -160,6 +160,14 @@ class Site(Strict):
         checks = [signal.possible(values) for signal in self.series.get(series, {}).values()]
         return np.asarray(np.all([np.isfinite(values), *checks], axis=0))
 
+    def strictest(self, series: str) -> int:
+        """Which of a series' values within a step stands for it: -1 the least, 1 the most, 0 their mean.
+
+        A limit outweighs the series' other uses, since breaking it is worse than mispricing a step.
+        """
+        sides = {signal.strictest for signal in self.series.get(series, {}).values()} - {0}
+        return sides.pop() if len(sides) == 1 else 0
+
     @property
     def offset(self) -> tuple[str, float]:
         """The account that earns a carbon offset, and its kg per kWh."""

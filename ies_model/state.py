@@ -5,6 +5,15 @@ from pydantic import Field
 from ies_model.core.base import Amount, Fraction, Number, Strict
 
 
+class Stuck(Strict):
+    """A device that does not take commands: it has failed to follow, or an operator has it."""
+
+    flows_kw: dict[str, Amount] = Field(default_factory=dict)
+    """What it goes on doing, by field. Without any, it rests."""
+    hours: Amount | None = None
+    """For how long; the plan rounds it up to a step's end. Without it, throughout."""
+
+
 class DeviceState(Strict):
     soc: Fraction | None = None
     """A store's level as a fraction of its capacity. Without it, `soc_final`."""
@@ -20,6 +29,8 @@ class DeviceState(Strict):
     """A converter's input, where its ramp starts."""
     in_service: bool = True
     """False after a trip: the device is left out of the whole plan."""
+    stuck: Stuck | None = None
+    """The plan takes it as it is, and the other devices make up for it."""
     peak_kw: Amount = 0
     """A supply's highest import so far in its demand charge's period."""
     owed_kwh: Number = 0

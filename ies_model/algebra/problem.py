@@ -16,7 +16,9 @@ from linopy.constants import TERM_DIM
 from ies_model.algebra.caps import Caps
 from ies_model.algebra.terms import Approximation, Derived, EitherOr, Row, Term, Var, scaled, total
 from ies_model.core.base import Array
-from ies_model.core.window import Data, Window
+from ies_model.core.window import Data, Window, lasting
+
+PIN_SLACK_KW = 1e-5  # pinned flows that depend on each other agree only so far
 
 
 class Problem:
@@ -111,15 +113,34 @@ class Problem:
         self.constraint(f"only_when_not_{name}", [(1, second), (second_max, is_first)], "<=", second_max)
         self.either_ors.append(EitherOr(first, second, is_first))
 
+    def pin(self, var: Var, values: Callable[[Window], Array | None]) -> None:
+        """Holds a variable at the values that are not NaN, as far as its bounds allow."""
+        owner, rated = self.owner, (var.lower.copy(), var.upper.copy())
+
+        def release(_: Window) -> None:
+            var.lower[:], var.upper[:] = rated
+
+        def hold(window: Window) -> None:
+            if (wanted := values(window.of(owner))) is not None:
+                held = np.clip(wanted, var.lower, var.upper)
+                var.lower[:] = np.fmax(var.lower, held - PIN_SLACK_KW)
+                var.upper[:] = np.fmin(var.upper, held + PIN_SLACK_KW)
+
+        self._setters = [release, *self._setters, hold]
+
     def cost(self, per_unit: Data, var: Var) -> None:
         self._cost_terms.append((self.owned(per_unit), var))
 
     def constant_cost(self, amount: Callable[[Window], float | Array]) -> None:
         self._fixed_costs.append((self.owner, amount))
 
-    def terms(self, account: str, factor: float = 1.0) -> list[Term]:
+    def terms(self, account: str, factor: Data = 1.0) -> list[Term]:
         """All that the components put into an account, such as a carrier's balance."""
         return scaled(self.accounts[account], factor)
+
+    def amounts(self, account: str, factor: float = 1.0) -> list[Term]:
+        """The same over each step's length: kWh of kW."""
+        return scaled(self.terms(account, factor), lasting)
 
     def owned(self, data: Data) -> Data:
         """The same data, seeing the state of the current component whichever window it is given."""

@@ -90,11 +90,17 @@ def total(parts: Sequence[Data]) -> Data:
     return lambda window: sum(part(window) if callable(part) else part for part in parts)
 
 
-def scaled(terms: Sequence[Term], factor: float) -> list[Term]:
-    def times(data: Data) -> Data:
-        return (lambda window: factor * data(window)) if callable(data) else factor * data
+def product(first: Data, second: Data) -> Data:
+    if not callable(first) and not callable(second):
+        return first * second
+    return lambda window: (
+        (first(window) if callable(first) else first) * (second(window) if callable(second) else second)
+    )
 
-    return [(times(coefficient), var) for coefficient, var in terms] if factor else []
+
+def scaled(terms: Sequence[Term], factor: Data) -> list[Term]:
+    is_zero = not callable(factor) and not np.any(factor)
+    return [] if is_zero else [(product(factor, coefficient), var) for coefficient, var in terms]
 
 
 def extent(terms: Sequence[Term], window: Window) -> tuple[Array, Array]:

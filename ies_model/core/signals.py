@@ -30,7 +30,14 @@ def zero_small_negatives(values_kw: Array) -> Array:
     return np.where((values_kw < 0) & (values_kw >= -max(5, 0.02 * peak_kw)), 0.0, values_kw)
 
 
-class Series(Strict):
+class Varying(Strict):
+    """A signal that may change within a step."""
+
+    # Set by the key that holds it. 0: a step gets the mean; -1: the least, as of a ceiling; 1: the most.
+    _strictest: int = PrivateAttr(0)
+
+
+class Series(Varying):
     series: Label
     """Name of a forecast series."""
     scale: Number = 1
@@ -55,6 +62,11 @@ class Series(Strict):
         return (values >= self._minimum) & (values <= LARGEST)
 
     @property
+    def strictest(self) -> int:
+        """Which of the series' own values within a step binds: -1 the least, 1 the most, 0 their mean."""
+        return self._strictest * int(np.sign(self.scale))
+
+    @property
     def minimum(self) -> float:
         return self._minimum
 
@@ -70,7 +82,7 @@ class Band(Strict):
     """Months in which it applies."""
 
 
-class Bands(Strict):
+class Bands(Varying):
     bands: dict[Name, Band] = Field(min_length=1, max_length=100)
     """Together they cover every minute of every weekday of every month exactly once."""
 
@@ -112,7 +124,11 @@ class Bands(Strict):
         return indices
 
     def __call__(self, window: Window) -> Array:
-        return np.asarray(self.prices[self.by_minute(window)].mean(axis=1))
+        values = self.prices[self.by_minute(window)]
+        if not self._strictest:
+            return np.asarray(values.mean(axis=1))
+        values[0, : window.elapsed_s // 60] = values[0, -1]
+        return np.asarray(values.max(axis=1) if self._strictest > 0 else values.min(axis=1))
 
 
 def _first_cell(cells: Array) -> str:
@@ -144,7 +160,15 @@ def _at_least(minimum: float, signal: Signal, idles_below_zero: bool = False) ->
     return signal
 
 
+def _binding(side: int, signal: Signal) -> Signal:
+    if isinstance(signal, Varying):
+        signal = signal.model_copy()
+        signal._strictest = side
+    return signal
+
+
 AmountSignal = Annotated[Signal, AfterValidator(partial(_at_least, 0))]
+LimitSignal = Annotated[AmountSignal, AfterValidator(partial(_binding, -1))]  # holds at every moment
 RatioSignal = Annotated[Signal, AfterValidator(partial(_at_least, 0.01))]
 GenerationSignal = Annotated[Signal, AfterValidator(partial(_at_least, 0, idles_below_zero=True))]
 

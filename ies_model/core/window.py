@@ -46,6 +46,7 @@ class Window:
     own: DeviceState = NO_STATE  # the state of the device that looks at this window
     released: int = 0  # 1: stores may drain below their floor; 2: units may also stop at once
     cache: dict[Any, Any] = field(default_factory=dict)
+    elapsed_s: int = 0  # of the first step. The state is of that moment, and only the rest is planned
 
     @property
     def steps(self) -> int:
@@ -54,6 +55,11 @@ class Window:
     @property
     def step_hours(self) -> float:
         return self.step_s / HOUR_S
+
+    @property
+    def hours(self) -> Array:
+        """How long each step lasts."""
+        return self.first((self.step_s - self.elapsed_s) / HOUR_S, self.step_hours)
 
     def of(self, device: str) -> "Window":
         """This window as one device sees it."""
@@ -67,7 +73,8 @@ class Window:
         """One step of this window, from another state."""
         at = slice(index, index + 1)
         series = {name: values[at] for name, values in self.series.items()}
-        return Window(self.times[at], self.step_s, self.zone, series, state, self.penalty_per_kwh)
+        window = Window(self.times[at], self.step_s, self.zone, series, state, self.penalty_per_kwh)
+        return replace(window, elapsed_s=self.elapsed_s) if index == 0 and self.elapsed_s else window
 
     def values(self, data: "Data") -> Array:
         """A number or a signal as a value a step."""
@@ -114,3 +121,8 @@ class Window:
 
 
 Data = float | Array | Callable[[Window], float | Array]
+
+
+def lasting(window: Window) -> Array:
+    """The hours of each step, as data: times this, a rate becomes an amount."""
+    return window.hours

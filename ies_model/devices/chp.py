@@ -87,6 +87,10 @@ class Chp(Unit):
     def fields(self) -> tuple[str, ...]:
         return ("on", *FLOWS)
 
+    @property
+    def pinnable_fields(self) -> tuple[str, ...]:
+        return FLOWS
+
     def declare_links(self, step_hours: float) -> list[Link]:
         recovery = self.waste_heat_recovery
         return [
@@ -151,6 +155,8 @@ class Chp(Unit):
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
         if not self.runs(setpoint.get("on", 0) > 0.5, window):
             return dict.fromkeys(self.fields, 0.0)
+        if "power_kw" in setpoint and "fuel_kw" not in setpoint:  # as where only its power is metered
+            setpoint = dict(zip(FLOWS, self._leanest(POWER, setpoint["power_kw"]), strict=True)) | setpoint
         flows_kw = self._nearest(np.array([[setpoint.get(field, 0.0) for field in FLOWS]]))[0]
         power_kw = self.reachable_kw(flows_kw[POWER], window)
         if abs(power_kw - flows_kw[POWER]) > NEGLIGIBLE:

@@ -48,6 +48,13 @@ class Link(NamedTuple):
     rate: Data
 
 
+class BilledPeak(NamedTuple):
+    """The highest mean of a field over a bill's intervals that end in a step; zero if none does."""
+
+    field: str
+    interval_s: int
+
+
 class Role(Enum):
     """What a device is to a controller that does not optimise."""
 
@@ -105,6 +112,15 @@ class Planning(Accounting):
     def formulate(self, problem: "Problem") -> dict[str, Var]:
         """Adds its variables and rules. Returns a variable for each field and linked quantity."""
 
+    @property
+    def pinnable_fields(self) -> tuple[str, ...]:
+        """The flows that a plan takes as they are while it is stuck."""
+        return ()
+
+    def pinned(self, window: Window) -> Fields:
+        """Their values in each step, NaN where the plan is free."""
+        return {}
+
     def read(self, solution: Fields, window: Window) -> Fields:
         """Its plan fields, from the values of the variables that `formulate` returned."""
         return {field: solution[field] for field in self.fields}
@@ -149,6 +165,11 @@ class StateKeeping(Accounting):
     def booked_fields(self) -> tuple[str, ...]:
         """The fields from which the ledger keeps a part of its state, such as a peak."""
         return ()
+
+    @property
+    def billed_peaks(self) -> dict[str, BilledPeak]:
+        """Further quantities that the ledger works out from the meters and passes among the fields."""
+        return {}
 
     def state_after(self, fields: StepFields, window: Window) -> dict[str, Any]:
         """The measurable keys of its state after the window's first step."""

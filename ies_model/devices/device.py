@@ -1,12 +1,13 @@
 """What all devices share: being in or out of service."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 from pydantic import AwareDatetime, Field, model_validator
 
-from ies_model.core.base import Array, Strict
-from ies_model.core.signals import AmountSignal
+from ies_model.core.base import Array, Fields, Strict
+from ies_model.core.signals import LimitSignal
 from ies_model.core.window import Data, Window
 from ies_model.devices.component import Component
 
@@ -27,7 +28,7 @@ class Hold(Strict):
 
 
 class Device(Component):
-    in_service: AmountSignal = 1
+    in_service: LimitSignal = 1
     """The device is out of service in any step where this is below 1."""
     holds: list[Hold] = Field(default=[], max_length=1000)
     """Spans for which an operator holds it on or off."""
@@ -58,7 +59,36 @@ class Device(Component):
         out = window.values(self.in_service) < 1 - 1e-9
         if self.holds:
             out |= self.held(False, window)
+        if window.own.stuck and not any(window.own.stuck.flows_kw.values()):
+            out |= self.stuck_steps(window)
         return ~out & window.own.in_service
+
+    def stuck_steps(self, window: Window) -> Array:
+        stuck = window.own.stuck
+        hours = 0 if stuck is None else np.inf if stuck.hours is None else stuck.hours
+        return np.asarray(np.cumsum(window.hours) - window.hours < hours - 1e-9)
+
+    @property
+    def pinnable_fields(self) -> tuple[str, ...]:
+        return tuple(field for field in self.commanded_fields if field != "on")
+
+    def pinned(self, window: Window) -> Fields:
+        """It follows its own flows as if they were setpoints, until something stops it."""
+        stuck = window.own.stuck
+        if stuck is None or not any(stuck.flows_kw.values()) or window.released >= 2:
+            return {}
+        flows_kw = {"on": 1.0, **stuck.flows_kw}
+        pinned = {field: np.full(window.steps, np.nan) for field in self.pinnable_fields}
+        own = window.own.model_copy(update={"stuck": None})
+        for index in range(self.stuck_steps(window).sum()):
+            step = replace(window.step(index, window.state), own=own)
+            done = self.follow(flows_kw, step)
+            if not any(done[field] for field in pinned):
+                break
+            for field, values in pinned.items():
+                values[index] = done[field]
+            own = own.model_copy(update=self.state_after(done, step))
+        return pinned
 
     def limit(self, rating: Data, window: Window) -> Array:
         """A rating in the steps where the device is usable, else zero."""

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pydantic import Field
 
-from ies_model.algebra.terms import Var
+from ies_model.algebra.terms import Var, scaled
 from ies_model.core.base import NEGLIGIBLE, Array, Fields, Fraction, StepFields, Strict, clip, outside
 from ies_model.core.signals import AmountSignal, Bands
-from ies_model.core.window import Window
+from ies_model.core.window import Window, lasting
 from ies_model.devices.component import (
     DEMAND_RESPONSE_COST,
     ELECTRIC_DEMAND_KW,
@@ -153,12 +153,8 @@ class Load(LoadSettings, Component):
 
     def _formulate_repayment(self, problem: "Problem", shift: Shift, variables: dict[str, Var]) -> None:
         owed, unrepaid = problem.variable("owed_kwh", -np.inf), problem.variable("unrepaid_kwh")
-        moved_in, moved_out, hours = (
-            variables["shifted_in_kw"],
-            variables["shifted_out_kw"],
-            problem.step_hours,
-        )
-        change = [(1, owed), (-1, owed.previous()), (-hours, moved_out), (hours, moved_in)]
+        moved = [(-1, variables["shifted_out_kw"]), (1, variables["shifted_in_kw"])]
+        change = [(1, owed), (-1, owed.previous()), *scaled(moved, lasting)]
         problem.constraint("owed", change, "=", lambda window: window.first(window.own.owed_kwh))
         problem.constraint("owed_at_most", [(1, unrepaid), (-1, owed)], ">=")
         problem.constraint("owed_at_least", [(1, unrepaid), (1, owed)], ">=")
@@ -174,7 +170,7 @@ class Load(LoadSettings, Component):
     def _unrepaid_kwh(self, fields: Fields, window: Window) -> Array:
         if self.shift is None:
             return np.zeros(window.steps)
-        moved_kwh = window.step_hours * np.cumsum(fields["shifted_out_kw"] - fields["shifted_in_kw"])
+        moved_kwh = np.cumsum(window.hours * (fields["shifted_out_kw"] - fields["shifted_in_kw"]))
         return np.asarray(np.abs(window.own.owed_kwh + moved_kwh) * self.shift.due(window))
 
     def gained_kwh(self, fields: Fields, window: Window) -> dict[str, float]:
@@ -204,7 +200,7 @@ class Load(LoadSettings, Component):
             slack_kw = fields[f"{kind}_kw"]
             if (steps := slack_kw > NEGLIGIBLE).any():
                 yield (
-                    f"{kind}: {slack_kw.sum() * window.step_hours:.6g} kWh of {self.carrier} {verb} "
+                    f"{kind}: {slack_kw @ window.hours:.6g} kWh of {self.carrier} {verb} "
                     f"{window.when(steps)}, up to {slack_kw.max():.6g} kW"
                 )
         unrepaid_kwh = self._unrepaid_kwh(fields, window)

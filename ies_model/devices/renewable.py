@@ -6,7 +6,18 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from ies_model.algebra.terms import Var
-from ies_model.core.base import NEGLIGIBLE, Amount, Array, Carrier, Fields, StepFields, clip, outside
+from ies_model.core.base import (
+    LARGEST,
+    NEGLIGIBLE,
+    Amount,
+    Array,
+    Carrier,
+    Fields,
+    Positive,
+    StepFields,
+    clip,
+    outside,
+)
 from ies_model.core.signals import GenerationSignal
 from ies_model.core.window import Window
 from ies_model.devices.component import CURTAILMENT_COST, GREEN_KW, MAINTENANCE_COST, Link, Role
@@ -22,6 +33,8 @@ class Renewable(Device):
     """What it gives: `heat` or `waste_heat` for solar thermal."""
     available_kw: GenerationSignal
     """What the weather allows."""
+    rated_kw: Positive | None = None
+    """The most that it can ever give. A forecast or a reading far above it is not believed."""
     curtailment_per_kwh: Amount = 0
     """Cost per kWh left unused."""
     maintenance_per_kwh: Amount = 0
@@ -38,6 +51,10 @@ class Renewable(Device):
     @property
     def commanded_fields(self) -> tuple[str, ...]:
         return ()
+
+    @property
+    def rating_kw(self) -> float:
+        return self.rated_kw or LARGEST
 
     def available(self, window: Window) -> Array:
         return self.limit(self.available_kw, window)

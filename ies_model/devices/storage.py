@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ies_model.algebra.terms import Var
+from ies_model.algebra.terms import Var, scaled
 from ies_model.core.base import (
     NEGLIGIBLE,
     Amount,
@@ -28,7 +28,7 @@ from ies_model.core.base import (
     outside,
 )
 from ies_model.core.calendar import iso
-from ies_model.core.window import Window
+from ies_model.core.window import Window, lasting
 from ies_model.devices.component import MAINTENANCE_COST, PENALTY_COST, Link, Role
 from ies_model.devices.device import Device
 
@@ -102,30 +102,26 @@ class Storage(Device):
         risen_kwh = float(fields["soc"][-1]) * self.capacity_kwh - self.start_kwh(window)
         return {self.carrier: self.discharge_efficiency * risen_kwh}
 
-    def _kept(self, step_hours: float) -> float:
-        return float((1 - self.loss_per_hour) ** step_hours)
+    def _kept(self, window: Window) -> Array:
+        return np.asarray((1 - self.loss_per_hour) ** window.hours)
 
     def _floor_kwh(self, window: Window) -> Array:
         """Losses may take the level lower only where nothing can make them up."""
         floor_kwh = min(self.soc_min * self.capacity_kwh, self.start_kwh(window))
         helpless = ~self.usable(window) | (window.released >= 1)
-        return np.asarray(floor_kwh * self._kept(window.step_hours) ** np.cumsum(helpless))
+        return np.asarray(floor_kwh * np.cumprod(self._kept(window) ** helpless))
 
     def _ceiling_kwh(self, window: Window) -> float:
         return max(self.soc_max * self.capacity_kwh, self.start_kwh(window))
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
-        hours, kept = problem.step_hours, self._kept(problem.step_hours)
+        kept = (1 - self.loss_per_hour) ** problem.step_hours
         charge = problem.rated("charge_kw", lambda window: self.limit(self.charge_max_kw, window))
         discharge = problem.rated("discharge_kw", lambda window: self.limit(self.discharge_max_kw, window))
         level = problem.variable("level_kwh", self._floor_kwh, self._ceiling_kwh)
-        change = [
-            (1, level),
-            (-kept, level.previous()),
-            (-hours * self.charge_efficiency, charge),
-            (hours / self.discharge_efficiency, discharge),
-        ]
-        problem.constraint("level", change, "=", lambda window: window.first(kept * self.start_kwh(window)))
+        taken = [(-self.charge_efficiency, charge), (1 / self.discharge_efficiency, discharge)]
+        change = [(1, level), (-kept, level.previous()), *scaled(taken, lasting)]
+        problem.constraint("level", change, "=", lambda w: w.first(self._kept(w)[0] * self.start_kwh(w)))
         problem.either_or("discharging", discharge, charge)
         self._formulate_penalties(problem, level)
         return {"charge_kw": charge, "discharge_kw": discharge, "level_kwh": level}
@@ -141,9 +137,7 @@ class Storage(Device):
             )
             problem.constraint("floor", [(1, level), (1, beyond)], ">=", low_kwh)
             problem.constraint("ceiling", [(1, level), (-1, beyond)], "<=", high_kwh)
-            problem.cost(
-                lambda window: OUTSIDE_BAND_SHARE * window.penalty_per_kwh * window.step_hours, beyond
-            )
+            problem.cost(lambda window: OUTSIDE_BAND_SHARE * window.penalty_per_kwh * window.hours, beyond)
         missed = problem.variable("missed_end_kwh", dims={"end": 1})
         problem.constraint(
             "end", [(1, missed), (1, level.last("end"))], ">=", self.soc_final * self.capacity_kwh
@@ -162,19 +156,19 @@ class Storage(Device):
     def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
         if "soc" not in fields:
             return {}
-        shares = OUTSIDE_BAND_SHARE * window.step_hours * self._outside_kwh(fields["soc"])
+        shares = OUTSIDE_BAND_SHARE * window.hours * self._outside_kwh(fields["soc"])
         shares[-1] += MISSED_END_SHARE * self._missed_kwh(fields["soc"])
         return {PENALTY_COST: window.penalty_per_kwh * shares}
 
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         charge_kw, discharge_kw = fields["charge_kw"], fields["discharge_kw"]
         level_kwh = fields["soc"] * self.capacity_kwh
-        kept_kwh = self._kept(window.step_hours) * after(self.start_kwh(window), level_kwh)
+        kept_kwh = self._kept(window) * after(self.start_kwh(window), level_kwh)
         added_kw = self.charge_efficiency * charge_kw - discharge_kw / self.discharge_efficiency
         yield "charge range", outside(charge_kw, 0, self.limit(self.charge_max_kw, window))
         yield "discharge range", outside(discharge_kw, 0, self.limit(self.discharge_max_kw, window))
         yield "charge and discharge at once", np.minimum(charge_kw, discharge_kw)
-        yield "level", np.abs(level_kwh - kept_kwh - window.step_hours * added_kw)
+        yield "level", np.abs(level_kwh - kept_kwh - window.hours * added_kw)
         yield "band", outside(level_kwh, self._floor_kwh(window), self._ceiling_kwh(window))
 
     def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
@@ -193,8 +187,8 @@ class Storage(Device):
         return self.deliver(self.carrier, net_kw, {}, window)
 
     def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
-        hours, usable = window.step_hours, bool(self.usable(window)[0])
-        level_kwh = self._kept(hours) * self.start_kwh(window)
+        hours, usable = float(window.hours[0]), bool(self.usable(window)[0])
+        level_kwh = float(self._kept(window)[0]) * self.start_kwh(window)
         room_kw = max(self.soc_max * self.capacity_kwh - level_kwh, 0) / self.charge_efficiency / hours
         stock_kw = max(level_kwh - self.soc_min * self.capacity_kwh, 0) * self.discharge_efficiency / hours
         charge_kw = clip(-wanted_kw, 0, usable * min(room_kw, self.charge_max_kw))

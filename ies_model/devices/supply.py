@@ -10,11 +10,30 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from ies_model.algebra.terms import Var
-from ies_model.core.base import Amount, Array, Carrier, Fields, Positive, StepFields, Strict, clip, outside
+from ies_model.core.base import (
+    Amount,
+    Array,
+    Carrier,
+    Fields,
+    Label,
+    Positive,
+    StepFields,
+    Strict,
+    clip,
+    outside,
+)
 from ies_model.core.calendar import Settlement, most_periods, period
-from ies_model.core.signals import AmountSignal, Signal, largest
+from ies_model.core.signals import AmountSignal, LimitSignal, Signal, largest
 from ies_model.core.window import Window
-from ies_model.devices.component import DEMAND_CHARGE_COST, EMITTED_KG, ENERGY_COST, GRID_KW, Link, Role
+from ies_model.devices.component import (
+    DEMAND_CHARGE_COST,
+    EMITTED_KG,
+    ENERGY_COST,
+    GRID_KW,
+    BilledPeak,
+    Link,
+    Role,
+)
 from ies_model.devices.device import Device
 from ies_model.state import DeviceState
 
@@ -24,11 +43,18 @@ if TYPE_CHECKING:
 
 class DemandCharge(Strict):
     price_per_kw: Amount
-    """Price of each kW of the period's highest import, as a mean over one step."""
+    """Price of each kW of the period's highest import, as a mean over one interval."""
+    interval_minutes: Literal[5, 10, 15, 20, 30, 60] | None = None
+    """The bill's interval, by which the ledger books the peak. Without it, a step."""
     settlement: Settlement = "month"
     """The period."""
     expected_peak_kw: Amount = 0
     """A peak that the period will reach anyway. Plans spend nothing to stay below it; it is still charged."""
+
+    @property
+    def quantity(self) -> str:
+        """What the ledger calls the import that this charge is on."""
+        return f"import_{self.interval_minutes}min_kw" if self.interval_minutes else "import_kw"
 
     def reached_kw(self, window: Window) -> Array:
         """Each period's peak before the window."""
@@ -58,9 +84,9 @@ class Supply(Device):
     type: Literal["supply"]
     carrier: Carrier
     """What it supplies."""
-    import_max_kw: AmountSignal
+    import_max_kw: LimitSignal
     """Import limit. A series can carry a grid operator's curtailment order."""
-    export_max_kw: AmountSignal = 0
+    export_max_kw: LimitSignal = 0
     """Export limit."""
     price: Signal
     """Price of an imported unit."""
@@ -70,6 +96,10 @@ class Supply(Device):
     """Size of the unit that prices refer to, such as 9.88 for a cubic metre of gas."""
     emission_kg_per_kwh: AmountSignal = 0
     """CO2 of imports. Exports earn no credit."""
+    contract_kg_per_kwh: AmountSignal | None = None
+    """The contract's own CO2 factor, for market-based scope 2. Plans and the ladder do not use it."""
+    emission_source: Label | None = None
+    """Where the CO2 factors come from, for the ledger's statement."""
     demand_charge: DemandCharge | None = None
     """A charge on the peak import."""
 
@@ -84,6 +114,13 @@ class Supply(Device):
     @property
     def booked_fields(self) -> tuple[str, ...]:
         return ("import_kw",) if self.demand_charge else ()
+
+    @property
+    def billed_peaks(self) -> dict[str, BilledPeak]:
+        charge = self.demand_charge
+        if charge is None or charge.interval_minutes is None:
+            return {}
+        return {charge.quantity: BilledPeak("import_kw", 60 * charge.interval_minutes)}
 
     def declare_links(self, step_hours: float) -> list[Link]:
         links = [
@@ -101,11 +138,15 @@ class Supply(Device):
         return links + exports if self.export_max_kw else links
 
     def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
-        charge = self.demand_charge
-        return {DEMAND_CHARGE_COST: charge.step_costs(fields["import_kw"], window)} if charge else {}
+        if (charge := self.demand_charge) is None:
+            return {}
+        billed_kw = fields.get(charge.quantity, fields["import_kw"])
+        return {DEMAND_CHARGE_COST: charge.step_costs(billed_kw, window)}
 
     def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
-        return {"peak_kw": max(window.own.peak_kw, fields["import_kw"])} if self.demand_charge else {}
+        if (charge := self.demand_charge) is None:
+            return {}
+        return {"peak_kw": max(window.own.peak_kw, fields.get(charge.quantity, fields["import_kw"]))}
 
     def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
         if self.demand_charge is None:

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ies_model.algebra.terms import Derived, Term, Var
+from ies_model.algebra.terms import Derived, Term, Var, product
 from ies_model.core.base import Amount, Array, Fields, Positive, StepFields, after, clip, outside
+from ies_model.core.calendar import HOUR_S
 from ies_model.core.window import Window
 from ies_model.devices.component import START_STOP_COST, Link
 from ies_model.devices.device import Device
@@ -24,6 +25,10 @@ if TYPE_CHECKING:
 
 def whole_steps(hours: float, step_hours: float) -> int:
     return max(math.ceil(hours / step_hours - 1e-9), 0)
+
+
+def _once_a_step(window: Window) -> Array:
+    return 1 / window.hours
 
 
 class Unit(Device):
@@ -67,9 +72,9 @@ class Unit(Device):
         return ("on", self.load_field) if self.switches else (self.load_field,)
 
     def declare_links(self, step_hours: float) -> list[Link]:
+        costs = {"starts": self.start_cost, "stops": self.stop_cost}
         return [
-            Link(START_STOP_COST, "starts", self.start_cost / step_hours),
-            Link(START_STOP_COST, "stops", self.stop_cost / step_hours),
+            Link(START_STOP_COST, event, product(cost, _once_a_step)) for event, cost in costs.items() if cost
         ]
 
     def derived(self, fields: Fields, window: Window) -> Fields:
@@ -86,7 +91,7 @@ class Unit(Device):
         if self.switches:
             state["on"] = fields["on"] > 0.5
             before = window.own.hours_in_state if state["on"] == window.own.on else 0.0
-            state["hours_in_state"] = None if before is None else before + window.step_hours
+            state["hours_in_state"] = None if before is None else before + float(window.hours[0])
         return state
 
     # --- What the state, outages and holds leave open
@@ -96,7 +101,9 @@ class Unit(Device):
         if window.own.hours_in_state is None or (window.own.on and window.released >= 2):
             return 0
         minimum = self.min_up_hours if window.own.on else self.min_down_hours
-        return whole_steps(minimum - window.own.hours_in_state, window.step_hours)
+        left_hours = minimum - window.own.hours_in_state
+        elapsed_hours = window.elapsed_s / HOUR_S
+        return whole_steps(left_hours + elapsed_hours, window.step_hours) if left_hours > 1e-9 else 0
 
     def _may_run(self, window: Window) -> Array:
         may = self.usable(window)
@@ -133,7 +140,7 @@ class Unit(Device):
             return None
         if self.switches and not window.own.on:
             return None
-        reach_kw = self.ramp_kw_per_hour * window.step_hours
+        reach_kw = self.ramp_kw_per_hour * window.hours[0]
         return clip(load_kw, self.range_kw[0] - reach_kw, self.range_kw[1] + reach_kw)
 
     # --- The model
@@ -159,7 +166,8 @@ class Unit(Device):
 
         def room_kw(direction: int, window: Window) -> Array:
             before_kw, free_kw = self._load_before(window), most_kw(window)
-            room = window.first(free_kw if before_kw is None else reach_kw + direction * before_kw, reach_kw)
+            first_kw = reach_kw * window.hours[0] / window.step_hours
+            room = window.first(free_kw if before_kw is None else first_kw + direction * before_kw, reach_kw)
             return np.where(self.usable(window), room, free_kw)
 
         up: list[Term] = [(1, load), (-1, load.previous())]
@@ -178,7 +186,7 @@ class Unit(Device):
             before_kw = self._load_before(window)
             limited = on * after(before_kw is not None, on if self.switches else np.ones(window.steps))
             change_kw = np.abs(load_kw - after(before_kw or 0, load_kw))
-            yield "ramp", limited * (change_kw - self.ramp_kw_per_hour * window.step_hours)
+            yield "ramp", limited * (change_kw - self.ramp_kw_per_hour * window.hours)
         if self.switches:
             yield "on or off", np.abs(on - (on > 0.5))
             yield "out of service", on * ~usable
@@ -193,8 +201,10 @@ class Unit(Device):
             if is_on != was_on:
                 minimum = self.min_up_hours if was_on else self.min_down_hours
                 early[step] = usable[step] and held_hours < minimum - 1e-6
-                was_on, held_hours = is_on, 0.0
-            held_hours += window.step_hours
+                # A switch in mid-step counts from the step's start here; the next plan has its true time.
+                was_on, held_hours = is_on, window.step_hours
+            else:
+                held_hours += window.hours[step]
         return early
 
     def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
@@ -210,6 +220,6 @@ class Unit(Device):
         """The nearest load that its range and ramp allow while on."""
         before_kw = self._load_before(window)
         if before_kw is not None and self.ramp_kw_per_hour is not None:
-            reach_kw = self.ramp_kw_per_hour * window.step_hours
+            reach_kw = self.ramp_kw_per_hour * window.hours[0]
             wanted_kw = clip(wanted_kw, before_kw - reach_kw, before_kw + reach_kw)
         return clip(wanted_kw, *self.range_kw)

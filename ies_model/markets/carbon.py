@@ -13,7 +13,7 @@ from ies_model.algebra.curves import Curve
 from ies_model.algebra.terms import Term, extent
 from ies_model.core.base import Amount, Array, Number, Strict
 from ies_model.core.calendar import Settlement
-from ies_model.core.window import Window
+from ies_model.core.window import Window, lasting
 from ies_model.devices.component import EMITTED_KG, GAS_UNITS_KW, GRID_KW
 from ies_model.markets.ladder import KG_PER_T, Ladder
 from ies_model.markets.positions import period_position
@@ -94,14 +94,13 @@ class Carbon(Strict):
     def formulate(self, problem: "Problem", offset: tuple[str, float]) -> None:
         if not self.optimize or self.price_per_t == 0:
             return
-        hours = problem.step_hours
-        terms = [*self._emitted(problem), *problem.terms(offset[0], -offset[1] * hours)]
+        terms = [*self._emitted(problem), *problem.amounts(offset[0], -offset[1])]
         for account, kg_per_kwh in self.allowance.rates.items():
-            terms += problem.terms(account, -kg_per_kwh * hours)
+            terms += problem.amounts(account, -kg_per_kwh)
 
         def fixed_kg(window: Window) -> Array:
             idle_kg_per_hour = self.emitted_kg_per_hour(lambda _: np.zeros(window.steps))
-            return np.asarray(hours * (idle_kg_per_hour - self.granted_kg_per_hour(window)))
+            return np.asarray(window.hours * (idle_kg_per_hour - self.granted_kg_per_hour(window)))
 
         net = problem.variable("net_kg", -np.inf)
         problem.constraint("net", [(-1, net), *terms], "=", lambda window: -fixed_kg(window))
@@ -122,7 +121,7 @@ class Carbon(Strict):
     def _emitted(self, problem: "Problem") -> list[Term]:
         hours = problem.step_hours
         if self.quadratic is None:
-            return problem.terms(EMITTED_KG, hours)
+            return problem.amounts(EMITTED_KG)
         steepest = (
             max(self.ladder.growth, self.ladder.reward_growth) * (self.ladder.tiers - 1) if self.ladder else 0
         )
@@ -132,8 +131,8 @@ class Carbon(Strict):
             if curvature and (flows := problem.terms(account)):
                 name = account.removeprefix("tally.").replace("_kw", "_kg_per_hour")
                 terms.append(
-                    (hours, Curve(problem, name, flows, slope, curvature, dearest_per_unit=dearest).value)
+                    (lasting, Curve(problem, name, flows, slope, curvature, dearest_per_unit=dearest).value)
                 )
             else:
-                terms += problem.terms(account, slope * hours)
+                terms += problem.amounts(account, slope)
         return terms

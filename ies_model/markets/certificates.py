@@ -83,8 +83,8 @@ class Certificates(Strict):
 
     def formulate(self, problem: "Problem", mean_load_kw: Callable[[Window], float]) -> None:
         surplus: list[Term] = [
-            *problem.terms(GREEN_KW, self.earned_per_kwh * problem.step_hours),
-            *problem.terms(ELECTRIC_DEMAND_KW, -self.owed_per_kwh * problem.step_hours),
+            *problem.amounts(GREEN_KW, self.earned_per_kwh),
+            *problem.amounts(ELECTRIC_DEMAND_KW, -self.owed_per_kwh),
         ]
         if self.price_ratio == 1 or self.price == 0 or not surplus:
             for term in scaled(surplus, -self.price):

@@ -26,6 +26,8 @@ def audit(site: Site, fields: Mapping[str, Fields], window: Window) -> list[str]
 
 def _checks(site: Site, fields: Mapping[str, Fields], window: Window) -> Iterator[tuple[str, Array]]:
     for name, component in site.components.items():
+        for field, pinned in component.pinned(window.of(name)).items():
+            yield f"{name}: stuck {field}", np.nan_to_num(np.abs(fields[name][field] - pinned))
         for rule, excess in component.violations(fields[name], window.of(name)):
             yield f"{name}: {rule}", excess
     for account, posted in flows(site, fields, window).items():

@@ -1,7 +1,11 @@
 """Puts a site's components and markets together into one linopy model."""
 
+from functools import partial
+
 from ies_model.algebra.problem import Problem
-from ies_model.devices.component import OFFERS
+from ies_model.core.base import Array
+from ies_model.core.window import Window
+from ies_model.devices.component import OFFERS, Component
 from ies_model.planning.hedge import formulate_hedge
 from ies_model.site import Site
 
@@ -11,13 +15,15 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
     for name, component in site.components.items():
         problem.owner = name
         problem.fields[name] = component.formulate(problem)
+        for field in problem.fields[name].keys() & {*component.pinnable_fields}:
+            problem.pin(problem.fields[name][field], partial(_pinned, component, field))
         for account, field, rate in component.links(problem.step_hours):
             problem.accounts[account].append((problem.owned(rate), problem.fields[name][field]))
 
     problem.owner = "balance"
     for account in list(problem.accounts):
         if account.startswith("cost."):
-            for term in problem.terms(account, problem.step_hours):
+            for term in problem.amounts(account):
                 problem.cost(*term)
         elif not account.startswith("tally."):
             problem.constraint(account, problem.terms(account), ">=" if account in OFFERS else "=")
@@ -32,3 +38,7 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
         formulate_hedge(site, problem)
     problem.finish()
     return problem
+
+
+def _pinned(component: Component, field: str, window: Window) -> Array | None:
+    return component.pinned(window).get(field)

@@ -97,7 +97,7 @@ def _soften_spread(site: Site, problem: "Problem", supply: Component, carrier: s
     def cost_per_kw(window: Window) -> Array:
         spread = per_kg * _rate(supply, EMITTED_KG, "import_kw", window)
         spread += sum(_rate(supply, ENERGY_COST, field, window) for field in ("import_kw", "export_kw"))
-        return np.asarray(-SPREAD_SHARE * window.step_hours * np.maximum(spread, 0))
+        return np.asarray(-SPREAD_SHARE * window.hours * np.maximum(spread, 0))
 
     for field in ("import_kw", "export_kw"):
         near = problem.variable(f"uncertain_{field}", upper=lambda window: _error_kw(carrier, window))
@@ -118,4 +118,4 @@ def _keep_reserve(problem: "Problem", level: Var, carrier: str, price: Callable[
     )
     problem.constraint("reserve_floor", [(1, level), (1, used)], ">=", floor)
     problem.constraint("reserve_ceiling", [(1, level), (-1, used)], "<=", ceiling)
-    problem.cost(lambda window: RESERVE_COST_SHARE * window.step_hours * price(window), used)
+    problem.cost(lambda window: RESERVE_COST_SHARE * window.hours * price(window), used)

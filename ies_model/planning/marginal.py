@@ -7,7 +7,7 @@ a flow is at zero or at its limit they can be anything between the cost of one k
 import numpy as np
 
 from ies_model.algebra.problem import Problem
-from ies_model.core.base import NEGLIGIBLE, Fields
+from ies_model.core.base import NEGLIGIBLE, Array, Fields
 from ies_model.devices.component import load_name
 from ies_model.markets.carbon import NET_ROW
 from ies_model.markets.ladder import KG_PER_T
@@ -15,7 +15,7 @@ from ies_model.site import Site
 from ies_model.solver.search import Search, Solution
 
 
-def marginal_costs(site: Site, problem: Problem, search: Search, solution: Solution) -> Fields:
+def marginal_costs(site: Site, problem: Problem, search: Search, solution: Solution, hours: Array) -> Fields:
     balances = {carrier: problem.rows[f"balance.{carrier}"] for carrier in site.carriers}
     raised = [(row.rhs, NEGLIGIBLE) for row in balances.values()]
     for load in map(load_name, site.carriers):  # the extra load may go unmet, like any other
@@ -31,7 +31,7 @@ def marginal_costs(site: Site, problem: Problem, search: Search, solution: Solut
         array[:] = values
 
     costs = {
-        carrier: np.minimum(duals[row.labels] / problem.step_hours, site.penalty_per_kwh)
+        carrier: np.minimum(duals[row.labels] / hours, site.penalty_per_kwh)
         for carrier, row in balances.items()
     }
     net = problem.rows.get(NET_ROW)
