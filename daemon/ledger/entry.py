@@ -4,19 +4,11 @@ from typing import Literal
 
 from pydantic import BaseModel
 
+from daemon.ledger.issued import Issued as Issued
 from ies_model.core.calendar import HOUR_S, Settlement, period
 from ies_model.core.window import Window
 from ies_model.site import Site
 from ies_model.state import CarbonState, CertificateState, DeviceState, State
-
-
-class Issued(BaseModel):
-    """What a cycle assumed and commanded. It stands in for meters that stay silent."""
-
-    start: int
-    end: int
-    series: dict[str, float]
-    quantities: dict[str, dict[str, float]]  # by component; empty in advisory mode
 
 
 class Positions(BaseModel):

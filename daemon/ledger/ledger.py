@@ -5,14 +5,18 @@ from collections.abc import Collection, Iterator, Sequence
 
 from daemon.ledger.book import Book
 from daemon.ledger.entry import Entry, Evidence, Positions
+from daemon.ledger.issued import Command, Issued, known
 from daemon.ledger.meters import Meters
 from daemon.ledger.origin import first_metered_step, stored_ledger
 from daemon.ledger.pricing import Pricing
 from daemon.ledger.reporting import entry_points, entry_warnings
 from daemon.settings import Settings
-from daemon.stores.base import Store
+from daemon.stores.base import Points, Store
 from daemon.stores.journal import Journal
+from ies_model.accounts import with_derived
 from ies_model.core.calendar import DAY_S, iso
+from ies_model.core.window import Window
+from ies_model.operation import Step, as_fields, step_of
 from ies_model.state import DeviceState, State
 
 ORIGIN = "ledger_origin"
@@ -33,6 +37,20 @@ class Ledger:
         """Opens a new ledger at this step, whatever the store holds."""
         with self._journal.transaction():
             self._journal.remember(ORIGIN, start)
+
+    def issue(self, window: Window, step: Step, now: int) -> None:
+        """Notes a decision for the window's first step. The caller holds the journal's transaction."""
+        settings, first, start = self._settings, window.step(0, window.state), int(window.times[0])
+        told = {} if settings.advisory else step_of(with_derived(settings, as_fields([step]), first), 0)
+        earlier = self.book.issued_for(start)
+        commands = earlier.all_commands if earlier and earlier.start == start else []
+        since = start + window.elapsed_s if window.elapsed_s or not commands else now
+        since = min(since, start + window.step_s - 1)
+        commands = [own for own in commands if own.since < since]
+        issued = Issued.of(settings, first, [*commands, Command(since=since, quantities=known(told))], None)
+        self.book.issue(issued)
+        record = {"issued": issued.model_dump_json()}
+        self._journal.queue([Points.one("ledger", {"site": settings.name}, start, record)])
 
     def update(self, store: Store, now: int, warnings: list[str]) -> None:
         """Books the steps that have ended, a day at a time, and corrects those with new readings."""
