@@ -102,8 +102,8 @@ def _look(settings: Settings, store: Store, now: int) -> list[list[str]]:
 
 
 def _judge(settings: Settings, own: Input, readings: Readings, now: int) -> tuple[str, str, str]:
-    if readings.ambiguous:
-        return "matches several meters", "", ""
+    if readings.refusal:
+        return "matches several meters" if readings.refusal == sources.AMBIGUOUS else "cannot be read", "", ""
     if not len(readings.times):
         return "missing", "", ""
     values, age_s, unit = readings.values, now - int(readings.times[-1]), ""

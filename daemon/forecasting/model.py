@@ -13,7 +13,7 @@ from ies_model.core.window import Window
 
 SHRINKAGE = 0.01
 REWEIGHTINGS = 4
-IDLE_SHARE = 0.002  # of the highest value
+IDLE_SHARE = 0.002  # of a high value; not the highest, which may be a meter's error
 
 
 class Model:
@@ -24,7 +24,7 @@ class Model:
         self._small = 0.2 * float(np.nanmean(sizes)) or 1.0  # keeps a ratio of errors finite at night
         self._least = float(np.nanmin(history.values))
         minute = history.span.local()[2]
-        seen, busy = minute[np.isfinite(sizes)], minute[sizes >= IDLE_SHARE * np.nanmax(sizes)]
+        seen, busy = minute[np.isfinite(sizes)], minute[sizes >= IDLE_SHARE * np.nanquantile(sizes, 0.99)]
         self._idle_minutes = np.setdiff1d(seen, busy)  # such as the night, for PV
 
         errors = _Errors(history, self.pattern.held_out, self._small)

@@ -10,6 +10,7 @@ from daemon.forecasting.history import History
 from daemon.forecasting.profiles import daily_profile, interpolated, profile_forecast
 from daemon.inputs import sources
 from daemon.inputs.plausibility import ambiguity, refusals, series_values
+from daemon.inputs.steps import step_values
 from daemon.logs import redacted
 from daemon.settings import Settings
 from daemon.stores.base import Store, StoreError
@@ -49,10 +50,15 @@ def read_steps(
     for (kind, name), readings in sources.read(store, requests).items():
         request = requests[kind, name]
         raw, held = series_values(settings, name, request.source, readings, request.end)
-        means, covered = held.means(edges)
+        means, covered = step_values(held, edges, side := settings.strictest(name))
+        if side and kind == "forecast" and start <= now < edges[-1]:  # an order that has ended binds no more
+            (rest,), _ = step_values(held, np.array([now, this_step + settings.horizon.step_s]), side)
+            means[(edges[:-1] == this_step) & np.isfinite(rest)] = rest
         warnings += ambiguity(f"{kind} {name}", readings)
         if kind == "actual":
             means[(edges[1:] > now) | (covered < 0.5)] = np.nan
+            if is_builtin(settings, name):
+                warnings += refusals(f"actual {name}", held.starts, raw.values, held.values, start)
         else:
             used = held.starts < this_step + settings.horizon.hours * HOUR_S
             warnings += refusals(
@@ -106,15 +112,17 @@ class Forecasts:
         ]
         try:
             if learners:
-                self._read_histories(store, learners, now)
+                self._read_histories(store, learners, now, warnings)
         except StoreError as error:  # so long a request may time out on a store that answers all others
             warnings.append(f"forecast_history: the history of {', '.join(learners)} was not read: {error}")
 
-    def _read_histories(self, store: Store, names: list[str], now: int) -> None:
+    def _read_histories(self, store: Store, names: list[str], now: int, warnings: list[str]) -> None:
         helpers = {name: self._settings.of_series(name).regressors for name in names}
         span = self._forecaster.span(now)
         wanted = [*names, *(other for own in helpers.values() for other in own)]
-        read = self._read(store, list(dict.fromkeys(wanted)), span, now, [])
+        said: list[str] = []
+        read = self._read(store, list(dict.fromkeys(wanted)), span, now, said)
+        warnings += [warning for warning in said if warning.startswith("reading_refused: actual")]
         for name in names:
             regressors = {other: self._expected(other, read) for other in helpers[name]}
             self._forecaster.keep(name, span, self._known(name, read), regressors)

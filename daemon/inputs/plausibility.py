@@ -3,8 +3,8 @@
 import numpy as np
 
 from daemon.inputs.averaging import Held, changes_held, counter_held, series_held
-from daemon.inputs.sources import FLAGS, Readings
-from daemon.settings import Source
+from daemon.inputs.sources import FLAGS, Readings, series_source
+from daemon.settings import Settings, Source
 from ies_model.core.base import Array
 from ies_model.core.calendar import iso
 from ies_model.core.signals import zero_small_negatives
@@ -15,17 +15,56 @@ SOC_SLACK = 0.02  # level sensors read a little past their ends
 OVER_RATING = 2  # a flow may exceed its rating, but not by this factor
 
 
+# What registers and loggers show for "no data": the ends of 16 and 32 bits, at any usual scale, and nines.
+REGISTER_ENDS = (2**15 - 1, -(2**15), 2**16 - 1, 2**31 - 1, -(2**31), 2**32 - 1)
+NO_DATA = np.array(
+    [
+        *(end * 10.0**power for end in REGISTER_ENDS for power in range(-3, 4)),
+        *(-999, -999.9, -9999, -99999, 99999, 999999),
+    ]
+)
+SPIKE_FACTOR = 20  # times the largest of the others
+LEAST_TO_COMPARE = 12
+
+
+def no_data(values: Array, source: Source | None = None) -> Array:
+    """Which measured values are a code for "no data". With their source, at whatever scale it has."""
+    codes = NO_DATA
+    if source and not source.counter:
+        codes = np.append(codes, (np.array(REGISTER_ENDS) * source.scale + source.offset))
+    large = np.flatnonzero(np.abs(values) >= 0.99 * np.abs(codes[codes != 0]).min())
+    found = np.zeros(len(values), dtype=bool)
+    found[large] = (np.abs(values[large, None] - codes) <= 1e-7 * np.abs(codes)).any(axis=1)
+    return found
+
+
+def spikes(values: Array) -> Array:
+    """Which values are far beyond all the others, as no load, weather or flow ever is."""
+    sizes = np.abs(values)
+    # Without the few largest and the idle times, or a dawn would be a spike after a night.
+    ranked = np.sort(sizes[np.isfinite(sizes)])
+    others = ranked[: len(ranked) - max(len(ranked) // 200, 1)]
+    if len(others) < LEAST_TO_COMPARE or others[-1] <= 0:
+        return np.zeros(len(values), dtype=bool)
+    is_far = sizes > SPIKE_FACTOR * others[-1]
+    # The newest value may be a true rise; only the values after it can tell.
+    is_far[-1:] &= sizes[-1:] > SPIKE_FACTOR**2 * others[-1]
+    return np.asarray(is_far)
+
+
 def telemetry_values(component: Component, field: str, values: Array) -> Array:
     """The values, with NaN for those that are impossible."""
     if field in FLAGS:
         return np.where((values == 0) | (values == 1), values, np.nan)
     if field == "soc":
         return np.where((values >= -SOC_SLACK) & (values <= 1 + SOC_SLACK), np.clip(values, 0, 1), np.nan)
-    values = zero_small_negatives(values)
+    values = zero_small_negatives(np.where(no_data(values), np.nan, values))
     return np.where((values >= 0) & (values <= OVER_RATING * component.rating_kw + 1), values, np.nan)
 
 
-def series_values(site: Site, name: str, source: Source, readings: Readings, until: int) -> tuple[Held, Held]:
+def series_values(
+    site: Settings, name: str, source: Source, readings: Readings, until: int
+) -> tuple[Held, Held]:
     """A series as it was read, and with NaN for the values that are impossible."""
     if source.counter:
         held = counter_held(readings.times, readings.values)
@@ -33,7 +72,17 @@ def series_values(site: Site, name: str, source: Source, readings: Readings, unt
         held = changes_held(readings.times, readings.values, until)
     else:
         held = series_held(readings.times, readings.values, site.horizon.step_s)
-    return held, held._replace(values=np.where(site.possible(name, held.values), held.values, np.nan))
+    values = held.values
+    if source == series_source(site, name, "actual") and not site.strictest(name):
+        # Not in a limit, where such a code means that there is none.
+        values = np.where(no_data(values, source), np.nan, values)
+        if not _is_priced(site, name):  # true prices do spike
+            values = np.where(spikes(values), np.nan, values)
+    return held, held._replace(values=np.where(site.possible(name, values), values, np.nan))
+
+
+def _is_priced(site: Site, name: str) -> bool:
+    return any("price" in key or "_per_" in key for key in site.series.get(name, {}))
 
 
 def refusals(what: str, times: Array, read: Array, kept: Array, since: int) -> list[str]:
@@ -47,4 +96,4 @@ def refusals(what: str, times: Array, read: Array, kept: Array, since: int) -> l
 
 
 def ambiguity(what: str, readings: Readings) -> list[str]:
-    return [f"source_ambiguous: {what} matches several meters; add tags that pick one"] * readings.ambiguous
+    return [readings.refusal.replace("{}", what)] if readings.refusal else []

@@ -1,24 +1,28 @@
 """Where each input is in the store, and its readings in iesd's units."""
 
 from collections.abc import Hashable, Mapping
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from daemon.files.statuses import STATUSES
 from daemon.settings import Settings, Source
-from daemon.stores.base import Query, Rows, Store
+from daemon.settings.source import CONDITIONS
+from daemon.stores.base import FOREVER, Query, QueryError, Rows, Store
 from ies_model.core.base import Array
 
 Key = TypeVar("Key", bound=Hashable)
-FLAGS = ("on", "in_service")  # plants log these when they change, so they hold however old they are
+FLAGS = ("on", *CONDITIONS)  # plants log these when they change, so they hold however old they are
 ANY_AGE = -1
+AMBIGUOUS = "source_ambiguous: {} matches several meters; add tags that pick one"
+COLLECTOR_TAG = "host"  # Telegraf's, which changes with each new container
 
 
 class Readings(NamedTuple):
     times: Array
-    values: Array  # NaN where the store holds text
-    ambiguous: bool = False  # the tags match several meters that report at the same time
+    values: Array  # NaN where the store holds a text that is no number or status
+    refusal: str = ""  # why the source was not used: a warning with {} for its name
 
 
 NOTHING = Readings(np.zeros(0, dtype=np.int64), np.zeros(0))
@@ -54,10 +58,30 @@ def describe(source: Source) -> str:
 
 
 def read(store: Store, requests: Mapping[Key, Request]) -> dict[Key, Readings]:
-    """All of them, in one request to the store."""
+    """All of them, in one request to the store. A source that cannot be used costs only its own readings."""
     queries = {key: _queries(request) for key, request in requests.items()}
-    answers = iter(store.read([query for own in queries.values() for query in own]))
-    return {key: _readings(requests[key], own, [next(answers) for _ in own]) for key, own in queries.items()}
+    try:
+        answers = iter(store.read([query for own in queries.values() for query in own]))
+    except QueryError as error:
+        return _read_by_place(store, requests, error)
+    return {
+        key: _readings(store, requests[key], own, [next(answers) for _ in own])
+        for key, own in queries.items()
+    }
+
+
+def _read_by_place(store: Store, requests: Mapping[Key, Request], error: QueryError) -> dict[Key, Readings]:
+    """One missing database or retention policy fails a whole request, so each is asked on its own."""
+    places: dict[tuple[str | None, str | None], dict[Key, Request]] = {}
+    for key, request in requests.items():
+        places.setdefault((request.source.database, request.source.retention_policy), {})[key] = request
+    if len(places) > 1:
+        found = {key: readings for own in places.values() for key, readings in read(store, own).items()}
+        return {key: found[key] for key in requests}
+    if not any(next(iter(places))):
+        raise error
+    cause = str(error).replace("{}", "")
+    return dict.fromkeys(requests, NOTHING._replace(refusal=f"source_refused: {{}} cannot be read: {cause}"))
 
 
 def _queries(request: Request) -> list[Query]:
@@ -81,24 +105,52 @@ def _queries(request: Request) -> list[Query]:
     return queries
 
 
-def _readings(request: Request, queries: list[Query], answers: list[list[Rows]]) -> Readings:
-    rows: Rows = []
+def _readings(store: Store, request: Request, queries: list[Query], answers: list[list[Rows]]) -> Readings:
+    if not request.source.is_own and _mixes_meters(store, request, answers):
+        return NOTHING._replace(refusal=AMBIGUOUS)
+    rows = Rows()
     for query, series in zip(queries, answers, strict=True):
-        # Several series are one meter if they follow each other, as when a collector's host tag changes.
-        spans = sorted((own[0][0], own[-1][0]) for own in series)
-        if not request.source.is_own and any(later[0] <= earlier[1] for earlier, later in pairwise(spans)):
-            return NOTHING._replace(ambiguous=True)
-        merged = (
-            series[0]
-            if len(series) == 1
-            else sorted((row for own in series for row in own), key=lambda row: row[0])
-        )
+        merged = series[0] if len(series) == 1 else sorted(chain(*series), key=lambda row: row[0])
         rows += merged if query.only is None else merged[:1] if query.only == "first" else merged[-1:]
     if not rows:
         return NOTHING
     times = np.array([time for time, _ in rows], dtype=np.int64)
-    raw = np.array([np.nan if isinstance(value, str) else value for _, value in rows], dtype=float)
+    words = STATUSES | {word.casefold(): number for word, number in request.source.words.items()}
+    raw = np.array([_number(value, words) if isinstance(value, str) else value for _, value in rows], float)
     return Readings(times, _converted(raw, request.source))
+
+
+def _number(text: str, words: Mapping[str, float]) -> float:
+    if (word := text.strip().casefold()) in words:
+        return words[word]
+    try:
+        return float(word)
+    except ValueError:
+        return np.nan
+
+
+def _mixes_meters(store: Store, request: Request, answers: list[list[Rows]]) -> bool:
+    """Several series are one meter only if each ended before the next began, as when a meter is replaced.
+
+    What is logged on change never ends, so there only the collector may have changed.
+    """
+    found = {frozenset(rows.tags.items()) for series in answers for rows in series}
+    if len(found) < 2:
+        return False
+    meters = {frozenset(tag for tag in tags if tag[0] != COLLECTOR_TAG and tag[1]) for tags in found}
+    if (
+        len(meters) > 1
+        and (request.before_s == ANY_AGE or request.start is None)
+        and not request.source.counter
+    ):
+        return True
+    ever = _queries(Request(request.source, None, FOREVER))[0]
+    firsts, lasts = (
+        {frozenset(rows.tags.items()): rows[0][0] for rows in series}
+        for series in store.read([ever._replace(only="first"), ever._replace(only="last")])
+    )
+    lives = sorted((firsts[tags], lasts[tags]) for tags in firsts.keys() & lasts.keys())
+    return any(later[0] <= earlier[1] for earlier, later in pairwise(lives))
 
 
 def _converted(raw: Array, source: Source) -> Array:

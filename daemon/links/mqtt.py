@@ -1,5 +1,6 @@
 """Publishes setpoints to the plant over MQTT, whatever the state of the store."""
 
+import hashlib
 import json
 import threading
 from contextlib import suppress
@@ -24,6 +25,14 @@ def topic_level(name: str) -> str:
     return "".join(f"%{ord(letter):02X}" if letter in "/+#%" else letter for letter in name)
 
 
+def client_id(root: str) -> str:
+    """The same on each connection, so that a new one ends the old, whose will would else come later.
+
+    Every broker takes up to 23 letters and digits.
+    """
+    return f"iesd{hashlib.sha256(root.encode()).hexdigest()[:19]}"
+
+
 class Publisher:
     """Keeps only the newest setpoints, and sends them on each connection: no old ones queue up."""
 
@@ -36,7 +45,7 @@ class Publisher:
         self._greeting: int | None = None
         self._newest: dict[str, str] = {}
         self._lock, self._connected = threading.Lock(), threading.Event()
-        client = self._client = Client(CallbackAPIVersion.VERSION2)
+        client = self._client = Client(CallbackAPIVersion.VERSION2, client_id(self._root))
         if settings.username:
             client.username_pw_set(
                 settings.username, settings.password.get_secret_value() if settings.password else None

@@ -13,7 +13,7 @@ from daemon.settings.inputs import InputSettings
 from daemon.settings.links import MqttSettings
 from daemon.settings.series import SeriesSettings
 from daemon.settings.service import ServiceSettings
-from daemon.settings.source import Source
+from daemon.settings.source import CONDITIONS, Source
 from daemon.settings.store import StoreSettings
 from ies_model.core.base import Label, Name, Strict
 from ies_model.site import Site
@@ -53,7 +53,7 @@ class Settings(Site):
         for name, sources in self.telemetry.items():
             if name not in self.components:
                 raise ValueError(f"telemetry.{name}: no such device; use one of {', '.join(self.components)}")
-            known = (*self.components[name].fields, "in_service")
+            known = (*self.components[name].fields, *CONDITIONS)
             for field in sources.keys() - set(known):
                 raise ValueError(f"telemetry.{name}.{field}: no such field; use one of {', '.join(known)}")
         return self

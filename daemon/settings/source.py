@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from ies_model.core.base import Label, Number, Strict
 
+CONDITIONS = ("in_service", "manual")  # telemetry that any device may have
+
 
 class Source(Strict):
     measurement: Label
@@ -32,6 +34,9 @@ class Source(Strict):
     """A value is logged only when it changes, so it holds however old it is."""
     above: Number | None = None
     """Makes an on/off status of a power: 1 above this value, after scaling, else 0."""
+
+    words: dict[Label, Number] = Field(default_factory=dict, max_length=100)
+    """The number for each text, in any case, such as `{ AUTO = 0, HAND = 1 }`. It is scaled like others."""
 
     @property
     def is_own(self) -> bool:

@@ -1,11 +1,19 @@
 """The interface of a time-series store. Times are epoch seconds."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
 Value = float | str
-Rows = list[tuple[int, Any]]  # time and value, oldest first
+FOREVER = 2**32
+
+
+class Rows(list[tuple[int, Any]]):
+    """One series' times and values, oldest first."""
+
+    def __init__(self, rows: Iterable[tuple[int, Any]] = (), tags: Mapping[str, str] | None = None) -> None:
+        super().__init__(rows)
+        self.tags = tags or {}
 
 
 class StoreError(Exception):
@@ -21,7 +29,11 @@ class MissingDatabaseError(StoreError):
 
 
 class RejectedError(StoreError):
-    """The store will never accept these points."""
+    """The store refuses some of these points until someone mends the cause. It has taken what it could."""
+
+
+class ExpiredError(RejectedError):
+    """The points that it refuses are older than it keeps any."""
 
 
 class Points(NamedTuple):
@@ -31,6 +43,7 @@ class Points(NamedTuple):
     tags: Mapping[str, str]
     times: Sequence[int]
     fields: Mapping[str, Sequence[Value]]
+    replaces: bool = False  # also takes away the fields that it does not give, at the cost of a request
 
     @classmethod
     def one(
@@ -66,6 +79,9 @@ class Store(Protocol):
 
     def write(self, points: Sequence[Points]) -> None:
         """A point with the same measurement, tags and time replaces the fields that it gives."""
+
+    def erase(self, measurement: str, tags: Mapping[str, str], start: int, end: int) -> None:
+        """Removes the points of every series that has these tags, for start <= time < end."""
 
     def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
         """In one request: for each query, the rows of each series that it matches."""

@@ -1,11 +1,28 @@
 """Opens iesd's SQLite files, which carry a format version."""
 
+import errno
+import shutil
 import sqlite3
 from pathlib import Path
 
 from ies_model.errors import InputError
 
 APPLICATION_ID = int.from_bytes(b"iesd")
+
+
+class DiskError(OSError):
+    """The disk is full or failing. Unlike a wrong setting, that may pass."""
+
+
+def _raise_if_the_disk_failed(error: OSError | sqlite3.Error, path: Path | None) -> None:
+    if isinstance(error, OSError):
+        has_failed = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+    else:
+        has_failed = error.sqlite_errorname.startswith(("SQLITE_FULL", "SQLITE_IOERR"))
+        if path and error.sqlite_errorname == "SQLITE_CANTOPEN":  # also when there is no room for a new file
+            has_failed = shutil.disk_usage(path.parent).free == 0
+    if has_failed:
+        raise DiskError(f"{path} cannot be written: {error}; free some space or check the disk") from None
 
 
 def open_database(path: Path | None, migrations: list[str]) -> sqlite3.Connection:
@@ -18,6 +35,7 @@ def open_database(path: Path | None, migrations: list[str]) -> sqlite3.Connectio
             path.parent.mkdir(parents=True, exist_ok=True)
         connection = sqlite3.connect(path or ":memory:", timeout=30, check_same_thread=False)
     except (OSError, sqlite3.Error) as error:
+        _raise_if_the_disk_failed(error, path)
         raise InputError(
             f"{path} cannot be opened: {error}; set state_dir to a folder iesd may write"
         ) from None
@@ -26,6 +44,7 @@ def open_database(path: Path | None, migrations: list[str]) -> sqlite3.Connectio
     except BaseException as error:
         connection.close()
         if isinstance(error, sqlite3.Error):
+            _raise_if_the_disk_failed(error, path)
             raise InputError(f"{path} cannot be used: {error}; restore it, or move it away") from None
         raise
     return connection

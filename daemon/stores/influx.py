@@ -1,8 +1,11 @@
 """InfluxDB, through the /write and /query endpoints that versions 1 and 2 share."""
 
 import re
+import threading
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, wait
+from functools import partial
 from time import monotonic, sleep
 from typing import Any, TypeVar
 
@@ -14,22 +17,34 @@ from urllib3.util import Retry
 
 from daemon.logs import hide, redacted
 from daemon.settings import StoreSettings
-from daemon.stores.base import MissingDatabaseError, Points, Query, RejectedError, Rows, StoreError, Value
-from daemon.stores.influxql import identifier, parse_chunks, statement
+from daemon.stores.base import (
+    ExpiredError,
+    MissingDatabaseError,
+    Points,
+    Query,
+    QueryError,
+    RejectedError,
+    Rows,
+    StoreError,
+    Value,
+)
+from daemon.stores.influxql import deletion, identifier, parse_chunks, statement
 
 LINES_PER_REQUEST = 5000
 FIRST_PAUSE_S = 0.25
 LONGEST_PAUSE_S = 5  # a server that asks for more is left alone that long, while the cycle goes on
 LONGEST_RETRY_AFTER_S = 3600
-NEVER_ACCEPTED = (400, 413, 422)
+EXPIRED = re.compile("(beyond|outside) retention policy")
+CHUNK_BYTES = 2**16
 SECONDS: Any = "s"
 T = TypeVar("T")
 
 
 class _HttpError(StoreError):
-    def __init__(self, status: int, message: str) -> None:
+    def __init__(self, status: int, message: str, is_influxdbs: bool = False) -> None:
         super().__init__(message)
         self.status = status
+        self.is_influxdbs = is_influxdbs  # a refusal in its own words, not a proxy's or a TLS port's
 
 
 class InfluxStore:
@@ -49,21 +64,48 @@ class InfluxStore:
         )
 
     def write(self, points: Sequence[Points]) -> None:
-        lines = [line for series in points for line in _lines(series)]
-        for start in range(0, len(lines), LINES_PER_REQUEST):
-            self._write_lines(lines[start : start + LINES_PER_REQUEST])
+        """A refusal is raised last, so that it keeps no other point from being stored."""
+        refusals: list[RejectedError] = []
+        lines: list[str] = []
+        for series in points:
+            if series.replaces:
+                self._write_lines(lines, refusals)
+                lines = []
+                self._make_room(series, refusals)
+            lines += _lines(series)
+        self._write_lines(lines, refusals)
+        if refusals:
+            raise next((own for own in refusals if not isinstance(own, ExpiredError)), refusals[0])
 
-    def _write_lines(self, lines: list[str]) -> None:
+    def _make_room(self, series: Points, refusals: list[RejectedError]) -> None:
         try:
-            self._creating_database(lambda: self._post("/write", "\n".join(lines), precision="s"))
-        except _HttpError as error:
-            if error.status == 413 and len(lines) > 1:
-                self._write_lines(lines[: len(lines) // 2])
-                self._write_lines(lines[len(lines) // 2 :])
-            elif error.status in NEVER_ACCEPTED:
-                raise RejectedError(str(error)) from None
-            else:
-                raise
+            for time in series.times:
+                self.erase(series.measurement, series.tags, time, time + 1)
+        except RejectedError as error:
+            refusals.append(error)
+
+    def _write_lines(self, lines: list[str], refusals: list[RejectedError], most: int = 0) -> None:
+        most = most or LINES_PER_REQUEST
+        for part in (lines[start : start + most] for start in range(0, len(lines), most)):
+            try:
+                self._creating_database(partial(self._post, "/write", "\n".join(part), precision="s"))
+            except _HttpError as error:
+                if error.status == 413 and len(part) > 1:
+                    self._write_lines(part, refusals, (len(part) + 1) // 2)
+                elif error.status == 413 or (error.status in (400, 422) and error.is_influxdbs):
+                    refusals.append(
+                        (ExpiredError if EXPIRED.search(str(error)) else RejectedError)(str(error))
+                    )
+                else:
+                    raise
+
+    def erase(self, measurement: str, tags: Mapping[str, str], start: int, end: int) -> None:
+        try:
+            self._creating_database(lambda: self._query([deletion(measurement, tags, start, end)]))
+        except StoreError as error:
+            if isinstance(error, QueryError) or (isinstance(error, _HttpError) and error.is_influxdbs):
+                raise RejectedError(f"points of {measurement} cannot be deleted: {error}") from None
+            raise
 
     def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
         statements = [statement(query) for query in queries]
@@ -88,6 +130,7 @@ class InfluxStore:
                 self._query([f"CREATE DATABASE {identifier(self._settings.database)}"])
             except StoreError:
                 raise MissingDatabaseError(f"{error}; create it, since this user may not") from None
+            self.description += " (created just now; if it should have been there, check store.database)"
         return request()
 
     def _post(self, path: str, content: str | dict[str, str], **parameters: str) -> bytes:
@@ -112,6 +155,24 @@ class InfluxStore:
             attempt += 1
 
     def _send(self, path: str, content: str | dict[str, str], parameters: dict[str, str]) -> bytes:
+        """In a thread that can be left behind, since a socket's time-out starts again with each byte."""
+        timeout_s, answer = self._settings.timeout_s, Future[bytes]()
+        deadline = monotonic() + timeout_s
+
+        def exchange() -> None:
+            try:
+                answer.set_result(self._exchange(path, content, parameters, deadline))
+            except BaseException as error:
+                answer.set_exception(error)
+
+        threading.Thread(target=exchange, daemon=True).start()
+        if not wait([answer], timeout_s).done:
+            raise TimeoutError(f"the request timed out after {timeout_s:g} s")
+        return answer.result()
+
+    def _exchange(
+        self, path: str, content: str | dict[str, str], parameters: dict[str, str], deadline: float
+    ) -> bytes:
         is_form = isinstance(content, dict)
         payload: dict[str, Any] = {"post_params": content} if is_form else {"body": content.encode()}  # type: ignore[union-attr]
         kind = "application/x-www-form-urlencoded" if is_form else "text/plain; charset=utf-8"
@@ -124,7 +185,13 @@ class InfluxStore:
             _preload_content=False,
             **payload,
         )
-        return bytes(response.data)
+        chunks = []
+        for chunk in response.stream(CHUNK_BYTES):
+            if monotonic() > deadline:
+                response.close()
+                raise TimeoutError("the request timed out")
+            chunks.append(chunk)
+        return b"".join(chunks)
 
     def _http_error(self, error: ApiException) -> _HttpError:
         body = error.body.decode(errors="replace") if isinstance(error.body, bytes) else error.body
@@ -132,7 +199,12 @@ class InfluxStore:
         if not error.status:
             return _HttpError(0, f"{self.description} cannot be reached: {cause}")
         hint = {401: "; check the credentials", 403: "; check the user's rights"}.get(error.status, "")
-        return _HttpError(error.status, f"{self.description} answered {error.status}: {cause}{hint}")
+        is_influxdbs = error.status < 500 and bool(re.match(r'\{ ?"(error|code)" ?:', cause))
+        if error.status == 400 and not is_influxdbs:
+            hint = "; check store.url, and whether it needs https"
+        return _HttpError(
+            error.status, f"{self.description} answered {error.status}: {cause}{hint}", is_influxdbs
+        )
 
     def close(self) -> None:
         self._client.close()

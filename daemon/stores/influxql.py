@@ -1,6 +1,7 @@
 """Writes InfluxQL and reads its answers. Names only ever appear quoted."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 from daemon.stores.base import Query, QueryError, Rows, StoreError
@@ -32,6 +33,12 @@ def statement(query: Query) -> str:
     )
 
 
+def deletion(measurement: str, tags: Mapping[str, str], start: int, end: int) -> str:
+    conditions = [f"{identifier(key)} = " + _quoted(value, "'") for key, value in tags.items()]
+    where = " AND ".join([*conditions, f"time >= {int(start)}s", f"time < {int(end)}s"])
+    return f"DELETE FROM {identifier(measurement)} WHERE {where}"
+
+
 def parse_chunks(body: bytes, statements: int) -> list[list[Rows]]:
     """A chunked answer is one JSON document a line. One that was cut short is an error, not less data."""
     found: list[dict[str, Rows]] = [{} for _ in range(statements)]
@@ -40,7 +47,7 @@ def parse_chunks(body: bytes, statements: int) -> list[list[Rows]]:
         for result in (result for line in body.splitlines() if line for result in _results(json.loads(line))):
             for series in result.get("series", []):
                 rows = found[result["statement_id"]].setdefault(
-                    json.dumps(series.get("tags"), sort_keys=True), []
+                    json.dumps(series.get("tags"), sort_keys=True), Rows(tags=series.get("tags"))
                 )
                 rows += [(time, value) for time, value in series["values"] if value is not None]
             if not result.get("partial") and not any(

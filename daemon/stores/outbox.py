@@ -3,11 +3,12 @@
 import json
 import time
 
-from daemon.stores.base import Points, RejectedError, Store, StoreError
+from daemon.stores.base import ExpiredError, Points, RejectedError, Store, StoreError
 from daemon.stores.journal import Journal
 
 BATCHES_PER_WRITE = 20
 LONGEST_DRAIN_S = 60
+MOST_SET_ASIDE = 10_000  # over three months of quarter-hours
 
 
 class Outbox:
@@ -28,26 +29,68 @@ class Outbox:
         deadline = time.monotonic() + LONGEST_DRAIN_S
         oldest = f"SELECT id, points FROM outbox ORDER BY id LIMIT {BATCHES_PER_WRITE}"
         try:
+            self._send_again(deadline)  # first, so that it overwrites nothing newer
             while time.monotonic() < deadline and (batches := self._database.execute(oldest).fetchall()):
                 self._send(batches, warnings)
         except StoreError as error:
             warnings.append(f"store_unwritable: results wait in the outbox: {error}")
         return warnings
 
+    def _send_again(self, deadline: float) -> None:
+        """What was set aside, in order. Each measurement stops at the first batch that is still refused."""
+        still_refused = set()
+        heads = "SELECT id, json_extract(points, '$[0][0]') FROM set_aside ORDER BY id"
+        for number, measurement in self._database.execute(heads).fetchall():
+            if measurement in still_refused or time.monotonic() > deadline:
+                continue
+            (content,) = self._database.execute(
+                "SELECT points FROM set_aside WHERE id = ?", [number]
+            ).fetchone()
+            try:
+                # Without `replaces`: by now a newer point may stand there.
+                self._store.write([series._replace(replaces=False) for series in _points(content)])
+            except ExpiredError:
+                pass
+            except RejectedError:
+                still_refused.add(measurement)
+                continue
+            with self._database:
+                self._database.execute("DELETE FROM set_aside WHERE id = ?", [number])
+
     def _send(self, batches: list[tuple[int, str]], warnings: list[str]) -> None:
-        reason = None
         try:
-            self._store.write([Points(*series) for _, content in batches for series in json.loads(content)])
-        except RejectedError as error:
-            if len(batches) > 1:
-                for batch in batches:
-                    self._send([batch], warnings)
-                return
-            reason = str(error)
-            warnings.append(f"batch_set_aside: the store refuses batch {batches[0][0]} for good: {reason}")
+            self._store.write([series for _, content in batches for series in _points(content)])
+        except RejectedError:
+            for number, content in batches:
+                self._send_apart(number, _points(content), warnings)
         with self._database:
-            if reason:
-                self._database.execute(
-                    "INSERT OR REPLACE INTO set_aside VALUES (?, ?, ?)", (*batches[0], reason)
-                )
             self._database.execute("DELETE FROM outbox WHERE id <= ?", [batches[-1][0]])
+
+    def _send_apart(self, number: int, batch: list[Points], warnings: list[str]) -> None:
+        """A measurement at a time, so that only those that are refused are set aside."""
+        refused: list[Points] = []
+        reason = ""
+        for measurement in dict.fromkeys(series.measurement for series in batch):
+            own = [series for series in batch if series.measurement == measurement]
+            try:
+                self._store.write(own)
+            except RejectedError as error:
+                is_kept = not isinstance(error, ExpiredError) and not any(series.replaces for series in own)
+                if is_kept:
+                    refused, reason = refused + own, str(error)
+                fate = "it is tried again in each cycle" if is_kept else "it is not tried again"
+                warnings.append(f"batch_set_aside: the store refuses {measurement}, and {fate}: {error}")
+        with self._database:
+            if refused:
+                row = (number, json.dumps(refused), reason)
+                self._database.execute("INSERT OR REPLACE INTO set_aside VALUES (?, ?, ?)", row)
+            beyond = f"SELECT id FROM set_aside ORDER BY id DESC LIMIT -1 OFFSET {MOST_SET_ASIDE}"
+            if dropped := self._database.execute(f"DELETE FROM set_aside WHERE id IN ({beyond})").rowcount:
+                warnings.append(
+                    f"batch_set_aside: the oldest {dropped} are dropped, to keep {MOST_SET_ASIDE}"
+                )
+            self._database.execute("DELETE FROM outbox WHERE id <= ?", [number])
+
+
+def _points(content: str) -> list[Points]:
+    return [Points(*series) for series in json.loads(content)]

@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -38,6 +38,8 @@ class SqliteStore:
     def write(self, points: Sequence[Points]) -> None:
         with self._transaction() as database:
             for series in points:
+                for time in series.times if series.replaces else ():
+                    _erase(database, series.measurement, series.tags, time, time + 1)
                 tags = json.dumps(dict(series.tags), sort_keys=True)
                 for field in series.fields:
                     key = (series.measurement, field, tags)
@@ -52,6 +54,10 @@ class SqliteStore:
                     rows = ((number, *row) for row in series.known(field))
                     database.executemany("INSERT OR REPLACE INTO samples VALUES (?, ?, ?)", rows)
 
+    def erase(self, measurement: str, tags: Mapping[str, str], start: int, end: int) -> None:
+        with self._transaction() as database:
+            _erase(database, measurement, tags, start, end)
+
     def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
         with self._transaction() as database:
             return [[rows for rows in _matching(database, query) if rows] for query in queries]
@@ -65,9 +71,22 @@ def _matching(database: sqlite3.Connection, query: Query) -> Iterator[Rows]:
         "SELECT id, tags FROM series WHERE measurement = ? AND field = ? ORDER BY tags", query[:2]
     )
     for number, tags in candidates.fetchall():
-        if query.tags.items() <= json.loads(tags).items():
-            yield database.execute(
+        if query.tags.items() <= (own := json.loads(tags)).items():
+            rows = database.execute(
                 "SELECT time, value FROM samples WHERE series = ? AND time >= ? AND time < ? "
                 f"ORDER BY time {ORDER[query.only]}",
                 (number, -(2**62) if query.start is None else int(query.start), int(query.end)),
-            ).fetchall()
+            )
+            yield Rows(rows, own)
+
+
+def _erase(
+    database: sqlite3.Connection, measurement: str, tags: Mapping[str, str], start: int, end: int
+) -> None:
+    candidates = database.execute("SELECT id, tags FROM series WHERE measurement = ?", [measurement])
+    for number, own in candidates.fetchall():
+        if tags.items() <= json.loads(own).items():
+            database.execute(
+                "DELETE FROM samples WHERE series = ? AND time >= ? AND time < ?",
+                (number, int(start), int(end)),
+            )
