@@ -17,14 +17,17 @@ from ies_model.site import Site
 COST_PARTS = (
     "energy",
     "demand_charge",
+    "standing_charge",
     "maintenance",
     "start_stop",
     "curtailment",
     "demand_response",
+    "bonus",
     "penalty",
     "carbon",
     "certificates",
 )
+COUNTED_PARTS = ("demand_charge", "bonus")  # they depend on what `booked_after` has counted in earlier steps
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,8 @@ def account(site: Site, quantities: Mapping[str, Fields], window: Window) -> Acc
     for name, component in site.components.items():
         for part, amounts in component.other_costs(quantities.get(name, {}), window.of(name)).items():
             cost[part.removeprefix("cost.")] += amounts
+    for limit in site.limits.values() if window.limits_bend else ():
+        cost["penalty"] += limit.penalty(quantities, window)
 
     allowance = sum(rate * total(account) for account, rate in site.carbon.allowance.rates.items())
     carbon = {

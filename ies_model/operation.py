@@ -4,16 +4,19 @@ An unknown series is NaN here, and so is every flow that depends on it.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ies_model.core.base import NEGLIGIBLE, Fields, StepFields
 from ies_model.core.window import Window
 from ies_model.devices.component import OFFERS, Role, load_name
+from ies_model.repair import Step as Step
+from ies_model.repair import bands_ahead, imbalance_kw, within_rules
 from ies_model.site import Site
 from ies_model.state import State
 
-Step = dict[str, StepFields]  # by component
 PASSES = 4  # closing one carrier can open another; real plants settle in two
 
 
@@ -42,12 +45,15 @@ def state_after(site: Site, step: Step, window: Window) -> State:
 class Operation:
     """The flows of the window's first step, starting from what the devices make of their setpoints."""
 
-    def __init__(self, site: Site, setpoints: Mapping[str, StepFields], window: Window) -> None:
+    def __init__(
+        self, site: Site, setpoints: Mapping[str, StepFields], window: Window, held: Step | None = None
+    ) -> None:
+        """Devices that are `held` keep to those setpoints, whatever the balances ask of them."""
         self.site, self.window = site, window
-        self.step: Step = {}
+        self.step: Step = {name: {} for name in site.components}
         self._flows_kw: dict[str, dict[str, float]] = {account: {} for account in (*OFFERS, *site.carriers)}
         self._rates: dict[str, list[tuple[str, str, float]]] = {}
-        self._stuck: Step = {}
+        self._stuck: Step = dict(held or {})
         for name, component in site.components.items():
             links = [link for link in component.links(window.step_hours) if link.account in self._flows_kw]
             self._rates[name] = [
@@ -55,11 +61,24 @@ class Operation:
             ]
             if pinned := step_of({name: component.pinned(window.of(name))}, 0)[name]:
                 self._stuck[name] = {} if np.isnan(sum(pinned.values())) else {"on": 1.0, **pinned}
+        # Of devices that exclude each other, one that is stuck or running has the first say.
+        for name in sorted(
+            site.components, key=lambda name: (name not in self._stuck, not window.of(name).own.on)
+        ):
             self.command(name, setpoints.get(name, {}))
+
+    def _seen_by(self, name: str) -> Window:
+        """A device is as good as out of service while one that excludes it works."""
+        view = self.window.of(name)
+        for rule in self.site.exclusions.values():
+            others = [other for other in rule.devices if other != name and self.step[other]]
+            if name in rule.devices and any(self.site.devices[own].works(self.step[own]) for own in others):
+                return replace(view, own=view.own.model_copy(update={"in_service": False}))
+        return view
 
     def command(self, name: str, setpoint: StepFields) -> None:
         setpoint = self._stuck.get(name, setpoint)
-        self._set(name, self.site.components[name].follow(setpoint, self.window.of(name)))
+        self._set(name, self.site.components[name].follow(setpoint, self._seen_by(name)))
 
     def _set(self, name: str, fields: StepFields) -> None:
         self.step[name] = fields
@@ -88,7 +107,7 @@ class Operation:
             return
         wanted_kw = self._flows_kw[account][name] - self.excess_kw(account)
         device = self.site.devices[name]
-        self._set(name, device.deliver(account, wanted_kw, self.step[name], self.window.of(name)))
+        self._set(name, device.deliver(account, wanted_kw, self.step[name], self._seen_by(name)))
 
     def idle(self, account: str, roles: Iterable[Role]) -> None:
         """Takes the devices of these roles down to their least load, without switching any off."""
@@ -119,9 +138,13 @@ def run_plant(site: Site, setpoints: Mapping[str, StepFields], window: Window) -
     """What a plant does with setpoints when the window holds the true loads and weather.
 
     A supply closes its carrier's balance. Without one, the stores and then the boilers do; without
-    boilers, the converters. Everything else follows its setpoint.
+    boilers, the converters. Everything else follows its setpoint, unless that would break a limit.
     """
-    plant = Operation(site, setpoints, window)
+    return within_rules(site, window, partial(_closed, site, setpoints, window))
+
+
+def _closed(site: Site, setpoints: Mapping[str, StepFields], window: Window, held: Step) -> Step:
+    plant = Operation(site, setpoints, window, held)
     for attempt in range(PASSES):
         before = dict(plant.step)
         for account in plant.accounts():
@@ -155,20 +178,26 @@ def _close_carrier(plant: Operation, carrier: str) -> None:
 
 def safe_step(site: Site, window: Window) -> Step:
     """Stores idle and demand is followed. A CHP keeps its state unless switching it, where its
-    minimum times allow, is what balances the heat."""
+    minimum times allow, is what balances the heat. A store works only to keep a limit, or to be in
+    time for a band that moves within the window."""
+    levels = {name: (low[0], high[0]) for name, (low, high) in bands_ahead(site, window).items()}
+    return within_rules(site, window, partial(_safe, site, window), levels)
+
+
+def _safe(site: Site, window: Window, held: Step) -> Step:
     running = {name: float(window.of(name).own.on) for name in site.devices}
-    best = _follow_demand(site, running, window)
+    best = _follow_demand(site, running, window, held)
     for name, device in site.devices.items():
         if any(device.role(carrier) == Role.COGENERATION for carrier in site.carriers):
             switched = running | {name: 1 - running[name]}
-            other = _follow_demand(site, switched, window)
+            other = _follow_demand(site, switched, window, held)
             if imbalance_kw(other) < imbalance_kw(best) - NEGLIGIBLE:
                 running, best = switched, other
     return best
 
 
-def _follow_demand(site: Site, running: dict[str, float], window: Window) -> Step:
-    plant = Operation(site, {name: {"on": on} for name, on in running.items()}, window)
+def _follow_demand(site: Site, running: dict[str, float], window: Window, held: Step) -> Step:
+    plant = Operation(site, {name: {"on": on} for name, on in running.items()}, window, held)
     carriers = [account for account in plant.accounts() if account not in OFFERS]
     for carrier in carriers * 2:
         if plant.having(Role.SUPPLY, carrier):
@@ -189,10 +218,3 @@ def _stop_if_unneeded(plant: Operation, name: str, carrier: str) -> None:
     plant.command(name, {})
     if plant.excess_kw(carrier) < -NEGLIGIBLE:
         plant.command(name, before)
-
-
-def imbalance_kw(step: Step) -> float:
-    """Unmet load weighs far more than a surplus. Unknown amounts weigh nothing."""
-    return float(
-        np.nansum([[100 * own.get("shortfall_kw", 0), own.get("surplus_kw", 0)] for own in step.values()])
-    )

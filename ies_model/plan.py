@@ -15,10 +15,12 @@ from ies_model.devices.component import load_name
 class Cost:
     energy: float
     demand_charge: float
+    standing_charge: float
     maintenance: float
     start_stop: float
     curtailment: float
     demand_response: float
+    bonus: float
     penalty: float
     carbon: float
     certificates: float

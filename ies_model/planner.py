@@ -28,6 +28,14 @@ RELEASED = {
 }
 
 
+def loosened(site: Site, window: Window) -> Window | None:
+    """What to try when a window has no plan. A limit across devices bends only if no release helps, and
+    then no more is released than still has to be."""
+    if window.released + 1 in RELEASED:
+        return replace(window, released=window.released + 1)
+    return replace(window, released=0, limits_bend=True) if site.limits and not window.limits_bend else None
+
+
 class Planner:
     """Builds a site's model once; each `plan` only sets its data. Use it from one thread at a time."""
 
@@ -69,9 +77,9 @@ class Planner:
             try:
                 return self._audited_plan(*self._solve(window, deadline), window)
             except InfeasibleError:
-                if window.released + 1 not in RELEASED:
+                if (easier := loosened(self._site, window)) is None:
                     raise
-                window = replace(window, released=window.released + 1)
+                window = easier
 
     def _solve(self, window: Window, deadline: float) -> tuple[Search, Solution]:
         """Raises the caps on boundless flows until they are not in the way."""
@@ -97,6 +105,9 @@ class Planner:
                 {key: values[var.labels] for key, var in variables.items()}, window.of(name)
             )
             warnings += component.warnings(name, fields[name], window.of(name))
+        for name, limit in site.limits.items():
+            warnings += limit.warnings(name, fields, window)
+        warnings += [f"undated: {complaint}; its first value stands in" for complaint in site.undated(window)]
         if broken := audit(site, fields, window):
             raise PlanningError(f"the solution failed the audit: {'; '.join(broken[:5])}")
         marginal = (

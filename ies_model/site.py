@@ -1,6 +1,6 @@
 """A site: its devices, loads and markets."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -8,14 +8,18 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from ies_model.core.bands import Bands
 from ies_model.core.base import Amount, Array, Carrier, Label, Name, Strict
-from ies_model.core.calendar import step_start
-from ies_model.core.signals import Bands, Series, series_in
+from ies_model.core.calendar import HolidayCalendar, iso, step_start
+from ies_model.core.signals import Dated, Series
+from ies_model.core.varying import Varying, signals_in
 from ies_model.core.window import Window
 from ies_model.devices import AnyDevice
+from ies_model.devices.across import Exclusion, Limit
 from ies_model.devices.component import OFFERS, WASTE_HEAT, Component, load_name
 from ies_model.devices.demand_response import Substitution
 from ies_model.devices.loads import Load, LoadSettings
+from ies_model.devices.supply import Supply
 from ies_model.markets.carbon import Carbon
 from ies_model.markets.certificates import Certificates
 from ies_model.state import State
@@ -61,6 +65,8 @@ class Site(Strict):
     """The `site` tag of every point in the store."""
     timezone: str = "UTC"
     """IANA zone of tariff hours and settlement periods."""
+    holidays: HolidayCalendar | None = None
+    """Public holidays for bands, demand charges and forecasts: a country or region, such as `DE-HE`."""
     currency: Label = "EUR"
     """Shown beside every amount of money."""
     penalty_per_kwh: Amount = Field(default=1000, gt=0, le=1e9)
@@ -70,6 +76,8 @@ class Site(Strict):
     devices: dict[Name, AnyDevice] = Field(min_length=1, max_length=MOST_DEVICES)
     loads: dict[Carrier, LoadSettings] = Field(default_factory=dict, max_length=50)
     substitutions: dict[Name, Substitution] = Field(default_factory=dict, max_length=100)
+    limits: dict[Name, Limit] = Field(default_factory=dict, max_length=100)
+    exclusions: dict[Name, Exclusion] = Field(default_factory=dict, max_length=100)
     carbon: Carbon = Carbon()
     certificates: Certificates | None = None
 
@@ -102,6 +110,24 @@ class Site(Strict):
                     f"devices.{name}: waste heat cannot be bought; give this supply another carrier"
                 )
         _ = self.components
+        for key, rule in self.rules.items():
+            rule.check(key, self.components)
+        return self
+
+    @model_validator(mode="after")
+    def _has_its_calendar(self) -> Self:
+        days = [
+            (key, band.weekdays)
+            for key, signal in self.signals
+            if isinstance(signal, Bands)
+            for band in signal.bands.values()
+        ]
+        for name, device in self.devices.items():
+            for peak in device.peaks if isinstance(device, Supply) else ():
+                key = f"demand_charges.{peak.name}" if peak.name else "demand_charge"
+                days.append((f"devices.{name}.{key}.weekdays", peak.charge.weekdays))
+        for key in (key for key, listed in days if "holiday" in listed and not self.holidays):
+            raise ValueError(f'{key}: "holiday" needs a calendar; add holidays = "DE", say, at the top level')
         return self
 
     def _tariff(self, carrier: str, load: LoadSettings) -> Bands | None:
@@ -147,13 +173,35 @@ class Site(Strict):
     def components(self) -> dict[str, Component]:
         return {**self.devices, **{load_name(carrier): load for carrier, load in self.all_loads.items()}}
 
+    @property
+    def rules(self) -> dict[str, Limit | Exclusion]:
+        """The rules across devices, by their keys."""
+        limits = {f"limits.{name}": limit for name, limit in self.limits.items()}
+        return limits | {f"exclusions.{name}": rule for name, rule in self.exclusions.items()}
+
+    @cached_property
+    def signals(self) -> list[tuple[str, Varying]]:
+        tables = ("devices", "loads", "substitutions", "limits")
+        return list(signals_in({table: getattr(self, table) for table in tables}))
+
     @cached_property
     def series(self) -> dict[str, dict[str, Series]]:
-        """For each series that the site needs, the keys that use it."""
+        """For each series that the site needs, the keys that use it. A key's further uses are numbered."""
         found: dict[str, dict[str, Series]] = {}
-        for key, signal in series_in({"devices": self.devices, "loads": self.loads}):
-            found.setdefault(signal.series, {})[key] = signal
+        for key, signal in self.signals:
+            if isinstance(signal, Series):
+                uses = found.setdefault(signal.series, {})
+                uses[f"{key} ({len(uses) + 1})" if key in uses else key] = signal
         return found
+
+    def undated(self, window: Window) -> Iterator[str]:
+        """Complaints about the dated signals that begin after the window does."""
+        for key, signal in self.signals:
+            if isinstance(signal, Dated) and signal.entry_of(window)[0] < 0:
+                yield (
+                    f"{key} begins on {signal.dated[0].start}, after {iso(window.times[0])}; "
+                    "add a first entry without `from`"
+                )
 
     def possible(self, series: str, values: Array) -> Array:
         """Which values of a series make sense to every key that uses it."""
@@ -182,7 +230,9 @@ class Site(Strict):
 
     def window(self, start: int, steps: int, series: Mapping[str, Array], state: State) -> Window:
         times = start + self.horizon.step_s * np.arange(steps)
-        return Window(times, self.horizon.step_s, self.zone, series, state, self.penalty_per_kwh)
+        return Window(
+            times, self.horizon.step_s, self.zone, series, state, self.penalty_per_kwh, holidays=self.holidays
+        )
 
     def changed(self, **changes: Any) -> "Site":
         """A validated copy of the model's part of the settings, with some top-level keys replaced."""

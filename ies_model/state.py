@@ -1,8 +1,16 @@
 """The plant and its accounts at the start of a plan."""
 
-from pydantic import Field
+import re
+from typing import Any
+
+from pydantic import ConfigDict, Field, ValidationError, model_validator
+from pydantic_core import InitErrorDetails
 
 from ies_model.core.base import Amount, Fraction, Number, Strict
+
+# A named demand charge's peak, a peak of an earlier month, and that a ratchet's month has yet to be billed.
+PEAK_KEY = re.compile(r"peak_kw\..+|(peak_\d+_back_kw|unbilled)(\..+)?")
+MOST_LATER_USES = 16
 
 
 class Stuck(Strict):
@@ -14,7 +22,18 @@ class Stuck(Strict):
     """For how long; the plan rounds it up to a step's end. Without it, throughout."""
 
 
+class LaterUse(Strict):
+    """A use that a bonus's budget is expected to find between the horizon's end and its period's."""
+
+    full_load_hours: Amount
+    per_kwh: Amount
+    """What the budget gains there."""
+
+
 class DeviceState(Strict):
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Amount] = Field(init=False)  # those of PEAK_KEY
+
     soc: Fraction | None = None
     """A store's level as a fraction of its capacity. Without it, `soc_final`."""
     on: bool = False
@@ -35,6 +54,30 @@ class DeviceState(Strict):
     """A supply's highest import so far in its demand charge's period."""
     owed_kwh: Number = 0
     """For `load_<carrier>`: shifted energy still to be repaid."""
+    starts_today: Amount = 0
+    """A unit's starts so far in the local day."""
+    cycles_today: Amount = 0
+    """A store's full cycles so far in the local day."""
+    bonus_hours: Amount = 0
+    """Full-load hours of a bonus's budget used so far in its period."""
+    bonus_outlook: list[LaterUse] = Field(default=[], max_length=MOST_LATER_USES)
+    """What is left of that budget after the horizon is worth these uses. Without any, nothing."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        unknown = [
+            InitErrorDetails(type="extra_forbidden", loc=(key,), input=None)
+            for key in (given if isinstance(given, dict) else ())
+            if key not in cls.model_fields and not PEAK_KEY.fullmatch(str(key))
+        ]
+        if unknown:
+            raise ValidationError.from_exception_data(cls.__name__, unknown, hide_input=True)
+        return given
+
+    def peak(self, key: str) -> float:
+        """`peak_kw`, or one of the keys that a supply's demand charges add."""
+        return self.peak_kw if key == "peak_kw" else (self.model_extra or {}).get(key, 0.0)
 
 
 class CarbonState(Strict):

@@ -8,6 +8,8 @@ from ies_model.core.base import Array, Fields
 from ies_model.core.calendar import DAY_S
 from ies_model.core.window import Window
 
+SATURDAY, SUNDAY = 5, 6
+
 
 class History(NamedTuple):
     span: Window  # gives the steps and their local times
@@ -17,6 +19,11 @@ class History(NamedTuple):
     @property
     def day_steps(self) -> int:
         return DAY_S // self.span.step_s
+
+    @property
+    def weekdays(self) -> Array:
+        """0 is Monday. A holiday of the site's calendar counts as a Sunday."""
+        return np.where(self.span.is_holiday(), SUNDAY, self.span.local()[1])
 
     @property
     def known_days(self) -> float:

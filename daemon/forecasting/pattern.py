@@ -6,8 +6,7 @@ that the history has not seen.
 
 import numpy as np
 
-from daemon.forecasting.history import History, trailing_mean
-from daemon.forecasting.profiles import SATURDAY
+from daemon.forecasting.history import SATURDAY, History, trailing_mean
 from ies_model.core.base import Array
 from ies_model.core.calendar import DAY_MINUTES, DAY_S
 
@@ -73,7 +72,7 @@ class Pattern:
         return estimates
 
     def _features(self, history: History) -> tuple[Array, Array]:
-        _, weekday, minute = history.span.local()
+        weekday, minute = history.weekdays, history.span.local()[2]
         weekend, angle = weekday >= SATURDAY, 2 * np.pi * minute / DAY_MINUTES
         waves = [wave(turns * angle) for turns in (1, 2) for wave in (np.sin, np.cos)]
         hours = np.eye(24)[minute // 60]

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from daemon.forecasting.history import History
+from daemon.forecasting.history import SATURDAY, History
 from ies_model.core.base import Array
 from ies_model.core.window import Window
 
 ERROR_HALF_LIFE_HOURS = 3
-SATURDAY = 5
 
 
 def interpolated(values: Array, longest: int) -> Array:
@@ -42,7 +41,7 @@ def profile_forecast(recent: History) -> Array:
     if latest < 0:
         return recent.values
     earlier = np.where(np.arange(span.steps) < latest, recent.values, np.nan)
-    _, weekday, minute = span.local()
+    weekday, minute = recent.weekdays, span.local()[2]
     profile = _running_means(earlier, 2 * minute + (weekday >= SATURDAY))
     profile = np.where(np.isnan(profile), daily_profile(earlier, span), profile)
     profile = np.where(np.isnan(profile), recent.values[latest], profile)

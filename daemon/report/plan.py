@@ -12,6 +12,7 @@ from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
 from daemon.report.plan_charts import PlanCharts, words
 from ies_model.core.base import NEGLIGIBLE
 from ies_model.core.window import Window
+from ies_model.devices.supply import Supply
 from ies_model.markets.ladder import KG_PER_T
 from ies_model.plan import Plan
 from ies_model.site import Site
@@ -109,17 +110,22 @@ def _cost_table(site: Site, plan: Plan) -> Table:
 
 
 def _peaks(site: Site, plan: Plan, window: Window) -> list[Table]:
-    rows = [
-        (
-            f"{name} ({charge.settlement})",
-            number(window.of(name).own.peak_kw),
-            number(plan.devices[name]["import_kw"].max()),
-            number(charge.price_per_kw, 2),
-            number(charge.step_costs(plan.devices[name]["import_kw"], window.of(name)).sum(), 2),
-        )
-        for name, device in site.devices.items()
-        if (charge := getattr(device, "demand_charge", None))
-    ]
-    headers = ["Supply", "Peak so far, kW", "Planned peak, kW", f"{site.currency}/kW", site.currency]
+    rows = []
+    for name, device in site.devices.items():
+        for peak in device.peaks if isinstance(device, Supply) else ():
+            own, import_kw, charge = window.of(name), plan.devices[name]["import_kw"], peak.charge
+            reached_kw = peak.reached_kw(own)
+            rows.append(
+                (
+                    f"{name} {peak.name}".strip() + f" ({charge.settlement})",
+                    number(reached_kw[0]),
+                    number(peak.floors_kw(reached_kw, own)[0]),
+                    number((import_kw * charge.counts(own)).max()),
+                    number(own.now(charge.price_per_kw), 2),
+                    number(peak.step_costs(import_kw, own).sum(), 2),
+                )
+            )
+    money = [f"{site.currency}/kW", site.currency]
+    headers = ["Supply", "Peak so far, kW", "Agreed or ratchet, kW", "Planned peak, kW", *money]
     note = "A plan pays for the rise above the peak that the period has already reached."
     return [Table("Demand charge", headers, rows, note, wide=True)] if rows else []

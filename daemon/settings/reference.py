@@ -35,6 +35,8 @@ TITLES = {
     "Series": "A series signal",
     "Bands": "A banded signal",
     "Band": "A band",
+    "Dated": "A dated signal",
+    "Since": "An entry of a dated signal",
     "Source": "A source",
 }
 KEYS_PAGE = """# Site file keys

@@ -11,9 +11,11 @@ from daemon.simulation.score import Score, score
 from daemon.simulation.worth import Worth
 from ies_model.algebra.problem import Problem
 from ies_model.core.base import Array, Fields, clip
+from ies_model.core.varying import largest, smallest
 from ies_model.core.window import Window
+from ies_model.devices.storage import Storage
 from ies_model.errors import PlanningError
-from ies_model.planner import RELEASED
+from ies_model.planner import loosened
 from ies_model.planning.formulation import formulate
 from ies_model.site import Site
 from ies_model.solver.highs import Highs, InfeasibleError
@@ -80,18 +82,20 @@ def _relaxed(site: Site, problem: Problem, window: Window) -> tuple[Highs, Array
     except InfeasibleError:
         if problem.caps.widen():
             return _relaxed(site, problem, window)
-        if window.released + 1 not in RELEASED:
+        if (easier := loosened(site, window)) is None:
             raise
-        return _relaxed(site, problem, replace(window, released=window.released + 1))
+        return _relaxed(site, problem, easier)
 
 
 def _aiming_at_true_cost(site: Site, rival: Mapping[str, Fields]) -> Site:
     """Drops the settings that make a plan minimise anything else."""
     content: dict[str, Any] = site.changed().model_dump()
     for name, device in content["devices"].items():
-        if "soc_final" in device:
-            device["soc_final"] = clip(rival[name]["soc"][-1], device["soc_min"], device["soc_max"])
-        if device.get("demand_charge"):
-            device["demand_charge"]["expected_peak_kw"] = 0
+        if isinstance(store := site.devices[name], Storage):
+            device["soc_final"] = clip(
+                rival[name]["soc"][-1], smallest(store.soc_min), largest(store.soc_max)
+            )
+        for charge in filter(None, [device.get("demand_charge"), *device.get("demand_charges", {}).values()]):
+            charge["expected_peak_kw"] = 0
     content["carbon"]["optimize"] = True
     return Site.model_validate(content)

@@ -2,7 +2,10 @@
 
 A CHP is led by heat: it follows the load, and the tank takes what its least load leaves over. Then the
 tank gives, and then the other units, cheapest first. A battery keeps surplus power for later.
+It keeps the site's limits, and a store follows a band that moves at the last moment.
 """
+
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +14,8 @@ from daemon.simulation.worth import Worth
 from ies_model.core.base import LARGEST, NEGLIGIBLE, Fields
 from ies_model.core.window import Window
 from ies_model.devices.component import OFFERS, WASTE_HEAT, Role
-from ies_model.operation import PASSES, Operation, Step, as_fields, imbalance_kw, state_after
+from ies_model.operation import PASSES, Operation, Step, as_fields, state_after
+from ies_model.repair import bands_ahead, imbalance_kw, within_rules
 from ies_model.site import Site
 
 Order = dict[str, list[str]]  # for each carrier, its supplies and units in the order that they are used
@@ -51,9 +55,11 @@ def run_rule(
 ) -> dict[str, Fields]:
     """With `fills_tank`, a running CHP gives all that the load and the tank can take."""
     rule, state, done = _Rule(site, window, order, fills_tank), window.state, []
+    bands = bands_ahead(site, window)
     for index in progress(range(window.steps), "Running the rule"):
         now = window.step(index, state)
-        done.append(rule.step(now))
+        levels = {name: (low[index], high[index]) for name, (low, high) in bands.items()}
+        done.append(within_rules(site, now, partial(rule.step, now), levels))
         state = state_after(site, done[-1], now)
     return as_fields(done)
 
@@ -68,11 +74,11 @@ class _Rule:
             if device.role(carrier) == Role.COGENERATION
         }
 
-    def step(self, window: Window) -> Step:
+    def step(self, window: Window, held: Step) -> Step:
         """A running CHP goes on until its output has nowhere to go. A resting one starts when the tank
         no longer covers the load."""
         running = {name: float(window.of(name).own.on) for name in self._chps}
-        best = self._balanced(running, window)
+        best = self._balanced(running, window, held)
         for name, carrier in self._chps.items():
             is_needed = (
                 not running[name] and self._flow_kw(best, self._order[carrier], carrier, window) > NEGLIGIBLE
@@ -81,7 +87,7 @@ class _Rule:
             if not is_needed and waste_kw < NEGLIGIBLE:
                 continue
             switched = running | {name: 1 - running[name]}
-            other = self._balanced(switched, window)
+            other = self._balanced(switched, window, held)
             if self._waste_kw(other, carrier, window) < waste_kw + (NEGLIGIBLE if is_needed else -NEGLIGIBLE):
                 running, best = switched, other
         return best
@@ -94,8 +100,8 @@ class _Rule:
         dumps = [name for name, device in self._site.devices.items() if device.role(carrier) == Role.DUMP]
         return imbalance_kw(step) - self._flow_kw(step, dumps, carrier, window)
 
-    def _balanced(self, running: dict[str, float], window: Window) -> Step:
-        plant = Operation(self._site, {name: {"on": on} for name, on in running.items()}, window)
+    def _balanced(self, running: dict[str, float], window: Window, held: Step) -> Step:
+        plant = Operation(self._site, {name: {"on": on} for name, on in running.items()}, window, held)
         carriers = [account for account in plant.accounts() if account not in OFFERS]
         for _ in range(PASSES):
             for carrier in carriers:

@@ -1,7 +1,8 @@
 """Steps, local hours and settlement periods. Times are epoch seconds."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
@@ -42,6 +43,12 @@ def period(time: float, settlement: Settlement, zone: ZoneInfo) -> tuple[int, in
     return int(start.timestamp()), int(end.timestamp())
 
 
+def months_between(earlier: float, later: float, zone: ZoneInfo) -> int:
+    """How many local months have begun after one time, up to another."""
+    first, last = (datetime.fromtimestamp(int(time), zone) for time in (earlier, later))
+    return 12 * (last.year - first.year) + last.month - first.month
+
+
 def most_periods(hours: float, settlement: Settlement) -> int:
     """How many periods a horizon can touch, wherever it starts."""
     return int(np.ceil(hours / SHORTEST_PERIOD_HOURS[settlement])) + 1
@@ -63,3 +70,29 @@ def _valid_span(span: str) -> str:
 
 
 Span = Annotated[str, AfterValidator(_valid_span)]
+
+
+@lru_cache(maxsize=256)
+def holidays_of(calendar: str, year: int) -> frozenset[date]:
+    """The public holidays of a country or a region of one, such as "DE" or "DE-HE"."""
+    import holidays  # slow to import, and most sites name no calendar
+
+    country, _, region = calendar.partition("-")
+    return frozenset(holidays.country_holidays(country, subdiv=region or None, years=year))
+
+
+def _known_calendar(calendar: str) -> str:
+    import holidays
+
+    country, _, region = calendar.partition("-")
+    if not re.fullmatch("[A-Z]{2,3}", country) or not hasattr(holidays, country):
+        raise ValueError('unknown country; use an ISO 3166 code in capitals, such as "DE" or "DE-HE"')
+    try:
+        holidays_of(calendar, 2000)
+    except NotImplementedError:
+        regions = ", ".join(getattr(holidays, country).subdivisions) or "none"
+        raise ValueError(f"{country} has no region {region}; drop it, or use one of: {regions}") from None
+    return calendar
+
+
+HolidayCalendar = Annotated[str, AfterValidator(_known_calendar)]

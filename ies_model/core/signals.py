@@ -1,27 +1,26 @@
-"""A signal is a number, a named series or a time-of-use table."""
+"""A signal is a number, a named series, a time-of-use table, a sum of signals, or signals by date."""
 
-from collections.abc import Iterator
-from functools import cached_property, partial
-from typing import Annotated, Any, Literal, Self, get_args
+from datetime import date, datetime, time
+from functools import partial
+from itertools import pairwise
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
     AfterValidator,
-    AliasChoices,
     BaseModel,
+    ConfigDict,
     Discriminator,
     Field,
-    PrivateAttr,
+    RootModel,
     Tag,
-    model_validator,
+    field_validator,
 )
 
-from ies_model.core.base import LARGEST, Array, Label, Name, Number, Strict
-from ies_model.core.calendar import DAY_MINUTES, Span, span_minutes
+from ies_model.core.bands import Bands
+from ies_model.core.base import LARGEST, Array, Label, Number, Strict
+from ies_model.core.varying import LEAST, MOST, Use, Varying, largest, smallest, used
 from ies_model.core.window import Window
-
-Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
-WEEKDAYS = get_args(Weekday)
 
 
 def zero_small_negatives(values_kw: Array) -> Array:
@@ -30,159 +29,187 @@ def zero_small_negatives(values_kw: Array) -> Array:
     return np.where((values_kw < 0) & (values_kw >= -max(5, 0.02 * peak_kw)), 0.0, values_kw)
 
 
-class Varying(Strict):
-    """A signal that may change within a step."""
-
-    # Set by the key that holds it. 0: a step gets the mean; -1: the least, as of a ceiling; 1: the most.
-    _strictest: int = PrivateAttr(0)
-
-
-class Series(Varying):
+class Series(Strict, Varying):
     series: Label
     """Name of a forecast series."""
+    curve: list[tuple[Number, Number]] | None = Field(default=None, max_length=1000)
+    """Points `[x, y]` that map the series, before `scale` and `offset`: straight lines between them,
+    and level beyond the ends."""
     scale: Number = 1
     """Multiplies the series."""
     offset: Number = 0
     """Added after scaling."""
 
-    # Set by the key that holds this signal.
-    _minimum: float = PrivateAttr(-LARGEST)
-    _idles_below_zero: bool = PrivateAttr(False)
+    @field_validator("curve")
+    @classmethod
+    def _in_order(cls, curve: list[tuple[float, float]] | None) -> list[tuple[float, float]] | None:
+        if curve is not None and (len(curve) < 2 or any(a[0] >= b[0] for a, b in pairwise(curve))):
+            raise ValueError(
+                "give two or more points [x, y] in rising order of x; for a jump, put two close together"
+            )
+        return curve
 
     def __call__(self, window: Window) -> Array:
         return self.scaled(window.series[self.series])
 
     def scaled(self, raw: Array) -> Array:
+        if self.curve:
+            raw = np.interp(raw, *np.transpose(self.curve))
         values: Array = raw * self.scale + self.offset
-        return zero_small_negatives(values) if self._idles_below_zero else values
+        return zero_small_negatives(values) if self._use.idles_below_zero else values
 
     def possible(self, raw: Array) -> Array:
+        if self.curve:  # its values were checked when it was read
+            return np.asarray(np.abs(raw) <= LARGEST)
         with np.errstate(invalid="ignore", over="ignore"):
             values = self.scaled(raw)
-        return (values >= self._minimum) & (values <= LARGEST)
+        return (values >= self.minimum) & (values <= self.maximum)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        if not self.curve:
+            return self.minimum, self.maximum
+        values = [y * self.scale + self.offset for _, y in self.curve]
+        return min(values), max(values)
+
+    def used(self, use: Use) -> Self:
+        if self.curve:
+            use.check(*self.ends)
+        return super().used(use)
+
+    @property
+    def slopes(self) -> Array:
+        """How much the signal changes with the series, in each piece of its curve."""
+        runs, rises = np.diff(self.curve or [(0, 0), (1, 1)], axis=0).T
+        return np.asarray(self.scale * rises / runs)
 
     @property
     def strictest(self) -> int:
         """Which of the series' own values within a step binds: -1 the least, 1 the most, 0 their mean."""
-        return self._strictest * int(np.sign(self.scale))
+        return self._use.binding * (int((self.slopes > 0).any()) - int((self.slopes < 0).any()))
 
     @property
     def minimum(self) -> float:
-        return self._minimum
-
-
-class Band(Strict):
-    price: Number = Field(validation_alias=AliasChoices("price", "value"))
-    """The signal's value in this band. It may be written `value`."""
-    hours: list[Span] = Field(default=["00:00-24:00"], min_length=1, max_length=100)
-    """Spans of local time, the end excluded."""
-    weekdays: list[Weekday] = Field(default=list(WEEKDAYS), min_length=1)
-    """Calendar days on which it applies."""
-    months: list[Annotated[int, Field(ge=1, le=12)]] = Field(default=list(range(1, 13)), min_length=1)
-    """Months in which it applies."""
-
-
-class Bands(Varying):
-    bands: dict[Name, Band] = Field(min_length=1, max_length=100)
-    """Together they cover every minute of every weekday of every month exactly once."""
-
-    @cached_property
-    def table(self) -> bytes:
-        """The band's index by [month, weekday, minute]. Bytes, so that sites stay comparable."""
-        names = list(self.bands)
-        table = np.full((12, 7, DAY_MINUTES), -1, dtype=np.int8)
-        for index, band in enumerate(self.bands.values()):
-            days = [WEEKDAYS.index(day) for day in band.weekdays]
-            for span in band.hours:
-                cells = np.zeros(table.shape, dtype=bool)
-                cells[np.ix_(np.array(band.months) - 1, np.array(days), span_minutes(span))] = True
-                if (taken := cells & (table >= 0)).any():
-                    raise ValueError(
-                        f"bands {names[table[taken][0]]} and {names[index]} overlap {_first_cell(taken)}; "
-                        "give each minute to one band (a span's end is excluded)"
-                    )
-                table[cells] = index
-        if (table < 0).any():
-            raise ValueError(f"the bands leave a gap {_first_cell(table < 0)}; extend a band to cover it")
-        return table.tobytes()
-
-    @model_validator(mode="after")
-    def _covers_once(self) -> Self:
-        _ = self.table
-        return self
+        return self._use.minimum
 
     @property
-    def prices(self) -> Array:
-        return np.array([band.price for band in self.bands.values()])
+    def maximum(self) -> float:
+        return self._use.maximum
 
-    def by_minute(self, window: Window) -> Array:
-        """The band's index by [step, minute of the step]."""
-        month, weekday, minute = window.local()[:, :, None]
-        minutes = minute + np.arange(window.step_s // 60)
-        table = np.frombuffer(self.table, dtype=np.int8).reshape(12, 7, DAY_MINUTES)
-        indices: Array = table[month, (weekday + minutes // DAY_MINUTES) % 7, minutes % DAY_MINUTES]
-        return indices
+
+class Sum(RootModel[list["Signal"]], Varying):
+    """Where several parts vary, no one of them is to blame for a sum out of its key's range. It is
+    then held at the range's end."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
+    root: list["Signal"] = Field(min_length=1, max_length=100)
 
     def __call__(self, window: Window) -> Array:
-        values = self.prices[self.by_minute(window)]
-        if not self._strictest:
-            return np.asarray(values.mean(axis=1))
-        values[0, : window.elapsed_s // 60] = values[0, -1]
-        return np.asarray(values.max(axis=1) if self._strictest > 0 else values.min(axis=1))
+        total = sum(window.values(part) for part in self.root)
+        return np.asarray(np.clip(total, self._use.minimum, self._use.maximum))
+
+    @property
+    def parts(self) -> list[float | Varying]:
+        return list(self.root)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        low, high = (sum(map(end, self.root)) for end in (smallest, largest))
+        return max(low, self._use.minimum), min(high, self._use.maximum)
+
+    def used(self, use: Use) -> Self:
+        """Each part gets the range in which the others can still make the sum right."""
+        parts = []
+        for index, part in enumerate(self.root):
+            others = self.root[:index] + self.root[index + 1 :]
+            own = use._replace(
+                minimum=max(use.minimum - sum(map(largest, others)) - 1e-12, -LARGEST),
+                maximum=min(use.maximum - sum(map(smallest, others)) + 1e-12, LARGEST),
+            )
+            try:
+                parts.append(used(own, part))
+            except ValueError:
+                raise ValueError(
+                    f"the sum must stay between {use.minimum:g} and {use.maximum:g}; change its parts"
+                ) from None
+        return super().used(use).model_copy(update={"root": parts})
 
 
-def _first_cell(cells: Array) -> str:
-    month, weekday, minute = np.argwhere(cells)[0]
-    day = "" if cells[:, :, minute].all() else f" on {WEEKDAYS[weekday]} in month {month + 1}"
-    return f"at {minute // 60:02}:{minute % 60:02}{day}"
+class Since(Strict):
+    start: date | None = Field(default=None, alias="from")
+    """The local day from which the value holds, such as `2027-01-01`. The first entry may go without."""
+    value: "Signal"
+    """It holds until the next entry's day."""
+
+
+class Dated(Strict, Varying):
+    dated: list[Since] = Field(min_length=1, max_length=1000)
+    """Entries `{ from, value }`, the earliest first."""
+
+    @field_validator("dated")
+    @classmethod
+    def _in_order(cls, entries: list[Since]) -> list[Since]:
+        for earlier, later in pairwise(entries):
+            if later.start is None or (earlier.start and later.start <= earlier.start):
+                raise ValueError("give each entry after the first a `from` that is later than the one before")
+        return entries
+
+    def entry_of(self, window: Window) -> Array:
+        """The index of each step's entry; -1 before the first."""
+        starts = [
+            datetime.combine(entry.start, time(), window.zone).timestamp() if entry.start else -np.inf
+            for entry in self.dated
+        ]
+        return np.searchsorted(starts, window.times, side="right") - 1
+
+    def __call__(self, window: Window) -> Array:
+        """Before the first entry, that entry stands in. `Site.undated` says so."""
+        entries, values = np.maximum(self.entry_of(window), 0), np.zeros(window.steps)
+        for index in range(entries[0], entries[-1] + 1):
+            values = np.where(entries == index, window.values(self.dated[index].value), values)
+        return values
+
+    @property
+    def parts(self) -> list[float | Varying]:
+        return [entry.value for entry in self.dated]
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return min(map(smallest, self.parts)), max(map(largest, self.parts))
+
+    def used(self, use: Use) -> Self:
+        entries = [entry.model_copy(update={"value": used(use, entry.value)}) for entry in self.dated]
+        return self.model_copy(update={"dated": entries})
 
 
 def _kind(value: Any) -> str:
+    if isinstance(value, list | tuple | Sum):
+        return "<sum>"
     if isinstance(value, dict | BaseModel):
-        return "<bands>" if "bands" in dict(value) else "<series>"
+        return next((f"<{key}>" for key in ("bands", "dated") if key in dict(value)), "<series>")
     return "<number>"
 
 
 Signal = Annotated[
     Annotated[Number, Tag("<number>")]
     | Annotated[Series, Tag("<series>")]
-    | Annotated[Bands, Tag("<bands>")],
+    | Annotated[Bands, Tag("<bands>")]
+    | Annotated[Sum, Tag("<sum>")]
+    | Annotated[Dated, Tag("<dated>")],
     Discriminator(_kind),
 ]
+for _model in (Since, Sum, Dated):
+    _model.model_rebuild()
 
 
-def _at_least(minimum: float, signal: Signal, idles_below_zero: bool = False) -> Signal:
-    if isinstance(signal, Series):
-        signal = signal.model_copy()
-        signal._minimum, signal._idles_below_zero = minimum, idles_below_zero
-    elif (signal.prices.min() if isinstance(signal, Bands) else signal) < minimum:
-        raise ValueError(f"must be at least {minimum:g}")
-    return signal
+def within(*demands: Any, **named: Any) -> AfterValidator:
+    """Annotates a signal with its `Use`."""
+    return AfterValidator(partial(used, Use(*demands, **named)))
 
 
-def _binding(side: int, signal: Signal) -> Signal:
-    if isinstance(signal, Varying):
-        signal = signal.model_copy()
-        signal._strictest = side
-    return signal
-
-
-AmountSignal = Annotated[Signal, AfterValidator(partial(_at_least, 0))]
-LimitSignal = Annotated[AmountSignal, AfterValidator(partial(_binding, -1))]  # holds at every moment
-RatioSignal = Annotated[Signal, AfterValidator(partial(_at_least, 0.01))]
-GenerationSignal = Annotated[Signal, AfterValidator(partial(_at_least, 0, idles_below_zero=True))]
-
-
-def largest(signal: Signal) -> float:
-    if isinstance(signal, Series):
-        return LARGEST
-    return float(signal.prices.max()) if isinstance(signal, Bands) else signal
-
-
-def series_in(settings: object, key: str = "") -> Iterator[tuple[str, Series]]:
-    """Every series that some settings refer to, with the key that holds it."""
-    if isinstance(settings, Series):
-        yield key, settings
-    elif isinstance(settings, BaseModel | dict):
-        for name, value in dict(settings).items():
-            yield from series_in(value, f"{key}.{name}".lstrip("."))
+AmountSignal = Annotated[Signal, within(0)]
+LimitSignal = Annotated[Signal, within(0, binding=LEAST)]  # holds at every moment
+RatioSignal = Annotated[Signal, within(0.01)]
+GenerationSignal = Annotated[Signal, within(0, idles_below_zero=True)]
+FloorSignal = Annotated[Signal, within(0, 1, MOST)]
+CeilingSignal = Annotated[Signal, within(0, 1, LEAST)]

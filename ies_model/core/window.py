@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ies_model.core.base import Array
-from ies_model.core.calendar import HOUR_S, Settlement, iso, most_periods, period
+from ies_model.core.calendar import HOUR_S, Settlement, holidays_of, iso, most_periods, period
 from ies_model.state import DeviceState, State
 
 NO_STATE = DeviceState()
@@ -47,6 +47,8 @@ class Window:
     released: int = 0  # 1: stores may drain below their floor; 2: units may also stop at once
     cache: dict[Any, Any] = field(default_factory=dict)
     elapsed_s: int = 0  # of the first step. The state is of that moment, and only the rest is planned
+    holidays: str | None = None  # the site's calendar
+    limits_bend: bool = False  # the limits across devices cannot all be kept
 
     @property
     def steps(self) -> int:
@@ -63,7 +65,7 @@ class Window:
 
     def of(self, device: str) -> "Window":
         """This window as one device sees it."""
-        key = ("of", device, self.released)
+        key = ("of", device, self.released, self.limits_bend)
         if key not in self.cache:
             self.cache[key] = replace(self, own=self.state.devices.get(device, NO_STATE))
         view: Window = self.cache[key]
@@ -73,8 +75,8 @@ class Window:
         """One step of this window, from another state."""
         at = slice(index, index + 1)
         series = {name: values[at] for name, values in self.series.items()}
-        window = Window(self.times[at], self.step_s, self.zone, series, state, self.penalty_per_kwh)
-        return replace(window, elapsed_s=self.elapsed_s) if index == 0 and self.elapsed_s else window
+        carried: dict[str, Any] = {"elapsed_s": 0 if index else self.elapsed_s, "holidays": self.holidays}
+        return Window(self.times[at], self.step_s, self.zone, series, state, self.penalty_per_kwh, **carried)
 
     def values(self, data: "Data") -> Array:
         """A number or a signal as a value a step."""
@@ -96,6 +98,16 @@ class Window:
             self.cache["local"] = np.array(rows).T
         local: Array = self.cache["local"]
         return local
+
+    def is_holiday(self) -> Array:
+        if "is_holiday" not in self.cache:
+            found = np.zeros(self.steps, dtype=bool)
+            if self.holidays:
+                days = (datetime.fromtimestamp(time, self.zone).date() for time in self.times.tolist())
+                found[:] = [day in holidays_of(self.holidays, day.year) for day in days]
+            self.cache["is_holiday"] = found
+        is_holiday: Array = self.cache["is_holiday"]
+        return is_holiday
 
     def periods(self, settlement: Settlement) -> Periods:
         if settlement not in self.cache:

@@ -10,8 +10,11 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ies_model.algebra.terms import Var
-from ies_model.core.base import LARGEST, Array, Fields, StepFields, Strict
+import numpy as np
+
+from ies_model.algebra.terms import Term, Var
+from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, Fields, StepFields, Strict
+from ies_model.core.calendar import Settlement
 from ies_model.core.window import Data, Window
 from ies_model.state import DeviceState
 
@@ -25,6 +28,8 @@ START_STOP_COST = "cost.start_stop"
 CURTAILMENT_COST = "cost.curtailment"
 DEMAND_RESPONSE_COST = "cost.demand_response"
 DEMAND_CHARGE_COST = "cost.demand_charge"
+STANDING_CHARGE_COST = "cost.standing_charge"
+BONUS_COST = "cost.bonus"
 PENALTY_COST = "cost.penalty"
 EMITTED_KG = "tally.emitted_kg"
 GRID_KW = "tally.grid_kw"
@@ -112,6 +117,20 @@ class Planning(Accounting):
     def formulate(self, problem: "Problem") -> dict[str, Var]:
         """Adds its variables and rules. Returns a variable for each field and linked quantity."""
 
+    def terms(self, field: str, variables: dict[str, Var]) -> list[Term]:
+        """A metered flow in the variables that `formulate` returned. One that is always zero has none."""
+        return [(1, variables[field])] if field in variables else []
+
+    @property
+    def working_fields(self) -> tuple[str, ...]:
+        """The fields that are all zero while it rests. Without any, it can be in no exclusion."""
+        return ()
+
+    def works(self, fields: Fields | StepFields) -> Array:
+        return np.asarray(
+            (np.array([fields[field] for field in self.working_fields]) > NEGLIGIBLE).any(axis=0)
+        )
+
     @property
     def pinnable_fields(self) -> tuple[str, ...]:
         """The flows that a plan takes as they are while it is stuck."""
@@ -164,6 +183,11 @@ class StateKeeping(Accounting):
     @property
     def booked_fields(self) -> tuple[str, ...]:
         """The fields from which the ledger keeps a part of its state, such as a peak."""
+        return ()
+
+    @property
+    def settlements(self) -> tuple[Settlement, ...]:
+        """The periods over which those parts of its state count."""
         return ()
 
     @property

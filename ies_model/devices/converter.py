@@ -9,8 +9,10 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from ies_model.algebra.terms import Term, Var
 from ies_model.core.base import Amount, Array, Carrier, Fields, StepFields
-from ies_model.core.signals import RatioSignal, largest
+from ies_model.core.signals import RatioSignal
+from ies_model.core.varying import largest
 from ies_model.core.window import Window
 from ies_model.devices.component import GAS_UNITS_KW, MAINTENANCE_COST, Link, Role
 from ies_model.devices.modulating import Modulating
@@ -65,6 +67,11 @@ class Converter(Modulating):
 
     def _outputs(self, input_kw: Array | float, window: Window) -> Fields:
         return {f"{carrier}_kw": input_kw * window.values(ratio) for carrier, ratio in self.outputs.items()}
+
+    def terms(self, field: str, variables: dict[str, Var]) -> list[Term]:
+        return super().terms(field, variables) or [
+            (self.outputs[field[: -len("_kw")]], variables["input_kw"])
+        ]
 
     def read(self, solution: Fields, window: Window) -> Fields:
         return super().read(solution | self._outputs(solution["input_kw"], window), window)

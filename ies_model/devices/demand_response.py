@@ -5,9 +5,10 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ies_model.core.base import Amount, Array, Carrier, Fraction, Name, Number, Positive, Strict
+from ies_model.core.bands import Bands
+from ies_model.core.base import Array, Carrier, Fraction, Name, Number, Positive, Strict
 from ies_model.core.calendar import DAY_MINUTES, Span, span_minutes
-from ies_model.core.signals import AmountSignal, Bands
+from ies_model.core.signals import AmountSignal
 from ies_model.core.window import Window
 
 
@@ -35,7 +36,7 @@ class Substitution(Strict):
     """The carrier that takes its place."""
     ratio: float = Field(ge=0.001, le=1000)
     """kWh of `to` per kWh of `from`."""
-    compensation_per_kwh: Amount = 0
+    compensation_per_kwh: AmountSignal = 0
     """Paid per kWh removed, in either direction."""
 
     @model_validator(mode="after")
@@ -48,7 +49,7 @@ class Substitution(Strict):
 class Curtail(Strict):
     max_kw: AmountSignal
     """Most load that may be dropped in a step."""
-    compensation_per_kwh: Amount
+    compensation_per_kwh: AmountSignal
     """Paid per kWh dropped."""
 
 
@@ -57,7 +58,7 @@ class Shift(Strict):
     """Most load that may be moved out of or into a step."""
     window: Span = "00:00-24:00"
     """Local hours within which load moves. It is repaid by their end each day."""
-    compensation_per_kwh: Amount = 0
+    compensation_per_kwh: AmountSignal = 0
     """Paid per kWh moved out of a step."""
 
     def _is_open(self, window: Window) -> Array:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from ies_model.algebra.terms import Var
-from ies_model.core.base import Amount, Array, Carrier, Fields, StepFields, clip, outside
+from ies_model.core.base import Array, Carrier, Fields, StepFields, clip, outside
+from ies_model.core.signals import AmountSignal, LimitSignal
 from ies_model.core.window import Window
 from ies_model.devices.component import MAINTENANCE_COST, Link, Role
 from ies_model.devices.device import Device
@@ -19,9 +20,9 @@ class Dump(Device):
     type: Literal["dump"]
     carrier: Carrier
     """The carrier it sheds."""
-    input_max_kw: Amount | None = None
+    input_max_kw: LimitSignal | None = None
     """The most it can shed. Without it, any amount."""
-    maintenance_per_kwh: Amount = 0
+    maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh shed."""
 
     @property

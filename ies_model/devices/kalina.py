@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from ies_model.algebra.terms import Var
-from ies_model.core.base import Amount, Array, Efficiency, Fields, StepFields, clip, outside
+from ies_model.core.base import Array, Efficiency, Fields, StepFields, clip, outside
+from ies_model.core.signals import AmountSignal, LimitSignal
 from ies_model.core.window import Window
 from ies_model.devices.component import CHP_HEAT, MAINTENANCE_COST, WASTE_HEAT, Link, Role
 from ies_model.devices.device import Device
@@ -26,9 +27,9 @@ class Kalina(Device):
     type: Literal["kalina"]
     efficiency: Efficiency
     """Power per kWh of heat."""
-    power_max_kw: Amount
+    power_max_kw: LimitSignal
     """Rated power."""
-    maintenance_per_kwh: Amount = 0
+    maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh of power."""
 
     @property

@@ -12,8 +12,9 @@ import numpy as np
 from pydantic import Field
 
 from ies_model.algebra.terms import Var, scaled
+from ies_model.core.bands import Bands
 from ies_model.core.base import NEGLIGIBLE, Array, Fields, Fraction, StepFields, Strict, clip, outside
-from ies_model.core.signals import AmountSignal, Bands
+from ies_model.core.signals import AmountSignal
 from ies_model.core.window import Window, lasting
 from ies_model.devices.component import (
     DEMAND_RESPONSE_COST,

@@ -9,7 +9,6 @@ from ies_model.algebra.terms import Var
 from ies_model.core.base import (
     LARGEST,
     NEGLIGIBLE,
-    Amount,
     Array,
     Carrier,
     Fields,
@@ -18,7 +17,7 @@ from ies_model.core.base import (
     clip,
     outside,
 )
-from ies_model.core.signals import GenerationSignal
+from ies_model.core.signals import AmountSignal, GenerationSignal
 from ies_model.core.window import Window
 from ies_model.devices.component import CURTAILMENT_COST, GREEN_KW, MAINTENANCE_COST, Link, Role
 from ies_model.devices.device import Device
@@ -35,9 +34,9 @@ class Renewable(Device):
     """What the weather allows."""
     rated_kw: Positive | None = None
     """The most that it can ever give. A forecast or a reading far above it is not believed."""
-    curtailment_per_kwh: Amount = 0
+    curtailment_per_kwh: AmountSignal = 0
     """Cost per kWh left unused."""
-    maintenance_per_kwh: Amount = 0
+    maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh of output."""
 
     @property

@@ -1,39 +1,42 @@
 """A connection to a grid, which imports or exports but never both in one step.
 
 energy cost = (price × import − export_price × export) / kwh_per_unit
-demand charge = price_per_kw × the rise of each period's highest import above the peak already reached
 """
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from pydantic import Field
 
 from ies_model.algebra.terms import Var
 from ies_model.core.base import (
-    Amount,
     Array,
     Carrier,
     Fields,
     Label,
+    Name,
     Positive,
     StepFields,
     Strict,
     clip,
     outside,
 )
-from ies_model.core.calendar import Settlement, most_periods, period
-from ies_model.core.signals import AmountSignal, LimitSignal, Signal, largest
+from ies_model.core.calendar import Settlement
+from ies_model.core.signals import AmountSignal, LimitSignal, Signal
+from ies_model.core.varying import largest
 from ies_model.core.window import Window
 from ies_model.devices.component import (
     DEMAND_CHARGE_COST,
     EMITTED_KG,
     ENERGY_COST,
     GRID_KW,
+    STANDING_CHARGE_COST,
     BilledPeak,
     Link,
     Role,
 )
+from ies_model.devices.demand_charge import DemandCharge, Peak, Tariff
 from ies_model.devices.device import Device
 from ies_model.state import DeviceState
 
@@ -41,43 +44,15 @@ if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
 
-class DemandCharge(Strict):
-    price_per_kw: Amount
-    """Price of each kW of the period's highest import, as a mean over one interval."""
-    interval_minutes: Literal[5, 10, 15, 20, 30, 60] | None = None
-    """The bill's interval, by which the ledger books the peak. Without it, a step."""
-    settlement: Settlement = "month"
+class StandingCharge(Strict):
+    price: Tariff
+    """Paid for each period whatever is used, and booked evenly over its hours. A number, or dated."""
+    settlement: Settlement
     """The period."""
-    expected_peak_kw: Amount = 0
-    """A peak that the period will reach anyway. Plans spend nothing to stay below it; it is still charged."""
 
-    @property
-    def quantity(self) -> str:
-        """What the ledger calls the import that this charge is on."""
-        return f"import_{self.interval_minutes}min_kw" if self.interval_minutes else "import_kw"
-
-    def reached_kw(self, window: Window) -> Array:
-        """Each period's peak before the window."""
-        return window.periods(self.settlement).outside_window(window.own.peak_kw, 0)
-
-    def formulate(self, problem: "Problem", imports: Var) -> None:
-        def unavoidable_kw(window: Window) -> Array:
-            return np.maximum(self.reached_kw(window), self.expected_peak_kw)
-
-        def holds_step(window: Window) -> Array:
-            return -1.0 * window.periods(self.settlement).holds_step.T
-
-        count = most_periods(problem.steps * problem.step_hours, self.settlement)
-        peak = problem.variable("peak_kw", unavoidable_kw, dims={f"{self.settlement}": count})
-        problem.constraint("peak", [(1, imports), (holds_step, peak.for_each("step", problem.steps))], "<=")
-        problem.cost(self.price_per_kw, peak)
-        problem.constant_cost(lambda window: -self.price_per_kw * unavoidable_kw(window))
-
-    def step_costs(self, import_kw: Array, window: Window) -> Array:
-        by_period = np.column_stack(
-            [self.reached_kw(window), window.periods(self.settlement).holds_step * import_kw]
-        )
-        return np.asarray(self.price_per_kw * np.diff(np.maximum.accumulate(by_period, axis=1)).sum(axis=0))
+    def step_costs(self, window: Window) -> Array:
+        periods = window.periods(self.settlement)
+        return np.asarray(window.values(self.price) * window.hours / (periods.hours @ periods.holds_step))
 
 
 class Supply(Device):
@@ -102,6 +77,18 @@ class Supply(Device):
     """Where the CO2 factors come from, for the ledger's statement."""
     demand_charge: DemandCharge | None = None
     """A charge on the peak import."""
+    demand_charges: dict[Name, DemandCharge] = Field(default_factory=dict, max_length=50)
+    """Any number of them, by name. Each takes the keys of `demand_charge`."""
+    standing_charge: StandingCharge | None = None
+
+    @property
+    def peaks(self) -> list[Peak]:
+        charges = {"": self.demand_charge, **self.demand_charges}
+        return [Peak(name, charge) for name, charge in charges.items() if charge]
+
+    @property
+    def working_fields(self) -> tuple[str, ...]:
+        return self.fields
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -113,14 +100,19 @@ class Supply(Device):
 
     @property
     def booked_fields(self) -> tuple[str, ...]:
-        return ("import_kw",) if self.demand_charge else ()
+        return ("import_kw",) if self.peaks else ()
+
+    @property
+    def settlements(self) -> tuple[Settlement, ...]:
+        return tuple(peak.charge.settlement for peak in self.peaks)
 
     @property
     def billed_peaks(self) -> dict[str, BilledPeak]:
-        charge = self.demand_charge
-        if charge is None or charge.interval_minutes is None:
-            return {}
-        return {charge.quantity: BilledPeak("import_kw", 60 * charge.interval_minutes)}
+        return {
+            charge.quantity: BilledPeak("import_kw", 60 * charge.interval_minutes)
+            for _, charge in self.peaks
+            if charge.interval_minutes
+        }
 
     def declare_links(self, step_hours: float) -> list[Link]:
         links = [
@@ -138,21 +130,19 @@ class Supply(Device):
         return links + exports if self.export_max_kw else links
 
     def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
-        if (charge := self.demand_charge) is None:
-            return {}
-        billed_kw = fields.get(charge.quantity, fields["import_kw"])
-        return {DEMAND_CHARGE_COST: charge.step_costs(billed_kw, window)}
+        costs = (
+            {STANDING_CHARGE_COST: self.standing_charge.step_costs(window)} if self.standing_charge else {}
+        )
+        for peak in self.peaks:
+            billed_kw = fields.get(peak.charge.quantity, fields["import_kw"])
+            costs[DEMAND_CHARGE_COST] = costs.get(DEMAND_CHARGE_COST, 0) + peak.step_costs(billed_kw, window)
+        return costs
 
     def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
-        if (charge := self.demand_charge) is None:
-            return {}
-        return {"peak_kw": max(window.own.peak_kw, fields.get(charge.quantity, fields["import_kw"]))}
+        return {key: kw for peak in self.peaks for key, kw in peak.booked_after(fields, window).items()}
 
     def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
-        if self.demand_charge is None:
-            return {}
-        start, _ = period(window.times[0], self.demand_charge.settlement, window.zone)
-        return {"peak_kw": state.peak_kw if booked >= start else 0.0}
+        return {key: kw for peak in self.peaks for key, kw in peak.booked_at(state, booked, window).items()}
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
         imports = problem.rated("import_kw", lambda window: self.limit(self.import_max_kw, window))
@@ -161,8 +151,8 @@ class Supply(Device):
             exports = problem.rated("export_kw", lambda window: self.limit(self.export_max_kw, window))
             variables["export_kw"] = exports
             problem.either_or("importing", imports, exports)
-        if self.demand_charge:
-            self.demand_charge.formulate(problem, imports)
+        for peak in self.peaks:
+            peak.formulate(problem, imports)
         return variables
 
     def read(self, solution: Fields, window: Window) -> Fields:

@@ -71,6 +71,10 @@ class Unit(Device):
     def commanded_fields(self) -> tuple[str, ...]:
         return ("on", self.load_field) if self.switches else (self.load_field,)
 
+    @property
+    def working_fields(self) -> tuple[str, ...]:
+        return ("on",) if self.switches else (self.load_field,)
+
     def declare_links(self, step_hours: float) -> list[Link]:
         costs = {"starts": self.start_cost, "stops": self.stop_cost}
         return [

@@ -38,7 +38,10 @@ def forecast_window(site: Site, forecast: pd.DataFrame, state: State, steps: int
             "minutes later; give one row for each step, in order"
         )
     series = {name: _column(site, forecast, name, times) for name in site.series}
-    return site.window(int(times[0]), steps, series, state)
+    window = site.window(int(times[0]), steps, series, state)
+    for complaint in site.undated(window):
+        raise InputError(complaint)
+    return window
 
 
 def check_state(site: Site, state: State) -> None:
@@ -67,7 +70,12 @@ def _column(site: Site, forecast: pd.DataFrame, name: str, times: Array) -> Arra
             row = int(np.argmin(possible))
             if np.isnan(values[row]):
                 raise InputError(f"series {name} has no value at {iso(times[row])}; fill it in")
-            allowed = f"at least {signal.minimum:g}" if abs(values[row]) < LARGEST else f"below {LARGEST:g}"
+            if abs(values[row]) >= LARGEST:
+                allowed = f"below {LARGEST:g}"
+            elif signal.scaled(values)[row] > signal.maximum:
+                allowed = f"at most {signal.maximum:g}"
+            else:
+                allowed = f"at least {round(signal.minimum, 9) + 0.0:g}"
             raise InputError(
                 f"series {name} is {values[row]:g} at {iso(times[row])}, but {key} must be {allowed}"
             )

@@ -20,6 +20,10 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
         for account, field, rate in component.links(problem.step_hours):
             problem.accounts[account].append((problem.owned(rate), problem.fields[name][field]))
 
+    for key, rule in site.rules.items():
+        problem.owner = key
+        rule.formulate(problem, site.components)
+
     problem.owner = "balance"
     for account in list(problem.accounts):
         if account.startswith("cost."):

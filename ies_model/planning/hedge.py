@@ -19,6 +19,8 @@ from ies_model.algebra.terms import Derived, Var
 from ies_model.core.base import Array, Fields
 from ies_model.core.window import Window
 from ies_model.devices.component import EMITTED_KG, ENERGY_COST, Component, Role
+from ies_model.devices.demand_charge import DemandCharge
+from ies_model.devices.supply import Supply
 from ies_model.markets.ladder import KG_PER_T
 from ies_model.site import Site
 
@@ -49,7 +51,7 @@ def error_series(site: Site, errors: Fields) -> Fields:
         for key, signal in site.series[name].items():
             if key in carriers:
                 own = ERROR + carriers[key]
-                combined[own] = np.hypot(combined.get(own, 0.0), signal.scale * error)
+                combined[own] = np.hypot(combined.get(own, 0.0), np.abs(signal.slopes).mean() * error)
     return combined
 
 
@@ -67,8 +69,9 @@ def formulate_hedge(site: Site, problem: "Problem") -> None:
 
     for name, device in site.devices.items():
         problem.owner, variables = name, problem.fields[name]
-        if peak := problem.rows.get(f"{name}.peak"):
-            problem.bind(peak.rhs, partial(_below_peak_kw, supplies[name]))
+        for peak in device.peaks if isinstance(device, Supply) else ():
+            row = problem.rows[f"{name}.{peak.key('peak')}"]
+            problem.bind(row.rhs, partial(_below_peak_kw, supplies[name], peak.charge))
         for carrier in site.carriers:
             if supplies.get(name) == carrier and "export_kw" in variables:
                 _soften_spread(site, problem, device, carrier)
@@ -80,8 +83,8 @@ def _error_kw(carrier: str, window: Window) -> Array:
     return window.series.get(ERROR + carrier, np.zeros(window.steps))
 
 
-def _below_peak_kw(carrier: str, window: Window) -> Array:
-    return -PEAK_MARGIN_ERRORS * _error_kw(carrier, window)
+def _below_peak_kw(carrier: str, charge: DemandCharge, window: Window) -> Array:
+    return np.asarray(-PEAK_MARGIN_ERRORS * _error_kw(carrier, window) * charge.counts(window))
 
 
 def _rate(device: Component, account: str, field: str, window: Window) -> Array:

@@ -1,0 +1,134 @@
+"""Rules across devices: limits on a sum of flows, and devices that exclude each other."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from ies_model.algebra.terms import Derived, Term, scaled
+from ies_model.core.base import NEGLIGIBLE, Array, Fields, Name, StepFields, Strict
+from ies_model.core.signals import Signal, within
+from ies_model.core.varying import LEAST, MOST, largest, smallest
+from ies_model.core.window import Window
+from ies_model.devices.component import Component
+
+if TYPE_CHECKING:
+    from ies_model.algebra.problem import Problem
+
+BENT_LIMIT_SHARE = 10  # of the site's penalty, per kWh: as with a supply's limit, load is shed first
+Components = Mapping[str, Component]
+Flows = Mapping[str, Fields] | Mapping[str, StepFields]
+
+
+class Limit(Strict):
+    sum: dict[str, Annotated[float, Field(ge=-1e6, le=1e6)]] = Field(min_length=1, max_length=1000)
+    """Flows with their weights, such as `{ "grid.export_kw" = 1, "pv.output_kw" = -1 }`."""
+    max_kw: Annotated[Signal, within(binding=LEAST)] | None = None
+    """Most that the sum may be."""
+    min_kw: Annotated[Signal, within(binding=MOST)] | None = None
+    """Least that the sum may be."""
+
+    @field_validator("sum", mode="before")
+    @classmethod
+    def _flat(cls, weights: Any) -> Any:
+        """Without its quotes, TOML reads `grid.export_kw` as a table in a table."""
+        if not isinstance(weights, dict):
+            return weights
+        flat: dict[str, Any] = {}
+        for key, own in weights.items():
+            flat |= {f"{key}.{field}": own[field] for field in own} if isinstance(own, dict) else {key: own}
+        return flat
+
+    @model_validator(mode="after")
+    def _has_a_range(self) -> Self:
+        if self.max_kw is None and self.min_kw is None:
+            raise ValueError("give max_kw, min_kw or both")
+        if (
+            self.min_kw is not None
+            and self.max_kw is not None
+            and smallest(self.min_kw) > largest(self.max_kw)
+        ):
+            raise ValueError("min_kw is above max_kw; lower it")
+        return self
+
+    @property
+    def flows(self) -> list[tuple[str, str, float]]:
+        """Component, field and weight."""
+        return [(*key.rpartition(".")[::2], weight) for key, weight in self.sum.items()]
+
+    @property
+    def _sides(self) -> list[tuple[str, int, Signal]]:
+        sides = (("max", 1, self.max_kw), ("min", -1, self.min_kw))
+        return [(side, sign, bound) for side, sign, bound in sides if bound is not None]
+
+    def check(self, key: str, components: Components) -> None:
+        for name, field, _ in self.flows:
+            if name not in components:
+                raise ValueError(
+                    f'{key}.sum: "{name or field}" is no device; write "<device>.<field>" with one of '
+                    f"{', '.join(components)}"
+                )
+            known = [own for own in components[name].metered_fields if own.endswith("_kw")]
+            if field not in known:
+                raise ValueError(f"{key}.sum: {name} has no flow {field}; use one of {', '.join(known)}")
+
+    def formulate(self, problem: "Problem", components: Components) -> None:
+        terms: list[Term] = []
+        for name, field, weight in self.flows:
+            terms += scaled(components[name].terms(field, problem.fields[name]), weight)
+        beyond = problem.variable("beyond_kw", upper=lambda window: np.inf if window.limits_bend else 0.0)
+        problem.cost(self._penalty_per_kw, beyond)
+        for side, sign, bound in self._sides:
+            problem.constraint(side, [(-sign, beyond), *terms], "<=" if sign > 0 else ">=", bound)
+
+    def _penalty_per_kw(self, window: Window) -> Array:
+        return BENT_LIMIT_SHARE * window.penalty_per_kwh * window.hours
+
+    def sum_kw(self, fields: Flows) -> Array:
+        return np.asarray(sum(weight * fields[name][field] for name, field, weight in self.flows))
+
+    def excess_kw(self, fields: Flows, window: Window) -> Array:
+        """How far the sum is out of its range in each step. Zero where either is unknown."""
+        excess_kw = np.zeros(window.steps)
+        for _, sign, bound in self._sides:
+            excess_kw = np.fmax(excess_kw, sign * (self.sum_kw(fields) - window.values(bound)))
+        return excess_kw
+
+    def penalty(self, fields: Mapping[str, Fields], window: Window) -> Array:
+        return np.asarray(self._penalty_per_kw(window) * self.excess_kw(fields, window))
+
+    def warnings(self, name: str, fields: Mapping[str, Fields], window: Window) -> Iterator[str]:
+        excess_kw = self.excess_kw(fields, window)
+        if (steps := excess_kw > NEGLIGIBLE).any():
+            yield f"limit_broken: {name} is missed by up to {excess_kw.max():.6g} kW {window.when(steps)}"
+
+
+class Exclusion(Strict):
+    devices: list[Name] = Field(min_length=2, max_length=50)
+    """Units, stores or supplies, of which at most one works in a step."""
+
+    def check(self, key: str, components: Components) -> None:
+        able = [name for name, component in components.items() if component.working_fields]
+        for name in self.devices:
+            if name not in able:
+                raise ValueError(f"{key}.devices: {name} is no unit, store or supply; use {', '.join(able)}")
+            if self.devices.count(name) > 1:
+                raise ValueError(f"{key}.devices: {name} is listed twice; remove one")
+
+    def formulate(self, problem: "Problem", components: Components) -> None:
+        working = [self._working(problem, name, components[name]) for name in self.devices]
+        problem.constraint("at_most_one", working, "<=", 1)
+
+    def _working(self, problem: "Problem", name: str, device: Component) -> Term:
+        variables = problem.fields[name]
+        if "on" in variables:
+            return 1, variables["on"]
+        flows = [variables[field] for field in device.working_fields if field in variables]
+        works = problem.variable(f"{name}_works", binary=True)
+        most_kw = Derived(lambda _: -np.max([flow.upper for flow in flows], axis=0))
+        problem.constraint(f"{name}_rests", [*((1, flow) for flow in flows), (most_kw, works)], "<=")
+        return 1, works
+
+    def too_many(self, fields: Mapping[str, Fields], components: Components) -> Array:
+        return np.asarray(sum(components[name].works(fields[name]).astype(int) for name in self.devices) - 1)

@@ -1,0 +1,192 @@
+"""A charge on each period's highest import within some hours.
+
+billed = max(the period's peak, the ratchet's share of earlier months' peaks)
+cost = price_per_kw × max(billed − agreed_kw, 0), booked in the steps that raise it
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+
+from ies_model.algebra.terms import Term, Var
+from ies_model.core.bands import HOLIDAY, WEEKDAYS, TimeOfUse, look_up
+from ies_model.core.base import Amount, Array, StepFields, Strict
+from ies_model.core.calendar import Settlement, months_between, most_periods, period
+from ies_model.core.signals import AmountSignal, Dated, Sum
+from ies_model.core.varying import signals_in
+from ies_model.core.window import Data, Window
+from ies_model.state import DeviceState
+
+if TYPE_CHECKING:
+    from ies_model.algebra.problem import Problem
+
+
+def _same_all_day(signal: Any) -> Any:
+    if not all(isinstance(part, Dated | Sum) for _, part in signals_in(signal)):
+        raise ValueError(
+            "give a number, or dated numbers; for a peak within some hours, give the charge `hours`, "
+            "and for several such peaks, write a `demand_charges.<name>` for each"
+        )
+    return signal
+
+
+Tariff = Annotated[AmountSignal, AfterValidator(_same_all_day)]
+
+
+class Ratchet(Strict):
+    share: float = Field(gt=0, le=1)
+    """A month is billed for at least this share of the highest peak of earlier months."""
+    months: int = Field(default=11, ge=1, le=36)
+    """How many months it looks back."""
+
+
+class DemandCharge(TimeOfUse):
+    price_per_kw: Tariff
+    """Price of each kW of the period's highest import, as a mean over one interval. A number, or dated."""
+    interval_minutes: Literal[5, 10, 15, 20, 30, 60] | None = None
+    """The bill's interval, by which the ledger books the peak. Without it, a step."""
+    settlement: Settlement = "month"
+    """The period."""
+    expected_peak_kw: Amount = 0
+    """A peak that the period will reach anyway. Plans spend nothing to stay below it; it is still charged."""
+    agreed_kw: Amount = 0
+    """The agreed capacity. Only the part of the peak above it is charged."""
+    ratchet: Ratchet | None = None
+
+    @model_validator(mode="after")
+    def _ratchets_by_month(self) -> Self:
+        if self.ratchet and self.settlement != "month":
+            raise ValueError('a ratchet looks back on months; set settlement = "month", or drop the ratchet')
+        return self
+
+    @property
+    def quantity(self) -> str:
+        """What the ledger calls the import that this charge is on."""
+        return f"import_{self.interval_minutes}min_kw" if self.interval_minutes else "import_kw"
+
+    @cached_property
+    def table(self) -> bytes:
+        """A charge on some weekdays spares holidays, unless it lists them."""
+        cells = np.any([self.cells(span) for span in self.hours], axis=0)
+        if set(WEEKDAYS) <= set(self.weekdays):
+            cells[:, HOLIDAY] = cells[:, 0]
+        return bytes(cells.astype(np.int8).tobytes())
+
+    @cached_property
+    def is_always(self) -> bool:
+        return 0 not in self.table
+
+    def counts(self, window: Window) -> Array:
+        """The steps that lie in its hours, wholly or in part."""
+        if self.is_always:
+            return np.ones(window.steps, dtype=bool)
+        minutes = look_up(self.table, window)
+        minutes[0, : window.elapsed_s // 60] = 0
+        return np.asarray(minutes.any(axis=1))
+
+
+class Peak(NamedTuple):
+    """A demand charge with its name, under which a supply's state keeps its peaks."""
+
+    name: str  # empty for a supply's `demand_charge`
+    charge: DemandCharge
+
+    def key(self, kind: str = "peak_kw") -> str:
+        return f"{kind}.{self.name}" if self.name else kind
+
+    @property
+    def _monthly_keys(self) -> list[str]:
+        """Of this period's peak and of those that the ratchet looks back on, the latest first."""
+        months = self.charge.ratchet.months if self.charge.ratchet else 0
+        return [self.key(), *(self.key(f"peak_{back}_back_kw") for back in range(1, months + 1))]
+
+    def reached_kw(self, window: Window) -> Array:
+        """Each period's peak before the window."""
+        return window.periods(self.charge.settlement).outside_window(window.own.peak(self.key()), 0)
+
+    def _at_first_step(self, values: Array, window: Window) -> Array:
+        """For each period, the value in its first step of the window."""
+        return np.asarray(values[window.periods(self.charge.settlement).holds_step.argmax(axis=1)])
+
+    def _ratchet_shares(self, window: Window) -> Array:
+        """For each period. Zero in months without the charge."""
+        in_season = np.isin(self._at_first_step(window.local()[0] + 1, window), self.charge.months)
+        share = self.charge.ratchet.share if self.charge.ratchet else 0.0
+        return np.asarray(share * in_season * (window.periods(self.charge.settlement).hours > 0))
+
+    def floors_kw(self, peaks_kw: Array, window: Window) -> Array:
+        """What each period is billed for at least, given the peaks of the window's periods."""
+        if (ratchet := self.charge.ratchet) is None:
+            return np.full(len(peaks_kw), self.charge.agreed_kw)
+        all_kw = [*map(window.own.peak, reversed(self._monthly_keys[1:])), *peaks_kw]
+        highest_kw = [max(all_kw[index : index + ratchet.months]) for index in range(len(peaks_kw))]
+        return np.asarray(np.maximum(self._ratchet_shares(window) * highest_kw, self.charge.agreed_kw))
+
+    def formulate(self, problem: "Problem", imports: Var) -> None:
+        charge = self.charge
+
+        def unavoidable_kw(window: Window) -> Array:
+            reached_kw = self.reached_kw(window)
+            least_kw = np.maximum(self.floors_kw(reached_kw, window), charge.expected_peak_kw)
+            return np.asarray(np.maximum(reached_kw, least_kw))
+
+        def holds_step(window: Window) -> Array:
+            return -1.0 * window.periods(charge.settlement).holds_step.T
+
+        def price_per_kw(window: Window) -> Array:
+            return self._at_first_step(window.values(charge.price_per_kw), window)
+
+        periods = {
+            f"{charge.settlement}": most_periods(problem.steps * problem.step_hours, charge.settlement)
+        }
+        billed = problem.variable(self.key(), unavoidable_kw, dims=periods)
+        peak = self._formulate_ratchet(problem, billed, charge.ratchet) if charge.ratchet else billed
+        counted: Data = 1 if charge.is_always else charge.counts
+        below_peak = [(counted, imports), (holds_step, peak.for_each("step", problem.steps))]
+        problem.constraint(self.key("peak"), below_peak, "<=")
+        problem.cost(price_per_kw, billed)
+        problem.constant_cost(lambda window: -price_per_kw(window) * unavoidable_kw(window))
+
+    def _formulate_ratchet(self, problem: "Problem", billed: Var, ratchet: Ratchet) -> Var:
+        """Returns the true peaks, which bear on the later months of the window."""
+        peak = earlier = problem.variable(self.key("true_peak_kw"), dims={billed.dim: len(billed.labels)})
+        problem.constraint(self.key("billed"), [(1, peak), (-1, billed)], "<=")
+        for back in range(1, min(ratchet.months + 1, len(billed.labels))):
+            earlier = earlier.previous()
+            terms: list[Term] = [(self._ratchet_shares, earlier), (-1, billed)]
+            problem.constraint(self.key(f"ratchet_{back}"), terms, "<=")
+        return peak
+
+    def step_costs(self, import_kw: Array, window: Window) -> Array:
+        """What a ratchet alone makes a month cost is booked in its first step."""
+        holds_step, reached_kw = window.periods(self.charge.settlement).holds_step, self.reached_kw(window)
+        counted_kw = holds_step * np.where(self.charge.counts(window), import_kw, 0)
+        floors_kw = self.floors_kw(np.maximum(reached_kw, counted_kw.max(axis=1)), window)
+        paid_kw = np.full(len(floors_kw), self.charge.agreed_kw)
+        if not self._is_unbilled(window):
+            paid_kw[0] = max(reached_kw[0], floors_kw[0])
+        billed_kw = np.column_stack([paid_kw, np.maximum(counted_kw, holds_step * floors_kw[:, None])])
+        rises_kw = np.diff(np.maximum.accumulate(billed_kw, axis=1)).sum(axis=0)
+        return np.asarray(window.values(self.charge.price_per_kw) * rises_kw)
+
+    def _is_unbilled(self, window: Window) -> bool:
+        return bool(self.charge.ratchet and window.own.peak(self.key("unbilled")))
+
+    def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
+        booked = {key: window.own.peak(key) for key in self._monthly_keys}
+        if self.charge.counts(window)[0]:
+            booked[self.key()] = max(
+                booked[self.key()], fields.get(self.charge.quantity, fields["import_kw"])
+            )
+        return booked
+
+    def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
+        keys = self._monthly_keys
+        if self.charge.ratchet is None:
+            start, _ = period(window.times[0], self.charge.settlement, window.zone)
+            return {self.key(): state.peak(self.key()) if booked >= start else 0.0}
+        passed = min(max(months_between(booked, window.times[0], window.zone), 0), len(keys))
+        peaks_kw = [0.0] * passed + [state.peak(key) for key in keys]
+        return dict(zip(keys, peaks_kw, strict=False)) | ({self.key("unbilled"): 1.0} if passed else {})
