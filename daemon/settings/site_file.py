@@ -119,7 +119,8 @@ def merged(base: Table, over: Table) -> Table:
 
 
 def _other_kind(old: Table, new: Table) -> bool:
-    swaps_signal = ("series" in old and "bands" in new) or ("bands" in old and "series" in new)
+    old_kind, new_kind = ({"series", "bands", "dated"} & table.keys() for table in (old, new))
+    swaps_signal = bool(old_kind and new_kind and not old_kind & new_kind)
     return swaps_signal or ("type" in old and new.get("type", old["type"]) != old["type"])
 
 
