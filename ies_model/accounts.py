@@ -12,6 +12,7 @@ import numpy as np
 from ies_model.core.base import Array, Fields
 from ies_model.core.window import Window
 from ies_model.devices.component import ELECTRIC_DEMAND_KW, GREEN_KW
+from ies_model.markets.bonuses import bonuses, with_exported
 from ies_model.site import Site
 
 COST_PARTS = (
@@ -70,6 +71,9 @@ def account(site: Site, quantities: Mapping[str, Fields], window: Window) -> Acc
     for name, component in site.components.items():
         for part, amounts in component.other_costs(quantities.get(name, {}), window.of(name)).items():
             cost[part.removeprefix("cost.")] += amounts
+    exported = with_exported(site.devices, quantities)
+    for name, device, _ in bonuses(site.devices):
+        cost["bonus"] -= device.earned(exported[name], window.of(name))
     for limit in site.limits.values() if window.limits_bend else ():
         cost["penalty"] += limit.penalty(quantities, window)
 

@@ -1,5 +1,6 @@
 """A site: its devices, loads and markets."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -20,6 +21,7 @@ from ies_model.devices.component import OFFERS, WASTE_HEAT, Component, load_name
 from ies_model.devices.demand_response import Substitution
 from ies_model.devices.loads import Load, LoadSettings
 from ies_model.devices.supply import Supply
+from ies_model.markets.bonuses import bonuses, exporters
 from ies_model.markets.carbon import Carbon
 from ies_model.markets.certificates import Certificates
 from ies_model.state import State
@@ -112,6 +114,26 @@ class Site(Strict):
         _ = self.components
         for key, rule in self.rules.items():
             rule.check(key, self.components)
+        return self
+
+    @model_validator(mode="after")
+    def _carriers_lead_somewhere(self) -> Self:
+        """A mistyped carrier would leave a unit idle for ever, with no word of why."""
+        users = Counter(self.loads.keys())
+        for device in self.devices.values():
+            users.update({link.account for link in device.links(1)})
+        for name, device in self.devices.items():
+            for key, usual, fix in (("fuel", "gas", "a supply"), ("heat_carrier", "heat", "a load")):
+                if (carrier := getattr(device, key, usual)) != usual and users[carrier] < 2:
+                    raise ValueError(
+                        f"devices.{name}.{key}: nothing else uses {carrier}; add {fix} of it, or correct it"
+                    )
+        for name, earner, bonus in bonuses(self.devices):
+            if bonus.export_per_kwh is not None and not exporters(self.devices, earner.paid_flow[0]):
+                raise ValueError(
+                    f"devices.{name}.bonus.export_per_kwh: no supply exports {earner.paid_flow[0]}; "
+                    "give one an export_max_kw, or remove this rate"
+                )
         return self
 
     @model_validator(mode="after")

@@ -98,6 +98,11 @@ def product(first: Data, second: Data) -> Data:
     )
 
 
+def mapped(function: Callable[[Array], Array], data: Data) -> Data:
+    """A function of some data. A number stays a number, so that it is set only once."""
+    return (lambda window: function(window.values(data))) if callable(data) else function(np.asarray(data))
+
+
 def scaled(terms: Sequence[Term], factor: Data) -> list[Term]:
     is_zero = not callable(factor) and not np.any(factor)
     return [] if is_zero else [(product(factor, coefficient), var) for coefficient, var in terms]

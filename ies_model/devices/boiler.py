@@ -1,32 +1,66 @@
-"""A gas boiler.
+"""A boiler.
 
-heat = efficiency × gas
-waste heat on offer = waste_heat_recovery × max(gas − heat, 0)
+heat = efficiency × fuel
+waste heat on offer = waste_heat_recovery × max(fuel − heat, 0)
 """
 
-from typing import Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+import numpy as np
+from pydantic import model_validator
 
-from ies_model.core.base import Fraction
-from ies_model.devices.component import GAS_UNITS_KW, WASTE_HEAT, Link, Role
+from ies_model.algebra.terms import mapped
+from ies_model.core.base import Array, Fields, Fraction
+from ies_model.core.signals import Signal, within
+from ies_model.core.varying import smallest
+from ies_model.core.window import Window
+from ies_model.devices.component import GAS_UNITS_KW, WASTE_HEAT, Link, Role, UnitCarrier
 from ies_model.devices.modulating import Heater
+
+HIGHEST_EFFICIENCY = 1.2
 
 
 class Boiler(Heater):
     type: Literal["boiler"]
-    efficiency: float = Field(ge=0.01, le=1.2)
-    """Heat per kWh of gas. A condensing boiler exceeds 1 on the lower heating value."""
+    fuel: UnitCarrier = "gas"
+    """The carrier it burns."""
+    efficiency: Annotated[Signal, within(0.01, HIGHEST_EFFICIENCY)]
+    """Heat per kWh of fuel. A condensing boiler exceeds 1 on the lower heating value."""
     waste_heat_recovery: Fraction = 0
     """Share of its losses offered as waste heat."""
 
+    @model_validator(mode="after")
+    def _conserves_energy(self) -> Self:
+        if self.fuel == self.heat_carrier:
+            raise ValueError("fuel and heat_carrier are the same carrier; change one")
+        if any(point.factor * smallest(self.efficiency) > HIGHEST_EFFICIENCY for point in self.part_load):
+            raise ValueError(f"part_load: a factor times efficiency is above {HIGHEST_EFFICIENCY}; lower it")
+        return self
+
+    @property
+    def rating_kw(self) -> float:
+        least = smallest(self.efficiency) * self.factors().min() if self.part_load else 1
+        return float(super().rating_kw / min(least, 1))
+
+    @property
+    def curve_fields(self) -> tuple[str, ...]:
+        return ("fuel_kw", "waste_heat_kw") if self.waste_heat_recovery else ("fuel_kw",)
+
+    def _waste_per_heat(self, efficiency: Array | float) -> Array:
+        return np.asarray(self.waste_heat_recovery * np.maximum(1 / efficiency - 1, 0))
+
+    def per_load(self, window: Window) -> Fields:
+        efficiency = window.values(self.efficiency)[:, None] * self.factors()
+        return {"fuel_kw": 1 / efficiency, "waste_heat_kw": self._waste_per_heat(efficiency)}
+
     def declare_links(self, step_hours: float) -> list[Link]:
-        return [
-            *super().declare_links(step_hours),
-            Link("gas", "heat_kw", -1 / self.efficiency),
-            Link(WASTE_HEAT, "heat_kw", self.waste_heat_recovery * max(1 / self.efficiency - 1, 0)),
-            Link(GAS_UNITS_KW, "heat_kw", 1),
-        ]
+        if self.part_load:
+            fuel, waste = Link(self.fuel, "fuel_kw", -1), Link(WASTE_HEAT, "waste_heat_kw", 1)
+        else:
+            fuel = Link(self.fuel, "heat_kw", mapped(lambda efficiency: -1 / efficiency, self.efficiency))
+            waste = Link(WASTE_HEAT, "heat_kw", mapped(self._waste_per_heat, self.efficiency))
+        offered = [waste] if self.waste_heat_recovery else []
+        return [*super().declare_links(step_hours), fuel, *offered, Link(GAS_UNITS_KW, "heat_kw", 1)]
 
     def role(self, account: str) -> Role | None:
-        return Role.BACKUP if account == "heat" else None
+        return Role.BACKUP if account == self.heat_carrier else None

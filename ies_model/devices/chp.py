@@ -1,18 +1,21 @@
 """Combined heat and power.
 
-(power, heat, fuel) = Σ weight × point, with weights >= 0 that sum to `on`
+(power, heat, fuel) = derate × Σ weight × point, with weights >= 0 that sum to `on`
+With `part_load` in place of `points`, only two neighbouring points have weight.
 waste heat on offer = waste_heat_recovery × (fuel − power − heat)
 """
 
+import itertools
 import math
 from collections.abc import Iterator
-from itertools import product
-from typing import TYPE_CHECKING, Literal, Self
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from ies_model.algebra.terms import Var
+from ies_model.algebra.terms import Var, mapped, product
 from ies_model.core.base import (
     NEGLIGIBLE,
     Amount,
@@ -24,8 +27,20 @@ from ies_model.core.base import (
     Strict,
     clip,
 )
-from ies_model.core.window import Window
-from ies_model.devices.component import CHP_HEAT, GAS_UNITS_KW, MAINTENANCE_COST, WASTE_HEAT, Link, Role
+from ies_model.core.signals import AmountSignal, Signal, within
+from ies_model.core.varying import LEAST, largest, smallest
+from ies_model.core.window import Data, Window
+from ies_model.devices.bonus import Earner
+from ies_model.devices.component import (
+    CHP_HEAT,
+    GAS_UNITS_KW,
+    MAINTENANCE_COST,
+    WASTE_HEAT,
+    Link,
+    Role,
+    UnitCarrier,
+)
+from ies_model.devices.part_load import MOST_POINTS, along, formulate_curve
 from ies_model.devices.unit import Unit
 
 if TYPE_CHECKING:
@@ -33,6 +48,12 @@ if TYPE_CHECKING:
 
 FLOWS = ("power_kw", "heat_kw", "fuel_kw")
 POWER, HEAT, FUEL = range(3)
+HIGHEST_DERATE = 1.5  # a gas turbine exceeds its rating on a cold day
+OFF_CURVE_SHARE = 0.005  # of the fuel; a data sheet is no more exact than this
+
+
+def _outer(corners_kw: Array, derate: Array) -> Array:
+    return np.multiply.outer(derate, corners_kw)
 
 
 class Point(Strict):
@@ -41,7 +62,7 @@ class Point(Strict):
     heat_kw: Amount
     """Heat output."""
     fuel_kw: Positive
-    """Gas input."""
+    """Fuel input."""
 
     @model_validator(mode="after")
     def _conserves_energy(self) -> Self:
@@ -53,31 +74,71 @@ class Point(Strict):
         return self
 
 
-class Chp(Unit):
+class Chp(Unit, Earner):
     load_field = "power_kw"
 
     type: Literal["chp"]
-    points: list[Point] = Field(min_length=1, max_length=50)
-    """Corners of the operating region."""
+    points: list[Point] = Field(default=[], max_length=50)
+    """Corners of the operating region. The unit may run at any mix of them."""
+    part_load: list[Point] = Field(default=[], max_length=MOST_POINTS)
+    """In place of `points`: a data sheet's points by rising power. The unit runs on the line through them."""
+    derate: Annotated[Signal, within(0, HIGHEST_DERATE, LEAST)] = 1
+    """Scales every flow of every point, as warm air or poor gas does."""
+    fuel: UnitCarrier = "gas"
+    """The carrier it burns."""
+    heat_carrier: UnitCarrier = "heat"
+    """What it gives beside power, such as `steam` or another grade of heat."""
     waste_heat_recovery: Fraction = 0
     """Share of its losses offered as waste heat."""
-    maintenance_per_kwh: Amount = 0
+    maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh of power."""
-    heat_maintenance_per_kwh: Amount = 0
+    heat_maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh of heat."""
+
+    @model_validator(mode="after")
+    def _has_one_shape(self) -> Self:
+        if bool(self.points) == bool(self.part_load):
+            raise ValueError(
+                "give either points, the corners of a region, or part_load, a data sheet's curve; "
+                "to drop one that is inherited, set it to []"
+            )
+        if any(b.power_kw <= a.power_kw or b.heat_kw < a.heat_kw for a, b in pairwise(self.part_load)):
+            raise ValueError("part_load: give each point more power than the one before, and no less heat")
+        if self.fuel == self.heat_carrier:
+            raise ValueError("fuel and heat_carrier are the same carrier; change one")
+        if largest(self.derate) == 0:
+            raise ValueError("derate is always 0; to keep the unit off, set in_service = 0")
+        if self.bonus and not self.full_load_kw:
+            raise ValueError("bonus: no point has any power to pay it on; remove it")
+        return self
 
     @property
     def corners(self) -> Array:
-        return np.array([[point.power_kw, point.heat_kw, point.fuel_kw] for point in self.points])
+        return np.array([[own.power_kw, own.heat_kw, own.fuel_kw] for own in self.points or self.part_load])
+
+    @property
+    def _powers_kw(self) -> list[float]:
+        return [point.power_kw for point in self.points or self.part_load]
 
     @property
     def range_kw(self) -> tuple[float, float]:
-        powers_kw = [point.power_kw for point in self.points]
-        return min(powers_kw), max(powers_kw)
+        return min(self._powers_kw) * smallest(self.derate), self.full_load_kw * largest(self.derate)
+
+    @property
+    def load_range(self) -> tuple[Data, Data]:
+        return product(min(self._powers_kw), self.derate), product(self.full_load_kw, self.derate)
+
+    @property
+    def full_load_kw(self) -> float:
+        return max(self._powers_kw)
+
+    @property
+    def paid_flow(self) -> tuple[str, str]:
+        return "electricity", "power_kw"
 
     @property
     def rating_kw(self) -> float:
-        return max(point.fuel_kw for point in self.points)
+        return float(self.corners[:, FUEL].max()) * largest(self.derate)
 
     @property
     def switches(self) -> bool:
@@ -96,9 +157,9 @@ class Chp(Unit):
         return [
             *super().declare_links(step_hours),
             Link("electricity", "power_kw", 1),
-            Link("heat", "heat_kw", 1),
-            Link("gas", "fuel_kw", -1),
-            Link(CHP_HEAT, "heat_kw", 1),
+            Link(self.heat_carrier, "heat_kw", 1),
+            Link(self.fuel, "fuel_kw", -1),
+            Link(CHP_HEAT, "heat_kw", float(self.heat_carrier == "heat")),
             Link(WASTE_HEAT, "fuel_kw", recovery),
             Link(WASTE_HEAT, "power_kw", -recovery),
             Link(WASTE_HEAT, "heat_kw", -recovery),
@@ -108,26 +169,60 @@ class Chp(Unit):
             Link(MAINTENANCE_COST, "heat_kw", self.heat_maintenance_per_kwh),
         ]
 
+    def _points(self, window: Window) -> Fields:
+        """Each flow by [step, point]."""
+        return dict(zip(FLOWS, self.corners.T[:, None] * window.values(self.derate)[:, None], strict=True))
+
     def formulate(self, problem: "Problem") -> dict[str, Var]:
         variables = self.formulate_switching(problem)
+        if self.part_load:
+            flows = {field: self._flow(problem, field) for field in FLOWS}
+            formulate_curve(problem, flows, variables["on"], self._points, len(self.part_load))
+        else:
+            flows = self._formulate_region(problem, variables["on"])
+        self.formulate_ramp(problem, variables | flows)
+        return variables | flows
+
+    def _flow(self, problem: "Problem", field: str) -> Var:
+        return problem.variable(field, upper=product(self.corners[:, FLOWS.index(field)].max(), self.derate))
+
+    def _formulate_region(self, problem: "Problem", on: Var) -> dict[str, Var]:
         weights = problem.variable("weight", dims={"step": problem.steps, "point": len(self.points)})
-        problem.constraint("weights", [(1, weights), (-1, variables["on"])], "=")
+        problem.constraint("weights", [(1, weights), (-1, on)], "=")
+        flows = {}
         for field, corners_kw in zip(FLOWS, self.corners.T, strict=True):
-            variables[field] = problem.variable(field, upper=corners_kw.max())
-            problem.constraint(f"region_{field}", [(corners_kw, weights), (-1, variables[field])], "=")
-        self.formulate_ramp(problem, variables)
-        return variables
+            flows[field] = self._flow(problem, field)
+            derated_kw = mapped(partial(_outer, corners_kw), self.derate)
+            problem.constraint(f"region_{field}", [(derated_kw, weights), (-1, flows[field])], "=")
+        return flows
 
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         yield from super().violations(fields, window)
-        flows_kw = np.column_stack([fields[field] for field in FLOWS])
+        flows_kw, derate = np.column_stack([fields[field] for field in FLOWS]), window.values(self.derate)
         nearest_kw = np.zeros_like(flows_kw)
-        running = fields["on"] > 0.5
-        nearest_kw[running] = self._nearest(flows_kw[running])
+        running = (fields["on"] > 0.5) & (derate > 0)
+        nearest_kw[running] = derate[running, None] * self._nearest(flows_kw[running] / derate[running, None])
         yield "operating region", np.abs(flows_kw - nearest_kw).max(axis=1)
 
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
+        yield from super().warnings(name, fields, window)
+        if len(self.points) > 2 and (np.diff(self.corners, axis=0) > 0).all():  # as on a data sheet
+            fuel_kw = along(self._points(window), "power_kw", fields["power_kw"])["fuel_kw"]
+            short_kw = fields["on"] * fuel_kw - fields["fuel_kw"]
+            if (steps := short_kw > OFF_CURVE_SHARE * fuel_kw).any():
+                yield (
+                    f"off_curve: {name} mixes its points and burns up to {short_kw.max():.4g} kW less than "
+                    f"on their line {window.when(steps)}; if they are a curve, call them part_load"
+                )
+
+    def _on_curve(self, axis: int, wanted_kw: Array | float) -> Array:
+        corners = self.corners
+        return np.stack([np.interp(wanted_kw, corners[:, axis], flow) for flow in corners.T], axis=-1)
+
     def _nearest(self, flows_kw: Array) -> Array:
-        """The points of the operating region nearest to each row of `flows_kw`."""
+        """The points of the operating region nearest to each row of `flows_kw`, before any derate."""
+        if self.part_load:
+            return self._on_curve(POWER, flows_kw[:, POWER])
         from scipy.optimize import nnls  # slow to import, and not needed to read a site file
 
         corners = self.corners
@@ -142,28 +237,35 @@ class Chp(Unit):
         """The point with the least fuel among those nearest to a power or a heat output."""
         corners = self.corners
         wanted_kw = clip(wanted_kw, corners[:, axis].min(), corners[:, axis].max())
+        if self.part_load:
+            first = np.flatnonzero(corners[:, axis] == wanted_kw)  # heat may stay level as power rises
+            return np.asarray(corners[first[0]]) if len(first) else self._on_curve(axis, wanted_kw)
         candidates = [
             low + (high - low) * (wanted_kw - low[axis]) / (high[axis] - low[axis] or 1)
-            for low, high in product(corners, corners)
+            for low, high in itertools.product(corners, corners)
             if low[axis] <= wanted_kw <= high[axis]
         ]
         return np.asarray(min(candidates, key=lambda point: point[FUEL]))
 
     def role(self, account: str) -> Role | None:
-        return Role.COGENERATION if account == "heat" else None
+        return Role.COGENERATION if account == self.heat_carrier else None
 
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
         if not self.runs(setpoint.get("on", 0) > 0.5, window):
             return dict.fromkeys(self.fields, 0.0)
-        if "power_kw" in setpoint and "fuel_kw" not in setpoint:  # as where only its power is metered
-            setpoint = dict(zip(FLOWS, self._leanest(POWER, setpoint["power_kw"]), strict=True)) | setpoint
-        flows_kw = self._nearest(np.array([[setpoint.get(field, 0.0) for field in FLOWS]]))[0]
+        if math.isnan(derate := window.now(self.derate)):
+            return {"on": 1.0} | dict.fromkeys(FLOWS, math.nan)
+        rated = {field: setpoint[field] / derate for field in FLOWS if field in setpoint}
+        if "power_kw" in rated and "fuel_kw" not in rated:  # as where only its power is metered
+            rated = dict(zip(FLOWS, self._leanest(POWER, rated["power_kw"]), strict=True)) | rated
+        flows_kw = derate * self._nearest(np.array([[rated.get(field, 0.0) for field in FLOWS]]))[0]
         power_kw = self.reachable_kw(flows_kw[POWER], window)
         if abs(power_kw - flows_kw[POWER]) > NEGLIGIBLE:
-            flows_kw = self._leanest(POWER, power_kw)
+            flows_kw = derate * self._leanest(POWER, power_kw / derate)
         return {"on": 1.0, **dict(zip(FLOWS, flows_kw.tolist(), strict=True))}
 
     def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
         """Stays on or off as in `now`: whether a start is worth it is the controller's choice."""
-        flows_kw = self._leanest(HEAT, 0.0 if math.isnan(wanted_kw) else wanted_kw)
+        derate = window.now(self.derate) or 1  # at zero it does not run anyway
+        flows_kw = derate * self._leanest(HEAT, float(np.nan_to_num(wanted_kw / derate)))
         return self.follow({"on": now["on"], **dict(zip(FLOWS, flows_kw.tolist(), strict=True))}, window)

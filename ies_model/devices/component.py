@@ -8,12 +8,13 @@ for each. A new device must write the five abstract members: `fields`, `declare_
 from abc import abstractmethod
 from collections.abc import Iterator
 from enum import Enum, auto
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
+from pydantic import AfterValidator
 
 from ies_model.algebra.terms import Term, Var
-from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, Fields, StepFields, Strict
+from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, Carrier, Fields, StepFields, Strict
 from ies_model.core.calendar import Settlement
 from ies_model.core.window import Data, Window
 from ies_model.state import DeviceState
@@ -39,6 +40,16 @@ ELECTRIC_DEMAND_KW = "tally.electric_demand_kw"
 CHP_HEAT = "offer.chp_heat"
 WASTE_HEAT = "waste_heat"
 OFFERS = (CHP_HEAT, WASTE_HEAT)  # these may go unused; carriers must balance
+
+
+def _fuel_or_heat(carrier: str) -> str:
+    if carrier in ("electricity", WASTE_HEAT):
+        raise ValueError(f"cannot be {carrier}; name another carrier, or use a converter")
+    return carrier
+
+
+# What a unit burns, or gives as heat. Electricity has its own flows, and waste heat is only on offer.
+UnitCarrier = Annotated[Carrier, AfterValidator(_fuel_or_heat)]
 
 
 def load_name(carrier: str) -> str:

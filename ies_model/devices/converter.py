@@ -10,12 +10,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ies_model.algebra.terms import Term, Var
-from ies_model.core.base import Amount, Array, Carrier, Fields, StepFields
-from ies_model.core.signals import RatioSignal
+from ies_model.core.base import Array, Carrier, Fields, StepFields
+from ies_model.core.signals import AmountSignal, LimitSignal, RatioSignal, Signal
 from ies_model.core.varying import largest
 from ies_model.core.window import Window
 from ies_model.devices.component import GAS_UNITS_KW, MAINTENANCE_COST, Link, Role
-from ies_model.devices.modulating import Modulating
+from ies_model.devices.modulating import LeastSignal, Modulating
 
 
 class Converter(Modulating):
@@ -24,61 +24,80 @@ class Converter(Modulating):
     type: Literal["converter"]
     input: Carrier
     """The carrier it takes."""
-    input_max_kw: Amount
+    input_max_kw: LimitSignal
     """Rated input."""
-    input_min_kw: Amount = 0
+    input_min_kw: LeastSignal = 0
     """Least input while on."""
     outputs: dict[Carrier, RatioSignal] = Field(min_length=1, max_length=10)
     """kWh of each carrier per kWh of input. Without a plan it is run for the first."""
-    maintenance_per_kwh: Amount = 0
+    maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh of input."""
 
     @model_validator(mode="after")
     def _converts(self) -> Self:
         if self.input in self.outputs or "input" in self.outputs:
             raise ValueError(f"an output may not be called {self.input} or input; remove or rename it")
+        for carrier in {carrier for point in self.part_load for carrier in point.outputs} - set(self.outputs):
+            raise ValueError(f"part_load: {carrier} is no output; use one of {', '.join(self.outputs)}")
+        if self.part_load and (np.diff(self.shares * self.factors(next(iter(self.outputs)))) <= 0).any():
+            raise ValueError("part_load: the first output must rise with the load; correct the factors")
         return self
 
     @property
-    def range_kw(self) -> tuple[float, float]:
+    def load_range(self) -> tuple[Signal, Signal]:
         return self.input_min_kw, self.input_max_kw
 
     @property
     def rating_kw(self) -> float:
-        return self.input_max_kw * max(1, *(largest(ratio) for ratio in self.outputs.values()))
+        factor = max(self.factors(carrier).max() for carrier in self.outputs) if self.part_load else 1
+        return float(super().rating_kw * max(1, *(factor * largest(own) for own in self.outputs.values())))
+
+    @property
+    def _ratios(self) -> dict[str, Signal]:
+        return {f"{carrier}_kw": ratio for carrier, ratio in self.outputs.items()}
+
+    @property
+    def curve_fields(self) -> tuple[str, ...]:
+        return tuple(self._ratios)
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return (*super().fields, *(f"{carrier}_kw" for carrier in self.outputs))
+        return tuple(dict.fromkeys([*super().fields, *self._ratios]))
+
+    def per_load(self, window: Window) -> Fields:
+        return {
+            f"{carrier}_kw": window.values(ratio)[:, None] * self.factors(carrier)
+            for carrier, ratio in self.outputs.items()
+        }
 
     def declare_links(self, step_hours: float) -> list[Link]:
+        given = [
+            Link(carrier, f"{carrier}_kw", 1) if self.part_load else Link(carrier, "input_kw", ratio)
+            for carrier, ratio in self.outputs.items()
+        ]
         return [
             *super().declare_links(step_hours),
             Link(self.input, "input_kw", -1),
             Link(MAINTENANCE_COST, "input_kw", self.maintenance_per_kwh),
-            *(Link(carrier, "input_kw", ratio) for carrier, ratio in self.outputs.items()),
+            *given,
             # Or a quadratic emission curve would let it burn gas for nothing.
-            *(
-                Link(GAS_UNITS_KW, "input_kw", ratio)
-                for ratio in self.outputs.values()
-                if self.input == "gas"
-            ),
+            *(link._replace(account=GAS_UNITS_KW) for link in given if self.input == "gas"),
         ]
 
-    def _outputs(self, input_kw: Array | float, window: Window) -> Fields:
-        return {f"{carrier}_kw": input_kw * window.values(ratio) for carrier, ratio in self.outputs.items()}
+    def _proportional(self, input_kw: Array | float, window: Window) -> Fields:
+        """The outputs, unless a curve sets them."""
+        ratios = {} if self.part_load else self._ratios
+        return {field: input_kw * window.values(ratio) for field, ratio in ratios.items()}
 
     def terms(self, field: str, variables: dict[str, Var]) -> list[Term]:
-        return super().terms(field, variables) or [
-            (self.outputs[field[: -len("_kw")]], variables["input_kw"])
-        ]
+        return super().terms(field, variables) or [(self._ratios[field], variables["input_kw"])]
 
     def read(self, solution: Fields, window: Window) -> Fields:
-        return super().read(solution | self._outputs(solution["input_kw"], window), window)
+        return super().read(solution | self._proportional(solution["input_kw"], window), window)
 
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         yield from super().violations(fields, window)
-        for field, expected_kw in self._outputs(fields["input_kw"], window).items():
+        for field, expected_kw in self._proportional(fields["input_kw"], window).items():
             yield f"ratio of {field}", np.abs(fields[field] - expected_kw)
 
     def role(self, account: str) -> Role | None:
@@ -86,4 +105,5 @@ class Converter(Modulating):
 
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
         done = super().follow(setpoint, window)
-        return done | {field: float(kw[0]) for field, kw in self._outputs(done["input_kw"], window).items()}
+        outputs = self._proportional(done["input_kw"], window)
+        return done | {field: float(kw[0]) for field, kw in outputs.items()}

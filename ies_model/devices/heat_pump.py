@@ -2,7 +2,9 @@
 
 from typing import Literal
 
+from ies_model.core.base import Fields
 from ies_model.core.signals import RatioSignal
+from ies_model.core.window import Window
 from ies_model.devices.component import Link, Role
 from ies_model.devices.modulating import Heater
 
@@ -12,9 +14,20 @@ class HeatPump(Heater):
     cop: RatioSignal
     """Heat per kWh of electricity."""
 
+    @property
+    def curve_fields(self) -> tuple[str, ...]:
+        return ("input_kw",)
+
+    def per_load(self, window: Window) -> Fields:
+        return {"input_kw": 1 / (window.values(self.cop)[:, None] * self.factors())}
+
     def declare_links(self, step_hours: float) -> list[Link]:
-        electricity = Link("electricity", "heat_kw", lambda window: -1 / window.values(self.cop))
+        electricity = (
+            Link("electricity", "input_kw", -1)
+            if self.part_load
+            else Link("electricity", "heat_kw", lambda window: -1 / window.values(self.cop))
+        )
         return [*super().declare_links(step_hours), electricity]
 
     def role(self, account: str) -> Role | None:
-        return Role.CONVERTER if account == "heat" else None
+        return Role.CONVERTER if account == self.heat_carrier else None

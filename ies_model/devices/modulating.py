@@ -1,21 +1,36 @@
-"""A unit whose flows are all proportional to one load: least × on <= load <= most × on."""
+"""A unit whose flows all follow from one load: least × on <= load <= most × on.
+
+They are proportional to it, or lie on a part-load curve. With a curve they are fields of their own.
+"""
 
 import math
-from typing import TYPE_CHECKING, Self
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Self
 
-from pydantic import model_validator
+import numpy as np
+from pydantic import Field, model_validator
 
-from ies_model.algebra.terms import Derived, Var
-from ies_model.core.base import NEGLIGIBLE, Amount, StepFields
+from ies_model.algebra.terms import Derived, Var, product
+from ies_model.core.base import NEGLIGIBLE, Array, Fields, StepFields
+from ies_model.core.signals import AmountSignal, LimitSignal, Signal, within
+from ies_model.core.varying import MOST, largest, smallest
 from ies_model.core.window import Window
-from ies_model.devices.component import MAINTENANCE_COST, Link
+from ies_model.devices.component import MAINTENANCE_COST, Link, UnitCarrier
+from ies_model.devices.part_load import LoadPoints, along, formulate_curve
 from ies_model.devices.unit import Unit
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
+LeastSignal = Annotated[Signal, within(0, binding=MOST)]
+
 
 class Modulating(Unit):
+    part_load: LoadPoints = Field(default=[])
+    """Points of a data sheet, such as `[{ load = 0.3, factor = 0.9 }, { load = 1, factor = 1 }]`. Flows
+    are straight between them, and the factor is level beyond."""
+
     @model_validator(mode="after")
     def _range_in_order(self) -> Self:
         if self.range_kw[0] > self.range_kw[1]:
@@ -27,8 +42,56 @@ class Modulating(Unit):
     def rating_kw(self) -> float:
         return self.range_kw[1]
 
+    @property
+    def range_kw(self) -> tuple[float, float]:
+        return smallest(self.load_range[0]), largest(self.load_range[1])
+
+    @property
+    @abstractmethod
+    def load_range(self) -> tuple[Signal, Signal]: ...
+
+    @property
+    def has_least_load(self) -> bool:
+        return largest(self.load_range[0]) > 0
+
+    # --- The part-load curve
+
+    @property
+    @abstractmethod
+    def curve_fields(self) -> tuple[str, ...]:
+        """The flows that a curve sets."""
+
+    @abstractmethod
+    def per_load(self, window: Window) -> Fields:
+        """Each of those per kW of load, by [step, point of `factors`]."""
+
+    def factors(self, output: str = "") -> Array:
+        """At no load, at each point and, unless that is one, at full load."""
+        own = [point.outputs.get(output, point.factor) for point in self.part_load]
+        return np.interp(self.shares, [point.load for point in self.part_load], own)
+
+    @property
+    def shares(self) -> Array:
+        return np.unique([0, *(point.load for point in self.part_load), 1])
+
+    def _points(self, window: Window) -> Fields:
+        load_kw = window.values(self.load_range[1])[:, None] * self.shares
+        per_load = self.per_load(window)
+        return {self.load_field: load_kw} | {field: per_load[field] * load_kw for field in self.curve_fields}
+
+    def on_curve(self, load_kw: Array, window: Window) -> Fields:
+        """The flows at these loads. At rest they are zero, even if a signal is unknown."""
+        flows = along(self._points(window), self.load_field, load_kw)
+        return {field: np.where(load_kw == 0, 0.0, flows[field]) for field in self.curve_fields}
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*super().fields, *(self.curve_fields if self.part_load else ()))
+
+    # --- The model
+
     def formulate(self, problem: "Problem") -> dict[str, Var]:
-        least_kw, most_kw = self.range_kw
+        least_kw, most_kw = self.load_range
         load = problem.rated(self.load_field, lambda window: self.limit(most_kw, window))
         variables = {self.load_field: load}
         if self.switches:
@@ -36,19 +99,47 @@ class Modulating(Unit):
             problem.constraint(
                 "most_load", [(1, load), (Derived(lambda _: -load.upper), variables["on"])], "<="
             )
-            problem.constraint("least_load", [(1, load), (-least_kw, variables["on"])], ">=")
+            problem.constraint("least_load", [(1, load), (product(-1, least_kw), variables["on"])], ">=")
+        if self.part_load:
+            flows = {field: self._curve_flow(problem, field) for field in self.curve_fields}
+            flows[self.load_field] = load
+            formulate_curve(problem, flows, variables.get("on"), self._points, len(self.shares))
+            variables |= flows
         self.formulate_ramp(problem, variables)
         return variables
 
+    def _curve_flow(self, problem: "Problem", field: str) -> Var:
+        return problem.variable(field, upper=lambda window: self._points(window)[field].max(axis=1))
+
+    def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        yield from super().violations(fields, window)
+        if self.part_load:
+            for field, expected_kw in self.on_curve(fields[self.load_field], window).items():
+                yield f"part-load curve of {field}", np.abs(fields[field] - expected_kw)
+
+    # --- One step without the solver
+
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
-        load_kw = self.reachable_kw(setpoint.get(self.load_field, 0.0), window)
-        if not self.switches:
-            return {self.load_field: load_kw if self.usable(window)[0] else 0.0}
-        on = self.runs(setpoint.get("on", 0) > 0.5, window)
-        return {"on": float(on), self.load_field: load_kw if on else 0.0}
+        on = self.runs(setpoint.get("on", 0) > 0.5, window) if self.switches else self.usable(window)[0]
+        load_kw = self.reachable_kw(setpoint.get(self.load_field, 0.0), window) if on else 0.0
+        done = ({"on": float(on)} if self.switches else {}) | {self.load_field: load_kw}
+        if self.part_load:
+            flows = self.on_curve(window.first(load_kw), window)
+            done |= {field: float(kw[0]) for field, kw in flows.items()}
+        return done
+
+    def _load_for(self, account: str, wanted_kw: float, window: Window) -> float:
+        if not self.part_load:
+            return wanted_kw / self.flow_kw(account, {self.load_field: 1.0}, window)
+        points = {field: own[0] for field, own in self._points(window).items()}
+        given_kw = [
+            self.flow_kw(account, dict(zip(points, flows, strict=True)), window)
+            for flows in zip(*points.values(), strict=True)
+        ]
+        return float(np.interp(wanted_kw, given_kw, points[self.load_field]))
 
     def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
-        load_kw = wanted_kw / self.flow_kw(account, {self.load_field: 1.0}, window)
+        load_kw = self._load_for(account, wanted_kw, window)
         if math.isnan(load_kw) and self.runs(True, window):
             return dict.fromkeys(self.fields, math.nan)
         on = now.get("on", 0) > 0.5 or load_kw > NEGLIGIBLE
@@ -58,20 +149,28 @@ class Modulating(Unit):
 class Heater(Modulating):
     load_field = "heat_kw"
 
-    heat_max_kw: Amount
+    heat_carrier: UnitCarrier = "heat"
+    """What it gives, such as `steam` or another grade of heat."""
+    heat_max_kw: LimitSignal
     """Rated heat output."""
-    heat_min_kw: Amount = 0
+    heat_min_kw: LeastSignal = 0
     """Least heat output while on."""
-    maintenance_per_kwh: Amount = 0
+    maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh of heat."""
 
+    @model_validator(mode="after")
+    def _has_one_output(self) -> Self:
+        if any(point.outputs for point in self.part_load):
+            raise ValueError("part_load: only a converter's points take outputs; use factor")
+        return self
+
     @property
-    def range_kw(self) -> tuple[float, float]:
+    def load_range(self) -> tuple[Signal, Signal]:
         return self.heat_min_kw, self.heat_max_kw
 
     def declare_links(self, step_hours: float) -> list[Link]:
         return [
             *super().declare_links(step_hours),
-            Link("heat", "heat_kw", 1),
+            Link(self.heat_carrier, "heat_kw", 1),
             Link(MAINTENANCE_COST, "heat_kw", self.maintenance_per_kwh),
         ]

@@ -1,9 +1,10 @@
 """Wind, PV or solar heat: output + curtailed = available."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from ies_model.algebra.terms import Var
 from ies_model.core.base import (
@@ -19,14 +20,14 @@ from ies_model.core.base import (
 )
 from ies_model.core.signals import AmountSignal, GenerationSignal
 from ies_model.core.window import Window
+from ies_model.devices.bonus import Earner
 from ies_model.devices.component import CURTAILMENT_COST, GREEN_KW, MAINTENANCE_COST, Link, Role
-from ies_model.devices.device import Device
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
 
-class Renewable(Device):
+class Renewable(Earner):
     type: Literal["renewable"]
     carrier: Carrier = "electricity"
     """What it gives: `heat` or `waste_heat` for solar thermal."""
@@ -38,6 +39,20 @@ class Renewable(Device):
     """Cost per kWh left unused."""
     maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh of output."""
+
+    @model_validator(mode="after")
+    def _has_a_full_load(self) -> Self:
+        if self.budget and self.rated_kw is None:
+            raise ValueError("bonus.full_load_hours needs the full load; add rated_kw")
+        return self
+
+    @property
+    def paid_flow(self) -> tuple[str, str]:
+        return self.carrier, "output_kw"
+
+    @property
+    def full_load_kw(self) -> float:
+        return self.rating_kw
 
     @property
     def fields(self) -> tuple[str, ...]:

@@ -151,7 +151,9 @@ class Storage(Device):
     def _floor_kwh(self, window: Window) -> Array:
         """Losses may take the level lower only where nothing can make them up."""
         lowest_kwh = self.capacity_kwh * np.minimum.accumulate(self.band(window)[0])
-        helpless = (self.limit(self.charge_max_kw, window) == 0) | (window.released >= 1)
+        helpless = ~self.usable(window) | (window.released >= 1)
+        if callable(self.charge_max_kw):
+            helpless |= self.charge_max_kw(window) == 0
         floor_kwh = np.minimum(lowest_kwh, self.start_kwh(window))
         return np.asarray(floor_kwh * np.cumprod(self._kept(window) ** helpless))
 

@@ -11,13 +11,17 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from pydantic import Field
 
 from ies_model.algebra.terms import Derived, Term, Var, product
 from ies_model.core.base import Amount, Array, Fields, Positive, StepFields, after, clip, outside
-from ies_model.core.calendar import HOUR_S
-from ies_model.core.window import Window
-from ies_model.devices.component import START_STOP_COST, Link
+from ies_model.core.calendar import HOUR_S, Settlement
+from ies_model.core.signals import AmountSignal
+from ies_model.core.window import Data, Window
+from ies_model.devices.component import MAINTENANCE_COST, START_STOP_COST, Link
+from ies_model.devices.daily import DailyLimit
 from ies_model.devices.device import Device
+from ies_model.state import DeviceState
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
@@ -38,6 +42,10 @@ class Unit(Device):
     """Cost of each start."""
     stop_cost: Amount = 0
     """Cost of each stop."""
+    cost_per_hour: AmountSignal = 0
+    """Cost of each hour that it runs, whatever its load. It counts as maintenance."""
+    max_starts_per_day: int | None = Field(default=None, ge=0, le=1000)
+    """Most starts in a local day."""
     min_up_hours: Amount = 0
     """Shortest run, rounded up to whole steps."""
     min_down_hours: Amount = 0
@@ -47,13 +55,22 @@ class Unit(Device):
 
     @property
     def range_kw(self) -> tuple[float, float]:
-        """The least and most load while on."""
+        """The least and most load while on, as wide as they can ever be."""
         raise NotImplementedError
 
     @property
+    def load_range(self) -> tuple[Data, Data]:
+        """The same in each step."""
+        raise NotImplementedError
+
+    @property
+    def has_least_load(self) -> bool:
+        return self.range_kw[0] > 0
+
+    @property
     def switches(self) -> bool:
-        rules = (self.range_kw[0], self.start_cost, self.stop_cost, self.min_up_hours, self.min_down_hours)
-        return any(rules)
+        costs = (self.start_cost, self.stop_cost, self.cost_per_hour)
+        return any((*costs, self.has_least_load, self.min_up_hours, self.min_down_hours, self._starts))
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -77,9 +94,10 @@ class Unit(Device):
 
     def declare_links(self, step_hours: float) -> list[Link]:
         costs = {"starts": self.start_cost, "stops": self.stop_cost}
-        return [
-            Link(START_STOP_COST, event, product(cost, _once_a_step)) for event, cost in costs.items() if cost
+        events = [
+            Link(START_STOP_COST, key, product(cost, _once_a_step)) for key, cost in costs.items() if cost
         ]
+        return [*events, Link(MAINTENANCE_COST, "on", self.cost_per_hour)]
 
     def derived(self, fields: Fields, window: Window) -> Fields:
         if "on" not in fields:
@@ -96,9 +114,41 @@ class Unit(Device):
             state["on"] = fields["on"] > 0.5
             before = window.own.hours_in_state if state["on"] == window.own.on else 0.0
             state["hours_in_state"] = None if before is None else before + float(window.hours[0])
+        if self._starts:
+            state |= self._starts.state_after(state["on"] and not window.own.on, window)
         return state
 
+    # --- Starts a day
+
+    @property
+    def _starts(self) -> DailyLimit | None:
+        most = self.max_starts_per_day
+        return None if most is None else DailyLimit("starts_today", most)
+
+    @property
+    def booked_fields(self) -> tuple[str, ...]:
+        return (*super().booked_fields, *(["starts"] if self._starts else []))
+
+    @property
+    def settlements(self) -> tuple[Settlement, ...]:
+        return (*super().settlements, "day") if self._starts else super().settlements
+
+    def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
+        counted = self._starts.booked_after(fields["starts"], window) if self._starts else {}
+        return super().booked_after(fields, window) | counted
+
+    def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
+        counted = self._starts.booked_at(state, booked, window) if self._starts else {}
+        return super().booked_at(state, booked, window) | counted
+
     # --- What the state, outages and holds leave open
+
+    def usable(self, window: Window) -> Array:
+        """Nor can it run where its rating is gone, or has fallen below its least load."""
+        if not any(map(callable, self.load_range)):
+            return super().usable(window)
+        least_kw, most_kw = map(window.values, self.load_range)
+        return np.asarray(super().usable(window) & ~((most_kw < least_kw) | (most_kw == 0)))
 
     def _steps_left(self, window: Window) -> int:
         """How long the state's minimum time still holds."""
@@ -113,6 +163,8 @@ class Unit(Device):
         may = self.usable(window)
         if not window.own.on:
             may[: self._steps_left(window)] = False
+            if self._starts and self._starts.left(window)[0] < 1 - 1e-9:
+                may &= ~window.periods("day").holds_step[0]
         return may
 
     def _must_run(self, window: Window) -> Array:
@@ -145,7 +197,17 @@ class Unit(Device):
         if self.switches and not window.own.on:
             return None
         reach_kw = self.ramp_kw_per_hour * window.hours[0]
-        return clip(load_kw, self.range_kw[0] - reach_kw, self.range_kw[1] + reach_kw)
+        least_kw, most_kw = map(window.now, self.load_range)
+        return clip(load_kw, least_kw - reach_kw, most_kw + reach_kw)
+
+    def _forced_fall_kw(self, window: Window) -> Array:
+        """A rating that falls faster than the ramp can follow from the measured load takes the load along."""
+        before_kw = self._load_before(window)
+        if before_kw is None or self.ramp_kw_per_hour is None:
+            return np.zeros(window.steps)
+        lowest_kw = before_kw - self.ramp_kw_per_hour * np.cumsum(window.hours)
+        above_kw = np.maximum(lowest_kw - window.values(self.load_range[1]), 0)
+        return np.diff(np.maximum.accumulate(above_kw), prepend=0)
 
     # --- The model
 
@@ -158,6 +220,8 @@ class Unit(Device):
         down = max(whole_steps(self.min_down_hours, problem.step_hours), 1)
         problem.constraint("min_up", [(1, starts.recent(up)), (-1, on)], "<=")
         problem.constraint("min_down", [(1, stops.recent(down)), (1, on)], "<=", 1)
+        if self._starts:
+            self._starts.formulate(problem, (1, starts))
         return {"on": on, "starts": starts, "stops": stops}
 
     def formulate_ramp(self, problem: "Problem", variables: dict[str, Var]) -> None:
@@ -172,6 +236,7 @@ class Unit(Device):
             before_kw, free_kw = self._load_before(window), most_kw(window)
             first_kw = reach_kw * window.hours[0] / window.step_hours
             room = window.first(free_kw if before_kw is None else first_kw + direction * before_kw, reach_kw)
+            room += self._forced_fall_kw(window) if direction < 0 else 0
             return np.where(self.usable(window), room, free_kw)
 
         up: list[Term] = [(1, load), (-1, load.previous())]
@@ -185,17 +250,20 @@ class Unit(Device):
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         load_kw, usable = fields[self.load_field], self.usable(window)
         on = fields["on"] if self.switches else usable.astype(float)
-        yield "load range", outside(load_kw, on * self.range_kw[0], on * self.range_kw[1])
+        yield "load range", outside(load_kw, *(on * window.values(end) for end in self.load_range))
         if self.ramp_kw_per_hour is not None:
             before_kw = self._load_before(window)
             limited = on * after(before_kw is not None, on if self.switches else np.ones(window.steps))
-            change_kw = np.abs(load_kw - after(before_kw or 0, load_kw))
+            rise_kw = load_kw - after(before_kw or 0, load_kw)
+            change_kw = np.maximum(rise_kw, -rise_kw - self._forced_fall_kw(window))
             yield "ramp", limited * (change_kw - self.ramp_kw_per_hour * window.hours)
         if self.switches:
             yield "on or off", np.abs(on - (on > 0.5))
             yield "out of service", on * ~usable
             yield "held on", self._must_run(window) - on
             yield "minimum time", self._switched_early(on > 0.5, usable, window)
+        if self._starts:
+            yield "starts a day", self._starts.excess(self.derived(fields, window)["starts"], window)
 
     def _switched_early(self, on: Array, usable: Array, window: Window) -> Array:
         early = np.zeros(window.steps)
@@ -226,4 +294,4 @@ class Unit(Device):
         if before_kw is not None and self.ramp_kw_per_hour is not None:
             reach_kw = self.ramp_kw_per_hour * window.hours[0]
             wanted_kw = clip(wanted_kw, before_kw - reach_kw, before_kw + reach_kw)
-        return clip(wanted_kw, *self.range_kw)
+        return clip(wanted_kw, *map(window.now, self.load_range))

@@ -6,6 +6,7 @@ from ies_model.algebra.problem import Problem
 from ies_model.core.base import Array
 from ies_model.core.window import Window
 from ies_model.devices.component import OFFERS, Component
+from ies_model.markets.bonuses import formulate_bonuses
 from ies_model.planning.hedge import formulate_hedge
 from ies_model.site import Site
 
@@ -23,6 +24,8 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
     for key, rule in site.rules.items():
         problem.owner = key
         rule.formulate(problem, site.components)
+
+    formulate_bonuses(site.devices, problem)
 
     problem.owner = "balance"
     for account in list(problem.accounts):

@@ -1,0 +1,202 @@
+"""A payment for a device's output, up to a budget of full-load hours in each period.
+
+The budget goes to the first kWh that are paid; a plant can save it only by making less. So what is left
+after the horizon is worth its later uses, which the state lists.
+"""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from ies_model.algebra.terms import Derived, Term, Var, product, scaled
+from ies_model.core.base import Amount, Array, Fields, StepFields, Strict, after
+from ies_model.core.calendar import Settlement, period
+from ies_model.core.signals import AmountSignal, Signal
+from ies_model.core.window import Data, Window, lasting
+from ies_model.devices.device import Device
+from ies_model.state import MOST_LATER_USES, DeviceState
+
+if TYPE_CHECKING:
+    from ies_model.algebra.problem import Problem
+
+EXPORTED = "exported_kw"  # the part of its output that leaves the site
+
+
+class Bonus(Strict):
+    per_kwh: AmountSignal
+    """Paid for each kWh of a CHP's power or a renewable's output."""
+    export_per_kwh: AmountSignal | None = None
+    """Paid instead for the part that is exported."""
+    full_load_hours: Amount | None = None
+    """The budget: most that is paid for in a period. Output that earns nothing uses none of it."""
+    settlement: Settlement | None = None
+    """The budget's period."""
+
+    @model_validator(mode="after")
+    def _budget_has_a_period(self) -> Self:
+        if (self.full_load_hours is None) != (self.settlement is None):
+            raise ValueError(
+                'a budget needs both full_load_hours and settlement, such as "year"; add the other'
+            )
+        return self
+
+    @property
+    def rates(self) -> list[Signal]:
+        """For the output that stays on site and, if it has its own, for that which is exported."""
+        return [self.per_kwh] if self.export_per_kwh is None else [self.per_kwh, self.export_per_kwh]
+
+
+class Budget(NamedTuple):
+    hours: float
+    settlement: Settlement
+    full_load_kw: float
+
+    def left_kwh(self, window: Window) -> Array:
+        """For each step, what its period has left before the window."""
+        periods = window.periods(self.settlement)
+        left_hours = np.maximum(self.hours - periods.outside_window(window.own.bonus_hours, 0), 0)
+        return np.asarray(self.full_load_kw * left_hours @ periods.holds_step)
+
+    def _earlier_kwh(self, kwh: Array, window: Window) -> Array:
+        """For each step, the sum over the steps before it in its period."""
+        holds_step = window.periods(self.settlement).holds_step
+        return np.asarray((holds_step * np.cumsum(holds_step * kwh, axis=1)).sum(axis=0) - kwh)
+
+    def paid_kwh(self, rates: Array, made_kwh: Array, window: Window) -> Array:
+        """By [rate, step]. In the step that ends the budget, the higher rate comes first."""
+        paying_kwh = made_kwh * (rates > 0)
+        left_kwh = self.left_kwh(window) - self._earlier_kwh(paying_kwh.sum(axis=0), window)
+        ahead_kwh = (np.arange(len(rates))[:, None] != rates.argmax(axis=0)) * paying_kwh[::-1]
+        return np.asarray(np.clip(left_kwh - ahead_kwh, 0, paying_kwh))
+
+    def formulate(
+        self, problem: "Problem", output: Var, made: list[tuple[Signal, Var]]
+    ) -> list[tuple[Signal, Var]]:
+        """From what is made at each rate, what is paid."""
+        paid = [(rate, problem.variable(f"paid_{index}_kw")) for index, (rate, _) in enumerate(made)]
+        unpaid: list[Term] = []
+        for index, ((rate, made_kw), (_, paid_kw)) in enumerate(zip(made, paid, strict=True)):
+            own: list[Term] = [(_pays(rate), made_kw), (-1, paid_kw)]
+            problem.constraint(f"paid_{index}", own, ">=")
+            unpaid += own
+
+        def goes_on(window: Window) -> Array:
+            which = window.periods(self.settlement).holds_step.argmax(axis=0)
+            return np.asarray(which == after(-1, which))
+
+        left = problem.variable("budget_left_kwh", upper=self.left_kwh)
+        spent = scaled([(1, var) for _, var in paid], lasting)
+        change = [(1, left), (product(-1, goes_on), left.previous()), *spent]
+        problem.constraint("budget", change, "=", lambda window: self.left_kwh(window) * ~goes_on(window))
+        skipped = self._formulate_unpaid(problem, output, [rate for rate, _ in made], unpaid)
+        problem.either_or("budget_spent", skipped, left)
+        self._formulate_later_uses(problem, left)
+        return paid
+
+    def _formulate_unpaid(
+        self, problem: "Problem", output: Var, rates: list[Signal], unpaid: list[Term]
+    ) -> Var:
+        """Output may go unpaid only once the budget is spent, unless every kWh is worth the same."""
+
+        def most_unpaid_kw(window: Window) -> Array:
+            most_kwh = output.upper * window.hours
+            may_run_out = self._earlier_kwh(most_kwh, window) + most_kwh > self.left_kwh(window)
+            return np.asarray(output.upper * may_run_out)
+
+        def matters(window: Window) -> float:
+            values = np.array([window.values(rate) for rate in rates])
+            best = max([values.max(), *(use.per_kwh for use in window.own.bonus_outlook)])
+            return float((values[values > 0] < best).any())
+
+        skipped = problem.variable("unpaid_kw", upper=Derived(most_unpaid_kw))
+        problem.constraint("unpaid", [(-1, skipped), *scaled(unpaid, matters)], "=")
+        return skipped
+
+    def _formulate_later_uses(self, problem: "Problem", left: Var) -> None:
+        def uses(window: Window) -> Array:
+            """Rows of kWh and their worth, the best first. None if the period ends with the window."""
+            periods, found = window.periods(self.settlement), np.zeros((2, MOST_LATER_USES))
+            if periods.hours_after_window.any():
+                for index, use in enumerate(sorted(window.own.bonus_outlook, key=lambda own: -own.per_kwh)):
+                    found[:, index] = use.full_load_hours * self.full_load_kw, use.per_kwh
+            return found
+
+        def worth_now(window: Window) -> float:
+            kwh, per_kwh = uses(window)
+            return float(np.diff(np.minimum(np.cumsum(kwh), self.left_kwh(window)[-1]), prepend=0) @ per_kwh)
+
+        dims = {"end": 1, "later_use": MOST_LATER_USES}
+        saved = problem.variable("saved_kwh", upper=lambda window: uses(window)[0], dims=dims)
+        problem.constraint("saved", [(1, saved), (-1, left.last("end"))], "<=")
+        problem.cost(lambda window: -uses(window)[1], saved)
+        problem.constant_cost(worth_now)  # keeps the relative gap that of the horizon's own cost
+
+
+def _pays(rate: Signal) -> Data:
+    return lambda window: (window.values(rate) > 0).astype(float)
+
+
+class Earner(Device):
+    """A device whose output may earn a bonus."""
+
+    bonus: Bonus | None = None
+
+    @property
+    @abstractmethod
+    def paid_flow(self) -> tuple[str, str]:
+        """The carrier and the field that a bonus is paid on."""
+
+    @property
+    @abstractmethod
+    def full_load_kw(self) -> float: ...
+
+    @property
+    def budget(self) -> Budget | None:
+        if self.bonus is None or self.bonus.full_load_hours is None or self.bonus.settlement is None:
+            return None
+        return Budget(self.bonus.full_load_hours, self.bonus.settlement, self.full_load_kw)
+
+    def _by_rate(self, bonus: Bonus, fields: Fields | StepFields, window: Window) -> tuple[Array, Array]:
+        """The rates, and the kWh that are paid at them, by [rate, step]."""
+        rates, output_kw = np.array([window.values(rate) for rate in bonus.rates]), fields[self.paid_flow[1]]
+        parts_kw = [output_kw] if len(rates) == 1 else [output_kw - fields[EXPORTED], fields[EXPORTED]]
+        made_kwh = np.array([part_kw * window.hours for part_kw in parts_kw])
+        return rates, self.budget.paid_kwh(rates, made_kwh, window) if self.budget else made_kwh
+
+    def earned(self, fields: Fields, window: Window) -> Array:
+        """The bonus of each step. With a rate for exports, the fields must hold `EXPORTED`."""
+        if self.bonus is None:
+            return np.zeros(window.steps)
+        rates, paid_kwh = self._by_rate(self.bonus, fields, window)
+        return np.asarray((rates * paid_kwh).sum(axis=0))
+
+    def budget_hours(self, fields: Fields | StepFields, window: Window) -> Array:
+        """The full-load hours that each step is paid for."""
+        if self.bonus is None:
+            return np.zeros(window.steps)
+        rates, paid_kwh = self._by_rate(self.bonus, fields, window)
+        return np.asarray(((rates > 0) * paid_kwh).sum(axis=0) / self.full_load_kw)
+
+    @property
+    def booked_fields(self) -> tuple[str, ...]:
+        return (*super().booked_fields, *([self.paid_flow[1]] if self.bonus else []))
+
+    @property
+    def settlements(self) -> tuple[Settlement, ...]:
+        return (*super().settlements, *([self.budget.settlement] if self.budget else []))
+
+    def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
+        booked = super().booked_after(fields, window)
+        if self.budget:
+            used_hours = self.budget_hours({EXPORTED: fields[self.paid_flow[1]]} | fields, window)[0]
+            booked["bonus_hours"] = window.own.bonus_hours + float(used_hours)
+        return booked
+
+    def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
+        carried = super().booked_at(state, booked, window)
+        if self.budget:
+            start, _ = period(window.times[0], self.budget.settlement, window.zone)
+            carried["bonus_hours"] = state.bonus_hours if booked >= start else 0.0
+        return carried
