@@ -17,11 +17,15 @@ from ies_model.core.calendar import iso
 from ies_model.errors import InputError
 from ies_model.planning.forecast import seconds
 
+OPERATOR_FIELDS = ("in_service", "manual")  # any device has them
+STATUS_FIELDS = ("on", *OPERATOR_FIELDS)
+
 
 def main(arguments: Namespace) -> int:
     settings, kind, path = settings_of(arguments), arguments.kind, arguments.file
     wanted = list(_telemetry_fields(settings)) if kind == "telemetry" else settings.all_series
-    frame = read_file(path, settings, wanted, arguments)
+    statuses = [name for name in wanted if kind == "telemetry" and name.rpartition(".")[2] in STATUS_FIELDS]
+    frame = read_file(path, settings, wanted, arguments, statuses)
     if kind == "telemetry":
         print_notes(
             f"{path}: Ignored {name}, which is no device's field." for name in frame if name not in wanted
@@ -45,7 +49,7 @@ def _telemetry_fields(settings: Settings) -> dict[str, tuple[str, str]]:
     return {
         f"{name}.{field}": (name, field)
         for name, device in settings.devices.items()
-        for field in (*device.fields, "in_service")
+        for field in (*device.fields, *OPERATOR_FIELDS)
     }
 
 

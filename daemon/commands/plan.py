@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from daemon.commands.common import print_json, print_notes, settings_of
 from daemon.commands.plan_table import print_plan
 from daemon.commands.series_file import horizon_from_file
-from daemon.files.text import read_text
+from daemon.files.text import odd_character, read_text
 from daemon.settings.messages import explain
 from ies_model.errors import InputError
 from ies_model.planning.forecast import check_state
@@ -39,10 +39,16 @@ def main(arguments: Namespace) -> int:
 
 def read_state(path: Path, site: Site) -> State:
     text = read_text(path)
+    if not text.strip():
+        raise InputError(
+            f"{path}: the state file is empty; write {{}} for the defaults, or leave out --state"
+        )
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON: {error}; check the quotes and commas") from None
+        raise InputError(
+            f"{path}: not valid JSON: {error}; {odd_character(text, error) or 'check the quotes and commas'}"
+        ) from None
     try:
         state = State.model_validate(content)
         check_state(site, state)

@@ -12,6 +12,7 @@ from daemon.files.options import ReadOptions
 from daemon.files.reader import read_series
 from daemon.inputs.averaging import series_held
 from daemon.inputs.forecasts import WHOLE
+from daemon.inputs.steps import step_values
 from ies_model.core.window import Window
 from ies_model.errors import InputError
 from ies_model.planning.forecast import forecast_window, seconds
@@ -19,23 +20,24 @@ from ies_model.site import Site
 from ies_model.state import State
 
 
-def read_file(path: Path, site: Site, wanted: Collection[str], arguments: Namespace) -> pd.DataFrame:
-    file = read_series(
-        path, timezone=site.timezone, wanted=wanted, options=ReadOptions.from_arguments(arguments)
-    )
+def read_file(
+    path: Path, site: Site, wanted: Collection[str], arguments: Namespace, statuses: Collection[str] = ()
+) -> pd.DataFrame:
+    options = ReadOptions.from_arguments(arguments)
+    file = read_series(path, timezone=site.timezone, wanted=wanted, options=options, statuses=statuses)
     print_notes(f"{path}: {note}" for note in file.notes)
     return file.frame
 
 
 def in_steps(frame: pd.DataFrame, site: Site, start: int, steps: int) -> pd.DataFrame:
-    """Means over each step. A step that the file does not wholly cover is NaN."""
+    """Each step's mean, or a limit's strictest value. A step that the file does not wholly cover is NaN."""
     step_s = site.horizon.step_s
     edges, columns = start + step_s * np.arange(steps + 1), {}
     for name in map(str, frame.columns):
         known = frame[name].dropna()
         values = known.to_numpy()
         held = series_held(seconds(known.index), values, step_s)
-        means, covered = held.means(edges)
+        means, covered = step_values(held, edges, site.strictest(name))
         # A mean could hide an impossible value, so such a value stands for its whole step.
         for row in np.flatnonzero(
             ~site.possible(name, held.values) & (held.starts >= start) & (held.starts < edges[-1])

@@ -2,27 +2,39 @@
 
 import re
 import unicodedata
+from bisect import bisect
 from collections import Counter
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from itertools import pairwise, zip_longest
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise, takewhile
+from typing import NamedTuple
 
 from daemon.files import words
 from daemon.files.names import match_rank
 from daemon.files.numbers import is_missing, is_number
-from daemon.files.rows import SAMPLE_ROWS, Row, cell_at, check_size, quoted
+from daemon.files.rows import SAMPLE_ROWS, Row, by_shape, cell_at, check_size, quoted
 from daemon.files.side_by_side import choose_table, only_columns
-from daemon.files.stamps import is_clock, is_time
+from daemon.files.slots import find_slots
+from daemon.files.stamps import is_compact_date, is_time
 from daemon.files.units import is_unit, split_header
 from ies_model.errors import InputError
+
+BLOCK = "block of the file"  # the header of a column that is added where the file repeats its header
+_TITLE_ROWS = 20  # so many may stand above a repeated header
 
 
 @dataclass(frozen=True)
 class Table:
     headers: list[str]
-    columns: list[list[str]]
-    lines: list[int]
+    columns: Sequence[Sequence[str]]
+    lines: Sequence[int]
     titles: list[str]
+    anchor: int  # a column that holds a time in each row
+    has_header: bool
+    is_summed: bool  # it has totals, or is laid out by days: the habits of those who count energy
+    unfolded_time: int | None = None  # the column that was made of the headers of a row a day
+    days_later: list[int] = field(default_factory=list)  # than each row's date says; empty if none is
+    decimal_mark: str | None = None  # that of the columns that are `Numbers`
 
 
 @dataclass(frozen=True)
@@ -45,12 +57,23 @@ def find_table(
     titles = _titles(rows[: header.title_rows])
     if titles:
         notes.append(f"The table starts on line {rows[header.title_rows].line}.")
-    names, body = _read_body(rows[header.first_data_row :], header, notes)
+    names, body, skipped, block_lines = _read_body(rows[header.first_data_row :], header)
+    if skipped:
+        shown = ", ".join(str(row.line) for row in skipped[:10]) + (", ..." if len(skipped) > 10 else "")
+        notes.append(f"Skipped totals or remarks on line {shown}.")
     check_size(len(body), len(names), len(body) * len(names))
-    columns = [list(cells) for cells in zip_longest(*(row.cells for row in body), fillvalue="")][: len(names)]
-    columns += [[""] * len(body) for _ in names[len(columns) :]]
+    lines, width = [row.line for row in body], len(names)
+    cells: list[str] = []
+    for _, own in body:
+        cells += own if len(own) == width else (own + [""] * width)[:width]
+    columns = [cells[position::width] for position in range(width)]
     remarks = (*rows[: header.title_rows], *(row for row in rows[-50:] if row.line > body[-1].line))
-    return Table(_with_legend(names, remarks), columns, [row.line for row in body], titles)
+    names = _with_legend(names, remarks)
+    if block_lines:
+        labels = [f"block {n} from line {line}" for n, line in enumerate([lines[0], *block_lines], 1)]
+        names, columns = [*names, BLOCK], [*columns, [labels[bisect(block_lines, line)] for line in lines]]
+    is_summed = any(words.SUM.occur_in(cell) for row in skipped[-50:] for cell in row.cells)
+    return Table(names, columns, lines, titles, header.anchor, bool(header.cells), is_summed)
 
 
 def _titles(rows: list[Row]) -> list[str]:
@@ -120,18 +143,22 @@ def _find_anchor(rows: list[Row], time_columns: Collection[str]) -> tuple[int, C
     def most_times(among: list[Row]) -> list[tuple[int, int]]:
         return Counter(i for row in among for i, cell in enumerate(row.cells) if is_time(cell)).most_common(1)
 
-    numeric = [row for row in rows if any(map(is_number, row.cells))]
-    best = most_times(numeric[-100:])
-    if best and 2 * best[0][1] > len(numeric[-100:]):
+    numeric = [row for row in rows if any(map(is_number, row.cells))][-100:]
+    numeric = numeric[1:] if numeric[1:] and find_slots(numeric[0].cells) else numeric
+    best = most_times(numeric)
+    if best and 2 * best[0][1] > len(numeric):
         return best[0][0], is_time
-    # Times may be plain numbers, which only their header or their size gives away.
+    # Times may be plain numbers, which only their header or their digits give away.
     for row, below in pairwise(rows):
         for position, cell in enumerate(row.cells):
             named = words.ONLY_TIME.are_all_of(cell) or any(
                 match_rank(name, cell) == 0 for name in time_columns
             )
-            if named and is_number(cell_at(below, position)) and not any(map(is_number, row.cells)):
+            if named and is_number(cell_at(below, position)) and _may_name_columns(row):
                 return position, is_number
+    for position in range(len(numeric[-1].cells) if numeric else 0):
+        if sum(is_compact_date(cell_at(row, position)) for row in numeric) > 0.6 * len(numeric):
+            return position, is_number
     if re.fullmatch(r"\d{10,19}(\.\d+)?", rows[-1].cells[0]):
         return 0, is_number
     if best := best or most_times(rows):
@@ -140,8 +167,13 @@ def _find_anchor(rows: list[Row], time_columns: Collection[str]) -> tuple[int, C
         raise InputError("has no rows of data")
     raise InputError(
         f"has no column of times: line {rows[1].line} begins with {quoted(rows[1].cells[0])}. Write times "
-        "as in 2024-01-15 07:00, or name their column with --time-column"
+        "as in 2024-01-15 07:00. If they are numbers, name their column with --time-column, or those of the "
+        "year, month, day and hour with one each"
     )
+
+
+def _may_name_columns(row: Row) -> bool:
+    return not any(map(is_number, row.cells)) or bool(find_slots(row.cells))
 
 
 def _beside(row: Row, anchor: int) -> list[str]:
@@ -162,14 +194,14 @@ def _is_broken_data(row: Row, anchor: int) -> bool:
     """Numbers beside something that is no time. The body reports it, so that it is not lost as a title."""
     cells = _beside(row, anchor)
     label = cell_at(row, anchor)
-    is_header = words.TIME.occur_in(label) or _is_comment(row)
+    is_header = words.TIME.occur_in(label) or _is_comment(row) or bool(find_slots(row.cells))
     numbers = sum(map(is_number, cells))
     return (2 * numbers > len(cells) or (numbers > 0 and label[:1].isdigit())) and not is_header
 
 
 def _may_be_header(row: Row, anchor: int, width: int) -> bool:
     cells = _beside(row, anchor)
-    is_dated_title = any(map(is_time, cells)) and sum(map(is_clock, cells)) < 20
+    is_dated_title = any(map(is_time, cells)) and not find_slots(row.cells)
     return bool(cells) and 2 * len(cells) >= width - 1 and not is_dated_title
 
 
@@ -199,47 +231,54 @@ def _names(rows: list[Row], best: int, first: int, anchor: int) -> list[str]:
     return names
 
 
-def _read_body(rows: list[Row], header: Header, notes: list[str]) -> tuple[list[str], list[Row]]:
-    names, written = list(header.names), list(header.cells)
+class Body(NamedTuple):
+    names: list[str]
+    rows: list[Row]
+    skipped: list[Row]
+    block_lines: list[int]  # where the header comes again
+
+
+def _read_body(rows: list[Row], header: Header) -> Body:
+    body, written = Body(list(header.names), [], [], []), list(header.cells)
     time_header = written[header.anchor] if header.anchor < len(written) else ""
-    places = in_order = list(range(len(names)))  # where each cell of a row goes
-    body: list[Row] = []
-    skipped: list[int] = []
-    for row in rows:
+    places = in_order = list(range(len(body.names)))  # where each cell of a row goes
+    timed = by_shape([cell_at(row, header.anchor) for row in rows], header.holds_time)
+    for index, row in enumerate(rows):
         if _is_comment(row):
             continue
         if row.cells == header.cells:
             places = in_order
+            body.block_lines.append(row.line)
             continue
         if time_header and time_header in row.cells:
             # InfluxDB starts each table with a header of its own, as do files that were joined.
             for cell in row.cells:
                 if cell not in written:
                     written.append(cell)
-                    names.append(cell)
+                    body.names.append(cell)
             places = [written.index(cell) for cell in row.cells]
             continue
         surplus = any(row.cells[len(places) :])
         if places is not in_order:
             moved = dict(zip(places, row.cells, strict=False))
-            row = Row(row.line, [moved.get(position, "") for position in range(len(names))])
+            row = Row(row.line, [moved.get(position, "") for position in range(len(body.names))])
         time = cell_at(row, header.anchor)
-        if not header.holds_time(time):
+        if not (timed[index] if places is in_order else header.holds_time(time)):
             is_total = any(map(words.TOTAL.occur_in, row.cells)) or (not time and row.line == rows[-1].line)
-            is_footer = len(row.cells) <= 2 < len(names) and bool(body) and not time[:1].isdigit()
-            if any(map(is_number, row.cells)) and not is_total and not is_footer:
+            is_footer = len(row.cells) <= 2 < len(body.names) and bool(body.rows)
+            below = takewhile(lambda i: not timed[i], range(index, min(index + _TITLE_ROWS, len(rows))))
+            is_title = time[:1].isalpha() and any(rows[i].cells == header.cells for i in below)
+            is_remark = is_total or is_title or (is_footer and not time[:1].isdigit())
+            if any(map(is_number, row.cells)) and not is_remark:
                 raise InputError(f"line {row.line}: {quoted(time)} is not a time; correct or remove the row")
-            skipped.append(row.line)
+            body.skipped.append(row)
         elif surplus:
             raise InputError(
                 f"line {row.line} has more cells than the header's {len(places)}; name every column, and "
                 "put numbers that hold the separator in quotation marks"
             )
         else:
-            body.append(row)
-    if not body:
+            body.rows.append(row)
+    if not body.rows:
         raise InputError("has no rows of data")
-    if skipped:
-        more = ", ..." if len(skipped) > 10 else ""
-        notes.append(f"Skipped totals or remarks on line {', '.join(map(str, skipped[:10]))}{more}.")
-    return names, body
+    return body

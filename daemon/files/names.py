@@ -1,6 +1,7 @@
 """Which column is which series."""
 
 import re
+import shlex
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, count
@@ -19,7 +20,7 @@ class Column:
     aliases: tuple[str, ...]  # what else it answers to
     position: int
     group: int  # columns of one group share their rows, and so their times
-    cells: list[str]
+    cells: Sequence[str]
     unit_cells: list[str]  # from a column of units; empty without one
 
 
@@ -89,8 +90,10 @@ def _closest(name: str, columns: list[Column]) -> list[Column]:
 def _only(series: str, found: list[Column]) -> Column:
     if len(found) > 1:
         choices = ", ".join(f"{quoted(column.header)} (#{column.position + 1})" for column in found[:10])
+        is_told_by_place = len({column.position for column in found}) == len(found)
+        first = f"#{found[0].position + 1}" if is_told_by_place else found[0].header
         raise InputError(
             f"more than one column could be {series}: {choices}; "
-            f"choose with --column {series}=HEADER or --column '{series}=#N'"
+            f"choose one, as with --column {shlex.quote(f'{series}={first}')}"
         )
     return found[0]

@@ -1,7 +1,9 @@
 """Cells to numbers, in any locale's spelling."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
+from typing import overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +14,8 @@ from ies_model.errors import InputError
 
 Floats = NDArray[np.float64]
 
-_MISSING = {
+LARGEST = 1e30
+MISSING = {
     *("", "-", "--", "---", "–", "—", "?", ".", "\\n", "n/a", "n.a.", "na", "#n/a", "#nv", "n/e", "k.a."),
     *("nan", "<na>", "null", "nil", "none", "missing", "no data", "undefined", "unavailable", "unknown"),
 }
@@ -30,8 +33,31 @@ _SPELLINGS = {
 }
 
 
+class Numbers(Sequence[str]):
+    """A column that is parsed already. It spells out only the cells that are asked for."""
+
+    def __init__(self, values: Floats) -> None:
+        self.values = values
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @overload
+    def __getitem__(self, at: int) -> str: ...
+    @overload
+    def __getitem__(self, at: slice) -> "Numbers": ...
+    def __getitem__(self, at: int | slice) -> "str | Numbers":
+        if isinstance(at, slice):
+            return Numbers(self.values[at])
+        return "" if math.isnan(value := float(self.values[at])) else StoredNumber.of(value)
+
+
+def pick(cells: Sequence[str], rows: list[int]) -> Sequence[str]:
+    return Numbers(cells.values[rows]) if isinstance(cells, Numbers) else [cells[row] for row in rows]
+
+
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING
 
 
 def is_number(cell: str) -> bool:
@@ -39,6 +65,11 @@ def is_number(cell: str) -> bool:
         return True
     match = _match(cell)
     return match is not None and bool(_readings(match))
+
+
+def is_text(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells[:: len(cells) // 200 + 1] if not is_missing(cell)]
+    return bool(filled) and not any(map(is_number, filled))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -58,8 +89,10 @@ def parse_numbers(
     `stated` is the decimal mark that the user gave. `usual` is the one that the rest of the file suggests,
     for a column in which no cell proves its own.
     """
-    values = np.full(len(cells), np.nan)
     units = [""] * len(cells)
+    if isinstance(cells, Numbers):
+        return cells.values, units
+    values = np.full(len(cells), np.nan)
     undecided: dict[int, dict[str, float]] = {}
     proven: set[str] = set()
     point_is_known = (stated or usual) == "point" and not any("," in cell for cell in cells)
@@ -95,7 +128,7 @@ def parse_numbers(
                 f"and {readings['comma']:g} with --decimal comma; give one of them"
             )
         values[list(undecided)] = [readings[mark] for readings in undecided.values()]
-    if (huge := np.flatnonzero(np.abs(values) > 1e30)).size:
+    if (huge := np.flatnonzero(np.abs(values) > LARGEST)).size:
         raise InputError(f"line {lines[huge[0]]}: {quoted(cells[huge[0]])} is too large to be a reading")
     return values, units
 

@@ -11,8 +11,16 @@ from daemon.files.names import Column, match_rank
 from daemon.files.numbers import Floats, is_missing
 from daemon.files.options import ReadOptions
 from daemon.files.rows import listed
-from daemon.files.timeline import HOUR, Timeline
-from daemon.files.units import UNIT_NAMES, Unit, header_unit, is_no_power, parse_unit, split_header
+from daemon.files.timeline import HOUR, Timeline, coarser_intervals, usual_step
+from daemon.files.units import (
+    UNIT_NAMES,
+    Unit,
+    ends_in_unit,
+    header_unit,
+    is_no_power,
+    parse_unit,
+    split_header,
+)
 from ies_model.errors import InputError
 
 _KW = Unit("kW", 1, False)
@@ -20,7 +28,13 @@ _KWH = Unit("kWh", 1, True)
 
 
 def apply_unit(
-    name: str, column: Column, values: Floats, cell_units: list[str], options: ReadOptions, notes: list[str]
+    name: str,
+    column: Column,
+    values: Floats,
+    cell_units: list[str],
+    is_asked_for: bool,
+    options: ReadOptions,
+    notes: list[str],
 ) -> tuple[Floats, Unit | None]:
     """The values in kW or kWh, and the unit that they had. Other quantities stay as they are, with None."""
     if name in options.units:
@@ -29,7 +43,9 @@ def apply_unit(
         if unit is None and stated.lower() != "none":
             raise InputError(f"--unit {name}={stated}: give one of {UNIT_NAMES}, or none to convert nothing")
         return values * (unit.factor if unit else 1), unit
-    written = [own or other for own, other in zip(cell_units, column.unit_cells or cell_units, strict=True)]
+    written = cell_units
+    if column.unit_cells:
+        written = [own or other for own, other in zip(cell_units, column.unit_cells, strict=True)]
     texts = set(compress(written, (~np.isnan(values)).tolist()))
     if not all(map(is_missing, texts)):
         return _apply_cell_units(name, column, values, written, texts)
@@ -40,7 +56,9 @@ def apply_unit(
         if unit is None and split_header(column.header)[1]:
             raise InputError(f"its unit is no energy; give the true unit, such as --unit {name}=kWh")
         unit = unit or _KWH
-    elif unit and unit != _KW and split_header(name)[0] != name and match_rank(name, column.header) == 0:
+    elif (
+        unit and unit != _KW and is_asked_for and ends_in_unit(name) and match_rank(name, column.header) == 0
+    ):
         # Whoever names a series pv_mw scales it in the site file.
         notes.append(f"{name} is left in {unit.name}, which is part of its name.")
         return values, None
@@ -85,7 +103,10 @@ def to_series(
         line.lengths[kept],
     )
     known = ~np.isnan(values)
-    if not known.all():
+    coarser = coarser_intervals(starts[known], lengths[known], line.zone) if unit and unit.is_energy else None
+    if coarser:
+        notes.append(f"{name} has longer intervals than the table; its empty rows are left out.")
+    elif not known.all():
         notes.append(f"{name} is missing in {(~known).sum()} of {len(values)} rows.")
     if np.isin(values, (-999, -9999, -99999)).any():
         notes.append(
@@ -114,14 +135,30 @@ def to_series(
             instants = starts + lengths  # an interval's reading includes its energy
         return counter_to_kw(instants[known], values[known], name, notes)
     _check_stamps(line, True, notes)
+    if coarser:
+        values, (starts, lengths) = values[known], coarser
     if np.isnat(lengths).any():
         raise InputError("energy needs rows at even steps, or a column of end times, to be turned into power")
     notes.append(f"{name} is {unit.name} per interval, converted to mean kW; --counter changes that.")
     return pd.Series(values / (lengths / HOUR), index=starts)
 
 
+def both_readings(name: str, series: "pd.Series[float]") -> list[str]:
+    """A warning for a column with no unit that may be energy. Hourly values read the same either way."""
+    hours = usual_step(series.dropna().index.to_numpy()) / HOUR
+    if np.isnan(hours) or hours == 1 or not (mean := series.mean()):
+        return []
+    return [
+        f"Warning: {name} has no unit, and may be energy. It is read as kW, with a mean of {mean:,.6g} kW "
+        f"(--unit {name}=kW); as kWh in each {hours * 60:g} minutes, its mean is {mean / hours:,.6g} kW "
+        f"(--unit {name}=kWh --per-interval {name})."
+    ]
+
+
 def _without_repeats(values: Floats, line: Timeline, notes: list[str]) -> np.ndarray:
     """One row for each time. Overlapping exports repeat rows, which is harmless if they agree."""
+    if (line.instants[1:] > line.instants[:-1]).all():
+        return np.arange(len(values))
     order = np.lexsort((np.isnan(values), line.instants))
     repeat = np.append(False, line.instants[order][1:] == line.instants[order][:-1])
     clash = repeat & ~np.isnan(values[order]) & (values[order] != np.roll(values[order], 1))
@@ -129,8 +166,8 @@ def _without_repeats(values: Floats, line: Timeline, notes: list[str]) -> np.nda
         first, second = order[clash.argmax() - 1], order[clash.argmax()]
         raise InputError(
             f"lines {line.lines[first]} and {line.lines[second]} give different values for "
-            f"{line.instants[first].astype('datetime64[s]')}Z; remove one, "
-            "or check --timezone and --time-column"
+            f"{line.instants[first].astype('datetime64[s]')}Z; remove the wrong one, "
+            "or add a column of names if they belong to different series" + line.repeat_advice
         )
     if repeat.any():
         notes.append(f"Dropped {repeat.sum()} rows that repeat another.")

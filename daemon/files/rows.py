@@ -1,7 +1,7 @@
 """A row of text cells, as CSV files and workbooks both give it, and the limits on how many there are."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 from ies_model.errors import InputError
 
@@ -11,6 +11,9 @@ MAX_COLUMNS = 2_000
 MAX_CELLS = 20_000_000
 SAMPLE_ROWS = 500  # the header is looked for within these
 
+T = TypeVar("T")
+_ALL_ONES = str.maketrans("023456789", "1" * 9)
+
 
 class Row(NamedTuple):
     line: int
@@ -18,7 +21,25 @@ class Row(NamedTuple):
 
 
 class StoredNumber(str):
-    """A number that a workbook holds as a number, so its point is a decimal point in any locale."""
+    """A number that is held as a number, so its point is a decimal point in any locale."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, value: float) -> "StoredNumber":
+        return cls(value if value % 1 else int(value))
+
+
+def by_shape(cells: Sequence[str], judge: Callable[[str], T]) -> list[T]:
+    """What `judge` says of each cell, if it is all one to it which digits the cell has.
+
+    A million cells come in a handful of shapes, such as 11.11, so this is the fast way through a column.
+    """
+    shapes = "\0".join(cells).translate(_ALL_ONES).split("\0")
+    if len(shapes) != len(cells):
+        return list(map(judge, cells))
+    verdicts = {shape: judge(shape) for shape in set(shapes)}
+    return list(map(verdicts.__getitem__, shapes))
 
 
 def cell_at(row: Row, position: int) -> str:

@@ -1,47 +1,22 @@
-"""Long tables (a row a value) and day tables (a row a day), to columns of one series each."""
+"""Wide and long tables (a row a value), to columns of one series each."""
 
-import re
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from daemon.files import words
-from daemon.files.layout import Table
+from daemon.files.layout import BLOCK, Table
 from daemon.files.names import Column
-from daemon.files.numbers import is_missing, is_number
+from daemon.files.numbers import is_text, pick
 from daemon.files.rows import check_size, listed
-from daemon.files.stamps import is_clock
+from daemon.files.statuses import STATUSES
 from daemon.files.time_columns import TimeColumns
 from daemon.files.units import header_unit, is_no_power, is_unit, split_header
 
 Groups = list[NDArray[np.intp]]
-
-
-def unfold_days(table: Table, notes: list[str]) -> Table:
-    """A table with a column for each time of day becomes one with a row for each. Others stay as they are."""
-    slots = {i: header for i, header in enumerate(table.headers) if is_clock(header)}
-    time_header = "time of day"
-    if len(slots) < 23:
-        numbered = (re.fullmatch(r"(?i)(?:h|he|hr|hour)? ?(\d\d?)", header) for header in table.headers)
-        slots, time_header = {i: match[1] for i, match in enumerate(numbered) if match}, "hour"
-        dates = [column for column in table.columns if not is_number(column[0])]
-        if len(slots) < 24 or any(re.search(r"[1-9]\d?:\d\d", cell) for c in dates for cell in c[:50]):
-            return table
-    last = max(slots)
-    if re.fullmatch(r"0?0:00(:00)?", slots[last]):
-        slots[last] = "24:00"
-    notes.append(f"Each row holds a day, in {len(slots)} columns.")
-    kept = [i for i, h in enumerate(table.headers) if i not in slots and not words.TOTAL.occur_in(h)]
-    columns = [[cell for cell in table.columns[i] for _ in slots] for i in kept]
-    values = [table.columns[i][row] for row in range(len(table.lines)) for i in slots]
-    return Table(
-        [*(table.headers[i] for i in kept), time_header, "value"],
-        [*columns, list(slots.values()) * len(table.lines), values],
-        [line for line in table.lines for _ in slots],
-        table.titles,
-    )
 
 
 def split_series(table: Table, times: TimeColumns, notes: list[str]) -> tuple[list[Column], Groups]:
@@ -50,21 +25,23 @@ def split_series(table: Table, times: TimeColumns, notes: list[str]) -> tuple[li
     others = [i for i, header in enumerate(headers) if i not in times.positions and (header or any(cells[i]))]
     if "_time" in headers:
         others = [i for i in others if headers[i] not in ("", "result", "table")]
-    texts = [i for i in others if _is_text(cells[i]) and not words.VALUE.are_all_of(headers[i])]
+    texts = [i for i in others if is_text(cells[i]) and not words.VALUE.are_all_of(headers[i])]
     labels = [i for i in others if words.LABEL.are_all_of(headers[i]) and (i in texts or _is_id(headers[i]))]
-    keys = _find_keys(table, times, labels, texts)
+    keys = _find_keys(table, times, labels, texts, [i for i in others if i not in texts])
     if keys:
         notes.append(f"Rows are split into series by {listed(headers[i] for i in keys)}.")
     cells = [_without_tariff(column, times) if i in keys else column for i, column in enumerate(cells)]
-    labels = sorted({*keys, *labels})
-    values = [i for i in others if i not in labels and not (keys and i in texts)]
+    labels = sorted({*keys, *labels, *(i for i in others if words.METER_ID.are_all_of(headers[i]))})
+    remarks = [i for i in texts if headers[i] == BLOCK or (keys and cells[i][0].lower() not in STATUSES)]
+    values = [i for i in others if i not in labels and i not in remarks]
     numeric = [i for i in values if i not in texts]
     # The labels and units of a row describe its column of values, and not a serial number beside it.
     described = [i for i in numeric if words.VALUE.are_all_of(split_header(headers[i])[0])] or numeric
 
     rows_by_key: dict[tuple[str, ...], list[int]] = defaultdict(list)
-    for row in range(len(table.lines)):
-        rows_by_key[tuple(cells[i][row] for i in keys)].append(row)
+    for row, key in enumerate(zip(*(cells[i] for i in keys), strict=True)):
+        rows_by_key[key].append(row)
+    rows_by_key = rows_by_key or {(): list(range(len(table.lines)))}
     check_size(0, len(rows_by_key) * len(values), 0)
     columns = []
     for group, (key, rows) in enumerate(rows_by_key.items()):
@@ -72,9 +49,8 @@ def split_series(table: Table, times: TimeColumns, notes: list[str]) -> tuple[li
         for position in values:
             header, aliases = _name(headers[position], key, names, is_only=described == [position])
             units = _unit_cells(table, position, texts, rows) if position in described else []
-            columns.append(
-                Column(header, aliases, position, group, [cells[position][r] for r in rows], units)
-            )
+            own = pick(cells[position], rows) if keys else cells[position]
+            columns.append(Column(header, aliases, position, group, own, units))
     return columns, [np.array(rows) for rows in rows_by_key.values()]
 
 
@@ -82,12 +58,9 @@ def _is_id(header: str) -> bool:
     return words.plain_words(header).split()[-1:] == ["id"]
 
 
-def _is_text(cells: list[str]) -> bool:
-    filled = [cell for cell in cells[:: len(cells) // 200 + 1] if not is_missing(cell)]
-    return bool(filled) and not any(map(is_number, filled))
-
-
-def _find_keys(table: Table, times: TimeColumns, labels: list[int], texts: list[int]) -> list[int]:
+def _find_keys(
+    table: Table, times: TimeColumns, labels: list[int], texts: list[int], numeric: list[int]
+) -> list[int]:
     """The columns that tell series apart: those known by name, then any that explain repeated times."""
     keys = [i for i in labels if len(set(table.columns[i])) > 1]
     frame = pd.DataFrame(
@@ -97,21 +70,35 @@ def _find_keys(table: Table, times: TimeColumns, labels: list[int], texts: list[
     def repeats(positions: list[int]) -> int:
         return int(frame.assign(**{str(i): table.columns[i] for i in positions}).duplicated().sum())
 
-    ids = [i for i, header in enumerate(table.headers) if _is_id(header)]
-    candidates = [i for i in {*texts, *ids} if 2 * len(set(table.columns[i])) <= len(frame) or i in texts]
     # A clock change repeats an hour, and a quality flag may differ between the two. That is no series.
     repeated = frame["wall"][frame.duplicated()]
-    if repeated.dt.hour.nunique() == 1 and 4 * len(repeated) < len(frame):
+    if repeated.dt.hour.nunique() <= 2 and 4 * len(repeated) < len(frame):
         return keys
+
+    def is_meter_number(i: int) -> bool:
+        is_whole = len(numeric) > 1 and all(map(str.isdigit, table.columns[i]))
+        return _is_id(table.headers[i]) or (is_whole and 10 * repeats([*keys, i]) < repeats(keys))
+
+    few = [i for i in numeric if 2 * len(set(table.columns[i])) <= len(frame)]
+    candidates = [i for i in texts if table.headers[i] != BLOCK] + list(filter(is_meter_number, few))
     while candidates and (left := repeats(keys)):
-        best = min(candidates, key=lambda i: (repeats([*keys, i]), len(set(table.columns[i])), i))
+        best = min(
+            candidates, key=lambda i: (repeats([*keys, i]), i in numeric, len(set(table.columns[i])), i)
+        )
         if repeats([*keys, best]) > 0.9 * left:
             break
         keys.append(best)
+    if BLOCK in table.headers:
+        # Exports that overlap mostly agree there. The blocks of different meters do not.
+        block = table.headers.index(BLOCK)
+        shared = repeats(keys) - repeats([*keys, block])
+        agreeing = repeats([*keys, *numeric]) - repeats([*keys, *numeric, block])
+        if 4 * shared >= len(frame) and 10 * agreeing < 9 * shared:
+            keys.append(block)
     return sorted(keys)
 
 
-def _without_tariff(labels: list[str], times: TimeColumns) -> list[str]:
+def _without_tariff(labels: Sequence[str], times: TimeColumns) -> Sequence[str]:
     """The labels "Offtake Day" and "Offtake Night" are one series, if their intervals take turns."""
     if np.isnat(times.stamps.ends).any():
         return labels  # readings at instants may be those of two counters

@@ -4,13 +4,14 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
+from sys import intern
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daemon.files import words
-from daemon.files.rows import quoted
+from daemon.files.rows import by_shape, quoted
 from ies_model.errors import InputError
 
 Times = NDArray[np.datetime64]
@@ -65,6 +66,25 @@ def is_time(cell: str) -> bool:
     return len(cell) < 100 and (_STAMP.fullmatch(cell) is not None or is_clock(cell))
 
 
+def has_time_of_day(cell: str) -> bool:
+    """Whether a stamp is more than a date, which programs may write with 00:00 or 12:00 AM."""
+    return re.search("[1-9]", re.sub(r"(?i)^12(?=[:.0 ]*a)", "", date_and_clock(cell)[1])) is not None
+
+
+def is_compact_date(cell: str) -> bool:
+    """As 20240115, perhaps with the hour, minute and second."""
+    return re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d(\d\d){0,2})?", cell) is not None
+
+
+def clock_us(cell: str) -> int:
+    """When a time of day, or a span of the day, starts."""
+    start = re.match(_CLOCK, cell, re.IGNORECASE)
+    try:
+        return _parse_clock_us(start[0] if start else "0")
+    except ValueError:
+        raise InputError(f"{quoted(cell)} is no valid time of day; correct it") from None
+
+
 def date_and_clock(cell: str) -> tuple[str, str]:
     match = _STAMP.fullmatch(cell)
     return (match["date"], match["clock"] or "") if match else ("", "")
@@ -72,7 +92,7 @@ def date_and_clock(cell: str) -> tuple[str, str]:
 
 def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, notes: list[str]) -> Stamps:
     dates, clocks, zones, end_dates, end_clocks = _split(cells, lines)
-    if len({zone for zone in zones if re.fullmatch(r"-[\d:]+", zone)}) > 2:
+    if len({zone for zone in set(zones) if re.fullmatch(r"-[\d:]+", zone)}) > 2:
         # No zone has three offsets, so "07:00-08:00" is an interval.
         cells = [" - ".join(cell.rsplit("-", 1)) for cell in cells]
         dates, clocks, zones, end_dates, end_clocks = _split(cells, lines)
@@ -86,7 +106,7 @@ def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, 
                 row = parts.index(part)
                 hint = f" in {order} order; correct it, or give --date-order" if is_open else "; correct it"
                 raise InputError(f"line {lines[row]}: {quoted(cells[row])} is no valid time{hint}") from None
-        return [known[part] for part in parts]
+        return list(map(known.__getitem__, parts))
 
     is_open = any(_order_is_open(text) for text in set(dates))
     if is_open:
@@ -100,6 +120,13 @@ def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, 
         return np.array(numbers).astype("datetime64[D]")
 
     day, clock = days(dates), np.array(convert(clocks, _parse_clock_us, 0), "timedelta64[us]")
+    # Some files close each date with 00:00 and mean 24:00.
+    is_late = (clock[1:-1] >= np.timedelta64(23, "h")) & (clock[:-2] < clock[1:-1])
+    closes = is_late & (day[2:] == day[1:-1]) & (clock[2:] == np.timedelta64(0, "h"))
+    closes &= np.append(day[3:] != day[2:-1], True)[: len(closes)]
+    opens = (np.diff(day) > np.timedelta64(0, "D")) & (clock[1:] == np.timedelta64(0, "h"))
+    if clock[:1].any() and not opens.any() and not any(end_clocks):
+        clock[2:][closes] = np.timedelta64(24, "h")
     wall = day + clock
     ends = np.full(len(wall), np.datetime64("NaT", "us"))
     if any(end_dates) or any(end_clocks):
@@ -111,14 +138,21 @@ def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, 
     return Stamps(np.array(lines), wall, np.array(zones, object), ends, clock == np.timedelta64(24, "h"))
 
 
-def _split(cells: Sequence[str], lines: Sequence[int]) -> list[tuple[str, ...]]:
-    parts = []
-    for cell, line in zip(cells, lines, strict=True):
-        match = _STAMP.fullmatch(cell)
-        if match is None:
-            raise InputError(f"line {line}: {quoted(cell)} is not a time; correct it, or give --time-column")
-        parts.append(match.groups(""))
-    return list(zip(*parts, strict=True))
+def _split(cells: Sequence[str], lines: Sequence[int]) -> list[list[str]]:
+    """The text of each of the pattern's groups, in each cell."""
+
+    def places(shape: str) -> list[slice]:
+        match = _STAMP.fullmatch(shape)
+        return [slice(*match.span(group + 1)) for group in range(_STAMP.groups)] if match else []
+
+    found = by_shape(cells, places)
+    if not all(found):
+        row = found.index([])
+        raise InputError(f"line {lines[row]}: {quoted(cells[row])} is not a time; correct or remove the row")
+    return [
+        [intern(cell[place[group]]) for cell, place in zip(cells, found, strict=True)]
+        for group in range(_STAMP.groups)
+    ]
 
 
 def _order_is_open(text: str) -> bool:

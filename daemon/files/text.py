@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 
 from ies_model.errors import InputError
@@ -15,6 +16,12 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
+}
+_PLAIN_FORMS = {  # by Unicode category
+    "Zs": "type an ordinary space instead, or none within a number",
+    "Cf": "delete it",
+    "Pd": "type - instead",
+    **dict.fromkeys(["Pi", "Pf", "Ps"], 'type " instead'),
 }
 # Outside a comment: three accents in a row, as another script gives, or UTF-8 among the other bytes.
 _NOT_WESTERN = re.compile(rb"(?m)^[^#\n]*?(?:[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf])")
@@ -31,6 +38,17 @@ def read_text(path: Path) -> str:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return text
+
+
+def odd_character(text: str, error: Exception) -> str | None:
+    """Advice, if a parser stopped at a space, quote or dash as word processors and web pages write them."""
+    place = re.search(r"line (\d+),? column (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    for letter in line[int(place[2]) - 1 :][:1] if place else "":
+        kind = unicodedata.category(letter)
+        if not letter.isascii() and (advice := _PLAIN_FORMS.get("Pd" if letter == "−" else kind)):
+            return f"there is a {unicodedata.name(letter).lower()} (U+{ord(letter):04X}) there, so {advice}"
+    return None
 
 
 def read_bytes(path: Path, limit_mb: int) -> bytes:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,16 @@ from daemon.files.names import find_position
 from daemon.files.numbers import is_missing, is_number
 from daemon.files.options import ReadOptions
 from daemon.files.rows import listed, quoted
-from daemon.files.stamps import Stamps, date_and_clock, is_clock, is_time, parse_stamps
+from daemon.files.slots import period_minutes
+from daemon.files.stamps import (
+    Stamps,
+    date_and_clock,
+    has_time_of_day,
+    is_clock,
+    is_compact_date,
+    is_time,
+    parse_stamps,
+)
 from ies_model.errors import InputError
 
 
@@ -28,22 +38,27 @@ class TimeColumns:
 
 def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColumns:
     headers = table.headers
-    kinds = {i: kind for i in range(len(headers)) if (kind := _kind(table, i, options.time_columns))}
+    kinds = time_kinds(table, options.time_columns)
     allowed = _named(table, options.time_columns, kinds) or kinds
+    if table.unfolded_time in kinds:
+        allowed = {i: kind for i, kind in allowed.items() if kind != "clock"} | {
+            table.unfolded_time: kinds[table.unfolded_time]
+        }
 
     def having(*wanted: str) -> list[int]:
         found = [i for i, kind in allowed.items() if kind in wanted]
         return sorted(found, key=lambda i: _preference(table, i), reverse=True)
 
-    def joined(day: int, clock: int | None) -> list[str]:
+    def joined(day: int, clock: int | None) -> Sequence[str]:
         if kinds[day] == "year":
             return _from_parts(table, kinds, clock)
         cells = _as_text(table, day, notes)
         if clock is None:
             return cells
         # A date that spans merged cells is written only in the first.
-        written = [date_and_clock(cell)[0] or cell for cell in cells]
-        dates = pd.Series(written).replace("", None).ffill().fillna("")
+        written = {cell: date_and_clock(cell)[0] or cell for cell in set(cells)}
+        dates = [written[cell] for cell in cells]
+        dates = list(accumulate(dates, _or_above))
         return [f"{d} {c}" for d, c in zip(dates, _clocks(table, clock, kinds), strict=True)]
 
     full, dates, clocks = having("stamp"), having("date") or having("year"), having("clock") or having("hour")
@@ -51,7 +66,10 @@ def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColu
         # Days from 00:00 to 23:59 start at what looks like a bare date.
         full = [i for i in having("date") if words.START.occur_in(headers[i])] or full
     if not full and not dates:
-        raise InputError(f"has no column of dates among {listed(headers)}; name it with --time-column")
+        raise InputError(
+            f"has no column of dates among {listed(headers)}; add one, or name those of the year, month, day "
+            "and time with a --time-column each, in that order"
+        )
     day, clock = (full or dates)[0], None if full or not clocks else clocks[0]
     used = [day] if clock is None else [day, clock]
     header = " ".join(headers[i] for i in used)
@@ -70,6 +88,9 @@ def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColu
             c if c.endswith(z) else f"{c} {z}" for c, z in zip(cells, table.columns[position], strict=True)
         ]
     stamps = parse_stamps(cells, table.lines, order, notes)
+    if table.days_later:
+        later = np.array(table.days_later, "timedelta64[D]")
+        stamps = replace(stamps, wall=stamps.wall + later, ends=stamps.ends + later)
 
     like_start = [i for i, kind in kinds.items() if kind == ("stamp" if full else "clock") and i not in used]
     ending = [i for i in like_start if _is_end(headers[i]) and headers[i] != "_stop"]
@@ -79,6 +100,16 @@ def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColu
         next_day = (ends.wall <= stamps.wall) & (not full)
         stamps = replace(stamps, ends=ends.wall + next_day * np.timedelta64(1, "D"))
     return TimeColumns(stamps, header, positions, mark_ends and bool(np.isnat(stamps.ends).all()))
+
+
+def time_kinds(table: Table, named: Sequence[str]) -> dict[int, str]:
+    """What each column that tells the time holds: a stamp, a date, a clock, a zone or a numbered part."""
+    kinds = {i: kind for i in range(len(table.headers)) if (kind := _kind(table, i, named))}
+    return kinds | _date_parts(table, kinds, named)
+
+
+def _or_above(above: str, own: str) -> str:
+    return own or above
 
 
 def _named(table: Table, names: Sequence[str], kinds: dict[int, str]) -> dict[int, str]:
@@ -94,17 +125,37 @@ def _named(table: Table, names: Sequence[str], kinds: dict[int, str]) -> dict[in
     return named
 
 
+def _date_parts(table: Table, kinds: dict[int, str], names: Sequence[str]) -> dict[int, str]:
+    """A year, a month and a day under headers in any language: in that order, by option or in the file."""
+    if {"date", "stamp"} & set(kinds.values()) or {"year", "month", "day"} <= set(kinds.values()):
+        return {}
+    places = [find_position(name, table.headers) for name in names] or range(len(table.headers))
+    highest = {
+        i: max(map(int, table.columns[i]))
+        for i in places
+        if i is not None and all(cell.isdecimal() and len(cell) <= 4 for cell in table.columns[i])
+    }
+    order = list(highest)
+    for year, month, day in zip(order, order[1:], order[2:], strict=False):
+        if 1900 < highest[year] < 2200 and highest[month] <= 12 and highest[day] <= 31:
+            parts = order[order.index(year) :] if names else [year, month, day]
+            if not names and not {"clock", "hour"} & set(kinds.values()) and day != order[-1]:
+                return {}  # the next column may be the hour or a value
+            return dict(zip(parts, ("year", "month", "day", "hour", "minute"), strict=False))
+    return {}
+
+
 def _kind(table: Table, position: int, named: Sequence[str]) -> str | None:
     header = table.headers[position]
     cells = [cell for cell in dict.fromkeys(table.columns[position][:2000]) if not is_missing(cell)][:50]
     if not cells:
         return None
     is_named = any(find_position(name, table.headers) == position for name in named)
-    about_time = is_named or words.ONLY_TIME.are_all_of(header)
+    about_time = is_named or words.ONLY_TIME.are_all_of(header) or position == table.anchor
     if 2 * sum(map(is_clock, cells)) >= len(cells):
         return "clock"
     if 2 * sum(map(is_time, cells)) >= len(cells):
-        return "stamp" if any(re.search("[1-9]", date_and_clock(cell)[1]) for cell in cells) else "date"
+        return "stamp" if any(map(has_time_of_day, cells)) else "date"
     if words.ZONE.are_all_of(header) and all(re.fullmatch(r"[A-Z]{1,5}|[+-]\d\d:?\d\d", c) for c in cells):
         return "zone"
     if about_time and all(re.fullmatch(r"\d\d?\s*[-–]\s*\d\d?|\d\d?\.[0-5][05]", c) for c in cells):
@@ -112,8 +163,7 @@ def _kind(table: Table, position: int, named: Sequence[str]) -> str | None:
     if not all(is_number(cell) and re.fullmatch(r"[\d.,]+([eE]\+?\d+)?", cell) for cell in cells):
         return None
     numbers = pd.to_numeric(pd.Series(cells).str.replace(",", "."), errors="coerce")
-    stands_alone = position == 0 and not any(is_time(column[0]) for column in table.columns)
-    if numbers.min() > 3e8 and (about_time or stands_alone):
+    if numbers.min() > 3e8 and about_time:
         return "stamp"
     if about_time and (
         numbers.between(19_000_101, 22_000_101).all() or numbers.between(25_000, 75_000).all()
@@ -151,12 +201,12 @@ def _preference(table: Table, position: int) -> tuple[bool, ...]:
     )
 
 
-def _as_text(table: Table, position: int, notes: list[str]) -> list[str]:
+def _as_text(table: Table, position: int, notes: list[str]) -> Sequence[str]:
     """The cells of a column, with times that are written as numbers spelled out."""
     cells = table.columns[position]
     if not is_number(cells[0]):
         return cells
-    if all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d(\d\d){0,2})?", cell) for cell in cells):
+    if all(map(is_compact_date, cells)):
         return [f"{cell[:4]}-{cell[4:6]}-{cell[6:8]} {cell[8:]}".strip() for cell in cells]
     numbers = pd.to_numeric(pd.Series(cells).str.replace(",", "."), errors="coerce").astype(float)
     if is_excel := numbers.median() < 1e5:
@@ -176,7 +226,7 @@ def _as_text(table: Table, position: int, notes: list[str]) -> list[str]:
     return [str(text) for text in np.datetime_as_string(times, timezone="naive" if is_excel else "UTC")]
 
 
-def _clocks(table: Table, position: int, kinds: dict[int, str]) -> list[str]:
+def _clocks(table: Table, position: int, kinds: dict[int, str]) -> Sequence[str]:
     cells = table.columns[position]
     if "" in cells:
         raise InputError(f"line {table.lines[cells.index('')]}: {quoted(table.headers[position])} is empty")
@@ -221,9 +271,11 @@ def _periods(table: Table, position: int, kinds: dict[int, str], options: ReadOp
 def _numbered(
     midnights: Stamps, periods: np.ndarray, header: str, positions: set[int], notes: list[str]
 ) -> TimeColumns:
-    minutes = next((m for m in (60, 30, 15) if 23 * 60 <= periods.max() * m <= 25 * 60), None)
+    minutes = period_minutes(int(periods.max()))
     if minutes is None:
-        raise InputError(f"{quoted(header)} counts to {periods.max()}, but a day has 24, 48 or 96 periods")
+        raise InputError(
+            f"{quoted(header)} counts to {periods.max()}, but a day has 24, 48, 96, 144 or 288 periods"
+        )
     notes.append(f"Periods are numbered from 1 and last {minutes} minutes.")
     elapsed = (periods - 1) * np.timedelta64(minutes, "m")
     return TimeColumns(midnights, header, positions, since_midnight=elapsed)

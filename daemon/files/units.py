@@ -31,7 +31,6 @@ _UNITS = {
 }
 UNIT_NAMES = ", ".join(unit.name for unit in _UNITS.values())
 
-_PREFIXES = {"": "", "kilo": "k", "mega": "m", "giga": "g"}
 _CURRENCY = (
     r"[€$£¥]|euros?|usd|eur|gbp|chf|dkk|sek|nok|pln|czk|huf|cny|rmb|yuan|aud|cad|cents?|ct|pence|øre|öre"
 )
@@ -45,7 +44,22 @@ UNIT_IN_CELL = rf"(?i:{_ANY_UNIT}|k?v|a|hz|bar)"
 
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _SUFFIX = re.compile(rf"(?:[\s_,./-]+(?:in[\s_])?((?i:{_ANY_UNIT}|c))|(?<=[a-zA-Z])([kKM]Wh?))$")
-_WORD = re.compile(r"(?<![^\W_])(?:[kmg]wh?|wh)(?![^\W_])", re.IGNORECASE)
+# A word of its own, or joined to a name where no other word could be meant: kWhDelivered, PowerW, loadkw.
+_WORD = re.compile(
+    r"(?i:(?<![^\W_])(?:[kmg]wh?|wh)(?![^\W_])|[kmg]wh|(?:(?<=power)|(?<=load)|(?<=demand))[km]?w(?![a-z]))"
+    r"|kW(?![a-z])|(?<![A-Z])MW(?![a-z])|(?<![A-Z])Wh(?![a-z])|(?<=[(\[])W(?=[ ,])|(?<![^\W_])[MG]J(?![^\W_])"
+)
+_PHASE = re.compile(r"(?i)[\s_-]*(?:[(\[]|(?<=[\s_-]))(?:phase )?(?:[abc]|l[123])[)\]]?$")
+_NOT_A_PHASE = re.compile(r"(?i)current|stromstärke|amp|temp")
+_MULTIPLE = re.compile(r"[(\[]\s*(?:in |[x×*]\s?)?(10+|0\.0*1)\s?[kMG]?W|(万)\s?kW", re.IGNORECASE)
+_SPELLED = {
+    r"(?<![^\W_])watt(?=s?\b|s?_|[ _-]?(?:hour|stunde|heure|uur))(?:s(?!t))?": "W",
+    r"kilo[ _-]?(?:watt(?:s(?!t))?|W)|千瓦|кВт": "kW",
+    r"mega[ _-]?(?:watt(?:s(?!t))?|W)|兆瓦|МВт": "MW",
+    r"giga[ _-]?(?:watt(?:s(?!t))?|W)": "GW",
+    r"\bk W": "kW",  # tools that split camel case make "K Wh" of kWh
+    r"(?<=W)[ _·⋅*.-]?(?:hours?|hrs?|stunden?|heures?|uur|h|ч)(?![^\W_])|(?<=W)时": "h",
+}
 _NOT_POWER = re.compile(
     rf"(?<![a-z])(?:{_CURRENCY}|per|pro|prix|costs?|kosten)(?![a-z])|price|preis|prijs|precio|co2|intensity"
     r"|/\s?(?:[kmg]?wh?|m[2²3³]|kwp)(?![a-z])",
@@ -58,8 +72,7 @@ def parse_unit(text: str) -> Unit | None:
     text = text.strip("()[]{} ").removeprefix("in ")
     if text in ("mW", "mWh"):
         return Unit(text, 1e-6, text == "mWh")
-    name = re.sub(r"[\s_-]", "", text.lower())
-    name = re.sub(r"(|kilo|mega|giga)watts?(h?)(?:ours?)?", lambda m: f"{_PREFIXES[m[1]]}w{m[2]}", name)
+    name = re.sub(r"[\s_-]", "", _with_symbols(text).lower())
     name = re.sub(r"(?:(?<=w)|(?<=wh))(?:el|th|e|ac|dc)$", "", name)
     name, _, period = name.replace("per", "/").partition("/")
     unit = _UNITS.get({"therm": "therms", "maw": "mw"}.get(name, name))
@@ -68,6 +81,12 @@ def parse_unit(text: str) -> Unit | None:
     if unit.is_energy and period in ("h", "hr", "hour"):
         return Unit(f"{unit.name}/h", unit.factor, False)
     return unit if re.fullmatch(r"\d+min|1/[24]h|hh|halfhour|d|day|tag|interval", period) else None
+
+
+def _with_symbols(text: str) -> str:
+    for spelled, symbol in _SPELLED.items():
+        text = re.sub(spelled, symbol, text, flags=re.IGNORECASE)
+    return text
 
 
 def is_unit(cell: str) -> bool:
@@ -92,13 +111,24 @@ def is_no_power(name: str) -> bool:
 
 def header_unit(header: str) -> Unit | None:
     """The unit of power or energy that a header gives its column."""
-    header = re.sub(r"(?i)\bk (?=wh?\b)", "k", header)  # tools that split camel case make "K Wh" of kWh
+    header = _with_symbols(header)
     name, written = split_header(header)
+    if written.upper() in ("", "A", "C") and not _NOT_A_PHASE.search(header):
+        name, written = split_header(_PHASE.sub("", header))  # a phase, and not amperes or Celsius
     if is_no_power(name):
         return None
     if not written and (word := _WORD.search(header)):  # "kWh.mean", as dashboards name a query
         written = word[0]
-    return parse_unit(written)
+    unit, multiple = parse_unit(written), _MULTIPLE.search(header)
+    if unit and multiple:
+        times = float(multiple[1] or 10_000)
+        return Unit(f"{times:g} {unit.name}", times * unit.factor, unit.is_energy)
+    return unit
+
+
+def ends_in_unit(name: str) -> bool:
+    name = _with_symbols(name)
+    return split_header(name)[0] != name or any(word.end() == len(name) for word in _WORD.finditer(name))
 
 
 def title_unit(titles: list[str]) -> Unit | None:

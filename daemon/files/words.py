@@ -30,7 +30,7 @@ class Words:
 _TIME = (
     r"(?:date)?time(?! zone)(?:stamp)?|ts|\w*date|day|year|hours?|period|epoch|unix\w*|mtu|start|von|from|utc"
     r"|last changed|\w*zeit(?:punkt|stempel|raum)?|\w*datum|jahr|stunde|heure|fecha|hora|data|ora|tijd|tid"
-    r"|时间|日期|dd mm yy(?:yy)?|mm dd yy(?:yy)?"
+    r"|时间|\w*日期|ymd|yyyymmdd|dd mm yy(?:yy)?|mm dd yy(?:yy)?"
 )
 TIME = Words(_TIME)
 # Stricter, for columns of numbers: "Day-ahead load" is no time, even where 45000 MW looks like Excel's 2023.
@@ -53,12 +53,35 @@ TOTAL = Words(
     r"(?:sub)?totals?|totaa?le?|sum|summe\w*|gesamt\w*|som|suma|average|avg|mean|mittel\w*|durchschnitt|moyenne"
     r"|min|max|minimum|maximum|peak|count|合计|总计"
 )
+SUM = Words(r"(?:sub)?totals?|totaa?le?|sum|summe\w*|gesamt\w*|som|suma|合计|总计")
 COUNTER = Words(
     r"counter|cumul\w*|kumul\w*|accumulated|lifetime|odometer|total increasing|\w*zahlerstand\w*|zaehlerstand"
     r"|meterstand|meter reading|register reading|1 8 0|2 8 0"
 )
 UNIT = Words(r"units?|unit of measure(?:ment)?|uom|(?:mass)?einheit|unite|unidad|eenheid")
 VALUE = Words(r"(?:read )?values?|val|state|wert|messwert|valeur|valor|waarde|quantity|reading|usage|volume")
+ENERGY = Words(
+    r"energ\w*|\w*energie|consum\w*|consomm\w*|usage|used|\w*verbrauch|\w*verbruik|forbrug|forbruk|forbrukning"
+    r"|kulutus|zuzycie|\w*bezug|einspeisung|\w*ertrag|yield|\w*arbeit|\w*menge|volume|quantity|units|\w*电量"
+)
+POWER = Words(r"power|\w*leistung|puissance|potencia|potenza|vermogen|effekt|\w*功率")
+NO_ENERGY = Words(
+    r"temp\w*|\w*temperatur|cop|soc|humidity|speed|irradiance|share|percent\w*|tariff?|rate|limit"
+)
+FLAG = Words(r"\w*status|statut|quality|qualitat|qualite|kwaliteit|flags?|valid|validity|gultig")
+VALID = Words(r"valid|validity|gultig|good")
+INVALID = Words(
+    r"(?:invalid[eoa]?|not valid|bad|missing|no data|ungultig\w*|fehlt|fehlend\w*|ongeldig|无效)(?: \w+){0,3}"
+)
+METER_ID = Words(
+    r"mpan(?: core)?|mprn?|nmi|ean(?: code)?|pod|prm|pdl|cups|\w*zahl(?:punkt|ernummer)\w*|malo"
+    r"|(?:meter|serial|account|site) (?:number|no|nr|serial|point|reference)|户号|表号"
+)
+# What numbered columns count, if not the periods of a day.
+THING = Words(
+    r"(?:meter|mt|sensor|building|house|home|flat|room|zone|site|customer|client|inverter|string|turbine|unit"
+    r"|channel|ch|feeder|bus|node|member|scenario|column|zahler|haus|wohnung)s?"
+)
 TARIFF = Words(r"day|night|dag|nacht|tag|jour|nuit|ht|nt")
 # Columns that say which series a row of a long table belongs to.
 LABEL = Words(

@@ -1,99 +1,170 @@
-"""An xlsx workbook, to rows."""
+"""A workbook (xlsx, xls, xlsb or ods), to rows."""
 
 import io
 import re
-import warnings
 import zipfile
-from collections.abc import Iterator
-from datetime import datetime, time, timedelta
+from collections.abc import Collection, Iterator, Sequence
+from datetime import date, datetime, time, timedelta
 from itertools import islice
-from typing import Any
+
+import numpy as np
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from daemon.files.layout import find_header
+from daemon.files.numbers import LARGEST, Numbers
 from daemon.files.options import ReadOptions
-from daemon.files.rows import SAMPLE_ROWS, Row, StoredNumber, filled_rows, listed
+from daemon.files.rows import SAMPLE_ROWS, Row, StoredNumber, check_size, filled_rows, listed
 from ies_model.errors import InputError
 
 MAX_UNPACKED_MB = 300
 
-_NO_RESULT = re.compile(rb'(?<!t="str")><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_HALF_SECOND = timedelta(seconds=0.5)
+_FORMULA = re.compile(
+    rb"<(?P<prefix>(?:\w+:)?)c(?P<attributes> [^>]*)?>"
+    rb"<(?P=prefix)f\b[^>]*?(?:/>|>(?P<text>[^<]*)</(?P=prefix)f>)"
+    rb"(?P<empty><(?P=prefix)v ?/>|<(?P=prefix)v></(?P=prefix)v>)?</(?P=prefix)c>"
+)
 
 
 def is_workbook(data: bytes) -> bool:
-    return data.startswith(b"PK\x03\x04")
+    return data.startswith((_ZIP, _XLS))
 
 
-def read_rows(data: bytes, options: ReadOptions, notes: list[str]) -> list[Row]:
-    import openpyxl  # slow to load, and most files are CSV
+class Sheet:
+    """A `bulk.Source`."""
 
+    separator = None
+
+    def __init__(self, sheet: CalamineSheet) -> None:
+        self.name, self._sheet = sheet.name, sheet
+        self.line_count = sheet.end[0] + 1 if sheet.end else 0
+        # Calamine leaves out the empty columns on the left, but #N counts them.
+        self._margin = sheet.start[1] if sheet.start else 0
+
+    def _values(self, lines: range) -> Iterator[Sequence[object]]:
+        return islice(self._sheet.iter_rows() if self.line_count else (), lines.start - 1, lines.stop - 1)
+
+    def rows(self, lines: range) -> list[Row]:
+        return filled_rows(map(self._row, lines, self._values(lines)))
+
+    def _row(self, line: int, values: Sequence[object]) -> Row:
+        cells = [""] * self._margin + list(map(_as_text, values))
+        while cells and not cells[-1]:
+            cells.pop()
+        return Row(line, cells)
+
+    def columns(self, lines: range, numeric: Collection[int], mark: str) -> list[Sequence[str]]:
+        columns: list[Sequence[str]] = [[""] * len(lines)] * self._margin
+        for values in zip(*self._values(lines), strict=True):
+            is_stored = all(
+                value == "" or (type(value) is float and abs(value) <= LARGEST) for value in values
+            )
+            if is_stored and len(columns) in numeric:
+                columns.append(Numbers(np.array([np.nan if value == "" else value for value in values])))
+            else:
+                columns.append(list(map(_as_text, values)))
+        return columns
+
+
+def open_sheet(data: bytes, options: ReadOptions, notes: list[str]) -> Sheet:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _check_archive(archive)
-            # Formulas that were never calculated would pass for empty cells, so show them as text.
-            sheets = (name for name in archive.namelist() if "worksheets/" in name)
-            has_results = not any(_NO_RESULT.search(archive.read(name)) for name in sheets)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they are about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=has_results)
-            sheet = _choose_sheet(book.worksheets, options)
-            notes.append(f"Read sheet {sheet.title!r} of the workbook.")
-            return filled_rows(_rows(sheet))
-    except InputError:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(_prepared(data) if data.startswith(_ZIP) else data))
+        sheet = _choose_sheet(book, options)
+        notes.append(f"Read sheet {sheet.name!r} of the workbook.")
+        return sheet
+    except (InputError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise InputError(f"is a damaged workbook ({error}); save it again as xlsx or CSV") from None
+    except BaseException as error:  # a panic in calamine is no Exception
+        raise InputError(
+            f"is a damaged workbook, or has a password ({error}); save it again as xlsx or CSV"
+        ) from None
 
 
-def _check_archive(archive: zipfile.ZipFile) -> None:
-    if "[Content_Types].xml" not in archive.namelist():
-        raise InputError("is a zip archive or an .ods file; unpack it, or save it as xlsx or CSV")
-    if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1_000_000:
-        raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MB} MB; save it as CSV")
+def _prepared(data: bytes) -> bytes:
+    """Calamine takes errors and formulas that were never calculated for empty cells, so they become text."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = archive.namelist()
+        if not {"[Content_Types].xml", "content.xml"} & set(names):
+            raise InputError("is a zip archive; unpack it")
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1_000_000:
+            raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MB} MB; save it as CSV")
+        changed = {}
+        for name in (name for name in names if re.search(r"worksheets/[^/]*\.xml$", name)):
+            xml = archive.read(name)
+            _check_extent(xml)
+            shown = xml.replace(b' t="e"', b' t="str"')
+            if re.search(rb"f[ >/](?<=[<:]f.)", xml):
+                shown = _FORMULA.sub(_formula_as_text, shown)
+            if shown != xml:
+                changed[name] = shown
+        if not changed:
+            return data
+        with zipfile.ZipFile(saved := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as copy:
+            for name in names:
+                copy.writestr(name, changed.get(name) or archive.read(name))
+    return saved.getvalue()
 
 
-def _choose_sheet(sheets: list[Any], options: ReadOptions) -> Any:
+def _formula_as_text(cell: re.Match[bytes]) -> bytes:
+    prefix, attributes = cell["prefix"], cell["attributes"] or b""
+    if cell["empty"] and b't="str"' in attributes:
+        return cell[0]  # its result is the empty text
+    attributes = re.sub(rb' t="\w+"', b"", attributes)
+    return b'<%bc%b t="str"><%bv>=%b</%bv></%bc>' % (
+        prefix,
+        attributes,
+        prefix,
+        cell["text"] or b"",
+        prefix,
+        prefix,
+    )
+
+
+def _check_extent(xml: bytes) -> None:
+    """Calamine makes room for every cell up to the furthest, so one stray cell could take all memory."""
+    last_cell = re.match(rb' r="[A-Z]+(\d+)', xml[xml.rfind(b' r="', 0, max(xml.rfind(b"c>"), 0)) :][:20])
+    far_columns = set(re.findall(rb' r="([A-Z]{2,3})\d+"[^>/]*>', xml))
+    widths = (sum((letter - 64) * 26**i for i, letter in enumerate(name[::-1])) for name in far_columns)
+    rows, width = int(last_cell[1]) if last_cell else 0, max(widths, default=0)
+    check_size(rows, 0, rows * width)
+
+
+def _choose_sheet(book: CalamineWorkbook, options: ReadOptions) -> Sheet:
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     if options.sheet is not None:
         for sheet in sheets:
-            if sheet.title.strip().casefold() == options.sheet.strip().casefold():
-                return sheet
-        raise InputError(f"has no sheet {options.sheet!r}; --sheet takes {listed(s.title for s in sheets)}")
-    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    timed = [sheet for sheet in visible if _has_series(sheet, options)]
+            if sheet.name.strip().casefold() == options.sheet.strip().casefold():
+                return Sheet(book.get_sheet_by_name(sheet.name))
+        raise InputError(f"has no sheet {options.sheet!r}; --sheet takes {listed(s.name for s in sheets)}")
+    shown = [sheet for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible] or sheets
+    loaded = (Sheet(book.get_sheet_by_name(sheet.name)) for sheet in shown)
+    timed = [sheet for sheet in loaded if len(shown) == 1 or _has_series(sheet, options)]
     if len(timed) > 1:
-        raise InputError(f"has series on sheets {listed(s.title for s in timed)}; choose one with --sheet")
-    return (timed or visible)[0]
+        raise InputError(f"has series on sheets {listed(s.name for s in timed)}; choose one with --sheet")
+    return timed[0] if timed else Sheet(book.get_sheet_by_name(shown[0].name))
 
 
-def _has_series(sheet: Any, options: ReadOptions) -> bool:
+def _has_series(sheet: Sheet, options: ReadOptions) -> bool:
     try:
-        find_header(filled_rows(islice(_rows(sheet), SAMPLE_ROWS)), (), options.time_columns)
+        find_header(sheet.rows(range(1, SAMPLE_ROWS + 1)), (), options.time_columns)
     except InputError:
         return False
     return True
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # many exporters state a wrong size, which would cut the data short
-    for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        cells = [_as_text(value) for value in values]
-        while cells and not cells[-1]:
-            cells.pop()
-        yield Row(line, cells)
-
-
 def _as_text(value: object) -> str:
-    if isinstance(value, int | float):
-        return StoredNumber(float(value) if isinstance(value, bool) else value)
+    if isinstance(value, (float, int)):
+        return StoredNumber.of(value)
     if isinstance(value, time):
-        value = timedelta(
-            hours=value.hour, minutes=value.minute, seconds=value.second + value.microsecond / 1e6
-        )
-    if isinstance(value, datetime):
-        if value.year > 1904:
+        value = datetime.combine(date.min, value) - datetime.combine(date.min, time())
+    if isinstance(value, date):
+        moment = value if isinstance(value, datetime) else datetime.combine(value, time())
+        if moment.year > 1904:
             # Excel keeps times as fractions of a day, so a filled-down 01:00 can be 00:59:59.997.
-            return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
-        value = value - datetime.fromisoformat("1899-12-31")  # how a cell with 24:00 comes back
+            return (moment + _HALF_SECOND).isoformat(" ", "seconds")
+        value = moment - datetime.fromisoformat("1899-12-31")  # how a cell with 24:00 comes back
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return "" if value is None else str(value).strip()
+    return str(value).strip()

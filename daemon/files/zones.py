@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import UTC, timedelta, timezone, tzinfo
+from enum import IntEnum
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -38,6 +39,28 @@ class Zone:
     info: tzinfo
     source: str  # for the notes
     is_assumed: bool = False
+    is_followed: bool = False  # the file's rows show one of its clock changes
+
+
+class Filling(IntEnum):
+    """The most that any cell of a row holds."""
+
+    EMPTY = 0
+    ZERO = 1
+    VALUE = 2
+
+
+class ClockError(InputError):
+    """Rows that do not fit a clock change. `timeline` adds the advice, once it has tried what would help."""
+
+    def __init__(
+        self, lines: NDArray[np.int64], problem: str, remedy: str, may_be_other_zone: bool = True
+    ) -> None:
+        first, last = lines.min(), lines.max()
+        super().__init__(
+            f"line {first}: {problem}" if first == last else f"lines {first} to {last}: {problem}"
+        )
+        self.remedy, self.may_be_other_zone = remedy, may_be_other_zone
 
 
 def choose_zone(option: str | None, header: str, titles: list[str], site: str) -> Zone:
@@ -97,29 +120,46 @@ def _offset(text: str) -> timedelta | None:
     return timedelta(hours=_HOURS_EAST[text]) if text in _HOURS_EAST else None
 
 
-def to_utc(stamps: Stamps, zone: Zone, is_empty: NDArray[np.bool_], notes: list[str]) -> Times:
-    """Each stamp in UTC. An empty row in the hour that the clock skips gives NaT."""
-    wall = pd.DatetimeIndex(stamps.wall)
-    summer, winter = (_localize(wall, zone.info, is_summer) for is_summer in (True, False))
-    earlier, later = np.minimum(summer, winter), np.maximum(summer, winter)
+def shows_clock_change(wall: Times, step: np.timedelta64, zone: tzinfo) -> bool:
+    """Whether the rows leave out the hour that the zone skips, or repeat just the hour that it repeats."""
+    hour, second = np.timedelta64(1, "h"), np.timedelta64(1, "s")
+    times, counts = np.unique(wall, return_counts=True)
+    in_gaps = times[:-1][np.diff(times) == step + hour] + (step + hour) / 2
+    twice = times[counts > 1]
+    twice = twice[~np.isin(twice - 2 * hour, twice) & ~np.isin(twice + 2 * hour, twice)]
+    # A stamp that ends its interval lies just past it.
+    gaps, repeats = (pd.DatetimeIndex(np.append(each, each - second)) for each in (in_gaps, twice))
+    is_doubled = np.abs(_localize(repeats, zone, True) - _localize(repeats, zone, False)) > second
+    return bool(np.isnat(_localize(gaps, zone, True)).any() or is_doubled.any())
+
+
+def to_utc(stamps: Stamps, zone: Zone, filling: NDArray[np.int8], notes: list[str]) -> Times:
+    """Each stamp in UTC. A row that only pads the hour that the clock skips gives NaT."""
     written = stamps.zones != ""
     utc = stamps.wall - _written_offsets(stamps, zone)
     if written.all():
         return utc
+    wall = pd.DatetimeIndex(stamps.wall)
+    summer, winter = (_localize(wall, zone.info, is_summer) for is_summer in (True, False))
+    earlier, later = np.minimum(summer, winter), np.maximum(summer, winter)
     if (odd := np.flatnonzero(written & (utc != earlier) & (utc != later))).size:
         raise InputError(
             f"line {stamps.lines[odd[0]]} is in {stamps.zones[odd[0]].strip()}, but line "
             f"{stamps.lines[~written][0]} has no offset and would be read in {zone.info}; give --timezone"
         )
     notes.append(f"Times with no offset are read in {zone.info}, {zone.source}.")
-    if (skipped := np.flatnonzero(np.isnat(earlier) & ~is_empty)).size:
-        raise InputError(
-            f"line {stamps.lines[skipped[0]]}: {wall[skipped[0]]} does not exist in {zone.info}, where the "
-            "clock skips that hour; give the file's zone, such as --timezone UTC or --timezone UTC+1"
-        )
+    days = stamps.wall.astype("datetime64[D]")
+    skipped = np.isnat(earlier) & (filling != Filling.EMPTY)
+    for day in np.unique(days[skipped]):
+        rows = np.flatnonzero(skipped & (days == day))
+        # Zeros pad the hour, unless they are just part of a night with no output.
+        stand_out = (filling[[max(rows[0] - 1, 0), min(rows[-1] + 1, len(days) - 1)]] == Filling.VALUE).all()
+        if (filling[rows] == Filling.VALUE).any() or not (stand_out or zone.is_followed):
+            problem = f"there are values in the hour that the clock skips on {day} in {zone.info}"
+            raise ClockError(stamps.lines[rows], problem, "correct those times, or empty the values")
+        notes.append(f"Dropped {len(rows)} zeros that pad the hour that the clock skips on {day}.")
     utc = np.where(written, utc, earlier)
     doubled = (earlier < later) & ~written
-    days = stamps.wall.astype("datetime64[D]")
     for day in np.unique(days[doubled]):
         rows = np.flatnonzero(doubled & (days == day))
         second = rows[_second_pass(stamps, rows, zone, notes)]
@@ -153,22 +193,32 @@ def _second_pass(stamps: Stamps, rows: NDArray[np.intp], zone: Zone, notes: list
     wall = stamps.wall[rows]
     back = np.flatnonzero(wall[1:] < wall[:-1])
     repeated = pd.Index(wall).duplicated()
-    where = f"line {stamps.lines[rows[0]]}: {pd.Timestamp(wall[0])} comes twice in {zone.info}"
+    where = f"the hour from {pd.Timestamp(wall[0]).floor('h'):%Y-%m-%d %H:%M} comes twice in {zone.info}"
     if len(back) or repeated.any():
-        around = stamps.wall[max(rows[0] - 1, 0) : rows[-1] + 2]
-        if len(back) > 1 or (np.diff(around) < np.timedelta64(-1, "h")).any():
-            raise InputError(f"{where}, and the rows are out of order; sort them, or write their offsets")
+        second = np.arange(len(rows)) > back[0] if len(back) else repeated
+        # The second pass may stand apart, as after its day, but the first must be in its place.
+        around = np.setdiff1d(
+            np.arange(max(rows[0] - 1, 0), min(rows[~second][-1] + 2, len(stamps.wall))), rows[second]
+        )
+        if len(back) > 1 or (np.diff(stamps.wall[around]) < np.timedelta64(-1, "h")).any():
+            problem = f"{where}, and the rows are out of order"
+            raise ClockError(
+                stamps.lines[rows],
+                problem,
+                "put them in the order of measuring, or write their offsets",
+                may_be_other_zone=False,
+            )
         notes.append(f"The hour that comes twice on {pd.Timestamp(wall[0]).date()} is read in row order.")
-        return np.arange(len(rows)) > back[0] if len(back) else repeated
+        return second
     hour = np.timedelta64(1, "h")
     before = ((stamps.wall < wall[0]) & (stamps.wall >= wall[0] - hour)).any()
     after = ((stamps.wall > wall[-1]) & (stamps.wall <= wall[-1] + hour)).any()
     steps = np.diff(stamps.wall[max(rows[0] - 2, 0) : rows[-1] + 3])
-    if before and after and zone.is_assumed and len(set(steps)) == 1:
-        raise InputError(
-            f"{where} but once in the file, which may be in another zone; give --timezone UTC, "
-            f"--timezone UTC+1 or the like, or --timezone {zone.info} if it only lacks an hour"
-        )
+    if before and after and zone.is_assumed and not zone.is_followed and len(set(steps)) == 1:
+        remedy = f"give --timezone {zone.info} if the file only lacks an hour"
+        raise ClockError(stamps.lines[rows], f"{where} but once in the file", remedy)
     is_second = bool(after and not before)
-    notes.append(f"On {where}; it is read as the {'second' if is_second else 'first'}.")
+    notes.append(
+        f"On line {stamps.lines[rows[0]]}, {where}; it is read as the {'second' if is_second else 'first'}."
+    )
     return np.full(len(rows), is_second)

@@ -22,7 +22,7 @@ from pydantic_settings import (
     SettingsError,
 )
 
-from daemon.files.text import read_text
+from daemon.files.text import odd_character, read_text
 from daemon.logs import hide
 from daemon.settings import Settings
 from daemon.settings.messages import explain
@@ -129,14 +129,12 @@ def _with_parents(path: Path, children: list[Path]) -> Table:
         raise InputError(f"{children[0]}: extends goes in a circle through {path}; remove one link")
     if len(children) > MOST_EXTENDS:
         raise InputError(f"{children[0]}: extends goes more than {MOST_EXTENDS} files deep; flatten it")
+    text = read_text(path)
     try:
-        table = tomllib.loads(read_text(path))
+        table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(
-            f"{path}: not valid TOML: {error}; check the quotes, commas and backslashes"
-        ) from None
+        advice = odd_character(text, error) or "check the quotes, commas and backslashes"
+        raise InputError(f"{path}: not valid TOML: {error}; {advice}") from None
     _anchor_paths(table, path.parent)
     parent = table.pop("extends", None)
     if parent is None:

@@ -123,7 +123,7 @@ def test_text_in_a_column_that_nobody_asked_for_is_only_noted(read):
         (CLEAN.replace(B, A), "lines 2 and 3 give different values"),
         (CLEAN.replace("1270.5", '"1270.5'), "line 2: a quotation mark"),
         (CLEAN.replace("pv", "Load"), "more than one column could be load.*--column"),
-        (b"\xd0\xcf\x11\xe0", "old .xls"),
+        (b"\xd0\xcf\x11\xe0", "damaged workbook, or has a password"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary"),
         (b"PK\x03\x04cut short", "damaged workbook"),
         ("<html><body>Sign in</body></html>", "is HTML"),

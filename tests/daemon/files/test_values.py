@@ -151,3 +151,102 @@ def test_a_unit_that_stands_elsewhere_is_found(read, title, header, row):
 
 def test_a_quality_flag_is_no_unit(read):
     assert values(read(table("load;status", ["500;W", "500;W"]))) == [500, 500]
+
+
+@pytest.mark.parametrize(
+    ("header", "factor"),
+    [
+        ("Active energy Wh (A)", 0.004),
+        ("Active energy Wh (B)", 0.004),
+        ("Power (W) (A)", 0.001),
+        ("Power W L1", 0.001),
+        ("power_mw_c", 1000),
+        ("Current (A)", 1),
+        ("Flow temperature_c", 1),
+        ("Consumption in kilowatt hours", 4),
+        ("Verbrauch Kilowattstunden", 4),
+        ("Megawatts", 1000),
+        ("solar_watt_hours", 0.004),
+        ("kWhDelivered", 4),
+        ("KWHDEL", 4),
+        ("energykwh", 4),
+        ("EnergyWh", 0.004),
+        ("loadmw", 1000),
+        ("Energy (kW·h)", 4),
+        ("Load (1000 kW)", 1000),
+        ("负荷(万千瓦)", 10_000),
+        ("BMW plant", 1),
+        ("Whitehall", 1),
+        ("Price per megawatt hour", 1),
+    ],
+)
+def test_a_unit_in_words_joined_to_a_name_or_beside_a_phase(read, header, factor):
+    assert values(read(table(header, [4, 3, 5], 15))) == [4 * factor, 3 * factor, 5 * factor]
+
+
+@pytest.mark.parametrize("place", [0, 3])
+def test_hourly_sums_in_the_first_or_last_of_their_rows_with_a_gap(read, place):
+    rows = [row for row in range(24) if row % 4 == place or row // 4 != 2]
+    cells = [f"{[80, 120][row // 4 % 2] if row % 4 == place and row // 4 != 4 else '-'};1" for row in rows]
+    load = read(table("load (kWh);pv", cells, [15 * row for row in rows])).frame["load"].dropna()
+    assert dict(zip(load.index.strftime("%H:%M"), load, strict=True)) == {
+        "06:00": 80,
+        "07:00": 120,
+        "08:00": 80,
+        "09:00": 120,
+        "11:00": 120,
+    }
+
+
+def test_two_hours_of_energy_before_quarter_hours(read):
+    text = table("load (kWh)", [4] * 2 + [1] * 8, [0, 60, *range(120, 240, 15)])
+    assert values(read(text, per_interval=("load",))) == [4] * 10
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad", "expected"),
+    [
+        ("load;pv;Status", "1;2;ok", "0;0;Invalid", [nan, nan]),
+        ("load;pv;load_status", "1;2;valid", "0;0;invalid", [nan, 0]),
+        ("load;Q;pv;Q", "1;Good;2;Good", "0;Good;0;Bad_NoCommunication", [0, nan]),
+        ("load;pv;is valid", "1;2;1", "0;0;0", [nan, nan]),
+        ("load;pv;Status", "1;2;ok", "0;0;fault", [0, 0]),
+    ],
+)
+def test_flagged_values_are_missing_or_noted(read, header, good, bad, expected):
+    result = read(table(header, [good, bad]))
+    assert result.frame[["load", "pv"]].to_numpy().ravel().tolist() == pytest.approx(
+        [1, 2, *expected], nan_ok=True
+    )
+    assert any("1 rows" in note for note in result.notes)
+
+
+def warnings(result):
+    return [note for note in result.notes if note.startswith("Warning")]
+
+
+def test_a_column_that_may_be_energy_gets_both_readings(read):
+    text = table("Consumption;pv", ["20;1", "30;2"], 15)
+    (warning,) = warnings(read(text, columns={"load": "Consumption"}))
+    assert "25 kW (--unit load=kW)" in warning
+    assert "100 kW (--unit load=kWh --per-interval load)" in warning
+    result = read(text, columns={"load": "Consumption"}, units={"load": "kWh"}, per_interval=("load",))
+    assert (result.frame["load"].mean(), warnings(result)) == (100, [])
+
+
+@pytest.mark.parametrize(
+    ("text", "count"),
+    [
+        (table("load", [20, 30], 15) + "Total;50\n", 1),
+        (table("load;pv (kW)", [f"{n};{4 * n}" for n in (3, 1, 4, 2, 5)], 15), 1),
+        (table("load;pv", ["20;1", "30;2"], 15), 0),
+        (table("Consumption", [20, 30]), 0),
+        (table("Energy price", [20, 30], 15), 0),
+    ],
+)
+def test_only_what_suggests_energy_is_warned_of(read, text, count):
+    assert len(warnings(read(text))) == count
+
+
+def test_the_units_that_were_not_converted_are_passed_on(read):
+    assert read(table("Price [EUR/MWh];load (MW)", ["80;1"])).units == {"price": "EUR/MWh"}

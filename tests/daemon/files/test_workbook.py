@@ -1,9 +1,12 @@
 import io
+import re
+import zipfile
 from datetime import date, datetime, time, timedelta
 
 import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 
 from daemon.files import workbook
 from ies_model.errors import InputError
@@ -54,3 +57,36 @@ def test_the_unpacked_size_is_limited(read, monkeypatch):
     monkeypatch.setattr(workbook, "MAX_UNPACKED_MB", 0)
     with pytest.raises(InputError, match="unpacks to more than"):
         read(xlsx(data=[["time", "load"], [SEVEN, 1]]))
+
+
+def test_an_error_is_not_taken_for_a_gap(read):
+    with pytest.raises(InputError, match="line 2: '#DIV/0!' is not a number"):
+        read(xlsx(data=[["time", "load"], [SEVEN, "#DIV/0!"]]))
+
+
+def test_a_formula_with_a_result_is_read_beside_one_without(read):
+    book = zipfile.ZipFile(io.BytesIO(xlsx(data=[["time", "load", "other"], [SEVEN, "=1+1", "=3"]])))
+    with zipfile.ZipFile(saved := io.BytesIO(), "w") as copy:
+        for name in book.namelist():
+            copy.writestr(name, re.sub(rb"1\+1</f><v ?(/>|></v>)", b"1+1</f><v>2</v>", book.read(name)))
+    assert read(saved.getvalue()).frame["load"].tolist() == [2]
+
+
+def test_a_stray_cell_far_away_does_not_take_all_memory(read):
+    book = openpyxl.load_workbook(io.BytesIO(xlsx(data=[["time", "load"], [SEVEN, 1]])))
+    book["data"]["ZZ90000"] = "x"
+    book.save(saved := io.BytesIO())
+    with pytest.raises(InputError, match="beyond the limit"):
+        read(saved.getvalue())
+
+
+def test_xls_with_an_empty_margin(read):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    sheet.write(2, 1, "time")
+    sheet.write(2, 2, "Meter (MW)")
+    sheet.write(3, 1, SEVEN, xlwt.easyxf(num_format_str="DD.MM.YYYY hh:mm"))
+    sheet.write(3, 2, 1.234)
+    book.save(saved := io.BytesIO())
+    load = read(saved.getvalue(), columns={"load": "#3"}).frame["load"]
+    assert load.to_dict() == {pd.Timestamp("2024-01-15T06:00Z"): 1234}
