@@ -39,6 +39,14 @@ def _add_plan_inputs(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_span(command: argparse.ArgumentParser, *, required: bool = False) -> None:
+    for flag, name, means in (
+        ("--from", "start", f"the start, {TIME_HELP}"),
+        ("--to", "end", "the end, which is excluded"),
+    ):
+        command.add_argument(flag, dest=name, type=_time, required=required, metavar="TIME", help=means)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="iesd", description="Plans and runs a site's electricity, heat and gas."
@@ -92,14 +100,36 @@ def build_parser() -> argparse.ArgumentParser:
     replay = command("replay", "show what a past cycle knew, and solve it again", json=True)
     replay.add_argument("--at", type=_time, required=True, metavar="TIME", help=TIME_HELP)
 
+    ledger = command("ledger", "print what was booked, as CSV; by default all of it", json=True)
+    _add_span(ledger)
+    ledger.add_argument("--by", choices=["step", "day", "month", "year"], default="day", help="default day")
+    ledger.add_argument("--revisions", action="store_true", help="list the corrections")
+    instead = ledger.add_mutually_exclusive_group()
+    instead.add_argument("--report", type=Path, metavar="FILE", help="write a statement, in HTML")
+    instead.add_argument(
+        "--verify", action="store_true", help="work each figure out again; exit with 1 if any differs"
+    )
+
+    rebook = command("rebook", "read a span's meters and prices again, and correct the ledger", json=True)
+    _add_span(rebook, required=True)
+    rebook.add_argument("--reason", required=True, metavar="TEXT", help="kept with each correction")
+    rebook.add_argument("--dry-run", action="store_true", help="show the difference and store nothing")
+    rebook.add_argument(
+        "--present-tariffs",
+        action="store_true",
+        help="take the site file's tariffs and factors, not each step's own",
+    )
+
+    close = command("close", "seal the ledger up to a time, and print a digest", json=True)
+    close.add_argument("--until", type=_time, required=True, metavar="TIME", help=f"the end, {TIME_HELP}")
+
     backtest = command(
         "backtest", "replay history in closed loop, against a rule and against hindsight", json=True
     )
     backtest.add_argument(
         "--data", type=Path, required=True, metavar="FILE", help="what happened, as CSV or xlsx"
     )
-    backtest.add_argument("--from", dest="start", type=_time, metavar="TIME", help=f"the start, {TIME_HELP}")
-    backtest.add_argument("--to", dest="end", type=_time, metavar="TIME", help="the end, which is excluded")
+    _add_span(backtest)
     backtest.add_argument(
         "--forecast", choices=["perfect", "builtin"], default="builtin", help="default builtin"
     )

@@ -64,9 +64,9 @@ def _print_days(settings: Settings, entries: list[Entry]) -> None:
         ]
 
     rows = []
-    for day, group in groupby(entries, lambda entry: local(entry.evidence.start, settings, "%a %d %b")):
+    for day, group in groupby(entries, lambda entry: local(entry.start, settings, "%a %d %b")):
         steps = list(group)
-        rows.append([day, *figures(steps), str(settings.carbon.tier(steps[-1].closing.carbon_kg))])
+        rows.append([day, *figures(steps), str(steps[-1].tier)])
     print_table(
         [settings.timezone, "hours", f"cost, {settings.currency}", "emitted, t", "net, t", "ladder tier"],
         rows,

@@ -1,1 +1,1 @@
-"""Books each step that has ended exactly once, and corrects it when late meter data comes."""
+"""Books each step that has ended. docs/ledger.md says how, and in which order to read these files."""

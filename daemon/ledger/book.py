@@ -1,27 +1,59 @@
-"""The ledger's recent entries, kept in the journal. The store holds all of them."""
+"""The journal's copy of the ledger's recent entries, of their terms, and of what was issued.
 
-from daemon.ledger.entry import Entry, Evidence, Issued
+The caller holds the journal's transaction while it changes anything.
+"""
+
+from daemon.ledger.entry import Entry
+from daemon.ledger.issued import Issued
+from daemon.ledger.terms import KnownTerms
+from daemon.settings import Settings
+from daemon.stores.base import FOREVER
 from daemon.stores.journal import Journal
-from ies_model.core.calendar import HOUR_S
+from ies_model.core.calendar import DAY_S, HOUR_S
+
+# Keys of the journal's memory.
+ORIGIN = "ledger_origin"  # where the first step starts
+TERMS = "ledger_terms"  # the texts of all that are known
+
+RATE_S = 7 * DAY_S  # the time over which a plan's expected rates are means
 
 
 class Book:
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, settings: Settings, journal: Journal) -> None:
         self._journal, self._database = journal, journal.database
+        self.kept_s = max(settings.inputs.late_meter_days * DAY_S, RATE_S) + DAY_S
+        self.terms = KnownTerms(settings, journal.recall(TERMS) or [])
+
+    def keep_terms(self) -> None:
+        """For after the site file has changed."""
+        if (texts := [own.text for own in self.terms]) != self._journal.recall(TERMS):
+            self._journal.remember(TERMS, texts)
+
+    @property
+    def origin(self) -> int | None:
+        origin: int | None = self._journal.recall(ORIGIN)
+        return origin
+
+    def open_at(self, start: int) -> None:
+        self._journal.remember(ORIGIN, start)
+
+    def next_start(self) -> int:
+        last = self.last()
+        return last[0].end if last else int(self._journal.recall(ORIGIN))
 
     def _entries(self, condition: str, *values: float) -> list[Entry]:
         rows = self._database.execute(f"SELECT content FROM ledger WHERE {condition}", values)
         return [Entry.model_validate_json(content) for (content,) in rows]
 
-    def last(self, count: int = 1, before: int = 2**62) -> list[Entry]:
+    def last(self, count: int = 1, before: int = FOREVER) -> list[Entry]:
         return self._entries("time < ? ORDER BY time DESC LIMIT ?", before, count)[::-1]
 
-    def since(self, start: int) -> list[Entry]:
-        return self._entries("time >= ? ORDER BY time", start)
+    def since(self, start: int, end: int = FOREVER) -> list[Entry]:
+        return self._entries("time >= ? AND time < ? ORDER BY time", start, end)
 
-    def beside(self, step: Evidence) -> list[Entry]:
-        """The entries before and after a step."""
-        return self.last(before=step.start) + self._entries("time = ?", step.end)
+    def around(self, entry: Entry) -> list[Entry]:
+        """It, and the entries before and after it."""
+        return self.last(before=entry.start) + self.since(entry.start, entry.end + 1)
 
     def awaiting(self, start: int, end: int) -> list[Entry]:
         return self._entries("awaiting AND time >= ? AND time < ? ORDER BY time", start, end)
@@ -36,27 +68,25 @@ class Book:
         return row[0], row[1], row[2]
 
     def put(self, entry: Entry) -> None:
-        row = (entry.evidence.start, entry.model_dump_json(), bool(entry.awaited), *entry.totals)
+        row = (entry.start, entry.model_dump_json(), bool(entry.awaited), *entry.totals)
         self._database.execute("INSERT OR REPLACE INTO ledger VALUES (?, ?, ?, ?, ?, ?)", row)
 
-    def forget(self, before: int) -> None:
+    def forget_the_old(self) -> None:
+        before = self.next_start() - self.kept_s
         self._database.execute("DELETE FROM ledger WHERE time < ?", [before])
         self._journal.forget("issued", before)
 
-    def forget_from(self, start: int) -> None:
-        for table in ("ledger", "issued"):
-            self._database.execute(f"DELETE FROM {table} WHERE time >= ?", [start])
+    def forget_from(self, start: int, issued_from: int) -> None:
+        self._database.execute("DELETE FROM ledger WHERE time >= ?", [start])
+        self._database.execute("DELETE FROM issued WHERE time >= ?", [issued_from])
 
     def issue(self, issued: Issued) -> None:
         self._journal.append("issued", issued.start, issued.model_dump())
 
     def issued_for(self, start: int) -> Issued | None:
         """The step length may have changed since, so it is the last one that covers this time."""
-        recent = [
-            Issued.model_validate(own)
-            for own in self._journal.between("issued", start - HOUR_S + 1, start + 1)
-        ]
-        return next((issued for issued in reversed(recent) if issued.end > start), None)
+        recent = self._journal.between("issued", start - HOUR_S + 1, start + 1)
+        return next((Issued.model_validate(own) for own in reversed(recent) if own["end"] > start), None)
 
     def first_issued(self) -> int | None:
         first: int | None = self._database.execute("SELECT min(time) FROM issued").fetchone()[0]

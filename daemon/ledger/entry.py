@@ -1,86 +1,37 @@
 """What the ledger keeps of a step. Entries are stored as JSON, so a key never changes its meaning."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel
 
+from daemon.ledger.evidence import Evidence
+from daemon.ledger.figures import Figures
 from daemon.ledger.issued import Issued as Issued
-from ies_model.core.calendar import HOUR_S, Settlement, period
-from ies_model.core.window import Window
-from ies_model.site import Site
-from ies_model.state import CarbonState, CertificateState, DeviceState, State
+from daemon.ledger.positions import Positions
+
+Basis = Literal["metered", "estimated", "gap"]
 
 
-class Positions(BaseModel):
-    """The running totals after the step that starts at `booked`."""
+class Breakdown(BaseModel):
+    """Where a step's emissions and cost arose."""
 
-    booked: int = 0
-    carbon_kg: float = 0
-    certificates: float = 0
-    certificate_cost: float = 0
-    load_kwh: float = 0  # the baseline over `load_hours`, from which the period's quota is estimated
-    load_hours: float = 0
-    devices: dict[str, dict[str, float]] = {}
-
-    def carried_into(self, site: Site, window: Window) -> "Positions":
-        """The totals at a window's start: those of a period that has ended start again."""
-
-        def same_period(settlement: Settlement) -> bool:
-            return self.booked >= period(window.times[0], settlement, site.zone)[0]
-
-        kept = self if site.certificates and same_period(site.certificates.settlement) else Positions()
-        devices = {
-            name: component.booked_at(
-                DeviceState.model_validate(self.devices.get(name, {})), self.booked, window
-            )
-            for name, component in site.components.items()
-            if component.booked_fields
-        }
-        carbon_kg = self.carbon_kg if same_period(site.carbon.settlement) else 0.0
-        return kept.model_copy(update={"booked": self.booked, "carbon_kg": carbon_kg, "devices": devices})
-
-    def as_state(self, devices: dict[str, DeviceState], rates: tuple[float, float] = (0, 0)) -> State:
-        booked = {
-            name: devices.get(name, DeviceState()).model_copy(update=own)
-            for name, own in self.devices.items()
-        }
-        return State(
-            devices=devices | booked,
-            carbon=CarbonState(position_kg=self.carbon_kg, rate_kg_per_hour=rates[0]),
-            certificates=CertificateState(position=self.certificates, rate_per_hour=rates[1]),
-        )
+    scope2_kg: float = 0  # bought power and heat, by location; the rest of the emissions is scope 1
+    scope2_market_kg: float = 0
+    supplies: dict[str, dict[str, float]] = {}
+    chp: dict[str, dict[str, float]] = {}
+    imbalance_kwh: dict[str, float] = {}  # by fully metered carrier: what came in less what went out
 
 
-class Evidence(BaseModel):
-    """All that is known of a step. Readings are keyed like `telemetry.grid.import_kw` and `actual.pv`."""
+class Inherited(NamedTuple):
+    """An amount that was booked before the ledger kept its terms, and that no known terms give."""
 
-    start: int
-    end: int
-    readings: dict[str, float] = {}
-    partial: list[str] = []  # readings from a meter that was silent for part of the step
-    unsettled: list[str] = []  # readings that count as whole, though more data may change them
-    issued: Issued | None = None
-
-    @property
-    def hours(self) -> float:
-        return (self.end - self.start) / HOUR_S
-
-    def updated(self, readings: dict[str, float], partial: set[str], unsettled: set[str]) -> "Evidence":
-        """With newer readings. A partial one never replaces a settled one."""
-        settled = self.readings.keys() - {*self.partial, *self.unsettled}
-        better = {key: value for key, value in readings.items() if key not in partial & settled}
-        return self.model_copy(
-            update={
-                "readings": self.readings | better,
-                "partial": sorted((set(self.partial) - better.keys()) | (partial & better.keys())),
-                "unsettled": sorted((set(self.unsettled) - better.keys()) | (unsettled - partial)),
-            }
-        )
+    amount: float
+    by_terms: float  # what the entry's terms gave instead, from the evidence of that time
 
 
 class Entry(BaseModel):
     evidence: Evidence
-    basis: Literal["metered", "estimated", "gap"]
+    basis: Basis
     estimated: list[str] = []  # inputs that were stood in for
     unknown: list[str] = []  # inputs for which nothing could stand in
     awaited: list[str] = []  # readings that would change the entry if they came
@@ -90,6 +41,38 @@ class Entry(BaseModel):
     certificates: dict[str, float] = {}
     opening: Positions
     closing: Positions
+    terms: str | None = None  # the digest of its tariffs and factors; None until it is migrated
+    revision: int = 0
+    tier: int = 0
+    breakdown: Breakdown = Breakdown()
+    migrated: bool = False  # its terms were chosen afterwards
+    inherited: dict[str, Inherited] = {}  # keyed like `cost.energy`
+
+    @property
+    def start(self) -> int:
+        return self.evidence.start
+
+    @property
+    def end(self) -> int:
+        return self.evidence.end
+
+    @property
+    def figures(self) -> Figures:
+        """All its amounts that add up over steps. A gap has none."""
+        if self.basis == "gap":
+            return {}
+        parts = self.breakdown
+        return {
+            **self.carbon,
+            "scope1_kg": self.carbon["emitted_kg"] - parts.scope2_kg,
+            "scope2_kg": parts.scope2_kg,
+            "scope2_market_kg": parts.scope2_market_kg,
+            "certificates": self.certificates,
+            "cost": {**self.cost, "total": sum(self.cost.values())},
+            "supplies": parts.supplies,
+            "chp": parts.chp,
+            "imbalance_kwh": parts.imbalance_kwh,
+        }
 
     @property
     def totals(self) -> tuple[float, float, float]:
@@ -101,7 +84,3 @@ class Entry(BaseModel):
             self.carbon["net_kg"],
             self.certificates["earned"] - self.certificates["owed"],
         )
-
-
-def telemetry_key(device: str, field: str) -> str:
-    return f"telemetry.{device}.{field}"

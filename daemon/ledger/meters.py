@@ -1,176 +1,178 @@
-"""Reads the meters and series of steps that have ended."""
+"""Reads the meters and series of steps that have ended, in one request to the store."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from daemon.inputs import sources
-from daemon.inputs.averaging import (
-    SLOWEST_BEAT_S,
-    Held,
-    changes_held,
-    counter_held,
-    meter_means,
-    missed_beats,
-    on_boundaries,
-)
-from daemon.inputs.forecasts import KINDS, WHOLE
-from daemon.inputs.plausibility import ambiguity, refusals, series_values, telemetry_values
-from daemon.inputs.sources import ANY_AGE, Readings, Request
-from daemon.ledger.entry import Evidence, telemetry_key
-from daemon.settings import Settings, Source
+from daemon.inputs.forecasts import KINDS
+from daemon.inputs.plausibility import ambiguity
+from daemon.inputs.sources import NOTHING, Readings, Request
+from daemon.ledger.booking import Step
+from daemon.ledger.evidence import Evidence, Reading
+from daemon.ledger.meter import DeviceMeter, Meter, Scene, SeriesMeter, is_irregular
+from daemon.ledger.renaming import new_names
+from daemon.ledger.terms import KnownTerms, Terms
 from daemon.stores.base import Store
 from ies_model.core.base import Array
-from ies_model.core.calendar import DAY_S, HOUR_S
+from ies_model.core.calendar import DAY_S
 
-# The reading that closes a step often comes just after the cycle. The next cycle reads the step again.
-NEARLY_WHOLE = 0.9
-RHYTHM_S = 6 * HOUR_S  # of readings on either side, which show a meter's beat
 MOST_SPANS = 4  # queries for one meter; beyond that, the time between the nearest is read too
 
 
-class Meter(NamedTuple):
-    source: Source
-    owner: str  # a component, or a series
-    field: str | None  # None for a series
+class Question(NamedTuple):
+    step: Step
+    keys: Collection[str] | None = None  # the readings to look for; None for all
 
 
-class Column(NamedTuple):
-    """One reading, for each step."""
+@dataclass
+class Lookup:
+    """One meter over some steps."""
 
-    means: Array
-    whole: Array
-    settled: Array  # no more data is expected
+    meter: Meter
+    steps: list[Evidence]
+    request: Request
+    readings: Readings = NOTHING
+
+    @property
+    def edges(self) -> Array:
+        return np.array(sorted({time for step in self.steps for time in (step.start, step.end)}))
+
+    def found(self, scene: Scene) -> Iterator[tuple[int, str, Reading]]:
+        """For each step's start and each key, the reading."""
+        scene.warnings.extend(ambiguity(self.meter.key, self.readings))
+        if not len(self.readings.times):
+            return
+        edges, first_time = self.edges, int(self.readings.times[0])
+        index = {start: at for at, start in enumerate(edges.tolist())}
+        for key, column in self.meter.columns(self.readings, edges, scene).items():
+            means, whole, settled = (own.tolist() for own in column)
+            for step in self.steps:
+                at = index[step.start]
+                yield step.start, key, Reading(means[at], whole[at], settled[at], first_time <= step.start)
 
 
 class Meters:
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self.all = {
-            f"{kind}.{name}": Meter(sources.series_source(settings, name, kind), name, None)
-            for kind in KINDS
-            for name in settings.series
-        }
-        for name, component in settings.components.items():
-            for field in component.metered_fields:
-                self.all[telemetry_key(name, field)] = Meter(
-                    sources.telemetry_source(settings, name, field), name, field
-                )
+    def __init__(self, known: KnownTerms, *, prefers_present: bool = False) -> None:
+        """A step's meters are read where its own terms place them, and else where the site file does now.
+
+        With `prefers_present` it is the other way round, as after a mapping has been put right.
+        """
+        self._known, self._prefers_present = known, prefers_present
+        self._meters: dict[Terms, dict[str, list[Meter]]] = {}
+
+    def of(self, terms: Terms) -> dict[str, list[Meter]]:
+        """By key, the places in which a reading may be, the best first."""
+        if terms not in self._meters:
+            present = self._known.present
+            others = [present, terms] if self._prefers_present else [terms, present]
+            self._meters[terms] = defaultdict(list)
+            for meter in (meter for other in others for meter in _placed(terms, other)):
+                self._add(terms, meter)
+            # A plant may have written under a device's earlier name, in steps that no cycle saw.
+            for other in self._known:
+                for meter in _placed(terms, other, only_renamed=True):
+                    self._add(terms, meter)
+        return self._meters[terms]
+
+    def _add(self, terms: Terms, meter: Meter) -> None:
+        places = self._meters[terms][meter.key]
+        if all(own.source != meter.source for own in places):
+            places.append(meter)
 
     def read(
-        self,
-        store: Store,
-        steps: Mapping[int, Evidence],
-        wanted: Mapping[int, Collection[str]],
-        now: int,
-        warn_from: int,
-        warnings: list[str],
-    ) -> dict[int, Evidence]:
-        """The steps, by their start, with what the store now holds of the readings wanted for each."""
-        spans = {
-            (key, index): span
-            for key in self.all
-            for index, span in enumerate(_spans([steps[at] for at in sorted(wanted) if key in wanted[at]]))
-        }
-        requests = {
-            (key, index): self._request(self.all[key], span[0].start, span[-1].end, now)
-            for (key, index), span in spans.items()
-        }
-        found: dict[int, tuple[dict[str, float], set[str], set[str]]] = {
-            at: ({}, set(), set()) for at in steps
-        }
-        for (key, index), readings in self._answers(store, requests).items():
-            warnings += ambiguity(key, readings)
-            if not len(readings.times):
-                continue
-            edges = sorted({time for step in spans[key, index] for time in (step.start, step.end)})
-            for name, column in self._columns(key, readings, np.array(edges), warn_from, warnings).items():
-                by_start = dict(zip(edges, zip(*(own.tolist() for own in column), strict=True), strict=False))
-                for step in spans[key, index]:
-                    (mean, whole, settled), (means, partial, unsettled) = (
-                        by_start[step.start],
-                        found[step.start],
+        self, store: Store, questions: Sequence[Question], now: int, warn_from: int, warnings: list[str]
+    ) -> list[Step]:
+        """Each question's step, with what the store holds now. Only readings from `warn_from` on warn."""
+        lookups = list(self._lookups(questions, now))
+        _fetch(store, lookups)
+        _fetch(store, self._widened(lookups, now))
+        scene = Scene(now, _sound_series(lookups), warn_from, warnings)
+        found: dict[int, dict[str, Reading]] = defaultdict(dict)
+        for lookup in lookups:
+            for start, key, reading in lookup.found(scene):
+                if key not in found[start] or _rank(reading) > _rank(found[start][key]):
+                    found[start][key] = reading
+        steps = [question.step for question in questions]
+        return [Step(evidence.updated(found[evidence.start]), terms) for evidence, terms in steps]
+
+    def _lookups(self, questions: Sequence[Question], now: int) -> Iterator[Lookup]:
+        wanted: dict[tuple[Terms, str], list[Evidence]] = defaultdict(list)
+        for (evidence, terms), keys in sorted(questions, key=lambda own: own.step.evidence.start):
+            for key in self.of(terms) if keys is None else self._with_limits(terms, keys):
+                wanted[terms, key].append(evidence)
+        for (terms, key), steps in wanted.items():
+            for meter in self.of(terms)[key]:
+                for span in _spans(steps):
+                    yield Lookup(meter, span, meter.request(span[0].start, span[-1].end, now))
+
+    def _with_limits(self, terms: Terms, keys: Collection[str]) -> set[str]:
+        """A meter cannot be judged without the series that limit it."""
+        meters = [places[0] for key in keys if (places := self.of(terms).get(key))]
+        series = [
+            name for meter in meters if isinstance(meter, DeviceMeter) for name in meter.limiting_series
+        ]
+        return {meter.key for meter in meters} | {f"{kind}.{name}" for name in series for kind in KINDS}
+
+    def _widened(self, lookups: list[Lookup], now: int) -> list[Lookup]:
+        """Only the totals on both sides of a glitch tell what a counter's readings in it are worth."""
+        wide_s, widened = self._known.present.site.inputs.late_meter_days * DAY_S, []
+        for lookup in lookups:
+            if lookup.meter.source.counter and len(lookup.readings.times):
+                first, key = lookup.steps[0], lookup.meter.key
+                stands_still = np.ptp(lookup.readings.values) == 0
+                was_in_doubt = bool(first.readings or first.issued) and first.whole(key) is None
+                if is_irregular(lookup.readings) or (stands_still and was_in_doubt):
+                    lookup.request = lookup.meter.request(
+                        first.start - wide_s, lookup.steps[-1].end + wide_s, now
                     )
-                    if math.isfinite(mean):
-                        means[name] = mean
-                        if not (whole and settled):
-                            (unsettled if whole else partial).add(name)
-        return {at: step.updated(*found[at]) for at, step in steps.items()}
-
-    def _answers(
-        self, store: Store, requests: dict[tuple[str, int], Request]
-    ) -> dict[tuple[str, int], Readings]:
-        """Only the total before them tells whether a counter's leading zeros are true, so look further."""
-        answers = sources.read(store, requests)
-        back_s = self._settings.inputs.late_meter_days * DAY_S
-        longer = {
-            key: request._replace(start=request.start - back_s)
-            for key, request in requests.items()
-            if request.source.counter and request.start is not None
-            if answers[key].values.any() and answers[key].values[0] == 0
-        }
-        return answers | sources.read(store, longer) if longer else answers
-
-    def _request(self, meter: Meter, start: int, end: int, now: int) -> Request:
-        """Each but a status looks past the end too, which shows how long the last reading held."""
-        source = meter.source
-        if source.counter:
-            return Request(source, start - HOUR_S, end, before_s=62 * DAY_S, until=now + 1)
-        if source.on_change or meter.field == "on":
-            return Request(source, start, end, before_s=ANY_AGE)
-        if meter.field:
-            return Request(source, start - RHYTHM_S, min(end + RHYTHM_S, now + 1))
-        # Earlier values show how long each one holds; a daily price needs a few days for that.
-        return Request(source, start - 3 * DAY_S, end, until=min(end + DAY_S, now + 1))
-
-    def _columns(
-        self, key: str, readings: Readings, edges: Array, warn_from: int, warnings: list[str]
-    ) -> dict[str, Column]:
-        """An on/off status also gives starts and stops."""
-        (source, owner, field), times, raw = self.all[key], readings.times, readings.values
-        if field is None:
-            read, held = series_values(self._settings, owner, source, readings, edges[-1])
-            if key.startswith("actual."):
-                warnings += refusals(key, held.starts, read.values, held.values, warn_from)
-            means, covered = held.means(edges)
-            return {key: Column(means, covered >= NEARLY_WHOLE, covered >= WHOLE)}
-        if source.counter:
-            held = counter_held(times, raw)
-            times, raw = held.starts, held.values
-        values = telemetry_values(self._settings.components[owner], field, raw)
-        warnings += refusals(key, times, raw, values, warn_from)
-        if source.counter:
-            return {key: _counted(held._replace(values=values), readings, edges)}
-        times, values = times[np.isfinite(values)], values[np.isfinite(values)]
-        if not source.on_change and field != "on":
-            times = on_boundaries(times, edges[-1], self._settings.horizon.step_s)
-            return {key: Column(*meter_means(times, values, edges), ~missed_beats(times, edges))}
-        means, covered = changes_held(times, values, edges[-1]).means(edges)
-        whole = covered >= (NEARLY_WHOLE if field != "on" else 1e-9)
-        columns = {key: Column(means, whole, whole)}
-        if field == "on":
-            for quantity, sign in (("starts", 1), ("stops", -1)):
-                counts = np.diff(np.searchsorted(times[1:][np.diff(values) == sign], edges))
-                columns[telemetry_key(owner, quantity)] = Column(
-                    np.where(whole, counts, np.nan), whole, whole
-                )
-        return columns
+                    widened.append(lookup)
+        return widened
 
 
-def _counted(power: Held, totals: Readings, edges: Array) -> Column:
-    # Across a long silence the energy is right, but when it flowed is a guess.
-    timely = power._replace(
-        values=np.where(power.ends - power.starts <= SLOWEST_BEAT_S, power.values, np.nan)
-    )
-    covered = timely.means(edges)[1]
-    # A counter that has fallen to zero and stays there may yet show its old total again.
-    counting = totals.times[totals.values > 0]
-    is_stuck = len(counting) > 0 and totals.values[-1] == 0
-    trusted = edges[1:] <= (counting[-1] if is_stuck else np.inf)
-    return Column(power.means(edges)[0], covered >= NEARLY_WHOLE, trusted & (covered >= WHOLE))
+def _placed(terms: Terms, other: Terms, only_renamed: bool = False) -> Iterator[Meter]:
+    """The meters of `terms`, in the places that `other` gives them."""
+    site = terms.site
+    for name in site.series if not only_renamed else ():
+        for kind in KINDS if name in other.site.series else ():
+            yield SeriesMeter(other.site, sources.series_source(other.site, name, kind), kind, name)
+    renamed = new_names(terms.pricing.identities, other.pricing.identities)
+    for name, component in site.components.items():
+        if name in renamed or (name in other.site.components and not only_renamed):
+            for field in component.metered_fields:
+                source = sources.telemetry_source(other.site, renamed.get(name, name), field)
+                yield DeviceMeter(site, source, name, field)
+
+
+def _fetch(store: Store, lookups: list[Lookup]) -> None:
+    if lookups:
+        answers = sources.read(store, {at: lookup.request for at, lookup in enumerate(lookups)})
+        for at, readings in answers.items():
+            lookups[at].readings = readings
+
+
+def _sound_series(lookups: list[Lookup]) -> dict[str, Array]:
+    """The values of the series that limit a meter."""
+    limiting = {
+        name for own in lookups if isinstance(own.meter, DeviceMeter) for name in own.meter.limiting_series
+    }
+    series: dict[str, Array] = {}
+    for lookup in lookups:
+        meter = lookup.meter
+        if isinstance(meter, SeriesMeter) and meter.name in limiting and len(lookup.readings.times):
+            values = meter.sound_values(lookup.readings, lookup.steps[-1].end)
+            series[meter.name] = np.append(series.get(meter.name, []), values)
+    return series
+
+
+def _rank(reading: Reading) -> tuple[bool, bool]:
+    """A second place is used only if it has more to say than the first."""
+    return reading.is_whole, math.isfinite(reading.mean)
 
 
 def _spans(steps: list[Evidence]) -> list[list[Evidence]]:

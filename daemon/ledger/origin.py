@@ -1,40 +1,33 @@
-"""Where a journal with no ledger picks up: from the store's own ledger, else from the meters."""
+"""Where a new ledger begins, and how time is cut into its steps."""
 
-from pydantic import ValidationError
+from collections.abc import Iterator
 
 from daemon.inputs import sources
-from daemon.inputs.averaging import on_boundaries
-from daemon.ledger.entry import Entry, Issued
-from daemon.ledger.meters import RHYTHM_S
+from daemon.inputs.meter_means import on_boundaries
+from daemon.ledger.columns import NEARLY_WHOLE
+from daemon.ledger.meter import RHYTHM_S
 from daemon.settings import Settings
-from daemon.stores.base import Query, Store, StoreError
+from daemon.stores.base import Store
 from ies_model.core.calendar import period
 
 
-def stored_ledger(
-    settings: Settings, store: Store, kept_s: int, now: int
-) -> tuple[list[Entry], list[Issued]]:
-    """The last `kept_s` of entries, however long ago they end, and what has been issued since."""
-    query = Query("ledger", "entry", {"site": settings.name}, None, now, "last")
-    last = [rows[-1][0] for rows in store.read([query])[0]]
-    query = query._replace(start=max(last, default=now) - kept_s, only=None)
-    entries, issued = (
-        [text for rows in series for _, text in rows]
-        for series in store.read([query, query._replace(field="issued")])
-    )
-    try:
-        return [Entry.model_validate_json(text) for text in entries], [
-            Issued.model_validate_json(text) for text in issued
-        ]
-    except ValidationError:
-        raise StoreError("the measurement `ledger` holds points that this iesd cannot read") from None
+def step_spans(settings: Settings, start: int, end: int) -> Iterator[tuple[int, int]]:
+    """The steps that begin before `end`. After a change of their length, the first may be a short one."""
+    while start < end:
+        step_end = settings.step_start(start) + settings.horizon.step_s
+        yield start, step_end
+        start = step_end
 
 
-def first_metered_step(settings: Settings, store: Store, now: int) -> int:
-    """A period's position counts from its start, as far back as the supplies' meters go."""
-    markets = [settings.carbon, settings.certificates]
-    markets += [getattr(device, "demand_charge", None) for device in settings.devices.values()]
-    earliest = min(period(now, market.settlement, settings.zone)[0] for market in markets if market)
+def earliest_period_start(settings: Settings, now: int) -> int:
+    """A period's position counts from its start."""
+    settlements = [market.settlement for market in (settings.carbon, settings.certificates) if market]
+    settlements += [own for component in settings.components.values() for own in component.settlements]
+    return min(period(now, settlement, settings.zone)[0] for settlement in settlements)
+
+
+def first_metered_step(settings: Settings, store: Store, earliest: int, now: int) -> int:
+    """As far back as the supplies' meters go; without any, the step that holds `now`."""
     step_s, this_step = settings.horizon.step_s, settings.step_start(now)
     requests = {
         name: sources.Request(
@@ -52,6 +45,10 @@ def first_metered_step(settings: Settings, store: Store, now: int) -> int:
     for name, readings in sources.read(store, openings).items():
         times = on_boundaries(readings.times, this_step, step_s)
         # A meter that began late in a step did not measure that step, unless it reports once a step.
-        once = len(times) > 1 and times[1] - times[0] >= 0.9 * step_s and not openings[name].source.counter
+        once = (
+            len(times) > 1
+            and times[1] - times[0] >= NEARLY_WHOLE * step_s
+            and not openings[name].source.counter
+        )
         starts += [settings.step_start(first + (0 if once else step_s // 2 - 1)) for first in times[:1]]
     return min(starts)

@@ -1,30 +1,39 @@
-"""Makes a ledger entry of one step's evidence, with the same arithmetic that prices a plan."""
+"""Makes a ledger entry of one step's evidence, with the same arithmetic that prices a plan.
 
+An entry follows from its terms, evidence and opening positions alone, so anyone can work it out again.
+"""
+
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from daemon.ledger.entry import Entry, Evidence, Positions
-from daemon.ledger.values import StepValues
+from daemon.ledger.breakdown import breakdown, contract_factors
+from daemon.ledger.entry import Entry, Inherited
+from daemon.ledger.evidence import Evidence, is_same
+from daemon.ledger.positions import Positions
+from daemon.ledger.renaming import identities
+from daemon.ledger.values import Needed, StepValues, awaited, has_flows
+from ies_model.accounts import account
 from ies_model.core.calendar import HOUR_S, period
-from ies_model.devices.component import (
-    ELECTRIC_DEMAND_KW,
-    EMITTED_KG,
-    GREEN_KW,
-    PENALTY_COST,
-)
+from ies_model.devices.component import ELECTRIC_DEMAND_KW, EMITTED_KG, GREEN_KW, PENALTY_COST
+from ies_model.markets.bonuses import with_exported
+from ies_model.operation import as_fields, step_of
 from ies_model.site import Site
 from ies_model.state import State
 
+LOST_TARIFF = "the tariff of its time"  # named among an entry's estimates when an inherited amount is stale
+
 
 class Pricing:
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, site: Site, terms: str | None = None) -> None:
+        self._site, self._terms, self.identities = site, terms, identities(site)
         carbon = site.carbon
         tallies = {*(carbon.quadratic.curves if carbon.quadratic else [EMITTED_KG])}
         tallies |= {account for account, rate in carbon.allowance.rates.items() if rate}
         tallies |= {GREEN_KW, ELECTRIC_DEMAND_KW} if site.certificates else set()
-        self.needed: dict[str, list[str]] = {}  # the quantities that bear on money or carbon
+        self.needed: Needed = {}
         for name, component in site.components.items():
             linked = [
                 link.field
@@ -35,56 +44,68 @@ class Pricing:
             self.needed[name] = list(dict.fromkeys([*linked, *component.booked_fields]))
 
     def entry(
-        self, evidence: Evidence, opening: Positions, last_series: dict[str, float], old: Entry | None
+        self,
+        evidence: Evidence,
+        opening: Positions,
+        last_series: dict[str, float],
+        inherited: Mapping[str, Inherited] | None = None,
     ) -> Entry:
-        """`old` is the step's earlier entry. If its readings are the same, only the positions move."""
+        """`last_series` stands in for a series of which the step has no value."""
         site = self._site
-        window = replace(site.window(evidence.start, 1, {}, State()), step_s=evidence.end - evidence.start)
-        carried = opening.carried_into(site, window)
-        step = StepValues(site, self.needed, evidence, replace(window, state=carried.as_state({}), cache={}))
-        entry = Entry(evidence=evidence, basis="gap", opening=opening, closing=opening)
-        entry.awaited = step.awaited()
-        if not step.has_data:
+        entry = Entry(
+            evidence=evidence,
+            basis="gap",
+            awaited=awaited(site, self.needed, evidence),
+            series=last_series,
+            opening=opening,
+            closing=opening,
+            terms=self._terms,
+            inherited=dict(inherited or {}),
+        )
+        if not has_flows(site, evidence) and not (evidence.issued and evidence.issued.quantities):
             return entry
 
-        accounts = step.priced(last_series)
-        entry.basis = "estimated" if step.estimated or step.unknown else "metered"
+        window = replace(site.window(evidence.start, 1, {}, State()), step_s=evidence.end - evidence.start)
+        carried = opening.carried_into(site, self.identities, window)
+        window = replace(window, state=carried.as_state({}), cache={})
+        step = StepValues(site, self.needed, evidence, window, last_series)
+        self._note_unread_series(step)
         entry.estimated, entry.unknown, entry.series = step.estimated, step.unknown, step.series
-        entry.cost, entry.carbon, entry.certificates = (
-            {key: float(amounts[0]) for key, amounts in table.items() if key != "penalty"}
-            for table in (accounts.cost, accounts.carbon, accounts.certificates)
-        )
-        if old and self._stands(old, evidence):
-            entry.basis, entry.estimated, entry.unknown = old.basis, old.estimated, old.unknown
-            entry.cost = old.cost | {"demand_charge": entry.cost["demand_charge"]}
-            entry.carbon, entry.certificates = old.carbon, old.certificates
+
+        accounts = account(site, as_fields([step.quantities]), step.window)
+        entry.cost = {part: float(amounts[0]) for part, amounts in accounts.cost.items() if part != "penalty"}
+        entry.carbon = {key: float(amounts[0]) for key, amounts in accounts.carbon.items()}
+        entry.certificates = {key: float(amounts[0]) for key, amounts in accounts.certificates.items()}
+        _keep_inherited(entry, "carbon")
+        _keep_inherited(entry, "certificates")
         entry.closing = self._close(entry, carried, step)
+        _keep_inherited(entry, "cost")
+        entry.tier = site.carbon.tier(entry.closing.carbon_kg)
+        entry.breakdown = breakdown(step)
+        entry.basis = "estimated" if entry.estimated or entry.unknown else "metered"
         return entry
 
-    def _stands(self, old: Entry, evidence: Evidence) -> bool:
-        """A changed site file rewrites no step. Nor can it price one with a device that it no longer has."""
-        was = old.evidence
-        had = {tuple(key.split(".")[1:]) for key in was.readings if key.startswith("telemetry.")}
-        had |= {
-            (name, key) for name, own in (was.issued.quantities if was.issued else {}).items() for key in own
-        }
-        lost = {key for name, key in had if name not in self._site.components}
-        is_same = (was.readings, was.partial) == (evidence.readings, evidence.partial)
-        # An estimate is still worth correcting, unless a supply's emissions would drop out.
-        return old.basis != "gap" and (
-            is_same or bool(lost and old.basis == "metered") or "import_kw" in lost
-        )
+    def _note_unread_series(self, step: StepValues) -> None:
+        """A series that had to be stood in for matters only if the amounts depend on it."""
+        for name in step.unread_series:
+            window = step.window_without(name)
+            accounts = account(self._site, as_fields([step.quantities]), window)
+            # Certificates are valued anew in each step, so one step's load leaves no mark on them.
+            costs = [own[0] for part, own in accounts.cost.items() if part not in ("penalty", "certificates")]
+            factors = contract_factors(self._site, window).values()
+            if math.isnan(sum([*costs, *factors, accounts.carbon["net_kg"][0]])):
+                (step.estimated if name in step.series else step.unknown).append(f"series {name}")
 
     def _close(self, entry: Entry, carried: Positions, step: StepValues) -> Positions:
         """Moves the positions on, and sets the costs that depend on them."""
         site, window, hours = self._site, step.window, entry.evidence.hours
-        closing = carried.model_copy(update={"booked": entry.evidence.start})
+        closing = carried.model_copy(update={"booked": entry.start})
         closing.carbon_kg += entry.carbon["net_kg"]
-        entry.cost["carbon"] = float(
-            np.diff(site.carbon.cost(np.array([carried.carbon_kg, closing.carbon_kg])))[0]
-        )
+        cost_before, cost_after = site.carbon.cost(np.array([carried.carbon_kg, closing.carbon_kg])).tolist()
+        entry.cost["carbon"] = cost_after - cost_before
+        quantities = step_of(with_exported(site.devices, as_fields([step.quantities])), 0)
         closing.devices = {
-            name: site.components[name].booked_after(step.quantities[name], window.of(name))
+            name: site.components[name].booked_after(quantities[name], window.of(name))
             for name in carried.devices
         }
         if market := site.certificates:
@@ -92,10 +113,20 @@ class Pricing:
             closing.load_kwh += hours * site.mean_electric_load_kw(window)
             closing.load_hours += hours
             # The quota is known only when the period ends, so each step revalues the position.
-            start, end = period(entry.evidence.start, market.settlement, site.zone)
+            start, end = period(entry.start, market.settlement, site.zone)
             slope = market.price_slope(
                 closing.load_kwh / closing.load_hours, np.array([(end - start) / HOUR_S])
             )
             closing.certificate_cost = float(market.cost(np.array([closing.certificates]), slope)[0])
             entry.cost["certificates"] = closing.certificate_cost - carried.certificate_cost
         return closing
+
+
+def _keep_inherited(entry: Entry, table: str) -> None:
+    """Such an amount stays as it is. If it ought to have moved, the step is no longer `metered`."""
+    amounts = getattr(entry, table)
+    for key, amount in amounts.items():
+        if inherited := entry.inherited.get(f"{table}.{key}"):
+            amounts[key] = inherited.amount
+            if not is_same(amount, inherited.by_terms) and LOST_TARIFF not in entry.estimated:
+                entry.estimated.append(LOST_TARIFF)

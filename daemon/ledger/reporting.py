@@ -1,65 +1,128 @@
 """What others see of the ledger: its points in the store, and its warnings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from daemon.ledger.entry import Entry, telemetry_key
+from daemon.ledger.booking import Booking
+from daemon.ledger.entry import Entry
+from daemon.ledger.evidence import telemetry_key
+from daemon.ledger.terms import KnownTerms, Terms
 from daemon.stores.base import Points, Value
 from ies_model.accounts import flows
-from ies_model.core.calendar import iso
+from ies_model.core.calendar import DAY_S, iso
 from ies_model.site import Site
 from ies_model.state import State
 
-
-def entry_points(site: Site, entry: Entry) -> Iterator[Points]:
-    readings, issued = entry.evidence.readings, entry.evidence.issued
-
-    def point(measurement: str, fields: dict[str, Value], **tags: str) -> Points:
-        return Points.one(measurement, {"site": site.name, **tags}, entry.evidence.start, fields)
-
-    if entry.basis != "gap":
-        closing, metered = entry.closing, float(entry.basis == "metered")
-        position = {"position_kg": closing.carbon_kg, "tier": float(site.carbon.tier(closing.carbon_kg))}
-        basis: dict[str, Value] = {"basis": entry.basis}
-        yield point(
-            "carbon", {**entry.carbon, **position, "cost": entry.cost["carbon"], "metered": metered, **basis}
-        )
-        certificates = {"position": closing.certificates, "cost": entry.cost["certificates"]}
-        yield point("certificates", {**entry.certificates, **certificates, **basis})
-        yield point("cost", {**entry.cost, "total": sum(entry.cost.values()), **basis})
-        for name, component in site.components.items():
-            keys = {field: telemetry_key(name, field) for field in component.metered_fields}
-            fields: dict[str, Value] = {
-                field: readings[key] for field, key in keys.items() if key in readings
-            }
-            if fields := fields | closing.devices.get(name, {}):
-                yield point("metered", fields, device=name)
-        for carrier, name, flow_kw in _metered_flows(site, entry):
-            yield point("metered_balance", {"kw": flow_kw}, carrier=carrier, device=name)
-    for name, forecast in issued.series.items() if issued else ():
-        if (actual := readings.get(f"actual.{name}")) is not None:
-            yield point(
-                "forecast_error",
-                {"forecast": forecast, "actual": actual, "error": forecast - actual},
-                series=name,
-            )
-    yield point("ledger", {"basis": entry.basis, "entry": entry.model_dump_json()})
+ENTRIES, REVISIONS, TERMS = "ledger", "ledger_revision", "ledger_terms"
+SEALS, SEALED_ENTRIES, NOTICES = "ledger_seal", "ledger_sealed", "ledger_notice"
+# Those that have a point for each step. The others outlive any one step.
+MEASUREMENTS = (
+    *("carbon", "cost", "certificates", "metered", "metered_balance", "imbalance", "forecast_error"),
+    *(ENTRIES, REVISIONS),
+)
 
 
-def _metered_flows(site: Site, entry: Entry) -> Iterator[tuple[str, str, float]]:
-    """What the meters say that each component gave to each carrier, to set beside `plan_balance`."""
+def booking_points(booking: Booking, known: KnownTerms) -> list[Points]:
+    """In an order that a write may be cut short in: no entry comes before its terms or its revision."""
+    site = known.present.site.name
+    last_use = {known.of(entry): entry.start for entry in booking.entries}
+    points = [terms_point(site, terms, start) for terms, start in last_use.items()]
+    for revision in booking.revisions:
+        tags = {"site": site, "revision": str(revision.number)}
+        points.append(Points.one(REVISIONS, tags, revision.start, {"record": revision.model_dump_json()}))
+        if revision.replaced and revision.basis[1] == "gap":
+            emptied = series_points(site, known.of(revision.replaced).site, revision.replaced)
+            points += [_emptied(own) for own in emptied if "basis" in own.fields]
+    for entry in booking.entries:
+        points += [*series_points(site, known.of(entry).site, entry), entry_point(site, entry)]
+    return points
+
+
+def terms_point(site: str, terms: Terms, used_at: int) -> Points:
+    """One for each day of use, so that they last as long as their entries in a store that expires points."""
+    tags = {"site": site, "digest": terms.digest}
+    return Points.one(TERMS, tags, used_at - used_at % DAY_S, {"terms": terms.text})
+
+
+def entry_point(site: str, entry: Entry) -> Points:
+    fields: dict[str, Value] = {"basis": entry.basis, "entry": entry.model_dump_json()}
+    return Points.one(ENTRIES, {"site": site}, entry.start, fields)
+
+
+def _emptied(points: Points) -> Points:
+    """For a step that has become a gap. iesd may lack the right to delete a point."""
+    return points._replace(fields={**dict.fromkeys(points.fields, (0.0,)), "basis": ["gap"]})
+
+
+def account_fields(entry: Entry) -> dict[str, dict[str, Value]]:
+    """By measurement, what the `carbon`, `certificates` and `cost` series show of an entry."""
+    if entry.basis == "gap":
+        return {}
+    closing, basis = entry.closing, entry.basis
+    return {
+        "carbon": {
+            **entry.carbon,
+            "position_kg": closing.carbon_kg,
+            "tier": float(entry.tier),
+            "cost": entry.cost["carbon"],
+            "metered": float(basis == "metered"),
+            "basis": basis,
+        },
+        "certificates": {
+            **entry.certificates,
+            "position": closing.certificates,
+            "cost": entry.cost["certificates"],
+            "basis": basis,
+        },
+        "cost": {**entry.cost, "total": sum(entry.cost.values()), "basis": basis},
+    }
+
+
+def metered_fields(site: Site, entry: Entry) -> dict[str, dict[str, float]]:
+    """By component, the step's mean of each field that was read."""
     readings = entry.evidence.readings
-    fields = {
+    return {
         name: {
-            field: np.array([readings[key]])
+            field: readings[key]
             for field in component.metered_fields
             if (key := telemetry_key(name, field)) in readings
         }
         for name, component in site.components.items()
     }
+
+
+def series_points(name: str, site: Site, entry: Entry) -> Iterator[Points]:
+    """`site` is that of the entry's terms, and `name` the site's name today."""
+    readings, issued = entry.evidence.readings, entry.evidence.issued
+
+    def point(measurement: str, fields: Mapping[str, Value], **tags: str) -> Points:
+        return Points.one(measurement, {"site": name, **tags}, entry.start, fields)
+
+    for measurement, fields in account_fields(entry).items():
+        yield point(measurement, fields)
+    if entry.basis != "gap":
+        for device, means in metered_fields(site, entry).items():
+            if shown := means | entry.closing.devices.get(device, {}):
+                yield point("metered", shown, device=device)
+        for carrier, device, flow_kw in _metered_flows(site, entry):
+            yield point("metered_balance", {"kw": flow_kw}, carrier=carrier, device=device)
+        for carrier, kwh in entry.breakdown.imbalance_kwh.items():
+            yield point("imbalance", {"kw": kwh / entry.evidence.hours}, carrier=carrier)
+    for series, forecast in issued.series.items() if issued else ():
+        if (actual := readings.get(f"actual.{series}")) is not None:
+            fields = {"forecast": forecast, "actual": actual, "error": forecast - actual}
+            yield point("forecast_error", fields, series=series)
+
+
+def _metered_flows(site: Site, entry: Entry) -> Iterator[tuple[str, str, float]]:
+    """What the meters say that each component gave to each carrier, to set beside `plan_balance`."""
+    fields = {
+        name: {field: np.array([mean]) for field, mean in means.items()}
+        for name, means in metered_fields(site, entry).items()
+    }
     series = {name: np.array([entry.series.get(name, np.nan)]) for name in site.series}
-    posted = flows(site, fields, site.window(entry.evidence.start, 1, series, State()))
+    posted = flows(site, fields, site.window(entry.start, 1, series, State()))
     for carrier in site.carriers:
         for name, flow_kw in posted[carrier].items():
             yield carrier, name, float(flow_kw[0])
@@ -78,4 +141,4 @@ def entry_warnings(entries: list[Entry]) -> Iterator[str]:
 
 def _span(entries: list[Entry]) -> str:
     count = "the step" if len(entries) == 1 else f"{len(entries)} steps"
-    return f"{count} from {iso(entries[0].evidence.start)} to {iso(entries[-1].evidence.end)}"
+    return f"{count} from {iso(entries[0].start)} to {iso(entries[-1].end)}"

@@ -3,7 +3,8 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_allclose
 
-from daemon.inputs.averaging import counter_held, meter_means, series_held
+from daemon.inputs.averaging import counter_held, series_held
+from daemon.inputs.meter_means import meter_means
 
 
 def series(minutes, values, edges):

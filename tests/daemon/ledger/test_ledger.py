@@ -79,8 +79,9 @@ def test_a_correction_does_not_reprice_other_steps_under_a_changed_tariff(rig):
     run_hours(rig, range(4))
     rig.restart("devices.gas.price=1")
     rig.meter(T0)
-    run_hours(rig, [4])
-    assert column(rig, "cost", "energy")[1:] == pytest.approx([30, 30, 220])
+    rig.meter(T0 + 4 * HOUR)
+    run_hours(rig, [3, 4, 5])
+    assert column(rig, "cost", "energy") == pytest.approx([30, 30, 30, 220, 220])
 
 
 def test_a_reading_that_arrives_just_after_the_boundary_is_counted(rig):

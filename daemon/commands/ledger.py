@@ -1,0 +1,119 @@
+"""`iesd ledger`: the ledger's figures as CSV, JSON or a statement, its corrections, or its verification."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+
+from daemon.commands.common import print_json, print_notes, settings_of
+from daemon.commands.ledger_common import print_csv, seal_json, span_of, stored_ledger
+from daemon.ledger.export import Line, Row, grouped, lines, local_iso, revision_row, row
+from daemon.ledger.seals import stored_seals
+from daemon.ledger.stored import StoredLedger
+from daemon.ledger.verifying import findings
+from daemon.stores.base import FOREVER
+from ies_model.core.calendar import iso
+from ies_model.errors import InputError
+
+REVISION_COLUMNS = (
+    *("start", "revision", "at", "cause", "reason", "basis.before", "basis.after"),
+    *("figure", "before", "after", "change"),
+)
+
+
+def main(arguments: Namespace) -> int:
+    settings = settings_of(arguments)
+    start, end = span_of(arguments, settings)
+    with stored_ledger(settings) as ledger:
+        if ledger.is_empty:
+            nothing = f"{ledger.archive.store.description} holds no ledger of {settings.name}"
+            if start is None or end is None or arguments.verify:
+                raise InputError(f"{nothing}; check the site's name and its store")
+            print_notes([nothing])
+        if arguments.verify:
+            return _verify(ledger, start or 0, end or FOREVER, arguments.json)
+        steps = list(lines(ledger, start or ledger.start, end or ledger.end))
+        if not steps:
+            booked = (
+                "" if ledger.is_empty else f"; the ledger covers {iso(ledger.start)} to {iso(ledger.end)}"
+            )
+            raise InputError(f"no step that has ended starts in this span{booked}")
+        if arguments.report:
+            _write_statement(ledger, steps, arguments)
+        if arguments.json:
+            _print_json(ledger, steps, arguments)
+        elif arguments.revisions:
+            print_csv(
+                [own for revision in _revisions(ledger, steps) for own in _by_figure(revision)],
+                REVISION_COLUMNS,
+            )
+        elif not arguments.report:
+            rows = _rows(ledger, steps, arguments)
+            print_csv(
+                [{key: own for key, own in each.items() if key != "adjustment" or own} for each in rows]
+            )
+    return 0
+
+
+def _rows(ledger: StoredLedger, steps: list[Line], arguments: Namespace) -> list[Row]:
+    zone = ledger.settings.zone
+    return [row(own, zone) for own in grouped(steps, arguments.by, zone)]
+
+
+def _revisions(ledger: StoredLedger, steps: list[Line]) -> list[Row]:
+    revisions = ledger.archive.revisions(steps[0].start, steps[-1].end)
+    return [revision_row(revision, ledger.settings.zone) for revision in revisions]
+
+
+def _by_figure(revision: Row) -> Iterator[Row]:
+    shared = {key: value for key, value in revision.items() if key != "changes"}
+    for figure, change in revision["changes"].items():
+        yield shared | {"figure": figure, **change, "change": change["after"] - change["before"]}
+    if not revision["changes"]:
+        yield shared
+
+
+def _print_json(ledger: StoredLedger, steps: list[Line], arguments: Namespace) -> None:
+    settings = ledger.settings
+    content = {
+        "site": settings.name,
+        "currency": settings.currency,
+        "timezone": settings.timezone,
+        "by": arguments.by,
+        "rows": _rows(ledger, steps, arguments),
+        "total": row(steps, settings.zone),
+        "seals": [seal_json(seal, settings) for seal in stored_seals(ledger.archive)],
+    }
+    print_json(content | ({"revisions": _revisions(ledger, steps)} if arguments.revisions else {}))
+
+
+def _write_statement(ledger: StoredLedger, steps: list[Line], arguments: Namespace) -> None:
+    from daemon.report.page import write
+    from daemon.report.statement import statement_page
+
+    write(statement_page(ledger, steps), arguments.report)
+    print_notes([f"Statement: {arguments.report}"])
+
+
+def _verify(ledger: StoredLedger, start: int, end: int, as_json: bool) -> int:
+    settings = ledger.settings
+    found = list(findings(ledger, start, end))
+    if found and ledger.has_changed():  # a service was in the middle of a write
+        found = list(findings(StoredLedger(settings, ledger.archive.store), start, end))
+    seals = [seal for seal in stored_seals(ledger.archive) if seal.start < end and seal.until > start]
+    if as_json:
+        differences = [own._asdict() | {"time": local_iso(own.time, settings.zone)} for own in found]
+        print_json(
+            {
+                "ok": not found,
+                "seals": [seal_json(own, settings) for own in seals],
+                "differences": differences,
+            }
+        )
+        return int(bool(found))
+    for seal in seals:
+        print(f"Sealed from {iso(seal.start)} to {iso(seal.until)}, {seal.steps} steps: {seal.digest}")
+    if not seals:
+        print("Nothing is sealed here; see `iesd close`.")
+    for finding in found:
+        print(finding)
+    print(f"Differences: {len(found)}" if found else "Every figure follows from its evidence.")
+    return int(bool(found))

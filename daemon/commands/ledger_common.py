@@ -1,0 +1,60 @@
+"""What the ledger's commands share."""
+
+import csv
+import sys
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import Any
+
+from daemon.commands.common import epoch
+from daemon.ledger.export import local_iso
+from daemon.ledger.figures import flat
+from daemon.ledger.seals import Seal
+from daemon.ledger.stored import StoredLedger
+from daemon.settings import Settings
+from daemon.stores import open_store
+from ies_model.errors import InputError
+
+FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+DECIMALS = 6
+
+
+@contextmanager
+def stored_ledger(settings: Settings) -> Iterator[StoredLedger]:
+    with closing(open_store(settings, create=False)) as store:
+        yield StoredLedger(settings, store)
+
+
+def span_of(arguments: Namespace, settings: Settings) -> tuple[int | None, int | None]:
+    start, end = (
+        None if time is None else epoch(time, settings) for time in (arguments.start, arguments.end)
+    )
+    if start is not None and end is not None and end <= start:
+        raise InputError("--to must come after --from; the end is excluded")
+    return start, end
+
+
+def seal_json(seal: Seal, settings: Settings) -> dict[str, Any]:
+    times = {key: local_iso(getattr(seal, key), settings.zone) for key in ("start", "until", "closed_at")}
+    return seal.model_dump() | times
+
+
+def print_csv(rows: Sequence[dict[str, Any]], first_columns: Sequence[str] = ()) -> None:
+    """A column for each nested key, such as `cost.total`. A missing value is an empty cell."""
+    flat_rows = [flat(row) for row in rows]
+    columns = dict.fromkeys(first_columns)
+    for shape in dict.fromkeys(tuple(row) for row in flat_rows):
+        columns |= dict.fromkeys(shape)
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    writer.writerows([_cell(row.get(column)) for column in columns] for row in flat_rows)
+
+
+def _cell(value: Any) -> Any:
+    """Text stays text in a spreadsheet, even if it looks like a formula."""
+    if isinstance(value, float):
+        return f"{value:z.{DECIMALS}f}".rstrip("0").rstrip(".")
+    if isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_MARKS):
+        return f"'{value}"
+    return value

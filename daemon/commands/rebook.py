@@ -1,0 +1,71 @@
+"""`iesd rebook`: read a span's meters and prices again, and correct the ledger."""
+
+from argparse import Namespace
+from collections import defaultdict
+
+from daemon.commands.common import print_json, print_notes, print_table, settings_of
+from daemon.commands.ledger_common import span_of, stored_ledger
+from daemon.ledger.export import revision_row
+from daemon.ledger.figures import Change, flat, summed
+from daemon.ledger.rebooking import Rebooking, rebooking
+from daemon.ledger.seals import stored_seals
+from ies_model.errors import InputError
+
+
+def main(arguments: Namespace) -> int:
+    settings, reason = settings_of(arguments), arguments.reason.strip()
+    start, end = span_of(arguments, settings)
+    assert start is not None and end is not None  # both flags are required
+    if not reason or not reason.isprintable():
+        raise InputError("--reason must say, in a line of text, why the steps are booked again")
+    with stored_ledger(settings) as ledger:
+        result = rebooking(ledger, start, end, reason, arguments.present_tariffs)
+        sealed_until = max((seal.until for seal in stored_seals(ledger.archive)), default=0)
+        if not arguments.dry_run:
+            result.write(ledger)
+    sealed = sum(revision.start < sealed_until for revision in result.revisions)
+    print_notes(result.warnings)
+    if arguments.json:
+        print_json(
+            {
+                "dry_run": arguments.dry_run,
+                "steps": result.steps,
+                "added": len(result.added),
+                "difference": {name: own.after - own.before for name, own in _difference(result).items()},
+                "revisions": [revision_row(revision, settings.zone) for revision in result.revisions],
+                "warnings": result.warnings,
+            }
+        )
+    else:
+        _print_text(result, sealed, arguments.dry_run)
+    return 0
+
+
+def _difference(result: Rebooking) -> dict[str, Change]:
+    """Each figure that changes, summed over the steps in which it does."""
+    changed: dict[str, list[Change]] = defaultdict(list)
+    for revision in result.revisions:
+        for name, change in revision.changes.items():
+            changed[name].append(change)
+    for name, amount in flat(summed(entry.figures for entry in result.added)).items():
+        changed[name] += [Change(0, amount)] if amount else []
+    return {name: Change(*map(sum, zip(*own, strict=True))) for name, own in changed.items() if own}
+
+
+def _print_text(result: Rebooking, sealed: int, is_dry_run: bool) -> None:
+    if difference := _difference(result):
+        rows = [
+            [name, f"{before:z,.2f}", f"{after:z,.2f}", f"{after - before:+z,.2f}"]
+            for name, (before, after) in difference.items()
+        ]
+        print_table(["In the steps where it changes", "before", "after", "difference"], rows)
+        print()
+    following = sum(revision.cause == "earlier step" for revision in result.revisions)
+    print(
+        f"Steps read again: {result.steps}. Corrected: {len(result.revisions) - following}, "
+        f"and {following} after them. Booked for the first time: {len(result.added)}."
+    )
+    if sealed:
+        print(f"Sealed steps among them: {sealed}. Their figures stand, and the change is an adjustment.")
+    if is_dry_run:
+        print("This was a dry run: nothing was written.")

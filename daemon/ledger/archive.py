@@ -1,0 +1,98 @@
+"""The whole ledger, as the store holds it. Commands and other hosts know no other."""
+
+import uuid
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from daemon.ledger.booking import Revision
+from daemon.ledger.entry import Entry
+from daemon.ledger.issued import Issued
+from daemon.ledger.reporting import ENTRIES, NOTICES, REVISIONS, TERMS
+from daemon.settings import Settings
+from daemon.stores.base import FOREVER, Points, Query, Store, StoreError
+from ies_model.core.calendar import DAY_S, iso
+
+Record = TypeVar("Record", bound=BaseModel)
+Texts = dict[int, str]  # by time
+CHUNK_S = 31 * DAY_S  # of entries in one request
+
+
+class UnreadableError(StoreError):
+    """A stored record is not one that this iesd wrote."""
+
+
+class Head(NamedTuple):
+    """Enough to tell whether someone else has written the ledger."""
+
+    entry: Entry | None  # the last
+    notice: str | None  # the last that a command left
+
+
+def parsed(model: type[Record], text: str, measurement: str, time: int) -> Record:
+    try:
+        return model.model_validate_json(text)
+    except ValidationError:
+        raise UnreadableError(
+            f"the measurement `{measurement}` holds a point at {iso(time)} that this iesd cannot read"
+        ) from None
+
+
+class Archive:
+    def __init__(self, settings: Settings, store: Store) -> None:
+        self.store, self.site = store, settings.name
+
+    def query(self, measurement: str, field: str, start: int | None = None, end: int = FOREVER) -> Query:
+        return Query(measurement, field, {"site": self.site}, start, end)
+
+    def _rows(self, *queries: Query) -> list[list[tuple[int, str]]]:
+        """For each query, the rows of all its series by time."""
+        return [sorted(chain(*series), key=lambda row: row[0]) for series in self.store.read(queries)]
+
+    def texts(self, measurement: str, field: str, start: int | None = None, end: int = FOREVER) -> Texts:
+        return dict(self._rows(self.query(measurement, field, start, end))[0])
+
+    def head(self, before: int = FOREVER) -> Head:
+        entries, notices = self._rows(
+            self.query(ENTRIES, "entry", None, before)._replace(only="last"),
+            self.query(NOTICES, "token")._replace(only="last"),
+        )
+        entry = next((parsed(Entry, text, ENTRIES, time) for time, text in entries[-1:]), None)
+        return Head(entry, notices[-1][1] if notices else None)
+
+    def first_start(self) -> int | None:
+        (rows,) = self._rows(self.query(ENTRIES, "entry")._replace(only="first"))
+        return rows[0][0] if rows else None
+
+    def entries(self, start: int, end: int) -> Iterator[Entry]:
+        """Those that start in this span."""
+        for first, past in chunks(start, end):
+            for time, text in self.texts(ENTRIES, "entry", first, past).items():
+                yield parsed(Entry, text, ENTRIES, time)
+
+    def issued(self, start: int, end: int) -> list[Issued]:
+        texts = self.texts(ENTRIES, "issued", start, end)
+        return [parsed(Issued, text, ENTRIES, time) for time, text in texts.items()]
+
+    def revisions(self, start: int, end: int) -> list[Revision]:
+        """By step, and for each in their order."""
+        (rows,) = self._rows(self.query(REVISIONS, "record", start, end))
+        found = [parsed(Revision, text, REVISIONS, time) for time, text in rows]
+        return sorted(found, key=lambda revision: (revision.start, revision.number))
+
+    def terms(self) -> list[str]:
+        """In the order of their first use."""
+        (rows,) = self._rows(self.query(TERMS, "terms")._replace(only="first"))
+        return [text for _, text in rows]
+
+    def leave_notice(self, now: int) -> None:
+        """Tells a running service that the ledger has changed under it. It must be the last, on any clock."""
+        (rows,) = self._rows(self.query(NOTICES, "token")._replace(only="last"))
+        time = max([now, *(last + 1 for last, _ in rows)])
+        self.store.write([Points.one(NOTICES, {"site": self.site}, time, {"token": uuid.uuid4().hex})])
+
+
+def chunks(start: int, end: int) -> Iterator[tuple[int, int]]:
+    return ((first, min(first + CHUNK_S, end)) for first in range(start, end, CHUNK_S))

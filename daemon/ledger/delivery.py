@@ -1,0 +1,73 @@
+"""The ledger's points on their way to the store.
+
+They do not go through the outbox, which sends whenever it can: they may be written only just after a look at
+the store has shown that nobody else has written the ledger.
+"""
+
+import json
+
+from daemon.ledger.entry import Entry
+from daemon.stores.base import FOREVER, ExpiredError, Points, RejectedError, Store, StoreError
+from daemon.stores.journal import Journal
+
+UNSENT = "ledger_unsent"
+
+
+class Delivery:
+    """All but `send` runs in the caller's transaction."""
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+
+    @property
+    def _unsent(self) -> list[Points]:
+        return [Points(*series) for series in self._journal.recall(UNSENT) or []]
+
+    def add(self, points: list[Points]) -> None:
+        self._journal.remember(UNSENT, self._unsent + points)
+
+    def take_over_from_outbox(self) -> None:
+        """A state folder of the first release may hold entries there."""
+        database = self._journal.database
+        for number, content in database.execute("SELECT id, points FROM outbox ORDER BY id").fetchall():
+            points = [Points(*series) for series in json.loads(content)]
+            if any("entry" in series.fields for series in points):
+                self.add(points)
+                database.execute("DELETE FROM outbox WHERE id = ?", [number])
+
+    def drop(self, start: int = -FOREVER) -> None:
+        self._journal.remember(UNSENT, [series for series in self._unsent if series.times[0] < start])
+
+    def holds(self, entry: Entry) -> bool:
+        """A write that failed may yet have got some of its points through."""
+        texts = (own.fields["entry"][0] for own in self._unsent if "entry" in own.fields)
+        return any(Entry.model_validate_json(str(text)) == entry for text in texts)
+
+    def send(self, store: Store, warnings: list[str]) -> bool:
+        """Returns whether the store could be written. A point that is sent twice only overwrites itself."""
+        if not (points := self._unsent):
+            return True
+        try:
+            refused = _write(store, points, warnings)
+        except StoreError as error:
+            warnings.append(f"store_unwritable: the ledger's points wait in the journal: {error}")
+            return False
+        with self._journal.transaction():
+            self._journal.remember(UNSENT, refused)
+        return True
+
+
+def _write(store: Store, points: list[Points], warnings: list[str]) -> list[Points]:
+    """Returns the points of the measurements that the store refuses."""
+    try:
+        store.write(points)
+    except RejectedError as error:
+        measurements = list(dict.fromkeys(series.measurement for series in points))
+        if len(measurements) > 1:
+            parts = [[series for series in points if series.measurement == own] for own in measurements]
+            return [series for part in parts for series in _write(store, part, warnings)]
+        is_kept = not isinstance(error, ExpiredError)
+        fate = "it is tried again in each cycle" if is_kept else "it is not tried again"
+        warnings.append(f"batch_set_aside: the store refuses {measurements[0]}, and {fate}: {error}")
+        return points if is_kept else []
+    return []

@@ -1,0 +1,75 @@
+"""Judges a meter's samples by the limit of their flow, which may be a series."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from daemon.inputs.plausibility import OVER_RATING, spikes
+from daemon.ledger.values import series_names
+from ies_model.core.base import LARGEST, Array
+from ies_model.core.signals import Signal
+from ies_model.core.varying import largest
+from ies_model.devices.component import Component
+from ies_model.site import Site
+from ies_model.state import State
+
+# By field, the key that limits it. What a renewable has available is only forecast, so it may well be passed.
+FIRM_LIMITS = {"import_kw": "import_max_kw", "export_kw": "export_max_kw"}
+LIMITS = FIRM_LIMITS | {"output_kw": "available_kw"}
+TOLERANCE = 1.05  # a meter may read this far above a firm limit
+LONE_FACTOR = 1.5  # one sample this far above a firm limit and both its neighbours is a fault
+ABSURD_FACTOR = 10  # and so is any this far above the limit and the meter's usual reading,
+ABSURD_MARGIN_KW = 100  # with a margin for a limit that is near zero
+
+
+class Limit(NamedTuple):
+    key: str = ""
+    highest_kw: float = math.nan  # of the last days, so that an order to curtail makes no reading a fault
+    is_firm: bool = False
+
+
+def limit_signal(component: Component, field: str) -> Signal | None:
+    """None for a limit of zero too: a flow that the site does not plan with bears on no account."""
+    return getattr(component, LIMITS.get(field, ""), None) or None
+
+
+def limit_of(site: Site, component: Component, field: str, start: int, series: Mapping[str, Array]) -> Limit:
+    """`series` holds the sound values of the last days."""
+    if (signal := limit_signal(component, field)) is None:
+        return Limit()
+    names = series_names(signal)
+    if not all(len(series.get(name, ())) for name in names):
+        return Limit()
+    extremes = {name: np.array([series[name].min(), series[name].max()]) for name in names}
+    highest_kw = site.window(start, 2, extremes, State()).values(signal).max() if names else largest(signal)
+    return Limit(LIMITS[field], float(highest_kw), field in FIRM_LIMITS)
+
+
+def most_kw(component: Component, limit: Limit, usual_kw: float = 0) -> float:
+    """Above this, no reading is true."""
+    absurd_kw = ABSURD_FACTOR * max(limit.highest_kw, usual_kw) + ABSURD_MARGIN_KW
+    return float(np.fmin(OVER_RATING * component.rating_kw + 1, absurd_kw))
+
+
+def sound(component: Component, limit: Limit, values_kw: Array) -> Array:
+    """The values, with NaN for those that the limit shows to be faults."""
+    known = np.flatnonzero(np.isfinite(values_kw))
+    if not len(known):
+        return values_kw
+    known_kw = values_kw[known]
+    faults = known_kw > most_kw(component, limit, float(np.quantile(known_kw, 0.5, method="lower")))
+    if limit.is_firm and len(known_kw) > 1:
+        beside_kw = np.maximum(np.append(known_kw[1:], 0), np.append(0, known_kw[:-1]))
+        faults |= known_kw > LONE_FACTOR * np.maximum(beside_kw, limit.highest_kw) + 1
+    elif component.rating_kw >= LARGEST:
+        faults |= spikes(known_kw) & ~(known_kw <= OVER_RATING * limit.highest_kw)
+    values_kw = values_kw.copy()
+    values_kw[known[faults]] = np.nan
+    return values_kw
+
+
+def doubted(limit: Limit, values_kw: Array) -> Array:
+    """Readings above a firm limit may be true, so they are booked, but not as `metered`."""
+    return np.asarray((values_kw > TOLERANCE * limit.highest_kw) & limit.is_firm)

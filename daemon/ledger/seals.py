@@ -1,0 +1,31 @@
+"""A seal: a copy of a period's entries that never changes, and a digest of it and of the seal before."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+
+from pydantic import BaseModel
+
+from daemon.ledger.archive import Archive, parsed
+from daemon.ledger.reporting import SEALS
+
+
+class Seal(BaseModel):
+    start: int
+    until: int
+    closed_at: int
+    steps: int
+    previous: str | None  # the digest of the seal before
+    digest: str
+
+
+def digest_of(site: str, start: int, until: int, previous: str | None, entries: Iterable[str]) -> str:
+    """SHA-256 over a heading and the entries, a line each. Each entry names its terms by their own digest."""
+    digest = hashlib.sha256(f"{json.dumps([site, start, until, previous])}\n".encode())
+    for text in entries:
+        digest.update(f"{text}\n".encode())
+    return digest.hexdigest()
+
+
+def stored_seals(archive: Archive) -> list[Seal]:
+    return [parsed(Seal, text, SEALS, time) for time, text in archive.texts(SEALS, "seal").items()]

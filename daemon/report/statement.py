@@ -1,0 +1,223 @@
+"""The ledger's statement of cost and emissions, for a finance manager. It has tables only, so it prints."""
+
+from datetime import datetime
+
+from daemon.ledger.breakdown import REFERENCE_HEAT_EFFICIENCY, REFERENCE_POWER_EFFICIENCY, cost_key
+from daemon.ledger.export import COST_KEYS, Line, Row, grouped, row
+from daemon.ledger.seals import Seal, stored_seals
+from daemon.ledger.stored import StoredLedger
+from daemon.report.ladder import tier_price_per_t
+from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
+from daemon.report.statement_notes import (
+    balance_table,
+    basis_table,
+    corrections_table,
+    factor_table,
+    money,
+    percent,
+    seal_table,
+    tonnes,
+    when,
+)
+from daemon.settings import Settings
+from ies_model.core.calendar import DAY_S, Settlement
+
+MOST_DAYS = 35  # that are listed one by one
+MOST_PERIODS = 36  # of the ladder, likewise
+PART_NAMES = {"start_stop": "Starts and stops", "carbon": "Carbon price"}
+PERIOD_NAMES = {"day": "%d %b %Y", "month": "%B %Y", "year": "%Y"}
+HALF_CENT = 0.005
+
+
+def statement_page(ledger: StoredLedger, steps: list[Line]) -> Page:
+    site, start, end = ledger.settings, steps[0].start, steps[-1].end
+    total, booked = row(steps, site.zone), [line for line in steps if line.basis != "gap"]
+    seals = [seal for seal in stored_seals(ledger.archive) if seal.start < end and seal.until > start]
+    accounts = [
+        Section("Cost", [_cost_table(site, total), _supply_table(site, total)]),
+        Section("Emissions", [_scope_table(total), *_chp_tables(total), *_certificate_tables(total)]),
+        Section("Carbon price", _ladder_tables(ledger, booked)),
+    ]
+    return Page(
+        f"{site.name}: statement of cost and carbon",
+        f"{when(start, site)} to {when(end, site)} ({site.timezone}). Drawn up on {when(ledger.now, site)}.",
+        notices=_notices(site, steps, total, seals),
+        figures=_key_figures(site, total) if booked else [],
+        sections=[
+            *(accounts if booked else []),
+            Section("Over time", [_period_table(site, steps, total)]),
+            Section("How much was metered", [basis_table(steps), *balance_table(steps)]),
+            Section("Corrections", [corrections_table(ledger, steps)]),
+            Section("Sources of the factors", [factor_table(ledger, booked)] if booked else []),
+            Section("Seals", [seal_table(site, seals)] if seals else []),
+        ],
+    )
+
+
+def _notices(site: Settings, steps: list[Line], total: Row, seals: list[Seal]) -> list[Notice]:
+    if total["sealed_share"] == 1:
+        notices = [Notice("Sealed.", "These figures no longer change.", "good")]
+    else:
+        since = f"From {when(seals[-1].until, site)} on, late" if seals else "Late"
+        notices = [
+            Notice("Partly sealed." if seals else "Not sealed.", f"{since} data may change these figures.")
+        ]
+    if later := total["adjustment"]:
+        cost, emitted = money(later["cost"]["total"], True), tonnes(later["emitted_kg"], True)
+        amounts = f"{cost} {site.currency} and {emitted} t CO₂"
+        notices.append(
+            Notice(f"Adjustment: {amounts}.", "It came after the seal, and is not in the totals.", "warning")
+        )
+    if gap_hours := total["gap_hours"]:
+        notices.append(Notice(f"{gap_hours:,g} hours are missing.", "Nothing is booked for them.", "warning"))
+    if inherited := sum(line.hours for line in steps if line.has_inherited):
+        detail = (
+            "Their totals are as booked; their split by supply and scope is by later tariffs and factors."
+        )
+        notices.append(Notice(f"The tariffs of {inherited:,g} hours are not on record.", detail, "warning"))
+    return notices
+
+
+def _key_figures(site: Settings, total: Row) -> list[KeyFigure]:
+    return [
+        KeyFigure("Cost", money(total["cost"]["total"]), site.currency),
+        KeyFigure("Emissions", tonnes(total["emitted_kg"]), "t CO₂", "scopes 1 and 2, by location"),
+        KeyFigure("Net of allowance", tonnes(total["net_kg"]), "t CO₂", "and of offsets"),
+        KeyFigure("Metered", percent(total["metered_share"]), "", "of the time"),
+    ]
+
+
+def _cost_table(site: Settings, total: Row) -> Table:
+    """By supply and part. What no supply bills is the site's own."""
+    rows = []
+    for part in COST_KEYS[:-1]:
+        name, amount = PART_NAMES.get(part, part.replace("_", " ").capitalize()), total["cost"][part]
+        shares = {supply: own.get(cost_key(part), 0.0) for supply, own in total["supplies"].items()}
+        rows += [[name, supply, money(own)] for supply, own in shares.items() if abs(own) >= HALF_CENT]
+        if abs(rest := amount - sum(shares.values())) >= HALF_CENT:
+            rows.append([name, "–", money(rest)])
+    rows.append(["Total", "", money(total["cost"]["total"])])
+    note = "Energy is net of what exports earned."
+    return Table("By part", ["Part", "Supply", site.currency], rows, note, text_columns=2, has_total=True)
+
+
+def _supply_table(site: Settings, total: Row) -> Table:
+    rows = [
+        [
+            name,
+            number(own["import_kwh"]),
+            number(own["export_kwh"]),
+            tonnes(own["emitted_kg"]),
+            money(own["cost"]),
+        ]
+        for name, own in total["supplies"].items()
+    ]
+    return Table("By supply", ["Supply", "Bought, kWh", "Sold, kWh", "t CO₂", site.currency], rows)
+
+
+def _scope_table(total: Row) -> Table:
+    rows = [
+        ["Scope 1: fuel", tonnes(total["scope1_kg"])],
+        ["Scope 2: bought power and heat, by location", tonnes(total["scope2_kg"])],
+        ["Emitted", tonnes(total["emitted_kg"])],
+        ["Less free allowance", tonnes(-total["allowance_kg"])],
+        ["Less offsets", tonnes(-total["offset_kg"])],
+        ["Net", tonnes(total["net_kg"])],
+    ]
+    note = f"By the contracts' own factors (market-based), scope 2 is {tonnes(total['scope2_market_kg'])} t."
+    return Table("By scope", ["", "t CO₂"], rows, note, has_total=True)
+
+
+def _chp_tables(total: Row) -> list[Table]:
+    rows = [
+        [name, product, number(own[f"{product}_kwh"]), tonnes(own[f"{product}_kg"])]
+        for name, own in total["chp"].items()
+        for product in ("power", "heat")
+    ]
+    note = (
+        f"A part of scope 1, split by the efficiency method: {REFERENCE_POWER_EFFICIENCY:.0%} for power and "
+        f"{REFERENCE_HEAT_EFFICIENCY:.0%} for heat made apart."
+    )
+    return (
+        [Table("Combined heat and power", ["Unit", "Product", "kWh", "t CO₂"], rows, note, 2)] if rows else []
+    )
+
+
+def _certificate_tables(total: Row) -> list[Table]:
+    earned, owed = total["certificates"]["earned"], total["certificates"]["owed"]
+    rows = [["Earned", number(earned, 3)], ["Owed", number(-owed, 3)], ["Surplus", number(earned - owed, 3)]]
+    return [Table("Green certificates", ["", "MWh"], rows, has_total=True)] if earned or owed else []
+
+
+def _period_name(site: Settings, line: Line, by: Settlement) -> str:
+    return datetime.fromtimestamp(line.start, site.zone).strftime(PERIOD_NAMES[by])
+
+
+def _ladder_tables(ledger: StoredLedger, booked: list[Line]) -> list[Table]:
+    if not booked:
+        return []
+    site = ledger.settings
+    carbon = (ledger.terms.get(booked[-1].terms) or ledger.terms.present).site.carbon
+    periods = list(grouped(booked, carbon.settlement, site.zone))
+    rows = [
+        [
+            _period_name(site, own[0], carbon.settlement),
+            tonnes(own[-1].position_kg),
+            number(own[-1].tier),
+            money(sum(line.figures["cost"]["carbon"] for line in own)),
+        ]
+        for own in periods[-MOST_PERIODS:]
+    ]
+    note = (
+        f"The net emissions of each {carbon.settlement}, from its start to its last step in this statement."
+    )
+    note += f" Only the last {MOST_PERIODS} are listed." if len(periods) > MOST_PERIODS else ""
+    positions = Table("Position", ["Period", "t CO₂", "Tier", f"Cost, {site.currency}"], rows, note)
+    reached = [own[-1].tier for own in periods]
+    tiers = [
+        [
+            number(tier),
+            _tier_range(carbon.ladder.tier_t, tier, carbon.ladder.tiers) if carbon.ladder else "any",
+            money(tier_price_per_t(carbon, tier)),
+            number(reached.count(tier)),
+        ]
+        for tier in range(min(0, *reached), carbon.ladder.tiers if carbon.ladder else 1)
+    ]
+    headers = ["Tier", "Position, t", f"{site.currency}/t", "Periods ending in it"]
+    return [positions, Table("The ladder", headers, tiers, "As in force at the statement's end.", 2)]
+
+
+def _tier_range(width_t: float, tier: int, tiers: int) -> str:
+    near_t = tier * width_t
+    if tier == 0:
+        return f"within ±{width_t:,g}" if tiers > 1 else "any"
+    if abs(tier) == tiers - 1:
+        return f"beyond {near_t:,g}".replace("-", "−")
+    return f"{near_t:,g} to {near_t + (width_t if tier > 0 else -width_t):,g}".replace("-", "−")
+
+
+def _period_table(site: Settings, steps: list[Line], total: Row) -> Table:
+    by: Settlement = "day" if steps[-1].end - steps[0].start <= MOST_DAYS * DAY_S else "month"
+
+    def cells(own: Row) -> list[str]:
+        amounts = ["–"] * 4
+        if own["basis"] != "gap":
+            amounts = [
+                money(own["cost"]["total"]),
+                *(tonnes(own[f"{key}_kg"]) for key in ("scope1", "scope2", "emitted")),
+            ]
+        return [*amounts, percent(own["metered_share"]), f"{own['gap_hours']:,g}"]
+
+    rows = [
+        [_period_name(site, own[0], by), *cells(row(own, site.zone))] for own in grouped(steps, by, site.zone)
+    ]
+    headers = [
+        by.capitalize(),
+        f"Cost, {site.currency}",
+        "Scope 1, t",
+        "Scope 2, t",
+        "Emitted, t",
+        "Metered",
+        "Hours missing",
+    ]
+    return Table("", headers, [*rows, ["Total", *cells(total)]], has_total=True, wide=True)

@@ -1,0 +1,173 @@
+"""The statement's notes, which say how far its figures can be relied on."""
+
+from collections import Counter, defaultdict
+from datetime import datetime
+from itertools import groupby
+from typing import NamedTuple
+
+from daemon.ledger.booking import Revision
+from daemon.ledger.breakdown import scope, supplies
+from daemon.ledger.export import Line
+from daemon.ledger.seals import Seal
+from daemon.ledger.stored import StoredLedger
+from daemon.ledger.values import series_names
+from daemon.report.page import Table, number
+from daemon.settings import Settings
+from ies_model.core.signals import Signal
+from ies_model.markets.ladder import KG_PER_T
+
+BASES = {"metered": "Metered", "estimated": "Estimated in part", "gap": "Missing"}
+MOST_NAMED = 5  # of the inputs that were stood in for
+
+
+def _signed(value: float, decimals: int, with_sign: bool) -> str:
+    return ("+" if with_sign and round(value, decimals) > 0 else "") + number(value, decimals)
+
+
+def money(amount: float, with_sign: bool = False) -> str:
+    return _signed(amount, 2, with_sign)
+
+
+def tonnes(kg: float, with_sign: bool = False) -> str:
+    return _signed(kg / KG_PER_T, 3, with_sign)
+
+
+def percent(share: float) -> str:
+    """Only all of it is 100%."""
+    return f"{number(100 * (min(share, 0.999) if share < 1 else 1), 1)}%"
+
+
+def when(time: int, site: Settings) -> str:
+    return datetime.fromtimestamp(time, site.zone).strftime("%d %b %Y %H:%M")
+
+
+def basis_table(steps: list[Line]) -> Table:
+    all_hours, rows = sum(line.hours for line in steps), []
+    for basis, name in BASES.items():
+        own = [line for line in steps if line.basis == basis]
+        hours, emitted_kg = (
+            sum(line.hours for line in own),
+            sum(line.figures.get("emitted_kg", 0) for line in own),
+        )
+        rows.append(
+            [name, f"{hours:,g}", percent(hours / all_hours), "–" if basis == "gap" else tonnes(emitted_kg)]
+        )
+    stood_in: dict[str, float] = defaultdict(float)
+    for line in steps:
+        for name in line.stood_in:
+            stood_in[name] += line.hours
+    named = ", ".join(f"{name} ({hours:,g} h)" for name, hours in Counter(stood_in).most_common(MOST_NAMED))
+    note = f"Estimated most often: {named}." if named else ""
+    return Table("Basis of the figures", ["", "Hours", "Share", "t CO₂"], rows, note)
+
+
+def balance_table(steps: list[Line]) -> list[Table]:
+    by_carrier: dict[str, list[tuple[float, float]]] = defaultdict(list)
+    for line in steps:
+        for carrier, kwh in line.figures.get("imbalance_kwh", {}).items():
+            by_carrier[carrier].append((line.hours, kwh))
+    rows = [
+        [
+            carrier,
+            f"{sum(hours for hours, _ in own):,g}",
+            number(sum(kwh for _, kwh in own)),
+            number(sum(abs(kwh) for _, kwh in own)),
+        ]
+        for carrier, own in by_carrier.items()
+    ]
+    note = "What came in less what went out, while every flow of a carrier was metered."
+    headers = ["Carrier", "Hours", "Net, kWh", "Either way, kWh"]
+    return [Table("Balances that do not close", headers, rows, note)] if rows else []
+
+
+def corrections_table(ledger: StoredLedger, steps: list[Line]) -> Table:
+    """A row for each rebooking, and one for each month's late data."""
+    site, occasions = ledger.settings, defaultdict[tuple[str, str, bool], list[Revision]](list)
+    revisions = sorted(ledger.archive.revisions(steps[0].start, steps[-1].end), key=lambda own: own.at)
+    shown = {line.start: line.revision for line in steps if line.is_sealed}
+    for revision in revisions:
+        is_adjustment = revision.number > shown.get(revision.start, revision.number)
+        month = datetime.fromtimestamp(revision.at, site.zone).strftime("%B %Y")
+        made, why = (
+            (when(revision.at, site), revision.reason) if revision.was_asked_for else (month, "Late data")
+        )
+        occasions[made, why, is_adjustment].append(revision)
+
+    def change(own: list[Revision], figure: str) -> float:
+        return sum(
+            each.changes[figure].after - each.changes[figure].before for each in own if figure in each.changes
+        )
+
+    rows = [
+        [
+            made,
+            why,
+            "adjustment" if is_adjustment else "in the totals",
+            number(len({revision.start for revision in own})),
+            money(change(own, "cost.total"), True),
+            tonnes(change(own, "emitted_kg"), True),
+        ]
+        for (made, why, is_adjustment), own in occasions.items()
+    ]
+    if not rows:
+        return Table("", [], [["No step has been corrected since it was first booked."]], wide=True)
+    headers = ["Made", "Reason", "Counted", "Steps", site.currency, "t CO₂"]
+    return Table("", headers, rows, "iesd ledger --revisions lists each step.", 3, wide=True)
+
+
+class Factors(NamedTuple):
+    scope: str
+    location: str
+    contract: str
+    source: str
+
+
+def _described(signal: Signal | None) -> str:
+    if signal is None:
+        return "–"
+    if isinstance(signal, float | int):
+        return f"{signal:g}"
+    names = series_names(signal)
+    return f"series {', '.join(names)}" if names else "by time, as in the site file"
+
+
+def _factors(site: Settings) -> dict[str, Factors]:
+    return {
+        name: Factors(
+            str(scope(supply.carrier)),
+            "the site's emission curve" if site.carbon.quadratic else _described(supply.emission_kg_per_kwh),
+            _described(supply.contract_kg_per_kwh),
+            supply.emission_source or "not stated",
+        )
+        for name, supply in supplies(site).items()
+    }
+
+
+def factor_table(ledger: StoredLedger, booked: list[Line]) -> Table:
+    """A row for each supply, and another whenever its factors changed."""
+    used: dict[tuple[str, Factors], list[Line]] = defaultdict(list)
+    for digest, own in groupby(booked, lambda line: line.terms):
+        steps = list(own)
+        for name, factors in _factors((ledger.terms.get(digest) or ledger.terms.present).site).items():
+            used[name, factors] += steps
+    rows = []
+    for (name, factors), steps in used.items():
+        kwh, kg = (
+            sum(line.figures["supplies"].get(name, {}).get(key, 0) for line in steps)
+            for key in ("import_kwh", "emitted_kg")
+        )
+        rows.append(
+            [name, when(steps[0].start, ledger.settings), *factors, number(kg / kwh, 3) if kwh else "–"]
+        )
+    headers = ["Supply", "From", "Scope", "Factor", "Contract's", "Source", "Mean"]
+    return Table("", headers, rows, "In kg CO₂ for each kWh bought.", text_columns=6, wide=True)
+
+
+def seal_table(site: Settings, seals: list[Seal]) -> Table:
+    rows = [
+        [when(own.start, site), when(own.until, site), when(own.closed_at, site), own.digest] for own in seals
+    ]
+    note = "iesd ledger --verify works each sealed figure out again, and prints these digests."
+    return Table(
+        "", ["From", "Until", "Sealed on", "Digest (SHA-256)"], rows, note, text_columns=4, wide=True
+    )
