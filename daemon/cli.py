@@ -32,7 +32,7 @@ def _time(text: str) -> datetime:
 
 def _add_plan_inputs(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "--forecast", type=Path, required=True, metavar="FILE", help="series, as CSV or xlsx"
+        "--forecast", type=Path, required=True, metavar="FILE", help="series, as CSV or a workbook"
     )
     command.add_argument(
         "--state", type=Path, metavar="JSON", help="the plant's state and the period's positions"
@@ -88,7 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--at", type=_time, metavar="TIME", help=f"with --once: the cycle's time, {TIME_HELP}")
 
     ingest = command("ingest", "load series into the site's store", json=True)
-    ingest.add_argument("file", type=Path, metavar="FILE", help="series, as CSV or xlsx")
+    ingest.add_argument("file", type=Path, metavar="FILE", help="series, as CSV or a workbook")
     ingest.add_argument("--kind", choices=["forecast", "actual", "telemetry"], default="forecast")
     ingest.add_argument("--dry-run", action="store_true", help="show what was understood and store nothing")
     add_file_options(ingest)
@@ -127,7 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
         "backtest", "replay history in closed loop, against a rule and against hindsight", json=True
     )
     backtest.add_argument(
-        "--data", type=Path, required=True, metavar="FILE", help="what happened, as CSV or xlsx"
+        "--data", type=Path, required=True, metavar="FILE", help="what happened, as CSV or a workbook"
     )
     _add_span(backtest)
     backtest.add_argument(
