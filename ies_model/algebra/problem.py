@@ -31,6 +31,7 @@ class Problem:
         self.variables: list[Var] = []
         self.binaries: list[Var] = []
         self.either_ors: list[EitherOr] = []
+        self.gates: list[tuple[Var, Var]] = []  # a binary, and a flow that is zero where that is
         self.curves: list[Approximation] = []
         self.caps = Caps()
         self.rows: dict[str, Row] = {}
@@ -112,6 +113,12 @@ class Problem:
         self.constraint(f"only_when_{name}", [(1, first), (first_max, is_first)], "<=")
         self.constraint(f"only_when_not_{name}", [(1, second), (second_max, is_first)], "<=", second_max)
         self.either_ors.append(EitherOr(first, second, is_first))
+
+    def only_while(self, name: str, flows: Sequence[Var], on: Var) -> None:
+        """Flows of which one at a time may be above zero, and only where a binary is 1."""
+        most = Derived(lambda _: -np.max([flow.upper for flow in flows], axis=0))
+        self.constraint(name, [*((1, flow) for flow in flows), (most, on)], "<=")
+        self.gates += [(on, flow) for flow in flows]
 
     def pin(self, var: Var, values: Callable[[Window], Array | None]) -> None:
         """Holds a variable at the values that are not NaN, as far as its bounds allow."""

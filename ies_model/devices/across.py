@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from ies_model.algebra.terms import Derived, Term, scaled
+from ies_model.algebra.terms import Term, scaled
 from ies_model.core.base import NEGLIGIBLE, Array, Fields, Name, StepFields, Strict
 from ies_model.core.signals import Signal, within
 from ies_model.core.varying import LEAST, MOST, largest, smallest
@@ -126,8 +126,7 @@ class Exclusion(Strict):
             return 1, variables["on"]
         flows = [variables[field] for field in device.working_fields if field in variables]
         works = problem.variable(f"{name}_works", binary=True)
-        most_kw = Derived(lambda _: -np.max([flow.upper for flow in flows], axis=0))
-        problem.constraint(f"{name}_rests", [*((1, flow) for flow in flows), (most_kw, works)], "<=")
+        problem.only_while(f"{name}_rests", flows, works)
         return 1, works
 
     def too_many(self, fields: Mapping[str, Fields], components: Components) -> Array:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ies_model.algebra.terms import Derived, Var, product
+from ies_model.algebra.terms import Var, product
 from ies_model.core.base import NEGLIGIBLE, Array, Fields, StepFields
 from ies_model.core.signals import AmountSignal, LimitSignal, Signal, within
 from ies_model.core.varying import MOST, largest, smallest
@@ -96,9 +96,7 @@ class Modulating(Unit):
         variables = {self.load_field: load}
         if self.switches:
             variables |= self.formulate_switching(problem)
-            problem.constraint(
-                "most_load", [(1, load), (Derived(lambda _: -load.upper), variables["on"])], "<="
-            )
+            problem.only_while("most_load", [load], variables["on"])
             problem.constraint("least_load", [(1, load), (product(-1, least_kw), variables["on"])], ">=")
         if self.part_load:
             flows = {field: self._curve_flow(problem, field) for field in self.curve_fields}

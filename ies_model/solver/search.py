@@ -157,6 +157,8 @@ class Search:
         deadline = max(self._deadline, time.monotonic() + COMPLETION_S)
         fixed = np.full(len(values), np.nan)
         fixed[self._binaries] = np.abs(decisions)
+        for on, flow in self._problem.gates:  # beside a huge rating, the solver's tolerance would let it leak
+            fixed[flow.labels[(fixed[on.labels] == 0) & (flow.lower == 0)]] = 0
         self._settle_either_ors(values, fixed)
         try:
             result = self._solve_refined(fixed, deadline)

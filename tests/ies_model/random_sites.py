@@ -43,15 +43,24 @@ SERIES = {
     "price": one_of(0.2, -0.5, 0, 0.05, 3),
     "ratio": one_of(3, 0.01, 0.7, 6),
     "limit": one_of(400, 0, 30, 1e9),
+    "share": one_of(0.5, 0, 0.2, 1),
     "service": one_of(1, 1, 1, 0),
 }
 BANDS = {
     "bands": {"low": {"price": 0.1, "hours": ["22:30-02:00"]}, "high": {"price": 1, "hours": ["02:00-22:30"]}}
 }
 LIMIT = one_of(500, 0, 0.02, 70, 1e9)
-PRICE = one_of({"series": "price"}, 0.3, -0.1, 0, BANDS)
+RATING = LIMIT | one_of({"series": "limit"}, [{"series": "other_load"}, 20])
+DATED = {"dated": [{"value": 0.1}, {"from": "2024-02-01", "value": [0.3, 0.2]}]}
+WEEK = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+HOLIDAYS = {
+    "bands": {"usual": {"price": 0.4, "weekdays": WEEK}, "free": {"price": 0, "weekdays": ["holiday"]}}
+}
+PRICE = one_of({"series": "price"}, 0.3, -0.1, 0, BANDS, [{"series": "price"}, HOLIDAYS, DATED])
+UNLESS_NEGATIVE = {"series": "price", "curve": [[0, 0], [0.01, 0.4]]}
 LOAD = one_of({"series": "load"}, {"series": "other_load"}, 50, 0)
-FEE = one_of(0.02, 0.7)
+FEE = one_of(0.02, 0.7, DATED)
+RATE = FEE | st.just(UNLESS_NEGATIVE)
 SHARE = one_of(0.1, 0, 0.6, 1)
 SETTLEMENT = one_of("day", "month", "year")
 OUTAGES = {"in_service": one_of({"series": "service"}, 1), "holds": one_of([], [hold(False, 1, 2)])}
@@ -61,9 +70,26 @@ RULES = OUTAGES | {
     "min_up_hours": one_of(2, 0.3, 50),
     "min_down_hours": one_of(1.5, 50),
     "ramp_kw_per_hour": one_of(40, 0.1, 1e9),
-    "maintenance_per_kwh": FEE,
+    "maintenance_per_kwh": RATE,
+    "cost_per_hour": one_of(0, 4, {"series": "ratio"}),
+    "max_starts_per_day": one_of(None, 0, 1),
 }
 HOLDS = one_of([hold(True, 0, 2)], [hold(True, 0, 5), hold(False, 1, 2)], [hold(True, 2, 3)])
+CHARGE = table(
+    {"price_per_kw": FEE},
+    hours=["22:30-01:00"],
+    weekdays=one_of(["mon", "wed"], ["sun", "holiday"]),
+    months=[1, 2, 10],
+    interval_minutes=15,
+    agreed_kw=60,
+    ratchet=table({"share": 0.8}, months=1),
+)
+BUDGET = table({"full_load_hours": one_of(1.5, 0, 300), "settlement": SETTLEMENT})
+BONUS = st.builds(dict.__or__, table({"per_kwh": RATE}, export_per_kwh=RATE), BUDGET | st.just({}))
+PART_LOAD = one_of(
+    [{"load": 0.4, "factor": 0.7}, {"load": 1, "factor": 1}],
+    [{"load": 0.3, "factor": 0.9}, {"load": 0.6, "factor": 1}, {"load": 0.9, "factor": 0.8}],
+)
 
 
 def supply(carrier, price=PRICE):
@@ -75,15 +101,22 @@ def supply(carrier, price=PRICE):
         kwh_per_unit=9.88,
         emission_kg_per_kwh=one_of(0.3, {"series": "ratio"}),
         demand_charge=table({"price_per_kw": FEE}, settlement=SETTLEMENT, expected_peak_kw=90),
+        demand_charges=table({"first": CHARGE}, second=CHARGE),
+        standing_charge=table({"price": FEE, "settlement": SETTLEMENT}),
         **OUTAGES,
     )
 
 
 def unit(required, flow, **optional):
     """With or without a least load, which is what allows it to be held on."""
-    free = table(required | {f"{flow}_max_kw": LIMIT}, **RULES, **optional)
+    free = table(required | {f"{flow}_max_kw": RATING}, **RULES, **optional)
     rated = {f"{flow}_max_kw": one_of(200, 30, 1e9), f"{flow}_min_kw": 30}
-    return free | table(required | rated, **(RULES | {"holds": HOLDS}), **optional)
+    curved = {f"{flow}_max_kw": one_of(200, {"series": "other_load"}), "part_load": PART_LOAD}
+    return (
+        free
+        | table(required | rated, **(RULES | {"holds": HOLDS}), **optional)
+        | table(required | curved, **RULES, **optional, **{f"{flow}_min_kw": 30})
+    )
 
 
 STORE = table(
@@ -91,14 +124,16 @@ STORE = table(
         "type": "storage",
         "carrier": one_of(*CARRIERS),
         "capacity_kwh": one_of(200, 0.01, 1e5),
-        "charge_max_kw": LIMIT,
-        "discharge_max_kw": LIMIT,
+        "charge_max_kw": RATING,
+        "discharge_max_kw": RATING,
     },
     charge_efficiency=one_of(0.9, 0.3),
     discharge_efficiency=0.9,
     loss_per_hour=one_of(0.01, 0.5),
-    soc_min=one_of(0.2, 0.5),
-    soc_max=one_of(0.8, 0.5),
+    soc_min=one_of(0.2, 0.5, {"series": "share"}),
+    soc_max=one_of(0.8, 0.5, {"series": "ratio", "curve": [[0, 0.1], [5, 1]]}),
+    charge_taper=[{"above_soc": 0.4, "max_kw": 60}, {"above_soc": 0.8, "max_kw": 5}],
+    max_cycles_per_day=one_of(0.5, 0),
     maintenance_per_kwh=FEE,
     **OUTAGES,
 )
@@ -107,20 +142,43 @@ POINTS = one_of(
     chp((100, 0, 250), (100, 300, 625), (180, 400, 950), (380, 0, 950))["points"],
     chp((0.01, 0.02, 0.03))["points"],
 )
+CURVES = one_of(
+    chp((100, 140, 300), (150, 205, 425), (200, 250, 510))["points"],
+    chp((20, 30, 80), (60, 30, 130), (90, 100, 280))["points"],
+    chp((50, 80, 150))["points"],
+)
+CHP = RULES | {
+    "holds": HOLDS,
+    "waste_heat_recovery": SHARE,
+    "derate": one_of(0.9, {"series": "share"}),
+    "bonus": BONUS,
+    "fuel": "biogas",
+    "heat_carrier": "steam",
+}
 OUTPUTS = one_of({"cooling": {"series": "ratio"}}, {"hydrogen": 0.6, "cooling": 0.2})
 DEVICES = table(
     {"grid": supply("electricity", st.just(BANDS))},
     market=supply(one_of(*CARRIERS)),
     gas=supply("gas"),
     sun=table(
-        {"type": "renewable", "available_kw": LOAD},
+        {"type": "renewable", "available_kw": LOAD, "rated_kw": 2500},
+        bonus=BONUS,
         carrier=one_of("electricity", "heat", "waste_heat"),
         curtailment_per_kwh=FEE,
         **OUTAGES,
     ),
-    chp=table({"type": "chp", "points": POINTS}, waste_heat_recovery=SHARE, **(RULES | {"holds": HOLDS})),
-    boiler=unit({"type": "boiler", "efficiency": one_of(0.9, 1.1)}, "heat", waste_heat_recovery=SHARE),
-    pump=unit({"type": "heat_pump", "cop": {"series": "ratio"}}, "heat"),
+    chp=table({"type": "chp", "points": POINTS}, **CHP) | table({"type": "chp", "part_load": CURVES}, **CHP),
+    boiler=unit(
+        {
+            "type": "boiler",
+            "efficiency": one_of(0.9, 1.1, {"series": "ratio", "curve": [[0, 0.7], [5, 1.1]]}),
+        },
+        "heat",
+        waste_heat_recovery=SHARE,
+        fuel="biogas",
+        heat_carrier="steam",
+    ),
+    pump=unit({"type": "heat_pump", "cop": {"series": "ratio"}}, "heat", heat_carrier="steam"),
     converter=unit(
         {"type": "converter", "input": one_of("electricity", "gas", "waste_heat"), "outputs": OUTPUTS},
         "input",
@@ -154,8 +212,42 @@ CERTIFICATES = table(
     offset_basis="generated",
     settlement=SETTLEMENT,
 )
+FLOWS = {
+    "grid": "export_kw",
+    "market": "import_kw",
+    "sun": "output_kw",
+    "chp": "power_kw",
+    "pump": "heat_kw",
+    "converter": "cooling_kw",
+    "store": "discharge_kw",
+}
+
+
+@st.composite
+def completed(draw, site):
+    """Adds what depends on the devices that were drawn."""
+    devices, loads = site["devices"], site["loads"]
+    if any(own.get("fuel") for own in devices.values()):
+        devices["digester"] = draw(supply("biogas"))
+    if any(own.get("heat_carrier") for own in devices.values()):
+        loads["steam"] = {"demand_kw": draw(LOAD)}
+    exported = {own["carrier"] for own in devices.values() if own.get("export_max_kw")}
+    for own in devices.values():
+        if own.get("carrier", "electricity") not in exported:
+            own.get("bonus", {}).pop("export_per_kwh", None)
+    weights = table(
+        {"grid.import_kw": 1},
+        **{f"{name}.{FLOWS[name]}": one_of(1, -1, 0.5) for name in FLOWS if name in devices},
+    )
+    limit = table({"sum": weights, "max_kw": RATING}, min_kw=-40) | table({"sum": weights, "min_kw": LOAD})
+    rivals = [name for name in ("pump", "converter", "store", "chp", "market") if name in devices][:3]
+    exclusions = {"one": {"devices": rivals}} if len(rivals) > 1 else {}
+    return Site.model_validate(site | draw(table({}, limits=table({"shared": limit}), exclusions=exclusions)))
+
+
 SITES = table(
     {
+        "holidays": "DE-BB",  # where Easter Sunday, one of the starts, is a holiday
         "timezone": one_of("Europe/Berlin", "UTC", "Asia/Kathmandu"),
         "horizon": one_of(
             *({"hours": h, "step_minutes": m} for h, m in [(5, 60), (1, 60), (3, 30), (2, 15)])
@@ -169,7 +261,7 @@ SITES = table(
     carbon=CARBON,
     certificates=CERTIFICATES,
     penalty_per_kwh=one_of(1000, 5),
-).map(Site.model_validate)
+).flatmap(completed)
 
 OUTPUT = one_of(60, 0, 0.5, 5000)
 DEVICE_STATE = table(
@@ -183,6 +275,11 @@ DEVICE_STATE = table(
     in_service=one_of(True, True, True, False),
     peak_kw=OUTPUT,
     owed_kwh=one_of(20, -20, 1e4),
+    starts_today=1,
+    cycles_today=0.3,
+    bonus_hours=one_of(1, 299.5),
+    bonus_outlook=[{"full_load_hours": 1, "per_kwh": 0.3}, {"full_load_hours": 500, "per_kwh": 0.01}],
+    **{"peak_kw.first": OUTPUT, "peak_1_back_kw.first": OUTPUT, "unbilled.first": 1},
 )
 
 

@@ -24,7 +24,8 @@ def test_a_valid_site_always_gets_a_plan_that_passes_the_audit(site, data):
         forecast, state = data.draw(inputs(site))
         plan = planner.plan(forecast, state)
         released = max((level for level, text in RELEASED.items() if text in plan.warnings), default=0)
-        window = replace(forecast_window(site, forecast, state), released=released)
+        bent = any(warning.startswith("limit_broken") for warning in plan.warnings)
+        window = replace(forecast_window(site, forecast, state), released=released, limits_bend=bent)
         assert audit(site, plan.fields, window) == []
         assert plan.status == "optimal"
 

@@ -45,6 +45,8 @@ def case(devices, loads=None, *, state=None, booked=None, start=MONDAY, minutes=
             name = f"series_{len(series)}"
             series[name] = value.values
             return {"series": name}
+        if isinstance(value, list):
+            return [named(item) for item in value]
         return {key: named(item) for key, item in value.items()} if isinstance(value, dict) else value
 
     loads = {

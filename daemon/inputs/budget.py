@@ -1,0 +1,202 @@
+"""What a bonus's budget will be worth after the horizon, judged from the site's history.
+
+Past days are planned again with less and less of the bonus. The hours that a device gives up at each cut
+are a use of the budget, worth the rest of the bonus. The coming weeks are taken to offer the uses of the
+last two, and later ones those of a year before.
+"""
+
+import hashlib
+import time
+from datetime import date, datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from daemon.inputs.forecasts import KINDS, read_steps
+from daemon.settings import Settings
+from daemon.solving.job import Job, Solve
+from daemon.stores.base import Store, StoreError
+from daemon.stores.journal import Journal
+from ies_model.core.base import Array, Fields
+from ies_model.core.calendar import DAY_S
+from ies_model.core.window import Window
+from ies_model.devices.bonus import Bonus, Budget, Earner
+from ies_model.errors import PlanningError
+from ies_model.markets.bonuses import bonuses, with_exported
+from ies_model.site import Site
+from ies_model.state import MOST_LATER_USES, DeviceState, LaterUse, State
+
+RECENT_DAYS = 14
+NEAR_DAYS = 31  # further ahead, the season matters more than the recent weather
+YEAR_DAYS = 364  # whole weeks
+SAMPLE_EVERY_DAYS = 8  # of last year; not 7, so that every weekday has its turn
+CUTS = 8
+MOST_DAYS_A_CYCLE, LONGEST_S = 7, 5  # the setpoint waits for the trials
+TRIAL_SOLVER = {"time_limit_s": 1, "mip_gap": 1e-3, "marginal_costs": False}
+RATE_SERIES = "trial.rate_{}"
+
+Uses = list[tuple[float, float]]  # worth per kWh, and full-load hours
+
+
+class BudgetOutlook:
+    def __init__(self, settings: Settings, journal: Journal, solve: Solve) -> None:
+        self._settings, self._journal = settings, journal
+        self._trials = [
+            _Trial.of(settings, name, device, bonus, device.budget, solve)
+            for name, device, bonus in bonuses(settings.devices)
+            if device.budget
+        ]
+        self._uses: dict[str, dict[str, Uses]] = {}  # by device and ISO date
+        self._tried: dict[tuple[str, date], date] = {}  # a day without data is tried once a day
+
+    def added(self, state: State, store: Store, window: Window, now: int, warnings: list[str]) -> State:
+        """The state with a `bonus_outlook` for each device that has a budget."""
+        devices, today = dict(state.devices), datetime.fromtimestamp(now, window.zone).date()
+        for trial in self._trials:
+            days_left = float(window.periods(trial.budget.settlement).hours_after_window.sum()) / 24
+            recent = [today - timedelta(back) for back in range(1, RECENT_DAYS + 1)]
+            seasonal = _last_year(today, days_left)
+            try:
+                self._learn(trial, [*recent, *seasonal], state, store, today, now)
+            except (StoreError, PlanningError) as error:
+                warnings.append(f"bonus_history: the history for {trial.name} was not used: {error}")
+            known = self._uses[trial.name]
+            near, far = ([known[str(day)] for day in own if str(day) in known] for own in (recent, seasonal))
+            if not near:
+                warnings.append(f"bonus_history: {trial.name} has no recent day to value its budget by")
+                near = [_even_uses(float(trial.rates(window).max()))]
+            # Each of last year's days stands for those around it, and the recent days for all others.
+            far_days = min(len(far) * SAMPLE_EVERY_DAYS, max(days_left - NEAR_DAYS, 0))
+            outlook = _pooled([*_over(near, days_left - far_days), *_over(far, far_days)])
+            own = devices.get(trial.name, DeviceState())
+            devices[trial.name] = own.model_copy(update={"bonus_outlook": outlook})
+        return state.model_copy(update={"devices": devices})
+
+    def _learn(
+        self, trial: "_Trial", days: list[date], state: State, store: Store, today: date, now: int
+    ) -> None:
+        """Tries some of the days that are not known yet. The journal keeps the results for a restart."""
+        key, deadline = f"budget.{trial.name}", time.monotonic() + LONGEST_S
+        if trial.name not in self._uses:
+            kept = self._journal.recall(key) or {}
+            self._uses[trial.name] = kept["uses"] if kept.get("site") == trial.fingerprint else {}
+        known = self._uses[trial.name]
+        wanted = [
+            day for day in days if str(day) not in known and self._tried.get((trial.name, day)) != today
+        ]
+        for day in wanted[:MOST_DAYS_A_CYCLE]:
+            if time.monotonic() > deadline:
+                break
+            start = self._settings.step_start(
+                datetime(day.year, day.month, day.day, tzinfo=trial.site.zone).timestamp()
+            )
+            if start + DAY_S > now:  # yesterday had 23 hours
+                continue
+            self._tried = {own: on for own, on in self._tried.items() if on == today} | {
+                (trial.name, day): today
+            }
+            if (series := self._read(store, start, now)) is not None:
+                markets = State(carbon=state.carbon, certificates=state.certificates)
+                known[str(day)] = trial.uses(
+                    trial.site.window(start, trial.site.horizon.steps, series, markets)
+                )
+                self._uses[trial.name] = known = {
+                    str(own): known[str(own)] for own in days if str(own) in known
+                }
+                with self._journal.transaction():
+                    self._journal.remember(key, {"site": trial.fingerprint, "uses": known})
+
+    def _read(self, store: Store, start: int, now: int) -> Fields | None:
+        """A day as measured, else as it was forecast. None if anything of it is unknown."""
+        settings = self._settings
+        edges = np.arange(start, start + DAY_S + 1, settings.horizon.step_s)
+        read = read_steps(
+            settings, store, [(kind, name) for kind in KINDS for name in settings.series], edges, now, []
+        )
+        series = {
+            name: np.where(np.isnan(read["actual", name]), read["forecast", name], read["actual", name])
+            for name in settings.series
+        }
+        return None if any(np.isnan(values).any() for values in series.values()) else series
+
+
+class _Trial(NamedTuple):
+    """The site for one day, with a device's bonus given as series, and with no budget or peak."""
+
+    name: str
+    device: Earner  # with its true rates and no budget
+    bonus: Bonus
+    budget: Budget
+    site: Site
+    site_json: str
+    solve: Solve
+
+    @classmethod
+    def of(
+        cls, site: Site, name: str, device: Earner, bonus: Bonus, budget: Budget, solve: Solve
+    ) -> "_Trial":
+        endless = {"full_load_hours": None, "settlement": None}
+        devices = site.changed().model_dump()["devices"]
+        for own in devices.values():
+            for key in own.keys() & {"demand_charge", "demand_charges"}:
+                del own[key]
+            if own.get("bonus"):
+                own["bonus"] |= endless
+        for index, key in enumerate(["per_kwh", "export_per_kwh"][: len(bonus.rates)]):
+            devices[name]["bonus"][key] = {"series": RATE_SERIES.format(index)}
+        horizon = {"hours": 24, "step_minutes": site.horizon.step_minutes}
+        day = site.changed(devices=devices, horizon=horizon, solver=TRIAL_SOLVER)
+        unlimited = device.model_copy(update={"bonus": bonus.model_copy(update=endless)})
+        return cls(name, unlimited, bonus, budget, day, day.model_dump_json(by_alias=True), solve)
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256((self.site_json + self.bonus.model_dump_json()).encode()).hexdigest()
+
+    def rates(self, window: Window) -> Array:
+        return np.nan_to_num([window.values(rate) for rate in self.bonus.rates])
+
+    def uses(self, window: Window) -> Uses:
+        rates = self.rates(window)
+        cuts = np.linspace(rates.max(), 0, CUTS + 1)
+        hours = np.maximum.accumulate([self._hours(window, np.maximum(rates - cut, 0)) for cut in cuts])
+        worths = [cuts[0], *((cuts[:-1] + cuts[1:]) / 2)]  # what runs with no bonus gains all of it
+        return list(zip(map(float, worths), np.diff(hours, prepend=0).tolist(), strict=True))
+
+    def _hours(self, window: Window, rates: Array) -> float:
+        """The full-load hours that the day would take from the budget, if it were planned at these rates."""
+        job = Job.of(self.site, self.site_json, window)
+        series = job.series | {RATE_SERIES.format(index): own.tolist() for index, own in enumerate(rates)}
+        # Under a name of its own, so that a worker keeps the site's planner too.
+        plan = self.solve(job._replace(name=f"{job.name}\\{self.name}", series=series))
+        fields = with_exported(self.site.devices, plan.fields)[self.name]
+        return float(self.device.budget_hours(fields, window).sum())
+
+
+def _last_year(today: date, days_left: float) -> list[date]:
+    """The sample of last year's days that stands for those beyond the near ones."""
+    days = (
+        today + timedelta(ahead - YEAR_DAYS) for ahead in range(NEAR_DAYS, min(int(days_left), YEAR_DAYS))
+    )
+    return [day for day in days if day.toordinal() % SAMPLE_EVERY_DAYS == 0]
+
+
+def _even_uses(per_kwh: float) -> Uses:
+    """With nothing to go on, any hour is as likely to need the whole bonus as none of it."""
+    return [(per_kwh * (cut + 0.5) / CUTS, 24 / CUTS) for cut in range(CUTS)]
+
+
+def _over(samples: list[Uses], days: float) -> Uses:
+    """The uses of so many days that are like the samples."""
+    return [(worth, hours * days / len(samples)) for uses in samples for worth, hours in uses]
+
+
+def _pooled(uses: Uses) -> list[LaterUse]:
+    worths, hours = np.transpose(uses)
+    pooled_hours, edges = np.histogram(worths, MOST_LATER_USES, (0, worths.max() or 1), weights=hours)
+    money, _ = np.histogram(worths, edges, weights=worths * hours)
+    return [
+        LaterUse(full_load_hours=own, per_kwh=min(total / own, worths.max()))
+        for own, total in zip(pooled_hours, money, strict=True)
+        if own > 1e-9
+    ]

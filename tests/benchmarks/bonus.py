@@ -1,0 +1,66 @@
+"""What valuing a bonus's budget gains on months of the Offenbach data, against first come, first served.
+
+python -m tests.benchmarks.bonus [--forecast perfect] [MONTH ...]
+"""
+
+import argparse
+import logging
+import sys
+from unittest.mock import patch
+
+import pandas as pd
+
+from daemon import logs
+from daemon.inputs.budget import BudgetOutlook
+from daemon.settings.site_file import Overrides, load_settings
+from daemon.simulation.closed_loop import run_closed_loop
+from daemon.simulation.foresight import for_backtest
+from daemon.simulation.hindsight import run_hindsight
+from daemon.simulation.recording import no_progress, recording_of
+from daemon.simulation.score import score
+from daemon.simulation.worth import Worth
+from ies_model.core.calendar import period
+from ies_model.operation import as_fields
+from tests.benchmarks.savings import DATA
+from tests.support import ROOT
+
+BONUS = 'devices.chp.bonus={ per_kwh = 0.08, full_load_hours = 250, settlement = "month" }'
+
+
+def compare(settings, recording):
+    window = recording.window(settings)
+    worth = Worth(settings, window)
+
+    def rolling():
+        steps = run_closed_loop(settings, recording, no_progress).steps
+        return score(settings, as_fields(steps), window, worth)
+
+    iesd = rolling()
+    with patch.object(BudgetOutlook, "added", lambda _, state, *others: state):
+        first_come = rolling()
+    best = run_hindsight(settings, window, worth, iesd.fields)
+    captured = (first_come.cost - iesd.cost) / (first_come.cost - best.score.cost)
+    costs = f"{first_come.cost:10,.1f} {iesd.cost:9,.1f} {best.score.cost:9,.1f}"
+    kind = "optimum" if best.is_optimum else "bound"
+    return f"{costs} {captured:9.1%} {-iesd.cost_parts['bonus'].sum():9,.1f}  {kind}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--forecast", choices=["perfect", "builtin"], default="builtin")
+    parser.add_argument("months", nargs="*", default=["2023-03", "2023-10"], metavar="MONTH")
+    arguments = parser.parse_args()
+    if not DATA.exists():
+        sys.exit(f"third-party data {DATA.name} is absent; set REFERENCE_DIR to its folder")
+    logs.configure(logging.ERROR)
+    data = pd.read_csv(DATA, index_col=0, parse_dates=True)
+    site = load_settings(ROOT / "tests/cases/offenbach.toml", Overrides([BONUS]))
+    settings = for_backtest(site, arguments.forecast, list(data))
+    print("month   first come      iesd hindsight  captured     bonus")
+    for month in arguments.months:
+        start, end = period(pd.Timestamp(f"{month}-15", tz="UTC").timestamp(), "month", site.zone)
+        print(month, compare(settings, recording_of(settings, data, start, end)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
