@@ -1,11 +1,13 @@
 """`iesd backtest`: what iesd would have saved on a site's own history."""
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 from daemon.commands.common import epoch, print_json, print_notes, print_table, progress, settings_of
 from daemon.commands.series_file import in_steps, read_file
 from daemon.settings import Settings
+from daemon.simulation.flaws import PLANTS
 from daemon.simulation.foresight import for_backtest
 from daemon.simulation.recording import Recording, recording_of
 from ies_model.core.calendar import DAY_S
@@ -27,10 +29,11 @@ def main(arguments: Namespace) -> int:
     from daemon.simulation.backtest import run_backtest
     from daemon.simulation.reports.backtest import assumptions, backtest_page, comparison, headline, warnings
 
-    backtest = run_backtest(settings, recording, progress)
+    flaws = PLANTS[arguments.plant]
+    backtest = run_backtest(settings, recording, progress, flaws and replace(flaws, seed=arguments.seed))
     if arguments.json:
         said = {"assumptions": assumptions(backtest), "warnings": warnings(backtest)}
-        print_json({"mode": arguments.forecast, **backtest.to_dict(), **said})
+        print_json({"mode": arguments.forecast, "plant": arguments.plant, **backtest.to_dict(), **said})
     else:
         table = comparison(backtest)
         print_table(table.headers, [[str(cell) for cell in row] for row in table.rows])

@@ -3,22 +3,30 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from daemon.commands.common import epoch, print_table, settings_of
+from daemon.control.clock import is_on_clock
+from daemon.control.records import as_of, recall_memory
 from daemon.inputs import sources
 from daemon.inputs.averaging import counter_held
+from daemon.inputs.estimator import Estimate, Memory, estimate_at
 from daemon.inputs.forecasts import KINDS, read_steps
+from daemon.inputs.observation import observe
 from daemon.inputs.plausibility import telemetry_values
 from daemon.inputs.sources import ANY_AGE, FLAGS, Readings, Request
 from daemon.ledger.pricing import Pricing
 from daemon.settings import Settings, Source
-from daemon.stores import open_store
+from daemon.settings.source import CONDITIONS
+from daemon.stores import journal, open_store
 from daemon.stores.base import MissingDatabaseError, Store
 from daemon.stores.sqlite import SqliteStore
 from ies_model.core.calendar import DAY_S, HOUR_S
+
+SHOWN = ("reading_doubted", "not_following", "clock_ahead", "tripped")
 
 
 class Input(NamedTuple):
@@ -39,15 +47,32 @@ def main(arguments: Namespace) -> int:
     print(f"{arguments.site}: valid. Site {settings.name} has {len(settings.devices)} devices.")
     with closing(open_store(settings, create=False)) as store:
         try:
-            rows = _look(settings, store, now)
+            rows, said = _look(settings, store, now)
             print(f"{store.description}: reachable.\n")
         except MissingDatabaseError:
             print(f"{store.description}: reachable, but the database does not exist yet.\n")
-            rows = _look(settings, SqliteStore(None), now)
+            rows, said = _look(settings, SqliteStore(None), now)
+            said.append("store_empty: the database does not exist; if it should, check store.database")
     print_table(["input", "status", "needed for", "looked in", "last value", "age"], rows, text_columns=4)
+    for warning in said:
+        print(f"warning: {warning}")
     wanting = sum(not row[1].startswith(("ok", "optional")) for row in rows)
     print(f"\n{wanting} inputs need attention." if wanting else "\nEvery input is there.")
-    return 0
+    return int(arguments.strict and bool(wanting or said))
+
+
+def _estimated(settings: Settings, store: Store, now: int) -> Estimate:
+    """As the next cycle would, with what the service remembers of its commands."""
+    memory = Memory()
+    if (settings.folder / journal.FILE).exists():
+        with closing(journal.Journal(settings.folder, exclusive=False)) as kept:
+            memory = as_of(settings, recall_memory(kept), now)
+    observation = observe(settings, store, now, look_ahead=True)
+    # Long after a past time there are always readings; a wrong zone is at most a day.
+    if not is_on_clock(settings, now):
+        ahead = {key: time for key, time in observation.ahead.items() if time - now <= DAY_S}
+        observation = replace(observation, ahead=ahead)
+    return estimate_at(settings, observation, memory)
 
 
 def _inputs(settings: Settings) -> Iterator[Input]:
@@ -63,14 +88,15 @@ def _inputs(settings: Settings) -> Iterator[Input]:
             if name in settings.devices
             else set()
         )
-        for field in (*component.fields, "in_service"):
+        for field in (*component.fields, *CONDITIONS):
             needed = "plans" if field in component.state_fields else "ledger" if field in meters else ""
             if needed or field in settings.telemetry.get(name, {}):
                 yield Input("telemetry", name, field, sources.telemetry_source(settings, name, field), needed)
 
 
-def _look(settings: Settings, store: Store, now: int) -> list[list[str]]:
-    inputs = list(_inputs(settings))
+def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], list[str]]:
+    """A row for each input, and the estimator's warnings that no row gives."""
+    inputs, plant = list(_inputs(settings)), _estimated(settings, store, now)
     edges = settings.step_start(now) + settings.horizon.step_s * np.arange(settings.horizon.steps + 1)
     requests = {
         index: Request(
@@ -95,10 +121,14 @@ def _look(settings: Settings, store: Store, now: int) -> list[list[str]]:
                 if known.any()
                 else "stale"
             )
+        if status == "ok" and own.name in plant.doubted:
+            status = "doubted"
+        elif status == "ok" and own.field == "on" and own.owner in plant.left_alone:
+            status = "older than its command"
         if status == "missing" and not own.needed_for and own.source.is_own:
             status = "optional, missing"
         rows.append([own.name, status, own.needed_for, sources.describe(own.source), value, age])
-    return rows
+    return rows, [warning for warning in plant.warnings if warning.startswith(SHOWN)]
 
 
 def _judge(settings: Settings, own: Input, readings: Readings, now: int) -> tuple[str, str, str]:

@@ -35,7 +35,8 @@ def main(arguments: Namespace) -> int:
         return 0
 
     print(f"The cycle of {local(record['ran_at'], site)} ({site.timezone}) used: {record['source']}")
-    for line in filter(None, [record["reason"], *record["warnings"]]):
+    trigger = record.get("trigger") and f"It ran in mid-step, since {record['trigger']}"
+    for line in filter(None, [trigger, record["reason"], *record["warnings"]]):
         print(f"  {line}")
     state = job.window(site).state
     print(f"\nCarbon: {_pairs(state.carbon.model_dump())}")
@@ -56,7 +57,10 @@ def main(arguments: Namespace) -> int:
 
 
 def _pairs(values: dict[str, Any]) -> str:
-    return " ".join(f"{key}={round(value, 3):g}" for key, value in values.items())
+    return " ".join(
+        f"{key}=({_pairs(value)})" if isinstance(value, dict) else f"{key}={round(value, 3):g}"
+        for key, value in values.items()
+    )
 
 
 def _find(settings: Settings, time: int) -> dict[str, Any]:

@@ -8,12 +8,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from datetime import datetime
 
+import structlog
+
 from daemon import logs
 from daemon.commands.common import epoch
-from daemon.service.fleet import Fleet, Runner
+from daemon.control.clock import is_on_clock
+from daemon.service.fleet import Fleet
+from daemon.service.runner import Runner
+from daemon.settings import Settings
 from daemon.settings.site_file import Overrides
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
+
+log = structlog.get_logger(__name__)
 
 
 def main(arguments: Namespace) -> int:
@@ -27,7 +34,11 @@ def main(arguments: Namespace) -> int:
     for name in overrides.variables:
         del os.environ[name]
     del sys.argv[1:]
-    with closing(Fleet(arguments.sites, overrides)) as fleet:
+
+    def is_now(settings: Settings) -> bool:
+        return arguments.at is None or is_on_clock(settings, epoch(arguments.at, settings))
+
+    with closing(Fleet(arguments.sites, overrides, reaches_plant=is_now)) as fleet:
         if len(arguments.sites) == 1:
             logs.configure(site=next(iter(fleet.runners.values())).settings.name)
         if arguments.once:
@@ -40,7 +51,12 @@ def main(arguments: Namespace) -> int:
 
 def _once(fleet: Fleet, at: datetime | None) -> int:
     def cycle(runner: Runner) -> bool:
-        outcome = runner.run_cycle(epoch(at, runner.settings))
+        now = epoch(at, runner.settings)
+        if not is_on_clock(runner.settings, now) and runner.rehearse_if_live():
+            log.warning(
+                "a service runs this site, so nothing of this cycle is stored", site=runner.settings.name
+            )
+        outcome = runner.run_cycle(now)
         if outcome:
             line = f"{runner.settings.name} {iso(outcome.start)} {outcome.status} {outcome.decision.source}\n"
             sys.stdout.write(line)

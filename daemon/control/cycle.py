@@ -1,35 +1,46 @@
-"""One cycle: read, book, decide, write. The service, the demo and the backtest all run this."""
+"""One cycle: observe, estimate, book, decide, act. The service, the demo and the backtest all run this."""
 
-import math
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TypeVar
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import structlog
 
-from daemon.control.decision import Decision, Schedule, decide
+from daemon.control import records, watch
+from daemon.control.attempts import Attempts
+from daemon.control.clock import is_on_clock, void_future
+from daemon.control.decision import decide
 from daemon.control.outcome import Outcome
 from daemon.control.points import plan_points, setpoint_points
+from daemon.control.schedule import Schedule
+from daemon.inputs.estimator import Estimate, Memory, estimate
 from daemon.inputs.forecasts import Forecasts
-from daemon.inputs.plant_state import PlantState, combine, read_telemetry
-from daemon.ledger.entry import Issued
+from daemon.inputs.observation import Observation, observe, observe_since
 from daemon.ledger.ledger import Ledger
-from daemon.logs import redacted
 from daemon.settings import Settings
-from daemon.solving.job import Job, Solve
-from daemon.stores.base import Points, QueryError, Store, StoreError
+from daemon.solving.job import Solve
+from daemon.stores.base import Points, Store, StoreError
 from daemon.stores.journal import Journal
 from daemon.stores.outbox import Outbox
-from ies_model.accounts import with_derived
-from ies_model.core.calendar import DAY_S, iso
+from ies_model.core.calendar import HOUR_S, iso
 from ies_model.core.window import Window
-from ies_model.operation import as_fields, step_of
 from ies_model.state import State
 
 log = structlog.get_logger(__name__)
-T = TypeVar("T")
+ON_TIME_S = 30  # a step's first cycle that starts this soon plans the whole step
+LAST_CALL_S = 60  # this near a step's end, news waits for the next cycle
+
+
+class Image(NamedTuple):
+    """All that a cycle knows, read once."""
+
+    now: int
+    window: Window  # with the series, and no state yet
+    observation: Observation
+    memory: Memory
+    last_plan: Schedule | None
 
 
 class Cycle:
@@ -39,52 +50,132 @@ class Cycle:
         self._forecasts = Forecasts(settings, journal)
         self.publish: Callable[[list[Points]], list[str]] = lambda _: []  # to the plant; returns warnings
         self.writes_plans = True  # a backtest has no use for them
+        self.standing_warnings: list[str] = []
+        self._last: Outcome | None = None
+        self._observation: Observation | None = None  # the latest; None if the store could not be read
+        self._memory: Memory | None = None  # also kept here, so that a full disk forgets no command
+        self._checked_until = 0  # the store holds no cycle later than this
+        self._replans: deque[int] = deque()
 
-    def run(self, now: int) -> Outcome:
-        """Decides the step that holds `now`, seeing nothing measured later."""
-        settings, start = self.settings, self.settings.step_start(now)
-        warnings: list[str] = []
-        seconds: dict[str, float] = {}
-        reader = _Reader(warnings)
-        with structlog.contextvars.bound_contextvars(site=settings.name, cycle=iso(start)):
-            with _timed(seconds, "read"):
-                reader.attempt(lambda: self._forecasts.refresh(self.store, now, warnings))
-                measured = reader.attempt(lambda: read_telemetry(settings, self.store, now, warnings))
-                unknown = {name: np.full(settings.horizon.steps, np.nan) for name in settings.series}
-                series = reader.local(lambda: self._forecasts.for_horizon(now, warnings)) or unknown
-                last_plan = reader.local(lambda: Schedule.recall(self.journal, "last_plan"))
-                plant = reader.local(
-                    lambda: combine(settings, measured or {}, self._predicted(start), now, warnings)
-                ) or combine(settings, measured or {}, PlantState(), now, warnings)
-            with _timed(seconds, "ledger"):
-                reader.attempt(lambda: self.ledger.update(self.store, now, warnings))
-                rates = last_plan.rates if last_plan else (0, 0)
-                state = reader.local(lambda: self.ledger.state(plant.devices, now, rates, warnings))
-                state = state or State(devices=plant.devices)
-            with _timed(seconds, "solve"):
-                window = settings.window(start, settings.horizon.steps, series, state)
-                decision = decide(settings, window, plant.unknown, self._solve, last_plan)
-            warnings += decision.plan.warnings if decision.plan else []
-            planned_at = now if decision.plan else last_plan.made_at if last_plan else None
-            outcome = Outcome(
-                settings, now, window, decision, list(dict.fromkeys(warnings)), planned_at, seconds
-            )
-            self._write(outcome, plant)
+    def run(self, now: int, trigger: str = "") -> Outcome:
+        """Decides what is left of the step that holds `now`, seeing nothing measured later."""
+        tried, cycle = Attempts(), iso(self.settings.step_start(now))
+        with structlog.contextvars.bound_contextvars(site=self.settings.name, cycle=cycle):
+            with tried.timed("read"):
+                image = self._observe(now, tried)
+                plant = self._estimate(image, tried)
+            with tried.timed("ledger"):
+                state = self._book(image, plant, tried)
+            with tried.timed("solve"):
+                outcome = self._decide(image, plant, state, tried, trigger)
+            self._act(outcome, image.memory, tried)
         return outcome
 
-    def _predicted(self, start: int) -> PlantState:
-        last = Schedule.recall(self.journal, "last_decision")
-        return last.predicted(self.settings, start) if last else PlantState()
+    def look(self, now: int) -> str | None:
+        """A reason to plan again within the step, if there is one. It solves and writes nothing."""
+        last, settings = self._last, self.settings
+        while self._replans and not 0 <= now - self._replans[0] < HOUR_S:
+            self._replans.popleft()
+        if not last or not self._memory or len(self._replans) >= settings.supervision.replans_per_hour:
+            return None
+        if not last.now <= now < last.start + last.window.step_s - LAST_CALL_S:
+            return None
+        try:
+            if self._observation is None:
+                self._observation = observe(settings, self.store, now)
+                if last.decision.plan is None:
+                    return "the store is back"
+            self._observation = observe_since(settings, self.store, self._observation, now)
+            window = replace(last.window, elapsed_s=now - last.start, cache={})
+            plant = estimate(settings, self._observation, self._memory, window)
+            news = watch.news_of_the_plant(settings, last, plant)
+            return news or watch.news_of_the_series(settings, self.store, last, now)
+        except StoreError:
+            return None  # the next cycle says so
 
-    def _write(self, outcome: Outcome, plant: PlantState) -> None:
-        setpoints = (
-            [] if self.settings.advisory else setpoint_points(self.settings, outcome.decision, outcome.start)
+    def _observe(self, now: int, tried: Attempts) -> Image:
+        settings, start, on_clock = (
+            self.settings,
+            self.settings.step_start(now),
+            is_on_clock(self.settings, now),
         )
-        with _timed(outcome.seconds, "write"):
+        tried.warnings += self.standing_warnings
+        if on_clock and not 0 < self._checked_until <= start:
+            tried.warnings += tried.stored(lambda: void_future(settings, self.store, now), [])
+        tried.stored(lambda: self._forecasts.refresh(self.store, now, tried.warnings), None)
+        self._observation = tried.stored(
+            lambda: observe(settings, self.store, now, look_ahead=on_clock), None
+        )
+        if self._observation:
+            self._checked_until = start if on_clock else 0
+            tried.warnings += self._is_the_store_empty(self._observation)
+        unknown = {name: np.full(settings.horizon.steps, np.nan) for name in settings.series}
+        series = tried.local(lambda: self._forecasts.for_horizon(now, tried.warnings), unknown)
+        memory = self._memory or tried.local(lambda: records.recall_memory(self.journal), Memory())
+        memory = records.as_of(settings, memory, now)
+        is_on_time = now - start <= ON_TIME_S and not memory.commands.covers(start)
+        window = settings.window(start, settings.horizon.steps, series, State())
+        return Image(
+            now,
+            replace(window, elapsed_s=0 if is_on_time else now - start),
+            self._observation or Observation(now),
+            memory,
+            tried.local(lambda: records.recall_plan(self.journal, now), None),
+        )
+
+    def _is_the_store_empty(self, observation: Observation) -> list[str]:
+        """A mistyped name must not pass for a new site."""
+        settings = self.settings
+        needs_data = settings.series or any(device.state_fields for device in settings.devices.values())
+        has_data = self._forecasts.has_values or any(len(own.times) for own in observation.readings.values())
+        if (self.store.is_new and not self._last) or (needs_data and not has_data):
+            return [
+                f"store_empty: {self.store.description} holds nothing of {settings.name}; check both names"
+            ]
+        return []
+
+    def _estimate(self, image: Image, tried: Attempts) -> Estimate:
+        """If that fails, nothing is known, and the safe rule says so."""
+        settings, window = self.settings, image.window
+        plant = tried.local(lambda: estimate(settings, image.observation, image.memory, window), None)
+        return plant or Estimate.of_nothing(settings)
+
+    def _book(self, image: Image, plant: Estimate, tried: Attempts) -> State:
+        tried.stored(lambda: self.ledger.update(self.store, image.now, tried.warnings), None)
+        rates = image.last_plan.rates if image.last_plan else (0, 0)
+        return tried.local(
+            lambda: self.ledger.state(plant.devices, image.now, rates, tried.warnings),
+            State(devices=plant.devices),
+        )
+
+    def _decide(self, image: Image, plant: Estimate, state: State, tried: Attempts, trigger: str) -> Outcome:
+        window = replace(image.window, state=state, cache={})
+        decision, window = decide(self.settings, window, plant, self._solve, image.last_plan)
+        warnings = [*tried.warnings, *plant.warnings, *(decision.plan.warnings if decision.plan else [])]
+        planned_at = image.now if decision.plan else image.last_plan.made_at if image.last_plan else None
+        return Outcome(
+            self.settings,
+            image.now,
+            window,
+            decision,
+            list(dict.fromkeys(warnings)),
+            planned_at,
+            tried.seconds,
+            plant=plant,
+            trigger=trigger,
+            on_clock=is_on_clock(self.settings, image.now),
+        )
+
+    def _act(self, outcome: Outcome, before: Memory, tried: Attempts) -> None:
+        settings = self.settings
+        self._replans += [outcome.now] * bool(outcome.trigger)
+        self._last, self._memory = outcome, records.memory_after(settings, outcome, before)
+        setpoints = [] if settings.advisory else setpoint_points(settings, outcome, before.commands)
+        with tried.timed("write"):
             try:
                 with self.journal.transaction():
                     self.journal.queue(setpoints)
-                    self._record(outcome, plant)
+                    self._record(outcome, self._memory)
             except Exception:  # a full disk, say, fails the cycle, but the plant still gets its setpoints
                 self.publish(setpoints)
                 self.store.write(setpoints)
@@ -94,109 +185,13 @@ class Cycle:
         with self.journal.transaction():
             self.journal.queue([outcome.record()])
         if not outcome.backlog:
-            outcome.warnings += self.outbox.drain()
-        for warning in outcome.warnings:
-            log.warning(warning.partition(":")[0], detail=warning.partition(": ")[2])
-        decision = outcome.decision
-        seconds = round(sum(outcome.seconds.values()), 3)
-        log.info(
-            "cycle complete",
-            status=outcome.status,
-            source=decision.source,
-            reason=decision.reason,
-            seconds=seconds,
-        )
+            outcome.warnings += self.outbox.drain(again=False)
+        outcome.log(log)
 
-    def _record(self, outcome: Outcome, plant: PlantState) -> None:
-        """Keeps what later cycles, the ledger and a replay need."""
-        settings, journal, window, decision = self.settings, self.journal, outcome.window, outcome.decision
-        issued = _issued(settings, decision, window)
-        self.ledger.book.issue(issued)
-        journal.queue(
-            [
-                Points.one(
-                    "ledger", {"site": settings.name}, issued.start, {"issued": issued.model_dump_json()}
-                )
-            ]
-        )
-        schedule = _schedule(outcome, plant, settings.advisory).model_dump()
-        journal.remember("last_decision", schedule)
-        if decision.plan:
-            journal.remember("last_plan", schedule)
-            if self.writes_plans:
-                journal.queue(list(plan_points(settings, decision.plan, window, outcome.now)))
-        if settings.replay_days:
-            job = Job.of(settings, settings.site_json, window)._asdict()
-            said = {"source": decision.source, "reason": decision.reason, "warnings": outcome.warnings}
-            journal.append(
-                "replay",
-                outcome.now,
-                {"job": job, "ran_at": outcome.now, "setpoints": _known(decision.step), **said},
+    def _record(self, outcome: Outcome, memory: Memory) -> None:
+        self.ledger.issue(outcome.window, outcome.decision.step, outcome.now)
+        if outcome.decision.plan and self.writes_plans:
+            self.journal.queue(
+                list(plan_points(self.settings, outcome.decision.plan, outcome.window, outcome.now))
             )
-        journal.forget("replay", outcome.now - settings.replay_days * DAY_S)
-
-
-class _Reader:
-    """A read that fails costs its data, not the cycle."""
-
-    def __init__(self, warnings: list[str]) -> None:
-        self._warnings, self._store_is_down = warnings, False
-
-    def attempt(self, read: Callable[[], T]) -> T | None:
-        """A read from the store."""
-        return None if self._store_is_down else self.local(read)
-
-    def local(self, read: Callable[[], T]) -> T | None:
-        try:
-            return read()
-        except StoreError as error:
-            self._store_is_down = not isinstance(error, QueryError)  # spare the others the same wait
-            self._warnings.append(f"store_unreadable: going on from the last inputs: {error}")
-        except Exception as error:
-            log.exception("read failed")
-            self._warnings.append(redacted(f"read_failed: {type(error).__name__}: {error}"))
-        return None
-
-
-@contextmanager
-def _timed(seconds: dict[str, float], part: str) -> Iterator[None]:
-    started = time.perf_counter()
-    yield
-    seconds[part] = time.perf_counter() - started
-
-
-def _known(step: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
-    return {
-        name: {key: value for key, value in own.items() if math.isfinite(value)} for name, own in step.items()
-    }
-
-
-def _issued(settings: Settings, decision: Decision, window: Window) -> Issued:
-    first, start = window.step(0, window.state), int(window.times[0])
-    quantities = (
-        {} if settings.advisory else step_of(with_derived(settings, as_fields([decision.step]), first), 0)
-    )
-    series = {name: float(values[0]) for name, values in first.series.items() if math.isfinite(values[0])}
-    return Issued(start=start, end=start + window.step_s, series=series, quantities=_known(quantities))
-
-
-def _schedule(outcome: Outcome, plant: PlantState, advisory: bool) -> Schedule:
-    plan, window, rates = outcome.decision.plan, outcome.window, (0.0, 0.0)
-    if plan:
-        certificates, hours = plan.accounts.certificates, window.steps * window.step_hours
-        rates = (
-            plan.carbon.net_kg / hours,
-            float((certificates["earned"] - certificates["owed"]).sum()) / hours,
-        )
-    fields = plan.fields if plan else as_fields([outcome.decision.step])
-    # A unit that was told to stay off is known to be off, even if it never reports.
-    commanded = {what: outcome.now for what in plant.unknown if what.endswith(".on") and not advisory}
-    return Schedule(
-        start=outcome.start,
-        step_s=window.step_s,
-        made_at=outcome.now,
-        state=window.state,
-        read_at=plant.read_at | commanded,
-        fields={name: {key: values.tolist() for key, values in own.items()} for name, own in fields.items()},
-        rates=rates,
-    )
+        records.keep(self.settings, self.journal, outcome, memory)

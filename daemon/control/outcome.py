@@ -1,17 +1,18 @@
 """What a cycle did, for the cycle record, the logs and the status page."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from daemon.control.decision import Decision
+from daemon.inputs.estimator import Estimate
 from daemon.stores.base import Points, Value
 from ies_model.core.window import Window
 from ies_model.devices.component import load_name
 from ies_model.site import Site
 
-REPAIRS = ("forecast_", "state_", "reading_refused", "source_ambiguous", "ramp_unchecked")
+REPAIRS = ("forecast_", "state_", "reading_", "source_", "ramp_unchecked")
 NOTICE_SHARE = 1 / 8  # of the period: how long before the next tier is reached that this is flagged
 LONGEST_TEXT = 16_000  # InfluxDB 1 takes strings of up to 64 kB
 
@@ -27,6 +28,9 @@ class Outcome:
     seconds: dict[str, float] = field(default_factory=dict)
     backlog: int = 0
     set_aside: int = 0
+    plant: Estimate = field(default_factory=Estimate)
+    trigger: str = ""  # why it ran in mid-step
+    on_clock: bool = False
 
     @property
     def start(self) -> int:
@@ -45,8 +49,9 @@ class Outcome:
     @property
     def shortfall_kwh(self) -> float:
         plan, step = self.decision.plan, self.decision.step
+        hours = self.window.hours if plan else self.window.hours[0]
         loads = plan.loads.values() if plan else [step[load_name(carrier)] for carrier in self.site.carriers]
-        return self.window.step_hours * sum(float(np.nansum(load["shortfall_kw"])) for load in loads)
+        return sum(float(np.nansum(hours * load["shortfall_kw"])) for load in loads)
 
     def _ladder(self) -> dict[str, Value]:
         """Where the period stands, and how far the next dearer tier is."""
@@ -71,6 +76,14 @@ class Outcome:
                 fields["next_tier_kg"] = edge_kg
         return fields
 
+    def log(self, logger: Any) -> None:
+        for warning in self.warnings:
+            logger.warning(warning.partition(":")[0], detail=warning.partition(": ")[2])
+        said = {"status": self.status, "source": self.decision.source, "reason": self.decision.reason}
+        logger.info(
+            "cycle complete", **said, trigger=self.trigger, seconds=round(sum(self.seconds.values()), 3)
+        )
+
     def record(self) -> Points:
         plan = self.decision.plan
         fields: dict[str, Value] = {
@@ -82,6 +95,9 @@ class Outcome:
             "ran_at": float(self.now),
             "step_s": float(self.window.step_s),
             "fallback": float(plan is None),
+            "not_following": float(len(self.plant.not_following)),
+            "trigger": _one_line(self.trigger),
+            "on_clock": float(self.on_clock),
             "repairs": float(self.repairs),
             "shortfall_kwh": self.shortfall_kwh,
             "backlog": float(self.backlog),

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from daemon.control.decision import Decision
+from daemon.control.outcome import Outcome
+from daemon.inputs.commands import Commands, given
 from daemon.stores.base import Points, Value
 from ies_model.accounts import flows
 from ies_model.core.base import Array
@@ -14,12 +15,19 @@ from ies_model.plan import Plan
 from ies_model.site import Site
 
 
-def setpoint_points(site: Site, decision: Decision, start: int) -> list[Points]:
+def setpoint_points(site: Site, outcome: Outcome, before: Commands) -> list[Points]:
+    """A store merges points of one time, so a step's second setpoint replaces the first if it says less."""
+    decision, start = outcome.decision, outcome.start
     terms: dict[str, Value] = {"valid_until": float(start + site.horizon.step_s), "source": decision.source}
-    return [
-        Points.one("setpoint", {"site": site.name, "device": name}, start, {**decision.step[name], **terms})
-        for name in (*site.devices, *map(load_name, site.loads))
-    ]
+    points, known = [], given(decision.step)
+    for name in (*site.devices, *map(load_name, site.loads)):
+        if before.covers(start):
+            may_stand = (before.last(name) or {}).keys()
+        else:  # in mid-step another process may have written one
+            may_stand = (decision.step[name] if outcome.window.elapsed_s else {}).keys()
+        point = Points.one("setpoint", {"site": site.name, "device": name}, start, {**known[name], **terms})
+        points.append(point._replace(replaces=bool(may_stand - known[name].keys())))
+    return points
 
 
 def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Points]:
@@ -53,7 +61,7 @@ def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Po
 def _levels(site: Site, device: str, planned: Array, window: Window) -> Points:
     """Stamped when they hold. Each run replaces a planned level by the one it starts from, so the past
     shows what was measured."""
-    start = window.of(device).own.soc
+    start = None if window.elapsed_s else window.of(device).own.soc
     times = [*window.times.tolist(), int(window.times[-1]) + window.step_s]
     levels = [np.nan if start is None else start, *planned.tolist()]
     return Points("plan_level", {"site": site.name, "device": device}, times, {"soc": levels})

@@ -86,6 +86,10 @@ class Forecasts:
         self._horizon = np.zeros(steps, dtype=bool)
         self._horizon[self._past : self._past + settings.horizon.steps] = True
 
+    @property
+    def has_values(self) -> bool:
+        return any(np.isfinite(values).any() for values in self._memory.get("values", {}).values())
+
     def _span(self, now: int) -> Window:
         first = self._settings.step_start(now) - self._past * self._settings.horizon.step_s
         return self._settings.window(first, len(self._horizon), {}, State())

@@ -1,96 +1,22 @@
 """The sites of one service. Each has its own store, journal and thread, so none waits for another."""
 
 import ssl
-import threading
-import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
 from pathlib import Path
 
 import structlog
 
-from daemon.control.cycle import Cycle
-from daemon.control.outcome import Outcome
-from daemon.links.mqtt import Publisher, check_installed
+from daemon.links.mqtt import check_installed
 from daemon.logs import redacted
+from daemon.service.runner import Runner
 from daemon.settings import ServiceSettings, Settings
 from daemon.settings.site_file import Overrides, load_settings
 from daemon.solving.choice import open_workers
-from daemon.solving.job import Solve
 from daemon.solving.workers import Workers
-from daemon.stores import open_store
-from daemon.stores.journal import Journal
-from ies_model.core.calendar import iso
+from daemon.stores.database import DiskError
 from ies_model.errors import InputError
 
 log = structlog.get_logger(__name__)
-
-
-class Runner:
-    """Runs one site's cycles, one at a time."""
-
-    def __init__(self, settings: Settings, solve: Solve) -> None:
-        self.settings, self._solve = settings, solve
-        self.last: Outcome | None = None
-        self.last_planned: Outcome | None = None  # the last one that has a plan
-        self.started_at = time.time()
-        self.completed_at: float | None = None
-        self.on_cycle: Callable[[Settings, Outcome | None], None] = lambda *_: None
-        self._busy, self._connections = threading.Lock(), ExitStack()
-        self._journal = Journal(settings.folder)
-        try:
-            self._cycle = self._connect(settings)
-        except BaseException:
-            self._journal.close()
-            raise
-
-    def _connect(self, settings: Settings) -> Cycle:
-        self._connections.close()
-        store = self._connections.enter_context(closing(open_store(settings)))
-        cycle = Cycle(settings, store, self._journal, self._solve)
-        if settings.mqtt:
-            cycle.publish = self._connections.enter_context(
-                closing(Publisher(settings.name, settings.mqtt))
-            ).publish
-        return cycle
-
-    def run_cycle(self, now: int) -> Outcome | None:
-        """None if the cycle failed, which is logged."""
-        with self._busy:
-            settings = self.settings
-            try:
-                if self._cycle.settings is not settings:
-                    self._cycle = self._connect(settings)
-                outcome = self.last = self._cycle.run(now)
-                self.last_planned = outcome if outcome.decision.plan else self.last_planned
-                self.completed_at = time.time()
-            except Exception:
-                log.exception("cycle failed", site=settings.name, cycle=iso(settings.step_start(now)))
-                outcome = None
-            self.on_cycle(settings, outcome)
-            return outcome
-
-    def deliver_backlog(self) -> None:
-        """Between cycles, so that a setpoint reaches a store that has come back while it is still valid."""
-        if self.last and self.last.backlog and self._busy.acquire(blocking=False):
-            try:
-                warnings = self._cycle.outbox.drain()
-                self.last.backlog, self.last.set_aside = (
-                    self._cycle.outbox.backlog,
-                    self._cycle.outbox.set_aside,
-                )
-                if not self.last.backlog:
-                    log.info("backlog delivered", site=self.settings.name, warnings=warnings)
-            finally:
-                self._busy.release()
-
-    def is_healthy(self) -> bool:
-        return time.time() - (self.completed_at or self.started_at) <= 2 * self.settings.horizon.step_s
-
-    def close(self) -> None:
-        if self._busy.acquire(blocking=False):  # a cycle that is stuck keeps its files until the process ends
-            self._connections.close()
-            self._journal.close()
 
 
 def _check_certificates(path: Path, settings: Settings) -> None:
@@ -109,14 +35,17 @@ class Fleet:
         paths: Sequence[Path],
         overrides: Overrides,
         workers: Callable[[ServiceSettings], Workers] = open_workers,
+        reaches_plant: Callable[[Settings], bool] = lambda _: True,
     ) -> None:
         """A site that cannot be used is left out, unless none can."""
         self._paths, self._overrides = list(dict.fromkeys(paths)), overrides
+        self._reaches_plant = reaches_plant
+        self._disk_error: DiskError | None = None
         self.runners: dict[Path, Runner] = {}
         self.refused: dict[Path, str] = {}
         self._load()
         if not self.runners:
-            raise InputError("\n".join(self.refused.values()))
+            raise self._disk_error or InputError("\n".join(self.refused.values()))
         self._log_refused()
         stated = [
             runner.settings.service
@@ -140,6 +69,8 @@ class Fleet:
             try:
                 if self._apply(path, load_settings(path, self._overrides)):
                     changed.append(self.runners[path])
+            except DiskError as error:  # no fault of the file, so a restart may help
+                refused[path], self._disk_error = str(error), error
             except InputError as error:
                 refused[path] = str(error)
             except Exception as error:  # whatever is wrong with one file, the other sites go on
@@ -163,7 +94,10 @@ class Fleet:
                 raise InputError(
                     f"{path}: name: {other} is called {settings.name} too; give each site its own name"
                 )
-        self.runners = self.runners | {path: Runner(settings, lambda job: self.workers.solve(job))}
+        runner = Runner(
+            settings, lambda job: self.workers.solve(job), reaches_plant=self._reaches_plant(settings)
+        )
+        self.runners = self.runners | {path: runner}
         return True
 
     def _log_refused(self) -> None:

@@ -6,7 +6,8 @@ from prometheus_client import CollectorRegistry, Counter, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 
 from daemon.control.outcome import Outcome
-from daemon.service.fleet import Fleet, Runner
+from daemon.service.fleet import Fleet
+from daemon.service.runner import Runner
 from daemon.settings import Settings
 
 GAUGES: dict[str, tuple[str, Callable[[Runner, Outcome], float | None]]] = {
@@ -16,6 +17,7 @@ GAUGES: dict[str, tuple[str, Callable[[Runner, Outcome], float | None]]] = {
     "solve_seconds": ("Length of its solve", lambda _, last: last.seconds["solve"]),
     "fallback": ("1 if it had no new plan", lambda _, last: last.decision.plan is None),
     "repaired_inputs": ("Inputs that it repaired", lambda _, last: last.repairs),
+    "not_following": ("Devices that do not take commands", lambda _, last: len(last.plant.not_following)),
     "shortfall_kwh": ("Load that it expects not to meet", lambda _, last: last.shortfall_kwh),
     "backlog_batches": ("Batches that wait for the store", lambda _, last: last.backlog),
     "set_aside_batches": ("Batches that the store refused for good", lambda _, last: last.set_aside),

@@ -16,8 +16,9 @@ from apscheduler.executors.pool import ThreadPoolExecutor
 from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.cron import CronTrigger
 
-from daemon.service.fleet import Fleet, Runner
+from daemon.service.fleet import Fleet
 from daemon.service.metrics import Metrics
+from daemon.service.runner import CLOCK_SLACK_S, Moment, Runner
 from daemon.service.web import serving
 
 log = structlog.get_logger(__name__)
@@ -36,7 +37,7 @@ class Service:
             timezone=UTC,
             executors={
                 "default": ThreadPoolExecutor(MOST_THREADS),
-                "backlog": ThreadPoolExecutor(MOST_THREADS),
+                "between": ThreadPoolExecutor(MOST_THREADS),
             },
             job_defaults={"misfire_grace_time": None},  # however late, a cycle takes its step from the clock
         )
@@ -78,8 +79,10 @@ class Service:
             "interval",
             seconds=BACKLOG_RETRY_S,
             id=f"backlog {settings.name}",
-            executor="backlog",
+            executor="between",
         )
+        every_s = settings.supervision.look_every_s
+        add(runner.look, "interval", seconds=every_s, id=f"look {settings.name}", executor="between")
 
     def _cycles(self, runner: Runner) -> None:
         """Goes round again if a boundary or a reload came while the cycle ran."""
@@ -91,7 +94,14 @@ class Service:
             done = due
 
     def _supervise(self) -> None:
+        last = Moment.now()
         while not self._stopping:
+            last, before = Moment.now(), last
+            if last.wall - before.wall < last.steady - before.steady - CLOCK_SLACK_S:
+                # Each job waits for a time of the old clock, which may now be hours away.
+                log.warning("the clock was set back", seconds=round(before.wall - last.wall))
+                for runner in self._fleet.runners.values():
+                    self._schedule(runner)
             if self._reloading:
                 self._reloading = False
                 changed = self._fleet.reload()

@@ -15,6 +15,7 @@ from daemon.settings.series import SeriesSettings
 from daemon.settings.service import ServiceSettings
 from daemon.settings.source import CONDITIONS, Source
 from daemon.settings.store import StoreSettings
+from daemon.settings.supervision import SupervisionSettings
 from ies_model.core.base import Label, Name, Strict
 from ies_model.site import Site
 
@@ -36,6 +37,7 @@ class Settings(Site):
     """How long each cycle's inputs are kept."""
     store: StoreSettings = StoreSettings()
     inputs: InputSettings = InputSettings()
+    supervision: SupervisionSettings = SupervisionSettings()
     service: ServiceSettings = ServiceSettings()
     mqtt: MqttSettings | None = None
     series_settings: dict[Label, SeriesSettings] = Field(default_factory=dict, alias="series")
@@ -50,6 +52,10 @@ class Settings(Site):
         for name, series in self.series_settings.items():
             if name in series.regressors:
                 raise ValueError(f"series.{name}.regressors: a series cannot explain itself; remove it")
+        for name in self.supervision.devices.keys() - self.devices.keys():
+            raise ValueError(
+                f"supervision.devices.{name}: no such device; use one of {', '.join(self.devices)}"
+            )
         for name, sources in self.telemetry.items():
             if name not in self.components:
                 raise ValueError(f"telemetry.{name}: no such device; use one of {', '.join(self.components)}")

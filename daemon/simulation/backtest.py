@@ -8,6 +8,7 @@ import numpy as np
 from daemon.forecasting.forecaster import is_builtin
 from daemon.settings import Settings
 from daemon.simulation.closed_loop import ClosedLoop, run_closed_loop
+from daemon.simulation.flaws import Flaws
 from daemon.simulation.hindsight import run_hindsight
 from daemon.simulation.recording import Progress, Recording, no_progress
 from daemon.simulation.rule import has_tank_to_fill, merit_orders, run_rule
@@ -32,6 +33,7 @@ class Backtest:
     hindsight: Score
     hindsight_is_optimum: bool
     filling_rule: Score | None  # the rule with a CHP that fills the tank, as some plants are set up
+    flaws: Flaws | None = None
 
     @property
     def controllers(self) -> dict[str, Score]:
@@ -99,15 +101,21 @@ class Backtest:
                 carrier: {"stored": worth.kept_per_kwh(carrier), "unmet": worth.unmet_per_kwh(carrier)}
                 for carrier in settings.carriers
             },
-            "cycles": {"sources": dict(self.loop.sources), "warnings": dict(self.loop.warnings)},
+            "cycles": {
+                "sources": dict(self.loop.sources),
+                "warnings": dict(self.loop.warnings),
+                "replans": self.loop.replans,
+            },
         }
 
 
-def run_backtest(settings: Settings, recording: Recording, progress: Progress = no_progress) -> Backtest:
-    """`settings` come from `foresight.for_backtest`."""
+def run_backtest(
+    settings: Settings, recording: Recording, progress: Progress = no_progress, flaws: Flaws | None = None
+) -> Backtest:
+    """`settings` come from `foresight.for_backtest`. Only iesd's plant has the flaws."""
     window = recording.window(settings)
     worth = Worth(settings, window)
-    loop = run_closed_loop(settings, recording, progress)
+    loop = run_closed_loop(settings, recording, progress, flaws)
     iesd = score(settings, as_fields(loop.steps), window, worth)
 
     def best_rule(fills_tank: bool) -> Score:
@@ -119,5 +127,5 @@ def run_backtest(settings: Settings, recording: Recording, progress: Progress = 
     for _ in progress(range(1), "Solving with hindsight"):
         best = run_hindsight(settings, window, worth, iesd.fields)
     return Backtest(
-        settings, recording, window, worth, loop, rule, iesd, best.score, best.is_optimum, filling
+        settings, recording, window, worth, loop, rule, iesd, best.score, best.is_optimum, filling, flaws
     )

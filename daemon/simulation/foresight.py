@@ -42,6 +42,6 @@ def for_backtest(settings: Settings, mode: Mode, columns: Collection[str]) -> Se
     for name in {other for own in series.values() for other in own.regressors} - series.keys():
         if settings.of_series(name).forecast == "builtin":
             series[name] = SeriesSettings(forecast="builtin")
-    kept = {key: getattr(settings, key) for key in (*Site.model_fields, "inputs")}
+    kept = {key: getattr(settings, key) for key in (*Site.model_fields, "inputs", "supervision")}
     solver = settings.solver.model_copy(update={"marginal_costs": False})
     return Settings.model_validate(kept | {"solver": solver, "replay_days": 0, "series": series})

@@ -7,18 +7,18 @@ from contextlib import closing
 import structlog
 
 from daemon.control.cycle import Cycle
-from daemon.inputs.plant_state import read_telemetry
+from daemon.inputs.estimator import Memory, estimate_at
+from daemon.inputs.observation import observe
 from daemon.settings import Settings, Source
 from daemon.simulation.generated import GeneratedWorld, true_values
 from daemon.solving.job import solve_here
-from daemon.stores.base import Points, Query, Store, StoreError
+from daemon.stores.base import FOREVER, Points, Query, Store, StoreError
 from daemon.stores.journal import Journal
 from ies_model.core.calendar import DAY_S, iso
 from ies_model.errors import InputError
-from ies_model.state import DeviceState, State
+from ies_model.state import State
 
 log = structlog.get_logger(__name__)
-FOREVER = 2**32
 
 
 def mark(settings: Settings, until: int) -> Points:
@@ -51,8 +51,13 @@ def _last_rows(settings: Settings, store: Store, fields: list[tuple[str, str]]) 
 
 
 def reported_state(settings: Settings, store: Store, at: int) -> State:
-    measured = read_telemetry(settings, store, at, [])
-    return State(devices={name: DeviceState(**values) for name, values in measured.items()})
+    """A simulated level is exact, and is already that of the time up to which the plant has run."""
+    observation = observe(settings, store, at)
+    devices = estimate_at(settings, observation, Memory()).devices
+    for name, own in devices.items():
+        if own.soc is not None:
+            devices[name] = own.model_copy(update={"soc": float(observation.of(name, "soc").values[-1])})
+    return State(devices=devices)
 
 
 def fill_history(

@@ -8,7 +8,7 @@ import structlog
 from daemon.settings import Settings
 from daemon.simulation.generated import ForecastService, true_values
 from daemon.simulation.history import mark
-from daemon.simulation.plant import SimulatedPlant
+from daemon.simulation.plant import SimulatedPlant, with_local_control
 from daemon.stores.base import Points, Query, Store, StoreError
 from ies_model.core.calendar import DAY_S, iso
 from ies_model.devices.component import load_name
@@ -60,7 +60,11 @@ class LivePlant:
         truth = true_values(settings, start)
         window = self._plant.window(start, truth)
         setpoints = self._valid_setpoints(minutes[0])
-        step = run_plant(settings, setpoints, window) if setpoints else safe_step(settings, window)
+        step = (
+            run_plant(settings, with_local_control(setpoints, window), window)
+            if setpoints
+            else safe_step(settings, window)
+        )
         self._unsent += self._readings(start, minutes, step, truth)
         # Setpoints can change within a step, so a level moves by these minutes' share of the step's change.
         share = len(minutes) * MINUTE_S / settings.horizon.step_s

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from daemon.inputs.commands import given
 from daemon.stores.base import Points, Value
 from ies_model.core.base import StepFields
 from ies_model.core.window import Window
@@ -12,6 +13,11 @@ from ies_model.site import Site
 from ies_model.state import State
 
 LONG_AGO_S = 7 * 24 * 3600
+
+
+def with_local_control(setpoints: Mapping[str, StepFields], window: Window) -> Step:
+    """A unit that is not told whether to run stays as it is."""
+    return {name: {"on": float(window.of(name).own.on)} | own for name, own in given(setpoints).items()}
 
 
 class SimulatedPlant:
@@ -26,7 +32,7 @@ class SimulatedPlant:
         )
 
     def run_step(self, setpoints: Mapping[str, StepFields], window: Window) -> Step:
-        step = run_plant(self.site, setpoints, window)
+        step = run_plant(self.site, with_local_control(setpoints, window), window)
         self.state = state_after(self.site, step, window)
         return step
 

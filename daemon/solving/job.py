@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class Job(NamedTuple):
     series: dict[str, list[float]]
     state: dict[str, Any]
     deadline_s: float  # after this the solve counts as hung
+    elapsed_s: int = 0
 
     @classmethod
     def of(cls, site: Site, site_json: str, window: Window) -> "Job":
@@ -31,12 +33,19 @@ class Job(NamedTuple):
         building_s = 20 + len(site.devices) / 2  # imports and a first build, on a busy machine
         state = window.state.model_dump()
         return cls(
-            site.name, site_json, int(window.times[0]), series, state, site.solver.time_limit_s + building_s
+            site.name,
+            site_json,
+            int(window.times[0]),
+            series,
+            state,
+            site.solver.time_limit_s + building_s,
+            window.elapsed_s,
         )
 
     def window(self, site: Site) -> Window:
         series = {name: np.array(values) for name, values in self.series.items()}
-        return site.window(self.start, site.horizon.steps, series, State.model_validate(self.state))
+        window = site.window(self.start, site.horizon.steps, series, State.model_validate(self.state))
+        return replace(window, elapsed_s=self.elapsed_s)
 
 
 Solve = Callable[[Job], Plan]

@@ -74,6 +74,8 @@ class Query(NamedTuple):
 
 
 class Store(Protocol):
+    is_new: bool  # its database on a server did not exist until this process made it
+
     @property
     def description(self) -> str: ...
 

@@ -50,7 +50,7 @@ class _HttpError(StoreError):
 class InfluxStore:
     def __init__(self, settings: StoreSettings, *, create: bool = True) -> None:
         self.description = f"InfluxDB at {settings.url}, database {settings.database}"
-        self._may_create = create
+        self._may_create, self.is_new = create, False
         self._settings, self._resume_at = settings, 0.0
         secret = settings.token or settings.password
         token = secret.get_secret_value() if secret else ""
@@ -75,7 +75,11 @@ class InfluxStore:
             lines += _lines(series)
         self._write_lines(lines, refusals)
         if refusals:
-            raise next((own for own in refusals if not isinstance(own, ExpiredError)), refusals[0])
+            mendable = [own for own in refusals if not isinstance(own, ExpiredError)]
+            expired = (
+                f"{refusals[0]}; some points are older than the database keeps any, and all others are stored"
+            )
+            raise mendable[0] if mendable else ExpiredError(expired)
 
     def _make_room(self, series: Points, refusals: list[RejectedError]) -> None:
         try:
@@ -130,6 +134,7 @@ class InfluxStore:
                 self._query([f"CREATE DATABASE {identifier(self._settings.database)}"])
             except StoreError:
                 raise MissingDatabaseError(f"{error}; create it, since this user may not") from None
+            self.is_new = True
             self.description += " (created just now; if it should have been there, check store.database)"
         return request()
 

@@ -23,13 +23,14 @@ class Outbox:
     def set_aside(self) -> int:
         return int(self._database.execute("SELECT count(*) FROM set_aside").fetchone()[0])
 
-    def drain(self) -> list[str]:
+    def drain(self, *, again: bool = True) -> list[str]:
         """Returns warnings. A batch that is sent twice, after a crash, only overwrites itself."""
         warnings: list[str] = []
         deadline = time.monotonic() + LONGEST_DRAIN_S
         oldest = f"SELECT id, points FROM outbox ORDER BY id LIMIT {BATCHES_PER_WRITE}"
         try:
-            self._send_again(deadline)  # first, so that it overwrites nothing newer
+            if again:  # first, so that it overwrites nothing newer
+                self._send_again(deadline)
             while time.monotonic() < deadline and (batches := self._database.execute(oldest).fetchall()):
                 self._send(batches, warnings)
         except StoreError as error:

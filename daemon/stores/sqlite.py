@@ -24,7 +24,7 @@ ORDER = {None: "", "first": "LIMIT 1", "last": "DESC LIMIT 1"}
 
 class SqliteStore:
     def __init__(self, path: Path | None) -> None:
-        self.description = "SQLite"
+        self.description, self.is_new = "SQLite", False
         self._database = open_database(path, MIGRATIONS)
 
     @contextmanager

@@ -1,18 +1,20 @@
 """What iesd captures on fortnights of the Offenbach data, with no carbon ladder.
 
-python -m tests.benchmarks.savings [--forecast perfect] [--held-out] [--set KEY=VALUE]
+python -m tests.benchmarks.savings [--forecast perfect] [--plant lagging] [--held-out] [--set KEY=VALUE]
 """
 
 import argparse
 import logging
 import sys
 import time
+from dataclasses import replace
 
 import pandas as pd
 
 from daemon import logs
 from daemon.settings.site_file import Overrides, load_settings
 from daemon.simulation.backtest import run_backtest
+from daemon.simulation.flaws import PLANTS
 from daemon.simulation.foresight import for_backtest
 from daemon.simulation.recording import recording_of
 from ies_model.core.calendar import DAY_S
@@ -32,6 +34,7 @@ def line(label, rule, iesd, hindsight, filling):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--forecast", choices=["perfect", "builtin"], default="builtin")
+    parser.add_argument("--plant", choices=PLANTS, default="ideal")
     parser.add_argument("--held-out", action="store_true", help="two other fortnights")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="overrides the site")
     arguments = parser.parse_args()
@@ -45,10 +48,16 @@ def main():
     print("from            rule      iesd hindsight  captured filling rule  captured")
     for day in HELD_OUT if arguments.held_out else FORTNIGHTS:
         start, started_s = int(pd.Timestamp(day, tz="UTC").timestamp()), time.process_time()
-        result = run_backtest(settings, recording_of(settings, data, start, start + 14 * DAY_S))
+        flaws = PLANTS[arguments.plant] and replace(PLANTS[arguments.plant], seed=len(costs))
+        result = run_backtest(settings, recording_of(settings, data, start, start + 14 * DAY_S), flaws=flaws)
         costs.append([own.cost for own in (*result.controllers.values(), result.filling_rule)])
         kind = "optimum" if result.hindsight_is_optimum else "bound"
-        print(line(day, *costs[-1]), f" {kind}, {time.process_time() - started_s:.0f} s of CPU", flush=True)
+        unmet = f"{sum(result.iesd.unmet_kwh.values()):.1f} kWh unmet, {result.loop.replans} re-plans"
+        print(
+            line(day, *costs[-1]),
+            f" {kind}, {unmet}, {time.process_time() - started_s:.0f} s of CPU",
+            flush=True,
+        )
     print(line("together", *map(sum, zip(*costs, strict=True))))
 
 

@@ -1,4 +1,7 @@
-"""2,000 cycles on a real InfluxDB, with a seeded fault in every tenth: python -m tests.benchmarks.soak"""
+"""2,000 cycles on a real InfluxDB and the imperfect plant, with a further seeded fault in every tenth.
+
+python -m tests.benchmarks.soak
+"""
 
 import logging
 import math
@@ -15,13 +18,17 @@ import psutil
 
 from daemon import logs
 from daemon.settings.site_file import example
-from daemon.simulation.generated import GeneratedWorld
+from daemon.simulation.closed_loop import play_step
+from daemon.simulation.flaws import PLANTS
+from daemon.simulation.generated import ForecastService, true_values
+from daemon.simulation.ticking import TickingPlant
 from daemon.solving.job import solve_here
 from daemon.solving.local import LocalWorkers
-from tests.daemon.rig import HOUR, T0, Rig, on_influx
+from tests.daemon.rig import HOUR, T0, Rig, codes, on_influx
 from tests.servers import Influx
 
 CYCLES, WARM_UP = 2000, 400  # by then the replay log and the ledger's week are full
+LOOK_S = 1200
 SOLVER_FAULTS = ["solver raises", "solver crashes", "solver hangs"]
 FAULTS = [*SOLVER_FAULTS, "store down", "impossible level", "impossible forecast", "restart", "time limit"]
 
@@ -57,19 +64,37 @@ def cycle_with(fault, now, rig, server, workers):
     return outcome
 
 
-def is_valid(site, setpoints, window):
-    """Whole, and within what the plant can do from its true state. A store may be fuller than was thought."""
+def is_valid(site, outcome):
+    """Whole but for units left alone, and within what the plant can do from the state that was estimated."""
+    window = outcome.window.step(0, outcome.window.state)
     for name, device in site.devices.items():
-        own, able = setpoints[name], device.follow(setpoints[name], window.of(name))
-        if not all(map(math.isfinite, own.values())):
+        own = outcome.decision.step[name]
+        if name in outcome.plant.left_alone and all(map(math.isnan, own.values())):
+            continue
+        unknown = ["soc"] if f"{name}.soc" in outcome.plant.unknown else []
+        able = device.follow(own, window.of(name))
+        if not all(math.isfinite(value) for field, value in own.items() if field not in unknown):
             return False
-        if "soc" in own:
-            flows_kw = sorted([own["charge_kw"], own["discharge_kw"]])
-            if not (abs(flows_kw[0]) < 1e-3 and flows_kw[1] <= device.rating_kw + 1e-3):
-                return False
-        elif any(abs(able[field] - own[field]) > 1e-3 for field in device.commanded_fields):
+        if any(abs(able[field] - own[field]) > 1e-3 for field in device.commanded_fields):
             return False
     return True
+
+
+def cuts_a_minimum_time(site, outcome, truth):
+    """By more than the lag, of a unit that is in order."""
+    for name, device in site.devices.items():
+        true, told = truth.devices.get(name), outcome.decision.step[name].get("on")
+        if (
+            true
+            and true.in_service
+            and not true.stuck
+            and told == (not true.on)
+            and true.hours_in_state is not None
+        ):
+            minimum = device.min_up_hours if true.on else device.min_down_hours
+            if true.hours_in_state < minimum - 0.25 and outcome.window.of(name).own.on == true.on:
+                return True
+    return False
 
 
 def memory_mb():
@@ -81,23 +106,29 @@ def memory_mb():
 def soak(folder, server, workers):
     rig = Rig(folder / "state", *on_influx(server), "advisory=false", site=example("campus.toml"))
     feed = Rig(folder / "feed", *rig.assignments[1:], site=rig.site)
-    world, numbers = GeneratedWorld(rig.settings, feed.store, T0), random.Random(2000)
-    sources, valid, memory = Counter(), 0, []
+    site, numbers = rig.settings, random.Random(2000)
+    plant, forecasts = TickingPlant(site, PLANTS["imperfect"], T0), ForecastService(site, T0)
+    sources, warned, valid, replans, memory = Counter(), Counter(), 0, 0, []
+    feed.store.write(plant.first_report())
     for index in range(CYCLES):
         now, fault = T0 + index * HOUR, numbers.choice(FAULTS) if index % 10 == 4 else None
-        world.publish_forecasts(now)
-        outcome = cycle_with(fault, now, rig, server, workers)
-        sources[outcome.decision.source] += 1
-        truth = {name: values[0] for name, values in outcome.window.series.items()}
-        valid += is_valid(rig.settings, outcome.decision.step, world.plant.window(now, truth))
-        world.run_step(now, outcome.decision.step)
+        feed.store.write(forecasts.news(now))
+        first = cycle_with(fault, now, rig, server, workers)
+        rig.solve, is_sound = workers.solve, not cuts_a_minimum_time(site, first, plant.state)
+        truth = true_values(site, now)
+        outcomes, _ = play_step(rig.cycle, plant, first, lambda _, truth=truth: truth, LOOK_S)
+        feed.series(now, "actual", **{name: [value] for name, value in truth.items()})
+        sources[first.decision.source] += 1
+        warned.update({code for outcome in outcomes for code in codes(outcome)})
+        valid += is_sound and all(is_valid(site, outcome) for outcome in outcomes)
+        replans += len(outcomes) - 1
         if index % 10 == 3:
             memory.append(memory_mb())
     stored = rig.stored("setpoint", "valid_until", device="chp")
     booked = Counter(rig.stored("carbon", "basis").values())
     print(
         f"{valid} valid setpoints of {CYCLES}, {len(stored)} in the store: {dict(sources)}; "
-        f"booked {dict(booked)}"
+        f"booked {dict(booked)}; {replans} plans in mid-step; steps by warning {dict(warned)}"
     )
     warm, last = (
         [sum(part) / 10 for part in zip(*samples, strict=True)]

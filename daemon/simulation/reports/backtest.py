@@ -85,6 +85,12 @@ def assumptions(backtest: Backtest) -> list[str]:
         else "Hindsight is a lower bound, since the span was not solved exactly. Its other figures "
         "are only a guide.",
     ]
+    if backtest.flaws:
+        faults = ", and has seeded faults" if backtest.flaws.trips else ""
+        lines.append(
+            f"iesd's plant lags and its sensors are noisy{faults}; rule and hindsight have the ideal one. "
+            f"iesd planned again within a step {backtest.loop.replans} times."
+        )
     if backtest.iesd.gained_kwh:
         prices = ", ".join(
             f"{key} {worth.kept_per_kwh(key):.3f}" for key in backtest.iesd.gained_kwh if key in site.carriers

@@ -24,6 +24,14 @@ def build() -> dict[str, Any]:
             "shortfall", "Shortfall planned", "Some load cannot be met.", _last("shortfall_kwh"), "gt", 0.1
         ),
         _rule(
+            "not-following",
+            "Device not following",
+            "A device does not take its setpoints.",
+            _last("not_following"),
+            "gt",
+            0.5,
+        ),
+        _rule(
             "next-tier",
             "Next carbon tier ahead",
             "The plan is about to take the carbon position into a dearer tier.",

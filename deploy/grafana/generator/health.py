@@ -7,7 +7,7 @@ from deploy.grafana.generator.queries import SITE, Query, select, variable
 
 LAST_CYCLES = Query(
     'SELECT "status", "source", "ran_at" * 1000 AS "last cycle", "planned_at" * 1000 AS "last plan", '
-    f'"repairs", "backlog", "set_aside", "reason" FROM "cycle" WHERE {SITE} '
+    f'"repairs", "not_following", "backlog", "set_aside", "reason" FROM "cycle" WHERE {SITE} '
     'GROUP BY "site" ORDER BY time DESC LIMIT 1'
 )
 TROUBLE = Query(

@@ -2,6 +2,7 @@
 
 import pytest
 
+from daemon.inputs.observation import Observation
 from daemon.service.fleet import Fleet
 from daemon.settings.site_file import Overrides
 from tests.daemon.rig import HOUR, SMALL, T0, codes, failing
@@ -27,20 +28,19 @@ def test_a_position_beyond_all_reason_does_not_stop_the_setpoints(rig):
     assert (outcome.decision.source, "read_failed" in codes(outcome)) == ("optimal", True)
 
 
-@pytest.mark.parametrize("key", ["last_plan", "last_decision"])
+@pytest.mark.parametrize("key", ["last_plan", "last_decision", "plant"])
 def test_a_record_that_cannot_be_read_is_done_without(rig, key):
     with rig.journal.transaction():
         rig.journal.remember(key, {"start": "noon"})
     assert rig.run(T0).decision.source == "optimal"
 
 
-@pytest.mark.parametrize(
-    "part", ["inputs.forecasts.Forecasts.for_horizon", "control.decision.Schedule.predicted"]
-)
+@pytest.mark.parametrize("part", ["inputs.forecasts.Forecasts.for_horizon", "inputs.estimator.track_level"])
 def test_an_unexpected_error_still_gives_the_safe_rule(rig, monkeypatch, part):
     rig.run(T0)
     rig.solve = failing
     rig.ready(T0 + HOUR)
+    rig.report(T0 + HOUR, "chp", on=0)
     monkeypatch.setattr(f"daemon.{part}", lambda *_: 1 / 0)
     rig.run(T0 + HOUR)
     assert rig.stored("setpoint", "source", device="battery")[T0 + HOUR] == "safe_rule"
@@ -75,7 +75,7 @@ def test_a_new_device_does_not_make_a_running_or_tripped_one_forgotten(rig, monk
     rig.report(T0, "battery", in_service=0)
     assert rig.run(T0).decision.step["chp"]["on"] == 1
     rig.restart('devices.cooler={ type = "dump", carrier = "heat", input_max_kw = 50 }')
-    monkeypatch.setattr("daemon.control.cycle.read_telemetry", lambda *_: {})
+    monkeypatch.setattr("daemon.control.cycle.observe", lambda _settings, _store, now, **_: Observation(now))
     outcome = rig.run(T0 + HOUR)
     assert (outcome.decision.step["chp"]["on"], "tripped" in codes(outcome)) == (1, True)
 

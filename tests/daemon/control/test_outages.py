@@ -20,7 +20,8 @@ def record_history(rig, hours):
     numbers = random.Random(1)
     rig.steady()
     for hour in range(hours + 1):
-        rig.ready(T0 + hour * HOUR, soc=numbers.uniform(0.2, 0.8))
+        rig.ready(T0 + hour * HOUR, soc=numbers.uniform(0.4, 0.6))
+        rig.report(T0 + hour * HOUR + 60, "chp", on=1)
         rig.meter(T0 + hour * HOUR, grid=numbers.uniform(0, 400), gas=numbers.uniform(0, 600), every=1800)
 
 

@@ -86,10 +86,9 @@ def test_a_stale_level_is_predicted_over_missed_cycles_but_not_for_ever(make_rig
     rig.steady()
     rig.series(T0, price=[0.01, 0.01, 0.01, 0.9])
     rig.ready()
-    plan = rig.run(T0).decision.plan
-    assert (
-        rig.run(T0 + 3 * HOUR).window.state.devices["battery"].soc == plan.devices["battery"]["soc"][2] > 0.9
-    )
+    told = rig.run(T0).decision.step["battery"]["soc"]
+    # The plant had one setpoint. When that expired, its stores went idle.
+    assert rig.run(T0 + 3 * HOUR).window.state.devices["battery"].soc == pytest.approx(told) != 0.5
     outcome = rig.run(T0 + 4 * HOUR)
     assert (outcome.decision.source, "state_unknown" in codes(outcome)) == ("safe_rule", True)
     assert T0 + 4 * HOUR not in rig.stored("setpoint", "soc", device="battery")

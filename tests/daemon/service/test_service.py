@@ -4,7 +4,8 @@ import json
 import os
 import signal
 import socket
-from contextlib import suppress
+import time
+from contextlib import closing, suppress
 
 import psutil
 import pytest
@@ -140,3 +141,42 @@ def test_two_sites_may_not_share_a_name(site, tmp_path):
     fleet.close()
     assert list(fleet.runners) == [site]
     assert "give each site its own name" in fleet.refused[twin]
+
+
+def test_a_trip_in_mid_step_gives_a_new_setpoint_before_the_next_boundary(rig, site, tmp_path):
+    rig.series(T0, price=[0.01] * 9)
+    with service(tmp_path, T0, site) as running:
+        running.wait("cycle complete")
+        assert rig.stored("setpoint", "on", device="chp") == {T0: 0}
+        rig.report(T0 + 600, "boiler", in_service=0)
+        rig.report(T0 + 600, "battery", soc=0.5, manual=1)
+        running.set_clock(T0 + 600)
+        running.wait("cycle complete", trigger="boiler has tripped", cycle="2024-03-12T00:00:00Z")
+        assert rig.stored("setpoint", "on", device="chp") == {T0: 1}
+        wait_for(lambda: 'iesd_not_following{site="small"} 1.0' in running.request("/metrics")[1], "metrics")
+
+
+def test_cycles_go_on_after_the_clock_is_set_back_and_nothing_of_the_future_stays(rig, site, tmp_path):
+    rig.report(T0 + 8 * HOUR, "battery", soc=0.5)
+    with service(tmp_path, T0 + 8 * HOUR + 60, site) as running:
+        running.wait("cycle complete", cycle="2024-03-12T08:00:00Z")
+        for hour, seconds in ((0, 120), (1, 5), (2, 5)):
+            running.set_clock(T0 + hour * HOUR + seconds)
+            running.wait("cycle complete", cycle=f"2024-03-12T0{hour}:00:00Z")
+        wait_for(lambda: running.request("/healthz")[0] == 200, "health")
+        assert json.loads(running.request("/healthz")[1])["sites"]["small"]["plan_age_s"] >= 0
+    assert list(rig.stored("setpoint", "source", device="chp")) == [T0, T0 + HOUR, T0 + 2 * HOUR]
+    assert max(rig.stored("plan", "on", device="chp")) == T0 + 7 * HOUR
+
+
+def test_neither_clock_can_make_a_silent_site_healthy(site, monkeypatch):
+    with time_machine.travel(T0, tick=False) as clock, closing(Fleet([site], Overrides())) as fleet:
+        fleet.runners[site].run_cycle(T0)
+        clock.shift(-600)
+        assert health(fleet)[0] == 503
+        clock.shift(600)
+        assert health(fleet)[0] == 200
+        later = time.monotonic() + 3 * HOUR
+        monkeypatch.setattr("daemon.service.runner.time.monotonic", lambda: later)
+        assert health(fleet)[0] == 503
+        monkeypatch.undo()

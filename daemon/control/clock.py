@@ -1,0 +1,49 @@
+"""Cycles for another time than the clock's, and what a clock that was ahead leaves behind."""
+
+import time
+
+from daemon.settings import Settings
+from daemon.stores.base import FOREVER, Query, Store
+from ies_model.core.calendar import iso
+
+SLACK_S = 60
+PLANS = ("plan", "plan_balance", "plan_level", "plan_price", "marginal_cost")
+MEASUREMENTS = ("carbon", "cost", "certificates", "metered", "metered_balance", "forecast_error", "ledger")
+MOST_VOIDED = 400  # cycles. More than that is a site's history, and it is this clock that is behind
+
+
+def is_on_clock(settings: Settings, now: int) -> bool:
+    clock = time.time()
+    return settings.step_start(now) == settings.step_start(clock) or abs(now - clock) <= SLACK_S
+
+
+def is_live(settings: Settings, store: Store) -> bool:
+    """Whether a service has run this site within the last two steps."""
+    clock = int(time.time())
+    query = Query(
+        "cycle", "on_clock", {"site": settings.name}, clock - 3 * settings.horizon.step_s, clock + SLACK_S
+    )
+    return any(value for rows in store.read([query])[0] for _, value in rows)
+
+
+def void_future(settings: Settings, store: Store, now: int) -> list[str]:
+    """Erases what cycles wrote for steps that have not come. Returns warnings."""
+    start, tags = settings.step_start(now), {"site": settings.name}
+    later = start + settings.horizon.step_s
+    queries = [
+        Query("cycle", "ran_at", tags, later, FOREVER),
+        Query("carbon", "metered", tags, start, FOREVER),
+    ]
+    cycles, booked = ([row for rows in series for row in rows] for series in store.read(queries))
+    if not cycles:
+        return []
+    said = f"clock_ahead: {len(cycles)} cycles are stamped up to {iso(cycles[-1][0])}"
+    if len(cycles) > MOST_VOIDED:
+        return [f"{said}; check this host's clock"]
+    # A step that meters saw did happen, whichever clock is right.
+    ledger = () if any(is_metered for _, is_metered in booked) else MEASUREMENTS
+    for measurement in ledger:
+        store.erase(measurement, tags, start, FOREVER)
+    for measurement in ("setpoint", *PLANS, "cycle"):  # `cycle` last, so that a crash here is made up for
+        store.erase(measurement, tags, later, FOREVER)
+    return [f"{said}; their setpoints and plans are void"]

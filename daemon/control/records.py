@@ -1,0 +1,90 @@
+"""What one cycle leaves in the journal for the next, and for a replay."""
+
+from typing import Any
+
+from daemon.control.clock import is_on_clock
+from daemon.control.outcome import Outcome
+from daemon.control.schedule import Schedule
+from daemon.inputs.commands import Command, Commands, given
+from daemon.inputs.estimator import Belief, Memory
+from daemon.inputs.level import Level
+from daemon.inputs.status import Status
+from daemon.settings import Settings
+from daemon.solving.job import Job
+from daemon.stores.journal import Journal
+from ies_model.core.calendar import DAY_S, HOUR_S
+from ies_model.operation import step_of
+
+
+def recall_memory(journal: Journal) -> Memory:
+    if content := journal.recall("plant"):
+        return Memory.model_validate(content)
+    return _of_format_1(content) if (content := journal.recall("last_decision")) else Memory()
+
+
+def as_of(settings: Settings, memory: Memory, now: int) -> Memory:
+    """The memory with nothing in it from after `now`."""
+    if memory.at <= now:
+        return memory
+    if not is_on_clock(settings, now) and settings.step_start(memory.at) != settings.step_start(now):
+        return Memory()  # a cycle for a past step knows nothing of what came later
+    # The clock was set back. What the plant was told still holds, and counts as told just now.
+    conditions = {
+        name: Belief(in_service=own.in_service, manual=own.manual) for name, own in memory.beliefs.items()
+    }
+    return Memory(at=now, commands=memory.commands.shifted(now - memory.at), beliefs=conditions)
+
+
+def _of_format_1(content: dict[str, Any]) -> Memory:
+    """That format kept the last decision, with the state that it started from."""
+    last, read_at = Schedule.model_validate(content), content["read_at"]
+    step, beliefs = given(step_of(last.fields, 0)), {}
+    for name, state in last.state.devices.items():
+        belief = beliefs[name] = Belief(in_service=state.in_service)
+        if state.soc is not None and f"{name}.soc" in read_at:
+            belief.level = Level.read(last.start, state.soc, is_confirmed=False)
+            belief.level.read_at = read_at[f"{name}.soc"]
+        if f"{name}.on" in read_at:
+            since = None if state.hours_in_state is None else int(last.start - HOUR_S * state.hours_in_state)
+            belief.status = Status(on=state.on, since=since, seen_at=last.start - 1)
+    switched = [
+        name for name, own in beliefs.items() if own.status and step[name].get("on") == (not own.status.on)
+    ]
+    command = Command(start=last.start, end=last.start + last.step_s, step=step, switched=switched)
+    return Memory(at=last.made_at, commands=Commands(issued=[command]), beliefs=beliefs)
+
+
+def memory_after(settings: Settings, outcome: Outcome, before: Memory) -> Memory:
+    commands, window = before.commands, outcome.window
+    if not settings.advisory:
+        step = given(outcome.decision.step)
+        switched = [name for name, own in step.items() if own.get("on") == (not window.of(name).own.on)]
+        start, end = outcome.start + window.elapsed_s, outcome.start + window.step_s
+        commands = commands.adding(Command(start=start, end=end, step=step, switched=switched))
+    return Memory(at=outcome.now, commands=commands, beliefs=outcome.plant.beliefs or before.beliefs)
+
+
+def recall_plan(journal: Journal, now: int) -> Schedule | None:
+    last = Schedule.model_validate(content) if (content := journal.recall("last_plan")) else None
+    return last if last and last.made_at <= now else None
+
+
+def keep(settings: Settings, journal: Journal, outcome: Outcome, memory: Memory) -> None:
+    decision = outcome.decision
+    journal.remember("plant", memory.model_dump())
+    if decision.plan:
+        journal.remember("last_plan", Schedule.of(decision.plan, outcome.window, outcome.now).model_dump())
+    if settings.replay_days:
+        record = {
+            "job": Job.of(settings, settings.site_json, outcome.window)._asdict(),
+            "ran_at": outcome.now,
+            "setpoints": given(decision.step),
+            "source": decision.source,
+            "reason": decision.reason,
+            "warnings": outcome.warnings,
+            "trigger": outcome.trigger,
+            "doubted": outcome.plant.doubted,
+            "not_following": outcome.plant.not_following,
+        }
+        journal.append("replay", outcome.now, record)
+    journal.forget("replay", outcome.now - settings.replay_days * DAY_S)

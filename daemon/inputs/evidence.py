@@ -1,0 +1,94 @@
+"""One device's readings and commands, as the parts of the estimator look at them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from daemon.inputs.commands import Commands
+from daemon.inputs.observation import Observation
+from daemon.inputs.plausibility import ambiguity, no_data, refusals, telemetry_values
+from daemon.inputs.sources import Readings, telemetry_source
+from daemon.settings import Settings
+from ies_model.core.base import Array
+from ies_model.core.window import Window
+from ies_model.devices.component import Component
+
+LONGEST_LAG = 2 / 3  # of a step, so that every command can be judged before the next
+SMALLEST_TOLERANCE_KW = 0.05
+
+
+@dataclass
+class Evidence:
+    settings: Settings
+    name: str
+    observation: Observation
+    commands: Commands
+    window: Window  # of the step that holds now; it gives limits that are series
+    _sound: dict[str, Readings] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.device: Component = self.settings.components[self.name]
+        self.now = self.observation.now
+        self.tolerances = self.settings.supervision.of(self.name)
+        self.lag_s = min(60 * self.tolerances.lag_minutes, LONGEST_LAG * self.window.step_s)
+        self.max_age_s = 60 * self.settings.inputs.telemetry_max_age_minutes
+
+    @property
+    def plan_start(self) -> int:
+        """The moment for which the state is wanted."""
+        return int(self.window.times[0]) + self.window.elapsed_s
+
+    def of(self, other: str) -> "Evidence":
+        return Evidence(self.settings, other, self.observation, self.commands, self.window)
+
+    def sound(self, field: str) -> Readings:
+        """The readings that are possible. One that is logged on change is repeated for now."""
+        if field not in self._sound:
+            read, source = (
+                self.observation.of(self.name, field),
+                telemetry_source(self.settings, self.name, field),
+            )
+            times, values = read.times, self._possible(field, read.values) if len(read.times) else read.values
+            if source.on_change and field != "on" and len(times) and times[-1] < self.now:
+                times, values = np.append(times, self.now), np.append(values, values[-1])
+            self._sound[field] = Readings(times[np.isfinite(values)], values[np.isfinite(values)])
+        return self._sound[field]
+
+    def _possible(self, field: str, values: Array) -> Array:
+        if field.endswith("_kw"):
+            values = np.where(
+                no_data(values, telemetry_source(self.settings, self.name, field)), np.nan, values
+            )
+        return telemetry_values(self.device, field, values)
+
+    def refusals(self, field: str) -> list[str]:
+        """Warnings if a source, or its newest reading, cannot be used."""
+        read, what = self.observation.of(self.name, field), f"{self.name}.{field}"
+        if not len(read.times) or read.times[-1] in self.sound(field).times[-2:]:
+            return ambiguity(what, read)
+        return refusals(what, read.times, read.values, self._possible(field, read.values), read.times[-1])
+
+    def fresh(self, field: str) -> float | None:
+        times, values, _ = self.sound(field)
+        return float(values[-1]) if len(times) and self.now - times[-1] <= self.max_age_s else None
+
+    def measured(self, field: str, at: Array) -> Array:
+        """The last fresh reading at each time, else NaN."""
+        times, values, _ = self.sound(field)
+        if not len(times):
+            return np.full(len(at), np.nan)
+        last = np.searchsorted(times, at, side="right") - 1
+        return np.where((last >= 0) & (at - times[last] <= self.max_age_s), values[last], np.nan)
+
+    def told(self, field: str, at: Array) -> Array:
+        """The setpoint up to each time, else NaN."""
+        return self.commands.values(self.name, field, at - 1)
+
+    def flow_kw(self, field: str, at: Array) -> Array:
+        """As measured, else as told, else zero."""
+        measured = self.measured(field, at)
+        return np.nan_to_num(np.where(np.isnan(measured), self.told(field, at), measured))
+
+    def tolerance_kw(self, largest_kw: float) -> float:
+        own = self.tolerances
+        return max(own.tolerance_share * largest_kw, own.tolerance_kw, SMALLEST_TOLERANCE_KW)

@@ -1,0 +1,202 @@
+"""Whether a device does as it is told."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import BaseModel
+
+from daemon.inputs.evidence import Evidence
+from daemon.inputs.level import FLOWS, Movement
+from ies_model.core.base import LARGEST, Array
+from ies_model.core.calendar import HOUR_S, iso
+from ies_model.core.window import Window
+from ies_model.devices.component import Role, load_name
+from ies_model.devices.storage import Storage
+from ies_model.devices.unit import Unit
+from ies_model.operation import closes_balance
+from ies_model.state import DeviceState
+
+LASTING_S = 120  # a shorter departure may be a glitch
+SLOW_BEAT = 2 / 3  # of a step: a logger this slow gives only one reading to judge by
+SURE_LOAD_SHARE = 0.5  # of its forecast: what a load that has no meter is taken to be at least
+CLEAR_MOVE = 3  # level tolerances
+NOT_COMMANDED = (Role.SUPPLY, Role.RENEWABLE)  # the balance and the weather decide their flows
+
+
+class Fault(BaseModel):
+    what: str
+    until: int  # when it is tried again
+    count: int  # failures in a row
+
+
+class Departure(NamedTuple):
+    field: str
+    what: str
+    is_the_meters: bool = False  # the device's other readings side with the setpoint
+
+
+def paused(evidence: Evidence, what: str, last: Fault | None) -> Fault:
+    settings, step_s = evidence.settings, evidence.window.step_s
+    longest_s = settings.supervision.longest_pause_hours * HOUR_S
+    count = last.count + 1 if last and evidence.now - last.until <= longest_s else 1
+    pause_s = min(60 * settings.supervision.first_pause_minutes * 2 ** min(count - 1, 30), longest_s)
+    return Fault(
+        what=what, until=settings.step_start(evidence.plan_start + pause_s + step_s - 1), count=count
+    )
+
+
+def judged_fields(evidence: Evidence) -> list[str]:
+    """None of a dump's, since it takes whatever is left over."""
+    device = evidence.device
+    roles = {device.role(carrier) for carrier in evidence.settings.carriers}
+    if roles & {*NOT_COMMANDED, Role.DUMP}:
+        return []
+    return [field for field in device.commanded_fields if field in device.metered_fields and field != "on"]
+
+
+def tolerance_kw(evidence: Evidence, field: str) -> float:
+    """Where the rating is a series or stands for no limit, the recent setpoints give the scale."""
+    device = evidence.device
+    largest_kw = device.range_kw[1] if isinstance(device, Unit) else device.rating_kw
+    if largest_kw >= 1e-6 * LARGEST:
+        largest_kw = max(
+            (own.step.get(evidence.name, {}).get(field, 0) for own in evidence.commands.issued), default=0
+        )
+    return evidence.tolerance_kw(largest_kw)
+
+
+def departure(evidence: Evidence, soc: float | None, since: int) -> Departure | None:
+    """How its flows have lately departed from their setpoints, by the readings after `since`."""
+    for field in judged_fields(evidence):
+        if len(times := _departing(evidence, field, soc, since)):
+            told_kw, last_kw = evidence.told(field, times[-1:])[0], evidence.sound(field).values[-1]
+            what = f"is {last_kw:.4g} at {iso(times[-1])}, against a setpoint of {told_kw:.4g}"
+            return Departure(field, what, _others_obey(evidence, field, times))
+    if isinstance(evidence.device, Storage) and all(evidence.fresh(field) is None for field in FLOWS):
+        return _stands_still(evidence, evidence.device, soc, since)
+    return None
+
+
+def _departing(evidence: Evidence, field: str, soc: float | None, since: int) -> Array:
+    """The readings since it last matched its setpoint that no lag explains, if they are enough."""
+    times, values, _ = evidence.sound(field)
+    if evidence.fresh(field) is None:
+        return times[:0]
+    slack_kw = tolerance_kw(evidence, field)
+    low_kw, high_kw = evidence.commands.span(evidence.name, field, times, _lag_s(evidence))
+    told_kw = evidence.told(field, times)
+    is_off = (
+        ((values < low_kw - slack_kw) | (values > high_kw + slack_kw))
+        & (times > since)
+        & np.isfinite(told_kw)
+    )
+    if not is_off[-1]:
+        return times[:0]
+    is_fine = (np.abs(values - told_kw) <= slack_kw) | _is_excused(
+        evidence, field, times, values > told_kw, soc
+    )
+    run: Array = times[is_off & (times > times[is_fine].max(initial=0))]
+    is_slow = len(times) < 2 or times[-1] - times[-2] >= SLOW_BEAT * evidence.window.step_s
+    return run if len(run) and (run[-1] - run[0] >= LASTING_S or is_slow) else times[:0]
+
+
+def _lag_s(evidence: Evidence) -> float:
+    unit = evidence.device
+    if isinstance(unit, Unit) and unit.ramp_kw_per_hour:
+        return evidence.lag_s + min(HOUR_S * unit.range_kw[1] / unit.ramp_kw_per_hour, evidence.window.step_s)
+    return evidence.lag_s
+
+
+def _is_excused(evidence: Evidence, field: str, times: Array, is_above: Array, soc: float | None) -> Array:
+    """A plant may depart from a setpoint to close a balance, and a store stops at the ends of its band."""
+    device, gives_more = evidence.device, is_above != (field == "charge_kw")
+    excused = np.zeros(len(times), dtype=bool)
+    if carrier := closes_balance(evidence.settings, evidence.name):
+        excused = gives_more | (_unmet_kw(evidence, carrier, times) <= tolerance_kw(evidence, field))
+    elif isinstance(device, Storage):
+        excused = _supplies_are_spent(
+            evidence, device.carrier, times, gives_more, tolerance_kw(evidence, field)
+        )
+    if isinstance(device, Storage):
+        excused |= np.where(gives_more, *_at_ends(evidence, device, soc)[::-1])
+    return excused
+
+
+def _at_ends(evidence: Evidence, store: Storage, soc: float | None) -> tuple[bool, bool]:
+    """Whether it may be empty, and whether it may be full."""
+    if soc is None:
+        return True, True
+    floor, ceiling = (float(end[0]) for end in store.band(evidence.window))
+    slack = evidence.tolerances.level_tolerance
+    return soc <= floor + slack, soc >= ceiling - slack
+
+
+def _unmet_kw(evidence: Evidence, carrier: str, times: Array) -> Array:
+    load = evidence.of(load_name(carrier))
+    measured_kw = load.measured("demand_kw", times)
+    unmet_kw = np.where(np.isnan(measured_kw), SURE_LOAD_SHARE * load.told("demand_kw", times), measured_kw)
+    for name, device in evidence.settings.devices.items():
+        for link in (link for link in device.links(1) if link.account == carrier):
+            unmet_kw -= evidence.window.now(link.rate) * evidence.of(name).flow_kw(link.field, times)
+    return np.nan_to_num(unmet_kw)
+
+
+def _supplies_are_spent(
+    evidence: Evidence, carrier: str, times: Array, importing: Array, slack_kw: float
+) -> Array:
+    spent = np.ones(len(times), dtype=bool)
+    for name, supply in evidence.settings.devices.items():
+        if supply.role(carrier) == Role.SUPPLY:
+            own, window = evidence.of(name), evidence.window.of(name)
+            net_kw = own.flow_kw("import_kw", times) - own.flow_kw("export_kw", times)
+            most_in_kw = supply.deliver(carrier, LARGEST, {}, window)["import_kw"]
+            most_out_kw = supply.deliver(carrier, -LARGEST, {}, window)["export_kw"]
+            spent &= np.where(importing, net_kw >= most_in_kw - slack_kw, net_kw <= slack_kw - most_out_kw)
+    return spent
+
+
+def _others_obey(evidence: Evidence, field: str, times: Array) -> bool:
+    """Whether a store's level, or all of a unit's other meters, side with the setpoint."""
+    if isinstance(store := evidence.device, Storage):
+        read_at, levels, _ = evidence.sound("soc")
+        read_at, levels = read_at[read_at >= times[0]], levels[read_at >= times[0]]
+        if len(read_at) < 2:
+            return False
+        movement = Movement(evidence, store, int(read_at[0]))
+        told, metered = (movement.between(what, read_at[0], read_at[-1]) for what in ("told", "best"))
+        risen = levels[-1] - levels[0]
+        return bool(
+            abs(told - metered) > evidence.tolerances.level_tolerance / 2
+            and abs(risen - told) < abs(risen - metered) / 2
+        )
+    at, nearer = times[-1:], []
+    measured_kw = evidence.measured(field, at)[0]
+    implied = evidence.device.follow({"on": float(measured_kw > 0), field: measured_kw}, _running(evidence))
+    for other in {*evidence.device.metered_fields} - {field, "on"}:
+        if not np.isnan(own_kw := evidence.measured(other, at)[0]):
+            nearer.append(abs(own_kw - evidence.told(other, at)[0]) < abs(own_kw - implied[other]) / 2)
+    return bool(nearer) and all(nearer)
+
+
+def _running(evidence: Evidence) -> Window:
+    """The window as a unit sees it that is free to take any load."""
+    return replace(evidence.window, own=DeviceState(on=True))
+
+
+def _stands_still(evidence: Evidence, store: Storage, soc: float | None, since: int) -> Departure | None:
+    """Without meters, a store that does nothing cannot be told from a stuck sensor. Both must rest."""
+    times, levels, _ = evidence.sound("soc")
+    if evidence.fresh("soc") is None or closes_balance(evidence.settings, evidence.name):
+        return None
+    first = max(int(times[np.flatnonzero(np.diff(levels, prepend=np.nan))[-1]]), since)
+    told = Movement(evidence, store, first).between("told", first, max(times[-1], first))
+    if (
+        abs(told) < CLEAR_MOVE * evidence.tolerances.level_tolerance
+        or _at_ends(evidence, store, soc)[told > 0]
+    ):
+        return None
+    return Departure(
+        "soc",
+        f"has stood at {levels[-1]:g} since {iso(first)}, against setpoints that move it by {told:+.2f}",
+    )

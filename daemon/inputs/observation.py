@@ -1,0 +1,100 @@
+"""Reads the plant's telemetry, each reading with its own time. Judging it is the estimator's job."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from daemon.inputs import sources
+from daemon.inputs.averaging import counter_held
+from daemon.inputs.sources import ANY_AGE, FLAGS, NOTHING, Readings, Request
+from daemon.settings import Settings
+from daemon.settings.source import CONDITIONS
+from daemon.stores.base import FOREVER, Store
+from ies_model.core.calendar import DAY_S, HOUR_S
+from ies_model.devices.component import Role, load_name
+
+Key = tuple[str, str]  # a component and its field
+RECENT_S = 2 * HOUR_S  # covers the last step and the lag before it
+LATE_S = 300  # a look reads this much again, for readings that were on their way
+AHEAD_S = 300  # clocks may differ by this much
+LAST_GOOD_STATUS_S = 7 * DAY_S  # how far behind a run of bad values a good one is looked for
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Nothing in `readings` is stamped after `now`."""
+
+    now: int
+    readings: Mapping[Key, Readings] = field(default_factory=dict)
+    ahead: Mapping[Key, int] = field(default_factory=dict)  # the newest stamp, where it lies in the future
+
+    def of(self, name: str, field: str) -> Readings:
+        return self.readings.get((name, field), NOTHING)
+
+
+def observe(settings: Settings, store: Store, now: int, *, look_ahead: bool = False) -> Observation:
+    """One request to the store. Stamps after `now` mean something only if `now` is the clock's time."""
+    requests = {key: _request(settings, *key, now) for key in _watched(settings)}
+    future = {
+        (name, key): Request(request.source, now + AHEAD_S, FOREVER, "last")
+        for (name, key), request in requests.items()
+        if look_ahead and key in settings.components[name].state_fields
+    }
+    found = sources.read(store, dict(enumerate([*requests.values(), *future.values()])))
+    readings = dict(zip(requests, found.values(), strict=False))
+    newest = zip(future, list(found.values())[len(requests) :], strict=True)
+    further = {
+        key: requests[key]._replace(start=now - LAST_GOOD_STATUS_S)
+        for key, own in readings.items()
+        if key[1] in FLAGS and len(own.times) and not np.isin(own.values, (0, 1)).any()
+    }
+    readings |= sources.read(store, further) if further else {}
+    return Observation(
+        now,
+        {key: _as_flow(requests[key], own) for key, own in readings.items()},
+        {key: int(own.times[-1]) for key, own in newest if len(own.times)},
+    )
+
+
+def observe_since(settings: Settings, store: Store, earlier: Observation, now: int) -> Observation:
+    """Reads only what is new, which is cheap enough to do every few seconds."""
+    requests = {}
+    for key in _watched(settings):
+        request = Request(sources.telemetry_source(settings, *key), earlier.now - LATE_S, now + 1)
+        # A counter needs the reading before; a flag may be stamped long before it is delivered.
+        needs_more = request.source.counter or key[1] in FLAGS
+        requests[key] = request._replace(before_s=RECENT_S) if needs_more else request
+    readings = dict(earlier.readings)
+    for key, read in sources.read(store, requests).items():
+        old, new = earlier.of(*key), _as_flow(requests[key], read)
+        if len(new.times) and not old.refusal:
+            kept = old.times < new.times[0]
+            readings[key] = Readings(
+                np.append(old.times[kept], new.times), np.append(old.values[kept], new.values)
+            )
+    return Observation(now, readings, earlier.ahead)
+
+
+def _watched(settings: Settings) -> Iterator[Key]:
+    """Each device's telemetry, and the load of each carrier that no supply closes."""
+    for name, device in settings.devices.items():
+        yield from ((name, key) for key in (*device.state_fields, *device.metered_fields, *CONDITIONS))
+    for carrier in settings.loads:
+        if not any(device.role(carrier) == Role.SUPPLY for device in settings.devices.values()):
+            yield load_name(carrier), "demand_kw"
+
+
+def _request(settings: Settings, name: str, key: str, now: int) -> Request:
+    source = sources.telemetry_source(settings, name, key)
+    start = now - max(RECENT_S, int(60 * settings.inputs.telemetry_max_age_minutes))
+    if key == "on":  # far enough back to tell whether a minimum time has run
+        start = min(start, settings.step_start(now) - int(settings.components[name].memory_hours * HOUR_S))
+    return Request(source, start, now + 1, before_s=ANY_AGE if key in FLAGS or source.on_change else 0)
+
+
+def _as_flow(request: Request, readings: Readings) -> Readings:
+    if not request.source.counter or readings.refusal:
+        return readings
+    held = counter_held(readings.times, readings.values)
+    return Readings(held.ends, held.values)

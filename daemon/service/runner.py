@@ -1,0 +1,137 @@
+"""One site of a service: its connections, its cycles and its health."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from typing import NamedTuple
+
+import structlog
+
+from daemon.control.clock import is_live
+from daemon.control.cycle import Cycle
+from daemon.control.outcome import Outcome
+from daemon.links.mqtt import Publisher
+from daemon.settings import Settings
+from daemon.solving.job import Solve
+from daemon.stores import open_store
+from daemon.stores.base import StoreError
+from daemon.stores.database import DiskError
+from daemon.stores.journal import Journal
+from daemon.stores.rehearsal import Rehearsal
+from ies_model.core.calendar import iso
+
+log = structlog.get_logger(__name__)
+CLOCK_SLACK_S = 2
+
+
+class Moment(NamedTuple):
+    wall: float
+    steady: float  # on a clock that cannot jump
+
+    @classmethod
+    def now(cls) -> "Moment":
+        return cls(time.time(), time.monotonic())
+
+    def is_within(self, seconds: float) -> bool:
+        """By both clocks: after a jump either way, the last setpoint is not for the present."""
+        now = Moment.now()
+        return now.steady - self.steady <= seconds and -CLOCK_SLACK_S <= now.wall - self.wall <= seconds
+
+
+class Runner:
+    """Runs one site's cycles, one at a time."""
+
+    def __init__(self, settings: Settings, solve: Solve, *, reaches_plant: bool = True) -> None:
+        self.settings, self._solve, self._reaches_plant = settings, solve, reaches_plant
+        self.last: Outcome | None = None
+        self.last_planned: Outcome | None = None  # the last one that has a plan
+        self._alive = Moment.now()  # the start, and then the last cycle that completed
+        self.completed_at: float | None = None
+        self.on_cycle: Callable[[Settings, Outcome | None], None] = lambda *_: None
+        self._busy, self._connections = threading.Lock(), ExitStack()
+        self._standing_warnings: list[str] = []
+        try:
+            self._journal = Journal(settings.folder)
+        except DiskError as error:  # the store has the ledger, and the plant needs its setpoints
+            if not settings.store.url:
+                raise
+            self._journal = Journal(None)
+            self._standing_warnings = [f"state_unwritable: running from memory until a restart: {error}"]
+        try:
+            self._cycle = self._connect(settings)
+        except BaseException:
+            self._journal.close()
+            raise
+
+    def _connect(self, settings: Settings) -> Cycle:
+        self._connections.close()
+        store = self._connections.enter_context(closing(open_store(settings)))
+        cycle = Cycle(settings, store, self._journal, self._solve)
+        cycle.standing_warnings = self._standing_warnings
+        if settings.mqtt and self._reaches_plant:
+            cycle.publish = self._connections.enter_context(
+                closing(Publisher(settings.name, settings.mqtt))
+            ).publish
+        return cycle
+
+    def run_cycle(self, now: int) -> Outcome | None:
+        """None if the cycle failed, which is logged."""
+        with self._busy:
+            return self._run(now)
+
+    def _run(self, now: int, trigger: str = "") -> Outcome | None:
+        settings = self.settings
+        try:
+            if self._cycle.settings is not settings:
+                self._cycle = self._connect(settings)
+            outcome = self.last = self._cycle.run(now, trigger)
+            self.last_planned = outcome if outcome.decision.plan else self.last_planned
+            self.completed_at, self._alive = time.time(), Moment.now()
+        except Exception:
+            log.exception("cycle failed", site=settings.name, cycle=iso(settings.step_start(now)))
+            outcome = None
+        self.on_cycle(settings, outcome)
+        return outcome
+
+    def look(self) -> None:
+        """Plans again if something has happened that the decision in force did not know."""
+        if self._busy.acquire(blocking=False):
+            try:
+                if trigger := self._cycle.look(int(time.time())):
+                    self._run(int(time.time()), trigger)
+            finally:
+                self._busy.release()
+
+    def rehearse_if_live(self) -> bool:
+        """Beside a live service, a cycle for another time must change nothing that the service wrote."""
+        try:
+            if not is_live(self.settings, self._cycle.store):
+                return False
+        except StoreError:
+            return False  # the cycle says so
+        journal = self._connections.enter_context(closing(Journal(None)))
+        self._cycle = Cycle(self.settings, Rehearsal(self._cycle.store), journal, self._solve)
+        return True
+
+    def deliver_backlog(self) -> None:
+        """Between cycles, so that a setpoint reaches a store that has come back while it is still valid."""
+        if self.last and self.last.backlog and self._busy.acquire(blocking=False):
+            try:
+                warnings = self._cycle.outbox.drain()
+                self.last.backlog, self.last.set_aside = (
+                    self._cycle.outbox.backlog,
+                    self._cycle.outbox.set_aside,
+                )
+                if not self.last.backlog:
+                    log.info("backlog delivered", site=self.settings.name, warnings=warnings)
+            finally:
+                self._busy.release()
+
+    def is_healthy(self) -> bool:
+        return self._alive.is_within(2 * self.settings.horizon.step_s)
+
+    def close(self) -> None:
+        if self._busy.acquire(blocking=False):  # a cycle that is stuck keeps its files until the process ends
+            self._connections.close()
+            self._journal.close()

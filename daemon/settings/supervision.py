@@ -1,0 +1,32 @@
+"""The `[supervision]` table: how closely the plant must follow, and what happens when it does not."""
+
+from pydantic import Field
+
+from ies_model.core.base import Amount, Fraction, Name, Strict
+
+
+class Tolerances(Strict):
+    tolerance_share: Fraction = 0.1
+    """How far a flow may be from its setpoint, as a share of its largest value."""
+    tolerance_kw: Amount = 0
+    """The same in kW. The larger of the two holds."""
+    lag_minutes: float = Field(default=15, ge=0, le=60)
+    """How long a device may take to follow a command; at most two thirds of a step."""
+    level_tolerance: Fraction = 0.05
+    """How far a store's level may be from what its meters give before it is doubted."""
+
+
+class SupervisionSettings(Tolerances):
+    devices: dict[Name, Tolerances] = Field(default_factory=dict)
+    first_pause_minutes: float = Field(default=60, gt=0, le=10_000)
+    """How long a device that does not follow is taken as it is. It doubles with each further failure."""
+    longest_pause_hours: float = Field(default=24, gt=0, le=1000)
+    """The pause grows no further. After this long without a failure it starts again."""
+    look_every_s: float = Field(default=20, ge=1, le=3600)
+    """How often the service looks for a reason to plan again within a step."""
+    replans_per_hour: int = Field(default=6, ge=0, le=60)
+    """Most such plans in any hour. With 0 it does not look."""
+
+    def of(self, device: str) -> Tolerances:
+        own = self.devices.get(device)
+        return self.model_copy(update=own.model_dump(exclude_unset=True)) if own else self

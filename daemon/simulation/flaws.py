@@ -1,0 +1,74 @@
+"""The ways in which a simulated plant falls short of its site file. The rates are assumed, not measured."""
+
+import random
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ies_model.core.calendar import DAY_S, HOUR_S
+from ies_model.site import Site
+
+
+@dataclass(frozen=True)
+class Flaws:
+    seed: int = 0
+    longest_lag_minutes: int = 0  # from a command to its effect
+    flow_noise: float = 0  # standard deviation, as a share of the value
+    level_noise: float = 0  # the same, of the capacity
+    longest_delivery_s: int = 0  # from a reading to the store
+    failed_starts: float = 0  # share of all starts
+    no_data: float = 0  # share of all readings
+    efficiency_loss: float = 0  # at most, as a share
+    # Spells a day, for each device or sensor
+    trips: float = 0
+    manual_spells: float = 0
+    stuck_sensors: float = 0
+    late_sensors: float = 0
+
+
+LAGGING = Flaws(longest_lag_minutes=3, flow_noise=0.01, level_noise=0.002, longest_delivery_s=20)
+PLANTS = {
+    "ideal": None,
+    "lagging": LAGGING,
+    "imperfect": replace(
+        LAGGING,
+        failed_starts=0.05,
+        no_data=0.001,
+        efficiency_loss=0.04,
+        trips=0.07,
+        manual_spells=0.07,
+        stuck_sensors=0.03,
+        late_sensors=0.05,
+    ),
+}
+
+
+class Spells:
+    """Spells of one kind, which begin at random and last from a sixth of their longest to all of it."""
+
+    def __init__(self, seed: str, per_day: float, longest_hours: float) -> None:
+        self._numbers, self._per_day, self._longest_s = random.Random(seed), per_day, longest_hours * HOUR_S
+        self._start = self._end = 0.0
+
+    def is_on(self, time: int) -> bool:
+        """Times must come in order. The answer depends on nothing else, so all controllers meet the same."""
+        if not self._per_day:
+            return False
+        while self._end <= time:
+            self._start = (self._end or time) + DAY_S * self._numbers.expovariate(self._per_day)
+            self._end = self._start + self._longest_s * self._numbers.uniform(1 / 6, 1)
+        return self._start <= time
+
+
+def as_built(site: Site, flaws: Flaws) -> tuple[Site, dict[str, float]]:
+    """The site with worse efficiencies than its file says, and by what factor each CHP burns more."""
+    content: dict[str, Any] = site.changed().model_dump(by_alias=True)
+    more_fuel = {}
+    for name, device in content["devices"].items():
+        kept = 1 - random.Random(f"{flaws.seed} {name}").uniform(0, flaws.efficiency_loss)
+        for key in ("efficiency", "charge_efficiency", "discharge_efficiency", "cop"):
+            if isinstance(device.get(key), float) and device[key] * kept >= 0.01:
+                device[key] *= kept
+        for point in device.get("points", ()):
+            point["fuel_kw"] /= kept
+            more_fuel[name] = 1 / kept
+    return Site.model_validate(content), more_fuel

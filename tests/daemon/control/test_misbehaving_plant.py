@@ -1,0 +1,128 @@
+"""Random sites in closed loop against the plant that lags, glitches and disobeys."""
+
+import random
+from contextlib import closing
+from dataclasses import replace
+
+import pytest
+
+from daemon.control.cycle import Cycle
+from daemon.settings import Settings
+from daemon.simulation.closed_loop import play_step
+from daemon.simulation.flaws import LAGGING, PLANTS
+from daemon.simulation.generated import ForecastService, true_values
+from daemon.simulation.ticking import TickingPlant
+from daemon.solving.job import solve_here
+from daemon.stores.journal import Journal
+from daemon.stores.sqlite import SqliteStore
+from tests.daemon.rig import HOUR, T0, codes
+
+pytestmark = pytest.mark.slow
+STORMY = replace(
+    PLANTS["imperfect"],
+    failed_starts=0.3,
+    no_data=0.01,
+    trips=1,
+    manual_spells=1,
+    stuck_sensors=0.5,
+    late_sensors=0.5,
+)
+SEEDS, STEPS = range(4), 20
+ALARMS = {
+    "not_following",
+    "reading_doubted",
+    "reading_refused",
+    "state_unknown",
+    "state_predicted",
+    "outside_band",
+}
+
+
+def random_site(seed):
+    pick = random.Random(seed).choice
+
+    def store(carrier):
+        capacity_kwh = pick([300, 1000])
+        power_kw = capacity_kwh * pick([0.3, 1])
+        band = {"soc_min": pick([0.1, 0.2]), "soc_max": pick([0.8, 0.95]), "loss_per_hour": pick([0, 0.003])}
+        sizes = {"capacity_kwh": capacity_kwh, "charge_max_kw": power_kw, "discharge_max_kw": power_kw}
+        return {"type": "storage", "carrier": carrier, "charge_efficiency": pick([0.9, 1])} | sizes | band
+
+    size = pick([2, 4])
+    points = [
+        {"power_kw": size * kw, "heat_kw": 1.2 * size * kw, "fuel_kw": 2.6 * size * kw} for kw in (50, 100)
+    ]
+    times = {"min_up_hours": pick([0.5, 2, 3]), "min_down_hours": pick([0, 1, 2])}
+    price = {"series": "electricity_price", "scale": 0.002, "offset": pick([-0.12, -0.08])}
+    devices = {
+        "grid": {"type": "supply", "carrier": "electricity", "import_max_kw": 4000, "price": price},
+        "gas": {"type": "supply", "carrier": "gas", "import_max_kw": 9000, "price": 0.06},
+        "chp": {"type": "chp", "points": points} | times | pick([{}, {"ramp_kw_per_hour": 60 * size}]),
+        "boiler": {"type": "boiler", "efficiency": 0.9, "heat_max_kw": 2000},
+        "battery": store("electricity"),
+    }
+    devices |= pick([{}, {"tank": store("heat")}])
+    devices |= pick(
+        [{}, {"pump": {"type": "heat_pump", "cop": 2, "heat_max_kw": 200, "heat_min_kw": 60} | times}]
+    )
+    loads = {
+        "electricity": {"demand_kw": {"series": "electric_load"}},
+        "heat": {"demand_kw": {"series": "heat_load"}},
+    }
+    horizon = {"hours": 8, "step_minutes": pick([60, 60, 30])}
+    return Settings.model_validate({"devices": devices, "loads": loads, "horizon": horizon, "replay_days": 0})
+
+
+def closed_loop(site, flaws, steps=STEPS):
+    """Yields each cycle's outcome with the plant as it was at that moment."""
+    with closing(SqliteStore(None)) as store, closing(Journal(None)) as journal:
+        cycle, plant, seen = Cycle(site, store, journal, solve_here), TickingPlant(site, flaws, T0), []
+        forecasts, run = ForecastService(site, T0), cycle.run
+
+        def watched(now, trigger=""):
+            seen.append((run(now, trigger), plant.state, dict(plant.sensors.misled_at)))
+            return seen[-1][0]
+
+        cycle.run, cycle.writes_plans = watched, False
+        store.write(plant.first_report())
+        for start in range(T0, T0 + steps * site.horizon.step_s, site.horizon.step_s):
+            store.write(forecasts.news(start))
+            play_step(cycle, plant, cycle.run(start), lambda time: true_values(site, site.step_start(time)))
+        return seen
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_well_behaved_plant_with_lags_and_noise_raises_no_alarm(seed):
+    for outcome, _, _ in closed_loop(random_site(seed), replace(LAGGING, seed=seed)):
+        assert (outcome.trigger, codes(outcome) & ALARMS) == ("", set()), outcome.warnings
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_setpoint_leaves_a_band_or_cuts_a_minimum_time_where_the_truth_could_be_known(seed):
+    site, checked = random_site(seed + 100), 0
+    for outcome, truth, misled_at in closed_loop(site, replace(STORMY, seed=seed)):
+        for name, device in site.devices.items():
+            told, true = outcome.decision.step[name], truth.devices.get(name)
+            if (
+                true is None
+                or not true.in_service
+                or true.stuck
+                or outcome.now - misled_at.get(name, 0) < HOUR
+            ):
+                continue
+            if "soc" in told:
+                net_kw = device.charge_efficiency * told["charge_kw"] - told["discharge_kw"]
+                end = true.soc + outcome.window.hours[0] * net_kw / device.capacity_kwh
+                # Noise, the lag since the last reading and efficiencies are beyond knowing.
+                slack = 0.03 if name == "battery" else 0.1
+                assert min(device.soc_min, true.soc) - slack <= end <= max(device.soc_max, true.soc) + slack
+                checked += 1
+            elif told.get("on") == (not true.on) and true.hours_in_state is not None:
+                minimum = device.min_up_hours if true.on else device.min_down_hours
+                was_told = outcome.window.of(name).own.on != true.on  # and has yet to follow
+                assert was_told or true.hours_in_state >= minimum - 0.25, (
+                    name,
+                    outcome.now,
+                    outcome.warnings,
+                )
+    assert checked
