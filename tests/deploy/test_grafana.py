@@ -57,6 +57,9 @@ def grafana(influx, tmp_path_factory):
     run_site(store, "campus.toml", "broken", "horizon.hours=4", last_solve=broken_solver)
     run_site(store, "campus.toml", "short", "horizon.hours=4", "devices.gas.import_max_kw=10")
     run_site(store, "campus.toml", "climbing", "horizon.hours=12", "carbon.ladder={tier_t=3, growth=0.2}")
+    run_site(store, "campus.toml", "seized", "horizon.hours=4")
+    influx.write(database, [f"telemetry,site=seized,device=battery manual=1 {STEP}"])
+    run_site(store, "campus.toml", "seized", "horizon.hours=4", steps=1)
     result = Grafana(influx, database, NOW)
     result.printed = printed.getvalue()
     return result
@@ -194,7 +197,13 @@ def test_health_shows_several_sites(grafana):
     assert "the solver is broken" in trouble["reason"]
 
 
-FAULTY = {"no-cycle": "stopped", "fallback": "broken", "shortfall": "short", "next-tier": "climbing"}
+FAULTY = {
+    "no-cycle": "stopped",
+    "fallback": "broken",
+    "shortfall": "short",
+    "next-tier": "climbing",
+    "not-following": "seized",
+}
 
 
 @pytest.mark.parametrize("name", RULES)
