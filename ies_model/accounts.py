@@ -28,7 +28,6 @@ COST_PARTS = (
     "carbon",
     "certificates",
 )
-COUNTED_PARTS = ("demand_charge", "bonus")  # they depend on what `booked_after` has counted in earlier steps
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from daemon.report.plan_charts import PlanCharts, words
 from ies_model.core.base import NEGLIGIBLE
 from ies_model.core.window import Window
 from ies_model.devices.supply import Supply
+from ies_model.markets.bonuses import bonuses, with_exported
 from ies_model.markets.ladder import KG_PER_T
 from ies_model.plan import Plan
 from ies_model.site import Site
@@ -32,13 +33,22 @@ def plan_page(site: Site, plan: Plan, window: Window) -> Page:
         sections=[
             Section("Balances", charts.balances(), "Above zero: what is supplied. Below: what is taken."),
             Section("Storage and demand response", [*charts.storage(), *charts.demand_response()]),
+            Section("Limits across devices", charts.limits()),
             Section(
                 "Prices and marginal costs",
                 charts.prices(),
                 "A marginal cost is what one more kWh, or tonne, would add to the cost of this plan.",
             ),
             Section("Carbon", [ladder_chart(site, plan, window), _carbon_table(site, plan)]),
-            Section("Cost", [_cost_chart(site, plan), _cost_table(site, plan), *_peaks(site, plan, window)]),
+            Section(
+                "Cost",
+                [
+                    _cost_chart(site, plan),
+                    _cost_table(site, plan),
+                    *_peaks(site, plan, window),
+                    *_bonuses(site, plan, window),
+                ],
+            ),
         ],
     )
 
@@ -129,3 +139,20 @@ def _peaks(site: Site, plan: Plan, window: Window) -> list[Table]:
     headers = ["Supply", "Peak so far, kW", "Agreed or ratchet, kW", "Planned peak, kW", *money]
     note = "A plan pays for the rise above the peak that the period has already reached."
     return [Table("Demand charge", headers, rows, note, wide=True)] if rows else []
+
+
+def _bonuses(site: Site, plan: Plan, window: Window) -> list[Table]:
+    rows, fields = [], with_exported(site.devices, plan.fields)
+    for name, device, _ in bonuses(site.devices):
+        own, budget = window.of(name), device.budget
+        hours = ["none", "", ""]
+        if budget:
+            planned_hours = device.budget_hours(fields[name], own).sum()
+            hours = [
+                f"{number(budget.hours)} a {budget.settlement}",
+                number(own.own.bonus_hours, 1),
+                number(planned_hours, 1),
+            ]
+        rows.append((name, *hours, number(device.earned(fields[name], own).sum(), 2)))
+    headers = ["Device", "Budget, full-load hours", "Used so far", "Planned", site.currency]
+    return [Table("Bonus", headers, rows, wide=True)] if rows else []

@@ -9,6 +9,7 @@ from ies_model.accounts import flows
 from ies_model.core.base import NEGLIGIBLE, Array
 from ies_model.core.window import Window
 from ies_model.devices.component import load_name
+from ies_model.devices.storage import Storage
 from ies_model.plan import Plan
 from ies_model.site import Site
 
@@ -50,10 +51,29 @@ class PlanCharts:
             for name, fields in self._plan.devices.items()
             if "soc" in fields
         ]
+        for name, store in self._site.devices.items():
+            if isinstance(store, Storage):
+                band = dict(zip(("floor", "ceiling"), store.band(self._window), strict=True))
+                traces += [
+                    Trace(f"{name} {end}", 100 * levels, self._colours[name], "step", dashed=True)
+                    for end, levels in band.items()
+                    if np.ptp(levels) > 0
+                ]
         note = "At the end of each step."
         return (
             [Chart("Storage levels", "% full", self._axis, traces, note, limits=(0, 102))] if traces else []
         )
+
+    def limits(self) -> list[Chart]:
+        charts = []
+        for name, limit in self._site.limits.items():
+            traces = [Trace("sum", limit.sum_kw(self._plan.fields), ACCENT, "step")]
+            traces += [
+                Trace(key.removesuffix("_kw"), kw, INK, "step", dashed=True)
+                for key, kw in limit.bounds_kw(self._window).items()
+            ]
+            charts.append(Chart(words(name), "kW", self._axis, traces))
+        return charts
 
     def demand_response(self) -> list[Chart]:
         return [

@@ -52,12 +52,20 @@ def _advice(detail: ErrorDetails, model: type[BaseModel]) -> str:
         return f"unknown type {context['tag']}; use one of {context['expected_tags']}"
     if kind == "string_pattern_mismatch":
         return "use lower-case letters, digits and _, starting with a letter"
+    if kind == "model_type" and (table := _tables(model).get(context["class_name"])):
+        return f"should be a table with the keys {', '.join(table['properties'])}"
+    if kind == "tuple_type":
+        return "should be a list, such as [0, 1]"
+    if kind.startswith("date_"):
+        return "should be a day, such as 2027-01-01"
     return detail["msg"].removeprefix("Value error, ").replace("Input should", "should")
 
 
 @cache
-def _keys(model: type[BaseModel]) -> list[str]:
+def _tables(model: type[BaseModel]) -> dict[str, Any]:
     schema = model.model_json_schema()
-    return sorted(
-        {key for table in (schema, *schema["$defs"].values()) for key in table.get("properties", {})}
-    )
+    return {name: table for name, table in {"": schema, **schema["$defs"]}.items() if "properties" in table}
+
+
+def _keys(model: type[BaseModel]) -> list[str]:
+    return sorted({key for table in _tables(model).values() for key in table["properties"]})

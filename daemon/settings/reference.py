@@ -16,6 +16,7 @@ UNITS = {
     "_per_kwh": "money/kWh",
     "_per_kw": "money/kW",
     "_per_t": "money/t",
+    "cost_per_hour": "money/h",
     "_per_hour": "1/h",
     "kwh_per_unit": "kWh",
     "kg_per_period": "kg",
@@ -60,6 +61,8 @@ def json_schema() -> str:
 
     schema = lenient(Settings.model_json_schema())
     schema["properties"]["extends"] = {"type": "string", "description": "A site file to start from."}
+    weights = schema["$defs"]["Limit"]["properties"]["sum"]  # without quotes, a flow is a table in a table
+    weights["additionalProperties"] = {"anyOf": [weights["additionalProperties"], {"type": "object"}]}
     band = schema["$defs"]["Band"]["properties"]
     band["value"] = band["price"]
     return json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema, indent=1) + "\n"

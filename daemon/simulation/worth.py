@@ -11,7 +11,8 @@ import numpy as np
 from ies_model.accounts import flows
 from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, Fields
 from ies_model.core.window import Window
-from ies_model.devices.component import EMITTED_KG, ENERGY_COST, MAINTENANCE_COST, Role
+from ies_model.devices.bonus import Earner
+from ies_model.devices.component import BONUS_COST, EMITTED_KG, ENERGY_COST, MAINTENANCE_COST, Role
 from ies_model.markets.ladder import KG_PER_T
 from ies_model.site import Site
 
@@ -42,7 +43,12 @@ class Worth:
 
     def cost(self, source: Source, prices: Fields) -> Array:
         """What one kWh from a source costs in each step, less what its by-products are worth."""
-        rates = {ENERGY_COST: 1, MAINTENANCE_COST: 1, EMITTED_KG: self._site.carbon.price_per_t / KG_PER_T}
+        rates = {
+            ENERGY_COST: 1,
+            MAINTENANCE_COST: 1,
+            BONUS_COST: 1,
+            EMITTED_KG: self._site.carbon.price_per_t / KG_PER_T,
+        }
         rates_and_prices: dict[str, Array | float] = {**rates, **{key: -own for key, own in prices.items()}}
         return sum(
             (rates_and_prices.get(account, 0) * flow for account, flow in source.flows.items()), self._nothing
@@ -77,6 +83,9 @@ def _sources(site: Site, carrier: str, window: Window) -> list[Source]:
             if device.flow_kw(carrier, full, step) > NEGLIGIBLE:
                 fields = {field: np.full(window.steps, value) for field, value in full.items()}
                 posted = {key: own[name] for key, own in flows(site, {name: fields}, window).items()}
+                if isinstance(device, Earner) and device.bonus:  # at its best, so that dumping never pays
+                    rate = np.max([window.values(own) for own in device.bonus.rates], axis=0)
+                    posted[BONUS_COST] = -rate * full[device.paid_flow[1]]
                 given_kw = posted.pop(carrier)
                 found.append(Source(name, role, {key: flow / given_kw for key, flow in posted.items()}))
                 break

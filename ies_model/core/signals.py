@@ -22,6 +22,8 @@ from ies_model.core.base import LARGEST, Array, Label, Number, Strict
 from ies_model.core.varying import LEAST, MOST, Use, Varying, largest, smallest, used
 from ies_model.core.window import Window
 
+ROUNDING = 1e-12  # by which a sum may miss its range, as 0.1 + 0.2 does
+
 
 def zero_small_negatives(values_kw: Array) -> Array:
     """An idle inverter or meter reads a little below zero. That is zero; more than a little is a fault."""
@@ -123,14 +125,15 @@ class Sum(RootModel[list["Signal"]], Varying):
         for index, part in enumerate(self.root):
             others = self.root[:index] + self.root[index + 1 :]
             own = use._replace(
-                minimum=max(use.minimum - sum(map(largest, others)) - 1e-12, -LARGEST),
-                maximum=min(use.maximum - sum(map(smallest, others)) + 1e-12, LARGEST),
+                minimum=max(use.minimum - sum(map(largest, others)) - ROUNDING, -LARGEST),
+                maximum=min(use.maximum - sum(map(smallest, others)) + ROUNDING, LARGEST),
             )
             try:
                 parts.append(used(own, part))
             except ValueError:
+                top = f", and at most {use.maximum:g}" if use.maximum < LARGEST else ""
                 raise ValueError(
-                    f"the sum must stay between {use.minimum:g} and {use.maximum:g}; change its parts"
+                    f"the sum should be greater than or equal to {use.minimum:g}{top}; change its parts"
                 ) from None
         return super().used(use).model_copy(update={"root": parts})
 

@@ -22,9 +22,9 @@ class Use(NamedTuple):
 
     def check(self, smallest: float, largest: float) -> None:
         if smallest < self.minimum:
-            raise ValueError(f"must be at least {self.minimum:g}")
+            raise ValueError(f"should be greater than or equal to {self.minimum:g}")
         if largest > self.maximum:
-            raise ValueError(f"must be at most {self.maximum:g}")
+            raise ValueError(f"should be less than or equal to {self.maximum:g}")
 
 
 class Varying(BaseModel):

@@ -88,6 +88,9 @@ class Limit(Strict):
     def sum_kw(self, fields: Flows) -> Array:
         return np.asarray(sum(weight * fields[name][field] for name, field, weight in self.flows))
 
+    def bounds_kw(self, window: Window) -> Fields:
+        return {f"{side}_kw": window.values(bound) for side, _, bound in self._sides}
+
     def excess_kw(self, fields: Flows, window: Window) -> Array:
         """How far the sum is out of its range in each step. Zero where either is unknown."""
         excess_kw = np.zeros(window.steps)

@@ -190,7 +190,7 @@ class Earner(Device):
     def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
         booked = super().booked_after(fields, window)
         if self.budget:
-            used_hours = self.budget_hours({EXPORTED: fields[self.paid_flow[1]]} | fields, window)[0]
+            used_hours = self.budget_hours(fields, window)[0]
             booked["bonus_hours"] = window.own.bonus_hours + float(used_hours)
         return booked
 

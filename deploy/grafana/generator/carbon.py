@@ -101,4 +101,23 @@ def _cost() -> list[Panel | Row]:
             "currency",
             select('cumulative_sum("demand_charge") AS "demand charge"', "cost"),
         ),
+        lines(
+            "Peaks by charge",
+            "For each of a supply's named demand charges, the peak so far in its hours and period.",
+            "kW",
+            select(r"/^peak_kw\./", "metered", by="device", alias="$tag_device $col"),
+        ),
+        lines(
+            "Bonus budget used",
+            "So far in each budget's period.",
+            "full-load hours",
+            select('"bonus_hours"', "metered", by="device"),
+        ),
+        lines(
+            "Starts and cycles of the day",
+            "For units and stores with a daily limit.",
+            "so far in the day",
+            select('"starts_today"', "metered", by="device", alias="$tag_device starts"),
+            select('"cycles_today"', "metered", by="device", alias="$tag_device cycles"),
+        ),
     ]

@@ -91,7 +91,14 @@ def _plant() -> list[Panel | Row]:
             select('"import_per_kwh"', "plan_price", by="device"),
             select('"export_per_kwh"', "plan_price", by="device", alias="$tag_device export"),
             dashed="B",
-            width=24,
+        ),
+        lines(
+            "Limits across devices",
+            "Each limit's sum as planned, and its range (dashed).",
+            "kW",
+            select('"kw"', "plan_limit", by="limit"),
+            select('"min_kw", "max_kw"', "plan_limit", by="limit", alias="$tag_limit $col"),
+            dashed="B",
         ),
     ]
 
