@@ -181,7 +181,8 @@ def safe_step(site: Site, window: Window) -> Step:
     minimum times allow, is what balances the heat. A store works only to keep a limit, or to be in
     time for a band that moves within the window."""
     levels = {name: (low[0], high[0]) for name, (low, high) in bands_ahead(site, window).items()}
-    return within_rules(site, window, partial(_safe, site, window), levels)
+    first = window.step(0, window.state)
+    return within_rules(site, first, partial(_safe, site, first), levels)
 
 
 def _safe(site: Site, window: Window, held: Step) -> Step:

@@ -47,6 +47,13 @@ def bands_ahead(site: Site, window: Window) -> dict[str, tuple[Array, Array]]:
     return {name: band for name, store in stores.items() if (band := store.band_ahead(window.of(name)))}
 
 
+def broken_rules(site: Site, step: Step, window: Window) -> list[str]:
+    """The keys of the rules across devices that a step breaks."""
+    return [
+        key for key, rule in site.rules.items() if rule.breach(step, site.components, window)[0] > NEGLIGIBLE
+    ]
+
+
 def within_rules(site: Site, window: Window, balance: Balance, levels: Levels | None = None) -> Step:
     """As in a plan, load goes unmet for a limit if nothing else helps, but never for a store's level."""
     if not site.limits and not levels:

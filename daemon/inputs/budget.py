@@ -46,22 +46,28 @@ class BudgetOutlook:
             for name, device, bonus in bonuses(settings.devices)
             if device.budget
         ]
-        self._uses: dict[str, dict[str, Uses]] = {}  # by device and ISO date
-        self._tried: dict[tuple[str, date], date] = {}  # a day without data is tried once a day
+        self._uses: dict[str, dict[date, Uses]] = {}  # by device and day
+        self._empty: dict[date, date] = {}  # days that gave nothing, and when: they are tried once a day
 
-    def added(self, state: State, store: Store, window: Window, now: int, warnings: list[str]) -> State:
-        """The state with a `bonus_outlook` for each device that has a budget."""
+    def added(
+        self, state: State, store: Store | None, window: Window, now: int, warnings: list[str]
+    ) -> State:
+        """The state with a `bonus_outlook` for each device that has a budget. While the store is down,
+        the days that are already known must do."""
         devices, today = dict(state.devices), datetime.fromtimestamp(now, window.zone).date()
+        self._empty = {day: on for day, on in self._empty.items() if on == today}
         for trial in self._trials:
             days_left = float(window.periods(trial.budget.settlement).hours_after_window.sum()) / 24
             recent = [today - timedelta(back) for back in range(1, RECENT_DAYS + 1)]
             seasonal = _last_year(today, days_left)
+            known = self._known(trial, [*recent, *seasonal])
+            unknown = [day for day in (*recent, *seasonal) if day not in known and day not in self._empty]
             try:
-                self._learn(trial, [*recent, *seasonal], state, store, today, now)
+                if store is not None and unknown:
+                    self._learn(trial, unknown, state, store, now)
             except (StoreError, PlanningError) as error:
                 warnings.append(f"bonus_history: the history for {trial.name} was not used: {error}")
-            known = self._uses[trial.name]
-            near, far = ([known[str(day)] for day in own if str(day) in known] for own in (recent, seasonal))
+            near, far = ([known[day] for day in days if day in known] for days in (recent, seasonal))
             if not near:
                 warnings.append(f"bonus_history: {trial.name} has no recent day to value its budget by")
                 near = [_even_uses(float(trial.rates(window).max()))]
@@ -72,39 +78,31 @@ class BudgetOutlook:
             devices[trial.name] = own.model_copy(update={"bonus_outlook": outlook})
         return state.model_copy(update={"devices": devices})
 
-    def _learn(
-        self, trial: "_Trial", days: list[date], state: State, store: Store, today: date, now: int
-    ) -> None:
-        """Tries some of the days that are not known yet. The journal keeps the results for a restart."""
-        key, deadline = f"budget.{trial.name}", time.monotonic() + LONGEST_S
+    def _known(self, trial: "_Trial", days: list[date]) -> dict[date, Uses]:
+        """What is known of these days; others are forgotten. A changed site file voids the journal's."""
         if trial.name not in self._uses:
-            kept = self._journal.recall(key) or {}
-            self._uses[trial.name] = kept["uses"] if kept.get("site") == trial.fingerprint else {}
-        known = self._uses[trial.name]
-        wanted = [
-            day for day in days if str(day) not in known and self._tried.get((trial.name, day)) != today
-        ]
-        for day in wanted[:MOST_DAYS_A_CYCLE]:
-            if time.monotonic() > deadline:
-                break
-            start = self._settings.step_start(
-                datetime(day.year, day.month, day.day, tzinfo=trial.site.zone).timestamp()
-            )
-            if start + DAY_S > now:  # yesterday had 23 hours
+            kept = self._journal.recall(trial.key) or {}
+            uses = kept["uses"] if kept.get("site") == trial.fingerprint else {}
+            self._uses[trial.name] = {date.fromisoformat(day): own for day, own in uses.items()}
+        self._uses[trial.name] = {day: own for day, own in self._uses[trial.name].items() if day in days}
+        return self._uses[trial.name]
+
+    def _learn(self, trial: "_Trial", days: list[date], state: State, store: Store, now: int) -> None:
+        """Tries as many of these days as a cycle has time for."""
+        site, known, deadline = trial.site, self._uses[trial.name], time.monotonic() + LONGEST_S
+        markets = State(carbon=state.carbon, certificates=state.certificates)
+        for day in days[:MOST_DAYS_A_CYCLE]:
+            start = site.step_start(datetime(day.year, day.month, day.day, tzinfo=site.zone).timestamp())
+            if time.monotonic() > deadline or start + DAY_S > now:  # yesterday may have had 23 hours
                 continue
-            self._tried = {own: on for own, on in self._tried.items() if on == today} | {
-                (trial.name, day): today
-            }
-            if (series := self._read(store, start, now)) is not None:
-                markets = State(carbon=state.carbon, certificates=state.certificates)
-                known[str(day)] = trial.uses(
-                    trial.site.window(start, trial.site.horizon.steps, series, markets)
-                )
-                self._uses[trial.name] = known = {
-                    str(own): known[str(own)] for own in days if str(own) in known
-                }
+            series = self._read(store, start, now)
+            self._empty[day] = datetime.fromtimestamp(now, site.zone).date()  # also if its trials fail
+            if series is not None:
+                known[day] = trial.uses(site.window(start, site.horizon.steps, series, markets))
+                del self._empty[day]
+                content = {"site": trial.fingerprint, "uses": {str(own): known[own] for own in known}}
                 with self._journal.transaction():
-                    self._journal.remember(key, {"site": trial.fingerprint, "uses": known})
+                    self._journal.remember(trial.key, content)
 
     def _read(self, store: Store, start: int, now: int) -> Fields | None:
         """A day as measured, else as it was forecast. None if anything of it is unknown."""
@@ -148,6 +146,11 @@ class _Trial(NamedTuple):
         day = site.changed(devices=devices, horizon=horizon, solver=TRIAL_SOLVER)
         unlimited = device.model_copy(update={"bonus": bonus.model_copy(update=endless)})
         return cls(name, unlimited, bonus, budget, day, day.model_dump_json(by_alias=True), solve)
+
+    @property
+    def key(self) -> str:
+        """In the journal."""
+        return f"budget.{self.name}"
 
     @property
     def fingerprint(self) -> str:

@@ -98,6 +98,10 @@ class Limit(Strict):
             excess_kw = np.fmax(excess_kw, sign * (self.sum_kw(fields) - window.values(bound)))
         return excess_kw
 
+    def breach(self, fields: Flows, components: Components, window: Window) -> Array:
+        """While limits bend, an excess is priced and warned of instead."""
+        return np.zeros(window.steps) if window.limits_bend else self.excess_kw(fields, window)
+
     def penalty(self, fields: Mapping[str, Fields], window: Window) -> Array:
         return np.asarray(self._penalty_per_kw(window) * self.excess_kw(fields, window))
 
@@ -132,5 +136,6 @@ class Exclusion(Strict):
         problem.only_while(f"{name}_rests", flows, works)
         return 1, works
 
-    def too_many(self, fields: Mapping[str, Fields], components: Components) -> Array:
-        return np.asarray(sum(components[name].works(fields[name]).astype(int) for name in self.devices) - 1)
+    def breach(self, fields: Flows, components: Components, window: Window) -> Array:
+        """How many too many work in each step."""
+        return sum((components[name].works(fields[name]) for name in self.devices), np.full(window.steps, -1))

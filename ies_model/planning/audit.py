@@ -30,10 +30,8 @@ def _checks(site: Site, fields: Mapping[str, Fields], window: Window) -> Iterato
             yield f"{name}: stuck {field}", np.nan_to_num(np.abs(fields[name][field] - pinned))
         for rule, excess in component.violations(fields[name], window.of(name)):
             yield f"{name}: {rule}", excess
-    for name, limit in () if window.limits_bend else site.limits.items():
-        yield f"limit {name}", limit.excess_kw(fields, window)
-    for name, exclusion in site.exclusions.items():
-        yield f"exclusion {name}", exclusion.too_many(fields, site.components)
+    for key, across in site.rules.items():
+        yield key, across.breach(fields, site.components, window)
     for account, posted in flows(site, fields, window).items():
         net_kw = sum(posted.values(), np.zeros(window.steps))
         if account in OFFERS:

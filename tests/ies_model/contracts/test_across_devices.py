@@ -43,7 +43,7 @@ def reversible(least_kw=0, **settings):
 def test_a_battery_that_may_not_export_serves_only_the_load():
     own = solar(steps(0, 50), limits=ONLY_PV)
     assert own.plan().devices["grid"]["export_kw"] == near([0, 50])
-    assert audit(own.site, solar(steps(0, 50)).plan().fields, own.window)[0].startswith("limit feed_in")
+    assert audit(own.site, solar(steps(0, 50)).plan().fields, own.window)[0].startswith("limits.feed_in")
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_a_limit_that_cannot_be_kept_bends_with_a_warning_and_releases_nothing_e
 def test_one_machine_heats_or_cools(least_kw):
     own = reversible(least_kw, exclusions=ONE_MODE)
     assert own.plan().devices["heating"]["heat_kw"] == near([0, 80])
-    assert audit(own.site, reversible(least_kw).plan().fields, own.window)[0].startswith("exclusion machine")
+    assert audit(own.site, reversible(least_kw).plan().fields, own.window)[0].startswith("exclusions.machine")
     safe = safe_step(own.site, own.window)
     assert (safe["heating"]["heat_kw"] > 0) != (safe["cooling"]["input_kw"] > 0)
 
