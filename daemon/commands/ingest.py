@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from daemon.commands.common import print_json, print_notes, print_table, settings_of
-from daemon.commands.series_file import read_file
+from daemon.commands.series_file import UNITS, read_file
 from daemon.inputs.plausibility import telemetry_values
+from daemon.inputs.sense.doubts import header_doubts, stated_bounds
 from daemon.settings import Settings, Source
 from daemon.stores import open_store
 from daemon.stores.base import Points
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
 from ies_model.planning.forecast import seconds
+from ies_model.site import Site
 
 OPERATOR_FIELDS = ("in_service", "manual")  # any device has them
 STATUS_FIELDS = ("on", *OPERATOR_FIELDS)
@@ -31,6 +33,15 @@ def main(arguments: Namespace) -> int:
             f"{path}: Ignored {name}, which is no device's field." for name in frame if name not in wanted
         )
         frame = frame[[name for name in frame if name in wanted]]
+    else:
+        doubted = header_doubts(settings, frame.attrs[UNITS])
+        doubted += [
+            w
+            for name in wanted
+            if name in frame
+            for w in stated_bounds(settings, name, frame[name].to_numpy())
+        ]
+        print_notes(f"{path}: Warning: {warning}" for warning in doubted)
     problems = [
         f"{path}: {problem}" for problem in _problems(settings, kind, frame, wanted, bool(arguments.column))
     ]
@@ -68,7 +79,8 @@ def _problems(
             possible = np.isfinite(telemetry_values(settings.devices[device], field, values))
             source = settings.telemetry.get(device, {}).get(field)
         else:
-            possible, source = settings.possible(name, values), getattr(settings.of_series(name), kind)
+            # What only breaks a stated bound is stored, since the bound may be the mistake.
+            possible, source = Site.possible(settings, name, values), getattr(settings.of_series(name), kind)
         if (rows := np.flatnonzero(~possible & ~np.isnan(values))).size:
             problems.append(
                 f"{name} is {values[rows[0]]:g} at {iso(seconds(frame.index)[rows[0]])}, "

@@ -2,16 +2,17 @@
 
 import json
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 from pydantic import ValidationError
 
 from daemon.commands.common import print_json, print_notes, settings_of
 from daemon.commands.plan_table import print_plan
-from daemon.commands.series_file import horizon_from_file
+from daemon.commands.series_file import judged_horizon
 from daemon.files.text import odd_character, read_text
 from daemon.settings.messages import explain
-from ies_model.errors import InputError
+from ies_model.errors import InputError, PlanningError
 from ies_model.planning.forecast import check_state
 from ies_model.site import Site
 from ies_model.state import State
@@ -20,10 +21,15 @@ from ies_model.state import State
 def main(arguments: Namespace) -> int:
     site = settings_of(arguments)
     state = read_state(arguments.state, site) if arguments.state else State()
-    window = horizon_from_file(arguments.forecast, site, state, arguments)
+    window, doubted = judged_horizon(arguments.forecast, site, state, arguments)
     from ies_model.planner import Planner  # late, so that bad input is refused at once
 
-    plan = Planner(site).plan_window(window)
+    try:
+        plan = Planner(site).plan_window(window)
+    except PlanningError:
+        print_notes(f"Warning: {warning}" for warning in doubted)  # they may be the cause
+        raise
+    plan = replace(plan, warnings=[*doubted, *plan.warnings])
     if arguments.report:
         from daemon.report.page import write
         from daemon.report.plan import plan_page

@@ -12,12 +12,16 @@ from daemon.files.options import ReadOptions
 from daemon.files.reader import read_series
 from daemon.inputs.averaging import series_held
 from daemon.inputs.forecasts import WHOLE
+from daemon.inputs.sense.doubts import doubts
 from daemon.inputs.steps import step_values
+from daemon.settings import Settings
 from ies_model.core.window import Window
 from ies_model.errors import InputError
 from ies_model.planning.forecast import forecast_window, seconds
 from ies_model.site import Site
 from ies_model.state import State
+
+UNITS = "units"  # in a frame's attrs: each unconverted series' unit, as the file writes it
 
 
 def read_file(
@@ -26,6 +30,7 @@ def read_file(
     options = ReadOptions.from_arguments(arguments)
     file = read_series(path, timezone=site.timezone, wanted=wanted, options=options, statuses=statuses)
     print_notes(f"{path}: {note}" for note in file.notes)
+    file.frame.attrs[UNITS] = file.units
     return file.frame
 
 
@@ -40,20 +45,30 @@ def in_steps(frame: pd.DataFrame, site: Site, start: int, steps: int) -> pd.Data
         means, covered = step_values(held, edges, site.strictest(name))
         # A mean could hide an impossible value, so such a value stands for its whole step.
         for row in np.flatnonzero(
-            ~site.possible(name, held.values) & (held.starts >= start) & (held.starts < edges[-1])
+            ~Site.possible(site, name, held.values) & (held.starts >= start) & (held.starts < edges[-1])
         ):
             means[(held.starts[row] - start) // step_s] = held.values[row]
         columns[name] = np.where(covered >= WHOLE, means, np.nan)
     return pd.DataFrame(columns, index=pd.to_datetime(edges[:-1], unit="s", utc=True))
 
 
-def horizon_from_file(path: Path, site: Site, state: State, arguments: Namespace) -> Window:
-    """The horizon that starts at the file's first row."""
+def horizon_from_file(path: Path, site: Settings, state: State, arguments: Namespace) -> Window:
+    """For a command whose result holds no warnings, so they are printed."""
+    window, doubted = judged_horizon(path, site, state, arguments)
+    print_notes(f"Warning: {warning}" for warning in doubted)
+    return window
+
+
+def judged_horizon(
+    path: Path, site: Settings, state: State, arguments: Namespace
+) -> tuple[Window, list[str]]:
+    """The horizon that starts at the file's first row, and what is implausible in it or in the site."""
     frame = read_file(path, site, site.series, arguments)
     start = (int(seconds(frame.index)[0]) + 30) // 60 * 60
     steps = in_steps(frame, site, start, site.horizon.steps)
     last = steps.last_valid_index()
     try:
-        return forecast_window(site, steps if last is None or not site.series else steps.loc[:last], state)
+        window = forecast_window(site, steps if last is None or not site.series else steps.loc[:last], state)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return window, doubts(site, window, frame.attrs[UNITS])

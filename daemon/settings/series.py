@@ -1,11 +1,17 @@
 """The `[series.<name>]` tables."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag
+import numpy as np
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from daemon.settings.source import Source
-from ies_model.core.base import Label, Strict
+from ies_model.core.base import Array, Label, Number, Strict
+from ies_model.core.signals import Series
+from ies_model.devices.renewable import Renewable
+from ies_model.site import Site
+
+OVER_RATED = 1.2  # at a cloud's edge, panels give more than their rating
 
 
 def _forecast_kind(value: Any) -> str:
@@ -22,3 +28,27 @@ class SeriesSettings(Strict):
     """Where its measured values are, if not in the `actual` measurement."""
     regressors: list[Label] = Field(default=[], max_length=20)
     """Other series that help to forecast it, such as temperature."""
+    min: Number | None = None
+    """The least that it can be, before a key's `scale`. A cycle treats a lower value as missing."""
+    max: Number | None = None
+    """The most that it can be, likewise."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"min ({self.min:g}) is above max ({self.max:g}); swap them")
+        return self
+
+    def allows(self, values: Array) -> Array:
+        low, high = -np.inf if self.min is None else self.min, np.inf if self.max is None else self.max
+        return np.asarray((values >= low) & (values <= high))
+
+
+def over_ratings(site: Site, name: str, values: Array) -> dict[str, Array]:
+    """For each renewable that has a rating and follows the series, the values that it cannot reach."""
+    return {
+        key: signal.scaled(values) > OVER_RATED * device.rated_kw
+        for key, device in site.devices.items()
+        if isinstance(device, Renewable) and device.rated_kw
+        if isinstance(signal := device.available_kw, Series) and signal.series == name
+    }

@@ -1,0 +1,80 @@
+"""What the checks look at, and what they find."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import BaseModel
+
+from ies_model.core.base import Array
+from ies_model.core.signals import Series
+from ies_model.core.varying import Varying, signals_in
+from ies_model.core.window import Window
+from ies_model.site import Site
+
+CODE = "implausible"
+
+
+class Doubt(NamedTuple):
+    key: str
+    text: str
+
+    def __str__(self) -> str:
+        return f"{CODE}: {self.key} {self.text}"
+
+
+class Setting(NamedTuple):
+    key: str  # such as devices.grid.price
+    value: float | Varying
+    owner: BaseModel
+
+    @property
+    def name(self) -> str:
+        return self.key.rpartition(".")[2]
+
+    @property
+    def series(self) -> list[Series]:
+        """Those that it follows in proportion."""
+        return [part for _, part in signals_in(self.value) if isinstance(part, Series) and not part.curve]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    site: Site
+    window: Window  # its series are NaN where unknown
+    units: Mapping[str, str] = field(default_factory=dict)  # of series, as a file's headers give them
+
+    def sizes(self, value: float | Varying) -> Array:
+        return sizes(self.window.values(value) if isinstance(value, Varying) else np.array([value]))
+
+    def peak(self, value: float | Varying) -> float:
+        return float(self.sizes(value).max(initial=0))
+
+    def level(self, value: float | Varying) -> float:
+        return level(self.sizes(value))
+
+
+def part_of(window: Window, steps: Array) -> Window:
+    series = {name: values[steps] for name, values in window.series.items()}
+    return replace(window, times=window.times[steps], series=series, cache={})
+
+
+def sizes(values: Array) -> Array:
+    """How large the values are that are known and not zero."""
+    return np.asarray(np.abs(values[np.isfinite(values) & (values != 0)]))
+
+
+def level(sizes: Array) -> float:
+    """The upper quartile, which neither a spike nor a quiet night moves. Zero if nothing is known."""
+    return float(np.sort(sizes)[3 * (len(sizes) - 1) // 4]) if len(sizes) else 0.0
+
+
+def settings_in(table: object, key: str, owner: BaseModel) -> Iterator[Setting]:
+    """Every number and signal in a part of a site."""
+    if isinstance(table, float | Varying):
+        yield Setting(key, table, owner)
+    elif isinstance(table, BaseModel | dict):
+        for name, value in (table if isinstance(table, dict) else vars(table)).items():
+            if value and (isinstance(table, dict) or name in table.model_fields_set):
+                yield from settings_in(value, f"{key}.{name}", owner)

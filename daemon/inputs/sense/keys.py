@@ -1,0 +1,199 @@
+"""Each key by itself: against physics, the currency's size and its series' header."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from daemon.inputs.sense.currencies import per_euro
+from daemon.inputs.sense.evidence import Doubt, Evidence, Setting, level, settings_in, sizes
+from ies_model.core.signals import Series
+from ies_model.devices.supply import Supply
+from ies_model.site import Site
+
+
+class Mistake(NamedTuple):
+    factor: float  # by which it makes a value too large
+    unit: str
+    remedy: str = ""  # by default, to divide by the factor
+
+
+class Range(NamedTuple):
+    """What a kind of key can be. Money is in euros."""
+
+    unit: str  # "money" stands for the site's currency
+    least: float  # of its peak
+    usual: float
+    most: float  # of its level
+    mistakes: tuple[Mistake, ...]
+
+
+PER_MWH, CENTS = Mistake(1000, "per MWh"), Mistake(100, "in cents or pence")
+PER_VOLUME = Mistake(10, "per m³, litre or therm", "set kwh_per_unit")
+TWICE_SCALED = Mistake(0.001, "divided by 1,000 once too often")
+PERCENT = Mistake(100, "in percent")
+
+# Wholesale power has averaged 0.7 EUR/kWh over a day, and gas 0.35; lignite emits 1.2 kg/kWh.
+POWER_PRICE = Range("money/kWh", 0.0004, 0.1, 2, (PER_MWH, CENTS, TWICE_SCALED))
+GAS_PRICE = Range("money/kWh", 0.0004, 0.05, 0.45, (PER_MWH, CENTS, PER_VOLUME, TWICE_SCALED))
+EMISSION = Range("kg/kWh", 0.001, 0.3, 2, (Mistake(1000, "in grams (g/kWh or kg/MWh)"), TWICE_SCALED))
+RANGES = {
+    r"devices\..*\.(export_)?price": POWER_PRICE,
+    r".*maintenance_per_kwh": Range("money/kWh", 0, 0.01, 0.5, (PER_MWH, CENTS)),
+    r".*\.bonus\.(export_)?per_kwh": Range("money/kWh", 0, 0.06, 1.5, (PER_MWH, CENTS)),
+    r".*\.price_per_kw": Range("money/kW", 0, 20, 1000, (Mistake(1000, "per MW"),)),
+    r"carbon\.price_per_t": Range("money/t", 0.5, 60, math.inf, (Mistake(0.001, "per kg"),)),
+    r".*_kg_per_kwh": EMISSION,
+    r".*\.cop": Range(
+        "", 0, 3, 12, (PERCENT, Mistake(5, "from a temperature in kelvin", "correct its offset"))
+    ),
+    r".*\.outputs\.\w+": Range("", 0, 1, 30, (PERCENT,)),
+}
+_KINDS = re.compile("|".join(f"(?P<kind{n}>{pattern})" for n, pattern in enumerate(RANGES)))
+_PER_ENERGY = re.compile(
+    r"(?i)([^\W\d_]*?|[€$£¢])(?:[ _]?co2(?:eq?)?)?\s?(?:/|[ _]p(?:er|ro)[ _]|_|^)\s?([km])wh"
+)
+
+SCALED_DOWN = 0.011  # a scale of 0.01 or 0.001 converts a unit
+ENOUGH_HOURS = 20  # a market's price may stay near zero for less
+FAR_OFF = 8  # taxes and shares explain a smaller factor
+GAS_OVER_POWER, POWER_OVER_GAS = 3, 40
+
+
+def key_doubts(evidence: Evidence) -> Iterator[Doubt]:
+    sound = []
+    for setting, expected in _judged(evidence.site):
+        text = _against_header(evidence, setting, expected) or _against_range(evidence, setting, expected)
+        if text:
+            yield Doubt(setting.key, text)
+        elif setting.name == "price":
+            sound.append(setting)
+    yield from _power_against_gas(evidence, sound)
+
+
+def against_headers(evidence: Evidence) -> Iterator[Doubt]:
+    for setting, expected in _judged(evidence.site):
+        if text := _against_header(evidence, setting, expected):
+            yield Doubt(setting.key, text)
+
+
+def _judged(site: Site) -> list[tuple[Setting, Range]]:
+    owners = {f"devices.{name}": device for name, device in site.devices.items()} | {"carbon": site.carbon}
+    settings = (setting for key, owner in owners.items() for setting in settings_in(owner, key, owner))
+    return [(setting, expected) for setting in settings if (expected := _range(setting))]
+
+
+def _range(setting: Setting) -> Range | None:
+    kind = _KINDS.fullmatch(setting.key)
+    if kind is None or ".standing_charge." in setting.key:
+        return None
+    found = list(RANGES.values())[int(str(kind.lastgroup).removeprefix("kind"))]
+    return GAS_PRICE if found is POWER_PRICE and getattr(setting.owner, "carrier", "") == "gas" else found
+
+
+def _kwh_per_unit(setting: Setting) -> float:
+    is_price = isinstance(setting.owner, Supply) and setting.name in ("price", "export_price")
+    return float(getattr(setting.owner, "kwh_per_unit", 1)) if is_price else 1.0
+
+
+def _against_range(evidence: Evidence, setting: Setting, expected: Range) -> str | None:
+    currency, per_unit = evidence.site.currency, _kwh_per_unit(setting)
+    rate = per_euro(currency) if "money" in expected.unit else 1
+    if rate is None:
+        return None
+    own = evidence.sizes(setting.value) / (rate * per_unit)
+    size = level(own)
+    is_lasting = not setting.series or len(own) * evidence.window.step_hours >= ENOUGH_HOURS
+    if size <= expected.most:
+        for series in setting.series:
+            if _is_scaled_twice(evidence, series, expected, rate * per_unit):
+                unit = expected.unit.replace("money", currency)
+                return (
+                    f"takes {series.series} times {series.scale:g}, but that series stays within "
+                    f"{sizes(evidence.window.series[series.series]).max():.3g}: it is likely in {unit} "
+                    "already; remove the scale"
+                )
+        if not size or own.max() >= expected.least or not is_lasting:
+            return None
+    likely, *others = sorted(expected.mistakes, key=lambda m: abs(math.log(size / m.factor / expected.usual)))
+    rival = next((m for m in others if 1 / 5 < size / m.factor / expected.usual < 5), None)
+    stated = f"{size * rate:,.4g} {expected.unit.replace('money', currency)}".strip()
+    return (
+        f"is about {stated}: it is likely {likely.unit}; {_remedy(likely, setting)}"
+        + (f", or if it is {rival.unit}, {_remedy(rival, setting)}" if rival else "")
+        + (
+            ". If the money is not in euros, set currency"
+            if "money" in expected.unit and _is_unstated(evidence)
+            else ""
+        )
+    )
+
+
+def _is_unstated(evidence: Evidence) -> bool:
+    return "currency" not in evidence.site.model_fields_set
+
+
+def _remedy(mistake: Mistake, setting: Setting) -> str:
+    if mistake.remedy or not setting.series:
+        return mistake.remedy or f"multiply it by {1 / mistake.factor:g}"
+    return f"set scale = {setting.series[0].scale / mistake.factor:g} on {setting.series[0].series}"
+
+
+def _is_scaled_twice(evidence: Evidence, series: Series, expected: Range, divisor: float) -> bool:
+    """Fees in an offset make the sum look right, so the series is judged by itself."""
+    if not expected.least or abs(series.scale) > SCALED_DOWN or _header_scale(evidence, series, expected):
+        return False
+    raw = evidence.window.series[series.series]
+    own = sizes(raw) / divisor
+    is_lasting = len(own) * evidence.window.step_hours >= ENOUGH_HOURS
+    is_steady = len(own) > 0 and not (raw <= 0).any() and own.min() >= expected.usual / 3
+    return bool((is_lasting or is_steady) and own.max() <= 1.2 and level(own) >= expected.usual / 20)
+
+
+def _header_scale(evidence: Evidence, series: Series, expected: Range) -> float | None:
+    """The scale that a header such as EUR/MWh, p/kWh or gCO2/kWh calls for."""
+    unit = _PER_ENERGY.search(evidence.units.get(series.series, ""))
+    if unit is None or "/kWh" not in expected.unit:
+        return None
+    amount, per_kwh = unit[1].lower(), 1.0 if unit[2] in "kK" else 0.001
+    if expected is EMISSION:
+        kg = {"g": 0.001, "kg": 1, "t": 1000, "lb": 0.4536, "lbs": 0.4536}.get(amount)
+        return kg and kg * per_kwh
+    theirs, ours = per_euro(amount), per_euro(evidence.site.currency)
+    return per_kwh * ours / theirs if theirs and ours else per_kwh
+
+
+def _against_header(evidence: Evidence, setting: Setting, expected: Range) -> str | None:
+    for series in setting.series:
+        scale = max(abs(part.scale) for part in setting.series if part.series == series.series)
+        right = (_header_scale(evidence, series, expected) or 0) * _kwh_per_unit(setting)
+        if right and scale and not 1 / FAR_OFF < scale / right < FAR_OFF:
+            return (
+                f"takes {series.series} times {scale:g}, but the file gives it in "
+                f"{evidence.units[series.series]}; set scale = {right:.3g}"
+            )
+    return None
+
+
+def _power_against_gas(evidence: Evidence, prices: list[Setting]) -> Iterator[Doubt]:
+    """This needs no currency."""
+    by_carrier = {getattr(setting.owner, "carrier", ""): setting for setting in reversed(prices)}
+    if not {"electricity", "gas"} <= by_carrier.keys():
+        return
+    power, gas = by_carrier["electricity"], by_carrier["gas"]
+    power_sizes = evidence.sizes(power.value) / _kwh_per_unit(power)
+    power_price, gas_price = level(power_sizes), evidence.level(gas.value) / _kwh_per_unit(gas)
+    if not power_price or not gas_price:
+        return
+    is_usual_gas = gas_price <= 3 * GAS_PRICE.usual * (per_euro(evidence.site.currency) or 0)
+    if power_price > POWER_OVER_GAS * gas_price:
+        dear, cheap, times = power, gas, power_price / gas_price
+    elif gas_price > GAS_OVER_POWER * power_sizes.max() and not is_usual_gas:
+        dear, cheap, times = gas, power, gas_price / power_price
+    else:
+        return
+    yield Doubt(
+        dear.key,
+        f"is {times:,.0f} times {cheap.key}: it is likely per MWh, per m³ or in cents, or the other is "
+        "scaled down too far; give both per kWh",
+    )
