@@ -4,14 +4,18 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import structlog
 
 from daemon.inputs.sense.doubts import series_key, site_doubts
 from daemon.inputs.sense.evidence import Doubt, Evidence, part_of
 from daemon.inputs.sense.jumps import find_jump
+from daemon.logs import redacted
 from daemon.settings import Settings
 from ies_model.core.base import Array, Fields
 from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.core.window import Window
+
+log = structlog.get_logger(__name__)
 
 FAR_APART, FEWEST_PAIRS = 50, 6  # snow on a roof misleads a forecast by less
 QUARTERS, FEWEST_QUARTER_PAIRS = (3.3, 4.8), 24  # a steady factor of about four
@@ -19,7 +23,17 @@ QUARTERS, FEWEST_QUARTER_PAIRS = (3.3, 4.8), 24  # a steady factor of about four
 
 def screened(settings: Settings, span: Window, read: Fields, now: int, warnings: list[str]) -> Fields:
     """`read` holds `forecast.<name>` and `actual.<name>` for the steps of the span, NaN where unknown."""
-    read, found = dict(read), list[Doubt]()
+    read = dict(read)
+    try:
+        warnings += map(str, _screen(settings, span, read, now))
+    except Exception as error:  # a fault in a check must not cost the plan its series
+        log.exception("check of sense failed")
+        warnings.append(redacted(f"read_failed: the check of sense: {type(error).__name__}: {error}"))
+    return read
+
+
+def _screen(settings: Settings, span: Window, read: Fields, now: int) -> list[Doubt]:
+    found = list[Doubt]()
     window = replace(span, series=_joined(settings, span, read))
     for name in (name for name in settings.all_series if f"actual.{name}" in read):
         found += _forecast_against_actual(settings, name, read[f"forecast.{name}"], read[f"actual.{name}"])
@@ -30,8 +44,7 @@ def screened(settings: Settings, span: Window, read: Fields, now: int, warnings:
         found += site_doubts(
             Evidence(settings, part_of(replace(span, series=_joined(settings, span, read)), recent))
         )
-    warnings += map(str, found)
-    return read
+    return found
 
 
 def _joined(settings: Settings, span: Window, read: Fields) -> Fields:
