@@ -1,6 +1,5 @@
 """A site: its devices, loads and markets."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -119,12 +118,12 @@ class Site(Strict):
     @model_validator(mode="after")
     def _carriers_lead_somewhere(self) -> Self:
         """A mistyped carrier would leave a unit idle for ever, with no word of why."""
-        users = Counter(self.loads.keys())
-        for device in self.devices.values():
-            users.update({link.account for link in device.links(1)})
-        for name, device in self.devices.items():
-            for key, usual, fix in (("fuel", "gas", "a supply"), ("heat_carrier", "heat", "a load")):
-                if (carrier := getattr(device, key, usual)) != usual and users[carrier] < 2:
+        for key, usual, fix in (("fuel", "gas", "a supply"), ("heat_carrier", "heat", "a load")):
+            named = {name: getattr(device, key, usual) for name, device in self.devices.items()}
+            for name, carrier in named.items():
+                others = (own for other, own in self.devices.items() if named[other] != carrier)
+                is_used = (link.account == carrier for own in others for link in own.links(1))
+                if carrier != usual and carrier not in self.loads and not any(is_used):
                     raise ValueError(
                         f"devices.{name}.{key}: nothing else uses {carrier}; add {fix} of it, or correct it"
                     )

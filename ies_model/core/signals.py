@@ -127,6 +127,7 @@ class Sum(RootModel[list["Signal"]], Varying):
             own = use._replace(
                 minimum=max(use.minimum - sum(map(largest, others)) - ROUNDING, -LARGEST),
                 maximum=min(use.maximum - sum(map(smallest, others)) + ROUNDING, LARGEST),
+                idles_below_zero=use.idles_below_zero and sum(map(largest, others)) <= 0,
             )
             try:
                 parts.append(used(own, part))

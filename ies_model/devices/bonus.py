@@ -142,6 +142,7 @@ class Earner(Device):
     """A device whose output may earn a bonus."""
 
     bonus: Bonus | None = None
+    """A payment for its output."""
 
     @property
     @abstractmethod

@@ -4,6 +4,8 @@ billed = max(the period's peak, the ratchet's share of earlier months' peaks)
 cost = price_per_kw × max(billed − agreed_kw, 0), booked in the steps that raise it
 """
 
+import re
+from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
@@ -35,11 +37,25 @@ def _same_all_day(signal: Any) -> Any:
 Tariff = Annotated[AmountSignal, AfterValidator(_same_all_day)]
 
 
+def _month(text: str) -> str:
+    if not re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", text):
+        raise ValueError("write the month like 2026-07")
+    return text
+
+
 class Ratchet(Strict):
     share: float = Field(gt=0, le=1)
     """A month is billed for at least this share of the highest peak of earlier months."""
     months: int = Field(default=11, ge=1, le=36)
     """How many months it looks back."""
+    earlier_peaks_kw: dict[Annotated[str, AfterValidator(_month)], Amount] = Field(default_factory=dict)
+    """Peaks from the bills of months that the ledger has not booked, such as `{ 2026-07 = 1800 }`."""
+
+    def given_peaks_kw(self, window: Window) -> list[float]:
+        """Those of the months before the window's, the latest first."""
+        start = datetime.fromtimestamp(int(window.times[0]), window.zone)
+        months = (divmod(12 * start.year + start.month - 1 - back, 12) for back in range(1, self.months + 1))
+        return [self.earlier_peaks_kw.get(f"{year}-{month + 1:02}", 0.0) for year, month in months]
 
 
 class DemandCharge(TimeOfUse):
@@ -54,6 +70,7 @@ class DemandCharge(TimeOfUse):
     agreed_kw: Amount = 0
     """The agreed capacity. Only the part of the peak above it is charged."""
     ratchet: Ratchet | None = None
+    """A least bill, from the peaks of earlier months."""
 
     @model_validator(mode="after")
     def _ratchets_by_month(self) -> Self:
@@ -120,7 +137,8 @@ class Peak(NamedTuple):
         """What each period is billed for at least, given the peaks of the window's periods."""
         if (ratchet := self.charge.ratchet) is None:
             return np.full(len(peaks_kw), self.charge.agreed_kw)
-        all_kw = [*map(window.own.peak, reversed(self._monthly_keys[1:])), *peaks_kw]
+        booked_kw = [window.own.peak(key) for key in self._monthly_keys[1:]]
+        all_kw = [*np.maximum(booked_kw, ratchet.given_peaks_kw(window))[::-1], *peaks_kw]
         highest_kw = [max(all_kw[index : index + ratchet.months]) for index in range(len(peaks_kw))]
         return np.asarray(np.maximum(self._ratchet_shares(window) * highest_kw, self.charge.agreed_kw))
 

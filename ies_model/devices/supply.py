@@ -80,6 +80,7 @@ class Supply(Device):
     demand_charges: dict[Name, DemandCharge] = Field(default_factory=dict, max_length=50)
     """Any number of them, by name. Each takes the keys of `demand_charge`."""
     standing_charge: StandingCharge | None = None
+    """A fixed charge for each day, month or year."""
 
     @property
     def peaks(self) -> list[Peak]:

@@ -56,6 +56,12 @@ def test_nothing_is_spent_below_the_ratchet_while_it_remembers(back, import_kw, 
     assert (plan.devices["grid"]["import_kw"], plan.cost.demand_charge) == (near([import_kw]), near(cost))
 
 
+@pytest.mark.parametrize(("month", "import_kw"), [("2023-11", 160), ("2023-10", 130)])
+def test_peaks_from_old_bills_count_for_the_ratchet(month, import_kw):
+    charge = RATCHET | {"ratchet": RATCHET["ratchet"] | {"earlier_peaks_kw": {month: 200}}}
+    assert shaved({"year": charge}, (170,)).devices["grid"]["import_kw"] == near([import_kw])
+
+
 def test_a_peak_before_midnight_costs_the_next_month_its_ratchet():
     plan = shaved({"year": RATCHET}, (200, 50), {"peak_kw.year": 170}, start="2024-01-31T23:00Z")
     assert plan.devices["grid"]["import_kw"] == near([170, 50])
