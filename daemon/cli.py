@@ -19,6 +19,8 @@ from ies_model.errors import InputError, PlanningError
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 TIME_HELP = "such as 2027-01-31T03:00Z; without an offset, in the site's zone"
 
+TEMPLATES = ["campus", "park", "trigeneration", "german-chp", "british-campus", "american-tou"]
+
 
 def _time(text: str) -> datetime:
     try:
@@ -74,7 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument(
         "site", type=Path, nargs="?", default=Path("site.toml"), metavar="SITE", help="default site.toml"
     )
-    init.add_argument("--template", choices=["campus", "park", "trigeneration"], default="campus")
+    init.add_argument("--template", choices=TEMPLATES, default="campus")
     init.add_argument("--sample", type=Path, metavar="CSV", help="also write generated series to try it on")
 
     plan = command("plan", "make one plan from files, starting at the first row", json=True)

@@ -15,6 +15,7 @@ from daemon.control.decision import decide
 from daemon.control.outcome import Outcome
 from daemon.control.points import plan_points, setpoint_points
 from daemon.control.schedule import Schedule
+from daemon.inputs.budget import BudgetOutlook
 from daemon.inputs.estimator import Estimate, Memory, estimate
 from daemon.inputs.forecasts import Forecasts
 from daemon.inputs.observation import Observation, observe, observe_since
@@ -48,6 +49,7 @@ class Cycle:
         self.settings, self.store, self.journal, self._solve = settings, store, journal, solve
         self.ledger, self.outbox = Ledger(settings, journal), Outbox(journal, store)
         self._forecasts = Forecasts(settings, journal)
+        self._outlook = BudgetOutlook(settings, journal, solve)
         self.publish: Callable[[list[Points]], list[str]] = lambda _: []  # to the plant; returns warnings
         self.writes_plans = True  # a backtest has no use for them
         self.standing_warnings: list[str] = []
@@ -143,9 +145,13 @@ class Cycle:
     def _book(self, image: Image, plant: Estimate, tried: Attempts) -> State:
         tried.stored(lambda: self.ledger.update(self.store, image.now, tried.warnings), None)
         rates = image.last_plan.rates if image.last_plan else (0, 0)
-        return tried.local(
+        state = tried.local(
             lambda: self.ledger.state(plant.devices, image.now, rates, tried.warnings),
             State(devices=plant.devices),
+        )
+        store = self.store if self._observation else None
+        return tried.local(
+            lambda: self._outlook.added(state, store, image.window, image.now, tried.warnings), state
         )
 
     def _decide(self, image: Image, plant: Estimate, state: State, tried: Attempts, trigger: str) -> Outcome:

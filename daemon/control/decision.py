@@ -96,7 +96,7 @@ def _ladder(
     except Exception as error:
         log.exception("last plan failed")
         reason += f"; the last plan cannot be checked: {type(error).__name__}"
-    step = safe_step(settings, first)
+    step = safe_step(settings, window)
     for name, own in step.items():
         if f"{name}.soc" in unknown:
             own["soc"] = math.nan

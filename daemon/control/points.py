@@ -51,6 +51,8 @@ def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Po
             yield points("plan_balance", {"kw": flow_kw}, carrier=carrier, device=name)
     for name, prices in energy_prices(site, window).items():
         yield points("plan_price", prices, device=name)
+    for name, limit in site.limits.items():
+        yield points("plan_limit", {"kw": limit.sum_kw(plan.fields), **limit.bounds_kw(window)}, limit=name)
     for name, costs in plan.marginal_cost.items():
         if name in site.carriers:
             yield points("marginal_cost", {"per_kwh": costs}, carrier=name)

@@ -10,6 +10,7 @@ from ies_model.core.calendar import iso
 from ies_model.core.window import Window
 from ies_model.operation import Step, step_of
 from ies_model.plan import Plan
+from ies_model.repair import broken_rules
 from ies_model.state import DeviceState, State
 
 
@@ -86,4 +87,6 @@ class Schedule(BaseModel):
             # Only the level moves: a flow that followed a newer forecast would leave the step unbalanced.
             if "soc" in able:
                 step[name]["soc"] = able["soc"]
+        for key in broken_rules(settings, step, window):
+            raise MisfitError(f"the plan of {iso(self.made_at)} would break {key}")
         return step

@@ -60,6 +60,9 @@ def grafana(influx, tmp_path_factory):
     run_site(store, "campus.toml", "seized", "horizon.hours=4")
     influx.write(database, [f"telemetry,site=seized,device=battery manual=1 {STEP}"])
     run_site(store, "campus.toml", "seized", "horizon.hours=4", steps=1)
+    cycles = "devices.heat_tank.max_cycles_per_day=1"
+    limit = "limits.line={ sum = { 'grid.import_kw' = 1 }, min_kw = 0, max_kw = 2400 }"
+    run_site(store, "german-chp.toml", "contract", "horizon.hours=4", cycles, limit)
     result = Grafana(influx, database, NOW)
     result.printed = printed.getvalue()
     return result
@@ -86,6 +89,8 @@ def test_everything_names_the_provisioned_data_source():
 @pytest.mark.parametrize(("dashboard", "panel"), PANELS, ids=[panel["title"] for _, panel in PANELS])
 def test_every_column_of_every_query_has_data(grafana, dashboard, panel):
     site = {"Prices": "campus", "Import and peak": "campus", "Warnings": "broken"}.get(panel["title"], "demo")
+    if panel["title"].startswith(("Limits across", "Peaks by", "Bonus budget", "Starts and cycles")):
+        site = "contract"
     variables = {"site": site, "carrier": "electricity", "device": "chp", "series": "wind"}
     for target, answer in grafana.answers(dashboard, panel["title"], **variables):
         assert answer, target["query"]

@@ -103,10 +103,10 @@ def assumptions(backtest: Backtest) -> list[str]:
         "Unmet load costs twice the dearest way of meeting it. Energy dumped without a dump device costs "
         "whatever making it could have earned."
     )
-    charges = any(getattr(device, "demand_charge", None) for device in site.devices.values())
+    charges = any(device.settlements for device in site.devices.values())
     if charges or site.carbon.ladder or site.certificates:
         lines.append(
-            "Peaks and positions start from zero, and the last settlement period closes with the span. "
+            "Peaks, budgets and positions start from zero, and the last period closes with the span. "
             "So a span of whole periods gives the truest figures."
         )
     return lines

@@ -31,7 +31,7 @@ def scenario_table(study: Study) -> Table:
     rows = []
     for index, (name, plan) in enumerate(zip(SCENARIOS, study.scenarios, strict=True), 1):
         cost, carbon = plan.cost, plan.carbon
-        energy = cost.energy + cost.demand_charge
+        energy = cost.energy + cost.demand_charge + cost.standing_charge + cost.bonus
         operation = cost.total - energy - cost.carbon - cost.certificates
         money = [number(amount) for amount in (cost.total, energy, cost.carbon, operation, cost.certificates)]
         rows.append(
