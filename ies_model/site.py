@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ies_model.core.bands import Bands
-from ies_model.core.base import Amount, Array, Carrier, Label, Name, Strict
+from ies_model.core.base import Amount, Array, Carrier, Label, Name, Strict, WholeNumber
 from ies_model.core.calendar import HolidayCalendar, iso, step_start
 from ies_model.core.signals import Dated, Series
 from ies_model.core.varying import Varying, signals_in
@@ -29,14 +29,10 @@ MOST_DEVICES = 500
 MOST_HOURS = 31 * 24
 
 
-def _number(value: Any) -> Any:
-    return int(value) if isinstance(value, str) and value.isdigit() else value
-
-
 class Horizon(Strict):
     hours: int = Field(default=24, ge=1, le=MOST_HOURS)
     """Elapsed hours that a plan covers."""
-    step_minutes: Annotated[Literal[15, 30, 60], BeforeValidator(_number)] = 60
+    step_minutes: Annotated[Literal[15, 30, 60], WholeNumber] = 60
     """Length of a step, and the time between cycles."""
 
     @property

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 Array = NDArray[Any]
 Fields = dict[str, Array]  # one component's plan fields, a value a step
@@ -43,6 +43,11 @@ def _lower_case(name: str) -> str:
     return name
 
 
+def _whole_number(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.isdigit() else value
+
+
+WholeNumber = BeforeValidator(_whole_number)  # for a choice of numbers, which --set gives as text
 Label = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_printable)]
 Name = Annotated[Label, AfterValidator(_lower_case)]
 Carrier = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$", max_length=40)]

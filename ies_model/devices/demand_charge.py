@@ -14,7 +14,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from ies_model.algebra.terms import Term, Var
 from ies_model.core.bands import HOLIDAY, WEEKDAYS, TimeOfUse, look_up
-from ies_model.core.base import Amount, Array, StepFields, Strict
+from ies_model.core.base import Amount, Array, StepFields, Strict, WholeNumber
 from ies_model.core.calendar import Settlement, months_between, most_periods, period
 from ies_model.core.signals import AmountSignal, Dated, Sum
 from ies_model.core.varying import signals_in
@@ -61,7 +61,7 @@ class Ratchet(Strict):
 class DemandCharge(TimeOfUse):
     price_per_kw: Tariff
     """Price of each kW of the period's highest import, as a mean over one interval. A number, or dated."""
-    interval_minutes: Literal[5, 10, 15, 20, 30, 60] | None = None
+    interval_minutes: Annotated[Literal[5, 10, 15, 20, 30, 60], WholeNumber] | None = None
     """The bill's interval, by which the ledger books the peak. Without it, a step."""
     settlement: Settlement = "month"
     """The period."""
@@ -182,7 +182,7 @@ class Peak(NamedTuple):
         holds_step, reached_kw = window.periods(self.charge.settlement).holds_step, self.reached_kw(window)
         counted_kw = holds_step * np.where(self.charge.counts(window), import_kw, 0)
         floors_kw = self.floors_kw(np.maximum(reached_kw, counted_kw.max(axis=1)), window)
-        paid_kw = np.full(len(floors_kw), self.charge.agreed_kw)
+        paid_kw = np.full(len(floors_kw), self.charge.agreed_kw, dtype=float)
         if not self._is_unbilled(window):
             paid_kw[0] = max(reached_kw[0], floors_kw[0])
         billed_kw = np.column_stack([paid_kw, np.maximum(counted_kw, holds_step * floors_kw[:, None])])
