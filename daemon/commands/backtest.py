@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from daemon.commands.common import epoch, print_json, print_notes, print_table, progress, settings_of
-from daemon.commands.series_file import in_steps, read_file
+from daemon.commands.series_file import UNITS, in_steps, read_file
+from daemon.inputs.sense.doubts import doubts
 from daemon.settings import Settings
 from daemon.simulation.flaws import PLANTS
 from daemon.simulation.foresight import for_backtest
@@ -59,7 +60,9 @@ def _read(arguments: Namespace) -> tuple[Settings, Recording]:
         used = frame[[name for name in settings.all_series if name in frame]]
         last_holds_s = DAY_S if settings.series else 0
         steps = in_steps(used, site, first, int(times[-1] + last_holds_s - first) // site.horizon.step_s + 1)
-        return settings, recording_of(settings, steps, start, end)
+        recording = recording_of(settings, steps, start, end)
+        recording.notes.extend(doubts(settings, recording.window(settings), frame.attrs[UNITS]))
+        return settings, recording
     except InputError as error:
         raise InputError(f"{arguments.data}: {error}") from None
 

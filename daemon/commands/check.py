@@ -17,6 +17,7 @@ from daemon.inputs.estimator import Estimate, Memory, estimate_at
 from daemon.inputs.forecasts import KINDS, read_steps
 from daemon.inputs.observation import observe
 from daemon.inputs.plausibility import telemetry_values
+from daemon.inputs.sense.feeds import screened
 from daemon.inputs.sources import ANY_AGE, FLAGS, Readings, Request
 from daemon.ledger.pricing import Pricing
 from daemon.settings import Settings, Source
@@ -25,8 +26,9 @@ from daemon.stores import journal, open_store
 from daemon.stores.base import MissingDatabaseError, Store
 from daemon.stores.sqlite import SqliteStore
 from ies_model.core.calendar import DAY_S, HOUR_S
+from ies_model.state import State
 
-SHOWN = ("reading_doubted", "not_following", "clock_ahead", "tripped")
+SHOWN = ("reading_doubted", "not_following", "clock_ahead", "tripped", "implausible")
 
 
 class Input(NamedTuple):
@@ -95,7 +97,7 @@ def _inputs(settings: Settings) -> Iterator[Input]:
 
 
 def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], list[str]]:
-    """A row for each input, and the estimator's warnings that no row gives."""
+    """A row for each input, and the warnings that no row gives."""
     inputs, plant = list(_inputs(settings)), _estimated(settings, store, now)
     edges = settings.step_start(now) + settings.horizon.step_s * np.arange(settings.horizon.steps + 1)
     requests = {
@@ -105,15 +107,16 @@ def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], 
         for index, own in enumerate(inputs)
     }
     readings = sources.read(store, requests)
-    history = np.append(np.arange(edges[0] - 3 * DAY_S, edges[0], settings.horizon.step_s), edges)
-    forecasts = read_steps(
-        settings, store, [("forecast", name) for name in settings.all_series], history, now, []
-    )
+    past = settings.inputs.history_days * DAY_S // settings.horizon.step_s
+    span = settings.window(edges[0] - past * settings.horizon.step_s, past + len(edges) - 1, {}, State())
+    wanted, said = [(kind, name) for kind in KINDS for name in settings.all_series], list(plant.warnings)
+    steps = read_steps(settings, store, wanted, np.append(span.times, edges[-1]), now, said)
+    read = screened(settings, span, {".".join(key): values for key, values in steps.items()}, now, said)
     rows = []
     for index, own in enumerate(inputs):
         status, value, age = _judge(settings, own, readings[index], now)
         if own.kind == "forecast" and len(readings[index].times):
-            known = np.isfinite(forecasts["forecast", own.owner][-settings.horizon.steps :])
+            known = np.isfinite(read[f"forecast.{own.owner}"][-settings.horizon.steps :])
             status = (
                 "ok"
                 if known.all()
@@ -128,7 +131,7 @@ def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], 
         if status == "missing" and not own.needed_for and own.source.is_own:
             status = "optional, missing"
         rows.append([own.name, status, own.needed_for, sources.describe(own.source), value, age])
-    return rows, [warning for warning in plant.warnings if warning.startswith(SHOWN)]
+    return rows, [warning for warning in dict.fromkeys(said) if warning.startswith(SHOWN)]
 
 
 def _judge(settings: Settings, own: Input, readings: Readings, now: int) -> tuple[str, str, str]:

@@ -58,6 +58,7 @@ def _beats(gaps: Array) -> Array:
     in_rhythm = np.zeros(len(gaps), dtype=bool)
     third = np.flatnonzero(alike[:-1] & alike[1:]) + 2
     in_rhythm[np.concatenate([third - 2, third - 1, third])] = True
+    in_rhythm[:2] |= alike[:1].any() and gaps[0] == HOUR_S  # two hourly values, before a finer interval
     in_rhythm &= gaps <= DAY_S + HOUR_S
     if not in_rhythm.any():
         daily = (np.abs(gaps - DAY_S) <= HOUR_S).all()

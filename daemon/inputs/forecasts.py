@@ -10,6 +10,8 @@ from daemon.forecasting.history import History
 from daemon.forecasting.profiles import daily_profile, interpolated, profile_forecast
 from daemon.inputs import sources
 from daemon.inputs.plausibility import ambiguity, refusals, series_values
+from daemon.inputs.sense.doubts import stated_bounds
+from daemon.inputs.sense.feeds import screened
 from daemon.inputs.steps import step_values
 from daemon.logs import redacted
 from daemon.settings import Settings
@@ -55,6 +57,7 @@ def read_steps(
             (rest,), _ = step_values(held, np.array([now, this_step + settings.horizon.step_s]), side)
             means[(edges[:-1] == this_step) & np.isfinite(rest)] = rest
         warnings += ambiguity(f"{kind} {name}", readings)
+        warnings += stated_bounds(settings, name, raw.values[raw.ends > now - (kind == "actual") * DAY_S])
         if kind == "actual":
             means[(edges[1:] > now) | (covered < 0.5)] = np.nan
             if is_builtin(settings, name):
@@ -98,7 +101,8 @@ class Forecasts:
         edges = np.append(span.times, span.times[-1] + span.step_s)
         wanted = [(kind, name) for kind in KINDS for name in names]
         steps = read_steps(self._settings, store, wanted, edges, now, warnings)
-        return {f"{kind}.{name}": values for (kind, name), values in steps.items()}
+        read = {f"{kind}.{name}": values for (kind, name), values in steps.items()}
+        return screened(self._settings, span, read, now, warnings)
 
     def refresh(self, store: Store, now: int, warnings: list[str]) -> None:
         """One request to the store, and a second when a model needs a day's new history."""

@@ -11,12 +11,12 @@ from pydantic import Field, SecretStr, model_validator
 
 from daemon.settings.inputs import InputSettings
 from daemon.settings.links import MqttSettings
-from daemon.settings.series import SeriesSettings
+from daemon.settings.series import SeriesSettings, over_ratings
 from daemon.settings.service import ServiceSettings
 from daemon.settings.source import CONDITIONS, Source
 from daemon.settings.store import StoreSettings
 from daemon.settings.supervision import SupervisionSettings
-from ies_model.core.base import Label, Name, Strict
+from ies_model.core.base import Array, Label, Name, Strict
 from ies_model.site import Site
 
 LONGEST_FOLDER = 200
@@ -72,6 +72,13 @@ class Settings(Site):
 
     def of_series(self, name: str) -> SeriesSettings:
         return self.series_settings.get(name) or SeriesSettings()
+
+    def possible(self, series: str, values: Array) -> Array:
+        """Also within the series' own bounds, and the rating of a renewable that follows it."""
+        possible = super().possible(series, values) & self.of_series(series).allows(values)
+        for is_over in over_ratings(self, series, values).values():
+            possible &= ~is_over
+        return possible
 
     @cached_property
     def site_json(self) -> str:

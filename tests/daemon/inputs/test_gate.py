@@ -120,8 +120,8 @@ def test_integers_and_booleans_written_by_the_site_are_read(make_rig, influx):
         f"telemetry,site=small,device=battery soc=1i {T0}",
         f"telemetry,site=small,device=chp on=true {T0}",
     ]
-    for name in ("price", "power", "heat"):
-        lines += [f"forecast,site=small,series={name} value=100i {T0 + hour * HOUR}" for hour in range(6)]
+    for name, value in (("price", 1), ("power", 100), ("heat", 100)):
+        lines += [f"forecast,site=small,series={name} value={value}i {T0 + h * HOUR}" for h in range(6)]
     influx.write(rig.settings.store.database, lines)
     outcome = rig.run(T0)
     assert (outcome.status, outcome.backlog, outcome.window.state.devices["chp"].on) == ("ok", 0, True)
