@@ -129,7 +129,7 @@ def build_parser() -> argparse.ArgumentParser:
         "backtest", "replay history in closed loop, against a rule and against hindsight", json=True
     )
     backtest.add_argument(
-        "--data", type=Path, required=True, metavar="FILE", help="what happened, as CSV or a workbook"
+        "--data", type=Path, metavar="FILE", help="what happened, as CSV or a workbook; else from the store"
     )
     _add_span(backtest)
     backtest.add_argument(

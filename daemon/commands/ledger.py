@@ -46,9 +46,8 @@ def main(arguments: Namespace) -> int:
                 REVISION_COLUMNS,
             )
         elif not arguments.report:
-            rows = _rows(ledger, steps, arguments)
             print_csv(
-                [{key: own for key, own in each.items() if key != "adjustment" or own} for each in rows]
+                [own | {"adjustment": own["adjustment"] or {}} for own in _rows(ledger, steps, arguments)]
             )
     return 0
 

@@ -1,6 +1,7 @@
 """What the ledger's commands share."""
 
 import csv
+import gc
 import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -17,13 +18,21 @@ from daemon.stores import open_store
 from ies_model.errors import InputError
 
 FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
-DECIMALS = 6
+NUMBER_FORMAT = "z.6f"
+OBJECTS_BETWEEN_COLLECTIONS = (
+    1_000_000  # at the usual rate, walking a year of steps takes a third of the time
+)
 
 
 @contextmanager
 def stored_ledger(settings: Settings) -> Iterator[StoredLedger]:
-    with closing(open_store(settings, create=False)) as store:
-        yield StoredLedger(settings, store)
+    usual = gc.get_threshold()
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        with closing(open_store(settings, create=False)) as store:
+            yield StoredLedger(settings, store)
+    finally:
+        gc.set_threshold(*usual)
 
 
 def span_of(arguments: Namespace, settings: Settings) -> tuple[int | None, int | None]:
@@ -48,13 +57,13 @@ def print_csv(rows: Sequence[dict[str, Any]], first_columns: Sequence[str] = ())
         columns |= dict.fromkeys(shape)
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(map(_cell, columns))
-    writer.writerows([_cell(row.get(column)) for column in columns] for row in flat_rows)
+    writer.writerows(map(_cell, map(row.get, columns)) for row in flat_rows)
 
 
 def _cell(value: Any) -> Any:
     """Text stays text in a spreadsheet, even if it looks like a formula."""
     if isinstance(value, float):
-        return f"{value:z.{DECIMALS}f}".rstrip("0").rstrip(".")
+        return format(value, NUMBER_FORMAT).rstrip("0").rstrip(".") if value else "0"
     if isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_MARKS):
         return f"'{value}"
     return value

@@ -6,7 +6,6 @@ from pydantic import BaseModel
 
 from daemon.ledger.evidence import Evidence
 from daemon.ledger.figures import Figures
-from daemon.ledger.issued import Issued as Issued
 from daemon.ledger.positions import Positions
 
 Basis = Literal["metered", "estimated", "gap"]

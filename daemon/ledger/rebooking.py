@@ -50,7 +50,7 @@ def rebooking(ledger: StoredLedger, start: int, end: int, reason: str, present_t
             f"nothing is booked or metered between {iso(start)} and {iso(end)}; check --from and --to"
         )
     if present_tariffs:
-        steps = [_under_present_terms(ledger, step, warnings) for step in steps]
+        steps = [under_present_terms(ledger, step, warnings) for step in steps]
     fresh = {step.evidence.start: step for step in _read_again(ledger, steps, warnings)}
     booking = book(
         fresh, [*in_span, *read[len(in_span) :]], before, ledger.terms, Occasion(ledger.now, reason)
@@ -101,7 +101,7 @@ def _unbooked(ledger: StoredLedger, read: list[Entry], start: int, end: int) -> 
             yield Step(evidence, ledger.terms.of_new(evidence))
 
 
-def _under_present_terms(ledger: StoredLedger, step: Step, warnings: list[str]) -> Step:
+def under_present_terms(ledger: StoredLedger, step: Step, warnings: list[str]) -> Step:
     """Its evidence moves to the devices' present names."""
     old, present = step.terms, ledger.terms.present
     devices = new_names(old.pricing.identities, present.pricing.identities)

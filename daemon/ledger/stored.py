@@ -46,12 +46,11 @@ class StoredLedger:
     def rewrite(self, points: Sequence[Points], read: Sequence[Entry]) -> None:
         """Writes entries, unless those that they were worked out from have changed since they were `read`.
 
-        A running service adopts them in its next cycle, even if this is cut short.
+        A running service adopts them in its next cycle.
         """
         if read and list(self.archive.entries(read[0].start, read[-1].end)) != list(read):
             raise BusyError(
                 "the service has corrected these steps meanwhile; nothing was written, so try again"
             )
-        self.archive.leave_notice(self.now)
         self.write(points)
         self.archive.leave_notice(self.now)

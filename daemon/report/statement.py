@@ -16,6 +16,7 @@ from daemon.report.statement_notes import (
     money,
     percent,
     seal_table,
+    signature_table,
     tonnes,
     when,
 )
@@ -50,6 +51,7 @@ def statement_page(ledger: StoredLedger, steps: list[Line]) -> Page:
             Section("Corrections", [corrections_table(ledger, steps)]),
             Section("Sources of the factors", [factor_table(ledger, booked)] if booked else []),
             Section("Seals", [seal_table(site, seals)] if seals else []),
+            Section("Signatures", [signature_table()]),
         ],
     )
 
@@ -171,6 +173,7 @@ def _ladder_tables(ledger: StoredLedger, booked: list[Line]) -> list[Table]:
     note = (
         f"The net emissions of each {carbon.settlement}, from its start to its last step in this statement."
     )
+    note += " After a seal, it includes the adjustments." if any(line.adjustment for line in booked) else ""
     note += f" Only the last {MOST_PERIODS} are listed." if len(periods) > MOST_PERIODS else ""
     positions = Table("Position", ["Period", "t CO₂", "Tier", f"Cost, {site.currency}"], rows, note)
     reached = [own[-1].tier for own in periods]

@@ -164,10 +164,14 @@ def factor_table(ledger: StoredLedger, booked: list[Line]) -> Table:
 
 
 def seal_table(site: Settings, seals: list[Seal]) -> Table:
-    rows = [
-        [when(own.start, site), when(own.until, site), when(own.closed_at, site), own.digest] for own in seals
-    ]
+    rows = []
+    for seal in seals:
+        span = f"{when(seal.start, site)} to {when(seal.until, site)}"
+        rows += [["Period", f"{span}, sealed on {when(seal.closed_at, site)}"], ["SHA-256", seal.digest]]
     note = "iesd ledger --verify works each sealed figure out again, and prints these digests."
-    return Table(
-        "", ["From", "Until", "Sealed on", "Digest (SHA-256)"], rows, note, text_columns=4, wide=True
-    )
+    return Table("", [], rows, note, text_columns=2, wide=True)
+
+
+def signature_table() -> Table:
+    rows = [[role, "", "", ""] for role in ("Prepared by", "Checked by")]
+    return Table("", ["", "Name", "Date", "Signature"], rows, text_columns=4, wide=True)

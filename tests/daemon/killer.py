@@ -15,7 +15,16 @@ from ies_model import Planner
 from tests.daemon.rig import HOUR, T0, Rig
 
 # The files that change what is stored, so that the kills fall around every commit and request.
-WRITERS = ["ledger.py", "book.py", "journal.py", "outbox.py", "influx.py", "cycle.py"]
+WRITERS = [
+    "ledger.py",
+    "book.py",
+    "delivery.py",
+    "following.py",
+    "journal.py",
+    "outbox.py",
+    "influx.py",
+    "cycle.py",
+]
 ENCODERS = ("_lines", "<listcomp>", "<dictcomp>", "<genexpr>")
 
 

@@ -1,0 +1,89 @@
+"""What a backtest from the store adds: the plant as it was really run, beside the rule and iesd."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from daemon.report.page import Notice, Page, Section, Table, number
+from daemon.simulation.backtest import Backtest
+from daemon.simulation.stored_history import Metered
+from ies_model.markets.ladder import KG_PER_T
+
+MOSTLY = 0.5  # of the span with setpoints makes it a live one
+
+
+@dataclass(frozen=True)
+class RealRun:
+    backtest: Backtest
+    metered: Metered
+
+    @property
+    def was_live(self) -> bool:
+        return self.metered.live_share > MOSTLY
+
+    @property
+    def saving(self) -> dict[str, float] | None:
+        """What iesd did save against the rule, or would have against the real run. A gap leaves it open."""
+        if self.metered.gap_hours:
+            return None
+        real, sign = self.metered.comparable, 1 if self.was_live else -1
+        other = self.backtest.rule if self.was_live else self.backtest.iesd
+        return {
+            "cost": sign * (other.cost - real["cost"]["total"]),
+            "emitted_kg": sign * (other.emitted_kg - real["emitted_kg"]),
+        }
+
+    def added_to_json(self, content: dict[str, Any]) -> dict[str, Any]:
+        metered, parts = self.metered, dict(self.metered.booked["cost"])
+        booked = {
+            "cost": parts.pop("total"),
+            "cost_parts": parts,
+            **{key: metered.booked[key] for key in ("emitted_kg", "net_kg")},
+        }
+        comparison = {
+            "comparable_cost": metered.comparable["cost"]["total"],
+            "comparable_emitted_kg": metered.comparable["emitted_kg"],
+            "metered_share": metered.metered_share,
+            "gap_hours": metered.gap_hours,
+            "live_share": metered.live_share,
+            "saving": self.saving,
+        }
+        return content | {
+            "controllers": content["controllers"] | {"metered": booked},
+            "metered": booked | comparison,
+        }
+
+    @property
+    def headline(self) -> str:
+        if (saving := self.saving) is None:
+            return f"No real saving is stated: the ledger lacks {self.metered.gap_hours:g} hours."
+        cost, tonnes = number(saving["cost"]), number(saving["emitted_kg"] / KG_PER_T, 2)
+        amounts = f"{cost} {self.backtest.settings.currency} and {tonnes} t CO2"
+        if self.was_live:
+            return f"As metered, iesd saved {amounts} against the rule."
+        return f"iesd would have saved {amounts} against the plant as it was really run."
+
+    @property
+    def table(self) -> Table:
+        backtest, metered = self.backtest, self.metered
+        runs = {
+            "rule": (backtest.rule.cost, backtest.rule.emitted_kg),
+            "iesd": (backtest.iesd.cost, backtest.iesd.emitted_kg),
+            "metered": (metered.booked["cost"]["total"], metered.booked["emitted_kg"]),
+            "metered, comparable": (metered.comparable["cost"]["total"], metered.comparable["emitted_kg"]),
+        }
+        rows = [
+            [f"Cost, {backtest.settings.currency}", *(number(cost) for cost, _ in runs.values())],
+            ["Emitted, t CO2", *(number(kg / KG_PER_T, 2) for _, kg in runs.values())],
+        ]
+        note = (
+            f"The ledger booked {number(100 * metered.metered_share, 1)}% of the span from meters. The "
+            "saving uses the comparable figures: today's tariffs, and peaks and positions from zero. They "
+            "leave out what the real stores gained or lost."
+        )
+        return Table("", ["", *runs], rows, note, wide=True)
+
+    def added_to_page(self, page: Page) -> Page:
+        section = Section("The plant as it was really run", [self.table])
+        return replace(
+            page, notices=[Notice(self.headline), *page.notices], sections=[section, *page.sections]
+        )

@@ -1,0 +1,106 @@
+"""The same readings end in the same totals: in any order, with delays, restarts and kills."""
+
+import random
+from collections import defaultdict
+from contextlib import suppress
+
+import pytest
+
+from daemon.ledger.figures import flat
+from daemon.ledger.stored import StoredLedger
+from daemon.stores.base import Points
+from tests.daemon.ledger.office import billed_by
+from tests.daemon.rig import HOUR, T0
+
+HOURS = 14
+SITE = [
+    billed_by(15),
+    "certificates={ price = 100, price_ratio = 0.5, quota_share = 0.5 }",
+    'telemetry.gas.import_kw={ measurement = "meters", counter = true }',
+]
+
+
+class Killed(BaseException):
+    """Nothing catches it, and the journal is opened anew. `tests/daemon/killer.py` sends real signals."""
+
+
+def readings(numbers):
+    """Points that each hold one value: a power meter, a counter that glitches and wraps, a status, prices."""
+    site, total_kwh, points = {"site": "small"}, 99_000, []
+    for time in range(T0, T0 + HOURS * HOUR + 1, 900):
+        kw = numbers.uniform(50, 400) if time != T0 + 5 * HOUR else 65535
+        points.append(Points.one("telemetry", site | {"device": "grid"}, time, {"import_kw": kw}))
+        total_kwh += numbers.uniform(40, 60)
+        shown = total_kwh % 100_000 if time != T0 + 9 * HOUR else 429496729.5
+        points.append(Points.one("meters", {}, time, {"value": shown}))
+    for hour in range(HOURS):
+        time = T0 + hour * HOUR
+        for name, value in (("price", numbers.uniform(0.1, 0.4)), ("power", numbers.uniform(100, 300))):
+            points.append(Points.one("actual", site | {"series": name}, time, {"value": value}))
+        if hour % 3 == 1:
+            points.append(Points.one("telemetry", site | {"device": "chp"}, time + 60, {"on": hour % 2}))
+    return points
+
+
+def killed_in_a_write(office, hour, numbers):
+    """Before it, after it, or with a part of its points written."""
+    write = office.rig.store.write
+
+    def dying(points):
+        write(points[: numbers.choice([0, len(points), numbers.randrange(len(points))])])
+        raise Killed
+
+    office.rig.store.write = dying
+    with suppress(Killed):
+        office.book(hour)
+    office.rig.restart()
+
+
+def first_figures_and_revisions(office):
+    """What each step was first booked as, plus every change on record."""
+    ledger, totals = StoredLedger(office.rig.settings, office.rig.store), defaultdict(float)
+    revisions = ledger.archive.revisions(T0, ledger.end)
+    for entry in ledger.entries(T0, ledger.end):
+        own = [revision for revision in revisions if revision.start == entry.start]
+        first = flat(entry.figures)
+        for revision in reversed(own):
+            first |= {name: change.before for name, change in revision.changes.items()}
+        for name, amount in first.items():
+            totals[name] += amount
+    for revision in revisions:
+        for name, change in revision.changes.items():
+            totals[name] += change.after - change.before
+    return totals, len(revisions)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_totals_do_not_depend_on_how_the_readings_came(make_office, seed):
+    numbers = random.Random(seed)
+    points, orderly, disturbed = readings(numbers), make_office(*SITE), make_office(*SITE)
+    orderly.rig.store.write(points)
+    orderly.book(HOURS)
+
+    arrivals = defaultdict(list)
+    for point in numbers.sample(points, len(points)):
+        delay_hours = numbers.choice([0, 0, 0, 1, numbers.randrange(HOURS)])
+        arrivals[min((point.times[0] - T0) // HOUR + 1 + delay_hours, HOURS)].append(point)
+    disturbed.book(0)
+    for hour in range(1, HOURS + 1):
+        disturbed.rig.store.write(arrivals[hour])
+        fate = numbers.choice(["runs", "runs", "restarts", "is killed", "is down"])
+        if fate == "restarts":
+            disturbed.rig.restart()
+        if fate == "is killed":
+            killed_in_a_write(disturbed, hour, numbers)
+        elif fate != "is down":
+            disturbed.book(hour)
+    disturbed.book(HOURS)
+
+    expected, found = (flat(office.json("ledger")["total"]) for office in (orderly, disturbed))
+    assert found == pytest.approx(expected)
+    assert disturbed.column("carbon", "position_kg") == pytest.approx(orderly.column("carbon", "position_kg"))
+    assert expected["metered_share"] == (HOURS - 1) / HOURS  # the refused sample hides one quarter's peak
+    added_up, count = first_figures_and_revisions(disturbed)
+    assert count > HOURS / 2
+    assert added_up == pytest.approx({name: found[name] for name in added_up}, abs=1e-6)
+    assert disturbed.verified()
