@@ -31,6 +31,8 @@ class Column(NamedTuple):
 
     def doubting(self, doubts: Held, edges: Array) -> "Column":
         """Not whole where one of the doubted readings falls."""
+        if not len(doubts.starts):
+            return self
         return self._replace(whole=self.whole & (doubts.means(edges)[1] == 0))
 
 

@@ -56,10 +56,10 @@ def most_kw(component: Component, limit: Limit, usual_kw: float = 0) -> float:
 def sound(component: Component, limit: Limit, values_kw: Array) -> Array:
     """The values, with NaN for those that the limit shows to be faults."""
     known = np.flatnonzero(np.isfinite(values_kw))
-    if not len(known):
-        return values_kw
     known_kw = values_kw[known]
-    faults = known_kw > most_kw(component, limit, float(np.quantile(known_kw, 0.5, method="lower")))
+    if not len(known) or known_kw.max() <= limit.highest_kw:
+        return values_kw
+    faults = known_kw > most_kw(component, limit, np.sort(known_kw)[(len(known) - 1) // 2])
     if limit.is_firm and len(known_kw) > 1:
         beside_kw = np.maximum(np.append(known_kw[1:], 0), np.append(0, known_kw[:-1]))
         faults |= known_kw > LONE_FACTOR * np.maximum(beside_kw, limit.highest_kw) + 1

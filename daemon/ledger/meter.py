@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daemon.inputs import counters
-from daemon.inputs.averaging import Held
+from daemon.inputs.averaging import Held, counter_held
 from daemon.inputs.forecasts import WHOLE
 from daemon.inputs.plausibility import no_data, refusals, series_values, telemetry_values
 from daemon.inputs.sources import ANY_AGE, Readings, Request
@@ -51,9 +51,11 @@ class SeriesMeter:
             return Request(self.source, start, end, before_s=ANY_AGE)
         return Request(self.source, start - SERIES_RHYTHM_S, end, until=min(end + DAY_S, now + 1))
 
-    def sound_values(self, readings: Readings, until: int) -> Array:
-        values = series_values(self.site, self.name, self.source, readings, until)[1].values
-        return np.asarray(values[np.isfinite(values) & ~no_data(values)])
+    def sound_values(self, readings: Readings) -> Array:
+        values = (
+            counter_held(readings.times, readings.values).values if self.source.counter else readings.values
+        )
+        return np.asarray(values[self.site.possible(self.name, values) & ~no_data(values)])
 
     def columns(self, readings: Readings, edges: Array, scene: Scene) -> dict[str, Column]:
         read, held = series_values(self.site, self.name, self.source, readings, edges[-1])

@@ -165,7 +165,7 @@ def _sound_series(lookups: list[Lookup]) -> dict[str, Array]:
     for lookup in lookups:
         meter = lookup.meter
         if isinstance(meter, SeriesMeter) and meter.name in limiting and len(lookup.readings.times):
-            values = meter.sound_values(lookup.readings, lookup.steps[-1].end)
+            values = meter.sound_values(lookup.readings)
             series[meter.name] = np.append(series.get(meter.name, []), values)
     return series
 
