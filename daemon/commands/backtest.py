@@ -4,6 +4,7 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
+from daemon.commands.backtest_store import read_store
 from daemon.commands.common import epoch, print_json, print_notes, print_table, progress, settings_of
 from daemon.commands.series_file import UNITS, in_steps, read_file
 from daemon.inputs.sense.doubts import doubts
@@ -20,8 +21,8 @@ MOST_DAYS = 30 * 366
 
 
 def main(arguments: Namespace) -> int:
-    settings, recording = _read(arguments)
-    print_notes(f"{arguments.data}: {note}" for note in recording.notes)
+    settings, recording, metered = (*_read(arguments), None) if arguments.data else read_store(arguments)
+    print_notes(f"{arguments.data or 'The store'}: {note}" for note in recording.notes)
     report = arguments.report or (None if arguments.json else REPORT)
     if report:
         _check_writable(report)
@@ -29,20 +30,27 @@ def main(arguments: Namespace) -> int:
     from daemon.report.page import write
     from daemon.simulation.backtest import run_backtest
     from daemon.simulation.reports.backtest import assumptions, backtest_page, comparison, headline, warnings
+    from daemon.simulation.reports.metered import RealRun
 
     flaws = PLANTS[arguments.plant]
     backtest = run_backtest(settings, recording, progress, flaws and replace(flaws, seed=arguments.seed))
+    real = RealRun(backtest, metered) if metered else None
     if arguments.json:
         said = {"assumptions": assumptions(backtest), "warnings": warnings(backtest)}
-        print_json({"mode": arguments.forecast, "plant": arguments.plant, **backtest.to_dict(), **said})
+        content = {"mode": arguments.forecast, "plant": arguments.plant, **backtest.to_dict(), **said}
+        print_json(real.added_to_json(content) if real else content)
     else:
         table = comparison(backtest)
         print_table(table.headers, [[str(cell) for cell in row] for row in table.rows])
         print(f"\n{headline(backtest)}\n")
+        if real:
+            print_table(real.table.headers, [[str(cell) for cell in row] for row in real.table.rows])
+            print(f"\n{real.headline} {real.table.note}\n")
         for line in (*(f"Warning: {warning}" for warning in warnings(backtest)), *assumptions(backtest)):
             print(line)
     if report:
-        write(backtest_page(backtest), report)
+        page = backtest_page(backtest)
+        write(real.added_to_page(page) if real else page, report)
         print_notes([f"Report: {report}"])
     return 0
 

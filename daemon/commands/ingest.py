@@ -9,7 +9,7 @@ import pandas as pd
 
 from daemon.commands.common import print_json, print_notes, print_table, settings_of
 from daemon.commands.series_file import UNITS, read_file
-from daemon.inputs.plausibility import telemetry_values
+from daemon.inputs.plausibility import no_data, telemetry_values
 from daemon.inputs.sense.doubts import header_doubts, stated_bounds
 from daemon.inputs.sources import FLAGS
 from daemon.settings import Settings, Source
@@ -76,6 +76,8 @@ def _problems(
         if kind == "telemetry":
             device, field = _telemetry_fields(settings)[name]
             possible = np.isfinite(telemetry_values(settings.devices[device], field, values))
+            # A code that could be a reading is stored as it is, and refused when it is read.
+            possible |= no_data(values) & (values > 0) & (values <= settings.devices[device].rating_kw)
             source = settings.telemetry.get(device, {}).get(field)
         else:
             # What only breaks a stated bound is stored, since the bound may be the mistake.

@@ -2,13 +2,13 @@
 
 import time
 
+from daemon.ledger.reporting import MEASUREMENTS
 from daemon.settings import Settings
 from daemon.stores.base import FOREVER, Query, Store
 from ies_model.core.calendar import iso
 
 SLACK_S = 60
 PLANS = ("plan", "plan_balance", "plan_level", "plan_price", "marginal_cost")
-MEASUREMENTS = ("carbon", "cost", "certificates", "metered", "metered_balance", "forecast_error", "ledger")
 MOST_VOIDED = 400  # cycles. More than that is a site's history, and it is this clock that is behind
 
 

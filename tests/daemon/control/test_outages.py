@@ -112,11 +112,12 @@ def test_killed_at_twenty_seeded_points_of_a_cycle(influx, make_rig, undisturbed
     assert ledger(rig) == undisturbed(23)
 
 
-def test_a_cycle_makes_a_bounded_number_of_requests(influx, make_rig):
+def test_a_cycle_makes_a_bounded_number_of_requests(influx, make_rig, monkeypatch):
+    monkeypatch.setattr("daemon.ledger.following.FRESH_S", 600)  # else a slow machine makes one more
     rig = make_rig(*on_influx(influx))
     record_history(rig, 3)
     rig.run(T0)
     requests, send = [], rig.store._send
     rig.store._send = lambda path, *rest: requests.append(path) or send(path, *rest)
     rig.run(T0 + 3 * HOUR)
-    assert requests == ["/query"] * 3 + ["/write"] * 2
+    assert requests == ["/query"] * 4 + ["/write"] * 3
