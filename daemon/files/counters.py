@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from daemon.files.lengths import HOUR, usual_step
 from daemon.files.numbers import Floats
 from daemon.files.rows import MAX_ROWS
 from daemon.files.stamps import Times
-from daemon.files.timeline import HOUR, usual_step
 from ies_model.errors import InputError
 
 _RESET_BELOW = 0.5  # of the last reading

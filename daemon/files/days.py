@@ -32,7 +32,7 @@ def unfold_days(table: Table, sought: Collection[str], notes: list[str]) -> Tabl
     }
     beside = [i + 1 for i in slots.positions]
     flags = [f.positions for f in families if f not in numeric and f.times == slots.times] or [beside]
-    if flags[0][-1] < len(table.headers) and not any(is_number(table.columns[i][0]) for i in flags[0]):
+    if max(flags[0]) < len(table.headers) and not any(is_number(table.columns[i][0]) for i in flags[0]):
         unfolded |= {} if set(flags[0]) & set(slots.positions) else {"status": flags[0]}
     used = {i for positions in unfolded.values() for i in positions}
     kept = [i for i, h in enumerate(table.headers) if i not in used and not words.TOTAL.occur_in(h)]

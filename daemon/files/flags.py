@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from daemon.files import words
 from daemon.files.layout import Table
-from daemon.files.numbers import is_missing, is_text
+from daemon.files.numbers import is_text
 from daemon.files.rows import listed, quoted
 from daemon.files.statuses import OFF
 from daemon.files.units import split_header
@@ -41,9 +41,12 @@ def _is_flag(header: str, cells: Sequence[str]) -> bool:
         return True
     if not is_text(cells) and any(cell[:1].isdigit() for cell in cells):
         return False
-    kinds = [cell for cell in list(dict.fromkeys(cells))[:20] if not is_missing(cell)]
+    # Under another header, Bad is more likely a German town or bathroom.
+    telling = [
+        c for c in list(dict.fromkeys(cells))[:20] if c.isalpha() and c.lower() not in ("bad", "missing")
+    ]
     return words.FLAG.occur_in(header) or any(
-        words.INVALID.are_all_of(c) or words.VALID.are_all_of(c) for c in kinds
+        words.INVALID.are_all_of(c) or words.VALID.are_all_of(c) for c in telling
     )
 
 

@@ -7,11 +7,12 @@ import pandas as pd
 
 from daemon.files import words
 from daemon.files.counters import classify, counter_to_kw
+from daemon.files.lengths import HOUR, coarser_intervals, usual_step
 from daemon.files.names import Column, match_rank
 from daemon.files.numbers import Floats, is_missing
 from daemon.files.options import ReadOptions
 from daemon.files.rows import listed
-from daemon.files.timeline import HOUR, Timeline, coarser_intervals, usual_step
+from daemon.files.timeline import Timeline
 from daemon.files.units import (
     UNIT_NAMES,
     Unit,

@@ -19,6 +19,7 @@ from daemon.files.days import unfold_days
 from daemon.files.delimited import Delimited
 from daemon.files.flags import without_invalid
 from daemon.files.layout import BLOCK, Table, find_table
+from daemon.files.lengths import HOUR, usual_step
 from daemon.files.names import Column, choose, own_name
 from daemon.files.numbers import Numbers, decimal_marks, is_number, parse_numbers
 from daemon.files.options import ReadOptions
@@ -28,7 +29,7 @@ from daemon.files.shapes import split_series
 from daemon.files.statuses import STATUSES
 from daemon.files.text import read_bytes
 from daemon.files.time_columns import read_times
-from daemon.files.timeline import HOUR, Timeline, build_timeline, usual_step
+from daemon.files.timeline import Timeline, build_timeline
 from daemon.files.units import Unit, is_no_power, split_header, title_unit
 from daemon.files.workbook import is_workbook, open_sheet
 from daemon.files.zones import Filling, choose_zone

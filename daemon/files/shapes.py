@@ -76,12 +76,16 @@ def _find_keys(
         return keys
 
     def is_meter_number(i: int) -> bool:
-        is_whole = len(numeric) > 1 and all(map(str.isdigit, table.columns[i]))
+        name, unit = split_header(table.headers[i])
+        holds_values = (
+            unit or words.VALUE.are_all_of(name) or (i == numeric[-1] and not words.METER_ID.are_all_of(name))
+        )
+        is_whole = not holds_values and all(map(str.isdigit, table.columns[i]))
         return _is_id(table.headers[i]) or (is_whole and 10 * repeats([*keys, i]) < repeats(keys))
 
     few = [i for i in numeric if 2 * len(set(table.columns[i])) <= len(frame)]
-    candidates = [i for i in texts if table.headers[i] != BLOCK] + list(filter(is_meter_number, few))
-    while candidates and (left := repeats(keys)):
+    texts = [i for i in texts if table.headers[i] != BLOCK]
+    while (left := repeats(keys)) and (candidates := [*texts, *filter(is_meter_number, few)]):
         best = min(
             candidates, key=lambda i: (repeats([*keys, i]), i in numeric, len(set(table.columns[i])), i)
         )
@@ -134,7 +138,8 @@ def _unit_cells(table: Table, position: int, texts: list[int], rows: list[int]) 
         return []
     named = [i for i in texts if words.UNIT.are_all_of(table.headers[i])]
     if len(named) > 1:
-        named = [i for i in named if i == position + 1]
+        follows = not is_text(table.columns[named[0] - 1]) and named[0] > 0
+        named = [i for i in named if i == position + (1 if follows else -1)]
     written = [table.columns[named[0]][row] for row in rows] if named else []
     if any(map(is_unit, set(written))):  # "Unit" may also name a machine
         return written

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from daemon.files import words
@@ -43,9 +44,15 @@ def find_slots(headers: Sequence[str]) -> list[Slots]:
     return [
         Slots(stem, list(family), times)
         for stem, runs in families.items()
-        for family in _with_closing_midnight(runs)
+        for family in map(_earliest_first, _with_closing_midnight(runs))
         if len(family) >= _FEWEST and (times := _times(stem, *zip(*family.values(), strict=True)))
     ]
+
+
+def _earliest_first(family: _Family) -> _Family:
+    numbers = [[int(digits) for digits in re.findall(r"\d+", start)] for start, _ in family.values()]
+    falls = sum(first > second for first, second in pairwise(numbers))
+    return dict(reversed(family.items())) if 2 * falls > len(numbers) else family
 
 
 def _with_closing_midnight(runs: list[_Family]) -> list[_Family]:

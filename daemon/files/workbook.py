@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from daemon.files.layout import find_header
+from daemon.files.header import find_header
 from daemon.files.numbers import LARGEST, Numbers
 from daemon.files.options import ReadOptions
 from daemon.files.rows import SAMPLE_ROWS, Row, StoredNumber, check_size, filled_rows, listed

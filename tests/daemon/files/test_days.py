@@ -70,6 +70,20 @@ def test_a_meter_number_before_any_spelling_of_the_date(read, days):
     assert_two_days(read(text, columns={"load": "value"}, per_interval=("load",)), 48, factor=2)
 
 
+@pytest.mark.parametrize("form", ["brackets", "HH01"])
+def test_the_latest_column_first(read, form):
+    text = "\n".join(";".join(line.split(";")[::-1]) for line in table(HEADERS[form]).splitlines())
+    assert_two_days(read(text, columns={"load": "value"}), 48)
+
+
+def test_a_customer_number_and_a_channel(read):
+    rows = [
+        f"{n},{kind},2025-02-17{f',{10 * n + i}' * 48}" for n in (1, 2) for i, kind in enumerate(["GC", "GG"])
+    ]
+    text = "\n".join([f"Customer,Category,date,{','.join(clocks(30))}", *rows])
+    assert set(read(text, columns={"load": "2 GG"}).frame["load"]) == {21}
+
+
 def test_no_header(read):
     text = table(numbered("{}", 48), days=("20250217", "20250218")).split("\n", 1)[1]
     assert_two_days(read(text, columns={"load": "value"}, per_interval=("load",)), 48, factor=2)

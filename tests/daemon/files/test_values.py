@@ -221,6 +221,15 @@ def test_flagged_values_are_missing_or_noted(read, header, good, bad, expected):
     assert any("1 rows" in note for note in result.notes)
 
 
+@pytest.mark.parametrize("place", ["Bad", "Bad Homburg"])
+def test_a_place_is_no_flag(read, place):
+    assert values(read(table("load;Ort", [f"1;{place}", f"2;{place}"]))) == [1, 2]
+
+
+def test_units_before_their_values(read):
+    assert read(table("Unit;load;Unit;pv", ["MW;1;W;500"])).frame.iloc[0].tolist() == [1000, 0.5]
+
+
 def warnings(result):
     return [note for note in result.notes if note.startswith("Warning")]
 
