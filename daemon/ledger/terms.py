@@ -10,10 +10,11 @@ from pydantic import ValidationError
 from daemon.ledger.entry import Entry
 from daemon.ledger.evidence import Evidence
 from daemon.ledger.pricing import Pricing
-from daemon.settings import Settings, Source
+from daemon.settings import Settings
 from daemon.stores.base import StoreError
 
-DIGEST_LETTERS = 16
+DIGEST_LETTERS = 32
+SERIES_KEYS = {"forecast", "actual", "min", "max"}  # where a series is, and which of its values count
 
 
 class Terms:
@@ -31,11 +32,7 @@ class Terms:
             for name, sources in settings.telemetry.items()
         }
         content["series"] = {
-            name: {
-                kind: source.model_dump(mode="json")
-                for kind, source in settings.of_series(name)
-                if kind in ("forecast", "actual") and isinstance(source, Source)
-            }
+            name: settings.of_series(name).model_dump(mode="json", include=SERIES_KEYS)
             for name in settings.series
         }
         terms = cls(json.dumps(content, separators=(",", ":")))

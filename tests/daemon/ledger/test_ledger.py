@@ -49,7 +49,7 @@ def test_without_meters_the_setpoints_stand_in(rig):
         ["estimated"],
     )
     assert column(rig, "cost", "start_stop") == [2]
-    assert codes(outcome) == {"ledger_estimated"}
+    assert codes(outcome) == {"ledger_estimated", "state_predicted"}  # the CHP never confirmed its start
 
 
 def test_an_impossible_meter_reading_is_not_booked(rig):

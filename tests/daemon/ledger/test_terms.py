@@ -46,6 +46,20 @@ def test_a_step_that_is_booked_after_an_edit_keeps_the_tariff_that_it_ran_under(
     assert office.column("cost", "energy") == pytest.approx([30, 220])
 
 
+def test_a_price_beyond_its_bound_stays_out_after_an_edit_until_it_is_corrected(make_office):
+    office = make_office("series.price.max=5")
+    office.rig.series(T0 + HOUR, price=[200])
+    office.meter(range(5))
+    office.book(4)
+    office.rig.restart("devices.gas.price=1")
+    office.book(4)
+    assert office.column("cost", "energy") == pytest.approx([30] * 4)
+    assert office.column("cost", "basis") == ["metered", "estimated", "metered", "metered"]
+    office.rig.series(T0 + HOUR, price=[0.3])
+    office.book(4)
+    assert (office.column("cost", "energy")[1], office.column("cost", "basis")[1]) == (40, "metered")
+
+
 def test_a_correction_records_its_time_its_cause_and_what_it_changed(make_office):
     office = make_office(PEAK)
     office.meter([0], gas=None)
