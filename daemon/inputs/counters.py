@@ -11,6 +11,7 @@ from ies_model.core.calendar import HOUR_S
 LEAP = 3  # a gain this many times as fast as the counter's others is not consumption
 RESET_BELOW = 0.5  # of the old total; after a smaller fall the counter did not start again
 ROUNDING = 0.999  # a fall to this share of the total is a logger's rounding
+SUSTAINED_S = 300  # over a shorter time, a single tick of a coarse counter looks like a great power
 NEARLY_FULL = 0.95  # of a register, from where it may have wrapped
 # Where registers wrap: at a number of digits, or of bits with up to three decimals.
 REGISTER_SIZES = np.array(
@@ -83,13 +84,14 @@ def _dips(totals: Totals) -> Array:
 
 def _plateaus(totals: Totals, most_kw: float) -> Array:
     """A total that stands still at either end, an impossible leap above the rest: a glitch not yet over."""
-    kwh, rates_kw = totals.kwh, totals.rates_kw
+    kwh, gains_kwh = totals.kwh, np.diff(totals.kwh)
+    most_kwh = most_kw * np.maximum(totals.hours, SUSTAINED_S / HOUR_S)
     plateaus = np.zeros(len(kwh), dtype=bool)
-    moves = np.flatnonzero(rates_kw)
-    if len(moves) and rates_kw[moves[-1]] > most_kw:
-        plateaus[moves[-1] + 1 :] = True
-    if len(moves) and -rates_kw[moves[0]] > most_kw < kwh[moves[0] + 1] / totals.hours[moves[0]]:
-        plateaus[: moves[0] + 1] = True
+    if len(moves := np.flatnonzero(gains_kwh)):
+        first, last = moves[0], moves[-1]
+        plateaus[last + 1 :] = gains_kwh[last] > most_kwh[last]
+        # Unless it fell to what it may have counted since a reset.
+        plateaus[: first + 1] = min(-gains_kwh[first], kwh[first + 1]) > most_kwh[first]
     return plateaus
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daemon.inputs.averaging import Held
+from daemon.inputs.counters import SUSTAINED_S
 from daemon.inputs.plausibility import OVER_RATING, spikes
 from daemon.ledger.values import series_names
 from ies_model.core.base import LARGEST, Array
@@ -70,6 +72,26 @@ def sound(component: Component, limit: Limit, values_kw: Array) -> Array:
     return values_kw
 
 
-def doubted(limit: Limit, values_kw: Array) -> Array:
-    """Readings above a firm limit may be true, so they are booked, but not as `metered`."""
-    return np.asarray((values_kw > TOLERANCE * limit.highest_kw) & limit.is_firm)
+def sustained(power: Held) -> Array:
+    """Each value as a mean over at least `SUSTAINED_S`."""
+    starts, ends, values_kw = power
+    known = np.isfinite(values_kw)
+    if not known.any() or (ends - starts).min() >= SUSTAINED_S:
+        return values_kw
+    first = np.maximum(np.minimum(starts, ends - SUSTAINED_S), starts[0])
+    past, edges = np.maximum(ends, first + SUSTAINED_S), np.append(starts, ends[-1])
+
+    def integral(values: Array) -> Array:
+        running = np.append(0, np.cumsum(np.where(known, values, 0) * np.diff(edges)))
+        return np.asarray(np.interp(past, edges, running) - np.interp(first, edges, running))
+
+    return np.where(known, integral(values_kw) / np.maximum(integral(known), 1), np.nan)
+
+
+def doubted(limit: Limit, power: Held) -> Held:
+    """Readings that stay above a firm limit may be true, so they are booked, but not as `metered`."""
+    most_true_kw = TOLERANCE * limit.highest_kw if limit.is_firm else math.inf
+    is_above = power.values > most_true_kw
+    if is_above.any():
+        is_above &= sustained(power) > most_true_kw
+    return Held(*(own[is_above] for own in power))

@@ -94,9 +94,7 @@ class DeviceMeter:
         component = self.site.components[self.name]
         limit = limits.limit_of(self.site, component, self.field, edges[0], scene.series)
         read = self._counted(readings, limit, scene) if self.source.counter else _instants(readings)
-        values = telemetry_values(component, self.field, read.values)
-        if self.field != "on":
-            values = limits.sound(component, limit, values)
+        values = self._sound(read, limit)
         scene.warnings.extend(refusals(self.key, read.starts, read.values, values, scene.warn_from))
         samples = self._samples(read._replace(values=values), readings, edges)
         columns = {self.field: samples.column(edges)}
@@ -108,6 +106,15 @@ class DeviceMeter:
                 columns[quantity] = billed_peak(samples, edges, peak.interval_s, boundary)
         doubts = self._doubts(read._replace(values=values), limit, edges, scene)
         return {telemetry_key(self.name, key): own.doubting(doubts, edges) for key, own in columns.items()}
+
+    def _sound(self, read: Held, limit: limits.Limit) -> Array:
+        """The values, with NaN for those that cannot be true."""
+        component = self.site.components[self.name]
+        judged = limits.sustained(read) if self.source.counter else read.values
+        values = telemetry_values(component, self.field, judged)
+        if self.field != "on":
+            values = limits.sound(component, limit, values)
+        return np.where(np.isnan(values), np.nan, read.values) if self.source.counter else values
 
     def _counted(self, readings: Readings, limit: limits.Limit, scene: Scene) -> Held:
         times, totals_kwh = readings.times, readings.values
@@ -131,9 +138,10 @@ class DeviceMeter:
         return PowerSamples.of(sound.starts, sound.values, edges[-1], self.site.horizon.step_s)
 
     def _doubts(self, sound: Held, limit: limits.Limit, edges: Array, scene: Scene) -> Held:
-        if self.source.on_change and not self.source.counter:
-            sound = sound._replace(ends=np.append(sound.starts[1:], edges[-1]))
-        doubts = Held(*(own[limits.doubted(limit, sound.values)] for own in sound))
+        if not self.source.counter:  # a sample lasts until the next
+            last_end = max(edges[-1], sound.ends[-1]) if self.source.on_change else sound.ends[-1]
+            sound = sound._replace(ends=np.append(sound.starts[1:], last_end))
+        doubts = limits.doubted(limit, sound)
         if (doubts.ends > scene.warn_from).any():
             scene.warnings.append(
                 f"reading_above_limit: {self.key} is {doubts.values[-1]:g} at {iso(doubts.starts[-1])}, "

@@ -34,7 +34,14 @@ def awaited(site: Site, needed: Needed, evidence: Evidence) -> list[str]:
     for name, quantities in needed.items():
         meters = (site.components[name].meter_for(quantity) for quantity in quantities)
         keys += [telemetry_key(name, meter) for meter in meters if meter]
-    return [key for key in dict.fromkeys(keys) if evidence.whole(key) is None or key in evidence.unsettled]
+    missing = [key for key in keys if evidence.whole(key) is None or key in evidence.unsettled]
+    missing += [
+        telemetry_key(name, peak.field)
+        for name, component in site.components.items()
+        for quantity, peak in component.billed_peaks.items()
+        if evidence.whole(telemetry_key(name, quantity)) is None
+    ]
+    return list(dict.fromkeys(missing))
 
 
 def has_flows(site: Site, evidence: Evidence) -> bool:

@@ -105,6 +105,20 @@ def test_a_counter_is_not_metered_during_a_long_glitch_and_is_mended_after_it(ma
     assert booked(office) == (pytest.approx([60] * 18), pytest.approx(1200))
 
 
+@pytest.mark.parametrize("limit_kw", [150, 200, 300])
+def test_the_ticks_of_a_coarse_counter_are_no_spikes(make, limit_kw):
+    office = make(COUNTER, f"devices.grid.import_max_kw={limit_kw}")
+    office.totals([5000 + tick // 3 for tick in range(721)], every=10)  # 1 kWh in 10 s would be 360 kW
+    assert office.book(2) == []
+    assert booked(office) == (pytest.approx([60] * 2), pytest.approx(1200))
+
+
+def test_noise_around_the_limit_is_no_doubt(make):
+    office = make()
+    office.samples("grid", [900, 1100] * 60, every=60)
+    assert (office.book(2), office.column("carbon", "emitted_kg")) == ([], [500, 500])
+
+
 def test_a_gas_counter_wraps_in_its_own_unit(make):
     office = make('telemetry.grid.import_kw={ measurement = "meters", counter = true, scale = 10.5 }')
     office.totals([(9_980 + index) % 10_000 for index in range(37)])

@@ -60,6 +60,17 @@ def test_a_price_beyond_its_bound_stays_out_after_an_edit_until_it_is_corrected(
     assert (office.column("cost", "energy")[1], office.column("cost", "basis")[1]) == (40, "metered")
 
 
+def test_readings_that_no_step_was_known_to_lack_are_found_within_a_day(make_office):
+    office = make_office()
+    office.samples("grid", [100, None] * 80)
+    office.meter(range(40), grid=None)
+    office.book(0)
+    office.book(12)
+    office.samples("grid", [None, 300] * 2, T0 + 2 * HOUR)
+    office.book(24)
+    assert office.column("carbon", "emitted_kg")[:4] == [90, 90, 140, 90]
+
+
 def test_a_correction_records_its_time_its_cause_and_what_it_changed(make_office):
     office = make_office(PEAK)
     office.meter([0], gas=None)
