@@ -2,7 +2,7 @@
 
 Past days are planned again with less and less of the bonus. The hours that a device gives up at each cut
 are a use of the budget, worth the rest of the bonus. The coming weeks are taken to offer the uses of the
-last two, and later ones those of a year before.
+last two, give or take the weather, and later ones those of a year before.
 """
 
 import hashlib
@@ -30,6 +30,8 @@ RECENT_DAYS = 14
 NEAR_DAYS = 31  # further ahead, the season matters more than the recent weather
 YEAR_DAYS = 364  # whole weeks
 SAMPLE_EVERY_DAYS = 8  # of last year; not 7, so that every weekday has its turn
+MONTH_SPREAD = 2  # by this factor, a month's uses may well differ from those of the weeks before it
+SCENARIOS = (-1.28, -0.52, 0, 0.52, 1.28)  # the middles of a normal distribution's fifths
 CUTS = 8
 MOST_DAYS_A_CYCLE, LONGEST_S = 7, 5  # the setpoint waits for the trials
 TRIAL_SOLVER = {"time_limit_s": 1, "mip_gap": 1e-3, "marginal_costs": False}
@@ -73,7 +75,8 @@ class BudgetOutlook:
                 near = [_even_uses(float(trial.rates(window).max()))]
             # Each of last year's days stands for those around it, and the recent days for all others.
             far_days = min(len(far) * SAMPLE_EVERY_DAYS, max(days_left - NEAR_DAYS, 0))
-            outlook = _pooled([*_over(near, days_left - far_days), *_over(far, far_days)])
+            futures = [[*own, *_over(far, far_days)] for own in _scenarios(near, days_left - far_days)]
+            outlook = _pooled(_expected(futures))
             own = devices.get(trial.name, DeviceState())
             devices[trial.name] = own.model_copy(update={"bonus_outlook": outlook})
         return state.model_copy(update={"devices": devices})
@@ -194,7 +197,24 @@ def _over(samples: list[Uses], days: float) -> Uses:
     return [(worth, hours * days / len(samples)) for uses in samples for worth, hours in uses]
 
 
+def _scenarios(recent: list[Uses], days: float) -> list[Uses]:
+    """Equally likely futures, with fewer or more uses than the recent days, up to 24 hours a day."""
+    spread = MONTH_SPREAD ** np.sqrt(min(days / NEAR_DAYS, 1))
+    most = 24 / max(sum(hours for _, hours in _over(recent, 1)), 1e-9)
+    return [_over(recent, days * min(spread**deviations, most)) for deviations in SCENARIOS]
+
+
+def _expected(futures: list[Uses]) -> Uses:
+    """What each further hour of budget is worth, as a mean over futures that take their best uses first."""
+    ranked = [np.transpose(sorted(uses, reverse=True)) for uses in futures]
+    edges = np.unique([0, *np.concatenate([np.cumsum(hours) for _, hours in ranked])])
+    reached = [np.append(worths, 0)[np.searchsorted(np.cumsum(hours), edges[1:])] for worths, hours in ranked]
+    return list(zip(np.mean(reached, axis=0), np.diff(edges), strict=True))
+
+
 def _pooled(uses: Uses) -> list[LaterUse]:
+    if not uses:
+        return []
     worths, hours = np.transpose(uses)
     pooled_hours, edges = np.histogram(worths, MOST_LATER_USES, (0, worths.max() or 1), weights=hours)
     money, _ = np.histogram(worths, edges, weights=worths * hours)

@@ -8,6 +8,7 @@ import logging
 import sys
 from unittest.mock import patch
 
+import numpy as np
 import pandas as pd
 
 from daemon import logs
@@ -39,10 +40,10 @@ def compare(settings, recording):
     with patch.object(BudgetOutlook, "added", lambda _, state, *others: state):
         first_come = rolling()
     best = run_hindsight(settings, window, worth, iesd.fields)
-    captured = (first_come.cost - iesd.cost) / (first_come.cost - best.score.cost)
-    costs = f"{first_come.cost:10,.1f} {iesd.cost:9,.1f} {best.score.cost:9,.1f}"
-    kind = "optimum" if best.is_optimum else "bound"
-    return f"{costs} {captured:9.1%} {-iesd.cost_parts['bonus'].sum():9,.1f}  {kind}"
+    found = best.score.cost - np.sum(best.score.cost_parts.get("unproven", 0))
+    shares = [(first_come.cost - iesd.cost) / (first_come.cost - own) for own in (found, best.score.cost)]
+    rolled = f"{first_come.cost:10,.1f} {iesd.cost:9,.1f}"
+    return f"{rolled} {found:10,.1f} {shares[0]:8.1%} {best.score.cost:9,.1f} {shares[1]:8.1%}"
 
 
 def main():
@@ -56,7 +57,7 @@ def main():
     data = pd.read_csv(DATA, index_col=0, parse_dates=True)
     site = load_settings(ROOT / "tests/cases/offenbach.toml", Overrides([BONUS]))
     settings = for_backtest(site, arguments.forecast, list(data))
-    print("month   first come      iesd hindsight  captured     bonus")
+    print("month   first come      iesd  hindsight captured     bound captured")
     for month in arguments.months:
         start, end = period(pd.Timestamp(f"{month}-15", tz="UTC").timestamp(), "month", site.zone)
         print(month, compare(settings, recording_of(settings, data, start, end)), flush=True)

@@ -96,10 +96,12 @@ def test_a_scarce_budget_is_kept_for_the_better_hours_that_history_promises(make
     assert (outcome.decision.step["chp"]["on"], "bonus_history" in codes(outcome)) == (on, False)
     outlook = outcome.window.of("chp").own.bonus_outlook
     days_left = (at("2024-04-01T00:00+02:00") - T0 - 6 * HOUR) / HOUR / 24
-    assert [(use.per_kwh, use.full_load_hours / days_left) for use in outlook] == [
-        pytest.approx((0.035, 20)),
-        pytest.approx((0.08, 4)),
-    ]
+    scales = np.minimum(2 ** (np.sqrt(days_left / 31) * np.array([-1.28, -0.52, 0, 0.52, 1.28])), 1)
+    assert (outlook[-1].per_kwh, outlook[-1].full_load_hours) == pytest.approx(
+        (0.08, 4 * days_left * scales[0])
+    )
+    gain = sum(use.per_kwh * use.full_load_hours for use in outlook)
+    assert gain == pytest.approx((4 * 0.08 + 20 * 0.035) * days_left * scales.mean())
     jobs, solve = [], rig.solve
     rig.restart()
     rig.solve = lambda job: jobs.append(job) or solve(job)
@@ -116,7 +118,7 @@ def test_a_yearly_budget_is_valued_by_last_years_seasons(make_rig):
     for minute in range(1, 8):  # a cycle looks at seven days
         outlook = rig.run(T0 + 60 * minute).window.of("chp").own.bonus_outlook
     other_days = (at("2025-01-01T00:00+01:00") - T0 - 6 * HOUR) / HOUR / 24 - 8
-    assert outlook[-1].full_load_hours == pytest.approx(8 * 24 + other_days * 4)
+    assert outlook[-1].full_load_hours == pytest.approx(8 * 24 + other_days * 4 * 2**-1.28)
 
 
 def test_without_history_the_budget_still_has_a_value_and_a_warning(make_rig):
