@@ -16,7 +16,7 @@ def banded(*spans, **keys):
 
 BAD_DEVICES = [
     (grid(prize=1), "prize\n.*not permitted"),
-    (grid(import_max_kw=-1), "import_max_kw\n.*at least 0"),
+    (grid(import_max_kw=-1), "import_max_kw\n.*greater than or equal to 0"),
     (grid(float("nan")), "price"),
     (grid(kwh_per_unit=0), "kwh_per_unit"),
     ({"type": "reactor"}, "expected tags"),
@@ -31,7 +31,7 @@ BAD_DEVICES = [
     (boiler(holds=[hold(True, 0, 1)]), "can be held on"),
     (chp(holds=[hold(True, 2, 1)]), "until must come after from"),
     (chp(holds=[{"on": True, "from": "2024-01-15T00:00", "until": "2024-01-16T00:00"}]), "timezone"),
-    (heat_pump(cop=0), "cop\n.*at least 0.01"),
+    (heat_pump(cop=0), "cop\n.*greater than or equal to 0.01"),
     (converter("heat", {"heat": 2}), "may not be called heat"),
     (store(soc_min=0.2), "soc_final .* outside the band"),
     (store(soc_min=0.8, soc_max=0.2), "above soc_max"),
