@@ -153,6 +153,12 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--history-days", type=int, default=3, metavar="DAYS", help="filled in first; default 3"
     )
+    simulate.add_argument(
+        "--meter-late-s", type=int, default=0, metavar="S", help="its meters show what was so long ago"
+    )
+    simulate.add_argument(
+        "--load-step-kw", type=float, default=0, metavar="KW", help="electric load that comes and goes"
+    )
     return parser
 
 

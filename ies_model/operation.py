@@ -12,6 +12,8 @@ import numpy as np
 from ies_model.core.base import NEGLIGIBLE, Fields, StepFields
 from ies_model.core.window import Window
 from ies_model.devices.component import OFFERS, Role, load_name
+from ies_model.devices.regulation import Edges, regulated_kw
+from ies_model.devices.storage import Storage
 from ies_model.repair import Step as Step
 from ies_model.repair import bands_ahead, imbalance_kw, within_rules
 from ies_model.site import Site
@@ -109,6 +111,20 @@ class Operation:
         device = self.site.devices[name]
         self._set(name, device.deliver(account, wanted_kw, self.step[name], self._seen_by(name)))
 
+    def regulate(self, carrier: str, setpoints: Mapping[str, StepFields]) -> None:
+        """Lets each store whose setpoint has edges hold them, before a supply takes up the rest."""
+        supplies = self.having(Role.SUPPLY, carrier)
+        for name in self.having(Role.STORE, carrier):
+            store, setpoint = self.site.devices[name], setpoints.get(name, {})
+            if isinstance(store, Storage) and (edges := Edges.of(setpoint)):
+                own = self.window.of(name)
+                rest_kw = sum(self._flows_kw[carrier][key] for key in (name, *supplies)) - self.excess_kw(
+                    carrier
+                )
+                stock = store.stock(store.start_kwh(own) / store.capacity_kwh, own.hours[0])
+                kw = regulated_kw(setpoint["discharge_kw"] - setpoint["charge_kw"], edges, rest_kw, stock)
+                self.command(name, {"discharge_kw": max(kw, 0), "charge_kw": max(-kw, 0)})
+
     def idle(self, account: str, roles: Iterable[Role]) -> None:
         """Takes the devices of these roles down to their least load, without switching any off."""
         for name in (name for role in roles for name in self.having(role, account)):
@@ -138,7 +154,8 @@ def run_plant(site: Site, setpoints: Mapping[str, StepFields], window: Window) -
     """What a plant does with setpoints when the window holds the true loads and weather.
 
     A supply closes its carrier's balance. Without one, the stores and then the boilers do; without
-    boilers, the converters. Everything else follows its setpoint, unless that would break a limit.
+    boilers, the converters. Everything else follows its setpoint, with its edges if it has any, unless
+    that would break a limit.
     """
     return within_rules(site, window, partial(_closed, site, setpoints, window))
 
@@ -151,6 +168,7 @@ def _closed(site: Site, setpoints: Mapping[str, StepFields], window: Window, hel
             if account in OFFERS:
                 plant.adjust(account, [Role.DUMP])
             elif attempt == 0 or abs(plant.excess_kw(account)) > NEGLIGIBLE:
+                plant.regulate(account, setpoints)
                 _close_carrier(plant, account)
         if plant.step == before:
             break

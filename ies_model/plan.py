@@ -1,12 +1,12 @@
 """A plan: what every device does in every step, and what it costs."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from ies_model.accounts import Accounts
-from ies_model.core.base import Array, Fields
+from ies_model.core.base import Array, Fields, StepFields
 from ies_model.core.calendar import iso
 from ies_model.devices.component import load_name
 
@@ -45,6 +45,7 @@ class Plan:
     accounts: Accounts
     marginal_cost: Fields  # per kWh of each carrier, and `carbon_per_t`
     warnings: list[str]
+    edges: dict[str, StepFields] = field(default_factory=dict)  # of the regulated stores, in the first step
 
     @property
     def fields(self) -> dict[str, Fields]:
@@ -72,6 +73,7 @@ class Plan:
             "carbon": asdict(self.carbon),
             "marginal_cost": self.marginal_cost,
             "warnings": self.warnings,
+            "edges": self.edges,
         }
         return {key: _rounded(value) for key, value in content.items()}
 

@@ -10,13 +10,18 @@ import pandas as pd
 from ies_model.accounts import account, with_derived
 from ies_model.core.window import Window
 from ies_model.devices.component import load_name
+from ies_model.devices.supply import Supply
 from ies_model.errors import PlanningError
+from ies_model.markets.carbon import NET_ROW
+from ies_model.operation import step_of
 from ies_model.plan import Plan
 from ies_model.planning.audit import audit
+from ies_model.planning.edges import Worth, edges_for
 from ies_model.planning.forecast import forecast_window
 from ies_model.planning.formulation import formulate
 from ies_model.planning.hedge import is_hedged
 from ies_model.planning.marginal import marginal_costs
+from ies_model.planning.ties import preferences
 from ies_model.site import Site
 from ies_model.solver.highs import Highs, InfeasibleError
 from ies_model.solver.search import Search, Solution
@@ -97,6 +102,8 @@ class Planner:
 
     def _audited_plan(self, search: Search, solution: Solution, window: Window) -> Plan:
         site = self._site
+        if (costs := preferences(site, self._problem)).any():
+            solution = search.preferred(solution, costs)
         values = np.where(np.abs(solution.values) < 1e-9, 0.0, solution.values)
         fields, warnings = {}, [RELEASED[window.released]] if window.released else []
         for name, component in site.components.items():
@@ -124,4 +131,20 @@ class Planner:
             accounts=account(site, with_derived(site, fields, window), window),
             marginal_cost=marginal,
             warnings=warnings,
+            edges=edges_for(site, step_of(fields, 0), window, self._worth(solution))
+            if site.regulated
+            else {},
+        )
+
+    def _worth(self, solution: Solution) -> Worth:
+        rows, fields, duals = self._problem.rows, self._problem.fields, solution.duals
+        supplies = {name: own for name, own in self._site.devices.items() if isinstance(own, Supply)}
+        return Worth(
+            {name: -float(duals[rows[f"{name}.level"].labels[0]]) for name in self._site.regulated},
+            -float(duals[rows[NET_ROW].labels[0]]) if NET_ROW in rows else 0.0,
+            {
+                (name, peak.key()): float(solution.values[fields[name][peak.key()].labels[0]])
+                for name, supply in supplies.items()
+                for peak in supply.peaks
+            },
         )

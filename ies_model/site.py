@@ -19,6 +19,7 @@ from ies_model.devices.across import Exclusion, Limit
 from ies_model.devices.component import OFFERS, WASTE_HEAT, Component, load_name
 from ies_model.devices.demand_response import Substitution
 from ies_model.devices.loads import Load, LoadSettings
+from ies_model.devices.storage import Storage
 from ies_model.devices.supply import Supply
 from ies_model.markets.bonuses import bonuses, exporters
 from ies_model.markets.carbon import Carbon
@@ -105,6 +106,12 @@ class Site(Strict):
             if getattr(device, "carrier", None) == WASTE_HEAT and "import_kw" in device.fields:
                 raise ValueError(
                     f"devices.{name}: waste heat cannot be bought; give this supply another carrier"
+                )
+        for name, store in self.regulated.items():
+            if len(self.supplies(store.carrier)) > 1:
+                raise ValueError(
+                    f"devices.{name}.regulation: it holds the import of one supply, and {store.carrier} has "
+                    f'{len(self.supplies(store.carrier))}; set it to "fixed"'
                 )
         _ = self.components
         for key, rule in self.rules.items():
@@ -219,6 +226,16 @@ class Site(Strict):
                     f"{key} begins on {signal.dated[0].start}, after {iso(window.times[0])}; "
                     "add a first entry without `from`"
                 )
+
+    @cached_property
+    def regulated(self) -> dict[str, Storage]:
+        """Not a store without a supply, which closes its balance in any case."""
+        stores = {name: device for name, device in self.devices.items() if isinstance(device, Storage)}
+        return {name: own for name, own in stores.items() if own.is_regulated and self.supplies(own.carrier)}
+
+    def supplies(self, carrier: str) -> dict[str, Supply]:
+        supplies = {name: device for name, device in self.devices.items() if isinstance(device, Supply)}
+        return {name: supply for name, supply in supplies.items() if supply.carrier == carrier}
 
     def possible(self, series: str, values: Array) -> Array:
         """Which values of a series make sense to every key that uses it."""

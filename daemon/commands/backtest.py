@@ -11,7 +11,7 @@ from daemon.inputs.sense.doubts import doubts
 from daemon.settings import Settings
 from daemon.simulation.flaws import PLANTS
 from daemon.simulation.foresight import for_backtest
-from daemon.simulation.recording import Recording, recording_of
+from daemon.simulation.recording import Recording, recording_of, with_detail
 from ies_model.core.calendar import DAY_S
 from ies_model.errors import InputError
 from ies_model.planning.forecast import seconds
@@ -29,7 +29,14 @@ def main(arguments: Namespace) -> int:
     # Late, so that bad input is refused at once.
     from daemon.report.page import write
     from daemon.simulation.backtest import run_backtest
-    from daemon.simulation.reports.backtest import assumptions, backtest_page, comparison, headline, warnings
+    from daemon.simulation.reports.backtest import (
+        assumptions,
+        backtest_page,
+        comparison,
+        headline,
+        rules_table,
+        warnings,
+    )
     from daemon.simulation.reports.metered import RealRun
 
     flaws = PLANTS[arguments.plant]
@@ -40,9 +47,12 @@ def main(arguments: Namespace) -> int:
         content = {"mode": arguments.forecast, "plant": arguments.plant, **backtest.to_dict(), **said}
         print_json(real.added_to_json(content) if real else content)
     else:
-        table = comparison(backtest)
-        print_table(table.headers, [[str(cell) for cell in row] for row in table.rows])
-        print(f"\n{headline(backtest)}\n")
+        print(f"{headline(backtest)}\n")
+        for table in (rules_table(backtest), comparison(backtest)):
+            print_table(
+                table.headers, [[str(cell) for cell in row] for row in table.rows], table.text_columns
+            )
+            print()
         if real:
             print_table(real.table.headers, [[str(cell) for cell in row] for row in real.table.rows])
             print(f"\n{real.headline} {real.table.note}\n")
@@ -68,7 +78,7 @@ def _read(arguments: Namespace) -> tuple[Settings, Recording]:
         used = frame[[name for name in settings.all_series if name in frame]]
         last_holds_s = DAY_S if settings.series else 0
         steps = in_steps(used, site, first, int(times[-1] + last_holds_s - first) // site.horizon.step_s + 1)
-        recording = recording_of(settings, steps, start, end)
+        recording = with_detail(settings, recording_of(settings, steps, start, end), used)
         recording.notes.extend(doubts(settings, recording.window(settings), frame.attrs[UNITS]))
         return settings, recording
     except InputError as error:

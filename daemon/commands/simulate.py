@@ -10,9 +10,12 @@ import structlog
 
 from daemon import logs
 from daemon.commands.common import settings_of
+from daemon.control.regulator import steered
+from daemon.simulation.fast import FastPlant
 from daemon.simulation.history import fill_history
 from daemon.simulation.live import DELAY_S, MINUTE_S, LivePlant
 from daemon.stores import open_store
+from ies_model.core.base import LARGEST
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
 
@@ -25,6 +28,8 @@ ALIVE = "simulating"  # a file in the site's state folder, touched with each rep
 def main(arguments: Namespace) -> int:
     if not 0 <= arguments.history_days <= MOST_DAYS:
         raise InputError(f"--history-days is {arguments.history_days}; give 0 to {MOST_DAYS}")
+    if not 0 <= arguments.meter_late_s <= MINUTE_S or not 0 <= arguments.load_step_kw <= LARGEST:
+        raise InputError("give --meter-late-s from 0 to 60, and --load-step-kw from 0 up")
     settings = settings_of(arguments)
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -38,14 +43,20 @@ def main(arguments: Namespace) -> int:
     alive.unlink(missing_ok=True)
     with closing(open_store(settings)) as store:
         start, state = fill_history(settings, store, arguments.history_days, lambda: bool(signals))
-        plant, reported = LivePlant(settings, store, start, state), None
+        late_s, step_kw = arguments.meter_late_s, arguments.load_step_kw
+        is_fast, reported = bool(steered(settings) or late_s or step_kw), None
+        plant = (
+            FastPlant(settings, store, start, state, late_s, step_kw)
+            if is_fast
+            else LivePlant(settings, store, start, state)
+        )
         log.info("history done", until=iso(start))
         while not signals:
             now = int(time.time())
-            minute = (now - DELAY_S) // MINUTE_S
-            if minute != reported and plant.advance(now):
+            beat = now if is_fast else (now - DELAY_S) // MINUTE_S
+            if beat != reported and plant.advance(now):
                 alive.touch()
-            reported = minute
+            reported = beat
             time.sleep(TICK_S)
     alive.unlink(missing_ok=True)
     log.info("plant stopped")

@@ -1,5 +1,6 @@
 """One cycle: observe, estimate, book, decide, act. The service, the demo and the backtest all run this."""
 
+import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,6 +26,7 @@ from daemon.solving.job import Solve
 from daemon.stores.base import Points, Store, StoreError
 from daemon.stores.journal import Journal
 from daemon.stores.outbox import Outbox
+from ies_model.core.base import Fields
 from ies_model.core.calendar import HOUR_S, iso
 from ies_model.core.window import Window
 from ies_model.state import State
@@ -53,7 +55,8 @@ class Cycle:
         self.publish: Callable[[list[Points]], list[str]] = lambda _: []  # to the plant; returns warnings
         self.writes_plans = True  # a backtest has no use for them
         self.standing_warnings: list[str] = []
-        self._last: Outcome | None = None
+        self.issuing = threading.Lock()  # held by whoever writes setpoints
+        self.last: Outcome | None = None
         self._observation: Observation | None = None  # the latest; None if the store could not be read
         self._memory: Memory | None = None  # also kept here, so that a full disk forgets no command
         self._checked_until = 0  # the store holds no cycle later than this
@@ -70,12 +73,13 @@ class Cycle:
                 state = self._book(image, plant, tried)
             with tried.timed("solve"):
                 outcome = self._decide(image, plant, state, tried, trigger)
-            self._act(outcome, image.memory, tried)
+            with self.issuing:
+                self._act(outcome, image.memory, tried)
         return outcome
 
     def look(self, now: int) -> str | None:
         """A reason to plan again within the step, if there is one. It solves and writes nothing."""
-        last, settings = self._last, self.settings
+        last, settings = self.last, self.settings
         while self._replans and not 0 <= now - self._replans[0] < HOUR_S:
             self._replans.popleft()
         if not last or not self._memory or len(self._replans) >= settings.supervision.replans_per_hour:
@@ -130,7 +134,7 @@ class Cycle:
         settings = self.settings
         needs_data = settings.series or any(device.state_fields for device in settings.devices.values())
         has_data = self._forecasts.has_values or any(len(own.times) for own in observation.readings.values())
-        if (self.store.is_new and not self._last) or (needs_data and not has_data):
+        if (self.store.is_new and not self.last) or (needs_data and not has_data):
             return [
                 f"store_empty: {self.store.description} holds nothing of {settings.name}; check both names"
             ]
@@ -156,6 +160,8 @@ class Cycle:
 
     def _decide(self, image: Image, plant: Estimate, state: State, tried: Attempts, trigger: str) -> Outcome:
         window = replace(image.window, state=state, cache={})
+        learnt: Fields = tried.local(lambda: self._forecasts.outlook.for_window(window), {})
+        window = replace(window, series={**window.series, **learnt}, cache={})
         decision, window = decide(self.settings, window, plant, self._solve, image.last_plan)
         warnings = [*tried.warnings, *plant.warnings, *(decision.plan.warnings if decision.plan else [])]
         planned_at = image.now if decision.plan else image.last_plan.made_at if image.last_plan else None
@@ -175,7 +181,7 @@ class Cycle:
     def _act(self, outcome: Outcome, before: Memory, tried: Attempts) -> None:
         settings = self.settings
         self._replans += [outcome.now] * bool(outcome.trigger)
-        self._last, self._memory = outcome, records.memory_after(settings, outcome, before)
+        self.last, self._memory = outcome, records.memory_after(settings, outcome, before)
         setpoints = [] if settings.advisory else setpoint_points(settings, outcome, before.commands)
         with tried.timed("write"):
             try:

@@ -17,6 +17,7 @@ from ies_model.core.window import Window
 from ies_model.errors import PlanningError
 from ies_model.operation import Step, safe_step, step_of
 from ies_model.plan import Plan
+from ies_model.planning.edges import edges_for
 from ies_model.state import Stuck
 
 log = structlog.get_logger(__name__)
@@ -47,7 +48,9 @@ def decide(
         ]
         if not guesses:
             left_out = {name: dict.fromkeys(decision.step[name], math.nan) for name in alone}
-            return replace(decision, step=decision.step | left_out), counted_on
+            edges = decision.plan.edges if decision.plan else edges_for(settings, decision.step, counted_on)
+            regulated = {name: decision.step[name] | own for name, own in edges.items()}
+            return replace(decision, step=decision.step | regulated | left_out), counted_on
         for name in guesses:
             plant.leave_alone(name)
 

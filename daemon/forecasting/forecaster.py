@@ -60,10 +60,14 @@ class Forecaster:
         self._histories[name] = History(span, values, dict(regressors))
         self._models.pop(name, None)
 
-    def model(self, name: str, now: int) -> Model | None:
-        """None while the history is too short."""
+    def history(self, name: str, now: int) -> History | None:
+        """None while it is too short."""
         history = self._history(name)
-        if history is None or history.known_days < LEAST_DAYS or history.span.times[-1] >= now:
+        is_usable = history and history.known_days >= LEAST_DAYS and history.span.times[-1] < now
+        return history if is_usable else None
+
+    def model(self, name: str, now: int) -> Model | None:
+        if (history := self.history(name, now)) is None:
             return None
         if name not in self._models:
             self._models[name] = Model(history)

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from daemon.inputs.evidence import Evidence
-from daemon.inputs.level import FLOWS, Movement
+from daemon.inputs.level import FLOWS, Movement, is_free
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import HOUR_S, iso
 from ies_model.core.window import Window
@@ -118,6 +118,8 @@ def _is_excused(evidence: Evidence, field: str, times: Array, is_above: Array, s
         excused = _supplies_are_spent(
             evidence, device.carrier, times, gives_more, tolerance_kw(evidence, field)
         )
+    if isinstance(device, Storage) and evidence.name in evidence.settings.regulated:
+        excused |= _holds_an_edge(evidence, device.carrier, times, gives_more, tolerance_kw(evidence, field))
     if isinstance(device, Storage):
         excused |= np.where(gives_more, *_at_ends(evidence, device, soc)[::-1])
     return excused
@@ -156,6 +158,22 @@ def _supplies_are_spent(
     return spent
 
 
+def _holds_an_edge(
+    evidence: Evidence, carrier: str, times: Array, gives_more: Array, slack_kw: float
+) -> Array:
+    """Where the supply has no meter, nothing says that it does not."""
+    (supply,) = map(evidence.of, evidence.settings.supplies(carrier))
+    net_kw = supply.measured("import_kw", times) - np.nan_to_num(supply.measured("export_kw", times))
+    is_within = np.where(
+        gives_more,
+        net_kw < evidence.told("exchange_max_kw", times) - slack_kw,
+        net_kw > evidence.told("exchange_min_kw", times) + slack_kw,
+    )
+    # The service steers a mean, so it may hold the import well below an edge.
+    is_steered = isinstance(evidence.device, Storage) and evidence.device.regulation == "iesd"
+    return np.asarray(~is_within | (gives_more & is_steered))
+
+
 def _others_obey(evidence: Evidence, field: str, times: Array) -> bool:
     """Whether a store's level, or all of a unit's other meters, side with the setpoint."""
     if isinstance(store := evidence.device, Storage):
@@ -187,7 +205,7 @@ def _running(evidence: Evidence) -> Window:
 def _stands_still(evidence: Evidence, store: Storage, soc: float | None, since: int) -> Departure | None:
     """Without meters, a store that does nothing cannot be told from a stuck sensor. Both must rest."""
     times, levels, _ = evidence.sound("soc")
-    if evidence.fresh("soc") is None or closes_balance(evidence.settings, evidence.name):
+    if evidence.fresh("soc") is None or is_free(evidence, store):
         return None
     first = max(int(times[np.flatnonzero(np.diff(levels, prepend=np.nan))[-1]]), since)
     told = Movement(evidence, store, first).between("told", first, max(times[-1], first))

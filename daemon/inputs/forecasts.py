@@ -7,6 +7,7 @@ import structlog
 
 from daemon.forecasting.forecaster import LEAST_DAYS, Forecaster, is_builtin
 from daemon.forecasting.history import History
+from daemon.forecasting.outlook import PeakOutlook
 from daemon.forecasting.profiles import daily_profile, interpolated, profile_forecast
 from daemon.inputs import sources
 from daemon.inputs.plausibility import ambiguity, refusals, series_values
@@ -82,6 +83,7 @@ class Forecasts:
     def __init__(self, settings: Settings, journal: Journal) -> None:
         self._settings, self._journal = settings, journal
         self._forecaster = Forecaster(settings, journal)
+        self.outlook = PeakOutlook(settings, self._forecaster)
         self._memory: dict[str, Any] = {}  # also kept here, so that a full disk does not cost the plan
         step_s = settings.horizon.step_s
         self._past = settings.inputs.history_days * DAY_S // step_s
@@ -115,7 +117,11 @@ class Forecasts:
         learners = [
             name
             for name in settings.series
-            if (is_builtin(settings, name) or np.isnan(read[f"forecast.{name}"][self._horizon][-1]))
+            if (
+                is_builtin(settings, name)
+                or np.isnan(read[f"forecast.{name}"][self._horizon][-1])
+                or name in self.outlook.series
+            )
             and self._forecaster.wants_history(name, now)
         ]
         try:

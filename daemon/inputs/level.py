@@ -14,6 +14,7 @@ FLOWS = ("charge_kw", "discharge_kw")
 MINUTE_S = 60
 FLOW_ERROR = 0.1  # of what has moved: meters and efficiencies are never exact
 WORKING_SHARE = 0.02  # of its rating; below that a meter shows noise or standby
+DENSE_S = 360
 AGREEING = 3  # live readings that overrule the level they jumped from, as after a recalibration
 
 
@@ -43,6 +44,11 @@ class Level(BaseModel):
         )
 
 
+def is_free(evidence: Evidence, store: Storage) -> bool:
+    """Whether it may depart from its setpoint at any moment."""
+    return store.is_regulated or bool(closes_balance(evidence.settings, evidence.name))
+
+
 class Movement:
     """How far the level moves between two times: by the meters, else by the setpoint, else not at all."""
 
@@ -65,12 +71,13 @@ class Movement:
         )
         options = np.array([best, *map(self._net_kw, (told, measured, following))])
         is_metered = np.isfinite(options[2])
+        if is_free(evidence, store) and len(stamps):  # between slow readings it may have done anything
+            beats = np.unique(stamps)
+            is_metered &= np.diff(beats, append=end)[np.searchsorted(beats, at, side="right") - 1] <= DENSE_S
         rated_kw = min(store.rating_kw, LARGEST)
         standby_kw = WORKING_SHARE * min(rated_kw, store.capacity_kwh)
         # With its meter at odds with a setpoint of rest, a level that stands still is the better witness.
-        may_work = (np.abs(np.nan_to_num(options[1], nan=1)) > 0) | bool(
-            closes_balance(evidence.settings, evidence.name)
-        )
+        may_work = (np.abs(np.nan_to_num(options[1], nan=1)) > 0) | is_free(evidence, store)
         self._totals = {
             "best": best,
             "told": np.nan_to_num(options[1]),

@@ -52,7 +52,7 @@ def observe(settings: Settings, store: Store, now: int, *, look_ahead: bool = Fa
     readings |= sources.read(store, further) if further else {}
     return Observation(
         now,
-        {key: _as_flow(requests[key], own) for key, own in readings.items()},
+        {key: as_flow(requests[key], own) for key, own in readings.items()},
         {key: int(own.times[-1]) for key, own in newest if len(own.times)},
     )
 
@@ -67,7 +67,7 @@ def observe_since(settings: Settings, store: Store, earlier: Observation, now: i
         requests[key] = request._replace(before_s=RECENT_S) if needs_more else request
     readings = dict(earlier.readings)
     for key, read in sources.read(store, requests).items():
-        old, new = earlier.of(*key), _as_flow(requests[key], read)
+        old, new = earlier.of(*key), as_flow(requests[key], read)
         if len(new.times) and not old.refusal:
             kept = old.times < new.times[0]
             readings[key] = Readings(
@@ -93,7 +93,7 @@ def _request(settings: Settings, name: str, key: str, now: int) -> Request:
     return Request(source, start, now + 1, before_s=ANY_AGE if key in FLAGS or source.on_change else 0)
 
 
-def _as_flow(request: Request, readings: Readings) -> Readings:
+def as_flow(request: Request, readings: Readings) -> Readings:
     if not request.source.counter or readings.refusal:
         return readings
     held = counter_held(readings.times, readings.values)

@@ -85,8 +85,9 @@ class Publisher:
         """Returns warnings, and never fails."""
         self._connected.wait(WAIT_S if setpoints else 0)
         with self._lock:
-            self._newest = {f"setpoint/{topic_level(own.tags['device'])}": _payload(own) for own in setpoints}
-            receipts = self._send(self._newest) if self._connected.is_set() else None
+            new = {f"setpoint/{topic_level(own.tags['device'])}": _payload(own) for own in setpoints}
+            self._newest |= new  # regulation renews one store's alone
+            receipts = self._send(new) if self._connected.is_set() else None
         if not setpoints or (receipts and _arrived(receipts[-1])):
             return []
         return [

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import NamedTuple
 
 import structlog
@@ -11,11 +12,12 @@ import structlog
 from daemon.control.clock import is_live
 from daemon.control.cycle import Cycle
 from daemon.control.outcome import Outcome
+from daemon.control.regulator import Regulator, read_meters, steered
 from daemon.links.mqtt import Publisher
 from daemon.settings import Settings
 from daemon.solving.job import Solve
 from daemon.stores import open_store
-from daemon.stores.base import StoreError
+from daemon.stores.base import Points, StoreError
 from daemon.stores.database import DiskError
 from daemon.stores.journal import Journal
 from daemon.stores.rehearsal import Rehearsal
@@ -50,6 +52,7 @@ class Runner:
         self.completed_at: float | None = None
         self.on_cycle: Callable[[Settings, Outcome | None], None] = lambda *_: None
         self._busy, self._connections = threading.Lock(), ExitStack()
+        self._regulator: Regulator | None = None
         self._standing_warnings: list[str] = []
         try:
             self._journal = Journal(settings.folder)
@@ -73,6 +76,17 @@ class Runner:
             cycle.publish = self._connections.enter_context(
                 closing(Publisher(settings.name, settings.mqtt))
             ).publish
+        self._regulator = None
+        if steered(settings) and self._reaches_plant:
+            own = self._connections.enter_context(
+                closing(open_store(settings))
+            )  # a cycle must not hold it up
+
+            def issue(setpoints: list[Points]) -> None:
+                cycle.publish(setpoints)
+                own.write(setpoints)
+
+            self._regulator = Regulator(settings, partial(read_meters, settings, own), issue)
         return cycle
 
     def run_cycle(self, now: int) -> Outcome | None:
@@ -102,6 +116,17 @@ class Runner:
                     self._run(int(time.time()), trigger)
             finally:
                 self._busy.release()
+
+    def regulate(self) -> None:
+        """Not while a cycle issues its setpoints, which the power for the last ones must not overwrite."""
+        if self._regulator and self._cycle.issuing.acquire(blocking=False):
+            try:
+                if outcome := self._cycle.last:
+                    self._regulator.regulate(outcome, time.time())
+            except StoreError as error:
+                log.warning("regulation was not stored", site=self.settings.name, reason=str(error))
+            finally:
+                self._cycle.issuing.release()
 
     def rehearse_if_live(self) -> bool:
         """Beside a live service, a cycle for another time must change nothing that the service wrote."""

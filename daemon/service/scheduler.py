@@ -16,6 +16,7 @@ from apscheduler.executors.pool import ThreadPoolExecutor
 from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.cron import CronTrigger
 
+from daemon.control.regulator import steered
 from daemon.service.fleet import Fleet
 from daemon.service.metrics import Metrics
 from daemon.service.runner import CLOCK_SLACK_S, Moment, Runner
@@ -83,6 +84,15 @@ class Service:
         )
         every_s = settings.supervision.look_every_s
         add(runner.look, "interval", seconds=every_s, id=f"look {settings.name}", executor="between")
+        if steered(settings):
+            every_s = settings.supervision.regulate_every_s
+            add(
+                runner.regulate,
+                "interval",
+                seconds=every_s,
+                id=f"regulate {settings.name}",
+                executor="between",
+            )
 
     def _cycles(self, runner: Runner) -> None:
         """Goes round again if a boundary or a reload came while the cycle ran."""

@@ -50,6 +50,8 @@ def _advice(detail: ErrorDetails, model: type[BaseModel]) -> str:
         return "has no type; add one, or correct the device's name"
     if kind == "union_tag_invalid":
         return f"unknown type {context['tag']}; use one of {context['expected_tags']}"
+    if kind == "string_pattern_mismatch" and detail["loc"][-1] == "published_at":
+        return 'write a time of day like "13:00"'
     if kind == "string_pattern_mismatch":
         return "use lower-case letters, digits and _, starting with a letter"
     if kind == "model_type" and (table := _tables(model).get(context["class_name"])):

@@ -28,6 +28,8 @@ class SeriesSettings(Strict):
     """Where its measured values are, if not in the `actual` measurement."""
     regressors: list[Label] = Field(default=[], max_length=20)
     """Other series that help to forecast it, such as temperature."""
+    published_at: str | None = Field(default=None, pattern=r"^([01]\d|2[0-3]):[0-5]\d$")
+    """The local time, such as `"13:00"`, at which the next day's values come out. A backtest waits for it."""
     min: Number | None = None
     """The least that it can be, before a key's `scale`. A cycle treats a lower value as missing."""
     max: Number | None = None

@@ -27,6 +27,13 @@ class SupervisionSettings(Tolerances):
     replans_per_hour: int = Field(default=6, ge=0, le=60)
     """Most such plans in any hour. With 0 it does not look."""
 
+    regulate_every_s: float = Field(default=2, ge=0.2, le=60)
+    """How often the service reads the meter for a store with `regulation = "iesd"`."""
+    meter_delay_s: float = Field(default=8, ge=0, le=120)
+    """The longest from a new power until the meter shows it. The service waits that long before the next."""
+    dead_band_share: Fraction = 0.01
+    """A smaller change of power, as a share of the store's rating, is not issued."""
+
     def of(self, device: str) -> Tolerances:
         own = self.devices.get(device)
         return self.model_copy(update=own.model_dump(exclude_unset=True)) if own else self

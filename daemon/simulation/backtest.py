@@ -1,24 +1,34 @@
 """A backtest: a rule, iesd and hindsight on the same plant, the same data and the same accounts."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from daemon.forecasting.forecaster import is_builtin
+from daemon.forecasting.forecaster import LEARNING_DAYS, is_builtin
 from daemon.settings import Settings
+from daemon.simulation.baselines import LEAST_DAYS, Baseline, batteries, run_baseline, tuned
 from daemon.simulation.closed_loop import ClosedLoop, run_closed_loop
+from daemon.simulation.detail import score_in_detail
 from daemon.simulation.flaws import Flaws
 from daemon.simulation.hindsight import run_hindsight
 from daemon.simulation.recording import Progress, Recording, no_progress
-from daemon.simulation.rule import has_tank_to_fill, merit_orders, run_rule
+from daemon.simulation.rule import Order, has_tank_to_fill, merit_orders, run_rule
 from daemon.simulation.score import Score, score
 from daemon.simulation.worth import Worth
-from ies_model.core.calendar import iso
+from ies_model.core.base import Fields
+from ies_model.core.calendar import DAY_S, iso
 from ies_model.core.window import Window
 from ies_model.operation import as_fields
 
 LEAST_ROOM = 0.005  # money
+
+
+class Tuned(NamedTuple):
+    score: Score
+    settings: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,16 @@ class Backtest:
     hindsight_is_optimum: bool
     filling_rule: Score | None  # the rule with a CHP that fills the tank, as some plants are set up
     flaws: Flaws | None = None
+    baselines: Mapping[str, Tuned] = field(default_factory=dict)
+
+    @property
+    def rules(self) -> dict[str, Score]:
+        filling = {"filling_rule": self.filling_rule} if self.filling_rule else {}
+        return {"rule": self.rule, **filling, **{name: own.score for name, own in self.baselines.items()}}
+
+    @property
+    def cheapest_rule(self) -> tuple[str, Score]:
+        return min(self.rules.items(), key=lambda pair: pair[1].cost)
 
     @property
     def controllers(self) -> dict[str, Score]:
@@ -49,10 +69,13 @@ class Backtest:
 
     @property
     def captured(self) -> float | None:
+        return self.captured_against(self.rule)
+
+    def captured_against(self, rule: Score) -> float | None:
         """The share of the possible saving. None where that is no more than the solver's tolerance."""
-        room = self.rule.cost - self.hindsight.cost
+        room = rule.cost - self.hindsight.cost
         tolerance = LEAST_ROOM + self.settings.solver.mip_gap * abs(self.hindsight.cost)
-        return self.saving / room if room > tolerance else None
+        return (rule.cost - self.iesd.cost) / room if room > tolerance else None
 
     @property
     def forecast(self) -> dict[str, list[str]]:
@@ -80,7 +103,7 @@ class Backtest:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        settings, worth = self.settings, self.worth
+        settings, worth, (name, cheapest) = self.settings, self.worth, self.cheapest_rule
         controllers = {name: own.to_dict() for name, own in self.controllers.items()}
         controllers["hindsight"]["kind"] = "optimum" if self.hindsight_is_optimum else "bound"
         return {
@@ -91,6 +114,19 @@ class Backtest:
             "steps": self.window.steps,
             "controllers": controllers,
             "filling_rule": self.filling_rule and self.filling_rule.to_dict(),
+            "baselines": {
+                name: own.score.to_dict() | {"settings": own.settings} for name, own in self.baselines.items()
+            },
+            "cheapest_rule": {
+                "name": name,
+                "cost": cheapest.cost,
+                "saving": {
+                    "cost": cheapest.cost - self.iesd.cost,
+                    "emitted_kg": cheapest.emitted_kg - self.iesd.emitted_kg,
+                },
+                "captured": self.captured_against(cheapest),
+            },
+            "interval_minutes": self.window.step_s / 60 / self.recording.parts,
             "captured": self.captured,
             "saving": {"cost": self.saving, "emitted_kg": self.saving_kg},
             "forecast": {
@@ -113,19 +149,54 @@ def run_backtest(
     settings: Settings, recording: Recording, progress: Progress = no_progress, flaws: Flaws | None = None
 ) -> Backtest:
     """`settings` come from `foresight.for_backtest`. Only iesd's plant has the flaws."""
-    window = recording.window(settings)
+    window, fine = recording.window(settings), recording.fine_window(settings)
     worth = Worth(settings, window)
+    fine_worth = worth if recording.parts == 1 else Worth(settings, fine)
+
+    def scored(fields: Mapping[str, Fields]) -> Score:
+        return score_in_detail(settings, fields, fine, fine_worth)
+
     loop = run_closed_loop(settings, recording, progress, flaws)
-    iesd = score(settings, as_fields(loop.steps), window, worth)
-
-    def best_rule(fills_tank: bool) -> Score:
-        orders = merit_orders(settings, worth)
-        runs = (run_rule(settings, window, order, progress, fills_tank=fills_tank) for order in orders)
-        return min((score(settings, fields, window, worth) for fields in runs), key=lambda own: own.cost)
-
-    rule, filling = best_rule(False), best_rule(True) if has_tank_to_fill(settings) else None
+    iesd = score(settings, as_fields(loop.steps), window, worth) if flaws else scored(as_fields(loop.steps))
+    rules: dict[bool, list[_Run]] = {fills: [] for fills in (False, True)[: 1 + has_tank_to_fill(settings)]}
+    for fills, order in product(rules, merit_orders(settings, worth)):
+        fields = run_rule(settings, fine, order, progress, fills_tank=fills)
+        rules[fills].append(_Run(scored(fields), fields, order, fills))
+    cheapest = {fills: min(runs, key=lambda run: run.score.cost) for fills, runs in rules.items()}
+    base = min(cheapest.values(), key=lambda run: run.score.cost)
+    baselines = {
+        name: Tuned(scored(run_baseline(settings, fine, base.fields, baseline)), baseline.settings)
+        for name, baseline in _tuned(settings, recording, base, progress)
+    }
     for _ in progress(range(1), "Solving with hindsight"):
         best = run_hindsight(settings, window, worth, iesd.fields)
     return Backtest(
-        settings, recording, window, worth, loop, rule, iesd, best.score, best.is_optimum, filling, flaws
+        settings,
+        recording,
+        window,
+        worth,
+        loop,
+        cheapest[False].score,
+        iesd,
+        best.score,
+        best.is_optimum and recording.parts == 1,  # it sees only the steps' means, which is kinder
+        cheapest[True].score if True in cheapest else None,
+        flaws,
+        baselines,
     )
+
+
+class _Run(NamedTuple):
+    score: Score
+    fields: Mapping[str, Fields]  # at the data's interval
+    order: Order
+    fills_tank: bool
+
+
+def _tuned(
+    settings: Settings, recording: Recording, base: _Run, progress: Progress
+) -> Iterable[tuple[str, Baseline]]:
+    past = recording.history(settings, LEARNING_DAYS)
+    if not batteries(settings) or past is None or past.steps * past.step_s < LEAST_DAYS * DAY_S:
+        return ()
+    return tuned(settings, past, run_rule(settings, past, base.order, progress, fills_tank=base.fills_tank))

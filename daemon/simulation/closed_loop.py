@@ -1,9 +1,11 @@
 """The real cycle against the simulated plant, with a store and a journal in memory."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from daemon.control.cycle import Cycle
 from daemon.control.outcome import Outcome
@@ -11,6 +13,7 @@ from daemon.forecasting.forecaster import is_builtin
 from daemon.inputs.commands import given
 from daemon.settings import Settings
 from daemon.simulation.flaws import Flaws
+from daemon.simulation.foresight import known_until
 from daemon.simulation.plant import SimulatedPlant
 from daemon.simulation.recording import Progress, Recording
 from daemon.simulation.ticking import TICK_S, TickingPlant, Truth
@@ -18,9 +21,12 @@ from daemon.solving.job import solve_here
 from daemon.stores.base import Points
 from daemon.stores.journal import Journal
 from daemon.stores.sqlite import SqliteStore
+from ies_model.core.window import Window
 from ies_model.operation import Step
 
-Play = Callable[[int, Mapping[str, float]], tuple[list[Outcome], Step]]  # one step, from its true series
+Play = Callable[
+    [int], tuple[list[Outcome], list[Step]]
+]  # one step: its cycles, and what the plant did in its parts
 
 
 @dataclass
@@ -28,16 +34,16 @@ class ClosedLoop:
     """A list holds an item for each step."""
 
     setpoints: list[Step] = field(default_factory=list)
-    steps: list[Step] = field(default_factory=list)  # what the plant made of them
+    steps: list[Step] = field(default_factory=list)  # what the plant made of them, in each part of a step
     expected: dict[str, list[float]] = field(default_factory=dict)  # each series, as its own cycle saw it
     sources: Counter[str] = field(default_factory=Counter)  # cycles, by the source of their decision
     warnings: Counter[str] = field(default_factory=Counter)  # cycles, by warning code
     replans: int = 0  # within a step
 
-    def note(self, outcomes: list[Outcome], step: Step) -> None:
+    def note(self, outcomes: list[Outcome], steps: list[Step]) -> None:
         first = outcomes[0]
         self.setpoints.append(given(first.decision.step))
-        self.steps.append(step)
+        self.steps += steps
         for name, values in first.window.series.items():
             self.expected.setdefault(name, []).append(float(values[0]))
         self.sources[first.decision.source] += 1
@@ -48,7 +54,7 @@ class ClosedLoop:
 def run_closed_loop(
     settings: Settings, recording: Recording, progress: Progress, flaws: Flaws | None = None
 ) -> ClosedLoop:
-    """The store learns a step's true values when it ends, and those known ahead a horizon before."""
+    """The store learns a step's true values when it ends, and those known ahead when they come out."""
     run, span, first = ClosedLoop(), recording.span, int(recording.times[recording.span.start])
     known_ahead = [name for name in settings.all_series if not is_builtin(settings, name)]
 
@@ -60,39 +66,52 @@ def run_closed_loop(
         ]
 
     with closing(SqliteStore(None)) as store, closing(Journal(None)) as journal:
-        cycle, published = Cycle(settings, store, journal, solve_here), 0
+        cycle, published = Cycle(settings, store, journal, solve_here), dict.fromkeys(known_ahead, 0)
         cycle.writes_plans = False
         cycle.ledger.start_at(first)
         store.write(points("actual", settings.all_series, slice(span.start)))
-        play = _flawed(cycle, flaws, first) if flaws else _ideal(cycle, first)
+        truth = recording.fine_window(settings)
+        play = _flawed(cycle, flaws, truth) if flaws else _ideal(cycle, truth)
         for index in progress(span, "Running cycles"):
-            start, horizon_end = int(recording.times[index]), index + settings.horizon.steps
-            store.write(points("forecast", known_ahead, slice(published, horizon_end)))
-            published = horizon_end
-            truth = {name: float(values[index]) for name, values in recording.series.items()}
-            outcomes, step = play(start, truth)
+            start = int(recording.times[index])
+            for name in known_ahead:
+                until = int(np.searchsorted(recording.times, known_until(settings, name, start)))
+                store.write(points("forecast", [name], slice(published[name], until)))
+                published[name] = until
+            run.note(*play(start))
             store.write(points("actual", settings.all_series, slice(index, index + 1)))
-            run.note(outcomes, step)
     return run
 
 
-def _ideal(cycle: Cycle, first: int) -> Play:
-    plant = SimulatedPlant(cycle.settings)
-    cycle.store.write(list(plant.first_report(first)))
+def _ideal(cycle: Cycle, truth: Window) -> Play:
+    """It runs, and its meters report, at the data's own interval."""
+    plant, parts = SimulatedPlant(cycle.settings), cycle.settings.horizon.step_s // truth.step_s
+    cycle.store.write(list(plant.first_report(int(truth.times[0]))))
 
-    def play(start: int, truth: Mapping[str, float]) -> tuple[list[Outcome], Step]:
-        outcome = cycle.run(start)
-        step = plant.run_step(outcome.decision.step, plant.window(start, truth))
-        cycle.store.write(list(plant.report(start, step, {})))
-        return [outcome], step
+    def play(start: int) -> tuple[list[Outcome], list[Step]]:
+        outcome, steps = cycle.run(start), []
+        first = int(start - truth.times[0]) // truth.step_s
+        for index in range(first, first + parts):
+            steps.append(plant.run_step(outcome.decision.step, truth.step(index, plant.state)))
+            cycle.store.write(list(plant.report(int(truth.times[index]), steps[-1], {}, parts)))
+        return [outcome], steps
 
     return play
 
 
-def _flawed(cycle: Cycle, flaws: Flaws, first: int) -> Play:
-    plant = TickingPlant(cycle.settings, flaws, first)
+def _flawed(cycle: Cycle, flaws: Flaws, truth: Window) -> Play:
+    plant = TickingPlant(cycle.settings, flaws, int(truth.times[0]))
     cycle.store.write(plant.first_report())
-    return lambda start, truth: play_step(cycle, plant, cycle.run(start), lambda _: truth)
+
+    def series_at(time: int) -> dict[str, float]:
+        index = int(time - truth.times[0]) // truth.step_s
+        return {name: float(values[index]) for name, values in truth.series.items()}
+
+    def play(start: int) -> tuple[list[Outcome], list[Step]]:
+        outcomes, step = play_step(cycle, plant, cycle.run(start), series_at)
+        return outcomes, [step]
+
+    return play
 
 
 def play_step(

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Collection
+from datetime import datetime
 from typing import Literal
 
 from daemon.settings import SeriesSettings, Settings
+from ies_model.core.calendar import HOUR_S, period
 from ies_model.site import Site
 
 Mode = Literal["perfect", "builtin"]
@@ -25,6 +27,16 @@ def measured_series(site: Site) -> list[str]:
     ]
 
 
+def known_until(settings: Settings, name: str, now: int) -> int:
+    """The end of what a cycle may see of a series that is known ahead."""
+    horizon_end = now + settings.horizon.hours * HOUR_S
+    if (published_at := settings.of_series(name).published_at) is None:
+        return horizon_end
+    midnight = period(now, "day", settings.zone)[1]
+    is_out = f"{datetime.fromtimestamp(now, settings.zone):%H:%M}" >= published_at
+    return min(horizon_end, period(midnight, "day", settings.zone)[1] if is_out else midnight)
+
+
 def for_backtest(settings: Settings, mode: Mode, columns: Collection[str]) -> Settings:
     """The same site, cut off from its store, plant and state folder, and with this mode's forecasts."""
     measured, series = measured_series(settings), {}
@@ -42,6 +54,10 @@ def for_backtest(settings: Settings, mode: Mode, columns: Collection[str]) -> Se
     for name in {other for own in series.values() for other in own.regressors} - series.keys():
         if settings.of_series(name).forecast == "builtin":
             series[name] = SeriesSettings(forecast="builtin")
+    used = {*settings.series, *(other for own in series.values() for other in own.regressors)}
+    for name in used - series.keys():
+        if published_at := settings.of_series(name).published_at:
+            series[name] = SeriesSettings(published_at=published_at)
     kept = {key: getattr(settings, key) for key in (*Site.model_fields, "inputs", "supervision")}
     solver = settings.solver.model_copy(update={"marginal_costs": False})
     return Settings.model_validate(kept | {"solver": solver, "replay_days": 0, "series": series})

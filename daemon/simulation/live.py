@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import structlog
 
+from daemon.control.regulator import steered
 from daemon.settings import Settings
 from daemon.simulation.generated import ForecastService, true_values
 from daemon.simulation.history import mark
@@ -40,10 +41,7 @@ class LivePlant:
 
     def advance(self, now: int) -> bool:
         """Plays the minutes that are due. Returns whether the store has all that there is to report."""
-        self._minute = max(self._minute, self._settings.step_start(now - DAY_S))  # the clock may have jumped
-        while self._minute + DELAY_S <= now:
-            step_end = self._settings.step_start(self._minute) + self._settings.horizon.step_s
-            self._play(range(self._minute, min(step_end, now - DELAY_S + 1), MINUTE_S))
+        self._play_until(now)
         self._unsent += self._forecasts.news(now)
         self._unsent += [self._telemetry(name, [now], {"soc": soc}) for name, soc in self._levels.items()]
         try:
@@ -53,6 +51,12 @@ class LivePlant:
             return False
         self._unsent.clear()
         return True
+
+    def _play_until(self, now: int) -> None:
+        self._minute = max(self._minute, self._settings.step_start(now - DAY_S))  # the clock may have jumped
+        while self._minute + DELAY_S <= now:
+            step_end = self._settings.step_start(self._minute) + self._settings.horizon.step_s
+            self._play(range(self._minute, min(step_end, now - DELAY_S + 1), MINUTE_S))
 
     def _play(self, minutes: range) -> None:
         """Minutes of one step, under the same setpoints."""
@@ -92,7 +96,10 @@ class LivePlant:
 
     def _read_setpoints(self, minute: int) -> Step:
         site, start = self._settings, self._settings.step_start(minute)
-        keys = [(name, key) for name in self._names for key in (*site.components[name].fields, "valid_until")]
+        # A store that the service steers is one that knows nothing of edges.
+        fields = {name: site.components[name].setpoint_fields for name in self._names}
+        fields |= {name: store.fields for name, store in steered(site).items()}
+        keys = [(name, key) for name, own in fields.items() for key in (*own, "valid_until")]
         queries = [
             Query("setpoint", key, {"site": site.name, "device": name}, start, minute + 1, "last")
             for name, key in keys

@@ -50,10 +50,10 @@ class SimulatedPlant:
                 time = start - LONG_AGO_S if field == "on" else start - 1
                 yield self._telemetry(name, [time], {field: float(at_rest if value is None else value)})
 
-    def report(self, start: int, step: Step, truth: Mapping[str, float]) -> Iterator[Points]:
-        """A step that has ended: its flows four times over, the levels at its end, and the true series."""
-        step_s = self.site.horizon.step_s
-        times = list(range(start, start + step_s, step_s // 4))
+    def report(self, start: int, step: Step, truth: Mapping[str, float], parts: int = 1) -> Iterator[Points]:
+        """A step, or a part of one, that has ended: its flows, the levels at its end, and the true series."""
+        step_s = self.site.horizon.step_s // parts
+        times = list(range(start, start + step_s, step_s // 4 if parts == 1 else step_s))
         for name, component in self.site.components.items():
             if name in self.site.devices or name.removeprefix("load_") in self.site.loads:
                 yield self._telemetry(

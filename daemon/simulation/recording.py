@@ -1,12 +1,14 @@
 """The data of a backtest: what happened, a value a step, and the span of it to replay."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from daemon.forecasting.forecaster import LEARNING_DAYS
+from daemon.inputs.averaging import series_held
+from daemon.inputs.steps import step_values
 from daemon.settings import Settings
 from ies_model.core.base import Array, Fields
 from ies_model.core.calendar import DAY_S, HOUR_S, iso
@@ -29,11 +31,50 @@ class Recording:
     series: Fields  # NaN where unknown; the site's own series are whole within the span
     span: range  # the steps to replay
     notes: list[str]  # what was repaired
+    parts: int = 1  # values a step, where the data is finer
+    fine: Fields = field(default_factory=dict)  # then the span, a value a part
 
     def window(self, settings: Settings) -> Window:
         """The span, with its true series."""
         series = {name: self.series[name][self.span.start : self.span.stop] for name in settings.series}
         return settings.window(int(self.times[self.span.start]), len(self.span), series, State())
+
+    def fine_window(self, settings: Settings) -> Window:
+        """The same at the data's own interval."""
+        window = self.window(settings)
+        if self.parts == 1:
+            return window
+        part_s = window.step_s // self.parts
+        times = window.times[0] + part_s * np.arange(window.steps * self.parts)
+        return replace(window, times=times, step_s=part_s, series=self.fine, cache={})
+
+    def history(self, settings: Settings, days: int) -> Window | None:
+        """Up to so many whole days before the span, with each hole taking the value before it."""
+        day_steps = DAY_S // settings.horizon.step_s
+        before = pd.DataFrame({name: self.series[name][: self.span.start] for name in settings.series})
+        known = before.ffill().dropna()
+        steps = min(len(known) // day_steps, days) * day_steps
+        if not steps:
+            return None
+        series = {name: known[name].to_numpy()[-steps:] for name in settings.series}
+        return settings.window(int(self.times[self.span.start - steps]), steps, series, State())
+
+
+def with_detail(settings: Settings, recording: Recording, data: pd.DataFrame) -> Recording:
+    """Keeps what `data` shows within the steps. A hole there takes its step's value."""
+    window = recording.window(settings)
+    known = {name: data[name].dropna() for name in settings.series}
+    beats_s = [np.median(np.diff(seconds(own.index))) for own in known.values() if len(own) > 1]
+    part_s = max(round(min(beats_s, default=window.step_s) / 60), 1) * 60
+    if part_s >= window.step_s or window.step_s % part_s:
+        return recording
+    parts, fine = window.step_s // part_s, {}
+    edges = window.times[0] + part_s * np.arange(window.steps * parts + 1)
+    for name, own in known.items():
+        held = series_held(seconds(own.index), own.to_numpy(dtype=float), window.step_s)
+        values, _ = step_values(held, edges, settings.strictest(name))
+        fine[name] = np.where(settings.possible(name, values), values, np.repeat(window.series[name], parts))
+    return replace(recording, parts=parts, fine=fine)
 
 
 def recording_of(settings: Settings, steps: pd.DataFrame, start: int | None, end: int | None) -> Recording:

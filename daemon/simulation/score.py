@@ -8,9 +8,11 @@ import numpy as np
 
 from daemon.simulation.worth import Worth
 from ies_model.accounts import account, flows, with_derived
-from ies_model.core.base import Array, Fields
+from ies_model.core.base import NEGLIGIBLE, Array, Fields
 from ies_model.core.window import Window
 from ies_model.devices.component import Role, load_name
+from ies_model.devices.storage import Storage
+from ies_model.devices.unit import Unit
 from ies_model.site import Site
 
 
@@ -25,6 +27,8 @@ class Score:
     dumped_kwh: dict[str, float]  # by carrier, as are the next two
     unmet_kwh: dict[str, float]
     gained_kwh: dict[str, float]  # left in stores, less shifted load still owed
+    running_hours: dict[str, float]  # by unit
+    cycles: dict[str, float]  # by store: what was drawn from its level, in capacities
 
     @property
     def step_costs(self) -> Array:
@@ -50,6 +54,8 @@ class Score:
             "dumped_kwh": self.dumped_kwh,
             "unmet_kwh": self.unmet_kwh,
             "gained_kwh": self.gained_kwh,
+            "running_hours": self.running_hours,
+            "cycles": self.cycles,
         }
 
 
@@ -97,4 +103,17 @@ def score(site: Site, fields: Mapping[str, Fields], window: Window, worth: Worth
         dumped_kwh,
         {carrier: float(kwh.sum()) for carrier, kwh in unmet_kwh.items()},
         gained_kwh,
+        {
+            name: hours * float((fields[name].get("on", fields[name][unit.load_field]) > NEGLIGIBLE).sum())
+            for name, unit in site.devices.items()
+            if isinstance(unit, Unit)
+        },
+        {
+            name: hours
+            * float(fields[name]["discharge_kw"].sum())
+            / own.discharge_efficiency
+            / own.capacity_kwh
+            for name, own in site.devices.items()
+            if isinstance(own, Storage)
+        },
     )

@@ -44,6 +44,7 @@ class Curve:
         self._segments = problem.variable(
             f"{name}_segment", dims=dims | {"tangent": FIRST_TANGENTS + SPARE_TANGENTS}
         )
+        self.labels = self._segments.labels.ravel()
         start = Derived(self._start)
         problem.constraint(f"{name}_segments", [*x, *scaled([(1, self._segments)], -1)], "=", start)
         self._row = problem.constraint(f"{name}_tangents", [(1, self._segments), (-1, self.value)], "=")

@@ -68,6 +68,7 @@ class Approximation(Protocol):
     """A term that the problem understates until the search has it refined around a solution."""
 
     value: Var
+    labels: Array  # of the variables that its error depends on
 
     def errors(self, solution: Array) -> Array: ...
 

@@ -247,6 +247,12 @@ class Chp(Unit, Earner):
         ]
         return np.asarray(min(candidates, key=lambda point: point[FUEL]))
 
+    def most_given_kw(self, carrier: str) -> float:
+        return float(
+            self.corners[:, POWER].max() * (carrier == "electricity")
+            + self.corners[:, HEAT].max() * (carrier == self.heat_carrier)
+        )
+
     def role(self, account: str) -> Role | None:
         return Role.COGENERATION if account == self.heat_carrier else None
 

@@ -222,6 +222,14 @@ class StateKeeping(Accounting):
 class Running(Accounting):
     """One step without the solver, for the fallbacks and the simulated plant."""
 
+    @property
+    def setpoint_fields(self) -> tuple[str, ...]:
+        return self.fields
+
+    def most_given_kw(self, carrier: str) -> float:
+        """The most that a generator could put into a carrier."""
+        return 0.0
+
     def role(self, account: str) -> Role | None:
         """How it can help to balance an account."""
         return None

@@ -109,6 +109,12 @@ class Peak(NamedTuple):
 
     name: str  # empty for a supply's `demand_charge`
     charge: DemandCharge
+    carrier: str
+
+    @property
+    def series(self) -> str:
+        """The peak that each step's period will reach anyway, if a window has it."""
+        return f"expected_{self.key()}.{self.carrier}"
 
     def key(self, kind: str = "peak_kw") -> str:
         return f"{kind}.{self.name}" if self.name else kind
@@ -142,13 +148,16 @@ class Peak(NamedTuple):
         highest_kw = [max(all_kw[index : index + ratchet.months]) for index in range(len(peaks_kw))]
         return np.asarray(np.maximum(self._ratchet_shares(window) * highest_kw, self.charge.agreed_kw))
 
-    def formulate(self, problem: "Problem", imports: Var) -> None:
-        charge = self.charge
+    def unavoidable_kw(self, window: Window) -> Array:
+        """For each period, the peak below which a plan gains nothing. A series may say more of it."""
+        reached_kw = self.reached_kw(window)
+        learnt_kw = window.series.get(self.series, 0) * window.periods(self.charge.settlement).holds_step
+        least_kw = np.maximum(self.floors_kw(reached_kw, window), self.charge.expected_peak_kw)
+        return np.asarray(np.max([reached_kw, least_kw, learnt_kw.max(axis=1)], axis=0))
 
-        def unavoidable_kw(window: Window) -> Array:
-            reached_kw = self.reached_kw(window)
-            least_kw = np.maximum(self.floors_kw(reached_kw, window), charge.expected_peak_kw)
-            return np.asarray(np.maximum(reached_kw, least_kw))
+    def formulate(self, problem: "Problem", imports: Var) -> Var:
+        """Returns what each period is billed for."""
+        charge = self.charge
 
         def holds_step(window: Window) -> Array:
             return -1.0 * window.periods(charge.settlement).holds_step.T
@@ -159,13 +168,14 @@ class Peak(NamedTuple):
         periods = {
             f"{charge.settlement}": most_periods(problem.steps * problem.step_hours, charge.settlement)
         }
-        billed = problem.variable(self.key(), unavoidable_kw, dims=periods)
+        billed = problem.variable(self.key(), self.unavoidable_kw, dims=periods)
         peak = self._formulate_ratchet(problem, billed, charge.ratchet) if charge.ratchet else billed
         counted: Data = 1 if charge.is_always else charge.counts
         below_peak = [(counted, imports), (holds_step, peak.for_each("step", problem.steps))]
         problem.constraint(self.key("peak"), below_peak, "<=")
         problem.cost(price_per_kw, billed)
-        problem.constant_cost(lambda window: -price_per_kw(window) * unavoidable_kw(window))
+        problem.constant_cost(lambda window: -price_per_kw(window) * self.unavoidable_kw(window))
+        return billed
 
     def _formulate_ratchet(self, problem: "Problem", billed: Var, ratchet: Ratchet) -> Var:
         """Returns the true peaks, which bear on the later months of the window."""

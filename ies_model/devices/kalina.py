@@ -13,6 +13,7 @@ import numpy as np
 from ies_model.algebra.terms import Var
 from ies_model.core.base import Array, Efficiency, Fields, StepFields, clip, outside
 from ies_model.core.signals import AmountSignal, LimitSignal
+from ies_model.core.varying import largest
 from ies_model.core.window import Window
 from ies_model.devices.component import CHP_HEAT, MAINTENANCE_COST, WASTE_HEAT, Link, Role
 from ies_model.devices.device import Device
@@ -58,6 +59,9 @@ class Kalina(Device):
         yield "power range", outside(fields["power_kw"], 0, self.limit(self.power_max_kw, window))
         yield "negative input", -np.minimum(heat_kw, waste_kw)
         yield "conversion", np.abs(fields["power_kw"] - self.efficiency * (heat_kw + waste_kw))
+
+    def most_given_kw(self, carrier: str) -> float:
+        return largest(self.power_max_kw) * (carrier == "electricity")
 
     def role(self, account: str) -> Role | None:
         return Role.DUMP if account in INPUTS else None

@@ -136,6 +136,9 @@ class Modulating(Unit):
         ]
         return float(np.interp(wanted_kw, given_kw, points[self.load_field]))
 
+    def most_given_kw(self, carrier: str) -> float:
+        return self.rating_kw if self.role(carrier) else 0.0
+
     def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
         load_kw = self._load_for(account, wanted_kw, window)
         if math.isnan(load_kw) and self.runs(True, window):

@@ -26,6 +26,7 @@ from ies_model.core.calendar import iso
 from ies_model.core.varying import largest, smallest
 from ies_model.core.window import Window, lasting
 from ies_model.devices.component import PENALTY_COST, Role
+from ies_model.devices.regulation import Edges, Stock
 from ies_model.devices.storage_limits import StorageLimits
 
 if TYPE_CHECKING:
@@ -128,3 +129,15 @@ class Storage(StorageLimits):
             "discharge_kw": discharge_kw,
             "soc": clip(level_kwh / self.capacity_kwh, 0, 1),
         }
+
+    @property
+    def is_regulated(self) -> bool:
+        return self.regulation != "fixed"
+
+    @property
+    def setpoint_fields(self) -> tuple[str, ...]:
+        return (*self.fields, *(Edges._fields if self.is_regulated else ()))
+
+    def stock(self, soc: float, hours: float) -> Stock:
+        full_kw = self.capacity_kwh / hours
+        return Stock(soc, full_kw * self.discharge_efficiency, full_kw / self.charge_efficiency)

@@ -55,6 +55,8 @@ class StorageLimits(Device):
     """Least level at the horizon's end."""
     maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh charged or discharged."""
+    regulation: Literal["fixed", "plant", "iesd"] = "fixed"
+    """Who makes it answer surprises within a step: nobody, its own controller, or the service."""
 
     @model_validator(mode="after")
     def _ends_in_band(self) -> Self:
@@ -178,6 +180,15 @@ class StorageLimits(Device):
         return super().state_after(fields, window) | counted
 
     # --- One step
+
+    def rates_kw(self, window: Window) -> tuple[float, float]:
+        """The most that it may take and give at any moment of the first step, wherever its band is."""
+        rated_kw = self.limit(self.charge_max_kw, window)[0]
+        charge_kw = self._taper.most_kw(np.array(self.start_kwh(window)), rated_kw, window.hours[0])
+        discharge_kw = self.limit(self.discharge_max_kw, window)[0]
+        if self._cycles:
+            discharge_kw = min(discharge_kw, self._cycles.left(window)[0] / self._cycles_per_kw(window)[0])
+        return float(np.nan_to_num(charge_kw)), float(np.nan_to_num(discharge_kw))
 
     def reach_kw(self, window: Window) -> tuple[float, float]:
         """The most that it can take and give over the window's first step, within all its limits."""

@@ -85,7 +85,7 @@ class Supply(Device):
     @property
     def peaks(self) -> list[Peak]:
         charges = {"": self.demand_charge, **self.demand_charges}
-        return [Peak(name, charge) for name, charge in charges.items() if charge]
+        return [Peak(name, charge, self.carrier) for name, charge in charges.items() if charge]
 
     @property
     def working_fields(self) -> tuple[str, ...]:
@@ -111,7 +111,7 @@ class Supply(Device):
     def billed_peaks(self) -> dict[str, BilledPeak]:
         return {
             charge.quantity: BilledPeak("import_kw", 60 * charge.interval_minutes)
-            for _, charge in self.peaks
+            for _, charge, _ in self.peaks
             if charge.interval_minutes
         }
 
@@ -153,7 +153,7 @@ class Supply(Device):
             variables["export_kw"] = exports
             problem.either_or("importing", imports, exports)
         for peak in self.peaks:
-            peak.formulate(problem, imports)
+            variables[peak.key()] = peak.formulate(problem, imports)
         return variables
 
     def read(self, solution: Fields, window: Window) -> Fields:

@@ -7,6 +7,8 @@ A window asks for them with a series `error_kw.<carrier>`: the typical error of 
 - A demand charge is paid on the worst step, so imports count as three errors higher towards the peak.
 - Without a grid the stores close it, which they cannot when empty or full. So a level within three
   errors of either end pays a little each hour.
+
+A regulated store answers errors itself. It makes the first needless, and its `reserve` the second.
 """
 
 from collections.abc import Callable
@@ -22,6 +24,7 @@ from ies_model.devices.component import EMITTED_KG, ENERGY_COST, Component, Role
 from ies_model.devices.demand_charge import DemandCharge
 from ies_model.devices.supply import Supply
 from ies_model.markets.ladder import KG_PER_T
+from ies_model.planning.reserve import RESERVE, reserve_kwh
 from ies_model.site import Site
 
 if TYPE_CHECKING:
@@ -36,7 +39,7 @@ RESERVE_COST_SHARE = 0.1  # of the cheapest supply's price, per kWh and hour
 
 
 def is_hedged(window: Window) -> bool:
-    return any(name.startswith(ERROR) for name in window.series)
+    return any(name.startswith((ERROR, RESERVE)) for name in window.series)
 
 
 def error_series(site: Site, errors: Fields) -> Fields:
@@ -67,13 +70,16 @@ def formulate_hedge(site: Site, problem: "Problem") -> None:
         prices = [_rate(site.devices[name], ENERGY_COST, "import_kw", window).mean() for name in supplies]
         return float(min((price for price in prices if price > 0), default=0))
 
+    regulated = {store.carrier for store in site.regulated.values()}
     for name, device in site.devices.items():
         problem.owner, variables = name, problem.fields[name]
+        if name in site.regulated:
+            _hold_back(site, problem, name)
         for peak in device.peaks if isinstance(device, Supply) else ():
             row = problem.rows[f"{name}.{peak.key('peak')}"]
             problem.bind(row.rhs, partial(_below_peak_kw, supplies[name], peak.charge))
         for carrier in site.carriers:
-            if supplies.get(name) == carrier and "export_kw" in variables:
+            if supplies.get(name) == carrier and "export_kw" in variables and carrier not in regulated:
                 _soften_spread(site, problem, device, carrier)
             elif device.role(carrier) == Role.STORE and carrier not in supplies.values():
                 _keep_reserve(problem, variables["level_kwh"], carrier, cheapest_per_kwh)
@@ -84,6 +90,8 @@ def _error_kw(carrier: str, window: Window) -> Array:
 
 
 def _below_peak_kw(carrier: str, charge: DemandCharge, window: Window) -> Array:
+    if RESERVE + carrier in window.series:
+        return np.zeros(window.steps)
     return np.asarray(-PEAK_MARGIN_ERRORS * _error_kw(carrier, window) * charge.counts(window))
 
 
@@ -109,15 +117,31 @@ def _soften_spread(site: Site, problem: "Problem", supply: Component, carrier: s
         problem.cost(cost_per_kw, near)
 
 
+def _hold_back(site: Site, problem: "Problem", name: str) -> None:
+    """An hour without a kWh of the reserve costs as much as buying that kWh. No price spread is worth
+    that, and a peak is worth far more."""
+    store, level = site.regulated[name], problem.fields[name]["level_kwh"]
+    (supply,) = site.supplies(store.carrier).values()
+    if supply.peaks:
+        used = problem.variable("reserve_used_kwh")
+
+        def least_kwh(window: Window) -> Array:
+            wanted_kwh = reserve_kwh(site, name, window)
+            return np.where(wanted_kwh > 0, store.capacity_kwh * store.band(window)[0] + wanted_kwh, 0)
+
+        problem.constraint("reserve_floor", [(1, level), (1, used)], ">=", least_kwh)
+        problem.cost(lambda w: w.hours * np.abs(_rate(supply, ENERGY_COST, "import_kw", w)).mean(), used)
+
+
 def _keep_reserve(problem: "Problem", level: Var, carrier: str, price: Callable[[Window], float]) -> None:
-    def reserve_kwh(window: Window) -> Array:
+    def free_kwh(window: Window) -> Array:
         wanted_kwh = RESERVE_HOURS * _error_kw(carrier, window).mean()
         return np.asarray(np.minimum(wanted_kwh, LARGEST_RESERVE * (level.upper - level.lower)))
 
     used = problem.variable("reserve_used_kwh")
     floor, ceiling = (
-        Derived(lambda w: level.lower + reserve_kwh(w)),
-        Derived(lambda w: level.upper - reserve_kwh(w)),
+        Derived(lambda w: level.lower + free_kwh(w)),
+        Derived(lambda w: level.upper - free_kwh(w)),
     )
     problem.constraint("reserve_floor", [(1, level), (1, used)], ">=", floor)
     problem.constraint("reserve_ceiling", [(1, level), (-1, used)], "<=", ceiling)

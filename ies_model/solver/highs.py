@@ -26,6 +26,7 @@ OPTIONS = {
     "mip_detect_symmetry": False,
 }
 FEW_INTEGERS = 72
+NO_COST = 1e-9
 Status = highspy.HighsModelStatus
 NO_SOLUTION = (Status.kInfeasible, Status.kObjectiveBound)
 _STANDARD_OUTPUT = threading.Lock()
@@ -41,6 +42,7 @@ class Result(NamedTuple):
     objective: float
     bound: float
     finished: bool
+    reduced_costs: Array  # by variable label
 
 
 class Highs:
@@ -74,11 +76,13 @@ class Highs:
 
     def load_limits(self) -> None:
         """Copies all but the costs, and keeps the last solve's basis."""
-        highs = self._highs
-        rhs = _joined([row.rhs for row in self._rows])
-        lower, upper = np.where(self._signs == "<=", -np.inf, rhs), np.where(self._signs == ">=", np.inf, rhs)
-        highs.changeRowsBounds(len(rhs), np.arange(len(rhs), dtype=np.int32), lower, upper)  # type: ignore[attr-defined]
+        self._load_rows(self._signs)
         self.load_tangents()
+
+    def _load_rows(self, signs: Array) -> None:
+        rhs = _joined([row.rhs for row in self._rows])
+        lower, upper = np.where(signs == "<=", -np.inf, rhs), np.where(signs == ">=", np.inf, rhs)
+        self._highs.changeRowsBounds(len(rhs), np.arange(len(rhs), dtype=np.int32), lower, upper)  # type: ignore[attr-defined]
 
     def load_tangents(self) -> None:
         """Copies the bounds and coefficients, which is all that new tangents change."""
@@ -100,6 +104,24 @@ class Highs:
         self._set_bounds(np.where(free, self.lower, fixed), np.where(free, self.upper, fixed))
         self._highs.setOptionValue("objective_bound", below)
         return self._run(time_limit_s, is_mixed=False)
+
+    def solve_among_equals(
+        self, optimum: Result, fixed: Array, costs: Array, time_limit_s: float
+    ) -> Result | None:
+        """Minimises other costs over the solutions that cost the same as a linear optimum.
+
+        Those are the ones that move no variable with a reduced cost, and leave no slack in a row with a dual.
+        """
+        highs, count = self._highs, len(self._columns)
+        highs.changeColsCost(count, self._columns, costs)
+        self._load_rows(np.where(np.abs(optimum.duals) > NO_COST, "=", self._signs))
+        try:
+            return self.solve_linear(
+                np.where(np.abs(optimum.reduced_costs) > NO_COST, optimum.values, fixed), time_limit_s
+            )
+        finally:
+            highs.changeColsCost(count, self._columns, self._problem.costs)
+            self._load_rows(self._signs)
 
     def solve_mixed(
         self, integers: Array, start: Array | None, gap: float, time_limit_s: float
@@ -154,6 +176,7 @@ class Highs:
             objective,
             info.mip_dual_bound if is_mixed else objective,
             status == Status.kOptimal,
+            np.array(solution.col_dual),
         )
 
 

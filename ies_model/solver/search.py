@@ -32,6 +32,7 @@ class Solution(NamedTuple):
     duals: Array
     gap: float
     optimal: bool
+    linear: Result  # the solve that gave it, with its decisions fixed
 
 
 class Search:
@@ -73,7 +74,7 @@ class Search:
         if best is None:
             raise PlanningError("the solver found no usable solution within the time limit")
         gap = max(best.objective - self.bound, 0) / max(abs(best.objective), 1)
-        return Solution(best.values, best.duals, gap, optimal or self._good_enough(best))
+        return Solution(best.values, best.duals, gap, optimal or self._good_enough(best), best)
 
     def _search_small_tree(self, best: Result | None) -> Result | None:
         """Searches again only if finer tangents give the tree something new to find."""
@@ -103,6 +104,33 @@ class Search:
         if self._curve_error(branched) > self._curve_tolerance(branched):
             self._refine(branched)
         return self._complete(np.round(branched.values[self._binaries]), branched.values)
+
+    def preferred(self, solution: Solution, costs: Array) -> Solution:
+        """The same decisions at the same cost, with the flows that are least by other costs."""
+        fixed = self._decided(solution.values[self._binaries])
+        # What the tangents understate depends on where a solution lands, so that stays as it is.
+        for labels in (curve.labels for curve in self._problem.curves):
+            fixed[labels] = solution.values[labels]
+        self._settle_either_ors(solution.values, fixed)
+        try:
+            other = self._highs.solve_among_equals(solution.linear, fixed, costs, COMPLETION_S)
+        except PlanningError:  # rounding has left no room
+            return solution
+        if other is None or any(
+            rule.at_once_kw(other.values).max() > AT_ONCE_KW for rule in self._problem.either_ors
+        ):
+            return solution
+        is_same = self._problem.costs @ (other.values - solution.values) <= 1e-9 * max(
+            abs(solution.linear.objective), 1
+        )
+        return solution._replace(values=other.values) if is_same else solution
+
+    def _decided(self, decisions: Array) -> Array:
+        fixed = np.full(len(self._broken), np.nan)
+        fixed[self._binaries] = np.abs(decisions)
+        for on, flow in self._problem.gates:  # beside a huge rating, the solver's tolerance would let it leak
+            fixed[flow.labels[(fixed[on.labels] == 0) & (flow.lower == 0)]] = 0
+        return fixed
 
     def duals_near(self, solution: Solution) -> Array:
         """The duals with a solution's decisions fixed, after the problem's limits have moved a little."""
@@ -155,10 +183,7 @@ class Search:
     def _complete(self, decisions: Array, values: Array) -> Result | None:
         """The best plan, if any, with these on/off decisions. Its objective includes the curves' error."""
         deadline = max(self._deadline, time.monotonic() + COMPLETION_S)
-        fixed = np.full(len(values), np.nan)
-        fixed[self._binaries] = np.abs(decisions)
-        for on, flow in self._problem.gates:  # beside a huge rating, the solver's tolerance would let it leak
-            fixed[flow.labels[(fixed[on.labels] == 0) & (flow.lower == 0)]] = 0
+        fixed = self._decided(decisions)
         self._settle_either_ors(values, fixed)
         try:
             result = self._solve_refined(fixed, deadline)

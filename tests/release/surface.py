@@ -92,7 +92,7 @@ def warnings(_folder):
         file.read_text() for top in ("daemon", "ies_model") for file in (ROOT / top).rglob("*.py")
     )
     manual = (ROOT / "docs/operations.md").read_text().partition("## Warnings")[2].partition("\n## ")[0]
-    explained = re.findall(r"`([a-z_]+)`", " ".join(re.findall(r"(?m)^\| (.*?) \|", manual)))
+    explained = re.findall(r"`([a-z_]+)`", manual)
     yield from (code for code in explained if re.search(f'"{code}(: |")', source))
 
 

@@ -6,17 +6,21 @@ from datetime import datetime
 import numpy as np
 
 from daemon.report.charts import Axis, Chart, Trace, time_axis
-from daemon.report.colours import ACCENT, GREY, INK
+from daemon.report.colours import ACCENT, GREY, INK, device_colours
 from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
 from daemon.report.plan import moment
 from daemon.report.plan_charts import words
-from daemon.simulation.backtest import Backtest
+from daemon.simulation.backtest import LEAST_ROOM, Backtest
+from daemon.simulation.baselines import LEAST_DAYS, batteries
 from daemon.simulation.score import Score
+from ies_model.accounts import flows
 from ies_model.core.base import NEGLIGIBLE, Array
 from ies_model.core.calendar import DAY_S
+from ies_model.devices.component import load_name
 from ies_model.markets.ladder import KG_PER_T
 
 COLOURS = {"rule": "#ee7f2d", "iesd": ACCENT, "hindsight": GREY}
+RULES = {"rule": "rule", "filling_rule": "filling rule", "timer": "timer", "peak_guard": "peak guard"}
 MOST_POINTS = 800  # of a line over the whole span
 SHOWN_DAYS = 7  # step by step
 
@@ -24,18 +28,23 @@ SHOWN_DAYS = 7  # step by step
 def backtest_page(backtest: Backtest) -> Page:
     site, window = backtest.settings, backtest.window
     start, end = moment(window.times[0], site), moment(window.times[-1] + window.step_s, site)
+    is_cheaper = backtest.iesd.cost <= backtest.cheapest_rule[1].cost
     return Page(
         site.name,
         f"Backtest from {start} to {end} ({site.timezone})",
-        notices=[
-            Notice(headline(backtest), _foresight(backtest), "good" if backtest.saving > 0 else "info"),
-            *(Notice("", line) for line in _other_rule(backtest)),
-        ],
+        notices=[Notice(headline(backtest), _foresight(backtest), "good" if is_cheaper else "warning")],
         figures=_key_figures(backtest),
         warnings=warnings(backtest),
         sections=[
-            Section("Saving against the rule", [_saving_chart(backtest), _period_chart(backtest)]),
+            Section(
+                "The rules", [rules_table(backtest)], "A timer and a guard are tuned on the days before."
+            ),
+            Section(
+                f"Saving against the {RULES[backtest.cheapest_rule[0]]}",
+                [_saving_chart(backtest), _period_chart(backtest)],
+            ),
             Section("The three controllers", [comparison(backtest), _cost_table(backtest)]),
+            Section("Dispatch", _dispatch_charts(backtest), "What iesd's plant did at the end of the span."),
             Section("Stores", _level_charts(backtest), "The end of the span, step by step."),
             Section("Forecasts", _forecast_charts(backtest), "Each step as forecast in its own cycle."),
             Section("Assumptions", [Table("", [], [[line] for line in assumptions(backtest)], wide=True)]),
@@ -44,32 +53,66 @@ def backtest_page(backtest: Backtest) -> Page:
 
 
 def headline(backtest: Backtest) -> str:
-    amount = f"{number(abs(backtest.saving))} {backtest.settings.currency}"
-    result = f"iesd costs {amount} {'less' if backtest.saving >= 0 else 'more'} than the rule"
-    if backtest.captured is None:
+    """Against the cheapest rule, since that is the one to beat."""
+    name, rule = backtest.cheapest_rule
+    saving, captured = rule.cost - backtest.iesd.cost, backtest.captured_against(rule)
+    amount = f"{number(abs(saving), 2 * (abs(saving) < 10))} {backtest.settings.currency}"
+    rival = f"the {RULES[name]}" + (
+        f", the cheapest of {len(backtest.rules)} rules" if len(backtest.rules) > 1 else ""
+    )
+    if saving < -LEAST_ROOM:
+        return f"iesd loses: it costs {amount} more than {rival}."
+    result = f"iesd costs {amount} less than {rival}"
+    if captured is None:
         return f"{result}; hindsight finds nothing to save."
-    at_least = "at least " if backtest.saving > 0 and not backtest.hindsight_is_optimum else ""
-    return f"{result}, and captures {at_least}{number(100 * backtest.captured, 1)}% of the possible saving."
+    at_least = "" if backtest.hindsight_is_optimum else "at least "
+    return f"{result}, and captures {at_least}{number(100 * captured, 1)}% of the possible saving."
+
+
+def rules_table(backtest: Backtest) -> Table:
+    def how(name: str) -> str:
+        own = backtest.baselines[name].settings if name in backtest.baselines else {}
+        if name == "timer":
+            spans = [(own[f"{flow}_hours"], own[f"{flow}_from_hour"]) for flow in ("charge", "discharge")]
+            return "Charges for {} h from {:02}:00, discharges for {} h from {:02}:00".format(
+                *spans[0], *spans[1]
+            )
+        if name == "peak_guard":
+            return f"Stays full, and holds {number(own['ceiling_kw'])} kW or the peak so far"
+        return "The CHP fills the tank" if name == "filling_rule" else "Follows the loads"
+
+    rows = [
+        [RULES[name], how(name), number(own.cost, 2), number(own.cost - backtest.iesd.cost, 2)]
+        for name, own in sorted(backtest.rules.items(), key=lambda pair: pair[1].cost)
+    ]
+    currency = backtest.settings.currency
+    return Table(
+        "", ["Against", "How it runs", f"Cost, {currency}", "iesd saves"], rows, text_columns=2, wide=True
+    )
 
 
 def _foresight(backtest: Backtest) -> str:
+    times = {name: backtest.settings.of_series(name).published_at for name in backtest.known}
+    published = "".join(
+        f" {name} is known from {time} on the day before." for name, time in times.items() if time
+    )
+    ahead = [name for name, time in times.items() if not time]
     if not backtest.forecast:
-        return "Every series is taken as known a horizon ahead, which no real site has."
+        which = "Every other series" if published else "Every series"
+        return f"{published} {which} is taken as known a horizon ahead, which no real site has.".lstrip()
     by_helpers: dict[str, list[str]] = {}
     for name, own in backtest.forecast.items():
         by_helpers.setdefault(f" (with {', '.join(own)})" if own else "", []).append(name)
     made = [", ".join(names) + helpers for helpers, names in by_helpers.items()]
-    known = f" Taken as known a horizon ahead: {', '.join(backtest.known)}." if backtest.known else ""
-    return f"Forecast by iesd from history: {'; '.join(made)}.{known}"
+    known = f" Taken as known a horizon ahead: {', '.join(ahead)}." if ahead else ""
+    return f"Forecast by iesd from history: {'; '.join(made)}.{known}{published}"
 
 
-def _other_rule(backtest: Backtest) -> list[str]:
-    if backtest.filling_rule is None:
+def _untuned(backtest: Backtest) -> list[str]:
+    if backtest.baselines or not batteries(backtest.settings):
         return []
-    cost, currency = backtest.filling_rule.cost, backtest.settings.currency
     return [
-        f"The rule's CHP follows the load. If yours runs at full load until the tank is full, the rule costs "
-        f"{number(cost)} {currency}, and iesd saves {number(cost - backtest.iesd.cost)} {currency}."
+        f"No timer or peak guard was tried, since they need {LEAST_DAYS} days of history before the span."
     ]
 
 
@@ -79,12 +122,17 @@ def assumptions(backtest: Backtest) -> list[str]:
         _foresight(backtest),
         "The rule knows no price: a heat-led CHP with the tank, then the other units, cheapest first, and "
         "the battery for self-consumption. It shifts, substitutes and curtails no load.",
-        *_other_rule(backtest),
+        *_untuned(backtest),
         "Hindsight is the optimum of one solve over the whole span."
         if backtest.hindsight_is_optimum
         else "Hindsight is a lower bound, since the span was not solved exactly. Its other figures "
         "are only a guide.",
     ]
+    if backtest.recording.parts > 1:
+        minutes = backtest.window.step_s // 60 // backtest.recording.parts
+        lines.append(
+            f"The plant runs every {minutes} minutes, as the data does. Hindsight sees the steps' means."
+        )
     if backtest.flaws:
         faults = ", and has seeded faults" if backtest.flaws.trips else ""
         lines.append(
@@ -131,18 +179,18 @@ def warnings(backtest: Backtest) -> list[str]:
 
 
 def _key_figures(backtest: Backtest) -> list[KeyFigure]:
-    def change(saved: float, of: float) -> str:
-        return f"{number(100 * saved / of, 1)}% of the rule's" if of > 0 else ""
+    name, rule = backtest.cheapest_rule
 
-    currency, captured, rule = backtest.settings.currency, backtest.captured, backtest.rule
+    def change(saved: float, of: float) -> str:
+        return f"{number(100 * saved / of, 1)}% of the {RULES[name]}'s" if of > 0 else ""
+
+    currency, captured = backtest.settings.currency, backtest.captured_against(rule)
+    saving, saving_kg = rule.cost - backtest.iesd.cost, rule.emitted_kg - backtest.iesd.emitted_kg
     kind = "optimum" if backtest.hindsight_is_optimum else "bound"
     return [
-        KeyFigure("Cost saved", number(backtest.saving), currency, change(backtest.saving, rule.cost)),
+        KeyFigure("Cost saved", number(saving), currency, change(saving, rule.cost)),
         KeyFigure(
-            "Emissions saved",
-            number(backtest.saving_kg / KG_PER_T, 2),
-            "t CO₂",
-            change(backtest.saving_kg, rule.emitted_kg),
+            "Emissions saved", number(saving_kg / KG_PER_T, 2), "t CO₂", change(saving_kg, rule.emitted_kg)
         ),
         KeyFigure(
             "Possible saving", number(rule.cost - backtest.hindsight.cost), currency, f"hindsight's {kind}"
@@ -172,6 +220,8 @@ def comparison(backtest: Backtest) -> Table:
         _row(backtest, f"Cost, {backtest.settings.currency}", lambda own: own.cost),
         _row(backtest, "Emitted, t CO2", lambda own: own.emitted_kg / KG_PER_T, 2),
         *each("Starts of {}", [own.starts for own in scores], always=True),
+        *each("Running hours of {}", [own.running_hours for own in scores]),
+        *each("Full cycles of {}", [own.cycles for own in scores]),
         *each("Peak import of {}, kW", [own.peak_import_kw for own in scores]),
         _row(backtest, "Renewables curtailed, kWh", lambda own: own.curtailed_kwh),
         *(
@@ -202,7 +252,7 @@ def _cost_table(backtest: Backtest) -> Table:
 def _savings(backtest: Backtest) -> dict[str, Array]:
     """In each step."""
     return {
-        name: backtest.rule.step_costs - backtest.controllers[name].step_costs
+        name: backtest.cheapest_rule[1].step_costs - backtest.controllers[name].step_costs
         for name in ("hindsight", "iesd")
     }
 
@@ -234,6 +284,19 @@ def _last_days(backtest: Backtest) -> tuple[slice, Axis]:
     window = backtest.window
     shown = slice(-SHOWN_DAYS * DAY_S // window.step_s, None)
     return shown, time_axis(window.times[shown], window.zone)
+
+
+def _dispatch_charts(backtest: Backtest) -> list[Chart]:
+    (shown, axis), site, charts = _last_days(backtest), backtest.settings, []
+    posted, colours = flows(site, backtest.iesd.fields, backtest.window), device_colours(site)
+    for carrier in site.loads:
+        traces = [
+            Trace("load" if name == load_name(carrier) else name, flow_kw[shown], colours[name])
+            for name, flow_kw in posted[carrier].items()
+            if np.abs(flow_kw[shown]).max() > NEGLIGIBLE
+        ]
+        charts += [Chart(words(carrier), "kW", axis, traces, wide=True)] * bool(traces)
+    return charts
 
 
 def _level_charts(backtest: Backtest) -> list[Chart]:

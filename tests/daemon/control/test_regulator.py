@@ -1,0 +1,147 @@
+"""Regulation by the service: against a meter that is late, stale or jumpy, and in the real process."""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from daemon.control.regulator import Regulator
+from daemon.inputs.observation import Observation
+from daemon.inputs.sources import Readings
+from tests.daemon.rig import HOUR, T0, codes, failing
+from tests.daemon.running import service
+from tests.servers import wait_for
+from tests.support import ROOT
+
+CEILING_KW = 220
+PEAK = "devices.grid.demand_charge={ price_per_kw = 50, expected_peak_kw = 220, interval_minutes = 15 }"
+RESTING = ["devices.chp.in_service=0", "devices.battery.maintenance_per_kwh=1"]
+
+
+@pytest.fixture
+def steered(rig):
+    """A load of 200 kW under the ceiling, and a battery that is planned to rest."""
+    rig.restart(PEAK, *RESTING, "devices.battery.regulation=iesd")
+    return rig
+
+
+def play(rig, load_kw, seconds, late_s=5, stamps_truly=False, meter_ends=None):
+    """Returns the import in each second, and the setpoints that were issued."""
+    outcome, imports_kw, issued = rig.run(T0), [], []
+
+    def read(now):
+        shown = np.arange(max(min(now - T0 - late_s, meter_ends or HOUR), 0))
+        times = T0 + shown + (0 if stamps_truly else late_s)
+        return Observation(
+            now, {("grid", "import_kw"): Readings(times[-40:], np.array(imports_kw)[shown][-40:])}
+        )
+
+    regulator = Regulator(
+        rig.settings, read, lambda points: issued.extend((second, own.fields) for own in points)
+    )
+    for second in range(seconds):
+        if second % 2 == 0:
+            regulator.regulate(outcome, T0 + second)
+        told = issued[-1][1] if issued else {"charge_kw": [0], "discharge_kw": [0]}
+        imports_kw.append(load_kw(second) + told["charge_kw"][0] - told["discharge_kw"][0])
+    return np.array(imports_kw), issued
+
+
+@pytest.mark.parametrize("stamps_truly", [True, False])
+@pytest.mark.parametrize("late_s", [0, 5])
+def test_it_holds_the_intervals_mean_against_load_steps_without_hunting(steered, late_s, stamps_truly):
+    imports_kw, issued = play(
+        steered, lambda second: 260 if second // 120 % 2 else 215, 1800, late_s, stamps_truly
+    )
+    means_kw = imports_kw.reshape(2, -1).mean(axis=1)
+    assert (means_kw <= CEILING_KW + 0.5).all()
+    assert (means_kw >= CEILING_KW - 4).all()  # it spends no more than it must
+    given_kw = np.array([own["discharge_kw"][0] - own["charge_kw"][0] for _, own in issued])
+    assert given_kw.min() == 0
+    changes = np.diff(given_kw)[np.abs(np.diff(given_kw)) > 10]
+    assert len(changes) <= 15  # one for each load step
+
+
+def test_noise_within_the_dead_band_issues_nothing_new(steered):
+    noise = np.random.default_rng(0).uniform(-0.1, 0.1, 300)
+    steered.restart("supervision.dead_band_share=0.1")
+    _, issued = play(steered, lambda second: 250 + noise[second], 300)
+    assert len({own["discharge_kw"][0] for _, own in issued}) == 1
+
+
+def test_a_departure_lapses_unless_renewed_and_a_stale_meter_brings_the_plan_back(steered):
+    _, issued = play(steered, lambda _: 250, 300, meter_ends=100)
+    assert all(own["valid_until"][0] <= T0 + second + 60 for second, own in issued[:-1])
+    assert max(np.diff([second for second, _ in issued])) < 60
+    second, last = issued[-1]
+    assert (100 < second < 150, last["discharge_kw"], last["valid_until"]) == (True, [0], [T0 + HOUR])
+
+
+def test_a_fallback_still_guards_the_peak(steered):
+    steered.solve = failing
+    step = steered.run(T0).decision.step["battery"]
+    assert (step["discharge_kw"], step["peak_max_kw"], step["peak_soc_min"]) == (0, CEILING_KW, 0.1)
+
+
+@pytest.mark.parametrize(("import_kw", "follows"), [(CEILING_KW, True), (150, False)])
+def test_a_store_may_leave_its_planned_power_only_for_an_edge(rig, import_kw, follows):
+    rig.restart(PEAK, *RESTING, "devices.battery.regulation=plant")
+    rig.run(T0)
+    for minute in range(0, 61, 5):
+        rig.report(T0 + 60 * minute, "battery", charge_kw=0, discharge_kw=30, soc=0.5 - minute / 400)
+        rig.report(T0 + 60 * minute, "grid", import_kw=import_kw)
+    assert ("not_following" not in codes(rig.run(T0 + HOUR))) == follows
+
+
+SITE = """
+name = "steps"
+horizon = { hours = 2, step_minutes = 15 }
+supervision = { regulate_every_s = 1, meter_delay_s = 7 }
+loads.electricity.demand_kw = { series = "electric_load", scale = 0.1, offset = 100 }
+[devices.grid]
+type = "supply"
+carrier = "electricity"
+import_max_kw = 2000
+price = 0.2
+demand_charge = { price_per_kw = 50, expected_peak_kw = 300 }
+[devices.battery]
+type = "storage"
+carrier = "electricity"
+capacity_kwh = 1000
+charge_max_kw = 500
+discharge_max_kw = 500
+maintenance_per_kwh = 1
+regulation = "iesd"
+"""
+
+
+@pytest.mark.slow
+def test_the_real_service_holds_a_ceiling_against_the_simulated_plant(make_rig, influx, tmp_path):
+    file, start = tmp_path / "site.toml", T0 + 110  # ten seconds before a load step
+    file.write_text(f'store = {{ url = "{influx.url}", database = "{influx.new_database()}" }}\n{SITE}')
+    rig = make_rig(site=file)
+    rig.journal.close()
+    (tmp_path / "clock").write_text(str(start))
+    flags = ["--history-days=0", "--meter-late-s=5", "--load-step-kw=3000", *rig.flags]
+    command = [sys.executable, "-m", "tests.daemon.clocked", tmp_path / "clock", "simulate", file, *flags]
+    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL) as plant:
+        try:
+            wait_for(lambda: rig.stored("telemetry", "import_kw"), "the plant")
+            with service(tmp_path, start, file, *rig.flags) as running:
+                running.wait("cycle complete", source="optimal")
+                running.set_clock(start + 1)  # for both, since they started at different moments
+
+                def held():
+                    imports_kw, given_kw = (
+                        rig.stored("telemetry", key) for key in ("import_kw", "discharge_kw")
+                    )
+                    time.sleep(0.5)
+                    last = sorted(imports_kw.keys() & given_kw.keys())[-8:]
+                    return all(given_kw[at] > 100 for at in last) and [imports_kw[at] for at in last]
+
+                imports_kw = wait_for(held, "the battery to answer", 200)
+        finally:
+            plant.terminate()
+    assert 200 < min(imports_kw) <= max(imports_kw) < 340  # with what the interval had in hand
