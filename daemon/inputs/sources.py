@@ -7,8 +7,9 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 
 from daemon.files.statuses import STATUSES
+from daemon.inputs import sums
 from daemon.settings import Settings, Source
-from daemon.settings.source import CONDITIONS
+from daemon.settings.source import CONDITIONS, Sum
 from daemon.stores.base import FOREVER, Query, QueryError, Rows, Store
 from ies_model.core.base import Array
 
@@ -53,12 +54,53 @@ def telemetry_source(settings: Settings, device: str, field: str) -> Source:
 
 
 def describe(source: Source) -> str:
+    if isinstance(source, Sum):
+        return f"the sum of {len(source.parts)} meters"
     place = ".".join(part for part in (source.database, source.retention_policy, source.measurement) if part)
     return " ".join([place, source.field, *(f"{key}={value}" for key, value in source.tags.items())])
 
 
 def read(store: Store, requests: Mapping[Key, Request]) -> dict[Key, Readings]:
     """All of them, in one request to the store. A source that cannot be used costs only its own readings."""
+    meters = {key: _of_meters(request) for key, request in requests.items()}
+    found = _read_meters(
+        store, {(key, index): own for key in meters for index, own in enumerate(meters[key])}
+    )
+    return {
+        key: _combined(requests[key], [found[key, index] for index in range(len(own))])
+        for key, own in meters.items()
+    }
+
+
+def _of_meters(request: Request) -> list[Request]:
+    """Each part of a sum also needs the reading that holds at the start."""
+    if not isinstance(request.source, Sum):
+        return [request]
+    return [
+        request._replace(
+            source=sums.as_logged(part),
+            before_s=0 if request.only else ANY_AGE if part.on_change else sums.LONGEST_HOLD_S,
+        )
+        for part in request.source.parts
+    ]
+
+
+def _combined(request: Request, found: list[Readings]) -> Readings:
+    """A sum is known only while each of its parts is."""
+    if not isinstance(request.source, Sum):
+        return found[0]
+    if lacking := [own for own in found if not len(own.times)]:
+        return max(lacking, key=lambda own: bool(own.refusal))
+    parts = [
+        sums.Logged(part, own.times, own.values)
+        for part, own in zip(request.source.parts, found, strict=True)
+    ]
+    if request.only:
+        return Readings(*sums.edge(parts, is_first=request.only == "first"))
+    return Readings(*sums.added(parts, request.start or 0, request.end))
+
+
+def _read_meters(store: Store, requests: Mapping[Key, Request]) -> dict[Key, Readings]:
     queries = {key: _queries(request) for key, request in requests.items()}
     try:
         answers = iter(store.read([query for own in queries.values() for query in own]))
@@ -76,7 +118,9 @@ def _read_by_place(store: Store, requests: Mapping[Key, Request], error: QueryEr
     for key, request in requests.items():
         places.setdefault((request.source.database, request.source.retention_policy), {})[key] = request
     if len(places) > 1:
-        found = {key: readings for own in places.values() for key, readings in read(store, own).items()}
+        found = {
+            key: readings for own in places.values() for key, readings in _read_meters(store, own).items()
+        }
         return {key: found[key] for key in requests}
     if not any(next(iter(places))):
         raise error

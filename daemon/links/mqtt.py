@@ -4,20 +4,14 @@ import hashlib
 import json
 import threading
 from contextlib import suppress
-from importlib.util import find_spec
 from typing import Any
 
+from daemon.links.base import as_message
 from daemon.settings import MqttSettings
 from daemon.stores.base import Points
-from ies_model.errors import InputError
 
 WAIT_S = 3  # for a connection, and again for the broker's receipts
 KEEPALIVE_S = 30
-
-
-def check_installed() -> None:
-    if find_spec("paho") is None:
-        raise InputError("[mqtt] needs the mqtt extra; install iesd with [mqtt]")
 
 
 def topic_level(name: str) -> str:
@@ -85,7 +79,10 @@ class Publisher:
         """Returns warnings, and never fails."""
         self._connected.wait(WAIT_S if setpoints else 0)
         with self._lock:
-            new = {f"setpoint/{topic_level(own.tags['device'])}": _payload(own) for own in setpoints}
+            new = {
+                f"setpoint/{topic_level(own.tags['device'])}": json.dumps(as_message(own))
+                for own in setpoints
+            }
             self._newest |= new  # regulation renews one store's alone
             receipts = self._send(new) if self._connected.is_set() else None
         if not setpoints or (receipts and _arrived(receipts[-1])):
@@ -94,16 +91,17 @@ class Publisher:
             f"mqtt_down: {self._broker} has not taken the setpoints{self._refusal}; they go when it is back"
         ]
 
+    @property
+    def troubles(self) -> list[str]:
+        return (
+            [] if self._connected.is_set() else [f"mqtt_down: {self._broker} is not connected{self._refusal}"]
+        )
+
     def close(self) -> None:
         if self._connected.is_set():
             _arrived(self._send({"status": "offline"})[0])
         self._client.disconnect()
         self._client.loop_stop()
-
-
-def _payload(setpoint: Points) -> str:
-    fields = {field: value for field in setpoint.fields for _, value in setpoint.known(field)}
-    return json.dumps({"time": setpoint.times[0], **fields})
 
 
 def _arrived(receipt: Any) -> bool:

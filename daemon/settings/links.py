@@ -1,8 +1,36 @@
 """The tables of the links to the plant."""
 
-from pydantic import Field, FilePath, SecretStr
+import struct
+from typing import Annotated, Generic, Literal, Self, TypeVar
 
-from ies_model.core.base import Label, Strict
+from pydantic import Field, FilePath, SecretStr, field_validator, model_validator
+
+from daemon.settings.address import checked_address
+from ies_model.core.base import Label, Name, Number, Strict
+
+NumberType = Literal["bool", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
+PACKING = {  # the codes of `struct`
+    "int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I",
+    "int64": "q", "uint64": "Q", "float32": "f", "float64": "d",
+}  # fmt: skip
+WordOrder = Literal["big", "little"]
+BIT_TABLES = ("coil", "discrete")
+
+
+class MisfitError(ValueError):
+    """A number that its point cannot hold."""
+
+
+def fitted(number: float, kind: str) -> float:
+    """As a point of that type holds it: rounded, but never wrapped or cut."""
+    try:
+        if kind == "bool":
+            return {0: False, 1: True}[round(number)]
+        value = float(number) if kind.startswith("float") else round(number)
+        struct.pack(f">{PACKING[kind]}", value)
+    except (struct.error, OverflowError, KeyError):
+        raise MisfitError(f"{number:g} does not fit {kind}") from None
+    return value
 
 
 class MqttSettings(Strict):
@@ -20,3 +48,165 @@ class MqttSettings(Strict):
     """Connect with TLS, which is always verified."""
     ca_file: FilePath | None = None
     """Certificate of a private CA, in PEM. It turns TLS on."""
+
+
+class MqttLink(MqttSettings):
+    protocol: Literal["mqtt"]
+    """Publishes setpoints, as `[mqtt]` does."""
+
+
+class Point(Strict):
+    scale: Number = 1
+    """The plant's number is iesd's value × this, in both directions: 10 for tenths, 100 for percent."""
+    absent: Number | None = None
+    """The plant's number for "no value", unscaled. It is written for a field left to local control."""
+
+    @field_validator("scale")
+    @classmethod
+    def _can_be_undone(cls, scale: float) -> float:
+        if scale == 0:
+            raise ValueError("cannot be 0")
+        return scale
+
+
+class Register(Point):
+    address: int = Field(ge=0, le=65535)
+    """As on the wire, from 0. A manual's 40001 is usually 0."""
+    type: NumberType = "uint16"
+    """32 bits take two registers, and 64 bits four. A coil or discrete input is always `bool`."""
+    table: Literal["holding", "input", "coil", "discrete"] = "holding"
+    """Only `holding` and `coil` can be written."""
+    word_order: WordOrder | None = None
+    """In place of the link's."""
+    unit_id: int | None = Field(default=None, ge=0, le=255)
+    """In place of the link's."""
+
+    @property
+    def kind(self) -> str:
+        return "bool" if self.table in BIT_TABLES else self.type
+
+    @property
+    def addresses(self) -> range:
+        words = 1 if self.kind == "bool" else struct.calcsize(f">{PACKING[self.kind]}") // 2
+        return range(self.address, self.address + words)
+
+    def __str__(self) -> str:
+        return f"{self.table} {self.address} {self.kind}"
+
+    @model_validator(mode="after")
+    def _can_exist(self) -> Self:
+        if self.type != self.kind and "type" in self.model_fields_set:
+            raise ValueError(f"a {self.table} point holds one bit; remove type")
+        if self.addresses[-1] > 65535:
+            raise ValueError("it runs past the last register")
+        if self.absent is not None and self.kind == "bool":
+            raise ValueError("one bit has no room for absent; use a uint16 register")
+        if self.absent is not None:
+            fitted(self.absent, self.kind)
+        return self
+
+
+class Node(Point):
+    node: str = Field(max_length=1000)
+    """Its id, such as `ns=3;s=Boiler.Setpoint`."""
+    type: NumberType | None = None
+    """Without it, the node is asked for its type."""
+
+    def __str__(self) -> str:
+        return self.node
+
+
+P = TypeVar("P", bound=Point)
+
+
+class BusSettings(Strict, Generic[P]):
+    every_s: float = Field(default=2, ge=0.2, le=600)
+    """How often the service repeats the setpoints and polls."""
+    timeout_s: float = Field(default=3, gt=0, le=30)
+    """Longest wait for one answer."""
+    heartbeat: P | None = None
+    """A point that changes with each whole repeat, for the PLC's watchdog."""
+    write: dict[Name, dict[Name, P]] = Field(default_factory=dict)
+    """`write.<device>.<field>`: the point that gets this field of the setpoint."""
+    read: dict[Name, dict[Name, P]] = Field(default_factory=dict)
+    """`read.<device>.<field>`: the point that is polled into this telemetry."""
+
+    @property
+    def written(self) -> dict[tuple[str, str], P]:
+        return {(device, field): own[field] for device, own in self.write.items() for field in own}
+
+    @property
+    def polled(self) -> dict[tuple[str, str], P]:
+        return {(device, field): own[field] for device, own in self.read.items() for field in own}
+
+    @property
+    def outputs(self) -> dict[str, P]:
+        """Every point that is written, by its key in the link's table."""
+        points = {f"write.{device}.{field}": point for (device, field), point in self.written.items()}
+        return points | ({"heartbeat": self.heartbeat} if self.heartbeat else {})
+
+
+class ModbusLink(BusSettings[Register]):
+    protocol: Literal["modbus"]
+    """Modbus TCP."""
+    host: Label
+    """The PLC or gateway."""
+    port: int = Field(default=502, ge=1, le=65535)
+    """Its port."""
+    unit_id: int = Field(default=1, ge=0, le=255)
+    """The device behind that address."""
+    word_order: WordOrder = "big"
+    """`big` has the high word of a 32- or 64-bit value first."""
+
+    def unit_of(self, point: Register) -> int:
+        return self.unit_id if point.unit_id is None else point.unit_id
+
+    @model_validator(mode="after")
+    def _writes_each_register_once(self) -> Self:
+        taken: dict[tuple[int, str, int], str] = {}
+        for key, point in self.outputs.items():
+            if point.table not in ("holding", "coil"):
+                raise ValueError(f"{key}: the {point.table} table cannot be written; use holding or coil")
+            for address in point.addresses:
+                if (other := taken.setdefault((self.unit_of(point), point.table, address), key)) != key:
+                    raise ValueError(f"{other} and {key} share address {address}; move one")
+        return self
+
+
+class OpcUaLink(BusSettings[Node]):
+    protocol: Literal["opcua"]
+    """OPC UA."""
+    url: str
+    """The server, such as `opc.tcp://plc:4840`."""
+    username: str | None = None
+    """A user of the server."""
+    password: SecretStr | None = None
+    """That user's password."""
+    certificate_file: FilePath | None = None
+    """iesd's certificate. With it, messages are signed and encrypted by Basic256Sha256."""
+    key_file: FilePath | None = None
+    """That certificate's private key."""
+    server_certificate_file: FilePath | None = None
+    """The server's certificate. No other is trusted."""
+    application_uri: Label = "urn:iesd"
+    """The URI in iesd's certificate."""
+
+    @field_validator("url")
+    @classmethod
+    def _plain_address(cls, url: str) -> str:
+        return checked_address(url, ("opc.tcp",), "opc.tcp://plc:4840")
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if (self.username is None) != (self.password is None):
+            raise ValueError("give both username and password, or neither")
+        if any(files := (self.certificate_file, self.key_file, self.server_certificate_file)) != all(files):
+            raise ValueError("give certificate_file, key_file and server_certificate_file together")
+        taken: dict[str, str] = {}
+        for key, point in self.outputs.items():
+            if (other := taken.setdefault(point.node, key)) != key:
+                raise ValueError(f"{other} and {key} share a node; move one")
+        return self
+
+
+AnyLink = Annotated[ModbusLink | OpcUaLink | MqttLink, Field(discriminator="protocol")]

@@ -2,24 +2,28 @@
 
 import hashlib
 import os
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 from urllib.parse import quote
 
 from pydantic import Field, SecretStr, model_validator
 
+from daemon.settings.feeds import AnyFeed
 from daemon.settings.inputs import InputSettings
-from daemon.settings.links import MqttSettings
+from daemon.settings.links import AnyLink, BusSettings, MqttSettings
 from daemon.settings.series import SeriesSettings, over_ratings
 from daemon.settings.service import ServiceSettings
-from daemon.settings.source import CONDITIONS, Source
+from daemon.settings.source import CONDITIONS, Source, SourceOrSum, Sum
 from daemon.settings.store import StoreSettings
 from daemon.settings.supervision import SupervisionSettings
 from ies_model.core.base import Array, Label, Name, Strict
+from ies_model.devices.component import load_name
 from ies_model.site import Site
 
 LONGEST_FOLDER = 200
+TO_OUR_UNITS = (0.001, 0.01)  # the scales from per MWh or grams, and from pence
 
 
 def default_state_dir() -> Path:
@@ -40,8 +44,10 @@ class Settings(Site):
     supervision: SupervisionSettings = SupervisionSettings()
     service: ServiceSettings = ServiceSettings()
     mqtt: MqttSettings | None = None
+    links: dict[Name, AnyLink] = Field(default_factory=dict)
+    feeds: dict[Name, AnyFeed] = Field(default_factory=dict)
     series_settings: dict[Label, SeriesSettings] = Field(default_factory=dict, alias="series")
-    telemetry: dict[Name, dict[Name, Source]] = Field(default_factory=dict)
+    telemetry: dict[Name, dict[Name, SourceOrSum]] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _maps_what_exists(self) -> Self:
@@ -62,7 +68,84 @@ class Settings(Site):
             known = (*self.components[name].fields, *CONDITIONS)
             for field in sources.keys() - set(known):
                 raise ValueError(f"telemetry.{name}.{field}: no such field; use one of {', '.join(known)}")
+            for field in (key for key in ("on", *CONDITIONS) if isinstance(sources.get(key), Sum)):
+                raise ValueError(f"telemetry.{name}.{field}: a status is no sum; give one source")
         return self
+
+    @model_validator(mode="after")
+    def _feeds_are_read(self) -> Self:
+        for name, feed in self.feeds.items():
+            if feed.series not in self.all_series:
+                known = ", ".join(self.all_series)
+                raise ValueError(f"feeds.{name}.series: nothing uses this series; use one of {known}")
+            if getattr(self.of_series(feed.series), feed.measurement) not in ("provided", None):
+                raise ValueError(
+                    f"feeds.{name}: it would not be read; remove series.{feed.series}.{feed.measurement}"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _feeds_are_scaled_once(self) -> Self:
+        """The templates expect files in EUR/MWh and g/kWh. With a feed, they would plan on a thousandth."""
+        for name, feed in self.feeds.items():
+            for key, signal in self.series.get(feed.series, {}).items():
+                if feed.unit and signal.scale in TO_OUR_UNITS and "scale" not in feed.model_fields_set:
+                    raise ValueError(
+                        f"feeds.{name} gives {feed.unit} already, and {key} has scale {signal.scale:g}; "
+                        f"remove that scale, or give the feed scale = {1 / signal.scale:g}"
+                    )
+        return self
+
+    @model_validator(mode="after")
+    def _links_name_what_exists(self) -> Self:
+        polled: set[tuple[str, str]] = set()
+        for name, link in self.buses.items():
+            for device, field in link.written:
+                self._check_written(f"links.{name}.write.{device}", device, field)
+            for device, field in link.polled:
+                key = f"links.{name}.read.{device}.{field}"
+                if (device, field) in polled:
+                    raise ValueError(f"{key}: another link reads it too; remove one")
+                polled.add((device, field))
+                self._check_polled(key, device, field)
+        return self
+
+    def _check_written(self, key: str, device: str, field: str) -> None:
+        commanded = [*self.devices, *map(load_name, self.loads)]
+        if device not in commanded:
+            raise ValueError(f"{key}: no such device; use one of {', '.join(commanded)}")
+        if field not in (known := (*self.components[device].setpoint_fields, "valid_until")):
+            raise ValueError(f"{key}.{field}: no such field; use one of {', '.join(known)}")
+
+    def _check_polled(self, key: str, device: str, field: str) -> None:
+        """It may have any name, such as a tank's temperature, if a source refers to it."""
+        tags = {"site": self.name, "device": device}
+        if any(
+            (own.measurement, own.field) == ("telemetry", field) and own.tags.items() <= tags.items()
+            for own in self.mapped_meters
+        ):
+            return
+        if device not in self.components:
+            raise ValueError(
+                f"{key}: no such device, and no source reads it; use one of {', '.join(self.components)}"
+            )
+        if field not in (known := (*self.components[device].fields, *CONDITIONS)):
+            raise ValueError(f"{key}: no such field, and no source reads it; use one of {', '.join(known)}")
+        if field in self.telemetry.get(device, {}):
+            raise ValueError(
+                f"{key}: telemetry.{device}.{field} looks elsewhere for it; remove one of the two"
+            )
+
+    @property
+    def buses(self) -> dict[str, BusSettings[Any]]:
+        """The links that read and write single points."""
+        return {name: link for name, link in self.links.items() if isinstance(link, BusSettings)}
+
+    @property
+    def mapped_meters(self) -> list[Source]:
+        series = [source for own in self.series_settings.values() for source in (own.forecast, own.actual)]
+        devices = [source for own in self.telemetry.values() for source in own.values()]
+        return [meter for own in (*series, *devices) if isinstance(own, Source) for meter in own.meters]
 
     @cached_property
     def all_series(self) -> list[str]:
@@ -95,10 +178,12 @@ class Settings(Site):
 
     @property
     def secrets(self) -> list[str]:
-        tables = [dict(value) for value in dict(self).values() if isinstance(value, Strict)]
-        return [
-            item.get_secret_value()
-            for table in tables
-            for item in table.values()
-            if isinstance(item, SecretStr)
-        ]
+        return list(_secrets_in(self))
+
+
+def _secrets_in(value: Any) -> Iterator[str]:
+    if isinstance(value, SecretStr):
+        yield value.get_secret_value()
+    elif isinstance(value, Strict | dict):
+        for item in dict(value).values():
+            yield from _secrets_in(item)

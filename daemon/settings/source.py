@@ -1,8 +1,16 @@
 """Where an input is, in a database that has its own names and units."""
 
-from typing import Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    TypeAdapter,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_serializer,
+    model_validator,
+)
 
 from ies_model.core.base import Label, Number, Strict
 
@@ -43,8 +51,60 @@ class Source(Strict):
         """Whether it is a place in iesd's own schema, where the tags name one meter by definition."""
         return self.measurement in ("forecast", "actual", "telemetry") and "site" in self.tags
 
+    @property
+    def meters(self) -> tuple["Source", ...]:
+        """The places in the store that it reads."""
+        return (self,)
+
+    @property
+    def kwh_per_count(self) -> float:
+        return self.scale
+
+    @model_serializer(mode="wrap")
+    def _as_written(self, as_table: SerializerFunctionWrapHandler) -> Any:
+        return [part.model_dump() for part in self.parts] if isinstance(self, Sum) else as_table(self)
+
     @model_validator(mode="after")
     def _counter_is_plain(self) -> Self:
-        if self.counter and (self.percent or self.signed or self.above is not None or self.scale <= 0):
+        if self.counter and (
+            self.percent or self.signed or self.above is not None or self.kwh_per_count <= 0
+        ):
             raise ValueError("a counter takes a positive scale, and none of percent, signed and above")
         return self
+
+
+class Part(Source):
+    at_most: Number | None = None
+    """After scaling, a higher value counts as this, as for a layer of a tank that is hotter than full."""
+
+    @property
+    def kwh_per_count(self) -> float:
+        """A counter with a scale below zero is subtracted."""
+        return abs(self.scale)
+
+
+class Sum(Source):
+    """A derived meter. A site file gives it as the list of its parts."""
+
+    parts: tuple[Part, ...]
+
+    @property
+    def meters(self) -> tuple[Source, ...]:
+        return self.parts
+
+
+Parts = Annotated[list[Part], Field(min_length=1, max_length=100)]
+
+
+def _or_sum(given: Any, as_source: ValidatorFunctionWrapHandler) -> Any:
+    if not isinstance(given, list):
+        return as_source(given)
+    parts = TypeAdapter(Parts).validate_python(given)
+    return Sum(
+        measurement="several meters",
+        parts=parts,
+        on_change=all(own.on_change and not own.counter for own in parts),
+    )
+
+
+SourceOrSum = Annotated[Source, WrapValidator(_or_sum, json_schema_input_type=Source | Parts)]

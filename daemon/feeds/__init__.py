@@ -1,0 +1,1 @@
+"""Prices, weather and carbon intensity, fetched into the store."""

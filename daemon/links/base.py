@@ -1,0 +1,44 @@
+"""The two interfaces: a link to the plant, and the field bus under a link that has single points."""
+
+from typing import Any, Protocol
+
+from daemon.stores.base import Points, Value
+
+
+def as_message(setpoint: Points) -> dict[str, Value]:
+    """One device's setpoint in JSON's types. A field that is left to local control is absent."""
+    fields = {field: value for field in setpoint.fields for _, value in setpoint.known(field)}
+    return {"time": setpoint.times[0], **fields}
+
+
+class Link(Protocol):
+    def publish(self, setpoints: list[Points]) -> list[str]:
+        """Each replaces its device's last one whole. Returns warnings, and never fails."""
+
+    @property
+    def troubles(self) -> list[str]:
+        """What is wrong with it now, as warnings."""
+
+    def close(self) -> None: ...
+
+
+class LinkDownError(Exception):
+    """The other side does not answer."""
+
+
+class PointError(Exception):
+    """It answers, but refuses this point."""
+
+
+class Bus(Protocol):
+    """Connects when it is first used, and again after a failure. Numbers are the plant's, unscaled."""
+
+    def read(self, point: Any) -> float: ...
+
+    def kind(self, point: Any) -> str:
+        """The point's type, such as `uint16`."""
+
+    def write(self, point: Any, number: float) -> None:
+        """The number fits the point's type."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,120 @@
+"""What the links have polled: on its way to the store, and at hand for regulation."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
+
+import structlog
+
+from daemon.links.bus import Polled
+from daemon.settings import Settings
+from daemon.stores import open_store
+from daemon.stores.base import Points, Query, RejectedError, Rows, Store, StoreError
+
+log = structlog.get_logger(__name__)
+MOST_UNSENT = 43_200  # polls, which is a day at the usual pace; then the oldest are lost
+POLLS_PER_WRITE = 500
+RECENT_POLLS = 1000
+
+
+class Recorder:
+    """It outlasts a reload, so that no reading is lost to one."""
+
+    def __init__(self, settings: Callable[[], Settings]) -> None:
+        self._settings = settings
+        self._unsent: deque[tuple[int, Polled]] = deque(maxlen=MOST_UNSENT)
+        self._sending: list[tuple[int, Polled]] = []
+        self._recent: deque[tuple[int, Polled]] = deque(maxlen=RECENT_POLLS)
+        self._store: Store | None = None
+        self._lock = threading.Lock()
+        self.is_store_down, self.trouble = False, ""
+
+    def record(self, time: int, polled: Polled) -> None:
+        """Never waits, since the heartbeat shares its thread."""
+        if polled:
+            self._unsent.append((time, polled))
+            self._recent.append((time, polled))
+
+    def deliver(self) -> None:
+        with self._lock:
+            try:
+                while self._sending or self._unsent:
+                    count = 0 if self._sending else min(len(self._unsent), POLLS_PER_WRITE)
+                    self._sending += [self._unsent.popleft() for _ in range(count)]
+                    self._send()
+            except StoreError as error:
+                if not self.is_store_down:
+                    log.warning("readings wait for the store", site=self._settings().name, reason=str(error))
+                self.is_store_down = True
+
+    def _send(self) -> None:
+        self._store = self._store or open_store(self._settings())
+        points = [
+            Points.one(
+                "telemetry", self._tags(device), time, {field: polled[device, field] for _, field in keys}
+            )
+            for time, polled in self._sending
+            for device, keys in groupby(polled, lambda key: key[0])
+        ]
+        try:
+            self._store.write(points)
+            self.trouble = ""
+        except RejectedError as error:  # it has taken what it could, and would never take the rest
+            self.trouble = f"link_refused: the store refuses polled readings: {error}"
+        self._sending, self.is_store_down = [], False
+
+    def _tags(self, device: str) -> dict[str, str]:
+        return {"site": self._settings().name, "device": device}
+
+    def rows(self, query: Query) -> list[Rows] | None:
+        """None if no link polls what it asks for."""
+        key = (query.tags.get("device", ""), query.field)
+        is_own = query.measurement == "telemetry" and not query.database and not query.retention_policy
+        is_polled = any(key in link.polled for link in self._settings().buses.values())
+        if not (is_own and is_polled and query.tags.items() <= self._tags(key[0]).items()):
+            return None
+        values = {time: polled[key] for time, polled in self._recent.copy() if key in polled}
+        rows = sorted(row for row in values.items() if (query.start or 0) <= row[0] < query.end)
+        rows = rows[:1] if query.only == "first" else rows[-1:] if query.only else rows
+        return [Rows(rows, self._tags(key[0]))] if rows else []
+
+    def close(self) -> None:
+        if not self.is_store_down:
+            self.deliver()
+        self.disconnect()
+
+    def disconnect(self) -> None:
+        """The next delivery connects with the settings of that time."""
+        with self._lock:
+            if self._store:
+                self._store.close()
+            self._store = None
+
+
+class PolledFirst:
+    """The store as regulation uses it. What the links poll comes from memory, and nothing waits for a store
+    that is known to be down."""
+
+    def __init__(self, recorder: Recorder, store: Store) -> None:
+        self._recorder, self._store = recorder, store
+        self.description, self.is_new = store.description, False
+
+    def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
+        polled = [self._recorder.rows(query) for query in queries]
+        others = [query for query, rows in zip(queries, polled, strict=True) if rows is None]
+        try:
+            stored = iter(self._store.read(others) if others and not self._recorder.is_store_down else [])
+        except StoreError:
+            stored = iter([])
+        return [next(stored, []) if rows is None else rows for rows in polled]
+
+    def write(self, points: Sequence[Points]) -> None:
+        if not self._recorder.is_store_down:
+            self._store.write(points)
+
+    def erase(self, measurement: str, tags: Mapping[str, str], start: int, end: int) -> None:
+        self._store.erase(measurement, tags, start, end)
+
+    def close(self) -> None:
+        self._store.close()

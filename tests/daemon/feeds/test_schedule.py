@@ -1,0 +1,88 @@
+"""What all feeds share: the client, the back-off, and a second source."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import time_machine
+
+from daemon.feeds.client import Client, FeedError, Limit
+from daemon.feeds.schedule import Schedule, recorded
+from ies_model.errors import InputError
+from tests.daemon.feeds import web as replies
+from tests.daemon.rig import HOUR, T0
+
+CHARTS, ENTSOE = 'provider = "energy_charts", zone = "DE-LU"', 'provider = "entsoe", zone = "DE-LU"'
+
+
+def test_a_second_source_is_asked_only_when_the_first_fails_and_spoils_nothing(fed, web):
+    rig, first = fed(CHARTS, ENTSOE), replies.energy_charts(T0, [100] * 24, HOUR)
+    web.answer = lambda asked: first if asked.path == "/price" else replies.entsoe(T0, [200] * 96)
+    assert rig.fetch().feed == "f0"
+    assert len(web.asked) == 1
+    first = 503, "", {}
+    assert rig.fetch(T0 + 1)[::2] == ("f1", 48, "")
+    assert list(rig.prices().values()) == [0.1] * 24 + [0.2] * 48
+    assert {name: bool(own.trouble) for name, own in recorded(rig.settings, rig.store).items()} == {
+        "f0": True,
+        "f1": False,
+    }
+    first = replies.energy_charts(T0, [300] * 48, HOUR)
+    rig.fetch(T0 + 2)
+    assert set(rig.prices().values()) == {0.3}  # the half-hours in between too
+    assert list(recorded(rig.settings, rig.store)) == ["f0"]
+
+
+def test_failures_back_off_and_a_success_returns_to_the_hour(fed, web):
+    rig, web.answer, asked_at = fed(CHARTS), (500, "", {}), []
+    with time_machine.travel(T0, tick=False) as clock:
+        schedule = Schedule(rig.settings, ["f0"], Client())
+        for minute in range(181):
+            clock.move_to(now := T0 + 60 * minute)
+            if minute == 60:
+                web.answer = replies.energy_charts(T0, [1] * 48)
+            if schedule.is_due(now):
+                schedule.run(rig.store, now)
+                asked_at.append(minute)
+    assert asked_at == [0, 1, 3, 7, 15, 31, 63, 120, 180]
+    assert len(web.asked) == len(asked_at)
+    assert schedule.is_due(T0)  # the clock was set back
+
+
+def test_like_sites_make_one_request(fed, web):
+    web.answer, client = replies.energy_charts(T0, [123] * 48), Client()
+    rigs = [fed(CHARTS), fed(f"{CHARTS}, scale = 2"), fed(CHARTS.replace("DE-LU", "FR"))]
+    with ThreadPoolExecutor(3) as threads:
+        list(threads.map(lambda rig: rig.fetch(client=client), rigs))
+    assert sorted(own.query["bzn"] for own in web.asked) == ["DE-LU", "FR"]
+    assert [rig.prices()[T0] for rig in rigs] == [0.123, 0.246, 0.123]
+
+
+def test_a_rate_limit_is_kept_before_the_provider_must_say_so(web):
+    client, limits = Client(), (Limit(2, 3600),)
+    for page in range(2):
+        client.get(f"{web.url}/{page}", {}, 5, limits)
+    with pytest.raises(FeedError, match="rate limit"):
+        client.get(f"{web.url}/2", {}, 5, limits)
+    assert len(web.asked) == 2
+
+
+def test_a_reply_that_drips_is_given_up(web):
+    web.answer = lambda _: (time.sleep(0.02) or " " for _ in range(2000))
+    with pytest.raises(FeedError, match=r"within 0\.3 s"):
+        Client().get(web.url, {}, 0.3, ())
+
+
+@pytest.mark.parametrize(
+    ("assignments", "said"),
+    [
+        ([f'feeds.a={{ series = "prize", {CHARTS} }}'], "feeds.a.series: nothing uses this series"),
+        ([f'feeds.a={{ series = "price", {CHARTS} }}', "series.price.forecast=builtin"], "would not be read"),
+        ([f'feeds.a={{ series = "price", {CHARTS} }}', "devices.grid.price.scale=0.001"], "per kWh already"),
+        (['feeds.a={ series = "price", provider = "entsoe", zone = "XX" }'], "EIC code"),
+        (['feeds.a={ series = "price", provider = "gb_carbon", url = "ftp://x" }'], "write it like"),
+    ],
+)
+def test_a_feed_that_cannot_work_is_refused(make_rig, assignments, said):
+    with pytest.raises(InputError, match=said):
+        make_rig(*assignments)
