@@ -95,9 +95,17 @@ def build_parser() -> argparse.ArgumentParser:
     ingest.add_argument("--dry-run", action="store_true", help="show what was understood and store nothing")
     add_file_options(ingest)
 
-    check = command("check", "validate the site file, then look for each input in the store")
+    check = command("check", "validate the site file, then look at each link, feed and input")
     check.add_argument("--at", type=_time, metavar="TIME", help=f"look as of this time, {TIME_HELP}")
     check.add_argument("--strict", action="store_true", help="exit with 1 if an input needs attention")
+
+    fetch = command("fetch", "ask the site's feeds once; with --from, for history", json=True)
+    _add_span(fetch)
+
+    hold = command("hold", "keep a device on or off until a time, release it, or list the holds")
+    hold.add_argument("device", nargs="?", metavar="DEVICE")
+    hold.add_argument("state", nargs="?", choices=["on", "off", "release"])
+    hold.add_argument("--until", type=_time, metavar="TIME", help=TIME_HELP)
 
     replay = command("replay", "show what a past cycle knew, and solve it again", json=True)
     replay.add_argument("--at", type=_time, required=True, metavar="TIME", help=TIME_HELP)
@@ -158,6 +166,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     simulate.add_argument(
         "--load-step-kw", type=float, default=0, metavar="KW", help="electric load that comes and goes"
+    )
+    simulate.add_argument(
+        "--watchdog-s",
+        type=float,
+        default=120,
+        metavar="S",
+        help="of the PLC that it plays for a Modbus link; default 120",
     )
     return parser
 

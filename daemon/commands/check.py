@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daemon.commands.check_outside import print_feeds, print_links
 from daemon.commands.common import epoch, print_table, settings_of
 from daemon.control.clock import is_on_clock
 from daemon.control.records import as_of, recall_memory
@@ -21,7 +22,7 @@ from daemon.inputs.sense.feeds import screened
 from daemon.inputs.sources import ANY_AGE, FLAGS, Readings, Request
 from daemon.ledger.pricing import Pricing
 from daemon.settings import Settings, Source
-from daemon.settings.source import CONDITIONS
+from daemon.settings.source import CONDITIONS, Sum
 from daemon.stores import journal, open_store
 from daemon.stores.base import MissingDatabaseError, Store
 from daemon.stores.sqlite import SqliteStore
@@ -47,18 +48,22 @@ def main(arguments: Namespace) -> int:
     settings = settings_of(arguments)
     now = epoch(arguments.at, settings)
     print(f"{arguments.site}: valid. Site {settings.name} has {len(settings.devices)} devices.")
+    said = print_links(settings)  # first, since they can be tried while the store is down
+    is_absent = not settings.store.url and not (settings.folder / "store.sqlite").exists()
     with closing(open_store(settings, create=False)) as store:
         try:
-            rows, said = _look(settings, store, now)
-            print(f"{store.description}: reachable.\n")
+            rows, of_inputs = _look(settings, store, now)
+            print(f"{store.description}: {'does not exist yet' if is_absent else 'reachable'}.\n")
+            said += print_feeds(settings, store, now) + of_inputs
         except MissingDatabaseError:
             print(f"{store.description}: reachable, but the database does not exist yet.\n")
-            rows, said = _look(settings, SqliteStore(None), now)
+            rows, of_inputs = _look(settings, SqliteStore(None), now)
+            said += print_feeds(settings, SqliteStore(None), now) + of_inputs
             said.append("store_empty: the database does not exist; if it should, check store.database")
     print_table(["input", "status", "needed for", "looked in", "last value", "age"], rows, text_columns=4)
     for warning in said:
         print(f"warning: {warning}")
-    wanting = sum(not row[1].startswith(("ok", "optional")) for row in rows)
+    wanting = sum(not row[1].startswith(("ok", "optional")) for row in rows if row[1])
     print(f"\n{wanting} inputs need attention." if wanting else "\nEvery input is there.")
     return int(arguments.strict and bool(wanting or said))
 
@@ -131,7 +136,21 @@ def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], 
         if status == "missing" and not own.needed_for and own.source.is_own:
             status = "optional, missing"
         rows.append([own.name, status, own.needed_for, sources.describe(own.source), value, age])
+        if isinstance(own.source, Sum):
+            rows += _parts(store, own.source, requests[index], now)
     return rows, [warning for warning in dict.fromkeys(said) if warning.startswith(SHOWN)]
+
+
+def _parts(store: Store, source: Sum, request: Request, now: int) -> Iterator[list[str]]:
+    """Rows with no status of their own, which show the meter that a sum waits for."""
+    requests = {index: request._replace(source=part) for index, part in enumerate(source.parts)}
+    for index, (times, values, refusal) in sources.read(store, requests).items():
+        last = (
+            [f"{values[-1]:.6g}", _age(now - int(times[-1]))]
+            if len(times)
+            else ["refused" if refusal else "none", ""]
+        )
+        yield ["  +", "", "", sources.describe(source.parts[index]), *last]
 
 
 def _judge(settings: Settings, own: Input, readings: Readings, now: int) -> tuple[str, str, str]:

@@ -11,8 +11,9 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
+from daemon.commands.unit import overrides_for
 from daemon.settings import Settings
-from daemon.settings.site_file import Overrides, load_settings
+from daemon.settings.site_file import load_settings
 from ies_model.errors import InputError
 from ies_model.site import Site
 
@@ -20,7 +21,7 @@ T = TypeVar("T")
 
 
 def settings_of(arguments: Namespace) -> Settings:
-    return load_settings(arguments.site, Overrides(arguments.set))
+    return load_settings(arguments.site, overrides_for(arguments.site, arguments.set))
 
 
 def epoch(time: datetime | None, site: Site) -> int:

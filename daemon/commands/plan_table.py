@@ -37,6 +37,13 @@ def print_plan(site: Site, plan: Plan, window: Window) -> None:
         (part, f"{amount:,.2f}") for part, amount in asdict(plan.cost).items() if amount or part == "total"
     ]
     print_table(["cost", site.currency], costs)
+    if plan.cost.demand_charge > NEGLIGIBLE:
+        rest = f"{plan.cost.total - plan.cost.demand_charge:,.2f} {site.currency}"
+        print(
+            "\nThe demand charge is that of a whole billing period: the plan goes above the peak\n"
+            "reached so far, which is 0 unless a state gives peak_kw. Later plans pay only for\n"
+            f"a further rise. Without it, these hours cost {rest}."
+        )
     print()
     print_table(
         ["CO2", "kg"], [(key.removesuffix("_kg"), f"{kg:,.0f}") for key, kg in asdict(plan.carbon).items()]

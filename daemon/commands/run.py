@@ -12,6 +12,7 @@ import structlog
 
 from daemon import logs
 from daemon.commands.common import epoch
+from daemon.commands.unit import overrides_for
 from daemon.control.clock import is_on_clock
 from daemon.service.fleet import Fleet
 from daemon.service.runner import Runner
@@ -29,17 +30,18 @@ def main(arguments: Namespace) -> int:
     if not arguments.once:  # until the service sets its own handlers
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    overrides = Overrides(arguments.set)
+    is_single = len(arguments.sites) == 1
+    overrides = overrides_for(arguments.sites[0], arguments.set) if is_single else Overrides(arguments.set)
     # Workers inherit the environment and the arguments, either of which may hold a password.
     for name in overrides.variables:
-        del os.environ[name]
+        os.environ.pop(name, None)
     del sys.argv[1:]
 
     def is_now(settings: Settings) -> bool:
         return arguments.at is None or is_on_clock(settings, epoch(arguments.at, settings))
 
     with closing(Fleet(arguments.sites, overrides, reaches_plant=is_now)) as fleet:
-        if len(arguments.sites) == 1:
+        if is_single:
             logs.configure(site=next(iter(fleet.runners.values())).settings.name)
         if arguments.once:
             return _once(fleet, arguments.at)

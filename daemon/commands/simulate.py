@@ -4,13 +4,15 @@ import logging
 import signal
 import time
 from argparse import Namespace
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import structlog
 
 from daemon import logs
 from daemon.commands.common import settings_of
 from daemon.control.regulator import steered
+from daemon.links.site import check_installed
+from daemon.settings.links import ModbusLink
 from daemon.simulation.fast import FastPlant
 from daemon.simulation.history import fill_history
 from daemon.simulation.live import DELAY_S, MINUTE_S, LivePlant
@@ -30,6 +32,8 @@ def main(arguments: Namespace) -> int:
         raise InputError(f"--history-days is {arguments.history_days}; give 0 to {MOST_DAYS}")
     if not 0 <= arguments.meter_late_s <= MINUTE_S or not 0 <= arguments.load_step_kw <= LARGEST:
         raise InputError("give --meter-late-s from 0 to 60, and --load-step-kw from 0 up")
+    if not 0 < arguments.watchdog_s <= LARGEST:
+        raise InputError("give --watchdog-s above 0")
     settings = settings_of(arguments)
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -41,19 +45,23 @@ def main(arguments: Namespace) -> int:
     alive = settings.folder / ALIVE
     alive.parent.mkdir(parents=True, exist_ok=True)
     alive.unlink(missing_ok=True)
-    with closing(open_store(settings)) as store:
+    with closing(open_store(settings)) as store, ExitStack() as plcs:
         start, state = fill_history(settings, store, arguments.history_days, lambda: bool(signals))
         late_s, step_kw = arguments.meter_late_s, arguments.load_step_kw
-        is_fast, reported = bool(steered(settings) or late_s or step_kw), None
-        plant = (
-            FastPlant(settings, store, start, state, late_s, step_kw)
-            if is_fast
-            else LivePlant(settings, store, start, state)
-        )
+        plant, reported = LivePlant(settings, store, start, state), None
+        if any(isinstance(link, ModbusLink) for link in settings.links.values()):
+            check_installed(settings)
+            from daemon.simulation.wired import WiredPlant  # it needs the modbus extra
+
+            plant = plcs.enter_context(
+                closing(WiredPlant(settings, store, start, state, late_s, step_kw, arguments.watchdog_s))
+            )
+        elif steered(settings) or late_s or step_kw:
+            plant = FastPlant(settings, store, start, state, late_s, step_kw)
         log.info("history done", until=iso(start))
         while not signals:
             now = int(time.time())
-            beat = now if is_fast else (now - DELAY_S) // MINUTE_S
+            beat = now if isinstance(plant, FastPlant) else (now - DELAY_S) // MINUTE_S
             if beat != reported and plant.advance(now):
                 alive.touch()
             reported = beat

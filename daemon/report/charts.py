@@ -56,6 +56,7 @@ class Chart:
     bands: Sequence[Band] = ()
     limits: tuple[float, float] | None = None
     wide: bool = False  # takes a whole row
+    measured_steps: int = 0  # the first ones, which are shaded as the past
 
     def figure(self) -> Json:
         """In plotly's schema. Title and legend are left to the page, where text can wrap."""
@@ -79,6 +80,34 @@ class Chart:
         few = len(self.axis.values) <= 12
         return common | {"type": "scatter", "mode": "lines+markers" if few else "lines", "line": line}
 
+    def _past_and_plan(self) -> list[Json]:
+        edges = (-0.5, self.measured_steps - 0.5, len(self.axis.values) - 0.5)
+        halves = (("measured", *edges[:2], "#f0f2f5"), ("planned", *edges[1:], "rgba(0,0,0,0)"))
+        return [
+            {
+                **{
+                    "type": "rect",
+                    "layer": "below",
+                    "x0": left,
+                    "x1": right,
+                    "yref": "paper",
+                    "y0": 0,
+                    "y1": 1,
+                },
+                "fillcolor": colour,
+                "line": {"width": 0},
+                "label": {
+                    "text": text,
+                    "textposition": "top center",
+                    "yanchor": "bottom",
+                    "padding": 0,
+                    "font": {"size": 11},
+                },
+            }
+            for text, left, right, colour in halves
+            if self.measured_steps
+        ]
+
     def _layout(self) -> Json:
         shared = {"automargin": True, "gridcolor": GRID, "zerolinecolor": MUTED}
         across: Json = {"title": {"text": _text(self.axis.title), "standoff": 8}, "showgrid": False}
@@ -92,13 +121,13 @@ class Chart:
         return {
             "xaxis": shared | across | {"tickcolor": GRID, "zeroline": False},
             "yaxis": shared | up | {"fixedrange": True, "showgrid": not self.bands},
-            "shapes": [_band(band) for band in self.bands],
+            "shapes": [*map(_band, self.bands), *self._past_and_plan()],
             "barmode": "relative" if self.stacked else "group",
             "bargap": 0.15 if len(self.axis.values) <= 60 else 0,
             "showlegend": False,
             "hovermode": "x unified",
             "hoverlabel": {"namelength": -1, "bgcolor": "white", "font": {"color": INK}},
-            "margin": {"l": 56, "r": 12, "t": 8, "b": 40},
+            "margin": {"l": 56, "r": 12, "t": 18 if self.measured_steps else 8, "b": 40},
             "font": {"family": "system-ui, sans-serif", "size": 12, "color": MUTED},
         }
 

@@ -39,11 +39,18 @@ class Link(NamedTuple):
     target: str
 
 
+class Badge(NamedTuple):
+    """A table's cell that shows a state."""
+
+    text: str
+    level: Literal["plain", "good", "warning", "alarm"] = "plain"
+
+
 @dataclass(frozen=True)
 class Table:
     title: str
     headers: Sequence[str]
-    rows: Sequence[Sequence[str | Link]]
+    rows: Sequence[Sequence[str | Link | Badge]]
     note: str = ""
     text_columns: int = 1  # the others hold numbers
     has_total: bool = False  # in the last row
@@ -54,6 +61,7 @@ class Section(NamedTuple):
     title: str
     blocks: Sequence[Chart | Table]
     note: str = ""
+    figures: Sequence[KeyFigure] = ()
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,7 @@ class Page:
     title: str
     subtitle: str = ""
     notices: Sequence[Notice] = ()
+    lead: Sequence[Section] = ()  # side by side, before all else
     figures: Sequence[KeyFigure] = ()
     warnings: Sequence[str] = ()
     sections: Sequence[Section] = ()
@@ -100,4 +109,5 @@ def _template() -> Template:
     environment.filters["redacted"] = redacted
     environment.tests["chart"] = lambda block: isinstance(block, Chart)
     environment.tests["link"] = lambda cell: isinstance(cell, Link)
+    environment.tests["badge"] = lambda cell: isinstance(cell, Badge)
     return environment.get_template("page.html")

@@ -32,14 +32,15 @@ def plan_page(site: Site, plan: Plan, window: Window) -> Page:
         warnings=plan.warnings,
         sections=[
             Section("Balances", charts.balances(), "Above zero: what is supplied. Below: what is taken."),
-            Section("Storage and demand response", [*charts.storage(), *charts.demand_response()]),
+            Section("Storage", charts.storage()),
+            Section("Demand response", charts.demand_response()),
             Section("Limits across devices", charts.limits()),
             Section(
                 "Prices and marginal costs",
                 charts.prices(),
                 "A marginal cost is what one more kWh, or tonne, would add to the cost of this plan.",
             ),
-            Section("Carbon", [ladder_chart(site, plan, window), _carbon_table(site, plan)]),
+            Section("Carbon", _carbon(site, plan, window)),
             Section(
                 "Cost",
                 [
@@ -62,24 +63,35 @@ def _key_figures(site: Site, plan: Plan, window: Window) -> list[KeyFigure]:
     tier = carbon.tier(position_kg)
     price = f"{number(tier_price_per_t(carbon, tier))} {site.currency}/t"
     unmet_kwh = window.step_hours * sum(float(load["shortfall_kw"].sum()) for load in plan.loads.values())
+    included = "carbon included" if carbon.price_per_t else ""
+    if plan.cost.demand_charge > NEGLIGIBLE:
+        included = f"{number(plan.cost.demand_charge)} of it for a new peak, which is billed once"
+    position = KeyFigure(
+        f"The {carbon.settlement}'s carbon position",
+        number(position_kg / KG_PER_T, 2),
+        "t CO₂",
+        f"tier {number(tier)}, at {price}" if carbon.ladder else f"at a flat {price}",
+    )
     return [
-        KeyFigure("Planned cost", number(plan.cost.total), site.currency, "carbon included"),
+        KeyFigure("Planned cost", number(plan.cost.total), site.currency, included),
         KeyFigure(
             "Planned emissions",
             number(plan.carbon.emitted_kg / KG_PER_T, 2),
             "t CO₂",
             f"{number(plan.carbon.net_kg / KG_PER_T, 2)} t net",
         ),
-        KeyFigure(
-            f"The {carbon.settlement}'s carbon position",
-            number(position_kg / KG_PER_T, 2),
-            "t CO₂",
-            f"tier {number(tier)}, at {price}" if carbon.ladder else f"at a flat {price}",
-        ),
+        *([position] if carbon.price_per_t else []),
         KeyFigure(
             "Unmet load", number(unmet_kwh), "kWh", "" if unmet_kwh > NEGLIGIBLE else "every load is met"
         ),
     ]
+
+
+def _carbon(site: Site, plan: Plan, window: Window) -> list[Chart | Table]:
+    """A position matters only where carbon has a price."""
+    if site.carbon.price_per_t:
+        return [ladder_chart(site, plan, window), _carbon_table(site, plan)]
+    return [_carbon_table(site, plan)] if plan.carbon.emitted_kg or site.certificates else []
 
 
 def _carbon_table(site: Site, plan: Plan) -> Table:
@@ -137,7 +149,7 @@ def _peaks(site: Site, plan: Plan, window: Window) -> list[Table]:
             )
     money = [f"{site.currency}/kW", site.currency]
     headers = ["Supply", "Peak so far, kW", "Agreed or ratchet, kW", "Planned peak, kW", *money]
-    note = "A plan pays for the rise above the peak that the period has already reached."
+    note = "A plan pays the whole period's charge for a rise above the peak that it has already reached."
     return [Table("Demand charge", headers, rows, note, wide=True)] if rows else []
 
 

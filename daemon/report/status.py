@@ -1,50 +1,167 @@
-"""The service's pages: what a site is doing now, above its last plan, and an index of a fleet."""
+"""The service's pages: a site for its operator, and an index of a fleet."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from urllib.parse import urlencode
 
 from daemon.control.outcome import Outcome
-from daemon.report.page import KeyFigure, Link, Notice, Page, Section, Table, number
+from daemon.feeds.fetch import Fetched
+from daemon.inputs.commands import given
+from daemon.inputs.observation import Observation, observe
+from daemon.report.measured import Measured, month_figures, read_measured
+from daemon.report.now import now_table
+from daemon.report.page import Badge, KeyFigure, Link, Notice, Page, Section, Table
 from daemon.report.plan import moment, plan_page
+from daemon.report.timeline import timeline
+from daemon.report.upcoming import Upcoming
 from daemon.settings import Settings
+from daemon.stores.base import Store
+from daemon.stores.sqlite import SqliteStore
+from ies_model.core.base import StepFields
 from ies_model.core.calendar import DAY_S, HOUR_S
-from ies_model.devices.component import load_name
 
-REFRESH_S = 60
+REFRESH_S = 30
+IN_THE_TIMELINE = ("Balances", "Storage")  # sections of a plan's report
 SOURCES = {
     "optimal": "an optimal plan",
+    "near_optimal": "a near-optimal plan",
     "time_limit": "the best plan found in time",
     "last_plan": "the last good plan",
     "safe_rule": "the safe rule",
 }
 
 
-def site_page(settings: Settings, last: Outcome | None, planned: Outcome | None, now: float) -> Page:
-    """`last` is the last cycle, and `planned` the last one that made a plan."""
-    page, notices = Page(settings.name, f"No plan to show ({settings.timezone})"), [state(last, now)]
-    if settings.advisory:
-        notices.append(Notice("Advisory mode.", "iesd plans and accounts, but issues no setpoints."))
-    if planned and planned.decision.plan:
-        # The site as it was then: a reload may have changed the devices since.
-        page = plan_page(planned.site, planned.decision.plan, planned.window)
-        if planned is not last or _has_expired(planned, now):
-            made = f"It was made {_age(now - planned.now)} ago, at {moment(planned.now, settings)}."
-            notices.append(Notice("The plan below is old.", made, "warning"))
-    elif last:
-        notices.append(Notice("No plan yet.", "None has been made since the service started.", "warning"))
-    figures, sections = list(page.figures), list(page.sections)
-    if last and last.planned_at is not None:
-        figures.insert(
-            0, KeyFigure("Plan age", _age(now - last.planned_at), "", moment(last.planned_at, settings))
-        )
-    if last and not _has_expired(last, now):
-        sections.append(Section("This step", [_setpoints(last, settings.advisory)]))
-    warnings = last.warnings if last else []
-    return replace(
-        page, notices=notices, figures=figures, warnings=warnings, sections=sections, refresh_s=REFRESH_S
+@dataclass(frozen=True)
+class SiteView:
+    """All that a site's page shows."""
+
+    settings: Settings  # with the operator's holds
+    last: Outcome | None  # the last cycle
+    planned: Outcome | None  # the last one that made a plan
+    setpoints: Mapping[str, StepFields]  # those that are valid
+    observation: Observation
+    measured: Measured | str  # or why the store cannot be read
+    feeds: Sequence[Fetched]
+    links: Mapping[str, Sequence[str]]  # each one's troubles
+
+    @property
+    def now(self) -> int:
+        return self.observation.now
+
+    @property
+    def current(self) -> Outcome | None:
+        return self.last if self.last and not _has_expired(self.last, self.now) else None
+
+    @property
+    def followed(self) -> Outcome | None:
+        """The cycle whose plan the plant is on, if it is on one."""
+        return self.planned if self.current and self.current.decision.source != "safe_rule" else None
+
+
+def site_page(
+    settings: Settings, last: Outcome, planned: Outcome | None, now: int, store: Store | None = None
+) -> Page:
+    """Outside a service, just after a cycle."""
+    store = store or SqliteStore(None)
+    measured = read_measured(settings, store, last.start)
+    told = given(last.decision.step)
+    return operators_page(
+        SiteView(settings, last, planned, told, observe(settings, store, now), measured, [], {})
     )
+
+
+def operators_page(view: SiteView) -> Page:
+    settings, current = view.settings, view.current
+    told = given(current.decision.step) if current and settings.advisory else view.setpoints
+    lead = [Section("Now", [now_table(settings, current, told, view.observation)])]
+    if (followed := view.followed) and (plan := followed.decision.plan):
+        lead.append(Section("Next", [Upcoming(followed.site, plan, followed.window, view.now).table()]))
+    sections = []
+    if isinstance(view.measured, Measured):
+        sections.append(timeline(settings, view.measured, view.followed))
+        sections.append(Section("The month so far", [], figures=month_figures(settings, view.measured.month)))
+    return Page(
+        settings.name,
+        f"{moment(view.now, settings)} ({settings.timezone})",
+        notices=list(_notices(view)),
+        lead=lead,
+        warnings=view.last.warnings if view.last else [],
+        sections=[*sections, *_plan(view), Section("Feeds and links", _connections(view))],
+        refresh_s=REFRESH_S,
+    )
+
+
+def _notices(view: SiteView) -> Iterator[Notice]:
+    settings = view.settings
+    yield state(view.last, view.now)
+    if settings.advisory:
+        yield Notice("Advisory mode.", "iesd plans and accounts, but issues no setpoints.")
+    for name, troubles in view.links.items():
+        if troubles:
+            more = f" And {len(troubles) - 1} more." if troubles[1:] else ""
+            yield Notice(f"Link {name} is in trouble.", f"{troubles[0].partition(': ')[2]}.{more}", "alarm")
+    for name, why in view.current.plant.not_following.items() if view.current else ():
+        yield Notice(f"{name} does not follow.", f"It {why}.", "alarm")
+    for own in view.feeds:
+        if own.trouble:
+            yield Notice(
+                f"Feed {own.feed} failed.", f"At {moment(own.at, settings)}, {own.trouble}.", "warning"
+            )
+        if own.note:
+            yield Notice(f"Check feed {own.feed}:", f"{own.note}.", "warning")
+    for name, device in settings.devices.items():
+        for hold in device.holds:
+            start, until = hold.start.timestamp(), hold.until.timestamp()
+            if start < view.now + settings.horizon.hours * HOUR_S and until > view.now:
+                since = f"from {moment(start, settings)} " if start > view.now else ""
+                yield Notice(
+                    f"{name} is held {'on' if hold.on else 'off'}", f"{since}until {moment(until, settings)}."
+                )
+    if isinstance(view.measured, str):
+        yield Notice("The store cannot be read.", view.measured, "alarm")
+    if view.last and not view.planned:
+        yield Notice("No plan yet.", "None has been made since the service started.", "warning")
+    if view.planned and view.planned is not view.current:
+        made = (
+            f"It was made {_age(view.now - view.planned.now)} ago, at {moment(view.planned.now, settings)}."
+        )
+        yield Notice("The plan below is old.", made, "warning")
+
+
+def _plan(view: SiteView) -> list[Section]:
+    """The plan's own report, less what the timeline shows already."""
+    if not view.planned or not view.planned.decision.plan:
+        return []
+    # The site as it was then: a reload may have changed the devices since.
+    report = plan_page(view.planned.site, view.planned.decision.plan, view.planned.window)
+    age = KeyFigure(
+        "Plan age", _age(view.now - view.planned.now), "", moment(view.planned.now, view.settings)
+    )
+    shown = IN_THE_TIMELINE if view.followed and isinstance(view.measured, Measured) else ()
+    return [
+        Section("The plan", [], report.subtitle, [age, *report.figures]),
+        *(section for section in report.sections if section.title not in shown),
+    ]
+
+
+def _connections(view: SiteView) -> list[Table]:
+    settings, fetched = view.settings, {own.feed: own for own in view.feeds}
+    rows: list[list[str | Badge]] = []
+    for name, feed in settings.feeds.items():
+        own = fetched.get(name)
+        badge = (
+            Badge("not asked")
+            if not own
+            else Badge("failed", "warning")
+            if own.trouble
+            else Badge("ok", "good")
+        )
+        reach = f", until {moment(own.until, settings)}" if own and own.until else ""
+        rows.append([f"feed {name}", badge, f"{feed.series} from {feed.provider}{reach}"])
+    for name, troubles in view.links.items():
+        badge = Badge("in trouble", "alarm") if troubles else Badge("ok", "good")
+        rows.append([f"link {name}", badge, "; ".join(own.partition(": ")[2] for own in troubles)])
+    return [Table("", ["", "State", ""], rows, text_columns=3)] if rows else []
 
 
 def fleet_page(sites: Sequence[tuple[Settings, Outcome | None]], refused_files: int, now: float) -> Page:
@@ -86,22 +203,6 @@ def state(last: Outcome | None, now: float) -> Notice:
 
 def _has_expired(outcome: Outcome, now: float) -> bool:
     return now >= outcome.start + outcome.window.step_s
-
-
-def _setpoints(last: Outcome, advisory: bool) -> Table:
-    def fields(name: str) -> str:
-        known = {field: value for field, value in last.decision.step[name].items() if math.isfinite(value)}
-        return ", ".join(_reading(field, value) for field, value in known.items())
-
-    rows = [(name, fields(name)) for name in (*last.site.devices, *map(load_name, last.site.loads))]
-    return Table("Advice" if advisory else "Setpoints", ["Device", "Fields"], rows, text_columns=2)
-
-
-def _reading(field: str, value: float) -> str:
-    if field == "on":
-        return "on" if value > 0.5 else "off"
-    amount = f"{value:.0%}" if field == "soc" else f"{number(value)}\N{NO-BREAK SPACE}kW"
-    return f"{field.removesuffix('_kw').replace('_', ' ')}\N{NO-BREAK SPACE}{amount}"
 
 
 def _age(seconds: float) -> str:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import structlog
 
-from daemon.links.mqtt import check_installed
+from daemon.feeds.client import Client
+from daemon.links.site import brokers, check_installed
 from daemon.logs import redacted
 from daemon.service.runner import Runner
 from daemon.settings import ServiceSettings, Settings
@@ -21,10 +22,11 @@ log = structlog.get_logger(__name__)
 
 def _check_certificates(path: Path, settings: Settings) -> None:
     """Before the settings are taken on, since no cycle could connect with them."""
-    for key, table in (("store", settings.store), ("mqtt", settings.mqtt)):
-        if table and table.ca_file:
+    files = {"store": settings.store.ca_file} | {key: own.ca_file for key, own in brokers(settings).items()}
+    for key, ca_file in files.items():
+        if ca_file:
             try:
-                ssl.create_default_context(cafile=table.ca_file)
+                ssl.create_default_context(cafile=ca_file)
             except OSError:
                 raise InputError(f"{path}: {key}.ca_file: no certificate can be read; give PEM") from None
 
@@ -39,7 +41,7 @@ class Fleet:
     ) -> None:
         """A site that cannot be used is left out, unless none can."""
         self._paths, self._overrides = list(dict.fromkeys(paths)), overrides
-        self._reaches_plant = reaches_plant
+        self._reaches_plant, self._client = reaches_plant, Client()
         self._disk_error: DiskError | None = None
         self.runners: dict[Path, Runner] = {}
         self.refused: dict[Path, str] = {}
@@ -79,15 +81,14 @@ class Fleet:
         return changed
 
     def _apply(self, path: Path, settings: Settings) -> bool:
-        if settings.mqtt:
-            check_installed()
+        check_installed(settings)
         _check_certificates(path, settings)
         if runner := self.runners.get(path):
             if settings.folder != runner.settings.folder or settings.service != runner.settings.service:
                 raise InputError(f"{path}: a change of name, state_dir or [service] needs a restart")
             if settings.model_dump() == runner.settings.model_dump():
                 return False
-            runner.settings = settings
+            runner.take(settings)
             return True
         for other, runner in self.runners.items():
             if runner.settings.name == settings.name:
@@ -95,7 +96,10 @@ class Fleet:
                     f"{path}: name: {other} is called {settings.name} too; give each site its own name"
                 )
         runner = Runner(
-            settings, lambda job: self.workers.solve(job), reaches_plant=self._reaches_plant(settings)
+            settings,
+            lambda job: self.workers.solve(job),
+            reaches_plant=self._reaches_plant(settings),
+            client=self._client,
         )
         self.runners = self.runners | {path: runner}
         return True

@@ -48,9 +48,28 @@ class Metrics:
         for runner in runners:
             healthy.add_metric([runner.settings.name], runner.is_healthy())
         yield healthy
+        yield from self._feeds_and_links()
         for name, (meaning, read) in GAUGES.items():
             gauge = GaugeMetricFamily(f"iesd_{name}", meaning, labels=["site"])
             for runner in runners:
                 if runner.last and (value := read(runner, runner.last)) is not None:
                     gauge.add_metric([runner.settings.name], value)
             yield gauge
+
+    def _feeds_and_links(self) -> Iterator[GaugeMetricFamily]:
+        labels = ["site", "feed"]
+        is_ok = GaugeMetricFamily("iesd_feed_ok", "1 if its last reply was whole", labels=labels)
+        until = GaugeMetricFamily(
+            "iesd_feed_until_timestamp_seconds", "How far that reply reached", labels=labels
+        )
+        link_is_ok = GaugeMetricFamily(
+            "iesd_link_ok", "1 if it answers and takes every point", labels=["site", "link"]
+        )
+        for runner in self._fleet.runners.values():
+            for own in runner.feeding.last:
+                is_ok.add_metric([runner.settings.name, own.feed], not own.trouble)
+                if own.until:
+                    until.add_metric([runner.settings.name, own.feed], own.until)
+            for name, link in runner.links.each.items():
+                link_is_ok.add_metric([runner.settings.name, name], not link.troubles)
+        yield from (is_ok, until, link_is_ok)

@@ -11,9 +11,14 @@ import structlog
 
 from daemon.control.clock import is_live
 from daemon.control.cycle import Cycle
+from daemon.control.holds import HeldSettings
 from daemon.control.outcome import Outcome
 from daemon.control.regulator import Regulator, read_meters, steered
-from daemon.links.mqtt import Publisher
+from daemon.feeds.client import Client
+from daemon.links.bus import Setpoint
+from daemon.links.recorder import PolledFirst, Recorder
+from daemon.links.site import Links
+from daemon.service.feeding import Feeding
 from daemon.settings import Settings
 from daemon.solving.job import Solve
 from daemon.stores import open_store
@@ -44,7 +49,9 @@ class Moment(NamedTuple):
 class Runner:
     """Runs one site's cycles, one at a time."""
 
-    def __init__(self, settings: Settings, solve: Solve, *, reaches_plant: bool = True) -> None:
+    def __init__(
+        self, settings: Settings, solve: Solve, *, reaches_plant: bool = True, client: Client | None = None
+    ) -> None:
         self.settings, self._solve, self._reaches_plant = settings, solve, reaches_plant
         self.last: Outcome | None = None
         self.last_planned: Outcome | None = None  # the last one that has a plan
@@ -54,6 +61,10 @@ class Runner:
         self._busy, self._connections = threading.Lock(), ExitStack()
         self._regulator: Regulator | None = None
         self._standing_warnings: list[str] = []
+        self._client, self._held = client or Client(), HeldSettings()
+        self._issued: dict[str, Points] = {}  # each device's last setpoint
+        self.recorder = Recorder(lambda: self.settings)
+        self.feeding = Feeding(settings, self._client)
         try:
             self._journal = Journal(settings.folder)
         except DiskError as error:  # the store has the ledger, and the plant needs its setpoints
@@ -62,32 +73,44 @@ class Runner:
             self._journal = Journal(None)
             self._standing_warnings = [f"state_unwritable: running from memory until a restart: {error}"]
         try:
-            self._cycle = self._connect(settings)
+            self.links = Links(settings, self.recorder, reach_plant=reaches_plant)
+            self._cycle = self._connect(self._held.of(settings))
         except BaseException:
             self._journal.close()
             raise
 
+    def take(self, settings: Settings) -> None:
+        """From a reload. The next cycle connects with them."""
+        self.settings, self.feeding = settings, Feeding(settings, self._client)
+
+    @property
+    def held_settings(self) -> Settings:
+        """As the cycles have them, with the operator's holds."""
+        return self._cycle.settings
+
     def _connect(self, settings: Settings) -> Cycle:
+        self._regulator = None
         self._connections.close()
         store = self._connections.enter_context(closing(open_store(settings)))
         cycle = Cycle(settings, store, self._journal, self._solve)
-        cycle.standing_warnings = self._standing_warnings
-        if settings.mqtt and self._reaches_plant:
-            cycle.publish = self._connections.enter_context(
-                closing(Publisher(settings.name, settings.mqtt))
-            ).publish
-        self._regulator = None
+        cycle.publish = self._publish
         if steered(settings) and self._reaches_plant:
-            own = self._connections.enter_context(
-                closing(open_store(settings))
-            )  # a cycle must not hold it up
+            # A connection of its own, since a cycle must not hold it up.
+            own = self._connections.enter_context(closing(PolledFirst(self.recorder, open_store(settings))))
 
             def issue(setpoints: list[Points]) -> None:
-                cycle.publish(setpoints)
+                self._publish(setpoints)
                 own.write(setpoints)
 
             self._regulator = Regulator(settings, partial(read_meters, settings, own), issue)
         return cycle
+
+    def _publish(self, setpoints: list[Points]) -> list[str]:
+        self._issued = self._issued | {own.tags["device"]: own for own in setpoints}
+        return self.links.publish(setpoints)
+
+    def valid_setpoints(self) -> dict[str, Points]:
+        return {name: own for name, own in self._issued.items() if Setpoint.of(own).holds_now()}
 
     def run_cycle(self, now: int) -> Outcome | None:
         """None if the cycle failed, which is logged."""
@@ -97,8 +120,9 @@ class Runner:
     def _run(self, now: int, trigger: str = "") -> Outcome | None:
         settings = self.settings
         try:
-            if self._cycle.settings is not settings:
-                self._cycle = self._connect(settings)
+            self._follow(settings)
+            if self.links.poll_first() and settings.step_start(time.time()) == settings.step_start(now):
+                now = max(now, int(time.time()))  # or it would not see those readings
             outcome = self.last = self._cycle.run(now, trigger)
             self.last_planned = outcome if outcome.decision.plan else self.last_planned
             self.completed_at, self._alive = time.time(), Moment.now()
@@ -107,6 +131,32 @@ class Runner:
             outcome = None
         self.on_cycle(settings, outcome)
         return outcome
+
+    def _follow(self, settings: Settings) -> None:
+        """Takes on a reload and the holds. A hold leaves the links alone, so the heartbeat goes on."""
+        if self.links.settings is not settings:
+            self.links.close()
+            self.recorder.disconnect()
+            self._issued = {}
+            self.links = Links(settings, self.recorder, reach_plant=self._reaches_plant)
+        if self._cycle.settings is not (held := self._held.of(settings)):
+            with self._cycle.issuing:  # its regulator may be using the connections
+                self._cycle = self._connect(held)
+        self._cycle.standing_warnings = [*self._standing_warnings, *self._held.warnings]
+
+    def heed_holds(self) -> None:
+        """Plans again at once, whatever the limit on other such plans."""
+        if self._busy.acquire(blocking=False):
+            try:
+                if self.last and self._held.have_changed(self.settings):
+                    self._run(int(time.time()), "a hold was set or released")
+            finally:
+                self._busy.release()
+
+    def serve_link(self, name: str) -> None:
+        if link := self.links.buses.get(name):
+            link.repeat()
+            link.poll()
 
     def look(self) -> None:
         """Plans again if something has happened that the decision in force did not know."""
@@ -119,14 +169,15 @@ class Runner:
 
     def regulate(self) -> None:
         """Not while a cycle issues its setpoints, which the power for the last ones must not overwrite."""
-        if self._regulator and self._cycle.issuing.acquire(blocking=False):
+        regulator, cycle = self._regulator, self._cycle  # a hold or a reload may replace them meanwhile
+        if regulator and cycle.issuing.acquire(blocking=False):
             try:
-                if outcome := self._cycle.last:
-                    self._regulator.regulate(outcome, time.time())
+                if cycle.last and regulator is self._regulator:
+                    regulator.regulate(cycle.last, time.time())
             except StoreError as error:
                 log.warning("regulation was not stored", site=self.settings.name, reason=str(error))
             finally:
-                self._cycle.issuing.release()
+                cycle.issuing.release()
 
     def rehearse_if_live(self) -> bool:
         """Beside a live service, a cycle for another time must change nothing that the service wrote."""
@@ -136,7 +187,7 @@ class Runner:
         except StoreError:
             return False  # the cycle says so
         journal = self._connections.enter_context(closing(Journal(None)))
-        self._cycle = Cycle(self.settings, Rehearsal(self._cycle.store), journal, self._solve)
+        self._cycle = Cycle(self._cycle.settings, Rehearsal(self._cycle.store), journal, self._solve)
         return True
 
     def deliver_backlog(self) -> None:
@@ -158,5 +209,7 @@ class Runner:
 
     def close(self) -> None:
         if self._busy.acquire(blocking=False):  # a cycle that is stuck keeps its files until the process ends
+            self.links.close()
+            self.recorder.close()
             self._connections.close()
             self._journal.close()

@@ -5,10 +5,12 @@ import signal
 import socket
 import threading
 import time
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
+from urllib.parse import quote
 
 import structlog
 from apscheduler.events import EVENT_JOB_ERROR, EVENT_JOB_MAX_INSTANCES, EVENT_JOB_MISSED
@@ -25,6 +27,9 @@ from daemon.service.web import serving
 log = structlog.get_logger(__name__)
 TICK_S = 0.25
 BACKLOG_RETRY_S = 30
+HOLDS_EVERY_S = 5
+READINGS_EVERY_S = 4  # how often polled readings go to the store
+FEEDS_EVERY_S = 10  # how often it looks whether one is due
 STOP_GRACE_S = 10  # for running cycles; then their solves are ended
 FALLBACK_GRACE_S = 5  # for those cycles to write their fallback
 MOST_THREADS = 10_000  # started only as they are needed
@@ -34,6 +39,8 @@ class Service:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet, self._metrics = fleet, Metrics(fleet)
         self._stopping = self._reloading = False
+        self._between: dict[str, list[Any]] = {}  # each site's jobs other than its cycles
+        self._running: dict[str, threading.Lock] = {}
         self._scheduler = BackgroundScheduler(
             timezone=UTC,
             executors={
@@ -75,24 +82,34 @@ class Service:
         )
         add = partial(self._scheduler.add_job, replace_existing=True, name=settings.name)
         add(self._cycles, trigger, [runner], id=f"cycle {settings.name}", next_run_time=datetime.now(UTC))
-        add(
-            runner.deliver_backlog,
-            "interval",
-            seconds=BACKLOG_RETRY_S,
-            id=f"backlog {settings.name}",
-            executor="between",
-        )
-        every_s = settings.supervision.look_every_s
-        add(runner.look, "interval", seconds=every_s, id=f"look {settings.name}", executor="between")
-        if steered(settings):
-            every_s = settings.supervision.regulate_every_s
+        for job in self._between.pop(settings.name, []):
+            job.remove()
+        self._between[settings.name] = [
             add(
-                runner.regulate,
+                self._alone(f"{kind} {settings.name}", work),
                 "interval",
                 seconds=every_s,
-                id=f"regulate {settings.name}",
+                id=f"{kind} {settings.name}",
                 executor="between",
+                max_instances=2,
+                next_run_time=datetime.now(UTC)
+                + timedelta(seconds=0 if kind.startswith("feed") else every_s),
             )
+            for kind, every_s, work in _between_cycles(runner)
+        ]
+
+    def _alone(self, job: str, work: Callable[[], None]) -> Callable[[], None]:
+        """Skips a turn while the last still runs, as while a link is down. APScheduler would log each."""
+        running = self._running.setdefault(job, threading.Lock())
+
+        def turn() -> None:
+            if running.acquire(blocking=False):
+                try:
+                    work()
+                finally:
+                    running.release()
+
+        return turn
 
     def _cycles(self, runner: Runner) -> None:
         """Goes round again if a boundary or a reload came while the cycle ran."""
@@ -135,6 +152,22 @@ class Service:
         log.info("service stopped")
         if shutdown.is_alive():  # a cycle waits on its store; what it has recorded is in the journal
             os._exit(0)
+
+
+def _between_cycles(runner: Runner) -> Iterator[tuple[str, float, Callable[[], None]]]:
+    """A site's other jobs: a name without spaces, the interval, and the work."""
+    settings = runner.settings
+    yield "backlog", BACKLOG_RETRY_S, runner.deliver_backlog
+    yield "look", settings.supervision.look_every_s, runner.look
+    yield "holds", HOLDS_EVERY_S, runner.heed_holds
+    if steered(settings):
+        yield "regulate", settings.supervision.regulate_every_s, runner.regulate
+    if settings.buses:
+        yield "readings", READINGS_EVERY_S, runner.recorder.deliver
+    for name, link in settings.buses.items():
+        yield f"link.{quote(name)}", link.every_s, partial(runner.serve_link, name)
+    for name in runner.feeding.schedules:
+        yield f"feed.{quote(name)}", FEEDS_EVERY_S, partial(runner.feeding.fetch_if_due, name)
 
 
 def _log_trouble(event: Any) -> None:

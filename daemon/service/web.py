@@ -10,18 +10,23 @@ from dataclasses import replace
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
-from urllib.parse import parse_qs
+from urllib.parse import parse_qs, urlencode
 
 import structlog
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from daemon.links.base import as_message
+from daemon.report.downloads import plan_csv, plan_json
 from daemon.service.fleet import Fleet
 from daemon.service.metrics import Metrics
+from daemon.service.runner import Runner
 from ies_model.errors import InputError
 
 log = structlog.get_logger(__name__)
-HTML = "text/html; charset=utf-8"
+HTML, JSON, TEXT = "text/html; charset=utf-8", "application/json", "text/plain"
+DOWNLOADS = ("/plan.json", "/plan.csv", "/setpoints.json")
 Response = tuple[HTTPStatus, str, bytes]
+NO_SUCH_SITE = HTTPStatus.NOT_FOUND, TEXT, b"Name a site of this service with ?site=NAME; / lists them.\n"
 
 
 def health(fleet: Fleet) -> Response:
@@ -36,35 +41,61 @@ def health(fleet: Fleet) -> Response:
         }
     healthy = all(site["healthy"] for site in sites.values())
     body = json.dumps({"healthy": healthy, "sites": sites, "refused_files": len(fleet.refused)}).encode()
-    return HTTPStatus.OK if healthy else HTTPStatus.SERVICE_UNAVAILABLE, "application/json", body
+    return HTTPStatus.OK if healthy else HTTPStatus.SERVICE_UNAVAILABLE, JSON, body
 
 
 def status_page(fleet: Fleet, name: str | None) -> Response:
     """A site's page; without a name, that of the only site or else the index."""
     from daemon.report import page, status  # late: a service that nobody looks at need not hold them
+    from daemon.service.viewing import site_view
 
-    runners, now = {runner.settings.name: runner for runner in fleet.runners.values()}, time.time()
-    is_fleet = len(runners) > 1 or bool(fleet.refused)
+    is_fleet = len(fleet.runners) > 1 or bool(fleet.refused)
     if name is None and is_fleet:
-        sites = [(runner.settings, runner.last) for runner in runners.values()]
-        return HTTPStatus.OK, HTML, page.render(status.fleet_page(sites, len(fleet.refused), now))
-    runner = runners.get(name or next(iter(runners)))
-    if runner is None:
-        return HTTPStatus.NOT_FOUND, "text/plain", b"This service runs no such site. Try /.\n"
-    content = status.site_page(runner.settings, runner.last, runner.last_planned, now)
-    links = [page.Link("All sites", "./")] if is_fleet else []
+        sites = [(runner.settings, runner.last) for runner in fleet.runners.values()]
+        return HTTPStatus.OK, HTML, page.render(status.fleet_page(sites, len(fleet.refused), time.time()))
+    if (runner := _runner(fleet, name)) is None:
+        return NO_SUCH_SITE
+    query = "?" + urlencode({"site": runner.settings.name}) if is_fleet else ""
+    links = [page.Link("Plan as CSV", f"plan.csv{query}")] if runner.last_planned else []
+    links += [page.Link("All sites", "./")] if is_fleet else []
+    content = status.operators_page(site_view(runner, int(time.time())))
     return HTTPStatus.OK, HTML, page.render(replace(content, links=links))
+
+
+def _runner(fleet: Fleet, name: str | None) -> Runner | None:
+    """Without a name, the only one."""
+    runners = list(fleet.runners.values())
+    if name is None:
+        return runners[0] if len(runners) == 1 else None
+    return next((runner for runner in runners if runner.settings.name == name), None)
+
+
+def download(fleet: Fleet, path: str, name: str | None) -> Response:
+    if (runner := _runner(fleet, name)) is None:
+        return NO_SUCH_SITE
+    if path == "/setpoints.json":
+        setpoints = {device: as_message(own) for device, own in runner.valid_setpoints().items()}
+        content = {"site": runner.settings.name, "advisory": runner.settings.advisory, "setpoints": setpoints}
+        return HTTPStatus.OK, JSON, json.dumps(content).encode()
+    if (planned := runner.last_planned) is None:
+        return HTTPStatus.SERVICE_UNAVAILABLE, TEXT, b"No plan has been made since the service started.\n"
+    if path == "/plan.json":
+        return HTTPStatus.OK, JSON, plan_json(planned)
+    return HTTPStatus.OK, "text/csv; charset=utf-8", plan_csv(planned)
 
 
 def respond(fleet: Fleet, metrics: Metrics, target: str) -> Response:
     path, _, query = target.partition("?")
+    name = parse_qs(query).get("site", [None])[0]
     if path == "/":
-        return status_page(fleet, parse_qs(query).get("site", [None])[0])
+        return status_page(fleet, name)
+    if path in DOWNLOADS:
+        return download(fleet, path, name)
     if path == "/healthz":
         return health(fleet)
     if path == "/metrics":
         return HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(metrics.registry)
-    return HTTPStatus.NOT_FOUND, "text/plain", b"Try /, /healthz or /metrics.\n"
+    return HTTPStatus.NOT_FOUND, TEXT, f"Try /, {', '.join(DOWNLOADS)}, /healthz or /metrics.\n".encode()
 
 
 @contextmanager

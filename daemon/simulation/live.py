@@ -32,6 +32,7 @@ class LivePlant:
         self._forecasts = ForecastService(settings, settings.step_start(start))
         self._setpoints: Step = {}
         self._is_resting = False
+        self._fed = {feed.series for feed in settings.feeds.values()}  # which it leaves to the feeds
         first = list(self._plant.first_report(start))
         self._levels = {
             own.tags["device"]: float(own.fields["soc"][0]) for own in first if "soc" in own.fields
@@ -42,7 +43,7 @@ class LivePlant:
     def advance(self, now: int) -> bool:
         """Plays the minutes that are due. Returns whether the store has all that there is to report."""
         self._play_until(now)
-        self._unsent += self._forecasts.news(now)
+        self._unsent += [own for own in self._forecasts.news(now) if own.tags["series"] not in self._fed]
         self._unsent += [self._telemetry(name, [now], {"soc": soc}) for name, soc in self._levels.items()]
         try:
             self._store.write([mark(self._settings, self._minute), *self._unsent])
@@ -114,8 +115,9 @@ class LivePlant:
         for name in self._names:
             fields = self._settings.components[name].metered_fields
             yield self._telemetry(name, list(minutes), {field: step[name][field] for field in fields})
-        for name, value in truth.items():
-            yield Points.one("actual", {"site": self._settings.name, "series": name}, start, {"value": value})
+        for name in truth.keys() - self._fed:
+            tags = {"site": self._settings.name, "series": name}
+            yield Points.one("actual", tags, start, {"value": truth[name]})
 
     def _telemetry(self, device: str, times: list[int], fields: dict[str, float]) -> Points:
         repeated = {field: [value] * len(times) for field, value in fields.items()}

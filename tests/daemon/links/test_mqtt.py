@@ -70,7 +70,7 @@ def test_the_last_will_says_offline_and_a_name_is_one_level_of_the_topic(rig, br
     topic = "iesd/a%2Fb%23/status"
     with listening(broker) as received, runner_for(rig, broker, "name=a/b#") as runner:
         wait_for(lambda: received(topic), "the status")
-        runner._cycle.publish.__self__._client.socket().shutdown(socket.SHUT_RDWR)
+        runner.links.each["mqtt"]._client.socket().shutdown(socket.SHUT_RDWR)
         wait_for(lambda: received(topic)[1:], "the last will")
     assert [message.payload for message in received(topic)[:2]] == [b"online", b"offline"]
 

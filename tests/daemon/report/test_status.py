@@ -58,13 +58,13 @@ def page(fleet, now):
 def test_before_the_first_cycle_there_is_no_plan(fleet):
     text = page(fleet, START)
     assert "No plan yet" in text
-    assert "Balances" not in text
+    assert "The plan" not in text
 
 
 def test_a_current_plan_shows_its_age_and_an_old_one_says_so(fleet):
     fleet.runner.run_cycle(START)
     current, old = page(fleet, START + 25 * 60), page(fleet, START + 3 * HOUR)
-    for expected in ("25 min", "On an optimal plan", "valid until Tue 10 Mar 2026, 12:00", "Setpoints"):
+    for expected in ("25 min", "On an optimal plan", "valid until Tue 10 Mar 2026, 12:00", "<h2>Next"):
         assert expected in current
     assert "is old" not in current
     for expected in (
@@ -73,7 +73,8 @@ def test_a_current_plan_shows_its_age_and_an_old_one_says_so(fleet):
         "The plan below is old",
     ):
         assert expected in old
-    assert "Setpoints" not in old
+    assert "<h2>Next" not in old
+    assert old.count(">local control<") == len(fleet.runner.settings.devices)
 
 
 def test_a_fallback_shows_its_reason_without_secrets_above_the_last_plan(fleet):
@@ -84,7 +85,7 @@ def test_a_fallback_shows_its_reason_without_secrets_above_the_last_plan(fleet):
     fleet.workers.failure = "refused <b>a-token-in-a-message</b>"
     fleet.runner.run_cycle(START + HOUR)
     text = page(fleet, START + HOUR + 60)
-    for expected in ("Fallback to the last good plan", "refused &lt;b&gt;***", "made 61 min ago", "Balances"):
+    for expected in ("Fallback to the last good plan", "refused &lt;b&gt;***", "made 61 min ago", "<h2>Next"):
         assert expected in text
 
 
@@ -101,7 +102,7 @@ def test_advisory_mode_gives_advice():
         text = page(fleet, START)
     assert "Advisory mode" in text
     assert "Advice" in text
-    assert "Setpoints" not in text
+    assert "Told" not in text
 
 
 def test_a_fleet_has_an_index_that_leads_to_each_site(visit, tmp_path):
@@ -111,7 +112,7 @@ def test_a_fleet_has_an_index_that_leads_to_each_site(visit, tmp_path):
         fleet.runner.run_cycle(START)
         tab = visit(f"http://127.0.0.1:{fleet.service.port}/", 360)
         assert "Site files refused: 1" in tab.inner_text("main")
-        for name, expected in (("R&D <north>/1", "No plan yet"), ("campus", "Balances")):
+        for name, expected in (("R&D <north>/1", "No plan yet"), ("campus", "Planned cost")):
             tab.get_by_role("link", name=name).click()
             tab.wait_for_load_state()
             assert tab.inner_text("h1") == name

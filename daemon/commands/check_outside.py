@@ -1,0 +1,74 @@
+"""The part of `iesd check` that is about links and feeds. It writes no point, and calls no provider."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+
+from daemon.commands.common import local, print_table
+from daemon.feeds.schedule import chains, recorded
+from daemon.links.base import Bus, LinkDownError, PointError
+from daemon.links.bus import open_bus, read_value
+from daemon.links.site import check_installed
+from daemon.settings import Settings
+from daemon.settings.links import BusSettings
+from daemon.stores.base import Store
+
+
+def print_links(settings: Settings) -> list[str]:
+    """Reads each point, those that the service writes too. Returns warnings."""
+    warnings: list[str] = []
+    for name, link in settings.buses.items():
+        check_installed(settings)
+        try:
+            with closing(open_bus(link)) as bus:
+                rows = list(_points(name, link, bus, warnings))
+        except LinkDownError as error:
+            print(f"Link {name}: down.")
+            warnings.append(f"link_down: {name}: {error}")
+            continue
+        print(f"Link {name}: reachable. Nothing was written.\n")
+        print_table(["point", "status", "at", "value"], rows, text_columns=3)
+        if link.write and not link.heartbeat:
+            print("\nIt has no heartbeat, so the PLC must time the writes to tell when iesd has stopped.")
+        print()
+    return warnings
+
+
+def _points(name: str, link: BusSettings[Any], bus: Bus, warnings: list[str]) -> Iterator[list[str]]:
+    polled = {f"read.{device}.{field}": point for (device, field), point in link.polled.items()}
+    for key, point in (link.outputs | polled).items():
+        try:
+            value = read_value(bus, point)
+            yield [key, "ok", str(point), "none" if value is None else f"{value:.10g}"]
+        except PointError as error:
+            warnings.append(f"link_refused: {name} cannot read {key} at {point}: {error}")
+            yield [key, "refused", str(point), ""]
+
+
+def print_feeds(settings: Settings, store: Store, now: int) -> list[str]:
+    """How each last went, for the service or for `iesd fetch`. Returns warnings."""
+    if not settings.feeds:
+        return []
+    fetched, firsts = recorded(settings, store, now), [chain[0] for chain in chains(settings)]
+    rows, warnings = [], []
+    for name, feed in settings.feeds.items():
+        if not (last := fetched.get(name)):
+            rows.append([name, "never fetched" if name in firsts else "standing by", feed.series, "", ""])
+            warnings += [f"feed_failed: {name} has never been fetched; run `iesd fetch`"] * (name in firsts)
+            continue
+        is_overdue = name in firsts and now - last.at > 2 * 60 * feed.every_minutes
+        status = "failed" if last.trouble else "overdue" if is_overdue else "ok"
+        rows.append(
+            [
+                name,
+                status,
+                feed.series,
+                local(last.at, settings),
+                local(last.until, settings) if last.until else "",
+            ]
+        )
+        said = [last.trouble, "no service fetches it" * is_overdue, last.note]
+        warnings += [f"feed_failed: {name}: {text}" for text in said if text]
+    print_table(["feed", "status", "series", "last fetch", "reaches"], rows, text_columns=5)
+    print()
+    return warnings

@@ -1,0 +1,56 @@
+"""`iesd hold`: keeps a device on or off until a time, or releases it."""
+
+import time
+from argparse import Namespace
+from datetime import UTC, datetime
+
+from daemon.commands.common import epoch, local, settings_of
+from daemon.control.holds import changing_holds, obstacle, read_holds
+from daemon.settings import Settings
+from daemon.stores import journal
+from ies_model.devices.device import Hold
+from ies_model.errors import InputError
+
+
+def main(arguments: Namespace) -> int:
+    settings, now = settings_of(arguments), int(time.time())
+    if arguments.device and not arguments.state:
+        raise InputError(f"say on, off or release after {arguments.device}")
+    if (arguments.state in ("on", "off")) != bool(arguments.until):
+        raise InputError("a hold on or off needs --until TIME, and nothing else takes it")
+    if arguments.state == "release":
+        _release(settings, arguments.device)
+    elif arguments.state:
+        _hold(settings, arguments.device, arguments.state == "on", now, epoch(arguments.until, settings))
+    standing = {name: own for name, own in read_holds(settings).items() if own.until.timestamp() > now}
+    for name, own in standing.items():
+        until = local(own.until.timestamp(), settings)
+        print(f"{name} is held {'on' if own.on else 'off'} until {until} ({settings.timezone}).")
+    if not standing:
+        print("No device is held by this command.")
+    if standing and settings.advisory:
+        print("The site is in advisory mode, so only its plans are held.")
+    if standing and not (settings.folder / journal.FILE).exists():
+        print(f"warning: no service has run from {settings.folder}; if one runs this site, check state_dir")
+    return 0
+
+
+def _hold(settings: Settings, name: str, on: bool, now: int, until: int) -> None:
+    if until <= now:
+        raise InputError(f"--until is {local(until, settings)} ({settings.timezone}), which has passed")
+    hold = Hold.model_validate(
+        {"on": on, "from": datetime.fromtimestamp(now, UTC), "until": datetime.fromtimestamp(until, UTC)}
+    )
+    if why := obstacle(settings, name, hold):
+        raise InputError(why)
+    for other in settings.devices[name].holds:
+        if on and not other.on and other.start < hold.until and other.until > hold.start:
+            raise InputError(f"the site file holds {name} off in that time, which would win; change it there")
+    with changing_holds(settings) as holds:
+        holds[name] = hold
+
+
+def _release(settings: Settings, name: str) -> None:
+    with changing_holds(settings) as holds:
+        if holds.pop(name, None) is None:
+            raise InputError(f"`iesd hold` has no hold on {name}; one in the site file is removed there")

@@ -1,0 +1,47 @@
+"""A command beside the systemd unit must see the site as the unit does: its secrets, variables and state."""
+
+import atexit
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from dotenv import dotenv_values
+
+from daemon.settings.site_file import PREFIX, Overrides
+
+SITES, STATES = Path("/etc/iesd"), Path("/var/lib/iesd")  # as in deploy/systemd/iesd@.service
+
+
+def overrides_for(site: Path, assignments: list[str]) -> Overrides:
+    """The caller's own variables and `--set` still win."""
+    own, secrets = Overrides(assignments), SITES / f"{site.stem}.secrets"
+    if site.absolute().parent.resolve() != SITES or not secrets.is_dir() or "STATE_DIRECTORY" in os.environ:
+        return own
+    try:
+        variables = {f"{PREFIX}{file.name.upper()}": file.read_text().strip() for file in secrets.iterdir()}
+        lines = dotenv_values(SITES / f"{site.stem}.env", interpolate=False)
+    except PermissionError:
+        print(
+            f"warning: only root sees the secrets and state of iesd@{site.stem}; going on without",
+            file=sys.stderr,
+        )
+        return own
+    variables |= {name: value for name, value in lines.items() if value and name.upper().startswith(PREFIX)}
+    os.environ["STATE_DIRECTORY"] = str(STATES / site.stem)
+    atexit.register(_hand_over, STATES / site.stem)
+    return Overrides(assignments, variables | dict(own.variables))
+
+
+def _hand_over(state: Path) -> None:
+    """The service could not use a file that root has made in its folder.
+
+    The service may write there, so no link is followed.
+    """
+    with suppress(OSError):  # the unit has never run, and takes all over when it does
+        owner = state.stat()
+        for _, folders, files, handle in os.fwalk(state.resolve()):
+            for name in (*folders, *files):
+                with suppress(FileNotFoundError):
+                    if os.stat(name, dir_fd=handle, follow_symlinks=False).st_uid != owner.st_uid:
+                        os.chown(name, owner.st_uid, owner.st_gid, dir_fd=handle, follow_symlinks=False)

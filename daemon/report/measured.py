@@ -1,0 +1,87 @@
+"""What the operator's page shows of the past: the last day, and the month so far."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daemon.inputs import sources
+from daemon.inputs.plausibility import telemetry_values
+from daemon.report.page import KeyFigure, number
+from daemon.settings import Settings
+from daemon.stores.base import Query, Rows, Store
+from ies_model.core.base import Array, Fields
+from ies_model.core.calendar import DAY_S, HOUR_S, period
+from ies_model.markets.ladder import KG_PER_T
+
+
+class Month(NamedTuple):
+    cost: float
+    emitted_kg: float
+    steps: int  # that are booked
+    metered_steps: int
+
+
+class Measured(NamedTuple):
+    """NaN where nothing was measured."""
+
+    times: Array  # the steps of the last day
+    flows_kw: dict[str, Fields]  # by carrier and device, as the ledger read them
+    levels: Fields  # at each step's end
+    month: Month
+
+
+def read_measured(settings: Settings, store: Store, end: int) -> Measured:
+    """Up to a step's start."""
+    site, times = {"site": settings.name}, np.arange(end - DAY_S, end, settings.horizon.step_s)
+    first = period(end, "month", settings.zone)[0]
+    booked = (("cost", "total"), ("carbon", "emitted_kg"), ("carbon", "basis"))
+    balances, *month = store.read(
+        [
+            Query("metered_balance", "kw", site, end - DAY_S, end),
+            *(Query(*own, site, first, end) for own in booked),
+        ]
+    )
+    costs, emitted_kg, bases = ([value for rows in series for _, value in rows] for series in month)
+    flows_kw: dict[str, Fields] = {}
+    for rows in balances:
+        flows_kw.setdefault(rows.tags["carrier"], {})[rows.tags["device"]] = _at(rows, times)
+    so_far = Month(sum(costs), sum(emitted_kg), len(bases) - bases.count("gap"), bases.count("metered"))
+    return Measured(times, flows_kw, _levels(settings, store, times + settings.horizon.step_s), so_far)
+
+
+def _at(rows: Rows, times: Array) -> Array:
+    values = dict(rows)
+    return np.array([values.get(time, np.nan) for time in times.tolist()], float)
+
+
+def _levels(settings: Settings, store: Store, ends: Array) -> Fields:
+    requests = {
+        name: sources.Request(sources.telemetry_source(settings, name, "soc"), ends[0] - HOUR_S, ends[-1] + 1)
+        for name, device in settings.devices.items()
+        if "soc" in device.fields
+    }
+    levels = {}
+    for name, (times, values, _) in sources.read(store, requests).items():
+        if len(times):
+            last = np.searchsorted(times, ends, side="right") - 1
+            is_fresh = (ends - times[last] < settings.horizon.step_s) | requests[name].source.on_change
+            sound = telemetry_values(settings.devices[name], "soc", values)
+            levels[name] = np.where((last >= 0) & is_fresh, sound[last], np.nan)
+    return levels
+
+
+def month_figures(settings: Settings, month: Month) -> list[KeyFigure]:
+    cost, carbon = "Cost this month", "Emitted this month"
+    if not month.steps:
+        return [KeyFigure(label, "–", "", "nothing is booked yet") for label in (cost, carbon)]
+    return [
+        KeyFigure(
+            cost, number(month.cost), settings.currency, f"so far, in {number(month.steps)} booked steps"
+        ),
+        KeyFigure(
+            carbon,
+            number(month.emitted_kg / KG_PER_T, 2),
+            "t CO₂",
+            f"{100 * month.metered_steps // month.steps}% of the steps metered",
+        ),
+    ]

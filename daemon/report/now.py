@@ -1,0 +1,106 @@
+"""Each device now: what it is told, what is measured, and whether the two agree."""
+
+from collections.abc import Iterator, Mapping
+
+from daemon.control.outcome import Outcome
+from daemon.inputs import following
+from daemon.inputs.commands import Commands
+from daemon.inputs.evidence import Evidence
+from daemon.inputs.observation import Observation
+from daemon.report.page import Badge, Table, number
+from daemon.settings import Settings
+from ies_model.core.base import StepFields
+from ies_model.devices.component import Component, load_name
+from ies_model.devices.unit import Unit
+from ies_model.operation import closes_balance
+from ies_model.state import State
+
+SPACE = "\N{NO-BREAK SPACE}"
+SHOWN_KW = 0.5  # less rounds to nothing
+
+
+def now_table(
+    settings: Settings, last: Outcome | None, told: Mapping[str, StepFields], observation: Observation
+) -> Table:
+    """`told` holds the setpoints that are valid, or in advisory mode the advice."""
+    window = settings.window(settings.step_start(observation.now), 1, {}, State())
+    rows: list[list[str | Badge]] = []
+    for name in settings.devices:
+        evidence = Evidence(settings, name, observation, Commands(), window)
+        device, own, measured = evidence.device, told.get(name, {}), _measured(evidence)
+        wanted = {key: value for key, value in own.items() if key != "soc"}
+        rows.append(
+            [
+                name,
+                _in_words(device, wanted) or "nothing",
+                _in_words(device, measured) or "no reading",
+                _verdict(evidence, last, wanted, measured),
+            ]
+        )
+    headers = ["Device", "Advice" if settings.advisory else "Told", "Measured", "State"]
+    return Table("", headers, rows, " ".join(_of_loads(settings, told)), text_columns=4)
+
+
+def _of_loads(settings: Settings, told: Mapping[str, StepFields]) -> Iterator[str]:
+    for carrier in settings.loads:
+        load = told.get(load_name(carrier), {})
+        if (
+            abs(shift_kw := load.get("demand_kw", 0) - load.get("baseline_kw", load.get("demand_kw", 0)))
+            >= SHOWN_KW
+        ):
+            yield f"The {carrier} load is to {'rise' if shift_kw > 0 else 'fall'} by {number(abs(shift_kw))} kW."
+        if load.get("shortfall_kw", 0) >= SHOWN_KW:
+            yield f"{number(load['shortfall_kw'])} kW of the {carrier} load go unmet."
+
+
+def _measured(evidence: Evidence) -> StepFields:
+    found = {field: evidence.fresh(field) for field in evidence.device.fields}
+    if "on" in found and len(statuses := evidence.sound("on").values):  # it holds however old it is
+        found["on"] = float(statuses[-1])
+    return {field: value for field, value in found.items() if value is not None}
+
+
+def _in_words(device: Component, fields: StepFields) -> str:
+    """The status, the flows that are not zero, and the level."""
+    flows_kw = {key: fields[key] for key in device.fields if key in fields and key.endswith("_kw")}
+    if isinstance(device, Unit) and device.load_field in flows_kw:  # the others follow from it
+        flows_kw = {device.load_field: flows_kw[device.load_field]}
+    parts = [
+        f"{key.removesuffix('_kw').replace('_', ' ')} {number(kw)}{SPACE}kW"
+        for key, kw in flows_kw.items()
+        if kw >= SHOWN_KW
+    ]
+    if "on" in fields:
+        parts.insert(0, "on" if fields["on"] > 0.5 else "off")
+    elif flows_kw and not parts:
+        parts = [f"0{SPACE}kW"]
+    if "soc" in fields:
+        parts.append(f"{fields['soc']:.0%}{SPACE}full")
+    return ", ".join(parts)
+
+
+def _verdict(evidence: Evidence, last: Outcome | None, told: StepFields, measured: StepFields) -> Badge:
+    """The estimator's findings first. Else a plain comparison, which shows a departure before it counts."""
+    settings, name = evidence.settings, evidence.name
+    if last and name in last.plant.devices and not last.plant.devices[name].in_service:
+        return Badge("tripped", "alarm")
+    if last and name in last.plant.not_following:
+        return Badge("not following", "alarm")
+    if settings.advisory:
+        return Badge("not controlled")
+    if not last or not told:
+        return Badge("local control", "warning")
+    if not (judged := following.judged_fields(evidence)):
+        return Badge("no target")
+    compared = [field for field in ("on", *judged) if field in told and field in measured]
+    if not compared:
+        return Badge("unknown", "warning")
+    if all(abs(told[field] - measured[field]) <= _slack(evidence, field, told[field]) for field in compared):
+        return Badge("following", "good")
+    if closes_balance(settings, name) or name in settings.regulated:
+        return Badge("balancing", "good")
+    return Badge("changing") if evidence.now - last.now <= evidence.lag_s else Badge("off target", "warning")
+
+
+def _slack(evidence: Evidence, field: str, told: float) -> float:
+    return 0.5 if field == "on" else max(following.tolerance_kw(evidence, field), evidence.tolerance_kw(told))

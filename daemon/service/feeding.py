@@ -1,0 +1,26 @@
+"""One site's feeds in a service. They have jobs and connections of their own, so no cycle waits."""
+
+import time
+from contextlib import closing
+
+from daemon.feeds.client import Client
+from daemon.feeds.fetch import Fetched
+from daemon.feeds.schedule import Schedule, chains
+from daemon.settings import Settings
+from daemon.stores import open_store
+
+
+class Feeding:
+    def __init__(self, settings: Settings, client: Client) -> None:
+        self._settings = settings
+        self.schedules = {chain[0]: Schedule(settings, chain, client) for chain in chains(settings)}
+
+    def fetch_if_due(self, first: str) -> None:
+        schedule, now = self.schedules[first], int(time.time())
+        if schedule.is_due(now):
+            with closing(open_store(self._settings)) as store:
+                schedule.run(store, now)
+
+    @property
+    def last(self) -> list[Fetched]:
+        return [own for schedule in self.schedules.values() for own in schedule.last]

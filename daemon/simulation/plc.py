@@ -1,0 +1,110 @@
+"""A simulated PLC: it serves the registers that a site's Modbus link names, and has a watchdog."""
+
+import asyncio
+import math
+import threading
+import time
+from collections.abc import Coroutine, Mapping
+from typing import Any, TypeVar
+
+from pymodbus.pdu import ModbusPDU
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from daemon.links.bus import read_value
+from daemon.links.modbus import from_words, to_words
+from daemon.settings.links import BIT_TABLES, MisfitError, ModbusLink, Register, fitted
+from ies_model.errors import InputError
+from ies_model.operation import Step
+
+T = TypeVar("T")
+FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}  # that read each table, in pymodbus's order
+WRITES = (5, 6, 15, 16)
+
+
+def _device(link: ModbusLink, unit_id: int, points: list[Register]) -> SimDevice:
+    """Each table reaches from 0 to its last point."""
+
+    def table(name: str) -> list[SimData]:
+        own = [point for point in points if (link.unit_of(point), point.table) == (unit_id, name)]
+        size = max((point.addresses.stop for point in own), default=1)
+        if name in BIT_TABLES:
+            return [SimData(0, values=[False] * size, datatype=DataType.BITS)]
+        return [SimData(0, size, 0, DataType.REGISTERS)]
+
+    coils, discrete, holding, inputs = map(table, FUNCTIONS)
+    return SimDevice(unit_id, (coils, discrete, holding, inputs))
+
+
+class Plc:
+    """It is also the `Bus` of its own memory."""
+
+    def __init__(self, link: ModbusLink, watchdog_s: float) -> None:
+        self.link, self._watchdog_s = link, watchdog_s
+        self._beat, self._beat_at, self._written_at = 0.0, -math.inf, -math.inf
+        self._loop = asyncio.new_event_loop()
+        threading.Thread(target=self._loop.run_forever, daemon=True).start()
+        self._server = self._run(self._made())
+
+    def _run(self, job: Coroutine[Any, Any, T]) -> T:
+        return asyncio.run_coroutine_threadsafe(job, self._loop).result()
+
+    async def _made(self) -> ModbusTcpServer:
+        link, points = self.link, [*self.link.outputs.values(), *self.link.polled.values()]
+        devices = [_device(link, unit_id, points) for unit_id in {link.unit_id, *map(link.unit_of, points)}]
+        return ModbusTcpServer(devices, address=(link.host, link.port), trace_pdu=self._note)
+
+    def _note(self, is_sending: bool, message: ModbusPDU) -> ModbusPDU:
+        if not is_sending and message.function_code in WRITES:
+            self._written_at = time.monotonic()
+        return message
+
+    def listen(self) -> None:
+        try:
+            self._run(self._server.serve_forever(background=True))
+        except RuntimeError:
+            where = f"{self.link.host}:{self.link.port}"
+            raise InputError(
+                f"the simulated PLC cannot listen on {where}; name a free port of this host"
+            ) from None
+
+    def read(self, point: Register) -> float:
+        place = self.link.unit_of(point), FUNCTIONS[point.table], point.address
+        found: Any = self._run(self._server.async_getValues(*place, len(point.addresses)))
+        return float(found[0]) if point.table in BIT_TABLES else from_words(self.link, point, found)
+
+    def kind(self, point: Register) -> str:
+        return point.kind
+
+    def write(self, point: Register, number: float) -> None:
+        place = self.link.unit_of(point), FUNCTIONS[point.table], point.address
+        values: Any = [bool(number)] if point.table in BIT_TABLES else to_words(self.link, point, number)
+        self._run(self._server.async_setValues(*place, values))
+
+    def show(self, device: str, fields: Mapping[str, float]) -> None:
+        for field, point in self.link.read.get(device, {}).items():
+            try:
+                if field in fields:
+                    self.write(point, fitted(fields[field] * point.scale, point.kind))
+            except MisfitError as error:
+                raise InputError(f"read.{device}.{field}: {error}; change its type or scale") from None
+
+    def setpoints(self) -> Step | None:
+        """None once the watchdog has run out. With no heartbeat, any write feeds it."""
+        beat = self.read(self.link.heartbeat) if self.link.heartbeat else self._written_at
+        if beat != self._beat:
+            self._beat, self._beat_at = beat, self._written_at
+        if time.monotonic() - self._beat_at > self._watchdog_s:
+            return None
+        return {
+            device: {
+                field: value
+                for field, point in points.items()
+                if (value := read_value(self, point)) is not None
+            }
+            for device, points in self.link.write.items()
+        }
+
+    def close(self) -> None:
+        self._run(self._server.shutdown())  # type: ignore[no-untyped-call]
+        self._loop.call_soon_threadsafe(self._loop.stop)

@@ -1,0 +1,55 @@
+from contextlib import ExitStack, closing
+
+import pytest
+import time_machine
+
+from daemon.links.recorder import Recorder
+from daemon.links.site import Links
+from tests.daemon.links.plants import ModbusPlant, OpcUaPlant
+from tests.daemon.rig import T0
+
+
+def serving(server):
+    server.start()
+    yield server
+    server.stop()
+    server.loop.stop()
+
+
+@pytest.fixture(scope="module")
+def modbus():
+    yield from serving(ModbusPlant())
+
+
+@pytest.fixture(scope="module")
+def opcua():
+    yield from serving(OpcUaPlant())
+
+
+@pytest.fixture(params=["modbus", pytest.param("opcua", marks=pytest.mark.slow)])
+def plant(request):
+    server = request.getfixturevalue(request.param)
+    server.clear()
+    return server
+
+
+@pytest.fixture
+def clock():
+    with time_machine.travel(T0 + 5, tick=False) as moved:
+        yield moved
+
+
+@pytest.fixture
+def linked(make_rig, clock):
+    """The small site, with its links open."""
+    with ExitStack() as opened:
+
+        def make(*assignments):
+            rig = make_rig(*assignments)
+            rig.recorder = Recorder(lambda: rig.settings)
+            opened.callback(rig.recorder.disconnect)
+            rig.links = opened.enter_context(closing(Links(rig.settings, rig.recorder)))
+            rig.plc = rig.links.buses["plc"]
+            return rig
+
+        yield make

@@ -1,0 +1,73 @@
+"""`iesd hold`, and a site's runner that heeds it."""
+
+from contextlib import closing
+
+import pytest
+import time_machine
+
+from daemon.service.runner import Runner
+from daemon.solving.job import solve_here
+from tests.daemon.rig import T0, codes
+
+
+@pytest.fixture
+def site(make_rig, cli):
+    """Power is so dear that the CHP runs unless it is held."""
+    rig = make_rig("supervision.replans_per_hour=0", "devices.chp.min_down_hours=0")
+    rig.steady(price=0.5)
+    rig.ready()
+    rig.journal.close()
+    rig.hold = lambda *words: cli("hold", rig.site, *words, *rig.flags)
+    rig.runner = lambda: closing(Runner(rig.settings, solve_here))
+    with time_machine.travel(T0, tick=False) as rig.clock:
+        yield rig
+
+
+def test_a_hold_replans_at_once_outlasts_a_restart_and_can_be_released(site):
+    def chp_plan(runner, minute, on):
+        site.clock.move_to(T0 + 60 * minute)
+        site.report(T0 + 60 * minute, "chp", on=on)
+        runner.heed_holds() if runner.last else runner.run_cycle(T0 + 60 * minute)
+        assert site.stored("setpoint", "on", device="chp")[T0] == runner.last.decision.step["chp"]["on"]
+        return runner.last.decision.plan.devices["chp"]["on"][:3].tolist()
+
+    with site.runner() as runner:
+        assert chp_plan(runner, 0, 0) == [1, 1, 1]
+        assert (
+            "chp is held off until 2024-03-12 03:00"
+            in site.hold("chp", "off", "--until", "2024-03-12T03:00")[1]
+        )
+        assert chp_plan(runner, 2, 1) == [0, 0, 1]
+        last = runner.last
+        runner.heed_holds()
+        assert runner.last is last
+    with site.runner() as runner:
+        assert chp_plan(runner, 4, 0) == [0, 0, 1]
+        assert site.hold("chp", "release")[0] == 0
+        assert chp_plan(runner, 6, 0) == [1, 1, 1]
+
+
+def test_a_damaged_file_leaves_the_holds_standing_and_says_so(site):
+    site.hold("chp", "off", "--until", "2024-03-13")
+    with site.runner() as runner:
+        (site.settings.folder / "holds.json").write_text("{")
+        outcome = runner.run_cycle(T0)
+    assert (outcome.decision.step["chp"]["on"], "hold_ignored" in codes(outcome)) == (0, True)
+    assert site.hold()[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        ("chp off", "needs --until"),
+        ("chp", "say on, off or release"),
+        ("chp on --until 2024-03-11", "has passed"),
+        ("kettle off --until 2024-03-13", "no device"),
+        ("battery on --until 2024-03-13", "cannot be held on"),
+        ("chp release", "no hold on chp"),
+    ],
+)
+def test_a_hold_that_cannot_be_is_refused(site, words, said):
+    code, _, errors = site.hold(*words.split())
+    assert (code, said in errors) == (2, True)
+    assert "No device is held" in site.hold()[1]
