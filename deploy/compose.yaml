@@ -64,6 +64,7 @@ services:
       GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:?run deploy/up.sh}
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/iesd/operations.json
       GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_PLUGINS_PREINSTALL_AUTO_UPDATE: "false" # or each boot replaces the bundled InfluxDB plugin
       INFLUX_URL: http://influxdb:8086
       INFLUX_DATABASE: iesd
       INFLUX_TOKEN: ${INFLUX_TOKEN:?run deploy/up.sh}
