@@ -48,7 +48,8 @@ def _of_loads(settings: Settings, told: Mapping[str, StepFields]) -> Iterator[st
             abs(shift_kw := load.get("demand_kw", 0) - load.get("baseline_kw", load.get("demand_kw", 0)))
             >= SHOWN_KW
         ):
-            yield f"The {carrier} load is to {'rise' if shift_kw > 0 else 'fall'} by {number(abs(shift_kw))} kW."
+            verb = "rise" if shift_kw > 0 else "fall"
+            yield f"The {carrier} load is to {verb} by {number(abs(shift_kw))} kW."
         if load.get("shortfall_kw", 0) >= SHOWN_KW:
             yield f"{number(load['shortfall_kw'])} kW of the {carrier} load go unmet."
 
