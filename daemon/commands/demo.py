@@ -46,7 +46,7 @@ def main(arguments: Namespace) -> int:
                     raise StoreError(outcome.warnings[-1])
                 if start < now:
                     world.run_step(start, outcome.decision.step)
-            page = site_page(settings, outcome, outcome if outcome.decision.plan else None, now)
+            page = site_page(settings, outcome, outcome if outcome.decision.plan else None, now, store)
             write(replace(page, notices=[SIMULATED, *page.notices], refresh_s=None), arguments.report)
             print(f"Report of the plan for the hours ahead: {arguments.report}\n")
             _print_days(settings, cycle.ledger.book.since(0))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from daemon.inputs.averaging import Held, changes_held, counter_held, series_held
+from daemon.inputs.codes import no_data as no_data
 from daemon.inputs.sources import FLAGS, Readings, series_source
 from daemon.settings import Settings, Source
 from ies_model.core.base import Array
@@ -13,29 +14,8 @@ from ies_model.site import Site
 
 SOC_SLACK = 0.02  # level sensors read a little past their ends
 OVER_RATING = 2  # a flow may exceed its rating, but not by this factor
-
-
-# What registers and loggers show for "no data": the ends of 16 and 32 bits, at any usual scale, and nines.
-REGISTER_ENDS = (2**15 - 1, -(2**15), 2**16 - 1, 2**31 - 1, -(2**31), 2**32 - 1)
-NO_DATA = np.array(
-    [
-        *(end * 10.0**power for end in REGISTER_ENDS for power in range(-3, 4)),
-        *(-999, -999.9, -9999, -99999, 99999, 999999),
-    ]
-)
 SPIKE_FACTOR = 20  # times the largest of the others
 LEAST_TO_COMPARE = 12
-
-
-def no_data(values: Array, source: Source | None = None) -> Array:
-    """Which measured values are a code for "no data". With their source, at whatever scale it has."""
-    codes = NO_DATA
-    if source and not source.counter:
-        codes = np.append(codes, (np.array(REGISTER_ENDS) * source.scale + source.offset))
-    large = np.flatnonzero(np.abs(values) >= 0.99 * np.abs(codes[codes != 0]).min())
-    found = np.zeros(len(values), dtype=bool)
-    found[large] = (np.abs(values[large, None] - codes) <= 1e-7 * np.abs(codes)).any(axis=1)
-    return found
 
 
 def spikes(values: Array) -> Array:

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 MOST_SHOWN = 10
+KIND_KEYS = ("type", "protocol", "provider")  # say which kind of device, link or feed a table is
 
 
 def explain(error: ValidationError, file: str, model: type[BaseModel], given: Any) -> str:
@@ -26,7 +27,7 @@ def _key(location: Sequence[int | str], given: Any) -> str:
     key = ""
     for index, part in enumerate(location):
         table = given if isinstance(given, dict) else {}
-        names_type = table.get("type") == part and (part not in table or index < len(location) - 1)
+        names_type = part in map(table.get, KIND_KEYS) and (part not in table or index < len(location) - 1)
         if isinstance(part, int):
             key, given = (
                 f"{key}[{part}]",
@@ -46,10 +47,13 @@ def _advice(detail: ErrorDetails, model: type[BaseModel]) -> str:
         return "unknown key here; remove it or move it to the table that takes it"
     if kind == "missing":
         return "missing; add this key"
+    kind_key = context.get("discriminator", "").strip("'")
     if kind == "union_tag_not_found":
-        return "has no type; add one, or correct the device's name"
+        return (
+            f"has no {kind_key}; add one, or correct the {'device' if kind_key == 'type' else 'table'}'s name"
+        )
     if kind == "union_tag_invalid":
-        return f"unknown type {context['tag']}; use one of {context['expected_tags']}"
+        return f"unknown {kind_key} {context['tag']}; use one of {context['expected_tags']}"
     if kind == "string_pattern_mismatch" and detail["loc"][-1] == "published_at":
         return 'write a time of day like "13:00"'
     if kind == "string_pattern_mismatch":

@@ -39,6 +39,9 @@ TITLES = {
     "Dated": "A dated signal",
     "Since": "An entry of a dated signal",
     "Source": "A source",
+    "Part": "A part of a sum, beside the keys of a source",
+    "Register": "A Modbus point",
+    "Node": "An OPC UA point",
 }
 KEYS_PAGE = """# Site file keys
 
@@ -86,6 +89,9 @@ def key_tables() -> str:
             )
         title = f'`type = "{kind}"`' if kind else TITLES.get(table["title"], f"`{path}`")
         own_keys = [key for key in keys if not (kind and key in Unit.model_fields)]
+        for key in keys.keys() & {"protocol", "provider"}:
+            title += f' with `{key} = "{keys[key]["const"]}"`'
+        own_keys = ["at_most"] if table["title"] == "Part" else own_keys
         lines += _table(title, keys, own_keys, table.get("required", []))
     return "\n".join(lines)
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from daemon.settings.source import Source
+from daemon.settings.source import SourceOrSum
 from ies_model.core.base import Array, Label, Number, Strict
 from ies_model.core.signals import Series
 from ies_model.devices.renewable import Renewable
@@ -20,11 +20,11 @@ def _forecast_kind(value: Any) -> str:
 
 class SeriesSettings(Strict):
     forecast: Annotated[
-        Annotated[Literal["provided", "builtin"], Tag("<word>")] | Annotated[Source, Tag("<source>")],
+        Annotated[Literal["provided", "builtin"], Tag("<word>")] | Annotated[SourceOrSum, Tag("<source>")],
         Discriminator(_forecast_kind),
     ] = "provided"
     """`provided` reads the `forecast` measurement and a source elsewhere; `builtin` has iesd make it."""
-    actual: Source | None = None
+    actual: SourceOrSum | None = None
     """Where its measured values are, if not in the `actual` measurement."""
     regressors: list[Label] = Field(default=[], max_length=20)
     """Other series that help to forecast it, such as temperature."""

@@ -25,7 +25,7 @@ from pydantic_settings import (
 from daemon.files.text import odd_character, read_text
 from daemon.logs import hide
 from daemon.settings import Settings
-from daemon.settings.messages import explain
+from daemon.settings.messages import KIND_KEYS, explain
 from ies_model.errors import InputError
 
 PREFIX = "IESD_"
@@ -121,7 +121,7 @@ def merged(base: Table, over: Table) -> Table:
 def _other_kind(old: Table, new: Table) -> bool:
     old_kind, new_kind = ({"series", "bands", "dated"} & table.keys() for table in (old, new))
     swaps_signal = bool(old_kind and new_kind and not old_kind & new_kind)
-    return swaps_signal or ("type" in old and new.get("type", old["type"]) != old["type"])
+    return swaps_signal or any(key in old and new.get(key, old[key]) != old[key] for key in KIND_KEYS)
 
 
 def _with_parents(path: Path, children: list[Path]) -> Table:
@@ -146,8 +146,9 @@ def _with_parents(path: Path, children: list[Path]) -> Table:
 
 def _anchor_paths(table: Table, folder: Path) -> None:
     """A relative path in a file means the same whichever folder iesd starts in."""
-    for holder in (table, *(value for value in table.values() if isinstance(value, dict))):
-        for key in ("state_dir", "ca_file"):
+    links = table["links"].values() if isinstance(table.get("links"), dict) else ()
+    for holder in (own for own in (table, *table.values(), *links) if isinstance(own, dict)):
+        for key in ("state_dir", "ca_file", "certificate_file", "key_file", "server_certificate_file"):
             if isinstance(holder.get(key), str):
                 holder[key] = str(folder.absolute() / Path(holder[key]).expanduser())
 

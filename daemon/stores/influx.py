@@ -133,7 +133,10 @@ class InfluxStore:
             try:
                 self._query([f"CREATE DATABASE {identifier(self._settings.database)}"])
             except StoreError:
-                raise MissingDatabaseError(f"{error}; create it, since this user may not") from None
+                raise MissingDatabaseError(
+                    f"{error}; create it: this user may not, and on InfluxDB 2 none can. "
+                    "InfluxDB Cloud also needs a DBRP mapping"
+                ) from None
             self.is_new = True
             self.description += " (created just now; if it should have been there, check store.database)"
         return request()
