@@ -49,7 +49,12 @@ def main(arguments: Namespace) -> int:
     now = epoch(arguments.at, settings)
     print(f"{arguments.site}: valid. Site {settings.name} has {len(settings.devices)} devices.")
     said = print_links(settings)  # first, since they can be tried while the store is down
-    is_absent = not settings.store.url and not (settings.folder / "store.sqlite").exists()
+    has_file = (settings.folder / "store.sqlite").exists()
+    is_absent = not settings.store.url and not has_file
+    if settings.store.url and has_file:
+        print(
+            f"What was loaded before store.url was set is in {settings.folder}/store.sqlite, and is not read."
+        )
     with closing(open_store(settings, create=False)) as store:
         try:
             rows, of_inputs = _look(settings, store, now)

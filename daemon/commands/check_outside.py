@@ -23,7 +23,7 @@ def print_links(settings: Settings) -> list[str]:
             with closing(open_bus(link)) as bus:
                 rows = list(_points(name, link, bus, warnings))
         except LinkDownError as error:
-            print(f"Link {name}: down.")
+            print(f"Link {name}: down, since {error}.")
             warnings.append(f"link_down: {name}: {error}")
             continue
         print(f"Link {name}: reachable. Nothing was written.\n")

@@ -9,6 +9,7 @@ from pathlib import Path
 from dotenv import dotenv_values
 
 from daemon.settings.site_file import PREFIX, Overrides
+from ies_model.errors import InputError
 
 SITES, STATES = Path("/etc/iesd"), Path("/var/lib/iesd")  # as in deploy/systemd/iesd@.service
 
@@ -21,6 +22,8 @@ def overrides_for(site: Path, assignments: list[str]) -> Overrides:
     try:
         variables = {f"{PREFIX}{file.name.upper()}": file.read_text().strip() for file in secrets.iterdir()}
         lines = dotenv_values(SITES / f"{site.stem}.env", interpolate=False)
+    except UnicodeError:
+        raise InputError(f"a secret or variable of iesd@{site.stem} is not text") from None
     except PermissionError:
         print(
             f"warning: only root sees the secrets and state of iesd@{site.stem}; going on without",

@@ -13,7 +13,7 @@ from daemon.feeds.providers import PROVIDERS
 from daemon.logs import redacted
 from daemon.settings import Settings
 from daemon.settings.feeds import Feed
-from daemon.stores.base import Points, Query, Store, StoreError
+from daemon.stores.base import FOREVER, Points, Query, Store, StoreError
 from ies_model.core.base import LARGEST
 from ies_model.core.calendar import DAY_S, HOUR_S, iso
 
@@ -72,7 +72,10 @@ def fetch(
     )
     trouble = trouble or _shortfall(slots, _due(feed, now, history))
     try:
-        stored = _store(settings, feed, store, slots, only_new=stands_in or bool(trouble))
+        # A past step keeps the forecast that it was planned and booked with.
+        is_settled = feed.measurement == "forecast" and not history
+        kept_until = FOREVER if stands_in or trouble else now if is_settled else 0
+        stored = _store(settings, feed, store, slots, kept_until)
     except StoreError as error:
         stored, trouble = 0, f"the values cannot be stored: {error}"
     until = slots[-1].end if slots else None
@@ -94,7 +97,7 @@ def _ask(feed: Feed, client: Client, span: Span) -> Iterator[list[Slot]]:
     for start in range(span.start, span.end, longest_s):
         slots: dict[int, Slot] = {}
         for slot in provider.read(feed, Span(start, min(start + longest_s, span.end)), service):
-            if not 0 < slot.start < slot.end < 2**32:
+            if not 0 < slot.start < slot.end < FOREVER:
                 raise ValueError("it has a time before 1970 or after 2100")
             if abs(slot.value) <= LARGEST and slots.setdefault(slot.start, slot).value != slot.value:
                 raise ValueError(f"it has two values for {iso(slot.start)}")
@@ -123,20 +126,24 @@ def _shortfall(slots: list[Slot], due: Span) -> str:
     return ""
 
 
-def _store(settings: Settings, feed: Feed, store: Store, slots: list[Slot], *, only_new: bool) -> int:
+def _store(settings: Settings, feed: Feed, store: Store, slots: list[Slot], kept_until: int) -> int:
+    """For an interval that ends by `kept_until`, what the store has stays. Returns how many it wrote."""
     if not slots:
         return 0
     tags = {"site": settings.name, "series": feed.series}
     query = Query(feed.measurement, "value", tags, slots[0].start - DAY_S, slots[-1].end + DAY_S)
     had = sorted({time for rows in store.read([query])[0] for time, _ in rows})
-    slots = _lacking(slots, had) if only_new else slots
+    new = set(_lacking(slots, had))
+    # What turned out comes later than its forecast, but a doubtful reply must not replace it either.
+    measured = slots if kept_until < FOREVER else [own for own in slots if own in new]
+    slots = [own for own in slots if own.end > kept_until or own in new]
     # Finer values from another source would go on standing inside an interval, so they are replaced too.
     values = {
         time: own.value
         for own in slots
         for time in (own.start, *had[bisect_left(had, own.start) : bisect_left(had, own.end)])
     }
-    actuals = {own.start: own.actual for own in slots if math.isfinite(own.actual)}
+    actuals = {own.start: own.actual for own in measured if math.isfinite(own.actual)}
     points = [
         Points(kind, tags, list(own), {"value": [value * feed.scale + feed.offset for value in own.values()]})
         for kind, own in ((feed.measurement, values), ("actual", actuals))

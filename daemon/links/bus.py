@@ -113,21 +113,20 @@ class BusLink:
     def _write(self) -> Iterator[str]:
         """The heartbeat comes last. It vouches that no point holds an old value."""
         setpoints, is_whole = self._setpoints, True
+
+        def valid() -> dict[str, dict[str, float]]:
+            """Asked before each write, since a slow link may take it past the step's end."""
+            return {device: own.fields for device, own in setpoints.items() if own.holds_now()}
+
         for (device, field), point in self._link.written.items():
-            if device not in setpoints or not setpoints[device].holds_now():
-                is_whole = False
-                continue
-            is_said, trouble = self._write_field(point, setpoints[device].fields.get(field))
+            if not (told := valid()):
+                return
+            is_said, trouble = self._write_field(point, told.get(device, {}).get(field))
             is_whole &= is_said
             if trouble:
                 then = "" if is_said or not self._link.heartbeat else "; the heartbeat stops"
                 yield f"link_refused: {self._name} cannot write {device}.{field} at {point}: {trouble}{then}"
-        if (
-            is_whole
-            and self._link.heartbeat
-            and setpoints
-            and all(own.holds_now() for own in setpoints.values())
-        ):
+        if is_whole and self._link.heartbeat and valid():
             try:
                 self._write_heartbeat(self._link.heartbeat)
             except PointError as error:

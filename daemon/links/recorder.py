@@ -1,5 +1,6 @@
 """What the links have polled: on its way to the store, and at hand for regulation."""
 
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
@@ -9,11 +10,12 @@ import structlog
 
 from daemon.links.bus import Polled
 from daemon.settings import Settings
+from daemon.settings.source import CONDITIONS
 from daemon.stores import open_store
 from daemon.stores.base import Points, Query, RejectedError, Rows, Store, StoreError
 
 log = structlog.get_logger(__name__)
-MOST_UNSENT = 43_200  # polls, which is a day at the usual pace; then the oldest are lost
+MOST_UNSENT = 43_200  # polls, which is five days at the usual pace; then the oldest are lost
 POLLS_PER_WRITE = 500
 RECENT_POLLS = 1000
 
@@ -26,15 +28,24 @@ class Recorder:
         self._unsent: deque[tuple[int, Polled]] = deque(maxlen=MOST_UNSENT)
         self._sending: list[tuple[int, Polled]] = []
         self._recent: deque[tuple[int, Polled]] = deque(maxlen=RECENT_POLLS)
+        self._last_kept: dict[tuple[str, str], tuple[int, float]] = {}
         self._store: Store | None = None
         self._lock = threading.Lock()
         self.is_store_down, self.trouble = False, ""
 
-    def record(self, time: int, polled: Polled) -> None:
+    def record(self, store_every_s: int, time: int, polled: Polled) -> None:
         """Never waits, since the heartbeat shares its thread."""
+
+        def is_due(key: tuple[str, str]) -> bool:
+            last_time, last_value = self._last_kept.get(key, (0, math.nan))
+            has_switched = key[1] in ("on", *CONDITIONS) and polled[key] != last_value
+            return has_switched or time // store_every_s != last_time // store_every_s
+
         if polled:
-            self._unsent.append((time, polled))
             self._recent.append((time, polled))
+        if kept := {key: value for key, value in polled.items() if is_due(key)}:
+            self._last_kept.update({key: (time, value) for key, value in kept.items()})
+            self._unsent.append((time, kept))
 
     def deliver(self) -> None:
         with self._lock:

@@ -1,6 +1,7 @@
 """All the links of one site, as one."""
 
 from contextlib import ExitStack, closing
+from functools import partial
 from importlib.util import find_spec
 
 from daemon.links.base import Link
@@ -34,7 +35,9 @@ class Links:
         self.each: dict[str, Link] = {}
         with ExitStack() as opened:
             for name, bus in settings.buses.items() if reach_plant else ():
-                link = opened.enter_context(closing(BusLink(name, bus, recorder.record)))
+                link = opened.enter_context(
+                    closing(BusLink(name, bus, partial(recorder.record, bus.store_every_s)))
+                )
                 self.each[name] = self.buses[name] = link
             for table, broker in brokers(settings).items() if reach_plant else ():
                 publisher = opened.enter_context(closing(Publisher(settings.name, broker)))

@@ -122,6 +122,8 @@ P = TypeVar("P", bound=Point)
 class BusSettings(Strict, Generic[P]):
     every_s: float = Field(default=2, ge=0.2, le=600)
     """How often the service repeats the setpoints and polls."""
+    store_every_s: int = Field(default=10, ge=1, le=900)
+    """How often a polled value goes into the store. A status also goes whenever it changes."""
     timeout_s: float = Field(default=3, gt=0, le=30)
     """Longest wait for one answer."""
     heartbeat: P | None = None

@@ -1,5 +1,6 @@
 """What all feeds share: the client, the back-off, and a second source."""
 
+import json
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,6 +8,7 @@ import pytest
 import time_machine
 
 from daemon.feeds.client import Client, FeedError, Limit
+from daemon.feeds.provider import Span
 from daemon.feeds.schedule import Schedule, recorded
 from ies_model.errors import InputError
 from tests.daemon.feeds import web as replies
@@ -31,6 +33,26 @@ def test_a_second_source_is_asked_only_when_the_first_fails_and_spoils_nothing(f
     rig.fetch(T0 + 2)
     assert set(rig.prices().values()) == {0.3}  # the half-hours in between too
     assert list(recorded(rig.settings, rig.store)) == ["f0"]
+
+
+def test_the_past_keeps_its_forecast_unless_history_is_fetched(fed, web):
+    rig, web.answer = fed(CHARTS), replies.energy_charts(T0, [100] * 24, HOUR)
+    rig.fetch()
+    web.answer = replies.energy_charts(T0 - HOUR, [200] * 25, HOUR)
+    rig.fetch(T0 + 2 * HOUR + 60)
+    assert list(rig.prices().values())[:5] == [0.2, 0.1, 0.1, 0.2, 0.2]
+    rig.fetch(T0 + 2 * HOUR + 60, Span(T0, T0 + HOUR))
+    assert list(rig.prices().values())[:5] == [0.2, 0.2, 0.1, 0.2, 0.2]
+
+
+def test_fetch_stores_history_and_says_what_it_did(fed, web, cli):
+    rig, web.answer = fed(CHARTS), replies.energy_charts(T0, [123] * 48, HOUR)
+    span = ("--from", "2024-03-12T00:00Z", "--to", "2024-03-13T00:00Z")
+    code, output, errors = cli("fetch", rig.site, *span, "--json", *rig.flags, "--set", "currency=GBP")
+    whole = {"series": "price", "stored": 24, "until": "2024-03-13T00:00:00Z", "trouble": None}
+    assert (code, json.loads(output), len(rig.prices())) == (0, {"f0": whole}, 24)
+    assert "its prices are in EUR and the site's in GBP" in errors
+    assert cli("fetch", rig.site, *span[2:], *rig.flags)[0] == cli("fetch", rig.site)[0] == 2
 
 
 def test_failures_back_off_and_a_success_returns_to_the_hour(fed, web):

@@ -91,6 +91,17 @@ def test_polls_leave_out_what_the_plant_does_not_know_or_refuses(plant, linked):
     assert warning.startswith("link_refused: plc cannot read boiler.heat_kw")
 
 
+def test_polls_are_stored_on_a_slower_beat_but_a_switch_at_once(modbus, linked, clock):
+    rig = linked(modbus.link())
+    for second in range(0, 24, 2):
+        clock.move_to(T0 + second)
+        modbus["running"], modbus["import"] = int(second >= 4), second
+        rig.plc.poll()
+    rig.recorder.deliver()
+    assert rig.stored("telemetry", "import_kw") == {T0: 0, T0 + 10: 10, T0 + 20: 20}
+    assert rig.stored("telemetry", "on") == {T0: 0, T0 + 4: 1, T0 + 10: 1, T0 + 20: 1}
+
+
 def test_a_link_that_is_down_warns_and_catches_up_when_it_is_back(plant, linked):
     rig = linked(plant.link())
     rig.links.publish(told())
