@@ -62,7 +62,7 @@ unit() {
   printf '%s\n' '[Unit]' 'SuccessAction=poweroff' 'FailureAction=poweroff' '[Service]' 'Type=oneshot' \
     'ExecStart=/try-unit.sh' 'StandardOutput=file:/try-unit.log' >"$root/etc/systemd/system/try.service"
   timeout 900 systemd-nspawn --quiet -D "$root" --boot --private-network --register=no --keep-unit \
-    --console=passive systemd.unit=try.service
+    --console=read-only systemd.unit=try.service >"$work/boot.log" 2>&1
   cp "$root/try-unit.log" "$work/unit.log"
   buildah rm "$container" >/dev/null
   cat "$work/unit.log"

@@ -1,12 +1,18 @@
+import os
 import shlex
 import shutil
 import signal
 import socket
 import subprocess
+from argparse import Namespace
+from pathlib import Path
 
 import psutil
 import pytest
 
+from daemon.cli import main
+from daemon.commands import unit as beside
+from daemon.commands.common import settings_of
 from tests.deploy.running import BIN, DEPLOY, get, running
 from tests.servers import Influx, wait_for
 from tests.support import ROOT, free_port, program
@@ -69,7 +75,11 @@ def test_unit_starts_reloads_and_stops(unit, tmp_path):
             assert (tmp_path / "iesd/park/park/state.sqlite").exists()
 
             site.write_text("advisory = true\n" + site.read_text())
-            subprocess.run(shlex.split(keys["ExecReload"].replace("$MAINPID", str(service.pid))), check=True)
+            subprocess.run(
+                shlex.split(keys["ExecReload"]),
+                env={"MAINPID": str(service.pid), "PATH": "/nowhere"},
+                check=True,
+            )
             page = wait_for(
                 lambda: notices.recv(64) and "Advisory mode" in (text := get(port)) and text, "a reload"
             )
@@ -90,3 +100,20 @@ def test_a_bad_site_file_is_not_restarted(unit):
     )
     result = subprocess.run(shlex.split(keys["ExecStart"].replace("%i", "absent")), capture_output=True)
     assert str(result.returncode) == keys["RestartPreventExitStatus"]
+
+
+def test_a_command_beside_the_unit_has_its_secrets_variables_and_state(tmp_path, capsys, monkeypatch):
+    assert (str(beside.SITES), str(beside.STATES)) == ("/etc/iesd", "/var/lib/iesd")
+    monkeypatch.setattr(beside, "SITES", tmp_path)
+    monkeypatch.setattr(beside, "STATES", tmp_path / "state")
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    site = shutil.copy(ROOT / "config/park.toml", tmp_path)
+    monkeypatch.setattr("daemon.logs.configure", lambda *_: None)
+    main(["check", site])
+    assert f"{tmp_path}/xdg/iesd/park/store.sqlite: does not exist yet" in capsys.readouterr().out
+    (tmp_path / "park.secrets").mkdir()
+    (tmp_path / "park.secrets/store__password").write_text(PASSWORD + "\n")
+    (tmp_path / "park.env").write_text('# A comment\nIESD_STORE__USERNAME="iesd"\nIESD_NAME=north\nTZ=UTC\n')
+    settings = settings_of(Namespace(site=Path(site), set=["name=south"]))
+    assert (settings.store.username, settings.secrets) == ("iesd", [PASSWORD])
+    assert settings.folder == tmp_path / "state/park/south"
