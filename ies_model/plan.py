@@ -1,12 +1,12 @@
 """A plan: what every device does in every step, and what it costs."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from ies_model.accounts import Accounts
-from ies_model.core.base import Array, Fields, StepFields
+from ies_model.core.base import Array, Fields, PlanStatus, StepFields
 from ies_model.core.calendar import iso
 from ies_model.devices.component import load_name
 
@@ -37,7 +37,7 @@ class CarbonTotals:
 
 @dataclass(frozen=True)
 class Plan:
-    status: Literal["optimal", "time_limit"]
+    status: PlanStatus
     gap: float
     times: Array  # step starts, in epoch seconds
     devices: dict[str, Fields]

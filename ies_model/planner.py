@@ -94,7 +94,7 @@ class Planner:
             search = self.search(window, deadline)
             try:
                 solution = search.run()
-                if not (solution.optimal and caps.widen(solution.values)):
+                if solution.status == "time_limit" or not caps.widen(solution.values):
                     return search, solution
             except InfeasibleError:
                 if not caps.widen():
@@ -123,7 +123,7 @@ class Planner:
             else {}
         )
         return Plan(
-            status="optimal" if solution.optimal else "time_limit",
+            status=solution.status,
             gap=solution.gap,
             times=window.times,
             devices={name: fields[name] for name in site.devices},

@@ -50,6 +50,8 @@ class Horizon(Strict):
 
 
 class Solver(Strict):
+    effort: Literal["exact", "quick"] = "exact"
+    """`exact` proves the optimum. `quick` stops at a good plan, `near_optimal` unless it is proven too."""
     time_limit_s: float = Field(default=30, gt=0, le=86400)
     """When it has passed, the best solution so far is used."""
     mip_gap: float = Field(default=1e-4, ge=0, le=1)

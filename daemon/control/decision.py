@@ -12,6 +12,7 @@ from daemon.inputs.estimator import Estimate
 from daemon.logs import redacted
 from daemon.settings import Settings
 from daemon.solving.job import Job, Solve
+from ies_model.core.base import PlanStatus
 from ies_model.core.calendar import iso
 from ies_model.core.window import Window
 from ies_model.errors import PlanningError
@@ -25,7 +26,7 @@ log = structlog.get_logger(__name__)
 
 @dataclass(frozen=True)
 class Decision:
-    source: Literal["optimal", "time_limit", "last_plan", "safe_rule"]
+    source: PlanStatus | Literal["last_plan", "safe_rule"]
     step: Step  # NaN where there is nothing to go on
     reason: str = ""
     plan: Plan | None = None

@@ -63,7 +63,7 @@ def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, 
     except PlanningError:
         return Hindsight(bound, False)
     best = scored(solution.values)
-    if solution.optimal:
+    if solution.status == "optimal":
         return Hindsight(best, True)
     # The best run found, less all that the solver could not rule out saving.
     unproven = solution.gap * max(abs(float(problem.costs @ solution.values) + problem.fixed_cost), 1)
@@ -98,4 +98,5 @@ def _aiming_at_true_cost(site: Site, rival: Mapping[str, Fields]) -> Site:
         for charge in filter(None, [device.get("demand_charge"), *device.get("demand_charges", {}).values()]):
             charge["expected_peak_kw"] = 0
     content["carbon"]["optimize"] = True
+    content["solver"]["effort"] = "exact"
     return Site.model_validate(content)

@@ -56,7 +56,7 @@ class Study:
         return [
             f"{name}: {warning}"
             for name, plan in plans.items()
-            for warning in plan.warnings + [late] * (plan.status != "optimal")
+            for warning in plan.warnings + [late] * (plan.status == "time_limit")
         ]
 
     def to_dict(self) -> dict[str, Any]:

@@ -14,7 +14,18 @@ import xarray as xr
 from linopy.constants import TERM_DIM
 
 from ies_model.algebra.caps import Caps
-from ies_model.algebra.terms import Approximation, Derived, EitherOr, Row, Term, Var, scaled, total
+from ies_model.algebra.terms import (
+    STEP,
+    Approximation,
+    Derived,
+    EitherOr,
+    Row,
+    Switch,
+    Term,
+    Var,
+    scaled,
+    total,
+)
 from ies_model.core.base import Array
 from ies_model.core.window import Data, Window, lasting
 
@@ -30,6 +41,11 @@ class Problem:
         self.fields: dict[str, dict[str, Var]] = {}  # by component
         self.variables: list[Var] = []
         self.binaries: list[Var] = []
+        self.switches: list[Switch] = []
+        self.least_flows: list[tuple[Var, Var, Array]] = []  # a binary, a flow, and its least where that is 1
+        self.balances: list[Row] = []  # of the carriers
+        self.times = np.zeros(0)  # of the steps
+        self._parts: dict[str, tuple[list[Var], list[Row]]] = defaultdict(lambda: ([], []))  # by owner
         self.either_ors: list[EitherOr] = []
         self.gates: list[tuple[Var, Var]] = []  # a binary, and a flow that is zero where that is
         self.curves: list[Approximation] = []
@@ -52,7 +68,7 @@ class Problem:
         binary: bool = False,
         dims: dict[str, int] | None = None,
     ) -> Var:
-        dims = dims or {"step": self.steps}
+        dims = dims or {STEP: self.steps}
         coords = {dim: np.arange(size) for dim, size in dims.items()}
         variable = self.model.add_variables(coords=coords, name=f"{self.owner}.{name}", binary=binary)
         bounds = [_own_array(variable.data, bound) for bound in ("lower", "upper")]
@@ -60,6 +76,7 @@ class Problem:
         self.bind(var.lower, lower)
         self.bind(var.upper, 1.0 if binary and upper is np.inf else upper)
         self.variables.append(var)
+        self._parts[self.owner][0].append(var)
         if binary:
             self.binaries.append(var)
         return var
@@ -92,7 +109,10 @@ class Problem:
         )
         name = f"{self.owner}.{name}"
         data = self.model.add_constraints(constraint, name=name).data
-        row = Row(data["labels"].values, labels, _own_array(data, "coeffs"), _own_array(data, "rhs"), sign)
+        row = Row(
+            data["labels"].values, labels, _own_array(data, "coeffs"), _own_array(data, "rhs"), sign, dim
+        )
+        self._parts[self.owner][1].append(row)
         column = 0
         for var, coefficients in by_variable.items():
             width = var.labels.size // size
@@ -104,6 +124,15 @@ class Problem:
         if any(callable(coefficient) for coefficient, _ in terms):
             self.rows_with_data.append(row)
         return row
+
+    def parts(self) -> tuple[list[Var], list[Row]]:
+        """The current component's variables and rows. The lists grow as it adds more."""
+        return self._parts[self.owner]
+
+    def at_least_while(self, flow: Var, least: Data, on: Var) -> None:
+        """Tells the search what the rows already imply: a flow is at least this where a binary is 1."""
+        self.least_flows.append((on, flow, np.zeros(self.steps)))
+        self.bind(self.least_flows[-1][2], least)
 
     def either_or(self, name: str, first: Var, second: Var) -> None:
         """At most one of two flows is above zero in a step. The first is the one that gives to the site."""
@@ -174,6 +203,7 @@ class Problem:
         self.costs = _own_array(self.model.objective.expression.data, "coeffs")
 
     def set_data(self, window: Window) -> None:
+        self.times = window.times
         for fill in self._setters:
             fill(window)
         self.caps.apply()

@@ -9,6 +9,7 @@ import numpy as np
 from ies_model.core.base import Array
 from ies_model.core.window import Data, Window
 
+STEP = "step"  # the dimension of most variables and rows
 AT_ONCE_KW = 1e-6  # up to this, two flows of an either-or do not count as running together
 
 
@@ -52,6 +53,42 @@ class Row(NamedTuple):
     coefficients: Array
     rhs: Array
     sign: str
+    dim: str
+
+
+class Switch(NamedTuple):
+    """A unit that is on or off, as the search needs to know it."""
+
+    on: Var
+    starts: Var
+    stops: Var
+    change: Row
+    min_up: Row
+    min_down: Row
+    takes_any_turn: bool  # its minimum times are all that ties a step to those before
+    variables: list[Var]  # all of the unit's, as are the next
+    constraints: list[Row]
+
+    @property
+    def columns(self) -> Array:
+        return np.concatenate([var.labels.ravel() for var in self.variables])
+
+    @property
+    def rows(self) -> Array:
+        return np.concatenate([row.labels for row in self.constraints])
+
+    @property
+    def was_on(self) -> bool:
+        return bool(self.change.rhs[0])
+
+    @property
+    def steps_held(self) -> int:
+        """For how long it has to stay as it was."""
+        stays = self.on.lower == 1 if self.was_on else self.on.upper == 0
+        return int(np.minimum.accumulate(stays).sum())
+
+    def least_steps(self, *, on: bool) -> int:
+        return int((self.min_up if on else self.min_down).variables.shape[1]) - 1
 
 
 class EitherOr(NamedTuple):

@@ -1,7 +1,7 @@
 """The types that all settings and results are made of."""
 
 import unicodedata
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 Array = NDArray[Any]
 Fields = dict[str, Array]  # one component's plan fields, a value a step
 StepFields = dict[str, float]  # the same for a single step
+PlanStatus = Literal["optimal", "near_optimal", "time_limit"]
 
 LARGEST = 1e12  # beyond this a number is a sensor's error code, and the solver loses its accuracy
 NEGLIGIBLE = 1e-3  # kW or kWh: above the solver's tolerance, below what any meter shows

@@ -180,6 +180,8 @@ class Chp(Unit, Earner):
             formulate_curve(problem, flows, variables["on"], self._points, len(self.part_load))
         else:
             flows = self._formulate_region(problem, variables["on"])
+        for field, least_kw in zip(FLOWS, self.corners.min(axis=0).tolist(), strict=True):
+            problem.at_least_while(flows[field], product(least_kw, self.derate), variables["on"])
         self.formulate_ramp(problem, variables | flows)
         return variables | flows
 

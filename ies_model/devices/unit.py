@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from ies_model.algebra.terms import Derived, Term, Var, product
+from ies_model.algebra.terms import Derived, Switch, Term, Var, product
 from ies_model.core.base import Amount, Array, Fields, Positive, StepFields, after, clip, outside
 from ies_model.core.calendar import HOUR_S, Settlement
 from ies_model.core.signals import AmountSignal
@@ -215,11 +215,15 @@ class Unit(Device):
         on = problem.variable("on", self._must_run, self._may_run, binary=True)
         starts, stops = problem.variable("starts", upper=1), problem.variable("stops", upper=1)
         change = [(1, on), (-1, on.previous()), (-1, starts), (1, stops)]
-        problem.constraint("switching", change, "=", lambda window: window.first(window.own.on))
+        switching = problem.constraint("switching", change, "=", lambda window: window.first(window.own.on))
         up = max(whole_steps(self.min_up_hours, problem.step_hours), 1)
         down = max(whole_steps(self.min_down_hours, problem.step_hours), 1)
-        problem.constraint("min_up", [(1, starts.recent(up)), (-1, on)], "<=")
-        problem.constraint("min_down", [(1, stops.recent(down)), (1, on)], "<=", 1)
+        min_up = problem.constraint("min_up", [(1, starts.recent(up)), (-1, on)], "<=")
+        min_down = problem.constraint("min_down", [(1, stops.recent(down)), (1, on)], "<=", 1)
+        takes_any_turn = self.ramp_kw_per_hour is None and self._starts is None
+        problem.switches.append(
+            Switch(on, starts, stops, switching, min_up, min_down, takes_any_turn, *problem.parts())
+        )
         if self._starts:
             self._starts.formulate(problem, (1, starts))
         return {"on": on, "starts": starts, "stops": stops}

@@ -33,7 +33,8 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
             for term in problem.amounts(account):
                 problem.cost(*term)
         elif not account.startswith("tally."):
-            problem.constraint(account, problem.terms(account), ">=" if account in OFFERS else "=")
+            row = problem.constraint(account, problem.terms(account), ">=" if account in OFFERS else "=")
+            problem.balances += [row] * (account in site.carriers and account not in OFFERS)
             problem.caps.flows.update(var for _, var in problem.terms(account) if account in site.carriers)
 
     problem.owner = "carbon"

@@ -14,6 +14,7 @@ from linopy.solvers import Solver
 from ies_model.algebra.problem import Problem
 from ies_model.core.base import Array
 from ies_model.errors import PlanningError
+from ies_model.solver.matrices import Matrices
 
 OPTIONS = {
     "output_flag": False,
@@ -25,7 +26,7 @@ OPTIONS = {
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
 }
-FEW_INTEGERS = 72
+FREE_COLUMN_SUBSTITUTION = 1 << 8  # a rule of presolve, which would remove a total that is there to branch on
 NO_COST = 1e-9
 Status = highspy.HighsModelStatus
 NO_SOLUTION = (Status.kInfeasible, Status.kObjectiveBound)
@@ -40,9 +41,19 @@ class Result(NamedTuple):
     values: Array  # by variable label
     duals: Array  # by constraint label
     objective: float
+    reduced_costs: Array  # by variable label
+
+
+class Branched(NamedTuple):
+    values: Array
+    objective: float
     bound: float
     finished: bool
-    reduced_costs: Array  # by variable label
+
+
+class Effort(NamedTuple):
+    gap: float
+    most_nodes: int | None = None  # unlike a time, it gives the same plan on any machine
 
 
 class Highs:
@@ -62,7 +73,8 @@ class Highs:
             self._solver = Solver.from_name("highs", problem.model, "direct", OPTIONS, set_names=False)
         self._highs: highspy.Highs = self._solver.solver_model
         self._columns = np.arange(len(problem.costs), dtype=np.int32)
-        self._set_integrality(self._columns, False)
+        count = len(self._columns)
+        self._highs.changeColsIntegrality(count, self._columns, np.zeros(count, np.uint8))
         self.lower = self.upper = np.full(len(self._columns), np.nan)  # the problem's, once loaded
         self._bounds = self.lower, self.upper  # those that HiGHS holds
 
@@ -103,7 +115,7 @@ class Highs:
         free = np.isnan(fixed)
         self._set_bounds(np.where(free, self.lower, fixed), np.where(free, self.upper, fixed))
         self._highs.setOptionValue("objective_bound", below)
-        return self._run(time_limit_s, is_mixed=False)
+        return self._run(time_limit_s)
 
     def solve_among_equals(
         self, optimum: Result, fixed: Array, costs: Array, time_limit_s: float
@@ -123,27 +135,47 @@ class Highs:
             highs.changeColsCost(count, self._columns, self._problem.costs)
             self._load_rows(self._signs)
 
+    @staticmethod
     def solve_mixed(
-        self, integers: Array, start: Array | None, gap: float, time_limit_s: float
-    ) -> Result | None:
-        highs, columns = self._highs, integers.astype(np.int32)
-        highs.setOptionValue("mip_rel_gap", gap)
-        highs.setOptionValue("objective_bound", np.inf)
-        # A small tree is searched sooner than it is pruned by strong branching and more cuts.
-        is_large = len(integers) > FEW_INTEGERS
-        highs.setOptionValue("mip_pscost_minreliable", 8 if is_large else 0)
-        highs.setOptionValue("mip_allow_cut_separation_at_nodes", is_large)
-        self._set_bounds(self.lower, self.upper)
-        self._set_integrality(columns, True)
-        try:
-            if start is not None:
-                highs.setSolution(len(self._columns), self._columns, start)
-            return self._run(time_limit_s, is_mixed=True)
-        finally:
-            self._set_integrality(columns, False)
-
-    def _set_integrality(self, columns: Array, is_integer: bool) -> None:
-        self._highs.changeColsIntegrality(len(columns), columns, np.full(len(columns), is_integer, np.uint8))
+        model: Matrices, is_integer: Array, start: Array | None, effort: Effort, time_limit_s: float
+    ) -> Branched | None:
+        """HiGHS's own search, in an instance of its own. None if it stopped with no solution."""
+        highs, cells = highspy.Highs(), model.cells  # type: ignore[no-untyped-call]
+        options = OPTIONS | {
+            "mip_rel_gap": effort.gap,
+            "time_limit": max(time_limit_s, 0.0),
+            # The tree is searched sooner than it is pruned by strong branching and more cuts.
+            "mip_pscost_minreliable": 0,
+            "mip_allow_cut_separation_at_nodes": False,
+        }
+        if effort.most_nodes:  # then a good plan counts for more than its proof
+            options |= {
+                "mip_max_nodes": effort.most_nodes,
+                "mip_heuristic_run_rins": True,
+                "mip_heuristic_run_rens": True,
+            }
+        if model.has_totals:
+            options["presolve_rule_off"] = FREE_COLUMN_SUBSTITUTION
+        for name, value in options.items():
+            highs.setOptionValue(name, value)
+        highs.passModel(
+            *(len(model.costs), len(model.row_lower), cells.nnz),
+            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), model.fixed_cost),
+            *(model.costs, model.lower, model.upper, model.row_lower, model.row_upper),
+            *(cells.indptr.astype(np.int32), cells.indices.astype(np.int32), cells.data),
+            is_integer.astype(np.int32),
+        )
+        if start is not None:
+            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+        highs.run()
+        status, info = _status(highs), highs.getInfo()
+        if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
+            return None
+        values, objective = np.array(highs.getSolution().col_value), info.objective_function_value
+        bound = info.mip_dual_bound if is_integer.any() else objective
+        return Branched(
+            np.clip(values, model.lower, model.upper), objective, bound, status == Status.kOptimal
+        )
 
     def _set_bounds(self, lower: Array, upper: Array) -> None:
         """From one node of a tree to the next, only a few change."""
@@ -151,33 +183,34 @@ class Highs:
         self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
         self._bounds = lower, upper
 
-    def _run(self, time_limit_s: float, *, is_mixed: bool) -> Result | None:
-        """None if time ran out with no solution."""
+    def _run(self, time_limit_s: float) -> Result | None:
+        """None if time ran out."""
         highs = self._highs
-        # The simplex clock runs on from solve to solve; the branch and bound clock starts again.
-        clock_s = 0 if is_mixed else highs.getRunTime()
-        highs.setOptionValue("time_limit", clock_s + max(time_limit_s, 0.0))
+        # The clock runs on from solve to solve.
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(time_limit_s, 0.0))
         highs.run()
         if highs.getModelStatus() not in (Status.kOptimal, Status.kTimeLimit, *NO_SOLUTION):
             highs.clearSolver()  # the last solve's basis can be a numerically poor start
             highs.run()
-        status, info = highs.getModelStatus(), highs.getInfo()
-        if status in (*NO_SOLUTION, Status.kUnboundedOrInfeasible):
-            raise InfeasibleError("the model has no feasible solution")
-        if status not in (Status.kOptimal, Status.kTimeLimit):
-            raise PlanningError(f"HiGHS stopped with status {highs.modelStatusToString(status)}")
-        has_solution = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-        if status == Status.kTimeLimit and not (has_solution and is_mixed):
+        if _status(highs) != Status.kOptimal:
             return None
-        solution, objective = highs.getSolution(), info.objective_function_value
+        solution = highs.getSolution()
         return Result(
             np.clip(solution.col_value, *self._bounds),
             np.array(solution.row_dual),
-            objective,
-            info.mip_dual_bound if is_mixed else objective,
-            status == Status.kOptimal,
+            highs.getObjectiveValue(),
             np.array(solution.col_dual),
         )
+
+
+def _status(highs: highspy.Highs) -> highspy.HighsModelStatus:
+    """Raises unless it has finished or has reached a limit."""
+    status = highs.getModelStatus()
+    if status in (*NO_SOLUTION, Status.kUnboundedOrInfeasible):
+        raise InfeasibleError("the model has no feasible solution")
+    if status not in (Status.kOptimal, Status.kTimeLimit, Status.kSolutionLimit):
+        raise PlanningError(f"HiGHS stopped with status {highs.modelStatusToString(status)}")
+    return status
 
 
 @contextmanager

@@ -3,25 +3,32 @@
 1. Solve with no integers. That gives a lower bound.
 2. Round, fix the integers and solve again. That gives a plan.
 3. While the plan is not within the gap of the bound, branch, and complete the result as in 2.
-   A small tree is searched in `tree`, and a large one by HiGHS.
+   A small tree is searched in `tree`. A large one goes to HiGHS as a `Folding`: first by the hour, which
+   is where a quick search ends, and then by the step.
 
 An either-or becomes binary only after a solution has broken it, and tangents are added only where
 solutions land. Both only ever tighten the model, so each bound holds for the exact problem.
 """
 
 import time
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ies_model.algebra.problem import Problem
 from ies_model.algebra.terms import AT_ONCE_KW, EitherOr
-from ies_model.core.base import Array
+from ies_model.core.base import Array, PlanStatus
 from ies_model.errors import PlanningError
 from ies_model.site import Solver
-from ies_model.solver.highs import FEW_INTEGERS, Highs, InfeasibleError, Result
+from ies_model.solver.folding import Folding, hourly_blocks
+from ies_model.solver.highs import Branched, Effort, Highs, InfeasibleError, Result
 from ies_model.solver.tree import WHOLE, Tree
 
+FEW_INTEGERS = 72
+QUICK = Effort(gap=5e-4, most_nodes=100)
+NEAR_GAP = 0.02  # a quick search goes on until it has proven this much
+MISLED_GAP = 1e-3  # what the steps may add to the hours' gap before they are searched themselves
 LEAST_CURVE_ERROR = 0.02  # money; no gap makes the tangents finer than this
 MOST_REFINEMENTS = 30
 COMPLETION_S = 2.0  # past the time limit, to turn the solver's last solution into a plan
@@ -31,13 +38,14 @@ class Solution(NamedTuple):
     values: Array
     duals: Array
     gap: float
-    optimal: bool
+    status: PlanStatus
     linear: Result  # the solve that gave it, with its decisions fixed
 
 
 class Search:
     def __init__(self, problem: Problem, highs: Highs, settings: Solver, deadline: float) -> None:
         self._problem, self._highs, self._gap, self._deadline = problem, highs, settings.mip_gap, deadline
+        self._is_quick = settings.effort == "quick"
         self._binaries = np.concatenate(
             [np.zeros(0, dtype=int), *(var.labels.ravel() for var in problem.binaries)]
         )
@@ -54,7 +62,7 @@ class Search:
 
     def run(self, guess: Array | None = None) -> Solution:
         """`guess` has a value for each variable. Its on/off decisions and directions of flow are tried."""
-        relaxed, optimal = self.relax().values, True
+        relaxed = self.relax().values
         # A unit that is partly on is usually one that is needed, so rounding up comes first.
         up, nearest = np.ceil(relaxed[self._binaries] - WHOLE), np.round(relaxed[self._binaries])
         best = self._complete(up, relaxed)
@@ -64,17 +72,18 @@ class Search:
             best = _better(best, self._complete(np.round(guess[self._binaries]), guess))
         if len(self._binaries) <= FEW_INTEGERS:
             best = self._search_small_tree(best)
-        while not self._good_enough(best):
-            progress = self._broken.sum(), self._refinements
-            branched = self._search_with_highs(best)
-            best = _better(best, self._plan_from(branched))
-            optimal = branched is not None and branched.finished
-            if not optimal or progress == (self._broken.sum(), self._refinements):
-                break
+        status: PlanStatus = "optimal"
+        if not self._good_enough(best):
+            best, status = self._search_large_tree(best, relaxed)
         if best is None:
             raise PlanningError("the solver found no usable solution within the time limit")
-        gap = max(best.objective - self.bound, 0) / max(abs(best.objective), 1)
-        return Solution(best.values, best.duals, gap, optimal or self._good_enough(best), best)
+        return Solution(
+            best.values,
+            best.duals,
+            self._gap_of(best),
+            "optimal" if self._good_enough(best) else status,
+            best,
+        )
 
     def _search_small_tree(self, best: Result | None) -> Result | None:
         """Searches again only if finer tangents give the tree something new to find."""
@@ -90,15 +99,72 @@ class Search:
                 break
         return best
 
-    def _search_with_highs(self, best: Result | None) -> Result | None:
-        integers = np.concatenate([self._binaries, np.flatnonzero(self._broken)])
-        start = None if best is None else best.values
-        branched = self._highs.solve_mixed(integers, start, self._gap, self._deadline - time.monotonic())
-        if branched is not None:
-            self.bound = max(self.bound, branched.bound)
-        return branched
+    def _search_large_tree(self, best: Result | None, relaxed: Array) -> tuple[Result | None, PlanStatus]:
+        quick = QUICK._replace(gap=max(QUICK.gap, self._gap))
+        best, is_enough = self._search_hours(best, relaxed, quick)
+        if not self._is_quick:
+            best, is_proven = self._search_steps(best, Effort(self._gap))
+            return best, "optimal" if is_proven else "time_limit"
+        if not is_enough:
+            best, _ = self._search_steps(best, quick)
+        if self._gap_of(best) > NEAR_GAP:
+            best, _ = self._search_steps(best, Effort(max(NEAR_GAP, self._gap)))
+        return best, "near_optimal" if self._time_left_s() > 0 else "time_limit"
 
-    def _plan_from(self, branched: Result | None) -> Result | None:
+    def _search_hours(
+        self, best: Result | None, relaxed: Array, effort: Effort
+    ) -> tuple[Result | None, bool]:
+        """Also says whether the hours were a fair picture. Their means can hide a peak that needs a unit."""
+        blocks = hourly_blocks(self._problem)
+        if blocks.all():
+            return best, False
+        # What a crude rounding has broken, a good plan mostly keeps. It would only slow the search.
+        broken_before, self._broken = self._broken, np.zeros_like(self._broken)
+        self._settle_either_ors(relaxed, np.full(len(relaxed), np.nan))
+        folding, found, is_fair = Folding(self._problem, self._binary_rules(), blocks), None, False
+        with suppress(PlanningError):  # the steps may have a plan where their means have none
+            linear = self._highs.solve_mixed(
+                folding.model, np.zeros_like(folding.is_integer), None, effort, self._time_left_s()
+            )
+            branched = self._branch(folding, None, effort)
+            found = branched and self._complete(np.round(branched.values[self._binaries]), branched.values)
+            if linear and branched and found:
+                added = (found.objective - self.bound) - (branched.objective - linear.objective)
+                is_fair = added <= MISLED_GAP * abs(found.objective)
+        if _better(best, found) is best:
+            self._broken |= broken_before
+        return _better(best, found), is_fair
+
+    def _search_steps(self, best: Result | None, effort: Effort) -> tuple[Result | None, bool]:
+        """Also says whether it has finished. It searches again while the model has become tighter."""
+        every_step, joins_twins = np.ones(self._problem.steps, dtype=bool), True
+        while not self._good_enough(best):
+            progress = self._broken.sum(), self._refinements
+            folding = Folding(self._problem, self._binary_rules(), every_step, joins_twins=joins_twins)
+            branched = self._branch(folding, best and folding.fold(best.values), effort)
+            if branched is None:
+                return best, False
+            self.bound = max(self.bound, branched.bound)
+            best = _better(best, self._plan_from(branched))
+            if not branched.finished or (not self._good_enough(best) and self._gap_of(best) <= effort.gap):
+                return best, branched.finished
+            if progress == (self._broken.sum(), self._refinements):
+                if not (folding.has_twins and joins_twins):
+                    break
+                joins_twins = False  # their sum has promised what they cannot give one by one
+        return best, True
+
+    def _branch(self, folding: Folding, start: Array | None, effort: Effort) -> Branched | None:
+        found = self._highs.solve_mixed(folding.model, folding.is_integer, start, effort, self._time_left_s())
+        return found and found._replace(values=folding.unfold(found.values))
+
+    def _binary_rules(self) -> list[EitherOr]:
+        return [rule for rule in self._problem.either_ors if self._broken[rule.is_first.labels[0]]]
+
+    def _time_left_s(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def _plan_from(self, branched: Result | Branched | None) -> Result | None:
         if branched is None:
             return None
         if self._curve_error(branched) > self._curve_tolerance(branched):
@@ -146,6 +212,9 @@ class Search:
             result = None
         return (result or solution).duals
 
+    def _gap_of(self, plan: Result | None) -> float:
+        return max(plan.objective - self.bound, 0) / max(abs(plan.objective), 1) if plan else np.inf
+
     def _good_enough(self, plan: Result | None) -> bool:
         if plan is None:
             return False
@@ -154,13 +223,13 @@ class Search:
             <= self._gap * abs(plan.objective) + self._curve_tolerance(plan) + 1e-6
         )
 
-    def _curve_tolerance(self, result: Result) -> float:
+    def _curve_tolerance(self, result: Result | Branched) -> float:
         return max(self._gap * abs(result.objective), LEAST_CURVE_ERROR) if self._problem.curves else 0.0
 
-    def _curve_error(self, result: Result) -> float:
+    def _curve_error(self, result: Result | Branched) -> float:
         return sum(float(curve.errors(result.values).sum()) for curve in self._problem.curves)
 
-    def _refine(self, result: Result) -> bool:
+    def _refine(self, result: Result | Branched) -> bool:
         if self._refinements >= MOST_REFINEMENTS:
             return False
         rows = sum(len(curve.value.labels) for curve in self._problem.curves)

@@ -35,7 +35,7 @@ def by_highs(planner, *data):
 
 
 def counting_highs_searches():
-    return patch.object(Highs, "solve_mixed", autospec=True, side_effect=Highs.solve_mixed)
+    return patch.object(Highs, "solve_mixed", side_effect=Highs.solve_mixed)
 
 
 @pytest.mark.parametrize("seed", range(6))
