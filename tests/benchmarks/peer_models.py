@@ -20,14 +20,50 @@ def _lowest_levels(store, count):
     return np.append(np.full(count - 1, store.get("soc_min", 0)), store["soc_final"])
 
 
-def plan_with_pypsa(site, day):
+def _add_engine(network, name, chp, state, hours):
+    """A link has one efficiency. Where the engine's changes, a second adds to the least load: says if so."""
+    least, full = chp["points"]
+    is_bent = not np.isclose(least["power_kw"] / least["fuel_kw"], full["power_kw"] / full["fuel_kw"])
+
+    def add(link, point, **options):
+        power, heat = (point[flow] / point["fuel_kw"] for flow in ("power_kw", "heat_kw"))
+        buses = {
+            "bus0": "gas",
+            "bus1": "electricity",
+            "bus2": "heat",
+            "efficiency": power,
+            "efficiency2": heat,
+        }
+        wear = chp["maintenance_per_kwh"] * power
+        network.add("Link", link, p_nom=point["fuel_kw"], marginal_cost=wear, **buses, **options)
+
+    steps_before, is_on = round(state.get("hours_in_state", 24) / hours), state.get("on", False)
+    add(
+        name,
+        least if is_bent else full,
+        committable=True,
+        p_min_pu=1 if is_bent else least["fuel_kw"] / full["fuel_kw"],
+        start_up_cost=chp["start_cost"],
+        min_up_time=round(chp["min_up_hours"] / hours),
+        min_down_time=round(chp["min_down_hours"] / hours),
+        up_time_before=steps_before * is_on,
+        down_time_before=steps_before * (not is_on),
+    )
+    if is_bent:
+        add(f"{name} more", {flow: full[flow] - least[flow] for flow in full})
+    return is_bent
+
+
+def plan_with_pypsa(site, day, state=None, time_limit_s=np.inf):
+    """`state` is by device, as in iesd."""
     import pypsa
 
+    state, hours = state or {}, site["horizon"]["step_minutes"] / 60
     devices, import_price, gas_price, stores = _parts(site, day)
-    grid, chp, boiler, pump = (devices[name] for name in ("grid", "chp", "boiler", "heat_pump"))
-    least, full = chp["points"]
+    grid, boiler, pump = (devices[name] for name in ("grid", "boiler", "heat_pump"))
     network = pypsa.Network()
     network.set_snapshots(day.index)
+    network.snapshot_weightings = network.snapshot_weightings * hours
     network.add("Bus", ["electricity", "heat", "gas", *stores])
     network.add("Load", "electric", bus="electricity", p_set=day["electric_load"])
     network.add("Load", "heat", bus="heat", p_set=day["heat_load"])
@@ -45,25 +81,10 @@ def plan_with_pypsa(site, day):
     )
     network.add("Generator", "gas", bus="gas", p_nom=devices["gas"]["import_max_kw"], marginal_cost=gas_price)
     network.add("Generator", "pv", bus="electricity", p_nom=1, p_max_pu=day["pv"])
-    power_share = full["power_kw"] / full["fuel_kw"]
-    network.add(
-        "Link",
-        "chp",
-        bus0="gas",
-        bus1="electricity",
-        bus2="heat",
-        p_nom=full["fuel_kw"],
-        efficiency=power_share,
-        efficiency2=full["heat_kw"] / full["fuel_kw"],
-        committable=True,
-        p_min_pu=least["fuel_kw"] / full["fuel_kw"],
-        start_up_cost=chp["start_cost"],
-        min_up_time=chp["min_up_hours"],
-        min_down_time=chp["min_down_hours"],
-        up_time_before=0,
-        down_time_before=24,
-        marginal_cost=chp["maintenance_per_kwh"] * power_share,
-    )
+    engines = {name: device for name, device in devices.items() if device["type"] == "chp"}
+    bent = [
+        name for name, chp in engines.items() if _add_engine(network, name, chp, state.get(name, {}), hours)
+    ]
     network.add(
         "Link",
         "boiler",
@@ -85,7 +106,7 @@ def plan_with_pypsa(site, day):
     for name, store in stores.items():
         wear, out = store.get("maintenance_per_kwh", 0), store["discharge_efficiency"]
         # PyPSA takes no loss from the initial level.
-        loss = store.get("loss_per_hour", 0)
+        loss, soc = store.get("loss_per_hour", 0), state.get(name, {}).get("soc", store["soc_final"])
         network.add(
             "Store",
             name,
@@ -93,7 +114,7 @@ def plan_with_pypsa(site, day):
             e_nom=store["capacity_kwh"],
             e_max_pu=store.get("soc_max", 1),
             standing_loss=loss,
-            e_initial=store["soc_final"] * store["capacity_kwh"] * (1 - loss),
+            e_initial=soc * store["capacity_kwh"] * (1 - loss) ** hours,
             e_min_pu=pd.Series(_lowest_levels(store, len(day)), day.index),
         )
         network.add(
@@ -114,9 +135,20 @@ def plan_with_pypsa(site, day):
             efficiency=out,
             marginal_cost=wear * out,
         )
-    options = {"mip_rel_gap": 1e-4, "output_flag": False, "threads": 1}
+
+    def more_only_while_on(network, _):
+        for name in bent:
+            more = network.model["Link-p"].sel(name=f"{name} more", drop=True)
+            on = network.model["Link-status"].sel(name=name, drop=True)
+            network.model.add_constraints(more <= network.links.p_nom[f"{name} more"] * on, name=f"{name} on")
+
+    options = {"mip_rel_gap": 1e-4, "output_flag": False, "threads": 1, "time_limit": float(time_limit_s)}
     network.optimize(
-        solver_name="highs", io_api="direct", solver_options=options, include_objective_constant=False
+        solver_name="highs",
+        io_api="direct",
+        solver_options=options,
+        include_objective_constant=False,
+        extra_functionality=more_only_while_on,
     )
     assert len(network.links_t.p0) == len(day)
     return float(network.objective)

@@ -57,24 +57,28 @@ def iesd_planner(settings, keep):
     return lambda day: (kept if keep else Planner(site)).plan(day).cost.total
 
 
+def with_signals(site, day):
+    """The series, and a column for each signal that the peers' models read."""
+    grid, day = site["devices"]["grid"], day.tz_localize(None)
+    signals = {
+        "import_price": grid["price"],
+        "export_price": grid["export_price"],
+        "grid_kg_per_kwh": grid["emission_kg_per_kwh"],
+        "cop": site["devices"]["heat_pump"]["cop"],
+        "electric_load": site["loads"]["electricity"]["demand_kw"],
+        "heat_load": site["loads"]["heat"]["demand_kw"],
+    }
+    scaled = {
+        column: day[signal["series"]] * signal.get("scale", 1) + signal.get("offset", 0)
+        for column, signal in signals.items()
+    }
+    return day.assign(**scaled)
+
+
 def peer_planner(site, name):
     import peer_models
 
-    def scaled(signal, day):
-        return day[signal["series"]] * signal.get("scale", 1) + signal.get("offset", 0)
-
-    def plan(day):
-        grid, day = site["devices"]["grid"], day.tz_localize(None)
-        signals = {
-            "import_price": grid["price"],
-            "export_price": grid["export_price"],
-            "grid_kg_per_kwh": grid["emission_kg_per_kwh"],
-            "cop": site["devices"]["heat_pump"]["cop"],
-        }
-        day = day.assign(**{column: scaled(signal, day) for column, signal in signals.items()})
-        return getattr(peer_models, f"plan_with_{name}")(site, day)
-
-    return plan
+    return lambda day: getattr(peer_models, f"plan_with_{name}")(site, with_signals(site, day))
 
 
 CONTENDERS = {
