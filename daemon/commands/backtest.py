@@ -21,11 +21,11 @@ MOST_DAYS = 30 * 366
 
 
 def main(arguments: Namespace) -> int:
+    if getattr(arguments, "vary", None):
+        return _vary(arguments)
     settings, recording, metered = (*_read(arguments), None) if arguments.data else read_store(arguments)
     print_notes(f"{arguments.data or 'The store'}: {note}" for note in recording.notes)
-    report = arguments.report or (None if arguments.json else REPORT)
-    if report:
-        _check_writable(report)
+    report = _report_path(arguments)
     # Late, so that bad input is refused at once.
     from daemon.report.page import write
     from daemon.simulation.backtest import run_backtest
@@ -63,6 +63,21 @@ def main(arguments: Namespace) -> int:
         write(real.added_to_page(page) if real else page, report)
         print_notes([f"Report: {report}"])
     return 0
+
+
+def _vary(arguments: Namespace) -> int:
+    from daemon.commands.backtest_variants import compare, variants_of
+
+    variants = variants_of(arguments, _read if arguments.data else lambda own: read_store(own)[:2])
+    compare(arguments, variants, _report_path(arguments))
+    return 0
+
+
+def _report_path(arguments: Namespace) -> Path | None:
+    report: Path | None = arguments.report or (None if arguments.json else REPORT)
+    if report:
+        _check_writable(report)
+    return report
 
 
 def _read(arguments: Namespace) -> tuple[Settings, Recording]:

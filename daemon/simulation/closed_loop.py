@@ -17,7 +17,7 @@ from daemon.simulation.foresight import known_until
 from daemon.simulation.plant import SimulatedPlant
 from daemon.simulation.recording import Progress, Recording
 from daemon.simulation.ticking import TICK_S, TickingPlant, Truth
-from daemon.solving.job import solve_here
+from daemon.solving.job import Solve, solve_here
 from daemon.stores.base import Points
 from daemon.stores.journal import Journal
 from daemon.stores.sqlite import SqliteStore
@@ -52,7 +52,11 @@ class ClosedLoop:
 
 
 def run_closed_loop(
-    settings: Settings, recording: Recording, progress: Progress, flaws: Flaws | None = None
+    settings: Settings,
+    recording: Recording,
+    progress: Progress,
+    flaws: Flaws | None = None,
+    solve: Solve | None = None,
 ) -> ClosedLoop:
     """The store learns a step's true values when it ends, and those known ahead when they come out."""
     run, span, first = ClosedLoop(), recording.span, int(recording.times[recording.span.start])
@@ -66,7 +70,7 @@ def run_closed_loop(
         ]
 
     with closing(SqliteStore(None)) as store, closing(Journal(None)) as journal:
-        cycle, published = Cycle(settings, store, journal, solve_here), dict.fromkeys(known_ahead, 0)
+        cycle, published = Cycle(settings, store, journal, solve or solve_here), dict.fromkeys(known_ahead, 0)
         cycle.writes_plans = False
         cycle.ledger.start_at(first)
         store.write(points("actual", settings.all_series, slice(span.start)))

@@ -2,12 +2,13 @@
 
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, wait
+from typing import Any
 
-from daemon.solving.job import Job, Solve, solve_here
-from daemon.solving.workers import Workers
+from daemon.solving.job import solve_here
+from daemon.solving.workers import R, W, Workers
 from ies_model.errors import InputError
-from ies_model.plan import Plan
 
 try:
     from distributed import Client, KilledWorker
@@ -18,8 +19,8 @@ CONNECT_S = 5
 RECONNECT_AFTER_S = 30  # or each site in turn would wait for a scheduler that is down
 
 
-class DaskWorkers(Workers):
-    def __init__(self, address: str, task: Solve = solve_here) -> None:
+class DaskWorkers(Workers[W, R]):
+    def __init__(self, address: str, task: Callable[[Any], Any] = solve_here) -> None:
         super().__init__(task)
         self._address, self._lock = address, threading.Lock()
         self._client: Client | None = None
@@ -38,19 +39,19 @@ class DaskWorkers(Workers):
                     raise BrokenExecutor(f"no Dask scheduler answers at {self._address}") from None
             return self._client
 
-    def _attempt(self, job: Job) -> Plan:
+    def _attempt(self, job: W) -> R:
         """Dask itself moves a task whose worker is lost; it gives up on one that keeps killing workers."""
         future = self._connected().get_executor(pure=False).submit(_run, self._task, _Opaque(job))
         deadline = time.monotonic() + job.deadline_s
         while not future.done() and not self._closed and time.monotonic() < deadline:
             wait([future], min(1, job.deadline_s))
         try:
-            plan: Plan = future.result(0)
+            result: R = future.result(0)
         except (KilledWorker, CancelledError, ConnectionError) as error:
             raise BrokenExecutor(f"Dask lost the solve ({type(error).__name__})") from None
         finally:
             future.cancel()
-        return plan
+        return result
 
     def _disconnect(self) -> None:
         client, self._client = self._client, None
@@ -66,9 +67,9 @@ class DaskWorkers(Workers):
 class _Opaque:
     """Dask searches tuples and lists for tasks of its own, value by value."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Any) -> None:
         self.job = job
 
 
-def _run(task: Solve, wrapped: _Opaque) -> Plan:
+def _run(task: Callable[[Any], R], wrapped: _Opaque) -> R:
     return task(wrapped.job)

@@ -8,13 +8,14 @@ import multiprocessing
 import os
 import signal
 import threading
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import suppress
 from importlib import import_module
+from typing import Any
 
-from daemon.solving.job import Job, Solve, solve_here
-from daemon.solving.workers import Workers
-from ies_model.plan import Plan
+from daemon.solving.job import solve_here
+from daemon.solving.workers import R, W, Workers
 
 PATIENCE_S = 5
 START_S = 120
@@ -51,18 +52,18 @@ class _Worker:
         self.executor.shutdown(cancel_futures=True)
 
 
-class LocalWorkers(Workers):
-    def __init__(self, count: int | None = None, task: Solve = solve_here) -> None:
+class LocalWorkers(Workers[W, R]):
+    def __init__(self, count: int | None = None, task: Callable[[Any], Any] = solve_here) -> None:
         super().__init__(task)
-        self._count = count or len(
+        self.count: int = count or len(
             os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
         )
-        self._turns, self._lock = threading.Semaphore(self._count), threading.Lock()
+        self._turns, self._lock = threading.Semaphore(self.count), threading.Lock()
         self._idle: list[_Worker] = []
         self._all: set[_Worker] = set()
         self._slow: set[str] = set()  # sites whose last solve took long: they take no turn at all
 
-    def _attempt(self, job: Job) -> Plan:
+    def _attempt(self, job: W) -> R:
         turn = threading.Semaphore() if job.name in self._slow else self._turns
         worker = None
         try:
@@ -84,9 +85,9 @@ class LocalWorkers(Workers):
             if worker:
                 self._end(worker)
 
-    def _submit(self, job: Job) -> tuple[_Worker, Future[Plan]]:
+    def _submit(self, job: W) -> tuple[_Worker, Future[R]]:
         """Workers that died while idle are passed over, so they do not use up the job's retry."""
-        for _ in range(self._count + 1):
+        for _ in range(self.count + 1):
             worker = self._take(job.name)
             try:
                 return worker, worker.executor.submit(self._task, job)
@@ -116,7 +117,7 @@ class LocalWorkers(Workers):
         with self._lock:
             self._idle.append(worker)
             self._idle.sort(key=lambda idle: -len(idle.sites))
-            spare, self._idle = self._idle[self._count :], self._idle[: self._count]
+            spare, self._idle = self._idle[self.count :], self._idle[: self.count]
         for extra in spare:
             self._end(extra)
 

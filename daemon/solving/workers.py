@@ -1,20 +1,35 @@
 """Solves in other processes, so that a solver that hangs or crashes costs one plan and no more."""
 
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
-from typing import Self
+from typing import Generic, Protocol, Self, TypeVar
 
-from daemon.solving.job import Job, Solve, solve_here
 from ies_model.errors import PlanningError
-from ies_model.plan import Plan
 
 
-class Workers:
+class Work(Protocol):
+    """A solve, or a backtest's variant."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def deadline_s(self) -> float: ...
+
+
+W = TypeVar("W", bound=Work)
+R = TypeVar("R")
+
+
+class Workers(Generic[W, R]):
     """Any number of threads may call `solve` at once."""
 
-    def __init__(self, task: Solve = solve_here) -> None:
+    count: int | None = None  # that work at once, if it is known
+
+    def __init__(self, task: Callable[[W], R]) -> None:
         self._task, self._closed = task, False
 
-    def solve(self, job: Job) -> Plan:
+    def solve(self, job: W) -> R:
         for _ in range(2):
             if self._closed:
                 raise PlanningError("the service is stopping")
@@ -26,7 +41,7 @@ class Workers:
                 cause = str(error)
         raise PlanningError(f"the solver's worker was lost twice: {cause}")
 
-    def _attempt(self, job: Job) -> Plan:
+    def _attempt(self, job: W) -> R:
         """Raises TimeoutError for a hung solve, and BrokenExecutor for a lost worker."""
         raise NotImplementedError
 

@@ -1,0 +1,93 @@
+"""The same history with other settings: what a bigger battery, or another tariff, would have been worth."""
+
+import logging
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Any, NamedTuple
+
+import structlog
+
+from daemon import logs
+from daemon.settings import ServiceSettings, Settings
+from daemon.simulation.closed_loop import run_closed_loop
+from daemon.simulation.detail import score_in_detail
+from daemon.simulation.flaws import Flaws
+from daemon.simulation.recording import Progress, Recording, no_progress
+from daemon.simulation.score import Score, score
+from daemon.simulation.worth import Worth
+from daemon.solving.choice import open_workers
+from daemon.solving.job import Job, solve_here
+from daemon.solving.workers import Workers
+from ies_model.errors import PlanningError
+from ies_model.operation import as_fields
+from ies_model.plan import Plan
+
+CYCLE_S = 60  # beside its solves, on a busy machine
+
+
+class Variant(NamedTuple):
+    """It holds no credentials, so it can be sent to any worker."""
+
+    values: dict[str, str]  # by key, as they were given
+    settings: Settings  # from `foresight.for_backtest`
+    recording: Recording
+    flaws: Flaws | None
+
+    @property
+    def name(self) -> str:
+        return " ".join(f"{key}={value}" for key, value in self.values.items())
+
+    @property
+    def deadline_s(self) -> float:
+        solves = 1 + self.settings.supervision.replans_per_hour
+        return len(self.recording.span) * solves * (self.settings.solver.time_limit_s + CYCLE_S)
+
+
+class Tried(NamedTuple):
+    variant: Variant
+    score: Score  # of iesd
+    sources: dict[str, int]  # cycles, by the source of their decision
+    warnings: dict[str, int]  # cycles, by warning code
+
+    def to_dict(self, first: "Tried") -> dict[str, Any]:
+        saving = {
+            "cost": first.score.cost - self.score.cost,
+            "emitted_kg": first.score.emitted_kg - self.score.emitted_kg,
+        }
+        cycles = {"sources": self.sources, "warnings": self.warnings}
+        return {"values": self.variant.values, **self.score.to_dict(), "saving": saving, "decisions": cycles}
+
+
+def run_variants(variants: list[Variant], service: ServiceSettings, progress: Progress) -> list[Tried]:
+    """Each runs whole on one worker, since a cycle needs the one before."""
+    workers: Workers[Variant, Tried] = open_workers(service, run_variant)
+
+    def run(variant: Variant) -> Tried:
+        try:
+            return workers.solve(variant)
+        except PlanningError as error:
+            raise PlanningError(f"{variant.name}: {error}") from None
+
+    # The workers close first, so that an error or an interrupt does not wait for the other variants.
+    with ThreadPoolExecutor(workers.count or len(variants)) as threads, workers:
+        futures = [threads.submit(run, variant) for variant in variants]
+        finished = as_completed(futures)
+        for _ in progress(range(len(variants)), "Running variants"):
+            next(finished).result()
+    return [future.result() for future in futures]
+
+
+def run_variant(variant: Variant) -> Tried:
+    if not structlog.is_configured():  # a new worker would print each cycle to standard output
+        logs.configure(logging.ERROR)
+    _, settings, recording, flaws = variant
+
+    def solve(job: Job) -> Plan:
+        """Variants in threads of one worker each keep their own planner."""
+        return solve_here(job._replace(name=f"{job.name} {variant.name}"))
+
+    loop = run_closed_loop(settings, recording, no_progress, flaws, solve)
+    window = recording.window(settings) if flaws else recording.fine_window(settings)
+    scored = (score if flaws else score_in_detail)(
+        settings, as_fields(loop.steps), window, Worth(settings, window)
+    )
+    return Tried(variant, scored, dict(loop.sources), dict(loop.warnings))
