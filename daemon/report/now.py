@@ -28,7 +28,7 @@ def now_table(
     for name in settings.devices:
         evidence = Evidence(settings, name, observation, Commands(), window)
         device, own, measured = evidence.device, told.get(name, {}), _measured(evidence)
-        wanted = {key: value for key, value in own.items() if key != "soc"}
+        wanted = {key: value for key, value in own.items() if key in device.fields and key != "soc"}
         rows.append(
             [
                 name,

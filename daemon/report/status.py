@@ -16,7 +16,6 @@ from daemon.report.timeline import timeline
 from daemon.report.upcoming import Upcoming
 from daemon.settings import Settings
 from daemon.stores.base import Store
-from daemon.stores.sqlite import SqliteStore
 from ies_model.core.base import StepFields
 from ies_model.core.calendar import DAY_S, HOUR_S
 
@@ -58,11 +57,8 @@ class SiteView:
         return self.planned if self.current and self.current.decision.source != "safe_rule" else None
 
 
-def site_page(
-    settings: Settings, last: Outcome, planned: Outcome | None, now: int, store: Store | None = None
-) -> Page:
+def site_page(settings: Settings, last: Outcome, planned: Outcome | None, now: int, store: Store) -> Page:
     """Outside a service, just after a cycle."""
-    store = store or SqliteStore(None)
     measured = read_measured(settings, store, last.start)
     told = given(last.decision.step)
     return operators_page(
@@ -99,7 +95,7 @@ def _notices(view: SiteView) -> Iterator[Notice]:
     for name, troubles in view.links.items():
         if troubles:
             more = f" And {len(troubles) - 1} more." if troubles[1:] else ""
-            yield Notice(f"Link {name} is in trouble.", f"{troubles[0].partition(': ')[2]}.{more}", "alarm")
+            yield Notice(f"Link {name} is in trouble.", f"{_cause(name, troubles[0])}.{more}", "alarm")
     for name, why in view.current.plant.not_following.items() if view.current else ():
         yield Notice(f"{name} does not follow.", f"It {why}.", "alarm")
     for own in view.feeds:
@@ -126,6 +122,10 @@ def _notices(view: SiteView) -> Iterator[Notice]:
             f"It was made {_age(view.now - view.planned.now)} ago, at {moment(view.planned.now, settings)}."
         )
         yield Notice("The plan below is old.", made, "warning")
+
+
+def _cause(link: str, warning: str) -> str:
+    return warning.partition(": ")[2].removeprefix(f"{link}: ")
 
 
 def _plan(view: SiteView) -> list[Section]:
@@ -160,7 +160,7 @@ def _connections(view: SiteView) -> list[Table]:
         rows.append([f"feed {name}", badge, f"{feed.series} from {feed.provider}{reach}"])
     for name, troubles in view.links.items():
         badge = Badge("in trouble", "alarm") if troubles else Badge("ok", "good")
-        rows.append([f"link {name}", badge, "; ".join(own.partition(": ")[2] for own in troubles)])
+        rows.append([f"link {name}", badge, "; ".join(_cause(name, own) for own in troubles)])
     return [Table("", ["", "State", ""], rows, text_columns=3)] if rows else []
 
 

@@ -27,6 +27,10 @@ class Change(NamedTuple):
     why: str
 
 
+def _are_even(worth: float, other: float) -> bool:
+    return abs(worth - other) <= EVEN_SHARE * abs(worth)
+
+
 class Upcoming:
     def __init__(self, site: Site, plan: Plan, window: Window, now: float) -> None:
         self._site, self._plan, self._window, self._now = site, plan, window, now
@@ -104,10 +108,17 @@ class Upcoming:
         cost += rates.get(EMITTED_KG, 0) * marginal["carbon_per_t"][step] / KG_PER_T
         cost -= sum(rates.get(own, 0) * marginal[own][step] for own in self._site.carriers if own != main)
         worth, cost = marginal[main][step], cost / rates[main]
+        if _are_even(worth, cost):
+            who = (
+                f"It is {when} the cheapest source of more {main}"
+                if starts
+                else f"Others then give {main} as cheaply"
+            )
+            return f"{who}, at {self._price(worth)} a kWh."
         credit = "".join(f", net of its {own}" for own in made if own != main)
         said = f"A kWh of {main} is {when} worth {self._price(worth)}, "
         said += f"and it makes one for about {self._price(cost)}{credit}."
-        is_for_the_price = (worth > cost) == starts or abs(worth - cost) <= EVEN_SHARE * abs(worth)
+        is_for_the_price = (worth > cost) == starts
         return (
             said if is_for_the_price else f"{said} So it is the load or a limit that decides, not this price."
         )
@@ -122,4 +133,6 @@ class Upcoming:
             return f"{said}, against {self._price(worth.mean())} on the plan's average."
         other = int(opposite[np.argmax(modes[step] * worth[opposite])])
         verb = STORE_VERBS[int(modes[other])]
+        if _are_even(worth[step], worth[other]):
+            return f"{said}, as at {self._time(other)}, when it {verb}. It evens the cost out."
         return f"{said}, against {self._price(worth[other])} at {self._time(other)}, when it {verb}."

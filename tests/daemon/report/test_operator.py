@@ -160,3 +160,8 @@ def test_the_downloads_agree_and_expired_setpoints_are_not_served(site):
     assert rig.get("/plan.json?site=other")[0] == 404
     with pytest.raises(urllib.error.HTTPError, match="501"):
         urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{rig.url}setpoints.json", b"{}")
+
+
+def test_a_unit_that_is_left_alone_shows_as_under_local_control(site, visit):
+    rig = site("devices.boiler.min_up_hours=1")  # so it switches, but it reports no status
+    assert rows(visit(rig.url), "Now")["boiler"] == ["nothing", "no reading", "local control"]
