@@ -12,6 +12,7 @@ from daemon.links.site import check_installed
 from daemon.settings import Settings
 from daemon.settings.links import BusSettings
 from daemon.stores.base import Store
+from ies_model.devices.regulation import Edges
 
 
 def print_links(settings: Settings) -> list[str]:
@@ -31,7 +32,20 @@ def print_links(settings: Settings) -> list[str]:
         if link.write and not link.heartbeat:
             print("\nIt has no heartbeat, so the PLC must time the writes to tell when iesd has stopped.")
         print()
-    return warnings
+    return [*warnings, *_unwritten_edges(settings)]
+
+
+def _unwritten_edges(settings: Settings) -> Iterator[str]:
+    """A PLC cannot regulate a store by edges that it never gets."""
+    written = {key for link in settings.buses.values() for key in link.written}
+    for name, store in settings.regulated.items():
+        lacking = [field for field in Edges._fields if (name, field) not in written]
+        if store.regulation == "plant" and lacking and name in dict(written):
+            yield (
+                f"link_refused: {name} is left to the plant's regulation, but no link writes its "
+                f"{', '.join(lacking)}; "
+                'add them, or set regulation = "iesd"'
+            )
 
 
 def _points(name: str, link: BusSettings[Any], bus: Bus, warnings: list[str]) -> Iterator[list[str]]:

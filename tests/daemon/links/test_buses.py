@@ -126,6 +126,12 @@ def test_check_reads_each_point_and_writes_none(plant, make_rig, cli):
     assert plant.outputs() == [0, 1234, 0, 0]
 
 
+def test_check_says_when_a_plc_that_is_to_regulate_gets_no_edges(modbus, make_rig, cli):
+    for regulation, is_said in (("plant", True), ("iesd", False)):
+        rig = make_rig(modbus.link(), f"devices.battery.regulation={regulation}")
+        assert ("no link writes its exchange_min_kw" in cli("check", rig.site, *rig.flags)[1]) == is_said
+
+
 def test_modbus_types_tables_word_orders_and_units(modbus, linked):
     rig = linked(
         f"""links.plc={{ {modbus.keys}, word_order = "little", heartbeat = {{ address = 3, table = "coil" }},
