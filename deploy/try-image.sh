@@ -12,6 +12,8 @@ cd "$(dirname "$0")/.."
 mkdir -p "$work"
 export BUILDAH_ISOLATION=chroot
 buildah() { command buildah --root "$work/storage" --runroot "$work/run" "$@"; }
+# Leaves nothing mounted, so that FOLDER can be deleted.
+trap 'buildah rm --all >/dev/null; umount -qR "$work/storage/overlay" || true' EXIT
 
 # A stand-in under the name of the Dockerfile's base: the same Debian, with Debian's Python and systemd.
 base() {
