@@ -241,8 +241,10 @@ class Site(Strict):
 
     def possible(self, series: str, values: Array) -> Array:
         """Which values of a series make sense to every key that uses it."""
-        checks = [signal.possible(values) for signal in self.series.get(series, {}).values()]
-        return np.asarray(np.all([np.isfinite(values), *checks], axis=0))
+        possible: Array = np.isfinite(values)
+        for signal in self.series.get(series, {}).values():
+            possible &= signal.possible(values)
+        return possible
 
     def strictest(self, series: str) -> int:
         """Which of a series' values within a step stands for it: -1 the least, 1 the most, 0 their mean.

@@ -38,8 +38,17 @@ class Held(NamedTuple):
         return totals / np.where(covered > 0, covered, np.nan), covered
 
 
+def is_steady(times: Array) -> bool:
+    """Whether enough of them to show a rhythm are all equally far apart."""
+    return (
+        len(times) > 3 and times[1] > times[0] and bool((times[1:] - times[:-1] == times[1] - times[0]).all())
+    )
+
+
 def series_held(times: Array, values: Array, step_s: int) -> Held:
     """Each value holds for the series' own interval, so a missing row stays a hole."""
+    if is_steady(times) and times[1] - times[0] <= DAY_S and not (times[:2] % MINUTE_S).any():
+        return Held(times, times + (times[1] - times[0]), values)  # as most are; the rest gives the same
     if len(times) > 1 and np.median(np.diff(times)) >= SLOW_BEAT_S:
         times = (times + OFF_S) // MINUTE_S * MINUTE_S  # stamps that are a few seconds off
     last_of_each = np.append(np.diff(times) > 0, True)[: len(times)]

@@ -1,5 +1,7 @@
 """The values that stand for "no data"."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from daemon.settings import Source
@@ -17,10 +19,14 @@ NO_DATA = np.array(
 
 def no_data(values: Array, source: Source | None = None) -> Array:
     """Which measured values are a code for "no data". With their source, at whatever scale it has."""
-    codes = NO_DATA
-    if source and not source.counter:
-        codes = np.append(codes, (np.array(REGISTER_ENDS) * source.scale + source.offset))
-    large = np.flatnonzero(np.abs(values) >= 0.99 * np.abs(codes[codes != 0]).min())
-    found = np.zeros(len(values), dtype=bool)
-    found[large] = (np.abs(values[large, None] - codes) <= 1e-7 * np.abs(codes)).any(axis=1)
+    codes, smallest = _codes(source.scale, source.offset) if source and not source.counter else _codes(1, 0)
+    found: Array = np.abs(values) >= smallest
+    if found.any():
+        found[found] = (np.abs(values[found, None] - codes) <= 1e-7 * np.abs(codes)).any(axis=1)
     return found
+
+
+@lru_cache(256)
+def _codes(scale: float, offset: float) -> tuple[Array, float]:
+    codes = np.union1d(NO_DATA, np.array(REGISTER_ENDS) * scale + offset)
+    return codes, 0.99 * float(np.abs(codes[codes != 0]).min())

@@ -71,10 +71,9 @@ class Commands(BaseModel):
 
     def values(self, name: str, field: str, times: Array) -> Array:
         """What was in force from each time on; NaN where nothing was."""
-        values = np.full(len(times), np.nan)
-        for own in self.issued:
-            values[(times >= own.start) & (times < own.end)] = own.step.get(name, {}).get(field, np.nan)
-        return values
+        levels = [np.nan] * (2 * len(self.issued) + 1)  # before, in and after each command
+        levels[1::2] = [own.step.get(name, {}).get(field, np.nan) for own in self.issued]
+        return np.array(levels)[np.searchsorted(self.edges, times, side="right")]
 
     def span(self, name: str, field: str, times: Array, lag_s: float) -> tuple[Array, Array]:
         """The least and most that was asked in the lag before each time; NaN if at first nothing was."""

@@ -7,7 +7,7 @@ import numpy as np
 from daemon.inputs.commands import Commands
 from daemon.inputs.observation import Observation
 from daemon.inputs.plausibility import ambiguity, no_data, refusals, telemetry_values
-from daemon.inputs.sources import Readings, telemetry_source
+from daemon.inputs.sources import NOTHING, Readings, telemetry_source
 from daemon.settings import Settings
 from ies_model.core.base import Array
 from ies_model.core.window import Window
@@ -44,12 +44,12 @@ class Evidence:
     def sound(self, field: str) -> Readings:
         """The readings that are possible. One that is logged on change is repeated for now."""
         if field not in self._sound:
-            read, source = (
-                self.observation.of(self.name, field),
-                telemetry_source(self.settings, self.name, field),
-            )
-            times, values = read.times, self._possible(field, read.values) if len(read.times) else read.values
-            if source.on_change and field != "on" and len(times) and times[-1] < self.now:
+            read = self.observation.of(self.name, field)
+            if not len(read.times):
+                return NOTHING
+            times, values = read.times, self._possible(field, read.values)
+            source = telemetry_source(self.settings, self.name, field)
+            if source.on_change and field != "on" and times[-1] < self.now:
                 times, values = np.append(times, self.now), np.append(values, values[-1])
             self._sound[field] = Readings(times[np.isfinite(values)], values[np.isfinite(values)])
         return self._sound[field]

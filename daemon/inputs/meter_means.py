@@ -19,13 +19,17 @@ QUICK, USUAL, SLOW = 0.25, 0.5, 0.9  # shares of the gaps between readings; see 
 
 def gap_s(times: Array, share: float) -> float:
     """The time between readings that this share of them stays within."""
-    gaps = np.sort(np.diff(times))
+    gaps = np.sort(times[1:] - times[:-1])
     return float(gaps[int(share * (len(gaps) - 1))]) if len(gaps) else np.inf
 
 
 def on_boundaries(times: Array, boundary: int, step_s: int) -> Array:
     """A slow meter whose stamps fall now before and now after the minute means the steps' boundaries."""
-    if len(times) < FEW_SLOW_READINGS or np.median(np.diff(times)) < SLOW_BEAT_S:
+    if (
+        len(times) < FEW_SLOW_READINGS
+        or not (times % MINUTE_S).any()
+        or np.median(np.diff(times)) < SLOW_BEAT_S
+    ):
         return times
     late_s = (times + OFF_S) % MINUTE_S - OFF_S
     turns = np.count_nonzero(np.diff(late_s < 0))
@@ -50,13 +54,14 @@ def meter_means(times: Array, values: Array, edges: Array) -> tuple[Array, Array
     times, values = times[known], values[known]
     means, complete = np.full(len(edges) - 1, np.nan), np.zeros(len(edges) - 1, dtype=bool)
     allowed_s = max(SILENT_BEATS * gap_s(times, SLOW), LONG_SILENCE_S)
-    bounds = np.searchsorted(times, edges)
+    bounds, gaps_s = np.searchsorted(times, edges), np.diff(times)
     for step in np.flatnonzero(np.diff(bounds)):
         start, end, first, last = edges[step], edges[step + 1], bounds[step], bounds[step + 1]
-        seconds = np.diff(np.concatenate([[start], times[first:last], [end]]))
+        cuts = np.concatenate([[start], times[first:last], [end]])
+        seconds = cuts[1:] - cuts[:-1]
         before = first - 1 if first and times[first - 1] >= start - (end - start) else first
         beat_s = (end - start) / (last - first)
-        rhythm = np.diff(times[first if last - first > 1 else before : last])
+        rhythm = gaps_s[first if last - first > 1 else before : last - 1]
         if (np.abs(rhythm - beat_s) <= BEAT_SLACK * beat_s + 1).all():
             means[step] = values[first:last].mean()  # on a steady beat, each reading stands for one beat
         else:

@@ -1,6 +1,7 @@
 """Where each input is in the store, and its readings in iesd's units."""
 
 from collections.abc import Hashable, Mapping
+from functools import lru_cache
 from itertools import chain, pairwise
 from typing import Literal, NamedTuple, TypeVar
 
@@ -42,15 +43,18 @@ def series_source(settings: Settings, name: str, kind: Literal["forecast", "actu
     mapped = getattr(settings.of_series(name), kind)
     if isinstance(mapped, Source):
         return mapped
-    return Source(measurement=kind, tags={"site": settings.name, "series": name})
+    return _own_source(kind, "value", settings.name, "series", name)
 
 
 def telemetry_source(settings: Settings, device: str, field: str) -> Source:
     if mapped := settings.telemetry.get(device, {}).get(field):
         return mapped
-    return Source.model_construct(
-        measurement="telemetry", field=field, tags={"site": settings.name, "device": device}
-    )
+    return _own_source("telemetry", field, settings.name, "device", device)
+
+
+@lru_cache(1024)  # a cycle asks for each many times
+def _own_source(measurement: str, field: str, site: str, tag: str, name: str) -> Source:
+    return Source.model_construct(measurement=measurement, field=field, tags={"site": site, tag: name})
 
 
 def describe(source: Source) -> str:
@@ -158,10 +162,11 @@ def _readings(store: Store, request: Request, queries: list[Query], answers: lis
         rows += merged if query.only is None else merged[:1] if query.only == "first" else merged[-1:]
     if not rows:
         return NOTHING
-    times = np.array([time for time, _ in rows], dtype=np.int64)
-    words = STATUSES | {word.casefold(): number for word, number in request.source.words.items()}
-    raw = np.array([_number(value, words) if isinstance(value, str) else value for _, value in rows], float)
-    return Readings(times, _converted(raw, request.source))
+    times, values = zip(*rows, strict=True)
+    if str in map(type, values):
+        words = STATUSES | {word.casefold(): number for word, number in request.source.words.items()}
+        values = tuple(_number(value, words) if isinstance(value, str) else value for value in values)
+    return Readings(np.array(times, dtype=np.int64), _converted(np.array(values, float), request.source))
 
 
 def _number(text: str, words: Mapping[str, float]) -> float:

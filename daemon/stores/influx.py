@@ -2,7 +2,6 @@
 
 import re
 import threading
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
 from functools import partial
@@ -10,7 +9,6 @@ from time import monotonic, sleep
 from typing import Any, TypeVar
 
 from influxdb_client.client.influxdb_client import InfluxDBClient
-from influxdb_client.client.write.point import Point
 from influxdb_client.rest import ApiException
 from urllib3.exceptions import HTTPError, InvalidHeader
 from urllib3.util import Retry
@@ -26,9 +24,9 @@ from daemon.stores.base import (
     RejectedError,
     Rows,
     StoreError,
-    Value,
 )
 from daemon.stores.influxql import deletion, identifier, parse_chunks, statement
+from daemon.stores.line_protocol import lines_of
 
 LINES_PER_REQUEST = 5000
 FIRST_PAUSE_S = 0.25
@@ -36,7 +34,6 @@ LONGEST_PAUSE_S = 5  # a server that asks for more is left alone that long, whil
 LONGEST_RETRY_AFTER_S = 3600
 EXPIRED = re.compile("(beyond|outside) retention policy")
 CHUNK_BYTES = 2**16
-SECONDS: Any = "s"
 T = TypeVar("T")
 
 
@@ -72,7 +69,7 @@ class InfluxStore:
                 self._write_lines(lines, refusals)
                 lines = []
                 self._make_room(series, refusals)
-            lines += _lines(series)
+            lines += lines_of(series)
         self._write_lines(lines, refusals)
         if refusals:
             mendable = [own for own in refusals if not isinstance(own, ExpiredError)]
@@ -223,15 +220,3 @@ def _retry_after_s(header: str | None) -> float:
         return min(Retry().parse_retry_after(header), LONGEST_RETRY_AFTER_S) if header else 0
     except InvalidHeader:
         return 0
-
-
-def _lines(series: Points) -> list[str]:
-    by_time: dict[int, dict[str, Value]] = defaultdict(dict)
-    for field in series.fields:
-        for when, value in series.known(field):
-            by_time[when][field] = value
-    shared = {"measurement": series.measurement, "tags": series.tags}
-    return [
-        Point.from_dict(shared | {"time": when, "fields": fields}, write_precision=SECONDS).to_line_protocol()
-        for when, fields in by_time.items()
-    ]

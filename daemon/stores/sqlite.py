@@ -4,6 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 from daemon.stores.base import Points, Query, Rows, StoreError
@@ -66,12 +67,18 @@ class SqliteStore:
         self._database.close()
 
 
+@lru_cache(1024)
+def _tags(stored: str) -> Mapping[str, str]:
+    tags: dict[str, str] = json.loads(stored)
+    return tags
+
+
 def _matching(database: sqlite3.Connection, query: Query) -> Iterator[Rows]:
     candidates = database.execute(
         "SELECT id, tags FROM series WHERE measurement = ? AND field = ? ORDER BY tags", query[:2]
     )
     for number, tags in candidates.fetchall():
-        if query.tags.items() <= (own := json.loads(tags)).items():
+        if query.tags.items() <= (own := _tags(tags)).items():
             rows = database.execute(
                 "SELECT time, value FROM samples WHERE series = ? AND time >= ? AND time < ? "
                 f"ORDER BY time {ORDER[query.only]}",
@@ -85,7 +92,7 @@ def _erase(
 ) -> None:
     candidates = database.execute("SELECT id, tags FROM series WHERE measurement = ?", [measurement])
     for number, own in candidates.fetchall():
-        if tags.items() <= json.loads(own).items():
+        if tags.items() <= _tags(own).items():
             database.execute(
                 "DELETE FROM samples WHERE series = ? AND time >= ? AND time < ?",
                 (number, int(start), int(end)),

@@ -1,5 +1,6 @@
 """The types that all settings and results are made of."""
 
+import math
 import unicodedata
 from typing import Annotated, Any, Literal
 
@@ -71,4 +72,6 @@ def outside(values: Array, low: Array | float, high: Array | float) -> Array:
 
 def clip(value: float, low: float, high: float) -> float:
     """Unlike min and max, this keeps an unknown (NaN) value unknown."""
-    return float(np.minimum(np.maximum(value, low), high))
+    if math.isnan(value) or math.isnan(low) or math.isnan(high):
+        return math.nan
+    return float(min(max(value, low), high))

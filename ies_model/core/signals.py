@@ -27,6 +27,8 @@ ROUNDING = 1e-12  # by which a sum may miss its range, as 0.1 + 0.2 does
 
 def zero_small_negatives(values_kw: Array) -> Array:
     """An idle inverter or meter reads a little below zero. That is zero; more than a little is a fault."""
+    if not (values_kw < 0).any():
+        return values_kw.astype(float)
     peak_kw = np.max(values_kw, initial=0, where=np.abs(values_kw) <= LARGEST)
     return np.where((values_kw < 0) & (values_kw >= -max(5, 0.02 * peak_kw)), 0.0, values_kw)
 
@@ -88,7 +90,9 @@ class Series(Strict, Varying):
     @property
     def strictest(self) -> int:
         """Which of the series' own values within a step binds: -1 the least, 1 the most, 0 their mean."""
-        return self._use.binding * (int((self.slopes > 0).any()) - int((self.slopes < 0).any()))
+        if not (binding := self._use.binding):
+            return 0
+        return binding * (int((self.slopes > 0).any()) - int((self.slopes < 0).any()))
 
     @property
     def minimum(self) -> float:

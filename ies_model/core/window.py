@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import lru_cache
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -80,22 +81,22 @@ class Window:
 
     def values(self, data: "Data") -> Array:
         """A number or a signal as a value a step."""
-        return np.full(self.steps, data(self) if callable(data) else data, dtype=float)
+        values = np.empty(len(self.times))  # np.full takes thrice as long, and this is called most of all
+        values[:] = data(self) if callable(data) else data
+        return values
 
     def now(self, data: "Data") -> float:
-        return float(self.values(data)[0])
+        return data if type(data) is float else float(self.values(data)[0])
 
     def first(self, value: float, others: float = 0.0) -> Array:
-        values = np.full(self.steps, others, dtype=float)
+        values = self.values(others)
         values[0] = value
         return values
 
     def local(self) -> Array:
         """Rows of month (0-11), weekday (0 is Monday) and minute of the day at each step's start."""
         if "local" not in self.cache:
-            stamps = (datetime.fromtimestamp(time, self.zone) for time in self.times.tolist())
-            rows = [(stamp.month - 1, stamp.weekday(), stamp.hour * 60 + stamp.minute) for stamp in stamps]
-            self.cache["local"] = np.array(rows).T
+            self.cache["local"] = _local(self.times.astype(np.int64).tobytes(), self.zone)
         local: Array = self.cache["local"]
         return local
 
@@ -130,6 +131,14 @@ class Window:
         if len(times) == 1:
             return f"at {iso(times[0])}"
         return f"in {len(times)} steps from {iso(times[0])} to {iso(times[-1])}"
+
+
+@lru_cache(16)  # a cycle makes many windows of the same steps
+def _local(times: bytes, zone: ZoneInfo) -> Array:
+    stamps = (datetime.fromtimestamp(time, zone) for time in np.frombuffer(times, np.int64).tolist())
+    return np.array(
+        [(stamp.month - 1, stamp.weekday(), stamp.hour * 60 + stamp.minute) for stamp in stamps]
+    ).T
 
 
 Data = float | Array | Callable[[Window], float | Array]

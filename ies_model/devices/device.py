@@ -92,4 +92,6 @@ class Device(Component):
 
     def limit(self, rating: Data, window: Window) -> Array:
         """A rating in the steps where the device is usable, else zero."""
+        if self.in_service == 1 and window.own.in_service and not (self.holds or window.own.stuck):
+            return window.values(rating)
         return np.where(self.usable(window), window.values(rating), 0.0)

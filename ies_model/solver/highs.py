@@ -39,9 +39,18 @@ class InfeasibleError(PlanningError):
 
 class Result(NamedTuple):
     values: Array  # by variable label
-    duals: Array  # by constraint label
     objective: float
-    reduced_costs: Array  # by variable label
+    raw: highspy.HighsSolution  # most solves are a tree's nodes, whose duals nobody reads
+
+    @property
+    def duals(self) -> Array:
+        """By constraint label."""
+        return np.array(self.raw.row_dual)
+
+    @property
+    def reduced_costs(self) -> Array:
+        """By variable label."""
+        return np.array(self.raw.col_dual)
 
 
 class Branched(NamedTuple):
@@ -62,7 +71,8 @@ class Highs:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._rows = list(problem.rows.values())
-        self._signs = np.concatenate([np.full(len(row.rhs), row.sign) for row in self._rows])
+        signs = np.concatenate([np.full(len(row.rhs), row.sign) for row in self._rows])
+        self._is_at_most, self._is_at_least = signs == "<=", signs == ">="
         changing = problem.rows_with_data
         self._cell_rows = _joined(
             [np.broadcast_to(row.labels[:, None], row.variables.shape) for row in changing]
@@ -88,12 +98,13 @@ class Highs:
 
     def load_limits(self) -> None:
         """Copies all but the costs, and keeps the last solve's basis."""
-        self._load_rows(self._signs)
+        self._load_rows()
         self.load_tangents()
 
-    def _load_rows(self, signs: Array) -> None:
+    def _load_rows(self, may_be_slack: Array | bool = True) -> None:
         rhs = _joined([row.rhs for row in self._rows])
-        lower, upper = np.where(signs == "<=", -np.inf, rhs), np.where(signs == ">=", np.inf, rhs)
+        lower = np.where(self._is_at_most & may_be_slack, -np.inf, rhs)
+        upper = np.where(self._is_at_least & may_be_slack, np.inf, rhs)
         self._highs.changeRowsBounds(len(rhs), np.arange(len(rhs), dtype=np.int32), lower, upper)  # type: ignore[attr-defined]
 
     def load_tangents(self) -> None:
@@ -126,14 +137,14 @@ class Highs:
         """
         highs, count = self._highs, len(self._columns)
         highs.changeColsCost(count, self._columns, costs)
-        self._load_rows(np.where(np.abs(optimum.duals) > NO_COST, "=", self._signs))
+        self._load_rows(np.abs(optimum.duals) <= NO_COST)
         try:
             return self.solve_linear(
                 np.where(np.abs(optimum.reduced_costs) > NO_COST, optimum.values, fixed), time_limit_s
             )
         finally:
             highs.changeColsCost(count, self._columns, self._problem.costs)
-            self._load_rows(self._signs)
+            self._load_rows()
 
     @staticmethod
     def solve_mixed(
@@ -195,12 +206,8 @@ class Highs:
         if _status(highs) != Status.kOptimal:
             return None
         solution = highs.getSolution()
-        return Result(
-            np.clip(solution.col_value, *self._bounds),
-            np.array(solution.row_dual),
-            highs.getObjectiveValue(),
-            np.array(solution.col_dual),
-        )
+        values = np.fromiter(solution.col_value, float, len(self._columns)).clip(*self._bounds)
+        return Result(values, highs.getObjectiveValue(), solution)
 
 
 def _status(highs: highspy.Highs) -> highspy.HighsModelStatus:

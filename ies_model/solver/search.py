@@ -26,7 +26,7 @@ from ies_model.solver.highs import Branched, Effort, Highs, InfeasibleError, Res
 from ies_model.solver.tree import WHOLE, Tree
 
 FEW_INTEGERS = 72
-QUICK = Effort(gap=5e-4, most_nodes=100)
+QUICK_GAP, QUICK_NODES = 5e-4, 100
 NEAR_GAP = 0.02  # a quick search goes on until it has proven this much
 MISLED_GAP = 1e-3  # what the steps may add to the hours' gap before they are searched themselves
 LEAST_CURVE_ERROR = 0.02  # money; no gap makes the tangents finer than this
@@ -46,6 +46,7 @@ class Search:
     def __init__(self, problem: Problem, highs: Highs, settings: Solver, deadline: float) -> None:
         self._problem, self._highs, self._gap, self._deadline = problem, highs, settings.mip_gap, deadline
         self._is_quick = settings.effort == "quick"
+        self._aim = max(self._gap, QUICK_GAP) if self._is_quick else self._gap
         self._binaries = np.concatenate(
             [np.zeros(0, dtype=int), *(var.labels.ravel() for var in problem.binaries)]
         )
@@ -72,25 +73,20 @@ class Search:
             best = _better(best, self._complete(np.round(guess[self._binaries]), guess))
         if len(self._binaries) <= FEW_INTEGERS:
             best = self._search_small_tree(best)
-        status: PlanStatus = "optimal"
+        status: PlanStatus = "near_optimal"
         if not self._good_enough(best):
             best, status = self._search_large_tree(best, relaxed)
         if best is None:
             raise PlanningError("the solver found no usable solution within the time limit")
-        return Solution(
-            best.values,
-            best.duals,
-            self._gap_of(best),
-            "optimal" if self._good_enough(best) else status,
-            best,
-        )
+        status = "optimal" if self._is_within(best, self._gap) else status
+        return Solution(best.values, best.duals, self._gap_of(best), status, best)
 
     def _search_small_tree(self, best: Result | None) -> Result | None:
         """Searches again only if finer tangents give the tree something new to find."""
         while not self._good_enough(best):
             to_beat, refinements = best.objective if best else np.inf, self._refinements
             tree = Tree(self._highs, self._binaries, self._problem.either_ors, to_beat)
-            is_closed = tree.search(self._gap, self._deadline)
+            is_closed = tree.search(self._aim, self._deadline)
             self.bound = max(self.bound, tree.bound)
             for rule in tree.broken:
                 self._broken[rule.is_first.labels] = True
@@ -100,7 +96,7 @@ class Search:
         return best
 
     def _search_large_tree(self, best: Result | None, relaxed: Array) -> tuple[Result | None, PlanStatus]:
-        quick = QUICK._replace(gap=max(QUICK.gap, self._gap))
+        quick = Effort(max(QUICK_GAP, self._gap), QUICK_NODES)
         best, is_enough = self._search_hours(best, relaxed, quick)
         if not self._is_quick:
             best, is_proven = self._search_steps(best, Effort(self._gap))
@@ -216,12 +212,10 @@ class Search:
         return max(plan.objective - self.bound, 0) / max(abs(plan.objective), 1) if plan else np.inf
 
     def _good_enough(self, plan: Result | None) -> bool:
-        if plan is None:
-            return False
-        return (
-            plan.objective - self.bound
-            <= self._gap * abs(plan.objective) + self._curve_tolerance(plan) + 1e-6
-        )
+        return plan is not None and self._is_within(plan, self._aim)
+
+    def _is_within(self, plan: Result, gap: float) -> bool:
+        return plan.objective - self.bound <= gap * abs(plan.objective) + self._curve_tolerance(plan) + 1e-6
 
     def _curve_tolerance(self, result: Result | Branched) -> float:
         return max(self._gap * abs(result.objective), LEAST_CURVE_ERROR) if self._problem.curves else 0.0

@@ -25,7 +25,7 @@ WRITERS = [
     "influx.py",
     "cycle.py",
 ]
-ENCODERS = ("_lines", "<listcomp>", "<dictcomp>", "<genexpr>")
+ENCODERS = ("<listcomp>", "<dictcomp>", "<genexpr>")
 
 
 def run_in_child(hour, file=None, fatal_line=None):

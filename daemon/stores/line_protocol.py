@@ -1,0 +1,29 @@
+"""Points as InfluxDB's lines. The client escapes each name, but once: a `Point` for each line is slow."""
+
+from collections import defaultdict
+from functools import lru_cache
+
+from influxdb_client.client.write.point import Point
+
+from daemon.stores.base import Points
+
+
+def lines_of(series: Points) -> list[str]:
+    head = Point.from_dict({"measurement": series.measurement, "tags": series.tags, "fields": {"x": True}})
+    by_time: dict[int, list[str]] = defaultdict(list)
+    for field in sorted(series.fields):
+        key = _key(field)
+        for when, value in series.known(field):
+            by_time[when].append(_field(field, value) if isinstance(value, str) else f"{key}{value!r}")
+    start = head.to_line_protocol().removesuffix("x=true")
+    return [f"{start}{','.join(fields)} {when}" for when, fields in by_time.items()]
+
+
+@lru_cache(1024)
+def _key(field: str) -> str:
+    return _field(field, True).removesuffix("true")
+
+
+def _field(key: str, value: str | bool) -> str:
+    line: str = Point("_").field(key, value).to_line_protocol()
+    return line.removeprefix("_ ")
