@@ -63,6 +63,7 @@ class Branched(NamedTuple):
 class Effort(NamedTuple):
     gap: float
     most_nodes: int | None = None  # unlike a time, it gives the same plan on any machine
+    only_proves: bool = False  # the start is known to be near the best
 
 
 class Highs:
@@ -165,6 +166,8 @@ class Highs:
                 "mip_heuristic_run_rins": True,
                 "mip_heuristic_run_rens": True,
             }
+        if effort.only_proves:
+            options |= {"mip_heuristic_effort": 0.0, "mip_pool_soft_limit": 100, "mip_lp_age_limit": 3}
         if model.has_totals:
             options["presolve_rule_off"] = FREE_COLUMN_SUBSTITUTION
         for name, value in options.items():

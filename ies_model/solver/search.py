@@ -97,11 +97,11 @@ class Search:
 
     def _search_large_tree(self, best: Result | None, relaxed: Array) -> tuple[Result | None, PlanStatus]:
         quick = Effort(max(QUICK_GAP, self._gap), QUICK_NODES)
-        best, is_enough = self._search_hours(best, relaxed, quick)
+        best, is_fair = self._search_hours(best, relaxed, quick)
         if not self._is_quick:
-            best, is_proven = self._search_steps(best, Effort(self._gap))
+            best, is_proven = self._search_steps(best, Effort(self._gap, only_proves=is_fair))
             return best, "optimal" if is_proven else "time_limit"
-        if not is_enough:
+        if not is_fair:
             best, _ = self._search_steps(best, quick)
         if self._gap_of(best) > NEAR_GAP:
             best, _ = self._search_steps(best, Effort(max(NEAR_GAP, self._gap)))
