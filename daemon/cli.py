@@ -79,8 +79,11 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument("--template", choices=TEMPLATES, default="campus")
     init.add_argument("--sample", type=Path, metavar="CSV", help="also write generated series to try it on")
 
-    plan = command("plan", "make one plan from files, starting at the first row", json=True)
+    plan = command("plan", "make one plan from files", json=True)
     _add_plan_inputs(plan)
+    plan.add_argument(
+        "--from", dest="start", type=_time, metavar="TIME", help=f"the start, {TIME_HELP}; else the first row"
+    )
     plan.add_argument("--report", type=Path, metavar="FILE", help="also write an HTML report")
     add_file_options(plan)
 

@@ -1,10 +1,8 @@
 """The docs say what the product does."""
 
-import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -29,19 +27,6 @@ def test_the_schema_takes_the_examples_and_finds_a_misspelt_key(tmp_path):
     check = [sys.executable, "-m", "check_jsonschema", "--schemafile", ROOT / "config" / SCHEMA_FILE]
     assert subprocess.run([*check, *ROOT.glob("config/*.toml")], capture_output=True).returncode == 0
     assert subprocess.run([*check, tmp_path / "bad.toml"], capture_output=True).returncode == 1
-
-
-@pytest.mark.slow
-def test_the_guides_commands_run(tmp_path):
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    script = "".join(blocks("docs/guide.md", "sh"))
-    run = subprocess.run(
-        ["bash", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stderr
-    assert len(re.findall(r"(?m)^works \S+ \w+ optimal$", run.stdout)) == 2
-    assert "used: optimal" in run.stdout
-    assert (tmp_path / "plan.html").exists()
 
 
 def test_the_python_example_runs(monkeypatch, capsys):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from daemon.commands.common import print_json, print_notes, settings_of
+from daemon.commands.common import epoch, print_json, print_notes, settings_of
 from daemon.commands.plan_table import print_plan
 from daemon.commands.series_file import judged_horizon
 from daemon.files.text import odd_character, read_text
@@ -21,7 +21,8 @@ from ies_model.state import State
 def main(arguments: Namespace) -> int:
     site = settings_of(arguments)
     state = read_state(arguments.state, site) if arguments.state else State()
-    window, doubted = judged_horizon(arguments.forecast, site, state, arguments)
+    start = site.step_start(epoch(arguments.start, site)) if arguments.start else None
+    window, doubted = judged_horizon(arguments.forecast, site, state, arguments, start)
     from ies_model.planner import Planner  # late, so that bad input is refused at once
 
     try:

@@ -15,6 +15,7 @@ from daemon.inputs.forecasts import WHOLE
 from daemon.inputs.sense.doubts import doubts
 from daemon.inputs.steps import step_values
 from daemon.settings import Settings
+from ies_model.core.calendar import iso
 from ies_model.core.window import Window
 from ies_model.errors import InputError
 from ies_model.planning.forecast import forecast_window, seconds
@@ -60,11 +61,16 @@ def horizon_from_file(path: Path, site: Settings, state: State, arguments: Names
 
 
 def judged_horizon(
-    path: Path, site: Settings, state: State, arguments: Namespace
+    path: Path, site: Settings, state: State, arguments: Namespace, start: int | None = None
 ) -> tuple[Window, list[str]]:
-    """The horizon that starts at the file's first row, and what is implausible in it or in the site."""
+    """The horizon from `start`, else the file's first row, and what is implausible in it or in the site."""
     frame = read_file(path, site, site.series, arguments)
-    start = (int(seconds(frame.index)[0]) + 30) // 60 * 60
+    first, final = (int(time) for time in seconds(frame.index)[[0, -1]])
+    first = (first + 30) // 60 * 60
+    if start is None:
+        start = first
+    elif not first <= start <= final:
+        raise InputError(f"{path}: its rows run from {iso(first)} to {iso(final)}; give --from within that")
     steps = in_steps(frame, site, start, site.horizon.steps)
     last = steps.last_valid_index()
     try:
