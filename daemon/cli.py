@@ -150,6 +150,13 @@ def build_parser() -> argparse.ArgumentParser:
         "--plant", choices=["ideal", "lagging", "imperfect"], default="ideal", help="default ideal"
     )
     backtest.add_argument("--seed", type=int, default=0, metavar="N", help="of that plant's flaws; default 0")
+    backtest.add_argument(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="KEY=A,B,C",
+        help="compare these values of a setting; if repeated, every combination",
+    )
     backtest.add_argument("--report", type=Path, metavar="FILE", help="where to write the HTML report")
     add_file_options(backtest)
 

@@ -171,7 +171,7 @@ def warnings(backtest: Backtest) -> list[str]:
     lines += [
         f"{count} of {steps} cycles were decided by {source}."
         for source, count in backtest.loop.sources.items()
-        if source != "optimal"
+        if source not in ("optimal", "near_optimal")
     ]
     return lines + [
         f"{count} of {steps} cycles warned of {code}." for code, count in backtest.loop.warnings.items()

@@ -162,6 +162,7 @@ def board(
 
 SOURCES = {
     "optimal": ("optimal", "green"),
+    "near_optimal": ("near optimal", "green"),
     "time_limit": ("time limit", "yellow"),
     "last_plan": ("last plan", "orange"),
     "safe_rule": ("safe rule", "red"),
