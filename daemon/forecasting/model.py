@@ -3,6 +3,8 @@
 How much of an error lasts is learnt too, for each lead up to a day.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from daemon.forecasting.history import History, trailing_mean
@@ -14,6 +16,13 @@ from ies_model.core.window import Window
 SHRINKAGE = 0.01
 REWEIGHTINGS = 4
 IDLE_SHARE = 0.002  # of a high value; not the highest, which may be a meter's error
+
+
+class PastDays(NamedTuple):
+    """By [day, step]; NaN where unknown."""
+
+    values: Array
+    errors: Array  # how far above its forecast the series came
 
 
 class Model:
@@ -43,6 +52,21 @@ class Model:
                     np.bincount(hours, counts, 24) + 1e-9
                 )
         self._weights = np.array(weights)  # [lead, feature]
+        self._past, self._known, self._minutes = errors, known, minute
+
+    def past_days(self, minute: int, steps: int) -> PastDays:
+        """From this time of each day of the history on."""
+        past, day_steps = self._past, len(self._weights)
+        first = int(np.argmax(self._minutes[-day_steps:] == minute))
+        origins = first - 1 + day_steps * np.arange(1, len(self._known) // day_steps)
+        ahead = origins[:, None] + 1 + np.arange(steps)
+        is_known = (ahead < len(self._known)) & self._known[origins, None]
+        ahead = np.minimum(ahead, len(self._known) - 1)
+        features = past.features(np.repeat(origins, steps), ahead.ravel()).reshape(*ahead.shape, -1)
+        weights = np.vstack([self._weights, np.zeros((steps, self._weights.shape[1]))])[:steps]
+        missed = past.values[ahead] - (features * weights).sum(axis=2)
+        unknown = np.where(is_known & self._known[ahead], 0, np.nan)
+        return PastDays(past.usual[ahead] + past.values[ahead] + unknown, missed + unknown)
 
     def typical_errors(self, span: Window) -> Array:
         """How far off a step's own cycle has been, at each step's hour of the day."""

@@ -1,54 +1,28 @@
-"""The series that tell a plan of the peak to expect and the energy to hold back, learnt anew each day."""
+"""The series that tell a plan what history asks of its regulated stores."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from daemon.forecasting.forecaster import LEAST_DAYS, Forecaster
+from daemon.forecasting.forecaster import LEAST_DAYS, Forecaster, is_builtin
+from daemon.forecasting.futures import KNOWN_SHARE, futures_kw, least_import_kw, net_load_series
+from daemon.forecasting.levels import Market, best_stock_kwh
 from daemon.forecasting.pattern import HALF_LIFE_DAYS
-from daemon.forecasting.peaks import Buffer, Ceilings, needed_kwh
+from daemon.forecasting.peaks import Buffer, Ceilings, Today, needed_kwh
+from daemon.settings import Settings
 from ies_model.core.base import LARGEST, Array, Fields
 from ies_model.core.calendar import DAY_S, HOUR_S, period
 from ies_model.core.window import Window
 from ies_model.devices.component import Role
 from ies_model.devices.demand_charge import Peak
-from ies_model.planning.reserve import RESERVE, usable_kwh
+from ies_model.devices.storage import Storage
+from ies_model.markets.ladder import KG_PER_T
+from ies_model.planning.reserve import LEAST, MOST, RESERVE, usable_kwh
 from ies_model.site import Site
 from ies_model.state import State
 
 SATURDAY = 5
-KNOWN_SHARE = 0.9  # of a day's steps, for it to count
 SHIFT_HOURS = 1  # a spike may come this much earlier or later than it ever has
-
-
-def shaved_carriers(site: Site) -> list[str]:
-    """Those with a regulated store and a demand charge."""
-    carriers = dict.fromkeys(store.carrier for store in site.regulated.values())
-    return [key for key in carriers if any(supply.peaks for supply in site.supplies(key).values())]
-
-
-def net_load_series(site: Site, carriers: list[str]) -> list[str]:
-    keys = [f"loads.{carrier}.demand_kw" for carrier in carriers]
-    keys += [
-        f"devices.{name}.available_kw"
-        for name, device in site.devices.items()
-        if any(device.role(carrier) == Role.RENEWABLE for carrier in carriers)
-    ]
-    return [name for name, uses in site.series.items() if any(use.startswith(tuple(keys)) for use in uses)]
-
-
-def least_import_kw(site: Site, carrier: str, window: Window) -> Array:
-    """The load, less the renewables and all that the generators could give. It is never too high, so
-    no plan takes a peak for granted that it could have shaved."""
-    import_kw = site.all_loads[carrier].baseline(window)
-    if curtail := site.all_loads[carrier].curtail:
-        import_kw = import_kw - np.nan_to_num(window.values(curtail.max_kw))
-    for device in site.devices.values():
-        if device.role(carrier) == Role.RENEWABLE:
-            import_kw = import_kw - window.values(device.available_kw)  # type: ignore[union-attr]
-        elif device.role(carrier) not in (Role.SUPPLY, Role.STORE):
-            import_kw = import_kw - device.most_given_kw(carrier)
-    return np.asarray(import_kw)
 
 
 class _Past(NamedTuple):
@@ -60,26 +34,68 @@ class _Past(NamedTuple):
     ceilings: Ceilings
 
 
-class PeakOutlook:
-    def __init__(self, site: Site, forecaster: Forecaster) -> None:
-        self._site, self._forecaster, self._carriers = site, forecaster, shaved_carriers(site)
-        self.series = net_load_series(site, self._carriers)  # whose history it needs
+class Outlook:
+    def __init__(self, site: Settings, forecaster: Forecaster) -> None:
+        self._site, self._forecaster = site, forecaster
+        carriers = dict.fromkeys(store.carrier for store in site.regulated.values())
+        shaved = [key for key in carriers if any(supply.peaks for supply in site.supplies(key).values())]
+        self._alone = [key for key in carriers if _has_only_stores_to_decide(site, key)]
+        self._carriers = list(dict.fromkeys([*shaved, *self._alone]))
+        self.series = net_load_series(site, shaved)  # whose history it needs, even if they are provided
         self._pasts: dict[str, tuple[object, _Past | None]] = {}
 
     def for_window(self, window: Window) -> Fields:
-        """Nothing while the history is too short."""
+        """Nothing while the history is too short, or a series is unknown."""
         found: Fields = {}
-        for carrier in self._carriers:
-            ((name, supply),), buffer = self._site.supplies(carrier).items(), self._buffer(carrier, window)
-            for peak in supply.peaks:
-                if past := self._past(peak, buffer, int(window.times[0])):
-                    found[peak.series] = ceiling_kw = _ceiling_kw(peak, past, window.of(name))
-                    wanted_kwh = _reserve_kwh(past, buffer, ceiling_kw, window)
-                    found[RESERVE + carrier] = np.maximum(found.get(RESERVE + carrier, 0), wanted_kwh)
+        if not any(np.isnan(values).any() for values in window.series.values()):
+            for carrier in self._carriers:
+                found |= self._of_carrier(carrier, window)
         return found
 
+    def _of_carrier(self, carrier: str, window: Window) -> Fields:
+        site, now = self._site, int(window.times[0])
+        ((name, supply),), buffer = site.supplies(carrier).items(), self._buffer(carrier, window)
+        builtin = [key for key in net_load_series(site, [carrier]) if is_builtin(site, key)]
+        models = {key: model for key in builtin if (model := self._forecaster.model(key, now))}
+        futures, stock_kwh = futures_kw(site, carrier, models, window), self._stock_kwh(carrier, window)
+        found: Fields = {}
+        most_kw = supply.limit(supply.import_max_kw, window.of(name))
+        for peak in supply.peaks:
+            if past := self._past(peak, buffer, now):
+                counts, day = peak.charge.counts(window), window.periods("day").holds_step[0]
+                today = futures and Today(
+                    futures[0][:, day], np.tile(counts[day], (len(futures[0]), 1)), stock_kwh
+                )
+                found[peak.series] = ceiling_kw = _ceiling_kw(peak, past, window.of(name), today)
+                most_kw = np.where(counts, np.minimum(most_kw, ceiling_kw), most_kw)
+                wanted_kwh = _reserve_kwh(past, buffer, ceiling_kw, window)
+                found[RESERVE + carrier] = np.maximum(found.get(RESERVE + carrier, 0), wanted_kwh)
+        if futures and carrier in self._alone:
+            kept_kwh = max(stock_kwh, float(np.max(found.get(RESERVE + carrier, 0))))
+            market = self._market(carrier, most_kw, window)
+            found |= _worth_buying(carrier, np.vstack(futures), market, buffer, kept_kwh, window)
+        return found
+
+    def _stores(self, carrier: str) -> dict[str, Storage]:
+        return {name: own for name, own in self._site.regulated.items() if own.carrier == carrier}
+
+    def _market(self, carrier: str, import_max_kw: Array, window: Window) -> Market:
+        (supply,), carbon = self._site.supplies(carrier).values(), self._site.carbon
+        buy, sell = (window.values(own) / supply.kwh_per_unit for own in (supply.price, supply.export_price))
+        buy += carbon.optimize * carbon.price_per_t / KG_PER_T * window.values(supply.emission_kg_per_kwh)
+        wear = max(window.now(own.maintenance_per_kwh) for own in self._stores(carrier).values())
+        return Market(buy, sell, import_max_kw, window.values(supply.export_max_kw), wear)
+
+    def _stock_kwh(self, carrier: str, window: Window) -> float:
+        stock_kwh = 0.0
+        for name, store in self._stores(carrier).items():
+            if usable_kwh(self._site, name, window)[0]:
+                above_kwh = store.start_kwh(window.of(name)) - store.capacity_kwh * store.band(window)[0][0]
+                stock_kwh += max(above_kwh, 0) * store.discharge_efficiency
+        return stock_kwh
+
     def _buffer(self, carrier: str, window: Window) -> Buffer:
-        stores = {name: own for name, own in self._site.regulated.items() if own.carrier == carrier}
+        stores = self._stores(carrier)
         at_rest = self._site.window(int(window.times[0]), window.steps, window.series, State())
         return Buffer(
             sum(float(usable_kwh(self._site, name, at_rest).max()) for name in stores),
@@ -122,13 +138,41 @@ def _learn(site: Site, peak: Peak, buffer: Buffer, whole: Window) -> _Past | Non
     )
 
 
-def _ceiling_kw(peak: Peak, past: _Past, window: Window) -> Array:
+def _has_only_stores_to_decide(site: Site, carrier: str) -> bool:
+    """Only then can a future be costed without a plan for it."""
+    linked = [
+        name for name, own in site.devices.items() if any(link.account == carrier for link in own.links(1))
+    ]
+    roles = {site.devices[name].role(carrier) for name in linked if name not in site.regulated}
+    bands = [signal for own in site.regulated.values() for signal in (own.soc_min, own.soc_max)]
+    has_rules = site.all_loads[carrier].instructions or site.limits or any(map(callable, bands))
+    return roles <= {Role.SUPPLY, Role.RENEWABLE} and not has_rules
+
+
+def _worth_buying(
+    carrier: str, futures: Array, market: Market, buffer: Buffer, kept_kwh: float, window: Window
+) -> Fields:
+    """The stock to have when the present price ends. More is not bought, but may come from a surplus."""
+    last = int(np.argmax(np.abs(market.buy - market.buy[0]) > 1e-9)) - 1
+    if last < 0 or market.buy[0] <= 0:
+        return {}
+    cost = (market.buy[0] + market.wear) / buffer.round_trip
+    least_kwh, most_kwh = np.zeros(window.steps), np.full(window.steps, LARGEST)
+    least_kwh[last] = best_stock_kwh(
+        futures[:, last + 1 :], market.after(last), buffer, window.step_hours, cost
+    )
+    if (futures[:, : last + 1].mean(axis=0) >= 0).all():
+        most_kwh[last] = max(least_kwh[last], kept_kwh)
+    return {LEAST + carrier: least_kwh, MOST + carrier: most_kwh}
+
+
+def _ceiling_kw(peak: Peak, past: _Past, window: Window, today: Today | None) -> Array:
     holds_step, ceiling_kw = window.periods(peak.charge.settlement).holds_step, np.zeros(window.steps)
     for steps, least_kw in zip(holds_step, peak.unavoidable_kw(window), strict=True):
         if steps.any():
             start = int(window.times[steps][0])
             days_left = -((start - period(start, peak.charge.settlement, window.zone)[1]) // DAY_S)
-            ceiling_kw[steps] = past.ceilings.best_kw(days_left, float(least_kw))
+            ceiling_kw[steps] = past.ceilings.best_kw(days_left, float(least_kw), today if steps[0] else None)
     return ceiling_kw
 
 

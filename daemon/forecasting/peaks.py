@@ -10,6 +10,8 @@ import numpy as np
 from ies_model.core.base import Array
 
 CEILINGS = 80  # candidates, from the mean load to the highest
+DRIFTS = np.array([-1.28, -0.52, 0, 0.52, 1.28])  # the middles of a normal distribution's fifths
+SAME_SHARE = 1e-4
 
 
 class Buffer(NamedTuple):
@@ -21,15 +23,28 @@ class Buffer(NamedTuple):
     round_trip: float
 
 
-def peaks_under(days_kw: Array, counts: Array, ceilings_kw: Array, buffer: Buffer, hours: float) -> Array:
-    """By [day, ceiling]: the peak of a day that starts full and holds that ceiling for as long as it can."""
+class Today(NamedTuple):
+    futures_kw: Array  # [future, step]
+    counts: Array
+    stock_kwh: float
+
+
+def peaks_under(
+    days_kw: Array,
+    counts: Array,
+    ceilings_kw: Array,
+    buffer: Buffer,
+    hours: float,
+    stock_kwh: float | None = None,
+) -> Array:
+    """By [day, ceiling]: the peak of a day that starts full, or as given, and holds that ceiling for as long as it can."""
     peaks_kw = np.tile(ceilings_kw, (len(days_kw), 1))
-    stock_kwh = np.full(peaks_kw.shape, buffer.usable_kwh, dtype=float)
+    left_kwh = np.full(peaks_kw.shape, buffer.usable_kwh if stock_kwh is None else stock_kwh, dtype=float)
     for load_kw, is_billed in zip(days_kw.T[:, :, None], counts.T[:, :, None], strict=True):
         over_kw = np.where(is_billed, load_kw - peaks_kw, -np.inf)
-        given_kw = np.clip(over_kw, 0, np.minimum(buffer.discharge_kw, stock_kwh / hours))
-        stock_kwh += hours * (buffer.round_trip * np.clip(-over_kw, 0, buffer.charge_kw) - given_kw)
-        stock_kwh = np.minimum(stock_kwh, buffer.usable_kwh)
+        given_kw = np.clip(over_kw, 0, np.minimum(buffer.discharge_kw, left_kwh / hours))
+        left_kwh += hours * (buffer.round_trip * np.clip(-over_kw, 0, buffer.charge_kw) - given_kw)
+        left_kwh = np.minimum(left_kwh, buffer.usable_kwh)
         peaks_kw += np.maximum(over_kw - given_kw, 0)
     return peaks_kw
 
@@ -43,16 +58,43 @@ class Ceilings:
         self._candidates_kw = np.linspace(max(billed_kw.mean(), 0), max(billed_kw.max(), 0), CEILINGS)
         self._peaks_kw = peaks_under(days_kw, counts, self._candidates_kw, buffer, hours)
         self._weights = weights / weights.sum()
-        self._closing_kw = [self._candidates_kw]  # by days left, the expected close for each ceiling today
+        self._buffer, self._hours = buffer, hours
+        # Days are not independent: the weeks ahead may all be lighter or heavier, as past weeks have been.
+        least_kw = self._peaks_kw.min(axis=1)
+        weeks_kw = least_kw[len(least_kw) % 7 :].reshape(-1, 7).max(axis=1)
+        self._drifts_kw = DRIFTS * np.std(weeks_kw, ddof=1)
+        self._later_kw = [self._candidates_kw]  # by further days, the expected close from each peak so far
 
-    def best_kw(self, days_left: int, reached_kw: float) -> float:
-        while len(self._closing_kw) <= days_left:
-            # From tomorrow on, any ceiling at or above the peak so far may be chosen.
-            later_kw = np.minimum.accumulate(self._closing_kw[-1][::-1])[::-1]
-            self._closing_kw.append(self._weights @ np.interp(self._peaks_kw, self._candidates_kw, later_kw))
-        first = max(int(np.searchsorted(self._candidates_kw, reached_kw, side="right")) - 1, 0)
-        best = first + int(np.argmin(self._closing_kw[days_left][first:]))
-        return max(float(self._candidates_kw[best]), reached_kw)
+    def best_kw(self, days_left: int, reached_kw: float, today: Today | None = None) -> float:
+        """A day that looks light may lower it. One that looks heavy is for the plan to answer, since a
+        forecast with a past day's errors on top overstates the spikes."""
+        while len(self._later_kw) < days_left:
+            closing_kw = self._weights @ np.interp(self._peaks_kw, self._candidates_kw, self._later_kw[-1])
+            # Each day, any ceiling at or above the peak so far may be chosen.
+            self._later_kw.append(np.minimum.accumulate(closing_kw[::-1])[::-1])
+        ceilings_kw = np.append(reached_kw, self._candidates_kw[self._candidates_kw > reached_kw])
+        peaks_kw = np.array([np.interp(ceilings_kw, self._candidates_kw, own) for own in self._peaks_kw])
+        best = self._best(np.maximum(peaks_kw, ceilings_kw), self._weights, days_left)
+        if today and best:
+            lower_kw = ceilings_kw[: best + 1]
+            peaks_kw = peaks_under(
+                today.futures_kw, today.counts, lower_kw, self._buffer, self._hours, today.stock_kwh
+            )
+            best = self._best(peaks_kw, np.full(len(peaks_kw), 1 / len(peaks_kw)), days_left)
+        return float(ceilings_kw[best])
+
+    def _best(self, peaks_kw: Array, weights: Array, days_left: int) -> int:
+        """Of equally good ceilings the highest, which leaves the stores most free."""
+        closes_kw = [
+            self._close_kw(peaks_kw - drift_kw, days_left) + drift_kw for drift_kw in self._drifts_kw
+        ]
+        expected_kw = weights @ np.mean(closes_kw, axis=0)
+        return int(np.flatnonzero(expected_kw <= expected_kw.min() + SAME_SHARE * abs(expected_kw.min()))[-1])
+
+    def _close_kw(self, peaks_kw: Array, days_left: int) -> Array:
+        return np.asarray(
+            np.maximum(np.interp(peaks_kw, self._candidates_kw, self._later_kw[days_left - 1]), peaks_kw)
+        )
 
 
 def needed_kwh(days_kw: Array, counts: Array, ceiling_kw: float, buffer: Buffer, hours: float) -> Array:

@@ -7,7 +7,7 @@ import structlog
 
 from daemon.forecasting.forecaster import LEAST_DAYS, Forecaster, is_builtin
 from daemon.forecasting.history import History
-from daemon.forecasting.outlook import PeakOutlook
+from daemon.forecasting.outlook import Outlook
 from daemon.forecasting.profiles import daily_profile, interpolated, profile_forecast
 from daemon.inputs import sources
 from daemon.inputs.plausibility import ambiguity, refusals, series_values
@@ -83,7 +83,7 @@ class Forecasts:
     def __init__(self, settings: Settings, journal: Journal) -> None:
         self._settings, self._journal = settings, journal
         self._forecaster = Forecaster(settings, journal)
-        self.outlook = PeakOutlook(settings, self._forecaster)
+        self.outlook = Outlook(settings, self._forecaster)
         self._memory: dict[str, Any] = {}  # also kept here, so that a full disk does not cost the plan
         step_s = settings.horizon.step_s
         self._past = settings.inputs.history_days * DAY_S // step_s

@@ -12,7 +12,7 @@ from ies_model.devices.regulation import Edges
 from ies_model.devices.storage import Storage
 from ies_model.devices.supply import Supply
 from ies_model.operation import Step
-from ies_model.planning.reserve import reserve_kwh
+from ies_model.planning.reserve import RESERVE, level_kwh
 from ies_model.site import Site
 
 SAME_PRICE = 1e-6  # per kWh
@@ -75,7 +75,7 @@ def _edges(site: Site, name: str, store: Storage, step: Step, window: Window, wo
         supply.emission_kg_per_kwh
     )
     sell = grid.now(supply.export_price) / supply.kwh_per_unit
-    reserve = floor + float(reserve_kwh(site, name, window)[0]) / store.capacity_kwh
+    reserve = max(floor, float(level_kwh(site, name, RESERVE, window)[0]) / store.capacity_kwh)
 
     # Where the plan trades with the supply and could have moved the store instead, that was no better.
     edges = guard

@@ -24,7 +24,7 @@ from ies_model.devices.component import EMITTED_KG, ENERGY_COST, Component, Role
 from ies_model.devices.demand_charge import DemandCharge
 from ies_model.devices.supply import Supply
 from ies_model.markets.ladder import KG_PER_T
-from ies_model.planning.reserve import RESERVE, reserve_kwh
+from ies_model.planning.reserve import LEAST, MOST, RESERVE, level_kwh
 from ies_model.site import Site
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def formulate_hedge(site: Site, problem: "Problem") -> None:
     for name, device in site.devices.items():
         problem.owner, variables = name, problem.fields[name]
         if name in site.regulated:
-            _hold_back(site, problem, name)
+            _follow_history(site, problem, name)
         for peak in device.peaks if isinstance(device, Supply) else ():
             row = problem.rows[f"{name}.{peak.key('peak')}"]
             problem.bind(row.rhs, partial(_below_peak_kw, supplies[name], peak.charge))
@@ -117,31 +117,34 @@ def _soften_spread(site: Site, problem: "Problem", supply: Component, carrier: s
         problem.cost(cost_per_kw, near)
 
 
-def _hold_back(site: Site, problem: "Problem", name: str) -> None:
-    """An hour without a kWh of the reserve costs as much as buying that kWh. No price spread is worth
-    that, and a peak is worth far more."""
-    store, level = site.regulated[name], problem.fields[name]["level_kwh"]
-    (supply,) = site.supplies(store.carrier).values()
+def _follow_history(site: Site, problem: "Problem", name: str) -> None:
+    """A kWh off the level costs as much as buying it: for the reserve, each hour. No price spread is
+    worth that, and a peak is worth far more."""
+    level = problem.fields[name]["level_kwh"]
+    (supply,) = site.supplies(site.regulated[name].carrier).values()
+
+    def dearest(window: Window) -> float:
+        return float(np.abs(_rate(supply, ENERGY_COST, "import_kw", window)).max())
+
+    off = problem.variable("off_level_kwh")
+    problem.constraint("least_level", [(1, level), (1, off)], ">=", partial(level_kwh, site, name, LEAST))
+    problem.constraint("most_level", [(1, level), (-1, off)], "<=", partial(level_kwh, site, name, MOST))
+    problem.cost(dearest, off)
     if supply.peaks:
         used = problem.variable("reserve_used_kwh")
-
-        def least_kwh(window: Window) -> Array:
-            wanted_kwh = reserve_kwh(site, name, window)
-            return np.where(wanted_kwh > 0, store.capacity_kwh * store.band(window)[0] + wanted_kwh, 0)
-
-        problem.constraint("reserve_floor", [(1, level), (1, used)], ">=", least_kwh)
-        problem.cost(lambda w: w.hours * np.abs(_rate(supply, ENERGY_COST, "import_kw", w)).mean(), used)
+        problem.constraint("reserve", [(1, level), (1, used)], ">=", partial(level_kwh, site, name, RESERVE))
+        problem.cost(lambda window: window.hours * dearest(window), used)
 
 
 def _keep_reserve(problem: "Problem", level: Var, carrier: str, price: Callable[[Window], float]) -> None:
-    def free_kwh(window: Window) -> Array:
+    def reserve_kwh(window: Window) -> Array:
         wanted_kwh = RESERVE_HOURS * _error_kw(carrier, window).mean()
         return np.asarray(np.minimum(wanted_kwh, LARGEST_RESERVE * (level.upper - level.lower)))
 
     used = problem.variable("reserve_used_kwh")
     floor, ceiling = (
-        Derived(lambda w: level.lower + free_kwh(w)),
-        Derived(lambda w: level.upper - free_kwh(w)),
+        Derived(lambda w: level.lower + reserve_kwh(w)),
+        Derived(lambda w: level.upper - reserve_kwh(w)),
     )
     problem.constraint("reserve_floor", [(1, level), (1, used)], ">=", floor)
     problem.constraint("reserve_ceiling", [(1, level), (-1, used)], "<=", ceiling)

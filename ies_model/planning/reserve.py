@@ -1,6 +1,6 @@
-"""The energy that a carrier's regulated stores hold back for a peak.
+"""What history asks of a carrier's regulated stores, beyond what a mean forecast shows.
 
-A window asks for it with a series `reserve_kwh.<carrier>`: what they should hold for it at each step's end.
+A window says it in further series. Each is energy that those stores could give together at a step's end.
 """
 
 import numpy as np
@@ -9,7 +9,9 @@ from ies_model.core.base import Array
 from ies_model.core.window import Window
 from ies_model.site import Site
 
-RESERVE = "reserve_kwh."
+# Each is followed by the carrier.
+RESERVE = "reserve_kwh."  # held back for a peak
+LEAST, MOST = "least_kwh.", "most_kwh."  # worth buying at the present price
 
 
 def usable_kwh(site: Site, name: str, window: Window) -> Array:
@@ -20,13 +22,15 @@ def usable_kwh(site: Site, name: str, window: Window) -> Array:
     return np.asarray(is_free * (ceiling - floor) * store.capacity_kwh * store.discharge_efficiency)
 
 
-def reserve_kwh(site: Site, name: str, window: Window) -> Array:
-    """A store's share of its carrier's reserve, as a level above its floor."""
+def level_kwh(site: Site, name: str, kind: str, window: Window) -> Array:
+    """The level at which a store holds its share. Empty or full where nothing is asked."""
     store = site.regulated[name]
-    if (wanted_kwh := window.series.get(RESERVE + store.carrier)) is None:
-        return np.zeros(window.steps)
-    all_kwh = sum(
-        usable_kwh(site, key, window) for key, own in site.regulated.items() if own.carrier == store.carrier
-    )
-    share = np.minimum(wanted_kwh / np.maximum(all_kwh, 1e-9), 1)
-    return np.asarray(share * usable_kwh(site, name, window) / store.discharge_efficiency)
+    unasked_kwh = np.full(window.steps, store.capacity_kwh * (kind == MOST))
+    if (wanted_kwh := window.series.get(kind + store.carrier)) is None:
+        return unasked_kwh
+    own_kwh = usable_kwh(site, name, window)
+    others = [key for key, own in site.regulated.items() if own.carrier == store.carrier]
+    share = np.minimum(wanted_kwh / np.maximum(sum(usable_kwh(site, key, window) for key in others), 1e-9), 1)
+    is_asked = (own_kwh > 0) & (share < 1 if kind == MOST else share > 0)
+    floor_kwh = store.capacity_kwh * store.band(window.of(name))[0]
+    return np.where(is_asked, floor_kwh + share * own_kwh / store.discharge_efficiency, unasked_kwh)

@@ -1,0 +1,62 @@
+"""A carrier's net load as it was, and as it may be."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daemon.forecasting.forecaster import LEAST_DAYS
+from daemon.forecasting.model import Model
+from ies_model.core.base import Array
+from ies_model.core.window import Window
+from ies_model.devices.component import Role
+from ies_model.devices.renewable import Renewable
+from ies_model.site import Site
+
+KNOWN_SHARE = 0.9  # of a day's steps, for it to count
+
+
+def net_load_series(site: Site, carriers: list[str]) -> list[str]:
+    keys = [f"loads.{carrier}.demand_kw" for carrier in carriers]
+    keys += [
+        f"devices.{name}.available_kw"
+        for name, device in site.devices.items()
+        if any(device.role(carrier) == Role.RENEWABLE for carrier in carriers)
+    ]
+    return [name for name, uses in site.series.items() if any(use.startswith(tuple(keys)) for use in uses)]
+
+
+def least_import_kw(site: Site, carrier: str, window: Window) -> Array:
+    """The load, less the renewables and all that the generators could give. It is never too high, so
+    no plan takes a peak for granted that it could have shaved."""
+    import_kw = site.all_loads[carrier].baseline(window)
+    if curtail := site.all_loads[carrier].curtail:
+        import_kw = import_kw - np.nan_to_num(window.values(curtail.max_kw))
+    for device in site.devices.values():
+        if isinstance(device, Renewable) and device.carrier == carrier:
+            import_kw = import_kw - window.values(device.available_kw)
+        elif device.role(carrier) not in (Role.SUPPLY, Role.STORE):
+            import_kw = import_kw - device.most_given_kw(carrier)
+    return np.asarray(import_kw)
+
+
+def futures_kw(
+    site: Site, carrier: str, models: dict[str, Model], window: Window
+) -> tuple[Array, Array] | None:
+    """By [past day, step], from this time of day on: the least import if the forecasts miss as they did
+    then, and if that day simply comes again."""
+    minute = int(window.local()[2][0])
+    pasts = {name: model.past_days(minute, window.steps) for name, model in models.items()}
+    if not pasts:
+        return None
+    is_whole = np.all([np.isfinite(own.errors).mean(axis=1) >= KNOWN_SHARE for own in pasts.values()], axis=0)
+    if (count := int(is_whole.sum())) < LEAST_DAYS // 2:
+        return None
+    series = {name: np.tile(values, 2 * count) for name, values in window.series.items()}
+    for name, own in pasts.items():
+        forecast = window.series[name]
+        missed = np.maximum(forecast + np.nan_to_num(own.errors[is_whole]), min(forecast.min(), 0))
+        again = np.where(np.isnan(own.values[is_whole]), forecast, own.values[is_whole])
+        series[name] = np.append(missed, again)
+    many = replace(window, times=np.tile(window.times, 2 * count), series=series, elapsed_s=0, cache={})
+    missed_kw, again_kw = least_import_kw(site, carrier, many).reshape(2, count, -1)
+    return missed_kw, again_kw
