@@ -35,7 +35,7 @@ def least_import_kw(site: Site, carrier: str, window: Window) -> Array:
         if isinstance(device, Renewable) and device.carrier == carrier:
             import_kw = import_kw - window.values(device.available_kw)
         elif device.role(carrier) not in (Role.SUPPLY, Role.STORE):
-            import_kw = import_kw - device.most_given_kw(carrier)
+            import_kw = import_kw - device.limit(device.most_given_kw(carrier), window)
     return np.asarray(import_kw)
 
 

@@ -37,7 +37,7 @@ def peaks_under(
     hours: float,
     stock_kwh: float | None = None,
 ) -> Array:
-    """By [day, ceiling]: the peak of a day that starts full, or as given, and holds that ceiling for as long as it can."""
+    """By [day, ceiling]: the peak of a day that starts full, or as given, and holds it while it can."""
     peaks_kw = np.tile(ceilings_kw, (len(days_kw), 1))
     left_kwh = np.full(peaks_kw.shape, buffer.usable_kwh if stock_kwh is None else stock_kwh, dtype=float)
     for load_kw, is_billed in zip(days_kw.T[:, :, None], counts.T[:, :, None], strict=True):
