@@ -13,9 +13,11 @@ from daemon.service.runner import Runner
 from daemon.settings import ServiceSettings, Settings
 from daemon.settings.site_file import Overrides, load_settings
 from daemon.solving.choice import open_workers
+from daemon.solving.job import Job
 from daemon.solving.workers import Workers
 from daemon.stores.database import DiskError
 from ies_model.errors import InputError
+from ies_model.plan import Plan
 
 log = structlog.get_logger(__name__)
 
@@ -36,7 +38,7 @@ class Fleet:
         self,
         paths: Sequence[Path],
         overrides: Overrides,
-        workers: Callable[[ServiceSettings], Workers] = open_workers,
+        workers: Callable[[ServiceSettings], Workers[Job, Plan]] = open_workers,
         reaches_plant: Callable[[Settings], bool] = lambda _: True,
     ) -> None:
         """A site that cannot be used is left out, unless none can."""
