@@ -193,12 +193,17 @@ class Cycle:
                 self.store.write(setpoints)
                 raise
             outcome.warnings += self.publish(setpoints) + self.outbox.drain()
-        outcome.backlog, outcome.set_aside = self.outbox.backlog, self.outbox.set_aside
+        outcome.backlog, outcome.set_aside = self.outbox.backlog, self.set_aside
         with self.journal.transaction():
             self.journal.queue([outcome.record()])
         if not outcome.backlog:
             outcome.warnings += self.outbox.drain(again=False)
         outcome.log(log)
+
+    @property
+    def set_aside(self) -> int:
+        """Batches that the store refuses."""
+        return self.outbox.set_aside + self.ledger.delivery.refused
 
     def _record(self, outcome: Outcome, memory: Memory) -> None:
         self.ledger.issue(outcome.window, outcome.decision.step, outcome.now)

@@ -18,6 +18,7 @@ class Delivery:
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
+        self.refused = 0  # batches, each of one step and one measurement, that the store last turned down
 
     @property
     def _unsent(self) -> list[Points]:
@@ -46,6 +47,7 @@ class Delivery:
     def send(self, store: Store, warnings: list[str]) -> bool:
         """Returns whether the store could be written. A point that is sent twice only overwrites itself."""
         if not (points := self._unsent):
+            self.refused = 0
             return True
         try:
             refused = _write(store, points, warnings)
@@ -54,6 +56,7 @@ class Delivery:
             return False
         with self._journal.transaction():
             self._journal.remember(UNSENT, refused)
+        self.refused = len({(series.measurement, series.times[0]) for series in refused})
         return True
 
 

@@ -39,15 +39,15 @@ LONGEST_REVIEW_S = 3
 class Ledger:
     def __init__(self, settings: Settings, journal: Journal) -> None:
         self._settings, self._journal = settings, journal
-        self.book, self._delivery = Book(settings, journal), Delivery(journal)
-        self._following = Following(settings, journal, self.book, self._delivery)
+        self.book, self.delivery = Book(settings, journal), Delivery(journal)
+        self._following = Following(settings, journal, self.book, self.delivery)
         self._terms, self._meters = self.book.terms, Meters(self.book.terms)
         self._late_s = settings.inputs.late_meter_days * DAY_S
         self._provisional: list[Entry] = []  # steps that could not be read yet; never stored
         self._review_due = 0
         self._is_simulated = self._has_published_terms = False
         with journal.transaction():
-            self._delivery.take_over_from_outbox()
+            self.delivery.take_over_from_outbox()
 
     def start_at(self, start: int) -> None:
         """For a simulation: opens a new ledger at this step, whatever the store holds."""
@@ -147,7 +147,7 @@ class Ledger:
 
     def _send(self, store: Store, now: int, warnings: list[str]) -> bool:
         if self._is_simulated:
-            return self._delivery.send(store, warnings)
+            return self.delivery.send(store, warnings)
         return self._following.send(store, now, warnings)
 
     # --- Booking
@@ -226,7 +226,7 @@ class Ledger:
         with self._journal.transaction():
             for entry in booking.entries:
                 self.book.put(entry)
-            self._delivery.add(booking_points(booking, self._terms))
+            self.delivery.add(booking_points(booking, self._terms))
             self.book.keep_terms()
             self.book.forget_the_old()
         for revision in booking.revisions:

@@ -195,10 +195,7 @@ class Runner:
         if self.last and self.last.backlog and self._busy.acquire(blocking=False):
             try:
                 warnings = self._cycle.outbox.drain()
-                self.last.backlog, self.last.set_aside = (
-                    self._cycle.outbox.backlog,
-                    self._cycle.outbox.set_aside,
-                )
+                self.last.backlog, self.last.set_aside = self._cycle.outbox.backlog, self._cycle.set_aside
                 if not self.last.backlog:
                     log.info("backlog delivered", site=self.settings.name, warnings=warnings)
             finally:
