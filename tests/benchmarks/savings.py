@@ -1,13 +1,13 @@
-"""What iesd captures on fortnights of the Offenbach data, with no carbon ladder.
+"""What iesd saves on four real sites' data, with no carbon ladder. Each span is a backtest of its own.
 
-python -m tests.benchmarks.savings [--forecast perfect] [--plant lagging] [--held-out] [--set KEY=VALUE]
+python -m tests.benchmarks.savings SITE [--spans NAME] [--forecast perfect] [--plant lagging] [--set KEY=VALUE]
 """
 
 import argparse
 import logging
 import sys
-import time
 from dataclasses import replace
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -17,48 +17,84 @@ from daemon.simulation.backtest import run_backtest
 from daemon.simulation.flaws import PLANTS
 from daemon.simulation.foresight import for_backtest
 from daemon.simulation.recording import recording_of
-from ies_model.core.calendar import DAY_S
 from tests.support import REFERENCE, ROOT
 
-FORTNIGHTS = ["2023-02-06", "2023-04-17", "2023-07-24", "2023-11-06"]
-HELD_OUT = ["2023-06-19", "2023-10-16"]
-DATA = REFERENCE / "data/offenbach-2023.csv"
+
+class Site(NamedTuple):
+    data: str
+    timezone: str  # of the days below
+    spans: dict[str, list[tuple[str, int]]]  # by name: first days, and lengths in days
 
 
-def line(label, rule, iesd, hindsight, filling):
-    captured, against_filling = ((own - iesd) / (own - hindsight) for own in (rule, filling))
-    costs = f"{rule:9,.1f} {iesd:9,.1f} {hindsight:9,.1f}"
-    return f"{label:10} {costs} {captured:9.2%} {filling:12,.1f} {against_filling:9.2%}"
+def fortnights(*days):
+    return [(day, 14) for day in days]
+
+
+def months(*names):
+    return [(f"{name}-01", pd.Period(name).days_in_month) for name in names]
+
+
+SITES = {
+    "offenbach": Site(
+        "offenbach-2023.csv",
+        "UTC",
+        {
+            "main": fortnights("2023-02-06", "2023-04-17", "2023-07-24", "2023-11-06"),
+            "held-out": fortnights("2023-06-19", "2023-10-16"),
+        },
+    ),
+    "steel": Site(
+        "steel-2018.csv",
+        "Asia/Seoul",
+        {"main": fortnights("2018-03-05"), "months": months("2018-03", "2018-04", "2018-05", "2018-06")},
+    ),
+    "ucsd": Site(
+        "ucsd-2019.csv",
+        "America/Los_Angeles",
+        {"main": fortnights("2019-06-03"), "months": months("2019-06", "2019-07")},
+    ),
+    "solarhome": Site("solarhome-2011.csv", "UTC", {"main": [("2011-11-29", 30)]}),
+}
+
+
+def figures(result):
+    costs = {name: own.cost for name, own in (result.rules | result.controllers).items()}
+    return costs | {"unmet_kwh": sum(result.iesd.unmet_kwh.values()), "replans": result.loop.replans}
+
+
+def line(label, row):
+    captured = (row["rule"] - row["iesd"]) / (row["rule"] - row["hindsight"])
+    return f"{label:10}  " + "  ".join(f"{name} {row[name]:,.2f}" for name in row.index) + f"  {captured:.1%}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("site", choices=SITES)
+    parser.add_argument("--spans", choices=["main", "held-out", "months"], default="main")
     parser.add_argument("--forecast", choices=["perfect", "builtin"], default="builtin")
     parser.add_argument("--plant", choices=PLANTS, default="ideal")
-    parser.add_argument("--held-out", action="store_true", help="two other fortnights")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="overrides the site")
     arguments = parser.parse_args()
-    if not DATA.exists():
-        sys.exit(f"third-party data {DATA.name} is absent; set REFERENCE_DIR to its folder")
+    site, flaws = SITES[arguments.site], PLANTS[arguments.plant]
+    if arguments.spans not in site.spans:
+        sys.exit(f"{arguments.site} has the spans {', '.join(site.spans)}")
+    if not (path := REFERENCE / "data" / site.data).exists():
+        sys.exit(f"third-party data {path.name} is absent; set REFERENCE_DIR to its folder")
     logs.configure(logging.ERROR)
-    data = pd.read_csv(DATA, index_col=0, parse_dates=True)
-    site = load_settings(ROOT / "tests/cases/offenbach.toml", Overrides(arguments.set))
-    site = site.model_copy(update={"carbon": site.carbon.model_copy(update={"ladder": None})})
-    settings, costs = for_backtest(site, arguments.forecast, list(data)), []
-    print("from            rule      iesd hindsight  captured filling rule  captured")
-    for day in HELD_OUT if arguments.held_out else FORTNIGHTS:
-        start, started_s = int(pd.Timestamp(day, tz="UTC").timestamp()), time.process_time()
-        flaws = PLANTS[arguments.plant] and replace(PLANTS[arguments.plant], seed=len(costs))
-        result = run_backtest(settings, recording_of(settings, data, start, start + 14 * DAY_S), flaws=flaws)
-        costs.append([own.cost for own in (*result.controllers.values(), result.filling_rule)])
-        kind = "optimum" if result.hindsight_is_optimum else "bound"
-        unmet = f"{sum(result.iesd.unmet_kwh.values()):.1f} kWh unmet, {result.loop.replans} re-plans"
+    data = pd.read_csv(path, index_col=0, parse_dates=True)
+    settings = load_settings(ROOT / f"tests/cases/{arguments.site}.toml", Overrides(arguments.set))
+    settings = settings.model_copy(update={"carbon": settings.carbon.model_copy(update={"ladder": None})})
+    settings, rows = for_backtest(settings, arguments.forecast, list(data)), []
+    for seed, (day, days) in enumerate(site.spans[arguments.spans]):
+        first = pd.Timestamp(day, tz=site.timezone)
+        start, end = (int(own.timestamp()) for own in (first, first + pd.DateOffset(days=days)))
+        recording = recording_of(settings, data, start, end)
+        result = run_backtest(settings, recording, flaws=flaws and replace(flaws, seed=seed))
+        rows.append(pd.Series(figures(result)))
         print(
-            line(day, *costs[-1]),
-            f" {kind}, {unmet}, {time.process_time() - started_s:.0f} s of CPU",
-            flush=True,
+            line(day, rows[-1]), "of an optimum" if result.hindsight_is_optimum else "of a bound", flush=True
         )
-    print(line("together", *map(sum, zip(*costs, strict=True))))
+    print(line("together", sum(rows)))
 
 
 if __name__ == "__main__":
