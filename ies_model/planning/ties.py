@@ -7,6 +7,8 @@ from ies_model.core.base import Array
 from ies_model.devices.storage import Storage
 from ies_model.site import Site
 
+KEPT_WORTH = 3  # more than any step's charging costs here, so a free surplus is kept rather than curtailed
+
 
 def preferences(site: Site, problem: Problem) -> Array:
     """A cost for each variable. A store charges as early as it can, and so in one block.
@@ -21,4 +23,6 @@ def preferences(site: Site, problem: Problem) -> Array:
             is_backup = not supplies or any(supply.peaks for supply in supplies)
             costs[problem.fields[name]["charge_kw"].labels] = 1 + lateness
             costs[problem.fields[name]["discharge_kw"].labels] = 2 - lateness if is_backup else 1 + lateness
+            kwh_per_kw = store.charge_efficiency * problem.step_hours
+            costs[problem.fields[name]["level_kwh"].labels[-1]] = -KEPT_WORTH / kwh_per_kw
     return costs

@@ -22,8 +22,9 @@ from daemon.simulation.score import score
 from daemon.simulation.worth import Worth
 from ies_model.core.calendar import period
 from ies_model.operation import as_fields
-from tests.benchmarks.savings import DATA
-from tests.support import ROOT
+from tests.support import REFERENCE, ROOT
+
+DATA = REFERENCE / "data/offenbach-2023.csv"
 
 BONUS = 'devices.chp.bonus={ per_kwh = 0.08, full_load_hours = 250, settlement = "month" }'
 

@@ -1,6 +1,6 @@
 """What iesd saves on four real sites' data, with no carbon ladder. Each span is a backtest of its own.
 
-python -m tests.benchmarks.savings SITE [--spans NAME] [--forecast perfect] [--plant lagging] [--set KEY=VALUE]
+python -m tests.benchmarks.savings SITE [--spans NAME] [--forecast perfect] [--plant lagging] [--set K=V]
 """
 
 import argparse

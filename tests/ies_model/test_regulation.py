@@ -122,6 +122,13 @@ def test_a_store_charges_before_anything_is_curtailed():
     assert plan.devices["battery"]["charge_kw"] == near([60, 40, 0, 0])
 
 
+def test_a_free_surplus_is_kept_even_if_the_plan_has_no_use_for_it():
+    battery = store(capacity_kwh=100, charge_max_kw=60, charge_efficiency=0.5, soc_final=0)
+    devices = {"grid": grid(), "pv": renewable(steps(80, 80, 80, 80, 80)), "battery": battery}
+    plan = solve(devices, {"electricity": steps(0, 0, 0, 0, 0)}, state={"battery": {"soc": 0}})
+    assert plan.devices["battery"]["soc"] == near([0.3, 0.6, 0.9, 1, 1])
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_within_one_price_a_store_works_in_one_block(seed):
     loads_kw = np.random.default_rng(seed).normal(120, 5, 12)
