@@ -25,7 +25,7 @@ from daemon.stores.base import (
     Rows,
     StoreError,
 )
-from daemon.stores.influxql import deletion, identifier, parse_chunks, statement
+from daemon.stores.influxql import column, deletion, identifier, parse_chunks, sharing_statements, statement
 from daemon.stores.line_protocol import lines_of
 
 LINES_PER_REQUEST = 5000
@@ -109,8 +109,19 @@ class InfluxStore:
             raise
 
     def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
-        statements = [statement(query) for query in queries]
-        return self._creating_database(lambda: self._query(statements)) if queries else []
+        groups = sharing_statements(queries)
+        fields = [list(dict.fromkeys(queries[at].field for at in group)) for group in groups]
+        statements = [statement(queries[group[0]], own) for group, own in zip(groups, fields, strict=True)]
+        answers = self._creating_database(lambda: self._query(statements)) if queries else []
+        try:
+            found = {
+                at: column(answer, own.index(queries[at].field))
+                for group, own, answer in zip(groups, fields, answers, strict=True)
+                for at in group
+            }
+        except IndexError:
+            raise StoreError("the answer lacks a field, so it is not InfluxDB's; check store.url") from None
+        return [found[at] for at in range(len(queries))]
 
     def _query(self, statements: list[str]) -> list[list[Rows]]:
         # Chunked, because max-row-limit cuts a plain answer, at times without saying so.

@@ -1,7 +1,7 @@
 """Writes InfluxQL and reads its answers. Names only ever appear quoted."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from daemon.stores.base import Query, QueryError, Rows, StoreError
@@ -17,7 +17,27 @@ def identifier(name: str) -> str:
     return _quoted(name, '"')
 
 
-def statement(query: Query) -> str:
+def sharing_statements(queries: Sequence[Query]) -> list[list[int]]:
+    """Their positions, in groups that differ only in the field. A server's time goes by the statement.
+
+    A first or last value is asked for alone, since each field has its own.
+    """
+    groups: dict[object, list[int]] = {}
+    for at, query in enumerate(queries):
+        shared = query.measurement, tuple(query.tags.items()), *query[3:]
+        groups.setdefault(at if query.only else shared, []).append(at)
+    return list(groups.values())
+
+
+def column(found: list[Rows], index: int) -> list[Rows]:
+    """One field of a statement's answer, for the series that have it."""
+    rows = (
+        Rows([(row[0], row[1][index]) for row in own if row[1][index] is not None], own.tags) for own in found
+    )
+    return [own for own in rows if own]
+
+
+def statement(query: Query, fields: Sequence[str]) -> str:
     source = identifier(query.measurement)
     if query.database or query.retention_policy:
         source = f"{identifier(query.retention_policy) if query.retention_policy else ''}.{source}"
@@ -28,9 +48,8 @@ def statement(query: Query) -> str:
         conditions.append(f"time >= {int(query.start)}s")
     conditions.append(f"time < {int(query.end)}s")
     where = " AND ".join(conditions)
-    return (
-        f"SELECT {identifier(query.field)}::field FROM {source} WHERE {where} GROUP BY *{ORDER[query.only]}"
-    )
+    selected = ", ".join(f"{identifier(field)}::field" for field in fields)
+    return f"SELECT {selected} FROM {source} WHERE {where} GROUP BY *{ORDER[query.only]}"
 
 
 def deletion(measurement: str, tags: Mapping[str, str], start: int, end: int) -> str:
@@ -40,7 +59,10 @@ def deletion(measurement: str, tags: Mapping[str, str], start: int, end: int) ->
 
 
 def parse_chunks(body: bytes, statements: int) -> list[list[Rows]]:
-    """A chunked answer is one JSON document a line. One that was cut short is an error, not less data."""
+    """A chunked answer is one JSON document a line. One that was cut short is an error, not less data.
+
+    Each row holds a time, and a list of its fields' values.
+    """
     found: list[dict[str, Rows]] = [{} for _ in range(statements)]
     finished = set()
     try:
@@ -49,7 +71,7 @@ def parse_chunks(body: bytes, statements: int) -> list[list[Rows]]:
                 rows = found[result["statement_id"]].setdefault(
                     json.dumps(series.get("tags"), sort_keys=True), Rows(tags=series.get("tags"))
                 )
-                rows += [(time, value) for time, value in series["values"] if value is not None]
+                rows += [(time, values) for time, *values in series["values"]]
             if not result.get("partial") and not any(
                 series.get("partial") for series in result.get("series", [])
             ):

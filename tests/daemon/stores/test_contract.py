@@ -88,3 +88,10 @@ def test_a_long_series_comes_back_whole(store):
     times = list(range(0, 25_000 * 60, 60))
     store.write([Points("m", TAGS, times, {"kw": times})])
     assert read(store) == [list(zip(times, times, strict=True))]
+
+
+def test_fields_that_are_read_together_each_get_only_their_own_values(store):
+    store.write([Points("m", TAGS, [10, 20], {"kw": [1, math.nan], "mode": [math.nan, "auto"]})])
+    store.write([Points.one("m", TAGS | {"meter": "2"}, 30, {"kw": 3})])
+    found = store.read([Query("m", field, TAGS, 0, 60) for field in ("mode", "absent", "kw", "mode")])
+    assert list(map(sorted, found)) == [[[(20, "auto")]], [], [[(10, 1)], [(30, 3)]], [[(20, "auto")]]]
