@@ -21,7 +21,7 @@ MOST_DAYS = 30 * 366
 
 
 def main(arguments: Namespace) -> int:
-    if getattr(arguments, "vary", None):
+    if arguments.vary:
         return _vary(arguments)
     settings, recording, metered = (*_read(arguments), None) if arguments.data else read_store(arguments)
     print_notes(f"{arguments.data or 'The store'}: {note}" for note in recording.notes)
