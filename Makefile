@@ -21,6 +21,7 @@ lint: .venv/.installed-dev
 speed: .venv/.installed-dev
 	test -x .venv-peers/bin/pip || $(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install -q --disable-pip-version-check -r tests/benchmarks/peers.txt
+	$(BIN)/python tests/benchmarks/engines.py --peer-python .venv-peers/bin/python
 	$(BIN)/python tests/benchmarks/speed.py --peer-python .venv-peers/bin/python
 
 docs: .venv/.installed

@@ -15,6 +15,8 @@ from ies_model.site import Site
 
 def print_plan(site: Site, plan: Plan, window: Window) -> None:
     print(f"{site.name}: {plan.status} plan from {local(plan.times[0], site)} ({site.timezone})")
+    if plan.status != "optimal":
+        print(f"It is proven within {plan.gap:.2%} of the best.")
     posted = flows(site, plan.fields, window)
     for carrier in site.carriers:
         columns = {}
