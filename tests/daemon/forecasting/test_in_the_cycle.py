@@ -98,8 +98,12 @@ def test_history_costs_one_request_a_day(make_rig, monkeypatch):
     for hour in (21, 22, 23, 24):  # local midnight is at 23
         requests.clear()
         rig.run(T0 + hour * HOUR)
-        counts.append(len(requests))
-    assert counts == [3, 3, 4, 3]
+        weeks_ago = T0 - 14 * 24 * HOUR
+        of_history = [
+            own for own in requests if any(q.measurement == "actual" and q.start < weeks_ago for q in own)
+        ]
+        counts.append((len(of_history), len(requests)))
+    assert counts == [(0, 4), (0, 4), (1, 5), (0, 5)]  # the last has the ledger's daily review
 
 
 def test_a_history_too_long_for_the_store_leaves_the_other_reads_alone(make_rig, monkeypatch):
