@@ -102,7 +102,9 @@ class Planner:
 
     def _audited_plan(self, search: Search, solution: Solution, window: Window) -> Plan:
         site = self._site
-        if (costs := preferences(site, self._problem)).any():
+        # On uncertain forecasts a block of fixed power costs more than it does on paper.
+        breaks_ties = site.regulated or not is_hedged(window)
+        if breaks_ties and (costs := preferences(site, self._problem)).any():
             solution = search.preferred(solution, costs)
         values = np.where(np.abs(solution.values) < 1e-9, 0.0, solution.values)
         fields, warnings = {}, [RELEASED[window.released]] if window.released else []

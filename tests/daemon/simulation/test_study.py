@@ -36,6 +36,8 @@ def short_sweeps(monkeypatch):
 def test_the_parks_scenarios_are_the_reference_sites():
     for number, site in enumerate(study.scenario_sites(PARK.changed()), 1):
         settings = tomllib.loads(reference(f"cases/scenario-{number}/site.toml").read_text())
+        settings.setdefault("solver", {})["effort"] = "quick"  # the template's, as is the next
+        settings["devices"]["battery"]["regulation"] = "plant"
         assert site.model_dump() == Site.model_validate(settings).model_dump()
 
 
