@@ -15,10 +15,10 @@ from daemon.links.site import check_installed
 from daemon.settings.links import ModbusLink
 from daemon.simulation.fast import FastPlant
 from daemon.simulation.history import fill_history
-from daemon.simulation.live import DELAY_S, MINUTE_S, LivePlant
+from daemon.simulation.live import DELAY_S, LivePlant
 from daemon.stores import open_store
 from ies_model.core.base import LARGEST
-from ies_model.core.calendar import iso
+from ies_model.core.calendar import MINUTE_S, iso
 from ies_model.errors import InputError
 
 log = structlog.get_logger(__name__)

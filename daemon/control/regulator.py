@@ -74,9 +74,9 @@ class Regulator:
             observation = self._read(int(now))
         except StoreError:
             observation = Observation(int(now))
-        points, is_waiting = [], False
+        points, is_waiting, setpoints = [], False, given(outcome.decision.step)
         for name, store in steered(self._settings).items():
-            setpoint = given(outcome.decision.step)[name]
+            setpoint = setpoints[name]
             if (edges := Edges.of(setpoint)) is None:
                 continue
             planned_kw = setpoint["discharge_kw"] - setpoint["charge_kw"]

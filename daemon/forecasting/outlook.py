@@ -6,6 +6,7 @@ import numpy as np
 
 from daemon.forecasting.forecaster import LEAST_DAYS, Forecaster, is_builtin
 from daemon.forecasting.futures import KNOWN_SHARE, futures_kw, least_import_kw, net_load_series
+from daemon.forecasting.history import SATURDAY
 from daemon.forecasting.levels import Market, best_stock_kwh
 from daemon.forecasting.pattern import HALF_LIFE_DAYS
 from daemon.forecasting.peaks import Buffer, Ceilings, Today, needed_kwh
@@ -21,7 +22,6 @@ from ies_model.planning.reserve import LEAST, MOST, RESERVE, usable_kwh
 from ies_model.site import Site
 from ies_model.state import State
 
-SATURDAY = 5
 SHIFT_HOURS = 1  # a spike may come this much earlier or later than it ever has
 
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from daemon.inputs.counters import power_kw, sound_totals
 from ies_model.core.base import Array
-from ies_model.core.calendar import DAY_S, HOUR_S
+from ies_model.core.calendar import DAY_S, HOUR_S, MINUTE_S
 
-MINUTE_S = 60
 SHORT_SILENCE_S = 300  # a series that pauses this briefly has no hole
 OFF_S = 30  # how far the stamps of a slow series may be off
 SLOW_BEAT_S = 240  # from this interval on, a series is slow

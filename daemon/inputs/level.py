@@ -6,12 +6,11 @@ from pydantic import BaseModel
 from daemon.inputs.evidence import Evidence
 from daemon.inputs.observation import RECENT_S
 from ies_model.core.base import LARGEST, Array
-from ies_model.core.calendar import HOUR_S, iso
+from ies_model.core.calendar import HOUR_S, MINUTE_S, iso
 from ies_model.devices.storage import Storage
 from ies_model.operation import closes_balance
 
 FLOWS = ("charge_kw", "discharge_kw")
-MINUTE_S = 60
 FLOW_ERROR = 0.1  # of what has moved: meters and efficiencies are never exact
 WORKING_SHARE = 0.02  # of its rating; below that a meter shows noise or standby
 DENSE_S = 360

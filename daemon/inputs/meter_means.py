@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from daemon.inputs.averaging import MINUTE_S, OFF_S, SLOW_BEAT_S
+from daemon.inputs.averaging import OFF_S, SLOW_BEAT_S
 from ies_model.core.base import Array
-from ies_model.core.calendar import HOUR_S
+from ies_model.core.calendar import HOUR_S, MINUTE_S
 
 LONG_SILENCE_S = 900  # a shorter one leaves no hole, however fast the meter usually reports
 SILENT_BEATS = 3  # nor does one of up to this many beats

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from daemon.settings import Settings
 from daemon.simulation.generated import true_values
-from daemon.simulation.live import DELAY_S, MINUTE_S, LivePlant
+from daemon.simulation.live import DELAY_S, LivePlant
 from daemon.simulation.plant import with_local_control
 from daemon.stores.base import Store
+from ies_model.core.calendar import MINUTE_S
 from ies_model.operation import Step, run_plant, safe_step, state_after
 from ies_model.state import State
 

@@ -11,13 +11,12 @@ from daemon.simulation.generated import ForecastService, true_values
 from daemon.simulation.history import mark
 from daemon.simulation.plant import SimulatedPlant, with_local_control
 from daemon.stores.base import Points, Query, Store, StoreError
-from ies_model.core.calendar import DAY_S, iso
+from ies_model.core.calendar import DAY_S, MINUTE_S, iso
 from ies_model.devices.component import load_name
 from ies_model.operation import Step, run_plant, safe_step, state_after
 from ies_model.state import State
 
 log = structlog.get_logger(__name__)
-MINUTE_S = 60
 # A minute is played when half of it has passed, so that a step's first finds the new setpoints.
 DELAY_S = 30
 MOST_UNSENT = 50_000  # while the store is down; then the oldest readings are lost

@@ -12,6 +12,7 @@ from pydantic import AfterValidator
 from ies_model.core.base import Array
 
 Settlement = Literal["day", "month", "year"]
+MINUTE_S = 60
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
 DAY_MINUTES = 24 * 60

@@ -21,6 +21,8 @@ from ies_model.markets.ladder import KG_PER_T
 
 COLOURS = {"rule": "#ee7f2d", "iesd": ACCENT, "hindsight": GREY}
 RULES = {"rule": "rule", "filling_rule": "filling rule", "timer": "timer", "peak_guard": "peak guard"}
+LEAST_UNMET_KWH = 0.05
+SOUND_SOURCES = ("optimal", "near_optimal")
 MOST_POINTS = 800  # of a line over the whole span
 SHOWN_DAYS = 7  # step by step
 
@@ -166,12 +168,12 @@ def warnings(backtest: Backtest) -> list[str]:
         lines += [
             f"{name} leaves {number(kwh, 1)} kWh of {carrier} load unmet."
             for carrier, kwh in own.unmet_kwh.items()
-            if kwh > 0.05
+            if kwh > LEAST_UNMET_KWH
         ]
     lines += [
         f"{count} of {steps} cycles were decided by {source}."
         for source, count in backtest.loop.sources.items()
-        if source not in ("optimal", "near_optimal")
+        if source not in SOUND_SOURCES
     ]
     return lines + [
         f"{count} of {steps} cycles warned of {code}." for code, count in backtest.loop.warnings.items()

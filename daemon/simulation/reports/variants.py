@@ -4,11 +4,11 @@ from daemon.report.charts import Axis, Chart, Trace
 from daemon.report.colours import ACCENT, INK
 from daemon.report.page import Notice, Page, Section, Table, number
 from daemon.report.plan import moment
+from daemon.simulation.reports.backtest import LEAST_UNMET_KWH, SOUND_SOURCES
 from daemon.simulation.variants import Tried
 from ies_model.markets.ladder import KG_PER_T
 
 NOTE = "Costs are those of running the plant with iesd. What a variant costs to buy is not in them."
-LEAST_UNMET_KWH = 0.05
 
 
 def headline(tried: list[Tried]) -> str:
@@ -51,7 +51,7 @@ def warnings(tried: list[Tried]) -> list[str]:
                 *(
                     f"{count} {of_all} were decided by {source}"
                     for source, count in sources.items()
-                    if source not in ("optimal", "near_optimal")
+                    if source not in SOUND_SOURCES
                 ),
                 *(f"{count} {of_all} warned of {code}" for code, count in codes.items()),
             )
