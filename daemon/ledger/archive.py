@@ -1,7 +1,8 @@
 """The whole ledger, as the store holds it. Commands and other hosts know no other."""
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain
 from typing import NamedTuple, TypeVar
 
@@ -16,6 +17,7 @@ from daemon.stores.base import FOREVER, Points, Query, Store, StoreError
 from ies_model.core.calendar import DAY_S, iso
 
 Record = TypeVar("Record", bound=BaseModel)
+Chunk = TypeVar("Chunk")
 Texts = dict[int, str]  # by time
 CHUNK_S = 31 * DAY_S  # of entries in one request
 
@@ -96,3 +98,14 @@ class Archive:
 
 def chunks(start: int, end: int) -> Iterator[tuple[int, int]]:
     return ((first, min(first + CHUNK_S, end)) for first in range(start, end, CHUNK_S))
+
+
+def read_ahead(read: Callable[[int, int], Chunk], start: int, end: int) -> Iterator[Chunk]:
+    """Chunk by chunk. The store looks for the next while the caller works, who must leave it alone."""
+    with ThreadPoolExecutor(1) as thread:
+        asked: list[Future[Chunk]] = []
+        for span in chunks(start, end):
+            asked.append(thread.submit(read, *span))
+            if len(asked) > 1:
+                yield asked.pop(0).result()
+        yield from (last.result() for last in asked)

@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
-from daemon.ledger.archive import chunks, parsed
+from daemon.ledger.archive import Texts, parsed, read_ahead
 from daemon.ledger.booking import Revision
 from daemon.ledger.entry import Basis, Entry
 from daemon.ledger.figures import Figures, add, changes, summed
@@ -93,9 +93,13 @@ def lines(ledger: StoredLedger, start: int, end: int) -> Iterator[Line]:
 
 
 def _booked_lines(ledger: StoredLedger, start: int, end: int, sealed_until: int) -> Iterator[Line]:
-    for first, past in chunks(max(start, ledger.start), min(end, ledger.end)):
+    def latest_and_sealed(first: int, past: int) -> tuple[Texts, Texts]:
         latest = ledger.archive.texts(ENTRIES, "entry", first, past)
-        sealed = ledger.archive.texts(SEALED_ENTRIES, "entry", first, past) if first < sealed_until else {}
+        return latest, ledger.archive.texts(
+            SEALED_ENTRIES, "entry", first, past
+        ) if first < sealed_until else {}
+
+    for latest, sealed in read_ahead(latest_and_sealed, max(start, ledger.start), min(end, ledger.end)):
         for time in sorted(latest.keys() | sealed.keys()):
             text = latest.get(time) or sealed[time]
             entry = migrated(parsed(Entry, text, ENTRIES, time), ledger.terms)
