@@ -95,6 +95,15 @@ class Folding:
         rows = mean @ whole.row_lower, mean @ whole.row_upper
         return Matrices(cells, *rows, whole.costs @ self._spread, lower, upper, whole.fixed_cost)
 
+    @property
+    def steps(self) -> Array:
+        """A step that each column stands for, or -1."""
+        steps = np.full(len(self.model.costs), -1)
+        for var in self._problem.variables:
+            if var.dim == STEP:
+                steps[self._place[var.labels.T]] = self._head
+        return steps
+
     def fold(self, values: Array) -> Array:
         """A solution as one of the folded model, if each step is its own block."""
         folded = np.bincount(self._place, values)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -152,10 +152,8 @@ class Highs:
         model: Matrices, is_integer: Array, start: Array | None, effort: Effort, time_limit_s: float
     ) -> Branched | None:
         """HiGHS's own search, in an instance of its own. None if it stopped with no solution."""
-        highs, cells = highspy.Highs(), model.cells  # type: ignore[no-untyped-call]
-        options = OPTIONS | {
+        options = {
             "mip_rel_gap": effort.gap,
-            "time_limit": max(time_limit_s, 0.0),
             # The tree is searched sooner than it is pruned by strong branching and more cuts.
             "mip_pscost_minreliable": 0,
             "mip_allow_cut_separation_at_nodes": False,
@@ -170,15 +168,7 @@ class Highs:
             options |= {"mip_heuristic_effort": 0.0, "mip_pool_soft_limit": 100, "mip_lp_age_limit": 3}
         if model.has_totals:
             options["presolve_rule_off"] = FREE_COLUMN_SUBSTITUTION
-        for name, value in options.items():
-            highs.setOptionValue(name, value)
-        highs.passModel(
-            *(len(model.costs), len(model.row_lower), cells.nnz),
-            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), model.fixed_cost),
-            *(model.costs, model.lower, model.upper, model.row_lower, model.row_upper),
-            *(cells.indptr.astype(np.int32), cells.indices.astype(np.int32), cells.data),
-            is_integer.astype(np.int32),
-        )
+        highs = _instance(model, is_integer, options, time_limit_s)
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         highs.run()
@@ -186,10 +176,19 @@ class Highs:
         if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
             return None
         values, objective = np.array(highs.getSolution().col_value), info.objective_function_value
-        bound = info.mip_dual_bound if is_integer.any() else objective
-        return Branched(
-            np.clip(values, model.lower, model.upper), objective, bound, status == Status.kOptimal
-        )
+        is_finished = status == Status.kOptimal
+        bound = info.mip_dual_bound if is_integer.any() else objective if is_finished else -np.inf
+        return Branched(np.clip(values, model.lower, model.upper), objective, bound, is_finished)
+
+    @staticmethod
+    def solve_relaxed(model: Matrices, time_limit_s: float) -> Result | None:
+        """With no integers, in an instance of its own. None if time ran out."""
+        highs = _instance(model, np.zeros(len(model.costs), bool), {}, time_limit_s)
+        highs.run()
+        if _status(highs) != Status.kOptimal:
+            return None
+        solution = highs.getSolution()
+        return Result(np.array(solution.col_value), highs.getObjectiveValue(), solution)
 
     def _set_bounds(self, lower: Array, upper: Array) -> None:
         """From one node of a tree to the next, only a few change."""
@@ -211,6 +210,22 @@ class Highs:
         solution = highs.getSolution()
         values = np.fromiter(solution.col_value, float, len(self._columns)).clip(*self._bounds)
         return Result(values, highs.getObjectiveValue(), solution)
+
+
+def _instance(
+    model: Matrices, is_integer: Array, options: dict[str, Any], time_limit_s: float
+) -> highspy.Highs:
+    highs, cells = highspy.Highs(), model.cells  # type: ignore[no-untyped-call]
+    for name, value in (OPTIONS | options | {"time_limit": max(time_limit_s, 0.0)}).items():
+        highs.setOptionValue(name, value)
+    highs.passModel(
+        *(len(model.costs), len(model.row_lower), cells.nnz),
+        *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), model.fixed_cost),
+        *(model.costs, model.lower, model.upper, model.row_lower, model.row_upper),
+        *(cells.indptr.astype(np.int32), cells.indices.astype(np.int32), cells.data),
+        is_integer.astype(np.int32),
+    )
+    return highs
 
 
 def _status(highs: highspy.Highs) -> highspy.HighsModelStatus:

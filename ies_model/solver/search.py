@@ -4,13 +4,14 @@
 2. Round, fix the integers and solve again. That gives a plan.
 3. While the plan is not within the gap of the bound, branch, and complete the result as in 2.
    A small tree is searched in `tree`. A large one goes to HiGHS as a `Folding`: first by the hour, which
-   is where a quick search ends, and then by the step.
+   is where a quick search ends, and then by the step. A span of many days is first searched in `Parts`.
 
 An either-or becomes binary only after a solution has broken it, and tangents are added only where
 solutions land. Both only ever tighten the model, so each bound holds for the exact problem.
 """
 
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from ies_model.errors import PlanningError
 from ies_model.site import Solver
 from ies_model.solver.folding import Folding, hourly_blocks
 from ies_model.solver.highs import Branched, Effort, Highs, InfeasibleError, Result
+from ies_model.solver.parts import PART_HOURS, Parts
 from ies_model.solver.tree import WHOLE, Tree
 
 FEW_INTEGERS = 72
@@ -99,6 +101,7 @@ class Search:
         quick = Effort(max(QUICK_GAP, self._gap), QUICK_NODES)
         best, is_fair = self._search_hours(best, relaxed, quick)
         if not self._is_quick:
+            best = self._search_parts(best, relaxed)
             best, is_proven = self._search_steps(best, Effort(self._gap, only_proves=is_fair))
             return best, "optimal" if is_proven else "time_limit"
         if not is_fair:
@@ -114,14 +117,10 @@ class Search:
         blocks = hourly_blocks(self._problem)
         if blocks.all():
             return best, False
-        # What a crude rounding has broken, a good plan mostly keeps. It would only slow the search.
-        broken_before, self._broken = self._broken, np.zeros_like(self._broken)
-        self._settle_either_ors(relaxed, np.full(len(relaxed), np.nan))
+        broken_before = self._mend_either_ors(relaxed)
         folding, found, is_fair = Folding(self._problem, self._binary_rules(), blocks), None, False
         with suppress(PlanningError):  # the steps may have a plan where their means have none
-            linear = self._highs.solve_mixed(
-                folding.model, np.zeros_like(folding.is_integer), None, effort, self._time_left_s()
-            )
+            linear = self._highs.solve_relaxed(folding.model, self._time_left_s())
             branched = self._branch(folding, None, effort)
             found = branched and self._complete(np.round(branched.values[self._binaries]), branched.values)
             if linear and branched and found:
@@ -131,11 +130,46 @@ class Search:
             self._broken |= broken_before
         return _better(best, found), is_fair
 
+    def _mend_either_ors(self, relaxed: Array) -> Array:
+        """What a crude rounding has broken, a good plan mostly keeps. It would only slow the search."""
+        broken_before, self._broken = self._broken, np.zeros_like(self._broken)
+        self._settle_either_ors(relaxed, np.full(len(relaxed), np.nan))
+        return broken_before
+
+    def _search_parts(self, best: Result | None, relaxed: Array) -> Result | None:
+        """It starts again whenever the model has become tighter."""
+        if (count := int(self._problem.steps * self._problem.step_hours / PART_HOURS)) < 2:
+            return best
+        before, broken_before, progress = best, self._mend_either_ors(relaxed), None
+        with suppress(PlanningError):  # whether there is a plan is for the search of the whole to say
+            while not self._good_enough(best) and progress != self._progress:
+                progress = self._progress
+                for plan in self._plans_of_parts(count):
+                    best = _better(best, plan)
+                    if self._good_enough(best) or progress != self._progress:
+                        break
+        if best is before:
+            self._broken |= broken_before
+        return best
+
+    def _plans_of_parts(self, count: int) -> Iterator[Result | None]:
+        """One from the parts as they are cut, and one more after each joining."""
+        folding = Folding(self._problem, self._binary_rules(), np.ones(self._problem.steps, dtype=bool))
+        if (linear := self._highs.solve_relaxed(folding.model, self._time_left_s())) is None:
+            return
+        parts = Parts(folding.model, folding.is_integer, folding.steps, linear, self._gap, self._deadline)
+        parts.search(count)
+        while True:
+            self.bound = max(self.bound, parts.bound)
+            yield (plan := self._plan_from(linear._replace(values=folding.unfold(parts.values))))
+            if not parts.join_worst(plan and folding.fold(plan.values)):
+                return
+
     def _search_steps(self, best: Result | None, effort: Effort) -> tuple[Result | None, bool]:
         """Also says whether it has finished. It searches again while the model has become tighter."""
         every_step, joins_twins = np.ones(self._problem.steps, dtype=bool), True
         while not self._good_enough(best):
-            progress = self._broken.sum(), self._refinements
+            progress = self._progress
             folding = Folding(self._problem, self._binary_rules(), every_step, joins_twins=joins_twins)
             branched = self._branch(folding, best and folding.fold(best.values), effort)
             if branched is None:
@@ -144,7 +178,7 @@ class Search:
             best = _better(best, self._plan_from(branched))
             if not branched.finished or (not self._good_enough(best) and self._gap_of(best) <= effort.gap):
                 return best, branched.finished
-            if progress == (self._broken.sum(), self._refinements):
+            if progress == self._progress:
                 if not (folding.has_twins and joins_twins):
                     break
                 joins_twins = False  # their sum has promised what they cannot give one by one
@@ -153,6 +187,11 @@ class Search:
     def _branch(self, folding: Folding, start: Array | None, effort: Effort) -> Branched | None:
         found = self._highs.solve_mixed(folding.model, folding.is_integer, start, effort, self._time_left_s())
         return found and found._replace(values=folding.unfold(found.values))
+
+    @property
+    def _progress(self) -> tuple[int, int]:
+        """It changes when the model has become tighter."""
+        return int(self._broken.sum()), self._refinements
 
     def _binary_rules(self) -> list[EitherOr]:
         return [rule for rule in self._problem.either_ors if self._broken[rule.is_first.labels[0]]]
