@@ -1,5 +1,9 @@
-"""Many different sites in one real service on one real InfluxDB: python -m tests.benchmarks.fleet [SITES]"""
+"""Many different sites in one real service on one real InfluxDB.
 
+python -m tests.benchmarks.fleet [SITES] [--regulation fixed]
+"""
+
+import argparse
 import random
 import sys
 import tempfile
@@ -21,11 +25,13 @@ ZONES = ["Europe/Berlin", "America/Chicago", "Asia/Shanghai", "Australia/Brisban
 CYCLES, WARM_FROM, TARGET_S = 7, 2, 60
 
 
-def site_file(folder, number, url):
+def site_file(folder, number, url, regulation):
     """No two share a model: each has its own zone, tank, boiler and carbon price."""
     numbers, file = random.Random(number), folder / f"site{number}.toml"
+    template = example(TEMPLATES[number % 3] + ".toml")
+    battery = f'devices.battery.regulation = "{regulation}"' * ("[devices.battery]" in template.read_text())
     file.write_text(f"""
-        extends = "{example(TEMPLATES[number % 3] + ".toml")}"
+        extends = "{template}"
         name = "site{number}"
         timezone = "{numbers.choice(ZONES)}"
         advisory = false
@@ -34,12 +40,13 @@ def site_file(folder, number, url):
         devices.heat_tank.capacity_kwh = {numbers.randint(400, 3000)}
         devices.boiler.heat_max_kw = {numbers.randint(1200, 1800)}
         carbon.price_per_t = {numbers.randint(40, 220)}
+        {battery}
     """)
     return file
 
 
-def run(folder, server, count):
-    files = [site_file(folder, number, server.url) for number in range(count)]
+def run(folder, server, count, regulation):
+    files = [site_file(folder, number, server.url, regulation) for number in range(count)]
     worlds = {site.name: GeneratedWorld(site, open_store(site), T0) for site in map(load_settings, files)}
     for world in worlds.values():
         world.publish_forecasts(T0)
@@ -64,7 +71,9 @@ def run(folder, server, count):
             setpoints = server.query(f"SELECT * FROM setpoint WHERE time = {now}s", "iesd")
             for name, world in worlds.items():
                 own = {
-                    row["device"]: {key: value for key, value in row.items() if value is not None}
+                    row["device"]: {
+                        key: value for key, value in row.items() if isinstance(value, int | float)
+                    }
                     for row in setpoints
                     if row["site"] == name
                 }
@@ -78,6 +87,10 @@ def run(folder, server, count):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sites", type=int, nargs="?", default=100)
+    parser.add_argument("--regulation", choices=["plant", "fixed"], default="plant", help="of the batteries")
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Influx(Path(folder)) as server:
-        passed = run(Path(folder), server, int(sys.argv[1]) if sys.argv[1:] else 100)
+        passed = run(Path(folder), server, arguments.sites, arguments.regulation)
     sys.exit(not passed)
