@@ -1,5 +1,6 @@
 """Runs a fleet's cycles at start-up and at each step boundary, until it is told to stop."""
 
+import gc
 import os
 import signal
 import socket
@@ -33,6 +34,7 @@ FEEDS_EVERY_S = 10  # how often it looks whether one is due
 STOP_GRACE_S = 10  # for running cycles; then their solves are ended
 FALLBACK_GRACE_S = 5  # for those cycles to write their fallback
 MOST_THREADS = 10_000  # started only as they are needed
+OBJECTS_BETWEEN_COLLECTIONS = 50_000  # at the usual rate, a tenth of a fleet's cycle goes into collecting
 
 
 class Service:
@@ -58,6 +60,7 @@ class Service:
         signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_stopping", True))
         signal.signal(signal.SIGINT, lambda *_: setattr(self, "_stopping", True))
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reloading", True))
+        gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
         with serving(self._fleet, self._metrics):
             log.info("service started", sites=len(self._fleet.runners))
             for runner in self._fleet.runners.values():

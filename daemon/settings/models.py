@@ -32,6 +32,9 @@ def default_state_dir() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "iesd"
 
 
+PLAIN_SERIES = SeriesSettings()  # of one that the site file says nothing about
+
+
 class Settings(Site):
     advisory: bool = False
     """Plan and account, but issue no setpoints."""
@@ -154,7 +157,7 @@ class Settings(Site):
         return list(dict.fromkeys([*self.series, *helpers]))
 
     def of_series(self, name: str) -> SeriesSettings:
-        return self.series_settings.get(name) or SeriesSettings()
+        return self.series_settings.get(name, PLAIN_SERIES)
 
     def possible(self, series: str, values: Array) -> Array:
         """Also within the series' own bounds, and the rating of a renewable that follows it."""

@@ -1,16 +1,17 @@
 """Workers on this machine.
 
 Each is an executor with one process, because a shared pool can neither kill one hung task nor
-survive one crash. A solve that takes long gives up its turn, so other sites do not wait for it.
+survive one crash. A site queues for the worker that has its model, since building it again takes longer
+than several solves. A solve that takes long gives up its turn, so other sites do not wait for it.
 """
 
 import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from typing import Any
 
@@ -43,7 +44,7 @@ class _Worker:
         # Spawned, not forked: a fork would copy the service's credentials, locks and threads.
         self.executor = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _serve_parent)
         self.pid = self.executor.submit(os.getpid).result(START_S)
-        self.sites: set[str] = set()  # those whose model it has built
+        self.queue = threading.Lock()  # of the sites whose model it has
 
     def kill(self) -> None:
         for process in multiprocessing.active_children():
@@ -61,13 +62,13 @@ class LocalWorkers(Workers[W, R]):
         self._turns, self._lock = threading.Semaphore(self.count), threading.Lock()
         self._idle: list[_Worker] = []
         self._all: set[_Worker] = set()
+        self._homes: dict[str, _Worker] = {}  # where each site was last solved
         self._slow: set[str] = set()  # sites whose last solve took long: they take no turn at all
 
     def _attempt(self, job: W) -> R:
-        turn = threading.Semaphore() if job.name in self._slow else self._turns
         worker = None
         try:
-            with turn:
+            with self._turn(job.name):
                 worker, future = self._submit(job)
                 patience_s = min(PATIENCE_S, job.deadline_s)
                 is_quick = bool(wait([future], patience_s).done)
@@ -85,6 +86,15 @@ class LocalWorkers(Workers[W, R]):
             if worker:
                 self._end(worker)
 
+    @contextmanager
+    def _turn(self, site: str) -> Iterator[None]:
+        if site in self._slow:
+            yield
+            return
+        home = self._homes.get(site)
+        with home.queue if home else nullcontext(), self._turns:
+            yield
+
     def _submit(self, job: W) -> tuple[_Worker, Future[R]]:
         """Workers that died while idle are passed over, so they do not use up the job's retry."""
         for _ in range(self.count + 1):
@@ -97,7 +107,8 @@ class LocalWorkers(Workers[W, R]):
 
     def _take(self, site: str) -> _Worker:
         with self._lock:
-            worker = max(self._idle, key=lambda idle: (site in idle.sites, -len(idle.sites)), default=None)
+            home = self._homes.get(site)
+            worker = home if home in self._idle else min(self._idle, key=self._site_count, default=None)
             if worker:
                 self._idle.remove(worker)
         if worker is None and not self._closed:
@@ -110,13 +121,17 @@ class LocalWorkers(Workers[W, R]):
             if worker:
                 self._end(worker)
             raise BrokenExecutor("the service is stopping")
-        worker.sites.add(site)
+        with self._lock:
+            self._homes[site] = worker
         return worker
+
+    def _site_count(self, worker: _Worker) -> int:
+        return sum(home is worker for home in self._homes.values())
 
     def _give_back(self, worker: _Worker) -> None:
         with self._lock:
             self._idle.append(worker)
-            self._idle.sort(key=lambda idle: -len(idle.sites))
+            self._idle.sort(key=self._site_count, reverse=True)
             spare, self._idle = self._idle[self.count :], self._idle[: self.count]
         for extra in spare:
             self._end(extra)

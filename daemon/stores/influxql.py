@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 from daemon.stores.base import Query, QueryError, Rows, StoreError
@@ -9,6 +10,7 @@ from daemon.stores.base import Query, QueryError, Rows, StoreError
 ORDER = {None: "", "first": " LIMIT 1", "last": " ORDER BY time DESC LIMIT 1"}
 
 
+@lru_cache(4096)  # each cycle asks for the same names
 def _quoted(text: str, mark: str) -> str:
     return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark).replace("\n", "\\n") + mark
 
