@@ -55,3 +55,14 @@ def test_workers_that_died_while_idle_do_not_use_up_the_retry():
             psutil.Process(worker.pid).kill()
             wait_for(lambda pid=worker.pid: not psutil.pid_exists(pid), "the worker to end")
         assert psutil.pid_exists(workers.solve(job("fine")))
+
+
+def test_each_site_stays_with_one_worker_however_the_cycles_arrive():
+    names = [f"fine {number}" for number in range(12)]
+    with LocalWorkers(2, misbehave) as workers, ThreadPoolExecutor(len(names)) as threads:
+        rounds = [
+            dict(zip(order, threads.map(workers.solve, map(job, order)), strict=True))
+            for order in (names, names[::-1], names[5:] + names[:5])
+        ]
+    assert len(set(rounds[0].values())) == 2
+    assert rounds[0] == rounds[1] == rounds[2]
