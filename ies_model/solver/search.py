@@ -101,9 +101,11 @@ class Search:
         quick = Effort(max(QUICK_GAP, self._gap), QUICK_NODES)
         best, is_fair = self._search_hours(best, relaxed, quick)
         if not self._is_quick:
-            best = self._search_parts(best, relaxed)
-            best, is_proven = self._search_steps(best, Effort(self._gap, only_proves=is_fair))
-            return best, "optimal" if is_proven else "time_limit"
+            broken_before, effort = self._mend_either_ors(relaxed), Effort(self._gap, only_proves=is_fair)
+            found, is_proven = self._search_steps(self._search_parts(best), effort)
+            if found is best:
+                self._broken |= broken_before
+            return found, "optimal" if is_proven else "time_limit"
         if not is_fair:
             best, _ = self._search_steps(best, quick)
         if self._gap_of(best) > NEAR_GAP:
@@ -131,16 +133,16 @@ class Search:
         return _better(best, found), is_fair
 
     def _mend_either_ors(self, relaxed: Array) -> Array:
-        """What a crude rounding has broken, a good plan mostly keeps. It would only slow the search."""
+        """What a cruder plan has broken, a better one mostly keeps. It would only slow the search."""
         broken_before, self._broken = self._broken, np.zeros_like(self._broken)
         self._settle_either_ors(relaxed, np.full(len(relaxed), np.nan))
         return broken_before
 
-    def _search_parts(self, best: Result | None, relaxed: Array) -> Result | None:
+    def _search_parts(self, best: Result | None) -> Result | None:
         """It starts again whenever the model has become tighter."""
         if (count := int(self._problem.steps * self._problem.step_hours / PART_HOURS)) < 2:
             return best
-        before, broken_before, progress = best, self._mend_either_ors(relaxed), None
+        progress = None
         with suppress(PlanningError):  # whether there is a plan is for the search of the whole to say
             while not self._good_enough(best) and progress != self._progress:
                 progress = self._progress
@@ -148,8 +150,6 @@ class Search:
                     best = _better(best, plan)
                     if self._good_enough(best) or progress != self._progress:
                         break
-        if best is before:
-            self._broken |= broken_before
         return best
 
     def _plans_of_parts(self, count: int) -> Iterator[Result | None]:
