@@ -6,10 +6,12 @@ from pathlib import Path
 
 import structlog
 
+from daemon.control.outcome import Outcome
 from daemon.feeds.client import Client
 from daemon.links.site import brokers, check_installed
 from daemon.logs import redacted
 from daemon.service.runner import Runner
+from daemon.service.turns import Turns
 from daemon.settings import ServiceSettings, Settings
 from daemon.settings.site_file import Overrides, load_settings
 from daemon.solving.choice import open_workers
@@ -44,6 +46,7 @@ class Fleet:
         """A site that cannot be used is left out, unless none can."""
         self._paths, self._overrides = list(dict.fromkeys(paths)), overrides
         self._reaches_plant, self._client = reaches_plant, Client()
+        self._turns = Turns()
         self._disk_error: DiskError | None = None
         self.runners: dict[Path, Runner] = {}
         self.refused: dict[Path, str] = {}
@@ -60,6 +63,10 @@ class Fleet:
         if any(other != self.service for other in stated):
             log.warning("the sites' [service] tables differ; the first is used")
         self.workers = workers(self.service)
+
+    def run_cycle(self, runner: Runner, now: int) -> Outcome | None:
+        with self._turns.taking_one():
+            return runner.run_cycle(now)
 
     def reload(self) -> list[Runner]:
         """Reads the files again. Returns the sites that are new or have changed."""

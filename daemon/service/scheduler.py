@@ -120,7 +120,7 @@ class Service:
         while not self._stopping and done != (
             due := (runner.settings.step_start(time.time()), id(runner.settings))
         ):
-            runner.run_cycle(int(time.time()))
+            self._fleet.run_cycle(runner, int(time.time()))
             done = due
 
     def _supervise(self) -> None:

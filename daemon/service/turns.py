@@ -1,0 +1,38 @@
+"""Lets a fleet's cycles start a few at a time.
+
+Python runs one thread at once, and a hundred that all want to run spend half their time changing places.
+"""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+AT_ONCE = 3
+LOOK_S = 0.05
+MOST_LOOKS = 20  # then it starts anyway, since those before it may compute for long
+IDLE_SHARE = 0.2  # of a core
+
+
+class Turns:
+    """More may start while those that have started only wait, for a solve or for a store that hangs."""
+
+    def __init__(self) -> None:
+        self._queue, self._ended = threading.Lock(), threading.Condition()
+        self._running = 0
+
+    @contextmanager
+    def taking_one(self) -> Iterator[None]:
+        with self._queue, self._ended:
+            for _ in range(MOST_LOOKS):
+                before_s = time.process_time()
+                has_room = self._ended.wait_for(lambda: self._running < AT_ONCE, LOOK_S)
+                if has_room or time.process_time() - before_s < IDLE_SHARE * LOOK_S:
+                    break
+            self._running += 1
+        try:
+            yield
+        finally:
+            with self._ended:
+                self._running -= 1
+                self._ended.notify()
