@@ -1,7 +1,13 @@
 import pytest
 
 from daemon.cli import main
-from tests.daemon.rig import Rig
+from tests.daemon.rig import Rig, on_influx
+
+
+@pytest.fixture(params=["SQLite", "InfluxDB"])
+def either_store(request):
+    """The settings for each store in turn."""
+    return on_influx(request.getfixturevalue("influx")) if request.param == "InfluxDB" else []
 
 
 @pytest.fixture

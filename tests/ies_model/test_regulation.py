@@ -1,6 +1,7 @@
 """A regulated store: the edges that a plan gives it, and what the plant makes of them."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from pydantic import ValidationError
 from ies_model import Planner
 from ies_model.devices.regulation import Edges, Stock, regulated_kw
 from ies_model.operation import run_plant, step_of
+from ies_model.solver.search import Search
 from tests.ies_model.tiny import case, grid, near, renewable, solve, steps, store
 
 BATTERY = store(regulation="plant", capacity_kwh=1000)
@@ -142,6 +144,22 @@ def test_within_one_price_a_store_works_in_one_block(seed):
     assert battery["charge_kw"] - battery["discharge_kw"] == near(
         [40, 40, 20, 0, 0, 0, -40, -40, -20, 0, 0, 0]
     )
+
+
+@pytest.mark.parametrize(
+    ("regulation", "is_uncertain", "is_broken"),
+    [("fixed", False, True), ("fixed", True, False), ("plant", True, True)],
+)
+def test_ties_stay_unbroken_only_for_a_fixed_store_on_uncertain_forecasts(
+    regulation, is_uncertain, is_broken
+):
+    day = case(
+        {"grid": grid(steps(1, 1, 2, 2)), "battery": store(regulation=regulation)}, {"electricity": 100}
+    )
+    errors = {"error_kw.electricity": np.full(4, 5.0)} if is_uncertain else {}
+    with patch.object(Search, "preferred", autospec=True, side_effect=Search.preferred) as preferred:
+        Planner(day.site).plan_window(replace(day.window, series=day.window.series | errors))
+    assert preferred.called == is_broken
 
 
 def test_a_renewable_that_only_the_export_limit_holds_back_gets_no_ceiling():

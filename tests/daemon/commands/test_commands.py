@@ -129,6 +129,19 @@ def test_ingest_then_one_cycle_then_its_replay(cli, make_rig, tmp_path):
     assert (code, "holds no cycle" in err) == (2, True)
 
 
+def test_a_near_optimal_cycle_is_no_degradation_and_its_replay_gives_the_same_plan(
+    cli, make_rig, monkeypatch
+):
+    monkeypatch.setattr("ies_model.solver.search.QUICK_GAP", 0.5)  # so small a site would be proven at once
+    rig = make_rig("solver.effort=quick")
+    rig.steady(price=0.13, heat=60)  # a start barely pays, and less so than a part of one
+    rig.ready()
+    outcome = rig.run(T0)
+    replay = json.loads(cli("replay", SMALL, "--at", "2024-03-12T00:00Z", "--json", *rig.flags)[1])
+    assert (outcome.status, replay["source"]) == ("ok", "near_optimal")
+    assert replay["plan"] == outcome.decision.plan.to_dict()
+
+
 def test_a_dry_run_shows_what_was_understood_and_stores_nothing(cli, tmp_path):
     file = day(tmp_path, [0.1, ""], "Time,Price,power,Wärme (MW)")
     code, out, _ = cli("ingest", SMALL, file, "--dry-run", "--json", "--column", "heat=Wärme (MW)")

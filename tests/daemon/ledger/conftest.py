@@ -1,13 +1,6 @@
 import pytest
 
 from tests.daemon.ledger.office import Office
-from tests.daemon.rig import on_influx
-
-
-@pytest.fixture(params=["SQLite", "InfluxDB"])
-def either_store(request):
-    """The settings for each store in turn."""
-    return on_influx(request.getfixturevalue("influx")) if request.param == "InfluxDB" else []
 
 
 @pytest.fixture
