@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,11 +20,12 @@ from ies_model.planner import loosened
 from ies_model.planning.formulation import formulate
 from ies_model.site import Site
 from ies_model.solver.highs import Highs, InfeasibleError
-from ies_model.solver.search import Search
+from ies_model.solver.search import Search, Solution
 from ies_model.state import DeviceState, State
 
 MOST_EXACT_STEPS = 1500
-EXACT_LIMIT_S = 240
+FIRST_LIMIT_S, EXACT_LIMIT_S = 45, 240
+CLOSE_GAP = 5e-4  # a bound this close is worth no more than the first limit
 BOUND_LIMIT_S = 3600
 
 
@@ -53,14 +55,11 @@ def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, 
     bound = scored(relaxed)  # with units that may be partly on
     if window.steps > MOST_EXACT_STEPS:
         return Hindsight(bound, False)
-    search = Search(problem, highs, own_site.solver, time.monotonic() + EXACT_LIMIT_S)
     guess = relaxed.copy()  # over weeks, the rival's run is a far better start than rounding gives
     for name, variables in problem.fields.items():
         for field in variables.keys() & rival[name].keys():
             guess[variables[field].labels] = rival[name][field]
-    try:
-        solution = search.run(guess)
-    except PlanningError:
+    if (solution := _searched(own_site, problem, highs, guess)) is None:
         return Hindsight(bound, False)
     best = scored(solution.values)
     if solution.status == "optimal":
@@ -69,6 +68,17 @@ def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, 
     unproven = solution.gap * max(abs(float(problem.costs @ solution.values) + problem.fixed_cost), 1)
     best.cost_parts["unproven"] = np.full(window.steps, -unproven / window.steps)
     return Hindsight(max(bound, best, key=lambda own: own.cost), False)
+
+
+def _searched(site: Site, problem: Problem, highs: Highs, guess: Array) -> Solution | None:
+    started, found = time.monotonic(), list[Solution]()
+    for limit_s in (FIRST_LIMIT_S, EXACT_LIMIT_S):
+        with suppress(PlanningError):
+            found.append(Search(problem, highs, site.solver, started + limit_s).run(guess))
+            if found[-1].status == "optimal" or found[-1].gap <= CLOSE_GAP:
+                return found[-1]
+            guess = found[-1].values
+    return min(found, key=lambda solution: solution.gap, default=None)
 
 
 def _relaxed(site: Site, problem: Problem, window: Window) -> tuple[Highs, Array]:

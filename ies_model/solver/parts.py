@@ -34,7 +34,7 @@ class Parts:
         self, model: Matrices, is_integer: Array, steps: Array, relaxed: Result, gap: float, deadline: float
     ) -> None:
         """`steps` has each column's step, or -1. `relaxed` is the model's optimum with no integers."""
-        self._model, self._is_integer, self._steps, self._relaxed = model, is_integer, steps, relaxed
+        self._model, self._is_integer, self._relaxed = model, is_integer, relaxed
         self._duals, self._reduced_costs = relaxed.duals, relaxed.reduced_costs
         self._gap, self._deadline, self._step_count = gap, deadline, int(steps.max()) + 1
         cells = model.cells.tocoo()
@@ -43,6 +43,8 @@ class Parts:
         timed = steps[cells.col] >= 0
         np.minimum.at(self._row_first, cells.row[timed], steps[cells.col[timed]])
         np.maximum.at(self._row_last, cells.row[timed], steps[cells.col[timed]])
+        self._steps = steps.copy()  # a column of no step, such as a missed end level, goes with its last row
+        np.maximum.at(self._steps, cells.col[~timed], self._row_last[cells.row[~timed]])
         self._parts: list[Part] = []
 
     @property
@@ -54,7 +56,7 @@ class Parts:
         """Each part's own steps, side by side. Only at the joints can they break a row."""
         values = self._relaxed.values.copy()
         for part in self._parts:
-            own = self._steps[part.columns] >= part.first
+            own = self._within(part.first, part.past)[part.columns]
             values[part.columns[own]] = part.values[own]
         return values
 
@@ -82,21 +84,24 @@ class Parts:
         self._parts[at : at + 2] = [joined._replace(least_rise=least_rise)]
         return True
 
+    def _within(self, first: int, past: int) -> Array:
+        return np.asarray((self._steps >= first) & (self._steps < past))
+
     def _loss(self, part: Part, plan: Array) -> float:
         """The part's share of the gap between a plan and the bound."""
         return float(part.costs @ (plan - self._relaxed.values)[part.columns]) - part.least_rise
 
     def _disagreement(self, part: Part, values: Array) -> float:
         """The most by which a copy differs from its original, as a share of its range."""
-        steps, ranges = self._steps[part.columns], (self._model.upper - self._model.lower)[part.columns]
+        ranges = (self._model.upper - self._model.lower)[part.columns]
         apart = np.abs(part.values - values[part.columns]) / np.maximum(ranges, 1)
-        return float(apart[(steps >= 0) & (steps < part.first)].max(initial=0))
+        return float(apart[self._within(0, part.first)[part.columns]].max(initial=0))
 
     def _searched(self, first: int, past: int, plan: Array | None, time_share: float) -> Part:
         whole, relaxed, length = self._model, self._relaxed, past - first
         # A row over much more than the part, such as a period's total, acts only through its dual.
         rows = (self._row_last >= first) & (self._row_last < past) & (self._row_first >= first - length)
-        is_own, cells = (self._steps >= first) & (self._steps < past), whole.cells[np.flatnonzero(rows)]
+        is_own, cells = self._within(first, past), whole.cells[np.flatnonzero(rows)]
         columns = np.union1d(np.flatnonzero(is_own), cells.indices)
         costs = (self._duals[rows] @ cells + np.where(is_own, self._reduced_costs, 0))[columns]
         model = Matrices(

@@ -1,0 +1,36 @@
+"""No small span reaches a time limit, so these searches are made up."""
+
+from unittest.mock import Mock
+
+import pytest
+
+from daemon.simulation import hindsight
+from ies_model import PlanningError
+from ies_model.solver.search import Solution
+
+NO_PLAN = PlanningError("the time limit passed with no solution")
+
+
+def ended(gap, status="time_limit"):
+    return Solution(None, None, gap, status, None)
+
+
+@pytest.mark.parametrize(
+    ("results", "gap"),
+    [
+        ([ended(0.01, "optimal")], 0.01),
+        ([ended(4e-4)], 4e-4),
+        ([ended(0.01), ended(0.002)], 0.002),
+        ([ended(0.01), ended(0.02)], 0.01),
+        ([ended(0.01), NO_PLAN], 0.01),
+        ([NO_PLAN, ended(0.02)], 0.02),
+        ([NO_PLAN, NO_PLAN], None),
+    ],
+)
+def test_hindsight_searches_on_only_while_its_bound_is_far_off_and_keeps_the_closest(
+    monkeypatch, results, gap
+):
+    run = Mock(side_effect=results)
+    monkeypatch.setattr(hindsight, "Search", lambda *_: Mock(run=run))
+    found = hindsight._searched(Mock(), None, None, None)
+    assert (found and found.gap, run.call_count) == (gap, len(results))
