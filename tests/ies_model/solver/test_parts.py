@@ -74,7 +74,7 @@ def test_the_last_part_pays_in_full_for_a_missed_end_level(monkeypatch):
     """Its rows alone price the miss at their duals, which is far less than its penalty."""
     searched = []
     monkeypatch.setattr(Parts, "join_worst", lambda parts, _: searched.append(parts))
-    planner, _ = planned(span(0, {"tank": {"soc_final": 0.6}}))
+    planned(span(0, {"tank": {"soc_final": 0.6}}))
     priced = np.zeros(len(searched[0].values))
     for part in searched[0]._parts:
         priced[part.columns] += part.costs
