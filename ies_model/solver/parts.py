@@ -6,12 +6,14 @@ the whole. Where two parts disagree about what they share, they can be joined.
 """
 
 import time
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ies_model.core.base import Array
+from ies_model.errors import PlanningError
 from ies_model.solver.highs import Effort, Highs, Result
 from ies_model.solver.matrices import Matrices
 
@@ -60,6 +62,17 @@ class Parts:
             values[part.columns[own]] = part.values[own]
         return values
 
+    def mended(self) -> Array:
+        """Like `values`, but each part that disagrees is searched again from where the last one ends."""
+        values = self.values
+        for part in self._parts:
+            if self._disagreement(part, values) > AGREED:
+                own, again = self._within(part.first, part.past)[part.columns], part
+                with suppress(PlanningError):  # then the joint stays broken
+                    again = self._searched(part.first, part.past, None, 1 / len(self._parts), before=values)
+                values[part.columns[own]] = again.values[own]
+        return values
+
     def search(self, count: int) -> None:
         edges = np.linspace(0, self._step_count, count + 1).astype(int).tolist()
         self._parts = [
@@ -97,7 +110,9 @@ class Parts:
         apart = np.abs(part.values - values[part.columns]) / np.maximum(ranges, 1)
         return float(apart[self._within(0, part.first)[part.columns]].max(initial=0))
 
-    def _searched(self, first: int, past: int, plan: Array | None, time_share: float) -> Part:
+    def _searched(
+        self, first: int, past: int, plan: Array | None, time_share: float, before: Array | None = None
+    ) -> Part:
         whole, relaxed, length = self._model, self._relaxed, past - first
         # A row over much more than the part, such as a period's total, acts only through its dual.
         rows = (self._row_last >= first) & (self._row_last < past) & (self._row_first >= first - length)
@@ -110,6 +125,9 @@ class Parts:
             fixed_cost=relaxed.objective - costs @ relaxed.values[columns],  # so gaps are of the whole cost
         )
         effort = Effort(self._gap * GAP_SHARE * length / self._step_count)
+        if before is not None:
+            is_given = self._within(0, first)[columns]
+            model.lower[is_given] = model.upper[is_given] = before[columns][is_given]
         time_s = time_share * (self._deadline - time.monotonic())
         start = None if plan is None else plan[columns]
         found = Highs.solve_mixed(model, self._is_integer[columns], start, effort, time_s)

@@ -159,9 +159,13 @@ class Search:
             return
         parts = Parts(folding.model, folding.is_integer, folding.steps, linear, self._gap, self._deadline)
         parts.search(count)
+
+        def plan_from(values: Array) -> Result | None:
+            return self._plan_from(linear._replace(values=folding.unfold(values)))
+
         while True:
             self.bound = max(self.bound, parts.bound)
-            yield (plan := self._plan_from(linear._replace(values=folding.unfold(parts.values))))
+            yield (plan := plan_from(parts.values) or plan_from(parts.mended()))
             if not parts.join_worst(plan and folding.fold(plan.values)):
                 return
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ies_model.core.base import outside
 from ies_model.solver import search
 from ies_model.solver.highs import InfeasibleError
 from ies_model.solver.parts import Parts
@@ -79,3 +80,15 @@ def test_the_last_part_pays_in_full_for_a_missed_end_level(monkeypatch):
     for part in searched[0]._parts:
         priced[part.columns] += part.costs
     assert priced == near(searched[0]._model.costs)
+
+
+def test_mending_closes_the_joints_that_the_parts_leave_open(monkeypatch):
+    searched = []
+    monkeypatch.setattr(Parts, "join_worst", lambda parts, _: searched.append(parts))
+    planned(span(0, {}))
+    parts, model = searched[0], searched[0]._model
+
+    def breach(values):
+        return outside(model.cells @ values, model.row_lower, model.row_upper).max()
+
+    assert breach(parts.mended()) < 1e-6 < breach(parts.values)
