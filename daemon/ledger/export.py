@@ -95,9 +95,8 @@ def lines(ledger: StoredLedger, start: int, end: int) -> Iterator[Line]:
 def _booked_lines(ledger: StoredLedger, start: int, end: int, sealed_until: int) -> Iterator[Line]:
     def latest_and_sealed(first: int, past: int) -> tuple[Texts, Texts]:
         latest = ledger.archive.texts(ENTRIES, "entry", first, past)
-        return latest, ledger.archive.texts(
-            SEALED_ENTRIES, "entry", first, past
-        ) if first < sealed_until else {}
+        sealed = ledger.archive.texts(SEALED_ENTRIES, "entry", first, past) if first < sealed_until else {}
+        return latest, sealed
 
     for latest, sealed in read_ahead(latest_and_sealed, max(start, ledger.start), min(end, ledger.end)):
         for time in sorted(latest.keys() | sealed.keys()):

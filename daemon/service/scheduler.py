@@ -34,7 +34,7 @@ FEEDS_EVERY_S = 10  # how often it looks whether one is due
 STOP_GRACE_S = 10  # for running cycles; then their solves are ended
 FALLBACK_GRACE_S = 5  # for those cycles to write their fallback
 MOST_THREADS = 10_000  # started only as they are needed
-OBJECTS_BETWEEN_COLLECTIONS = 50_000  # at the usual rate, a tenth of a fleet's cycle goes into collecting
+OBJECTS_BETWEEN_COLLECTIONS = 50_000  # a fleet's cycle makes many that are soon freed anyway
 
 
 class Service:

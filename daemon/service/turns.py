@@ -1,6 +1,6 @@
 """Lets a fleet's cycles start a few at a time.
 
-Python runs one thread at once, and a hundred that all want to run spend half their time changing places.
+Python runs one thread at once, and a hundred that all want to run lose much time in changing places.
 """
 
 import threading

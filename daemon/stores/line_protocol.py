@@ -1,32 +1,21 @@
 """Points as InfluxDB's lines. The client escapes each name, but once: a `Point` for each line is slow."""
 
-from collections.abc import Sequence
+from collections import defaultdict
 from functools import lru_cache
-from math import isfinite
 
 from influxdb_client.client.write.point import Point
 
-from daemon.stores.base import Points, Value
+from daemon.stores.base import Points
 
 
 def lines_of(series: Points) -> list[str]:
-    """A value that is not known is left out, and so is a line with none."""
-    columns = [_column(field, series.fields[field]) for field in sorted(series.fields)]
+    by_time: dict[int, list[str]] = defaultdict(list)
+    for field in sorted(series.fields):
+        key = _key(field)
+        for when, value in series.known(field):
+            by_time[when].append(_field(field, value) if isinstance(value, str) else f"{key}{value!r}")
     head = _head(series.measurement, tuple(series.tags.items()))
-    rows = zip(series.times, *columns, strict=True)
-    return [f"{head}{text} {int(when)}" for when, *cells in rows if (text := ",".join(filter(None, cells)))]
-
-
-def _column(field: str, values: Sequence[Value]) -> list[str]:
-    key = _key(field)
-    return [
-        _field(field, value)
-        if isinstance(value, str)
-        else f"{key}{float(value)!r}"
-        if isfinite(value)
-        else ""
-        for value in values
-    ]
+    return [f"{head}{','.join(fields)} {when}" for when, fields in by_time.items()]
 
 
 @lru_cache(2**14)  # a fleet's series
