@@ -19,12 +19,14 @@ from daemon.cli import build_parser
 from daemon.settings import Settings
 from daemon.simulation.history import fill_history
 from daemon.stores import open_store
-from tests.daemon.rig import iesd
+from ies_model.core.calendar import iso
+from tests.daemon.rig import HOUR, iesd
 from tests.daemon.running import service
 from tests.servers import wait_for
 from tests.support import ROOT
 
 SITE = Path(__file__).parent / "site.toml"
+KEYED_BY_WHAT_HAPPENED = ("sources", "warnings", "changes", "difference", "adjustment", "imbalance_kwh")
 
 
 def commands(_folder):
@@ -103,7 +105,7 @@ def _json_keys(path, content):
     elif isinstance(content, dict):
         for key, item in content.items():
             yield f"{path}.{key}"
-            if key not in ("sources", "warnings"):  # their keys are counts of what happened
+            if key not in KEYED_BY_WHAT_HAPPENED:
                 yield from _json_keys(f"{path}.{key}", item)
 
 
@@ -128,20 +130,53 @@ def json_fields(folder):
         yield from _json_keys(name, json.loads(_run(folder, name, SITE, *arguments, "--json")))
     _run(folder, "run", SITE, "--once", "--at", start, *advised)
     yield from _json_keys("replay", json.loads(_run(folder, "replay", SITE, "--at", start, "--json")))
+    varied = _run(folder, "backtest", SITE, *calls["backtest"], "--vary", "carbon.price_per_t=0,80", "--json")
+    yield from _json_keys("backtest --vary", json.loads(varied))
+
+
+def _with_a_day_of_history(folder):
+    """The site's settings, and the time at which its simulated history ends."""
+    settings = Settings.model_validate(tomllib.loads(SITE.read_text()) | {"state_dir": folder})
+    with closing(open_store(settings)) as store:
+        end, _ = fill_history(settings, store, 1, lambda: False)
+    return settings, end
+
+
+def ledger_fields(folder):
+    """The JSON of the ledger's commands, for a period that is sealed and then corrected."""
+    _, end = _with_a_day_of_history(folder)
+    span = ["--from", iso(end - 4 * HOUR), "--to", iso(end - 2 * HOUR)]
+    dearer = ["--present-tariffs", "--set", "devices.gas.price=0.06"]
+    calls = {
+        "close": ["--until", iso(end - 2 * HOUR)],
+        "rebook": [*span, "--reason", "a dearer tariff", *dearer],
+        "ledger": ["--revisions"],
+        "ledger --verify": [],
+    }
+    for name, arguments in calls.items():
+        printed = _run(folder, *name.split(), SITE, *arguments, "--json")
+        yield from _json_keys(name, json.loads(printed))
 
 
 def served(folder):
     """What the service stores and shows, once a simulated plant has a day behind it."""
-    settings = Settings.model_validate(tomllib.loads(SITE.read_text()) | {"state_dir": folder})
-    with closing(open_store(settings)) as store:
-        start, _ = fill_history(settings, store, 1, lambda: False)
+    settings, start = _with_a_day_of_history(folder)
     with service(folder, start + 5, SITE, "--set", f"state_dir={folder}") as running:
         running.wait("cycle complete")
         wait_for(lambda: "iesd_cycles_total{" in running.request("/metrics")[1], "the metrics")
-        for route in ("/", "/?site=all", "/healthz", "/metrics"):
+        for route in (
+            "/",
+            "/?site=all",
+            "/healthz",
+            "/metrics",
+            "/plan.json",
+            "/plan.csv",
+            "/setpoints.json",
+        ):
             if running.request(route)[0] == 200:
                 yield f"route {route}"
-        yield from _json_keys("route /healthz", json.loads(running.request("/healthz")[1]))
+        for route in ("/healthz", "/plan.json", "/setpoints.json"):
+            yield from _json_keys(f"route {route}", json.loads(running.request(route)[1]))
         for name, labels in re.findall(r"(?m)^(iesd_\w+)(\S*)", running.request("/metrics")[1]):
             yield " ".join(["metric", name, *re.findall(r"(\w+)=", labels)])
     with closing(sqlite3.connect(settings.folder / "store.sqlite")) as database:
@@ -149,7 +184,9 @@ def served(folder):
             yield f"measurement {','.join([measurement, *json.loads(tags)])} {field}"
 
 
-PARTS = {part.__name__: part for part in (commands, keys, python, warnings, json_fields, served)}
+PARTS = {
+    part.__name__: part for part in (commands, keys, python, warnings, json_fields, ledger_fields, served)
+}
 
 
 def entries(part, folder):

@@ -7,11 +7,12 @@ import pytest
 from tests.release.surface import PARTS, entries
 
 SNAPSHOTS = sorted(Path(__file__).parent.glob("*.txt"))
-RUNS_THE_PRODUCT = ("json_fields", "served")
+RUNS_THE_PRODUCT = ("json_fields", "ledger_fields", "served")
 
 
 @pytest.mark.parametrize(
-    "part", [pytest.param(part, marks=[pytest.mark.slow] * (part in RUNS_THE_PRODUCT)) for part in PARTS]
+    "part",
+    [pytest.param(part, marks=pytest.mark.slow) if part in RUNS_THE_PRODUCT else part for part in PARTS],
 )
 def test_nothing_released_has_gone(part, tmp_path):
     lines = [line for snapshot in SNAPSHOTS for line in snapshot.read_text().splitlines()]
