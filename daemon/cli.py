@@ -101,6 +101,11 @@ def build_parser() -> argparse.ArgumentParser:
     check = command("check", "validate the site file, then look at each link, feed and input")
     check.add_argument("--at", type=_time, metavar="TIME", help=f"look as of this time, {TIME_HELP}")
     check.add_argument("--strict", action="store_true", help="exit with 1 if an input needs attention")
+    check.add_argument(
+        "--database",
+        action="store_true",
+        help="instead, try each kind of request on the database, in a scratch measurement",
+    )
 
     fetch = command("fetch", "ask the site's feeds once; with --from, for history", json=True)
     _add_span(fetch)

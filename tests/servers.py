@@ -47,11 +47,72 @@ class Server:
         self.stop()
 
 
-class Influx(Server):
+def open_url(request):
+    return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60)
+
+
+class InfluxClient:
+    """Reads and writes an InfluxDB 1 server through none of iesd's code."""
+
+    def __init__(self, url, credentials=None):
+        """`credentials` are `user:password`."""
+        self.url, self.credentials, self.token = url, credentials, None
+        self._databases = []
+
+    @property
+    def store_settings(self):
+        """The keys of `[store]` with which iesd reaches this server."""
+        if self.credentials:
+            username, _, password = self.credentials.partition(":")
+            return {"url": self.url, "username": username, "password": password}
+        return {"url": self.url, "token": self.token} if self.token else {"url": self.url}
+
+    def _post(self, path, body, **parameters):
+        request = urllib.request.Request(
+            f"{self.url}{path}?{urllib.parse.urlencode(parameters)}", body.encode()
+        )
+        if self.credentials:
+            request.add_header(
+                "Authorization", f"Basic {base64.b64encode(self.credentials.encode()).decode()}"
+            )
+        elif self.token:
+            request.add_header("Authorization", f"Token {self.token}")
+        with open_url(request) as answer:
+            return answer.read()
+
+    def query(self, statement, database=""):
+        """Rows as dictionaries, with their tags."""
+        answer = self._post("/query", urllib.parse.urlencode({"q": statement}), db=database, epoch="s")
+        (result,) = json.loads(answer).get("results", [{}])
+        assert "error" not in result, result["error"]
+        return [
+            series.get("tags", {}) | dict(zip(series["columns"], row, strict=True))
+            for series in result.get("series", [])
+            for row in series.get("values", [])
+        ]
+
+    def write(self, database, lines):
+        self._post("/write", "\n".join(lines), db=database, precision="s")
+
+    def new_database(self):
+        name = f"test_{uuid.uuid4().hex}"
+        self.create_database(name)
+        return name
+
+    def create_database(self, name):
+        self.query(f"CREATE DATABASE {name}")
+        self._databases.append(name)
+
+    def drop_databases(self):
+        while self._databases:
+            self.query(f"DROP DATABASE {self._databases.pop()}")
+
+
+class Influx(Server, InfluxClient):
     def __init__(self, folder, http=""):
         """`http` holds further lines for that section of the configuration."""
-        super().__init__(folder)
-        self.url, self.credentials = f"http://127.0.0.1:{self.port}", None
+        Server.__init__(self, folder)
+        InfluxClient.__init__(self, f"http://127.0.0.1:{self.port}")
         (folder / "influx.conf").write_text(f"""
             reporting-enabled = false
             reporting-disabled = true
@@ -70,37 +131,6 @@ class Influx(Server):
             {http}
         """)
         self.command = [program("influxd"), "-config", str(folder / "influx.conf")]
-
-    def _post(self, path, body, **parameters):
-        request = urllib.request.Request(
-            f"{self.url}{path}?{urllib.parse.urlencode(parameters)}", body.encode()
-        )
-        if self.credentials:
-            request.add_header(
-                "Authorization", f"Basic {base64.b64encode(self.credentials.encode()).decode()}"
-            )
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as answer:
-            return answer.read()
-
-    def query(self, statement, database=""):
-        """Rows as dictionaries, with their tags, through none of iesd's own code."""
-        (result,) = json.loads(
-            self._post("/query", urllib.parse.urlencode({"q": statement}), db=database, epoch="s")
-        )["results"]
-        assert "error" not in result, result["error"]
-        return [
-            series.get("tags", {}) | dict(zip(series["columns"], row, strict=True))
-            for series in result.get("series", [])
-            for row in series.get("values", [])
-        ]
-
-    def write(self, database, lines):
-        self._post("/write", "\n".join(lines), db=database, precision="s")
-
-    def new_database(self):
-        name = f"test_{uuid.uuid4().hex}"
-        self.query(f"CREATE DATABASE {name}")
-        return name
 
 
 class Mosquitto(Server):

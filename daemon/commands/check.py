@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daemon.commands.check_database import check_database
 from daemon.commands.check_outside import print_feeds, print_links
 from daemon.commands.common import epoch, print_table, settings_of
 from daemon.control.clock import is_on_clock
@@ -48,6 +49,8 @@ def main(arguments: Namespace) -> int:
     settings = settings_of(arguments)
     now = epoch(arguments.at, settings)
     print(f"{arguments.site}: valid. Site {settings.name} has {len(settings.devices)} devices.")
+    if arguments.database:
+        return check_database(settings)
     said = print_links(settings)  # first, since they can be tried while the store is down
     has_file = (settings.folder / "store.sqlite").exists()
     is_absent = not settings.store.url and not has_file

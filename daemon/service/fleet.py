@@ -17,6 +17,8 @@ from daemon.settings.site_file import Overrides, load_settings
 from daemon.solving.choice import open_workers
 from daemon.solving.job import Job
 from daemon.solving.workers import Workers
+from daemon.stores import check_server_version
+from daemon.stores.base import UnsupportedServerError
 from daemon.stores.database import DiskError
 from ies_model.errors import InputError
 from ies_model.plan import Plan
@@ -76,12 +78,21 @@ class Fleet:
 
     def _load(self) -> list[Runner]:
         changed, refused = [], {}
+        accepted_urls: set[str | None] = set()
         for path in self._paths:
             try:
-                if self._apply(path, load_settings(path, self._overrides)):
+                settings = load_settings(path, self._overrides)
+                check_installed(settings)
+                _check_certificates(path, settings)
+                if settings.store.url not in accepted_urls:  # once, since each look at a dead server waits
+                    check_server_version(settings.store)
+                    accepted_urls.add(settings.store.url)
+                if self._apply(path, settings):
                     changed.append(self.runners[path])
             except DiskError as error:  # no fault of the file, so a restart may help
                 refused[path], self._disk_error = str(error), error
+            except UnsupportedServerError as error:
+                refused[path] = f"{path}: store.url: {error}"
             except InputError as error:
                 refused[path] = str(error)
             except Exception as error:  # whatever is wrong with one file, the other sites go on
@@ -90,8 +101,6 @@ class Fleet:
         return changed
 
     def _apply(self, path: Path, settings: Settings) -> bool:
-        check_installed(settings)
-        _check_certificates(path, settings)
         if runner := self.runners.get(path):
             if settings.folder != runner.settings.folder or settings.service != runner.settings.service:
                 raise InputError(f"{path}: a change of name, state_dir or [service] needs a restart")

@@ -28,6 +28,10 @@ class MissingDatabaseError(StoreError):
     """The store is up, but iesd's database does not exist and was not created."""
 
 
+class UnsupportedServerError(StoreError):
+    """The server is of a version on which iesd would lose data."""
+
+
 class RejectedError(StoreError):
     """The store refuses some of these points until someone mends the cause. It has taken what it could."""
 

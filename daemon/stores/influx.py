@@ -4,6 +4,7 @@ import re
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from functools import partial
 from time import monotonic, sleep
 from typing import Any, TypeVar
@@ -25,7 +26,16 @@ from daemon.stores.base import (
     Rows,
     StoreError,
 )
-from daemon.stores.influxql import column, deletion, identifier, parse_chunks, sharing_statements, statement
+from daemon.stores.influx_version import refuse_unsupported
+from daemon.stores.influxql import (
+    check_done,
+    column,
+    deletion,
+    identifier,
+    parse_chunks,
+    sharing_statements,
+    statement,
+)
 from daemon.stores.line_protocol import lines_of
 
 LINES_PER_REQUEST = 5000
@@ -49,6 +59,7 @@ class InfluxStore:
         self.description = f"InfluxDB at {settings.url}, database {settings.database}"
         self._may_create, self.is_new = create, False
         self._settings, self._resume_at = settings, 0.0
+        self._has_answered = False
         secret = settings.token or settings.password
         token = secret.get_secret_value() if secret else ""
         hide([token])
@@ -102,7 +113,7 @@ class InfluxStore:
 
     def erase(self, measurement: str, tags: Mapping[str, str], start: int, end: int) -> None:
         try:
-            self._creating_database(lambda: self._query([deletion(measurement, tags, start, end)]))
+            self._creating_database(partial(self._execute, deletion(measurement, tags, start, end)))
         except StoreError as error:
             if isinstance(error, QueryError) or (isinstance(error, _HttpError) and error.is_influxdbs):
                 raise RejectedError(f"points of {measurement} cannot be deleted: {error}") from None
@@ -128,18 +139,25 @@ class InfluxStore:
         body = self._post("/query", {"q": ";".join(statements)}, epoch="s", chunked="true")
         return parse_chunks(body, len(statements))
 
+    def _execute(self, statement: str) -> None:
+        check_done(self._post("/query", {"q": statement}, chunked="true"))
+
+    def _says_database_is_missing(self, error: StoreError) -> bool:
+        """InfluxDB 2 words this in three ways: for a read, a deletion and a write."""
+        name = rf'(\\")?{re.escape(self._settings.database)}(\\"|$)'
+        wordings = f"database not found: {name}|default retention policy not set for: {name}|no dbrp mapping"
+        return bool(re.search(wordings, str(error)))
+
     def _creating_database(self, request: Callable[[], T]) -> T:
         try:
             return request()
         except StoreError as error:
-            if not re.search(
-                rf'database not found: (\\")?{re.escape(self._settings.database)}(\\"|$)', str(error)
-            ):
+            if not self._says_database_is_missing(error):
                 raise
             if not self._may_create:
                 raise MissingDatabaseError(str(error)) from None
             try:
-                self._query([f"CREATE DATABASE {identifier(self._settings.database)}"])
+                self._execute(f"CREATE DATABASE {identifier(self._settings.database)}")
             except StoreError:
                 raise MissingDatabaseError(
                     f"{error}; create it: this user may not, and on InfluxDB 2 none can. "
@@ -156,7 +174,7 @@ class InfluxStore:
         while True:
             pause_s = min(FIRST_PAUSE_S * 2**attempt, LONGEST_PAUSE_S)
             try:
-                return self._send(path, content, parameters)
+                return self._within_timeout(partial(self._exchange, path, content, parameters))
             except ApiException as error:
                 failure: StoreError = self._http_error(error)
                 if error.status and error.status < 500 and error.status != 429:
@@ -170,14 +188,22 @@ class InfluxStore:
             sleep(pause_s)
             attempt += 1
 
-    def _send(self, path: str, content: str | dict[str, str], parameters: dict[str, str]) -> bytes:
-        """In a thread that can be left behind, since a socket's time-out starts again with each byte."""
-        timeout_s, answer = self._settings.timeout_s, Future[bytes]()
+    def check_version(self) -> None:
+        """Raises UnsupportedServerError for such a server. One that cannot be reached now passes."""
+        with suppress(HTTPError, OSError):
+            self._within_timeout(self._ping)
+
+    def _within_timeout(self, request: Callable[[float], T]) -> T:
+        """Calls `request` with its deadline, in a thread that can be left behind.
+
+        A socket's own time-out would not do, since it starts again with each byte.
+        """
+        timeout_s, answer = self._settings.timeout_s, Future[T]()
         deadline = monotonic() + timeout_s
 
         def exchange() -> None:
             try:
-                answer.set_result(self._exchange(path, content, parameters, deadline))
+                answer.set_result(request(deadline))
             except BaseException as error:
                 answer.set_exception(error)
 
@@ -186,27 +212,46 @@ class InfluxStore:
             raise TimeoutError(f"the request timed out after {timeout_s:g} s")
         return answer.result()
 
+    def _ping(self, deadline: float) -> None:
+        with suppress(ApiException):  # a proxy may block this route, and the next request names other causes
+            refuse_unsupported(self._settings.url, ping_body=self._call("GET", "/ping", deadline))
+
     def _exchange(
         self, path: str, content: str | dict[str, str], parameters: dict[str, str], deadline: float
     ) -> bytes:
-        is_form = isinstance(content, dict)
-        payload: dict[str, Any] = {"post_params": content} if is_form else {"body": content.encode()}  # type: ignore[union-attr]
-        kind = "application/x-www-form-urlencoded" if is_form else "text/plain; charset=utf-8"
-        response = self._client.api_client.call_api(
-            path,
-            "POST",
-            query_params=list(({"db": self._settings.database} | parameters).items()),
-            header_params={"Content-Type": kind},
-            _return_http_data_only=True,
-            _preload_content=False,
-            **payload,
+        if not self._has_answered:  # nothing may be written before the version is known
+            self._ping(deadline)
+        payload: dict[str, Any]
+        if isinstance(content, dict):
+            kind, payload = "application/x-www-form-urlencoded", {"post_params": content}
+        else:
+            kind, payload = "text/plain; charset=utf-8", {"body": content.encode()}
+        query = list(({"db": self._settings.database} | parameters).items())
+        self._has_answered = False  # a server that comes back from an outage may have been replaced
+        body = self._call(
+            "POST", path, deadline, query_params=query, header_params={"Content-Type": kind}, **payload
         )
+        self._has_answered = True
+        return body
+
+    def _call(self, method: str, path: str, deadline: float, **request: Any) -> bytes:
+        """One HTTP request. Returns the answer's body."""
+        if monotonic() > deadline:  # the caller has given up, and may have written something newer since
+            raise TimeoutError("the request timed out")
+        try:
+            response = self._client.api_client.call_api(
+                path, method, _return_http_data_only=True, _preload_content=False, **request
+            )
+        except ApiException as error:
+            refuse_unsupported(self._settings.url, headers=error.headers)
+            raise
         chunks = []
         for chunk in response.stream(CHUNK_BYTES):
             if monotonic() > deadline:
                 response.close()
                 raise TimeoutError("the request timed out")
             chunks.append(chunk)
+        refuse_unsupported(self._settings.url, headers=response.headers)
         return b"".join(chunks)
 
     def _http_error(self, error: ApiException) -> _HttpError:

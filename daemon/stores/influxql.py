@@ -85,6 +85,14 @@ def parse_chunks(body: bytes, statements: int) -> list[list[Rows]]:
     return [[rows for _, rows in sorted(by_tags.items()) if rows] for by_tags in found]
 
 
+def check_done(body: bytes) -> None:
+    """Raises the error in the answer to a statement that gives no rows, such as DELETE.
+
+    When such a statement succeeds, InfluxDB 1 sends an empty result and InfluxDB 2 sends nothing at all.
+    """
+    parse_chunks(body, statements=0)
+
+
 def _results(document: dict[str, Any]) -> list[dict[str, Any]]:
     """Most errors arrive inside an answer with status 200."""
     results: list[dict[str, Any]] = document.get("results", [])

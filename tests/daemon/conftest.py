@@ -4,10 +4,10 @@ from daemon.cli import main
 from tests.daemon.rig import Rig, on_influx
 
 
-@pytest.fixture(params=["SQLite", "InfluxDB"])
-def either_store(request):
-    """The settings for each store in turn."""
-    return on_influx(request.getfixturevalue("influx")) if request.param == "InfluxDB" else []
+@pytest.fixture
+def either_store(any_server):
+    """The settings for each database in turn."""
+    return on_influx(any_server) if any_server else []
 
 
 @pytest.fixture

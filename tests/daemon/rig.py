@@ -32,7 +32,8 @@ def iesd(*arguments, **options):
 
 
 def on_influx(server):
-    return [f"store.url={server.url}", f"store.database={server.new_database()}", "store.retries=0"]
+    keys = server.store_settings | {"database": server.new_database(), "retries": 0}
+    return [f"store.{key}={value}" for key, value in keys.items()]
 
 
 def failing(job):

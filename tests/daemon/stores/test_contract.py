@@ -1,4 +1,4 @@
-"""What both stores promise."""
+"""What every database promises."""
 
 import math
 
@@ -13,13 +13,12 @@ from daemon.stores.sqlite import SqliteStore
 TAGS = {"site": "a", "device": "chp"}
 
 
-@pytest.fixture(params=["sqlite", "influx"])
-def store(request, tmp_path):
-    if request.param == "sqlite":
-        store = SqliteStore(tmp_path / "store.sqlite")
+@pytest.fixture
+def store(any_server, tmp_path):
+    if any_server:
+        store = InfluxStore(StoreSettings(**any_server.store_settings, database=any_server.new_database()))
     else:
-        server = request.getfixturevalue("influx")
-        store = InfluxStore(StoreSettings(url=server.url, database=server.new_database()))
+        store = SqliteStore(tmp_path / "store.sqlite")
     yield store
     store.close()
 
@@ -43,6 +42,20 @@ def test_a_newer_write_replaces_only_the_fields_it_gives(store):
     store.write([Points.one("m", TAGS, 10, {"kw": 1, "source": "optimal"})])
     store.write([Points.one("m", TAGS, 10, {"kw": 2})])
     assert (read(store), read(store, "source")) == ([[(10, 2)]], [[(10, "optimal")]])
+
+
+def test_a_point_that_replaces_another_keeps_none_of_its_fields(store):
+    store.write([Points("m", TAGS, [10, 20], {"kw": [1, 1], "on": [1, 1]})])
+    store.write([Points("m", TAGS, [10], {"kw": [2]}, replaces=True), Points.one("m", TAGS, 30, {"kw": 3})])
+    assert (read(store), read(store, "on")) == ([[(10, 2), (20, 1), (30, 3)]], [[(20, 1)]])
+
+
+def test_erasing_takes_only_the_span_of_the_series_with_these_tags(store):
+    other = TAGS | {"site": "b"}
+    store.write([Points("m", tags, [10, 20, 30], {"kw": [1, 2, 3]}) for tags in (TAGS, other)])
+    store.erase("m", {"site": "a"}, 10, 30)
+    store.erase("absent", TAGS, 0, 60)
+    assert (read(store), len(read(store, tags=other)[0])) == ([[(30, 3)]], 3)
 
 
 def test_whole_numbers_booleans_and_floats_share_a_field(store):
