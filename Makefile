@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick lint speed docs pins
+.PHONY: demo test test-quick test-database lint speed docs pins
 
 demo: .venv/.installed
 	$(BIN)/iesd demo
@@ -11,6 +11,11 @@ test: .venv/.installed-dev
 
 test-quick: .venv/.installed-dev
 	NO_SERVERS=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" -rf
+
+# Needs TEST_INFLUXDB_URL; see docs/schema.md.
+test-database: .venv/.installed-dev
+	test -n "$$TEST_INFLUXDB_URL" || { echo "Set TEST_INFLUXDB_URL; see docs/schema.md"; exit 2; }
+	$(BIN)/pytest -q -k given_server
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

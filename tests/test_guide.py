@@ -57,6 +57,7 @@ def test_the_guides_commands_lead_from_init_to_a_plcs_register(influx, tmp_path)
     assert re.search(r"used: (near_)?optimal", said)
     assert re.search(r"(?m)^prices +ok +electricity_price +\S+ \S+ +\S+ \S+ *$", said)
     assert "electricity_price=61.5" in said
+    assert "Every kind of request works." in said
     assert (
         len(
             influx.query(

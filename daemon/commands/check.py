@@ -26,6 +26,7 @@ from daemon.settings import Settings, Source
 from daemon.settings.source import CONDITIONS, Sum
 from daemon.stores import journal, open_store
 from daemon.stores.base import MissingDatabaseError, Store
+from daemon.stores.journal_damage import damage_in
 from daemon.stores.sqlite import SqliteStore
 from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.state import State
@@ -79,7 +80,10 @@ def main(arguments: Namespace) -> int:
 def _estimated(settings: Settings, store: Store, now: int) -> Estimate:
     """As the next cycle would, with what the service remembers of its commands."""
     memory = Memory()
-    if (settings.folder / journal.FILE).exists():
+    path = settings.folder / journal.FILE
+    if damage := damage_in(path, journal.MIGRATIONS):
+        print(f"warning: state_damaged: {path} is damaged ({damage}); the service will move it aside")
+    elif path.exists():
         with closing(journal.Journal(settings.folder, exclusive=False)) as kept:
             memory = as_of(settings, recall_memory(kept), now)
     observation = observe(settings, store, now, look_ahead=True)

@@ -8,7 +8,7 @@ from daemon.commands.ledger_common import print_csv, seal_json, span_of, stored_
 from daemon.ledger.export import Line, Row, grouped, lines, local_iso, revision_row, row
 from daemon.ledger.seals import stored_seals
 from daemon.ledger.stored import StoredLedger
-from daemon.ledger.verifying import findings
+from daemon.ledger.verification import verify
 from daemon.stores.base import FOREVER
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
@@ -23,13 +23,12 @@ def main(arguments: Namespace) -> int:
     settings = settings_of(arguments)
     start, end = span_of(arguments, settings)
     with stored_ledger(settings) as ledger:
-        if ledger.is_empty:
-            nothing = f"{ledger.archive.store.description} holds no ledger of {settings.name}"
-            if start is None or end is None or arguments.verify:
-                raise InputError(f"{nothing}; check the site's name and its store")
-            print_notes([nothing])
         if arguments.verify:
             return _verify(ledger, start or 0, end or FOREVER, arguments.json)
+        if ledger.is_empty:
+            if start is None or end is None:
+                raise InputError(f"{_holds_nothing(ledger)}; check the site's name and its store")
+            print_notes([_holds_nothing(ledger)])
         steps = list(lines(ledger, start or ledger.start, end or ledger.end))
         if not steps:
             booked = (
@@ -94,25 +93,40 @@ def _write_statement(ledger: StoredLedger, steps: list[Line], arguments: Namespa
 
 def _verify(ledger: StoredLedger, start: int, end: int, as_json: bool) -> int:
     settings = ledger.settings
-    found = list(findings(ledger, start, end))
-    if found and ledger.has_changed():  # a service was in the middle of a write
-        found = list(findings(StoredLedger(settings, ledger.archive.store), start, end))
-    seals = [seal for seal in stored_seals(ledger.archive) if seal.start < end and seal.until > start]
+    report = verify(ledger, start, end)
+    if report.findings and ledger.has_changed():  # a service was in the middle of a write
+        report = verify(StoredLedger(settings, ledger.archive.store), start, end)
+    found = report.findings
+    if ledger.is_empty and not found:
+        raise InputError(f"{_holds_nothing(ledger)}; check the site's name and its store")
     if as_json:
         differences = [own._asdict() | {"time": local_iso(own.time, settings.zone)} for own in found]
         print_json(
             {
                 "ok": not found,
-                "seals": [seal_json(own, settings) for own in seals],
+                "seals": [seal_json(own, settings) for own in report.seals],
                 "differences": differences,
+                "steps": report.steps,
+                "unchecked_steps": report.unchecked_steps,
             }
         )
         return int(bool(found))
-    for seal in seals:
+    for seal in report.seals:
         print(f"Sealed from {iso(seal.start)} to {iso(seal.until)}, {seal.steps} steps: {seal.digest}")
-    if not seals:
+    if not report.seals:
         print("Nothing is sealed here; see `iesd close`.")
     for finding in found:
         print(finding)
-    print(f"Differences: {len(found)}" if found else "Every figure follows from its evidence.")
+    why = ", since their entries or terms are not on record" if report.unchecked_steps else ""
+    print(f"{report.unchecked_steps} of {report.steps} steps could not be checked{why}.")
+    if found:
+        print(f"Differences: {len(found)}")
+    elif report.unchecked_steps:
+        print("No difference was found in what could be checked.")
+    else:
+        print("Every figure follows from its evidence.")
     return int(bool(found))
+
+
+def _holds_nothing(ledger: StoredLedger) -> str:
+    return f"{ledger.archive.store.description} holds no ledger of {ledger.settings.name}"

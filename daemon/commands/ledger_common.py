@@ -46,7 +46,7 @@ def span_of(arguments: Namespace, settings: Settings) -> tuple[int | None, int |
 
 def seal_json(seal: Seal, settings: Settings) -> dict[str, Any]:
     times = {key: local_iso(getattr(seal, key), settings.zone) for key in ("start", "until", "closed_at")}
-    return seal.model_dump() | times
+    return seal.model_dump(exclude={"revisions_digest"}) | times
 
 
 def print_csv(rows: Sequence[dict[str, Any]], first_columns: Sequence[str] = ()) -> None:

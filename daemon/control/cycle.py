@@ -192,7 +192,7 @@ class Cycle:
                 self.publish(setpoints)
                 self.store.write(setpoints)
                 raise
-            outcome.warnings += self.publish(setpoints) + self.outbox.drain()
+            outcome.warnings += self.publish(setpoints) + self.outbox.drain() + self.outbox.drop_excess()
         outcome.backlog, outcome.set_aside = self.outbox.backlog, self.set_aside
         with self.journal.transaction():
             self.journal.queue([outcome.record()])

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 from daemon.ledger.booking import Revision
 from daemon.ledger.entry import Entry
 from daemon.ledger.issued import Issued
-from daemon.ledger.reporting import ENTRIES, NOTICES, REVISIONS, TERMS
+from daemon.ledger.reporting import ENTRIES, LOSSES, NOTICES, REVISIONS, TERMS
 from daemon.settings import Settings
 from daemon.stores.base import FOREVER, Points, Query, Store, StoreError
 from ies_model.core.calendar import DAY_S, iso
@@ -31,15 +31,38 @@ class Head(NamedTuple):
 
     entry: Entry | None  # the last
     notice: str | None  # the last that a command left
+    notice_at: int  # 0 without a notice
 
 
-def parsed(model: type[Record], text: str, measurement: str, time: int) -> Record:
+class StoredRevision(NamedTuple):
+    """A revision as the database holds it, not yet parsed."""
+
+    start: int  # of its step
+    number: int  # 0 if its tag is no number
+    text: str
+
+
+class Loss(NamedTuple):
+    """A span of steps that the database lost, and got back from a journal without their meter readings."""
+
+    start: int
+    end: int
+
+
+def readable(model: type[Record], text: str) -> Record | None:
+    """The record, or None if the text is not one."""
     try:
         return model.model_validate_json(text)
     except ValidationError:
+        return None
+
+
+def parsed(model: type[Record], text: str, measurement: str, time: int) -> Record:
+    if (record := readable(model, text)) is None:
         raise UnreadableError(
             f"the measurement `{measurement}` holds a point at {iso(time)} that this iesd cannot read"
-        ) from None
+        )
+    return record
 
 
 class Archive:
@@ -62,7 +85,8 @@ class Archive:
             self.query(NOTICES, "token")._replace(only="last"),
         )
         entry = next((parsed(Entry, text, ENTRIES, time) for time, text in entries[-1:]), None)
-        return Head(entry, notices[-1][1] if notices else None)
+        notice_at, notice = notices[-1] if notices else (0, None)
+        return Head(entry, notice, notice_at)
 
     def first_start(self) -> int | None:
         (rows,) = self._rows(self.query(ENTRIES, "entry")._replace(only="first"))
@@ -78,11 +102,22 @@ class Archive:
         texts = self.texts(ENTRIES, "issued", start, end)
         return [parsed(Issued, text, ENTRIES, time) for time, text in texts.items()]
 
-    def revisions(self, start: int, end: int) -> list[Revision]:
+    def stored_revisions(self, start: int, end: int) -> list[StoredRevision]:
         """By step, and for each in their order."""
-        (rows,) = self._rows(self.query(REVISIONS, "record", start, end))
-        found = [parsed(Revision, text, REVISIONS, time) for time, text in rows]
-        return sorted(found, key=lambda revision: (revision.start, revision.number))
+        found = []
+        for rows in self.store.read([self.query(REVISIONS, "record", start, end)])[0]:
+            tag = rows.tags.get("revision", "")
+            found += [StoredRevision(time, int(tag) if tag.isdecimal() else 0, text) for time, text in rows]
+        return sorted(found)
+
+    def revisions(self, start: int, end: int) -> list[Revision]:
+        return [
+            parsed(Revision, text, REVISIONS, time) for time, _, text in self.stored_revisions(start, end)
+        ]
+
+    def losses(self) -> list[Loss]:
+        (rows,) = self._rows(self.query(LOSSES, "until"))
+        return [Loss(start, int(until)) for start, until in rows]
 
     def terms(self) -> list[str]:
         """In the order of their first use."""

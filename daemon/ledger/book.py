@@ -1,8 +1,11 @@
-"""The journal's copy of the ledger's recent entries, of their terms, and of what was issued.
+"""The journal's copy of the ledger's recent entries, of their revisions and terms, and of what was issued.
 
 The caller holds the journal's transaction while it changes anything.
 """
 
+from collections.abc import Iterable
+
+from daemon.ledger.archive import Loss, StoredRevision
 from daemon.ledger.entry import Entry
 from daemon.ledger.issued import Issued
 from daemon.ledger.terms import KnownTerms
@@ -14,6 +17,7 @@ from ies_model.core.calendar import DAY_S, HOUR_S
 # Keys of the journal's memory.
 ORIGIN = "ledger_origin"  # where the first step starts
 TERMS = "ledger_terms"  # the texts of all that are known
+LOSSES = "ledger_losses"
 
 RATE_S = 7 * DAY_S  # the time over which a plan's expected rates are means
 
@@ -71,13 +75,35 @@ class Book:
         row = (entry.start, entry.model_dump_json(), bool(entry.awaited), *entry.totals)
         self._database.execute("INSERT OR REPLACE INTO ledger VALUES (?, ?, ?, ?, ?, ?)", row)
 
+    def keep_revisions(self, revisions: Iterable[StoredRevision]) -> None:
+        self._database.executemany("INSERT OR IGNORE INTO revisions VALUES (?, ?, ?)", revisions)
+
+    def revisions_of(self, start: int) -> list[StoredRevision]:
+        rows = self._database.execute("SELECT * FROM revisions WHERE time = ? ORDER BY number", [start])
+        return [StoredRevision(*row) for row in rows]
+
+    def lacks_revisions(self) -> bool:
+        """Whether the entries count more revisions than are kept."""
+        counted = "SELECT total(json_extract(content, '$.revision')) FROM ledger"
+        return bool(self._database.execute(f"SELECT ({counted}) > count(*) FROM revisions").fetchone()[0])
+
+    @property
+    def losses(self) -> list[Loss]:
+        return [Loss(*span) for span in self._journal.recall(LOSSES) or []]
+
+    def keep_losses(self, losses: list[Loss]) -> None:
+        """Of two with one start, the longer is kept."""
+        self._journal.remember(LOSSES, list(dict(sorted([*self.losses, *losses])).items()))
+
     def forget_the_old(self) -> None:
         before = self.next_start() - self.kept_s
-        self._database.execute("DELETE FROM ledger WHERE time < ?", [before])
+        for table in ("ledger", "revisions"):
+            self._database.execute(f"DELETE FROM {table} WHERE time < ?", [before])
         self._journal.forget("issued", before)
 
     def forget_from(self, start: int, issued_from: int) -> None:
-        self._database.execute("DELETE FROM ledger WHERE time >= ?", [start])
+        for table in ("ledger", "revisions"):
+            self._database.execute(f"DELETE FROM {table} WHERE time >= ?", [start])
         self._database.execute("DELETE FROM issued WHERE time >= ?", [issued_from])
 
     def issue(self, issued: Issued) -> None:

@@ -1,10 +1,15 @@
 """Seals the steps from the last seal up to a time."""
 
+from daemon.ledger.archive import StoredRevision, chunks, parsed
+from daemon.ledger.booking import Revision
+from daemon.ledger.checksums import checksum_state, with_checksum
+from daemon.ledger.entry import Entry
 from daemon.ledger.migration import migrated
-from daemon.ledger.reporting import SEALED_ENTRIES, SEALS, entry_point, terms_point
-from daemon.ledger.seals import Seal, digest_of, stored_seals
+from daemon.ledger.reporting import ENTRIES, REVISIONS, SEALED_ENTRIES, SEALS, entry_point, terms_points
+from daemon.ledger.seals import Seal, digest_of, digest_of_lines, stored_seals
 from daemon.ledger.stored import StoredLedger
-from daemon.ledger.verifying import latest_findings
+from daemon.ledger.verification.findings import Report
+from daemon.ledger.verification.steps import check_steps
 from daemon.stores.base import FOREVER, Points, StoreError
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
@@ -20,23 +25,24 @@ def close(ledger: StoredLedger, until: int) -> Seal:
     read = list(archive.entries(start, until))
     if read and read[-1].end > until:
         raise InputError(f"--until is {iso(until)}, within a step; choose its end, {iso(read[-1].end)}")
-    if findings := list(latest_findings(ledger, start, until)):
+    report = Report()
+    check_steps(ledger, start, until, report)
+    if findings := report.findings:
         raise StoreError(
             f"nothing was sealed, since {len(findings)} figures differ from their evidence; the first: "
             f"{findings[0]}. `iesd ledger --verify` names all, and `iesd rebook` mends them"
         )
     entries = [migrated(entry, ledger.terms) for entry in read]
-    last_use = {ledger.terms.of(entry): entry.start for entry in entries}
-    terms = [terms_point(archive.site, own, used_at) for own, used_at in last_use.items()]
-    if moved := [
-        entry_point(archive.site, new) for old, new in zip(read, entries, strict=True) if new is not old
-    ]:
-        ledger.rewrite([*terms, *moved], read)
-
-    texts, tags = [entry.model_dump_json() for entry in entries], {"site": archive.site}
-    digest = digest_of(archive.site, start, until, previous, texts)
+    texts, tags = [with_checksum(entry) for entry in entries], {"site": archive.site}
+    revision_texts = _store_in_present_form(ledger, read, entries)
     seal = Seal(
-        start=start, until=until, closed_at=ledger.now, steps=len(texts), previous=previous, digest=digest
+        start=start,
+        until=until,
+        closed_at=ledger.now,
+        steps=len(texts),
+        previous=previous,
+        digest=digest_of(archive.site, start, until, previous, texts),
+        revisions_digest=digest_of_lines(revision_texts),
     )
     copies = [
         Points.one(SEALED_ENTRIES, tags, entry.start, {"entry": text})
@@ -45,8 +51,28 @@ def close(ledger: StoredLedger, until: int) -> Seal:
     if archive.texts(SEALED_ENTRIES, "entry", start):  # left by a closing that was cut short
         archive.store.erase(SEALED_ENTRIES, tags, start, FOREVER)
     ledger.write(copies)
-    ledger.write([Points.one(SEALS, tags, until, {"seal": seal.model_dump_json()})])
+    ledger.write([Points.one(SEALS, tags, until, {"seal": with_checksum(seal)})])
     return seal
+
+
+def _store_in_present_form(ledger: StoredLedger, read: list[Entry], entries: list[Entry]) -> list[str]:
+    """Gives the entries of earlier formats their terms and checksums. Returns the texts of all revisions.
+
+    `entries` are those that were `read`, migrated.
+    """
+    archive, by_start = ledger.archive, {entry.start: entry for entry in entries}
+    outdated: list[Entry] = []
+    revisions: list[StoredRevision] = []
+    for span in chunks(entries[0].start, entries[-1].end) if entries else ():
+        texts = archive.texts(ENTRIES, "entry", *span)
+        outdated += [by_start[time] for time, text in texts.items() if checksum_state(text) == "absent"]
+        stored = archive.stored_revisions(*span)
+        revisions += [revision for revision in stored if revision.number <= by_start[revision.start].revision]
+    replaced = [parsed(Revision, text, REVISIONS, time).replaced for time, _, text in revisions]
+    ledger.write(terms_points(archive.site, ledger.terms, [*entries, *filter(None, replaced)]))
+    if outdated:
+        ledger.rewrite([entry_point(archive.site, entry) for entry in outdated], read)
+    return [revision.text for revision in revisions]
 
 
 def _check_span(ledger: StoredLedger, start: int, until: int, is_first: bool) -> None:

@@ -7,10 +7,13 @@ the store has shown that nobody else has written the ledger.
 import json
 
 from daemon.ledger.entry import Entry
+from daemon.ledger.reporting import SERIES
 from daemon.stores.base import FOREVER, ExpiredError, Points, RejectedError, Store, StoreError
 from daemon.stores.journal import Journal
+from ies_model.core.calendar import iso
 
 UNSENT = "ledger_unsent"
+MOST_UNSENT_MB = 20  # each cycle reads and writes all of them
 
 
 class Delivery:
@@ -39,6 +42,16 @@ class Delivery:
     def drop(self, start: int = -FOREVER) -> None:
         self._journal.remember(UNSENT, [series for series in self._unsent if series.times[0] < start])
 
+    @property
+    def is_full(self) -> bool:
+        """Then no more steps are booked until the points have gone, which loses nothing."""
+        return self._journal.size_of(UNSENT) > MOST_UNSENT_MB * 1e6
+
+    @property
+    def waiting_steps(self) -> set[int]:
+        """The starts of the steps whose entries wait to be sent."""
+        return {series.times[0] for series in self._unsent if "entry" in series.fields}
+
     def holds(self, entry: Entry) -> bool:
         """A write that failed may yet have got some of its points through."""
         texts = (own.fields["entry"][0] for own in self._unsent if "entry" in own.fields)
@@ -56,8 +69,21 @@ class Delivery:
             return False
         with self._journal.transaction():
             self._journal.remember(UNSENT, refused)
+            if self.is_full and (derived := [series for series in refused if series.measurement in SERIES]):
+                refused = [series for series in refused if series.measurement not in SERIES]
+                self._journal.remember(UNSENT, refused)
+                warnings.append(_dropped(derived))
         self.refused = len({(series.measurement, series.times[0]) for series in refused})
         return True
+
+
+def _dropped(points: list[Points]) -> str:
+    """The warning for refused series that are given up, so that booking can go on."""
+    measurements = ", ".join(dict.fromkeys(series.measurement for series in points))
+    return (
+        f"batch_set_aside: the refused points of {measurements} since {iso(points[0].times[0])} are dropped, "
+        f"to stay under {MOST_UNSENT_MB} MB; `iesd rebook` writes them again from the ledger's entries"
+    )
 
 
 def _write(store: Store, points: list[Points], warnings: list[str]) -> list[Points]:

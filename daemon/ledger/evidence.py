@@ -27,6 +27,7 @@ class Reading(NamedTuple):
     is_whole: bool  # it covers the step, and is not in doubt
     is_settled: bool  # no more data is expected
     reaches_back: bool  # the store's record begins before the step, so none of it has expired
+    has_hole: bool  # samples are missing within the step
 
 
 class Evidence(BaseModel):
@@ -46,13 +47,26 @@ class Evidence(BaseModel):
     def whole(self, key: str) -> float | None:
         return None if key in self.partial else self.readings.get(key)
 
-    def updated(self, found: Mapping[str, Reading]) -> Self:
-        """With what the store holds now. What has expired there stays as it was read."""
+    def _is_stronger(self, key: str, reading: Reading, is_rebooking: bool, was_lost: bool) -> bool:
+        """Whether what was booked for this key must stand against a new reading of it."""
+        if key not in self.readings:
+            return False
+        if was_lost:  # a meter that is logged on change even seems whole without its lost readings
+            return not reading.is_whole or (key not in self.partial and not is_rebooking)
+        was_settled = key not in self.partial and key not in self.unsettled
+        if not reading.reaches_back:
+            return math.isnan(reading.mean) or (was_settled and not reading.is_whole)
+        # More data may put a reading in doubt. Less data withdraws it only when someone asks for that.
+        return was_settled and not reading.is_whole and reading.has_hole and not is_rebooking
+
+    def updated(self, found: Mapping[str, Reading], *, is_rebooking: bool, was_lost: bool) -> Self:
+        """With what the database holds now, where that is no weaker.
+
+        `was_lost` says that the database lost this step, as in a restore from a backup.
+        """
         readings, partial, unsettled = dict(self.readings), set(self.partial), set(self.unsettled)
         for key, reading in found.items():
-            was_settled = key in readings and key not in partial | unsettled
-            is_worse = math.isnan(reading.mean) or (was_settled and not reading.is_whole)
-            if is_worse and not reading.reaches_back:
+            if self._is_stronger(key, reading, is_rebooking, was_lost):
                 continue
             partial.discard(key)
             unsettled.discard(key)
@@ -68,6 +82,15 @@ class Evidence(BaseModel):
         return self.model_copy(
             update={"readings": readings, "partial": sorted(partial), "unsettled": sorted(unsettled)}
         )
+
+    def strengthened_by(self, other: "Evidence") -> Self:
+        """With those readings of the same step that `other` has, and this lacks or has only in part."""
+        stronger = {
+            key: Reading(mean, key not in other.partial, key not in other.unsettled, True, False)
+            for key, mean in other.readings.items()
+            if key not in self.readings or (key in self.partial and key not in other.partial)
+        }
+        return self.updated(stronger, is_rebooking=False, was_lost=False)
 
     def differing(self, other: "Evidence") -> list[str]:
         """The readings that the two do not share."""

@@ -1,66 +1,109 @@
-"""Keeps the journal in step with the store, which holds the ledger that counts.
+"""Keeps the journal's copy of the ledger and the database's in step. Each repairs the other.
 
-A standby host or `iesd rebook` may have written it since this journal did. Then the journal gives way.
+A standby host or `iesd rebook` may have written the database since this journal did. Then the journal adopts
+that ledger. If the database has gone back to an earlier state instead, the journal's entries are sent again.
 """
 
 import time
 
 from daemon.ledger.archive import Archive, Head
 from daemon.ledger.book import Book
+from daemon.ledger.booking import Step
 from daemon.ledger.delivery import Delivery
 from daemon.ledger.entry import Entry
 from daemon.ledger.origin import earliest_period_start, first_metered_step
+from daemon.ledger.repair import Repair
 from daemon.settings import Settings
 from daemon.stores.base import Store
 from daemon.stores.journal import Journal
-from ies_model.core.calendar import iso
+from ies_model.core.calendar import DAY_S, iso
 
-# Keys of the journal's memory: the store's head, when it was last known.
-SEEN_ENTRY, SEEN_NOTICE = "ledger_seen_entry", "ledger_seen_notice"
-FRESH_S = 1  # after this long, the store is looked at again before it is written
+# Keys of the journal's memory: the database's head, when it was last known.
+SEEN_ENTRY, SEEN_NOTICE, SEEN_NOTICE_AT = "ledger_seen_entry", "ledger_seen_notice", "ledger_seen_notice_at"
+FRESH_S = 1  # after this long, the database is looked at again before it is written
+COMPARE_EVERY_S = DAY_S  # all entries are compared, for a loss that the head does not show
 
 
 class Following:
     def __init__(self, settings: Settings, journal: Journal, book: Book, delivery: Delivery) -> None:
         self._settings, self._journal, self._book, self._delivery = settings, journal, book, delivery
-        self._looked_at = 0.0
+        self._repair = Repair(settings.name, journal, book, delivery)
+        self._looked_at, self._comparison_due = 0.0, 0
 
     def look(self, store: Store, now: int) -> Head:
-        """What lies beyond both this cycle and the clock was booked by a clock that was ahead."""
         self._looked_at = time.monotonic()
-        return Archive(self._settings, store).head(before=max(now, int(time.time())))
+        return Archive(self._settings, store).head(before=_latest(now))
 
     def must_adopt(self, head: Head, now: int) -> bool:
-        return self._book.origin is None or self._is_in_the_future(now) or self._is_foreign(head)
+        if self._book.origin is None or self._is_in_the_future(now):
+            return True
+        return self._is_foreign(head) and not self._has_gone_back(head)
 
     def _is_in_the_future(self, now: int) -> bool:
         """After a wrong clock or a mistyped --at. A cycle for a past step is something else, and harmless."""
         step_s = self._settings.horizon.step_s
         return self._book.next_start() > now + step_s and now > time.time() - step_s
 
-    def _is_foreign(self, head: Head) -> bool:
-        if head.notice not in (None, self._journal.recall(SEEN_NOTICE)):
+    def _seen_entry(self) -> Entry | None:
+        text = self._journal.recall(SEEN_ENTRY)
+        return Entry.model_validate_json(text) if text else None
+
+    def _has_new_notice(self, head: Head) -> bool:
+        is_other = head.notice not in (None, self._journal.recall(SEEN_NOTICE))
+        return is_other and head.notice_at >= (self._journal.recall(SEEN_NOTICE_AT) or 0)
+
+    def _has_gone_back(self, head: Head) -> bool:
+        """Whether the database's head is older than when it was last seen, and has nothing newer."""
+        seen = self._seen_entry()
+        if seen is None or self._has_new_notice(head):
+            return False
+        if head.entry is None or (head.entry.start, head.entry.revision) < (seen.start, seen.revision):
             return True
-        if head.entry is None or head.entry.model_dump_json() == self._journal.recall(SEEN_ENTRY):
-            return False
-        own = self._book.last(before=head.entry.end)
-        if not own and self._book.last():  # the store is further behind than the journal reaches
-            return False
-        return own != [head.entry] and not self._delivery.holds(head.entry)
+        return head.entry.start == seen.start and head.notice_at < (self._journal.recall(SEEN_NOTICE_AT) or 0)
 
-    def saw(self, entry: Entry | None) -> None:
-        """Notes the store's last entry as one that this journal knows."""
-        if entry and (text := entry.model_dump_json()) != self._journal.recall(SEEN_ENTRY):
-            with self._journal.transaction():
-                self._journal.remember(SEEN_ENTRY, text)
+    def _is_foreign(self, head: Head) -> bool:
+        """Whether the database's head is one that this journal neither wrote nor has seen."""
+        if self._has_new_notice(head):
+            return True
+        if head.entry is None or head.entry == self._seen_entry():
+            return False
+        kept = self._book.last(before=head.entry.end)
+        if not kept and self._book.last():  # the database is further behind than the journal reaches
+            return False
+        return kept != [head.entry] and not self._delivery.holds(head.entry)
 
-    def adopt(self, store: Store, head: Head, now: int, warnings: list[str]) -> None:
-        """Takes the store's last entries, however long ago they end, and what has been issued since."""
+    def _remember(self, seen: dict[str, object]) -> None:
+        with self._journal.transaction():
+            for key, value in seen.items():
+                if value != self._journal.recall(key):
+                    self._journal.remember(key, value)
+
+    def _saw(self, head: Head) -> None:
+        entry_text = head.entry and head.entry.model_dump_json()
+        self._remember({SEEN_ENTRY: entry_text, SEEN_NOTICE: head.notice, SEEN_NOTICE_AT: head.notice_at})
+
+    def repair(self, store: Store, head: Head, now: int, warnings: list[str]) -> None:
+        """For a ledger that nobody else has written: queues what the database has lost of it."""
+        has_gone_back = self._has_gone_back(head)
+        if has_gone_back or now >= self._comparison_due:
+            archive = Archive(self._settings, store)
+            warnings += self._repair.resend_lost_entries(archive, _latest(now), has_gone_back)
+            self._comparison_due = now + COMPARE_EVERY_S
+        self._saw(head)
+
+    def adopt(self, store: Store, head: Head, now: int, warnings: list[str]) -> dict[int, Step]:
+        """Takes the database's last entries, however long ago they end, and what has been issued since.
+
+        Returns the steps for which the journal had stronger evidence. The caller books them.
+        """
         archive, book = Archive(self._settings, store), self._book
+        seen = self._seen_entry()
+        former = [] if book.origin is None or self._is_in_the_future(now) else book.since(0)
         last = archive.head(before=now).entry
         since = (last.start if last else now) - book.kept_s
         entries = list(archive.entries(since, last.end)) if last else []
-        issued, terms = archive.issued(since, now + 1), archive.terms()
+        revisions = archive.stored_revisions(since, last.end) if last else []
+        issued, terms, losses = archive.issued(since, now + 1), archive.terms(), archive.losses()
         if last:
             origin = last.end
             warnings.append(
@@ -75,6 +118,8 @@ class Following:
             self._delivery.drop(0 if last else now + 1)
             for entry in entries:
                 book.put(entry)
+            book.keep_revisions(revisions)
+            book.keep_losses(losses)
             for stored in issued:
                 own = book.issued_for(stored.start)
                 if own is None or own.all_commands[-1].since < stored.all_commands[-1].since:
@@ -82,13 +127,23 @@ class Following:
             book.terms.add_earlier(terms)
             book.keep_terms()
             book.open_at(origin)
-            self._journal.remember(SEEN_NOTICE, head.notice)
-        self.saw(last)
+        self._saw(head._replace(entry=last))
+        self._comparison_due = now + COMPARE_EVERY_S
+        ended = [entry for entry in former if entry.end <= now]
+        return self._repair.stronger_steps(ended, seen.end if seen else 0, warnings)
 
     def send(self, store: Store, now: int, warnings: list[str]) -> bool:
         """Returns whether the ledger's points have gone. If not, the next cycle sends or drops them."""
-        if time.monotonic() > self._looked_at + FRESH_S and self._is_foreign(self.look(store, now)):
-            return False
-        if is_sent := self._delivery.send(store, warnings):
-            self.saw(next(iter(self._book.last()), None))
+        if time.monotonic() > self._looked_at + FRESH_S:
+            head = self.look(store, now)
+            if self._is_foreign(head) or self._has_gone_back(head):
+                return False
+        is_sent = self._delivery.send(store, warnings)
+        if is_sent and (last := self._book.last()):
+            self._remember({SEEN_ENTRY: last[0].model_dump_json()})
         return is_sent
+
+
+def _latest(now: int) -> int:
+    """What lies beyond both this cycle and the clock was booked by a clock that was ahead."""
+    return max(now, int(time.time()))

@@ -4,9 +4,11 @@ import time
 
 import structlog
 
+from daemon.ledger.archive import StoredRevision
 from daemon.ledger.book import RATE_S, Book
 from daemon.ledger.booking import Occasion, Step, book
-from daemon.ledger.delivery import Delivery
+from daemon.ledger.checksums import with_checksum
+from daemon.ledger.delivery import MOST_UNSENT_MB, Delivery
 from daemon.ledger.entry import Entry
 from daemon.ledger.evidence import Evidence
 from daemon.ledger.following import Following
@@ -41,7 +43,7 @@ class Ledger:
         self._settings, self._journal = settings, journal
         self.book, self.delivery = Book(settings, journal), Delivery(journal)
         self._following = Following(settings, journal, self.book, self.delivery)
-        self._terms, self._meters = self.book.terms, Meters(self.book.terms)
+        self._terms, self._meters = self.book.terms, Meters(self.book.terms, [])
         self._late_s = settings.inputs.late_meter_days * DAY_S
         self._provisional: list[Entry] = []  # steps that could not be read yet; never stored
         self._review_due = 0
@@ -70,7 +72,7 @@ class Ledger:
         commands.append(Command(since=since, quantities=known(told)))
         issued = Issued.of(settings, first, commands, self._terms.present.digest)
         self.book.issue(issued)
-        points = [Points.one(ENTRIES, {"site": settings.name}, start, {"issued": issued.model_dump_json()})]
+        points = [Points.one(ENTRIES, {"site": settings.name}, start, {"issued": with_checksum(issued)})]
         # It may be booked after the site file has changed, or by another host.
         self.book.keep_terms()
         if not self._has_published_terms:
@@ -84,6 +86,14 @@ class Ledger:
             return
         first_new, this_step = self.book.next_start(), self._settings.step_start(now)
         if first_new > this_step:  # a cycle for a past step must not unbook what came later
+            return
+        if self.delivery.is_full:
+            self._send(store, now, warnings)
+        if self.delivery.is_full:
+            warnings.append(
+                f"ledger_behind: booked up to {iso(first_new)}; over {MOST_UNSENT_MB} MB of the ledger's "
+                "points wait, so booking pauses until the database takes them"
+            )
             return
         deadline, booked = time.monotonic() + LONGEST_CATCH_UP_S, []
         try:
@@ -133,16 +143,18 @@ class Ledger:
     # --- The store
 
     def _follow(self, store: Store, now: int, warnings: list[str]) -> bool:
-        """Adopts the store's ledger if someone else has written it. Returns whether this cycle may book."""
+        """Brings the journal and the database into step. Returns whether this cycle may book."""
         head = self._following.look(store, now)
         may_book = head.entry is None or head.entry.start < self._settings.step_start(now)
         if self._following.must_adopt(head, now):
-            self._following.adopt(store, head, now, warnings)
-            self._provisional, self._meters = [], Meters(self._terms)
-            if may_book:  # a step that was booked while a command corrected those before it opens wrongly
-                self._book_from(0, {}, now)
+            stronger = self._following.adopt(store, head, now, warnings)
+            self._provisional, self._meters = [], Meters(self._terms, [])
+            # Also with none: a step that was booked while a command corrected those before it opens wrongly.
+            if may_book:
+                self._book_from(0, stronger, now)
         else:
-            self._following.saw(head.entry)
+            self._following.repair(store, head, now, warnings)
+        self._meters.losses = self.book.losses
         return may_book
 
     def _send(self, store: Store, now: int, warnings: list[str]) -> bool:
@@ -226,6 +238,10 @@ class Ledger:
         with self._journal.transaction():
             for entry in booking.entries:
                 self.book.put(entry)
+            self.book.keep_revisions(
+                StoredRevision(revision.start, revision.number, with_checksum(revision))
+                for revision in booking.revisions
+            )
             self.delivery.add(booking_points(booking, self._terms))
             self.book.keep_terms()
             self.book.forget_the_old()

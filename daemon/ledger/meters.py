@@ -11,8 +11,10 @@ import numpy as np
 
 from daemon.inputs import sources
 from daemon.inputs.forecasts import KINDS
+from daemon.inputs.meter_means import missed_beats
 from daemon.inputs.plausibility import ambiguity
 from daemon.inputs.sources import NOTHING, Readings, Request
+from daemon.ledger.archive import Loss
 from daemon.ledger.booking import Step
 from daemon.ledger.evidence import Evidence, Reading
 from daemon.ledger.meter import DeviceMeter, Meter, Scene, SeriesMeter, is_irregular
@@ -50,27 +52,31 @@ class Lookup:
             return
         edges, first_time = self.edges, int(self.readings.times[0])
         index = {start: at for at, start in enumerate(edges.tolist())}
+        holes = missed_beats(self.readings.times, edges) & (not self.meter.source.on_change)
         for key, column in self.meter.columns(self.readings, edges, scene).items():
             means, whole, settled = (own.tolist() for own in column)
             for step in self.steps:
                 at = index[step.start]
-                yield step.start, key, Reading(means[at], whole[at], settled[at], first_time <= step.start)
+                reading = Reading(
+                    means[at], whole[at], settled[at], first_time <= step.start, bool(holes[at])
+                )
+                yield step.start, key, reading
 
 
 class Meters:
-    def __init__(self, known: KnownTerms, *, prefers_present: bool = False) -> None:
+    def __init__(self, known: KnownTerms, losses: list[Loss], *, is_rebooking: bool = False) -> None:
         """A step's meters are read where its own terms place them, and else where the site file does now.
 
-        With `prefers_present` it is the other way round, as after a mapping has been put right.
+        In a rebooking it is the other way round, as after a mapping has been put right.
         """
-        self._known, self._prefers_present = known, prefers_present
+        self._known, self.losses, self._is_rebooking = known, losses, is_rebooking
         self._meters: dict[Terms, dict[str, list[Meter]]] = {}
 
     def of(self, terms: Terms) -> dict[str, list[Meter]]:
         """By key, the places in which a reading may be, the best first."""
         if terms not in self._meters:
             present = self._known.present
-            others = [present, terms] if self._prefers_present else [terms, present]
+            others = [present, terms] if self._is_rebooking else [terms, present]
             self._meters[terms] = defaultdict(list)
             for meter in (meter for other in others for meter in _placed(terms, other)):
                 self._add(terms, meter)
@@ -98,8 +104,12 @@ class Meters:
             for start, key, reading in lookup.found(scene):
                 if key not in found[start] or _rank(reading) > _rank(found[start][key]):
                     found[start][key] = reading
-        steps = [question.step for question in questions]
-        return [Step(evidence.updated(found[evidence.start]), terms) for evidence, terms in steps]
+        return [self._updated(step, found[step.evidence.start]) for step, _ in questions]
+
+    def _updated(self, step: Step, found: dict[str, Reading]) -> Step:
+        was_lost = any(loss.start <= step.evidence.start < loss.end for loss in self.losses)
+        evidence = step.evidence.updated(found, is_rebooking=self._is_rebooking, was_lost=was_lost)
+        return Step(evidence, step.terms)
 
     def _lookups(self, questions: Sequence[Question], now: int) -> Iterator[Lookup]:
         wanted: dict[tuple[Terms, str], list[Evidence]] = defaultdict(list)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from daemon.ledger.booking import Booking
+from daemon.ledger.checksums import with_checksum
 from daemon.ledger.entry import Entry
 from daemon.ledger.evidence import telemetry_key
 from daemon.ledger.terms import KnownTerms, Terms
@@ -16,21 +17,19 @@ from ies_model.state import State
 
 ENTRIES, REVISIONS, TERMS = "ledger", "ledger_revision", "ledger_terms"
 SEALS, SEALED_ENTRIES, NOTICES = "ledger_seal", "ledger_sealed", "ledger_notice"
+LOSSES = "ledger_loss"
+# The series that show the entries, and can be written again from them.
+SERIES = ("carbon", "cost", "certificates", "metered", "metered_balance", "imbalance", "forecast_error")
 # Those that have a point for each step. The others outlive any one step.
-MEASUREMENTS = (
-    *("carbon", "cost", "certificates", "metered", "metered_balance", "imbalance", "forecast_error"),
-    *(ENTRIES, REVISIONS),
-)
+MEASUREMENTS = (*SERIES, ENTRIES, REVISIONS)
 
 
 def booking_points(booking: Booking, known: KnownTerms) -> list[Points]:
     """In an order that a write may be cut short in: no entry comes before its terms or its revision."""
     site = known.present.site.name
-    last_use = {known.of(entry): entry.start for entry in booking.entries}
-    points = [terms_point(site, terms, start) for terms, start in last_use.items()]
+    points = terms_points(site, known, booking.entries)
     for revision in booking.revisions:
-        tags = {"site": site, "revision": str(revision.number)}
-        points.append(Points.one(REVISIONS, tags, revision.start, {"record": revision.model_dump_json()}))
+        points.append(revision_point(site, revision.start, revision.number, with_checksum(revision)))
         if revision.replaced and revision.basis[1] == "gap":
             emptied = series_points(site, known.of(revision.replaced).site, revision.replaced)
             points += [_emptied(own) for own in emptied if "basis" in own.fields]
@@ -39,14 +38,31 @@ def booking_points(booking: Booking, known: KnownTerms) -> list[Points]:
     return points
 
 
+def revision_point(site: str, start: int, number: int, text: str) -> Points:
+    return Points.one(REVISIONS, {"site": site, "revision": str(number)}, start, {"record": text})
+
+
+def day_of(time: int) -> int:
+    """The start of its day in UTC."""
+    return time - time % DAY_S
+
+
+def terms_points(site: str, known: KnownTerms, entries: list[Entry]) -> list[Points]:
+    uses = dict.fromkeys((known.of(entry), day_of(entry.start)) for entry in entries)
+    return [terms_point(site, terms, day) for terms, day in uses]
+
+
 def terms_point(site: str, terms: Terms, used_at: int) -> Points:
     """One for each day of use, so that they last as long as their entries in a store that expires points."""
     tags = {"site": site, "digest": terms.digest}
-    return Points.one(TERMS, tags, used_at - used_at % DAY_S, {"terms": terms.text})
+    return Points.one(TERMS, tags, day_of(used_at), {"terms": terms.text})
 
 
 def entry_point(site: str, entry: Entry) -> Points:
-    fields: dict[str, Value] = {"basis": entry.basis, "entry": entry.model_dump_json()}
+    fields: dict[str, Value] = {"basis": entry.basis, "entry": with_checksum(entry)}
+    issued = entry.evidence.issued
+    if issued and issued.start == entry.start:  # its cycle wrote it too, but the outbox may have lost that
+        fields["issued"] = with_checksum(issued)
     return Points.one(ENTRIES, {"site": site}, entry.start, fields)
 
 

@@ -17,12 +17,17 @@ class Seal(BaseModel):
     steps: int
     previous: str | None  # the digest of the seal before
     digest: str
+    revisions_digest: str | None = None  # of the revisions that its steps had then; None in format 2
 
 
 def digest_of(site: str, start: int, until: int, previous: str | None, entries: Iterable[str]) -> str:
     """SHA-256 over a heading and the entries, a line each. Each entry names its terms by their own digest."""
-    digest = hashlib.sha256(f"{json.dumps([site, start, until, previous])}\n".encode())
-    for text in entries:
+    return digest_of_lines([json.dumps([site, start, until, previous]), *entries])
+
+
+def digest_of_lines(lines: Iterable[str]) -> str:
+    digest = hashlib.sha256()
+    for text in lines:
         digest.update(f"{text}\n".encode())
     return digest.hexdigest()
 

@@ -61,6 +61,7 @@ class Runner:
         self._busy, self._connections = threading.Lock(), ExitStack()
         self._regulator: Regulator | None = None
         self._standing_warnings: list[str] = []
+        self._must_connect = False  # the cycle still has a journal that was replaced
         self._client, self._held = client or Client(), HeldSettings()
         self._issued: dict[str, Points] = {}  # each device's last setpoint
         self.recorder = Recorder(lambda: self.settings)
@@ -117,7 +118,7 @@ class Runner:
         with self._busy:
             return self._run(now)
 
-    def _run(self, now: int, trigger: str = "") -> Outcome | None:
+    def _run(self, now: int, trigger: str = "", *, may_retry: bool = True) -> Outcome | None:
         settings = self.settings
         try:
             self._follow(settings)
@@ -129,8 +130,20 @@ class Runner:
         except Exception:
             log.exception("cycle failed", site=settings.name, cycle=iso(settings.step_start(now)))
             outcome = None
+        else:
+            self._journal.warnings.clear()  # this cycle has reported them
+        if may_retry and self._has_replaced_a_damaged_journal(outcome):
+            return self._run(now, trigger, may_retry=False)
         self.on_cycle(settings, outcome)
         return outcome
+
+    def _has_replaced_a_damaged_journal(self, outcome: Outcome | None) -> bool:
+        """Damage shows as an unexpected error, so only a cycle that had one pays for the search."""
+        if outcome and not any(warning.startswith("read_failed") for warning in outcome.warnings):
+            return False
+        is_replaced = self._journal.replace_if_damaged()
+        self._must_connect |= is_replaced
+        return is_replaced
 
     def _follow(self, settings: Settings) -> None:
         """Takes on a reload and the holds. A hold leaves the links alone, so the heartbeat goes on."""
@@ -139,10 +152,14 @@ class Runner:
             self.recorder.disconnect()
             self._issued = {}
             self.links = Links(settings, self.recorder, reach_plant=self._reaches_plant)
-        if self._cycle.settings is not (held := self._held.of(settings)):
+        if self._cycle.settings is not (held := self._held.of(settings)) or self._must_connect:
             with self._cycle.issuing:  # its regulator may be using the connections
-                self._cycle = self._connect(held)
-        self._cycle.standing_warnings = [*self._standing_warnings, *self._held.warnings]
+                self._cycle, self._must_connect = self._connect(held), False
+        self._cycle.standing_warnings = [
+            *self._standing_warnings,
+            *self._journal.warnings,
+            *self._held.warnings,
+        ]
 
     def heed_holds(self) -> None:
         """Plans again at once, whatever the limit on other such plans."""

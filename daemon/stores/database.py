@@ -3,6 +3,8 @@
 import errno
 import shutil
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from ies_model.errors import InputError
@@ -25,20 +27,27 @@ def _raise_if_the_disk_failed(error: OSError | sqlite3.Error, path: Path | None)
         raise DiskError(f"{path} cannot be written: {error}; free some space or check the disk") from None
 
 
-def open_database(path: Path | None, migrations: list[str]) -> sqlite3.Connection:
-    """`migrations[n]` is the SQL that takes format n to n + 1; an empty file has format 0.
-
-    With no path the database lives in memory. The caller keeps threads from using it at once.
-    """
+@contextmanager
+def opening(path: Path | None) -> Iterator[None]:
+    """Makes the file's folder, and turns a failure to open something there into an error with advice."""
     try:
         if path:
             path.parent.mkdir(parents=True, exist_ok=True)
-        connection = sqlite3.connect(path or ":memory:", timeout=30, check_same_thread=False)
+        yield
     except (OSError, sqlite3.Error) as error:
         _raise_if_the_disk_failed(error, path)
         raise InputError(
             f"{path} cannot be opened: {error}; set state_dir to a folder iesd may write"
         ) from None
+
+
+def open_database(path: Path | None, migrations: list[str]) -> sqlite3.Connection:
+    """`migrations[n]` is the SQL that takes format n to n + 1; an empty file has format 0.
+
+    With no path the database lives in memory. The caller keeps threads from using it at once.
+    """
+    with opening(path):
+        connection = sqlite3.connect(path or ":memory:", timeout=30, check_same_thread=False)
     try:
         _prepare(connection, path, migrations)
     except BaseException as error:

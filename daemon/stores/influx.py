@@ -174,7 +174,7 @@ class InfluxStore:
         while True:
             pause_s = min(FIRST_PAUSE_S * 2**attempt, LONGEST_PAUSE_S)
             try:
-                return self._within_timeout(partial(self._exchange, path, content, parameters))
+                return self._send(path, content, parameters)
             except ApiException as error:
                 failure: StoreError = self._http_error(error)
                 if error.status and error.status < 500 and error.status != 429:
@@ -187,6 +187,9 @@ class InfluxStore:
                 raise failure
             sleep(pause_s)
             attempt += 1
+
+    def _send(self, path: str, content: str | dict[str, str], parameters: dict[str, str]) -> bytes:
+        return self._within_timeout(partial(self._exchange, path, content, parameters))
 
     def check_version(self) -> None:
         """Raises UnsupportedServerError for such a server. One that cannot be reached now passes."""

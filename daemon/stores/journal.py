@@ -10,10 +10,11 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TextIO
 
 from daemon.stores.base import Points
-from daemon.stores.database import open_database
+from daemon.stores.database import DiskError, open_database, opening
+from daemon.stores.journal_damage import damage_in, move_aside
 from ies_model.errors import InputError
 
 MIGRATIONS = [
@@ -26,7 +27,11 @@ MIGRATIONS = [
     CREATE TABLE IF NOT EXISTS ledger (
         time INTEGER PRIMARY KEY, content TEXT NOT NULL, awaiting INTEGER NOT NULL,
         hours REAL NOT NULL, net_kg REAL NOT NULL, certificates REAL NOT NULL)
+    """,
     """
+    CREATE TABLE IF NOT EXISTS revisions (
+        time INTEGER NOT NULL, number INTEGER NOT NULL, content TEXT NOT NULL, PRIMARY KEY (time, number))
+    """,
 ]
 Log = Literal["issued", "replay"]
 FILE = "state.sqlite"
@@ -34,17 +39,41 @@ FILE = "state.sqlite"
 
 class Journal:
     def __init__(self, folder: Path | None, *, exclusive: bool = True) -> None:
-        """With no folder it lives in memory, for simulations."""
-        self.database = open_database(folder and folder / FILE, MIGRATIONS)
-        self._lock = (folder / "lock").open("a") if folder and exclusive else None
-        if self._lock:
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                self.close()
-                raise InputError(
-                    f"another iesd is already running this site from {folder}; stop it first"
-                ) from None
+        """With no folder it lives in memory, for simulations.
+
+        The `exclusive` holder moves a damaged file aside and starts a new one, and `warnings` says so.
+        """
+        self._path = folder / FILE if folder else None
+        self._lock = _locked(folder) if folder and exclusive else None
+        self.warnings: list[str] = []
+        try:
+            self._move_aside_if_damaged()
+            self.database = open_database(self._path, MIGRATIONS)
+        except BaseException:
+            if self._lock:
+                self._lock.close()
+            raise
+
+    def _move_aside_if_damaged(self) -> None:
+        if self._path and self._lock and (damage := damage_in(self._path, MIGRATIONS)):
+            moved = move_aside(self._path)
+            self.warnings.append(
+                f"state_damaged: {self._path} is damaged ({damage}), and was moved to {moved.name}; "
+                "the ledger is read back from the database, and results that waited in the outbox are lost"
+            )
+
+    def replace_if_damaged(self) -> bool:
+        """Looks for damage that came while the file was open. Returns whether `database` is a new one."""
+        if not (self._path and self._lock and damage_in(self._path, MIGRATIONS)):
+            return False
+        self.database.close()
+        try:
+            self._move_aside_if_damaged()
+            self.database = open_database(self._path, MIGRATIONS)
+        except (DiskError, InputError) as error:
+            self._path, self.database = None, open_database(None, MIGRATIONS)
+            self.warnings.append(f"state_unwritable: running from memory until a restart: {error}")
+        return True
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -61,6 +90,11 @@ class Journal:
     def recall(self, key: str) -> Any:
         row = self.database.execute("SELECT content FROM memory WHERE key = ?", [key]).fetchone()
         return json.loads(row[0]) if row else None
+
+    def size_of(self, key: str) -> int:
+        """The length of what is remembered under this key, in bytes."""
+        row = self.database.execute("SELECT length(content) FROM memory WHERE key = ?", [key]).fetchone()
+        return int(row[0]) if row else 0
 
     def append(self, log: Log, time: int, content: Any) -> None:
         packed = zlib.compress(json.dumps(content).encode(), 1)
@@ -79,3 +113,15 @@ class Journal:
         self.database.close()
         if self._lock:
             self._lock.close()
+
+
+def _locked(folder: Path) -> TextIO:
+    """The folder's lock file, which is held until it is closed."""
+    with opening(folder / FILE):
+        lock = (folder / "lock").open("a")
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        lock.close()
+        raise InputError(f"another iesd is already running this site from {folder}; stop it first") from None
+    return lock

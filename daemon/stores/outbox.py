@@ -9,6 +9,7 @@ from daemon.stores.journal import Journal
 BATCHES_PER_WRITE = 20
 LONGEST_DRAIN_S = 60
 MOST_SET_ASIDE = 10_000  # over three months of quarter-hours
+MOST_WAITING_MB = 200
 
 
 class Outbox:
@@ -22,6 +23,22 @@ class Outbox:
     @property
     def set_aside(self) -> int:
         return int(self._database.execute("SELECT count(*) FROM set_aside").fetchone()[0])
+
+    def drop_excess(self) -> list[str]:
+        """Drops the oldest batches beyond the size limit. Returns warnings.
+
+        They hold old setpoints, plans and cycle records. The ledger's entries do not wait here.
+        """
+        newest_first = "SELECT id, sum(length(points)) OVER (ORDER BY id DESC) AS bytes FROM outbox"
+        beyond = f"SELECT max(id) FROM ({newest_first}) WHERE bytes > {MOST_WAITING_MB * 1e6}"
+        with self._database:
+            dropped = self._database.execute(f"DELETE FROM outbox WHERE id <= ({beyond})").rowcount
+        if not dropped:
+            return []
+        return [
+            f"outbox_full: the oldest {dropped} batches of setpoints, plans and cycle records are dropped, "
+            f"to stay under {MOST_WAITING_MB} MB; the ledger loses nothing"
+        ]
 
     def drain(self, *, again: bool = True) -> list[str]:
         """Returns warnings. A batch that is sent twice, after a crash, only overwrites itself."""

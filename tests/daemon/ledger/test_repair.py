@@ -1,0 +1,234 @@
+"""Each copy of the ledger repairs the other: a database that has gone back, and the limits on what waits."""
+
+import pytest
+
+from daemon.ledger.reporting import MEASUREMENTS
+from daemon.stores.base import Points, StoreError
+from tests.daemon.ledger.records import Backup
+from tests.daemon.rig import HOUR, T0, codes, on_influx
+
+LOGGED_ON_CHANGE = (
+    "telemetry.grid.import_kw="
+    "{ measurement = 'telemetry', field = 'import_kw', tags.device = 'grid', on_change = true }"
+)
+
+
+def run(office, hours, grid):
+    """Meters and books each hour. Returns the warnings' codes."""
+    warnings = []
+    for hour in hours:
+        office.meter([hour], grid=grid)
+        warnings += office.book(hour + 1)
+    return [warning.partition(":")[0] for warning in warnings]
+
+
+def imports(office):
+    rows = office.json("ledger", "--by", "step")["rows"]
+    return [(row["supplies"].get("grid", {}).get("import_kwh"), row["basis"]) for row in rows]
+
+
+def metered(*kwh):
+    return [(amount, "metered") for amount in kwh]
+
+
+def restored_after_five_busy_hours(office, *, meters_too=True):
+    """Returns the entries as they were before the restore."""
+    run(office, range(3), 200)
+    backup = Backup(office.rig.store, telemetry=meters_too)
+    run(office, range(3, 8), 600)
+    entries = office.rig.stored("ledger", "entry")
+    backup.restore()
+    return entries
+
+
+@pytest.mark.parametrize("meters_too", [True, False], ids=["meters lost", "meters kept"])
+@pytest.mark.parametrize("restarts", [True, False], ids=["restarted", "running"])
+def test_steps_that_a_restore_lost_are_sent_again(make_office, either_store, meters_too, restarts):
+    office = make_office(*either_store)
+    entries = restored_after_five_busy_hours(office, meters_too=meters_too)
+    if restarts:
+        office.rig.restart()
+    assert run(office, [8], 200) == ["database_went_back"]
+    office.rig.restart()  # which reads all recent meters again
+    assert run(office, [9], 200) == []
+    assert imports(office) == metered(*[200] * 3, *[600] * 5, 200, 200)
+    assert office.rig.stored("ledger", "entry").items() >= entries.items()
+    assert (office.revisions(), office.verified()) == ([], True)
+
+
+def test_a_meter_that_is_logged_on_change_does_not_hold_its_last_value_over_the_lost_steps(make_office):
+    office = make_office(LOGGED_ON_CHANGE)
+    restored_after_five_busy_hours(office)
+    run(office, [8], 200)
+    office.rig.close()
+    (office.rig.settings.folder / "state.sqlite").unlink()  # so only the database knows of the loss
+    office.rig.restart()
+    run(office, [9], 200)
+    assert imports(office)[3:8] == metered(*[600] * 5)
+
+
+def test_a_rebooking_keeps_lost_readings_and_takes_whole_new_ones(make_office):
+    office = make_office()
+    restored_after_five_busy_hours(office)
+    run(office, [8], 200)
+    office.meter([4], grid=650)
+    assert office.rebook(0, 9)["difference"]["supplies.grid.import_kwh"] == 50
+    assert imports(office)[3:8] == metered(600, 650, 600, 600, 600)
+
+
+def test_a_hole_in_the_meters_alone_does_not_replace_what_was_metered(make_office):
+    office = make_office()
+    run(office, range(3), 200)
+    run(office, range(3, 8), 600)
+    office.rig.store.erase("telemetry", {}, T0 + 3 * HOUR + 1000, T0 + 7 * HOUR)
+    office.rig.restart()
+    run(office, [8], 200)
+    assert imports(office)[3:8] == metered(*[600] * 5)
+
+
+def test_corrections_come_back_with_their_revisions(make_office, either_store):
+    office = make_office(*either_store)
+    run(office, range(4), 200)
+    office.meter([0], grid=210)
+    office.rebook(0, 1, reason="before the backup")
+    office.book(4)
+    backup = Backup(office.rig.store)
+    office.meter([1], grid=300)
+    office.rebook(1, 2, reason="after the backup")
+    office.book(4)
+    revisions = office.revisions()
+    backup.restore()
+    assert run(office, [4], 200) == ["database_went_back"]
+    assert imports(office) == metered(210, 300, 200, 200, 200)
+    assert (office.revisions(), office.verified()) == (revisions, True)
+
+
+def test_a_lost_seal_is_made_again_with_the_same_digest(make_office):
+    office = make_office()
+    run(office, range(2), 200)
+    backup = Backup(office.rig.store)
+    run(office, range(2, 6), 600)
+    digest = office.close(4)["digest"]
+    backup.restore()
+    run(office, [6], 200)
+    assert office.close(4)["digest"] == digest
+
+
+def test_an_empty_database_gets_all_that_the_journal_has(make_office):
+    office = make_office()
+    backup = Backup(office.rig.store)
+    run(office, range(4), 600)
+    backup.restore()
+    assert run(office, [4], 200) == ["database_went_back"]
+    assert (imports(office), office.verified()) == (metered(600, 600, 600, 600, 200), True)
+
+
+def test_an_entry_that_is_lost_in_the_middle_is_noticed_after_a_start(make_office):
+    office = make_office()
+    run(office, range(5), 600)
+    for measurement in MEASUREMENTS:
+        office.rig.store.erase(measurement, {}, T0 + HOUR, T0 + 2 * HOUR)
+    office.rig.restart()
+    assert run(office, [5], 600) == ["database_went_back"]
+    assert imports(office) == metered(*[600] * 6)
+
+
+def test_entries_that_have_expired_are_not_sent_again(make_office):
+    office = make_office()
+    run(office, range(5), 600)
+    for measurement in MEASUREMENTS:
+        office.rig.store.erase(measurement, {}, 0, T0 + 2 * HOUR)
+    office.rig.restart()
+    assert (run(office, [5], 600), min(office.rig.stored("ledger", "entry"))) == ([], T0 + 2 * HOUR)
+
+
+def test_guesses_that_a_standby_booked_after_the_restore_are_corrected(make_office, influx):
+    database = on_influx(influx)
+    office, standby = make_office(*database), make_office(*database)
+    restored_after_five_busy_hours(office)
+    run(standby, [8, 9], 200)
+    assert imports(office)[4][1] != "metered"
+    assert run(office, [10], 200) == ["ledger_rebuilt", "database_went_back"]
+    standby.rig.restart()
+    run(standby, [11], 200)
+    assert imports(office) == metered(*[200] * 3, *[600] * 5, *[200] * 4)
+    assert office.verified()
+
+
+def test_a_rebooking_just_after_the_restore_costs_no_step(make_office):
+    office = make_office()
+    restored_after_five_busy_hours(office)
+    office.meter([0], grid=250)
+    office.rebook(0, 1)
+    assert run(office, [8], 200) == ["ledger_rebuilt", "database_went_back"]
+    assert (imports(office), office.verified()) == (metered(250, 200, 200, *[600] * 5, 200), True)
+
+
+def test_a_backup_that_is_older_than_the_journal_names_the_steps_to_rebook(make_office):
+    office = make_office()
+    run(office, range(2), 200)
+    backup = Backup(office.rig.store, telemetry=False)
+    office.meter(range(2, 240), grid=200)
+    office.book(240)
+    backup.restore()
+    (warning,) = office.book(240)
+    assert "does not reach back to 2024-03-12T02:00:00Z" in warning
+    office.rebook(2, 48)
+    assert (imports(office), office.verified()) == (metered(*[200] * 240), True)
+
+
+def refusing(points):
+    raise StoreError("the disk is full")
+
+
+def test_a_repair_that_cannot_be_written_at_once_is_queued_once(make_office):
+    office = make_office()
+    restored_after_five_busy_hours(office)
+    store, write = office.rig.store, office.rig.store.write
+    office.meter([8, 9, 10], grid=200)
+    store.write = refusing
+    warnings = office.book(9) + office.book(10)
+    store.write = write
+    assert [warning.partition(":")[0] for warning in warnings].count("database_went_back") == 1
+    assert office.book(11) == []
+    assert (imports(office)[3:], office.verified()) == (metered(*[600] * 5, *[200] * 3), True)
+
+
+def test_booking_pauses_at_the_limit_of_unsent_points_and_loses_nothing(make_office, monkeypatch):
+    monkeypatch.setattr("daemon.ledger.delivery.MOST_UNSENT_MB", 0.02)
+    office = make_office()
+    office.meter(range(30))
+    office.book(1)
+    store, write = office.rig.store, office.rig.store.write
+    store.write = refusing
+    warnings = [office.book(hour) for hour in range(2, 30)]
+    assert "booking pauses" in warnings[-1][-1]
+    assert office.rig.journal.size_of("ledger_unsent") < 30_000
+    store.write = write
+    assert office.book(30) == []
+    assert office.column("carbon", "emitted_kg") == [90] * 30
+
+
+def test_a_series_that_is_refused_for_good_does_not_stop_the_booking(make_office, influx, monkeypatch):
+    monkeypatch.setattr("daemon.ledger.delivery.MOST_UNSENT_MB", 0.001)
+    office = make_office(*on_influx(influx))
+    office.rig.store.write([Points.one("cost", {}, T0, {"total": "text"})])
+    office.meter(range(12))
+    warnings = [warning for hour in range(1, 13) for warning in office.book(hour)]
+    assert any("points of cost since" in warning and "iesd rebook" in warning for warning in warnings)
+    assert office.column("carbon", "emitted_kg") == [90] * 12
+
+
+def test_a_full_outbox_drops_its_oldest_batches_and_no_ledger_entry(rig, monkeypatch):
+    monkeypatch.setattr("daemon.stores.outbox.MOST_WAITING_MB", 0.03)
+    for hour in range(10):
+        rig.meter(T0 + hour * HOUR)
+        rig.ready(T0 + hour * HOUR)
+    write, rig.store.write = rig.store.write, refusing
+    outcomes = [rig.run(T0 + hour * HOUR) for hour in range(9)]
+    assert ["outbox_full" in codes(outcome) for outcome in (outcomes[0], outcomes[-1])] == [False, True]
+    rig.store.write = write
+    rig.run(T0 + 9 * HOUR)
+    stored = list(rig.stored("setpoint", "source", device="grid"))
+    assert (stored[0] > T0, stored[-2:]) == (True, [T0 + 8 * HOUR, T0 + 9 * HOUR])
+    assert list(rig.stored("carbon", "emitted_kg").values()) == [90] * 9
