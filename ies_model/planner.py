@@ -88,16 +88,16 @@ class Planner:
 
     def _solve(self, window: Window, deadline: float) -> tuple[Search, Solution]:
         """Raises the caps on boundless flows until they are not in the way."""
-        caps = self._problem.caps
-        caps.reset()
+        big_m = self._problem.big_m
+        big_m.reset()
         while True:
             search = self.search(window, deadline)
             try:
                 solution = search.run()
-                if solution.status == "time_limit" or not caps.widen(solution.values):
+                if solution.status == "time_limit" or not big_m.widen(solution.values):
                     return search, solution
             except InfeasibleError:
-                if not caps.widen():
+                if not big_m.widen():
                     raise
 
     def _audited_plan(self, search: Search, solution: Solution, window: Window) -> Plan:

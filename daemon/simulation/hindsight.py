@@ -40,7 +40,7 @@ def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, 
     start = State(devices={name: DeviceState(soc=soc) for name, soc in levels.items()})
     own_site, own_window = _aiming_at_true_cost(site, rival), replace(window, state=start, cache={})
     problem = formulate(own_site, window.steps)
-    problem.caps.reset()
+    problem.big_m.reset()
 
     def scored(values: Array) -> Score:
         fields = {
@@ -88,9 +88,9 @@ def _relaxed(site: Site, problem: Problem, window: Window) -> tuple[Highs, Array
     highs.load_data()
     try:
         values = Search(problem, highs, site.solver, time.monotonic() + BOUND_LIMIT_S).relax().values
-        return _relaxed(site, problem, window) if problem.caps.widen(values) else (highs, values)
+        return _relaxed(site, problem, window) if problem.big_m.widen(values) else (highs, values)
     except InfeasibleError:
-        if problem.caps.widen():
+        if problem.big_m.widen():
             return _relaxed(site, problem, window)
         if (easier := loosened(site, window)) is None:
             raise

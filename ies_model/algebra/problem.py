@@ -13,14 +13,14 @@ import numpy as np
 import xarray as xr
 from linopy.constants import TERM_DIM
 
-from ies_model.algebra.caps import Caps
+from ies_model.algebra.big_m import BigMBounds
 from ies_model.algebra.terms import (
     STEP,
     Approximation,
+    CommittedUnit,
     Derived,
-    EitherOr,
+    MutualExclusion,
     Row,
-    Switch,
     Term,
     Var,
     scaled,
@@ -41,15 +41,15 @@ class Problem:
         self.fields: dict[str, dict[str, Var]] = {}  # by component
         self.variables: list[Var] = []
         self.binaries: list[Var] = []
-        self.switches: list[Switch] = []
+        self.committed_units: list[CommittedUnit] = []
         self.least_flows: list[tuple[Var, Var, Array]] = []  # a binary, a flow, and its least where that is 1
         self.balances: list[Row] = []  # of the carriers
         self.times = np.zeros(0)  # of the steps
         self._parts: dict[str, tuple[list[Var], list[Row]]] = defaultdict(lambda: ([], []))  # by owner
-        self.either_ors: list[EitherOr] = []
+        self.mutual_exclusions: list[MutualExclusion] = []
         self.gates: list[tuple[Var, Var]] = []  # a binary, and a flow that is zero where that is
         self.curves: list[Approximation] = []
-        self.caps = Caps()
+        self.big_m = BigMBounds()
         self.rows: dict[str, Row] = {}
         self.rows_with_data: list[Row] = []  # those whose coefficients change
         self.costs = np.zeros(0)  # by variable label
@@ -84,7 +84,7 @@ class Problem:
     def rated(self, name: str, limit_kw: Callable[[Window], Array]) -> Var:
         """A flow up to a rating. A rule that needs its largest value reads its bound, as `Derived` data."""
         var = self.variable(name, upper=limit_kw)
-        self.caps.rated.append(var)
+        self.big_m.rated.append(var)
         return var
 
     def constraint(
@@ -125,7 +125,7 @@ class Problem:
             self.rows_with_data.append(row)
         return row
 
-    def parts(self) -> tuple[list[Var], list[Row]]:
+    def owner_variables_and_rows(self) -> tuple[list[Var], list[Row]]:
         """The current component's variables and rows. The lists grow as it adds more."""
         return self._parts[self.owner]
 
@@ -134,14 +134,14 @@ class Problem:
         self.least_flows.append((on, flow, np.zeros(self.steps)))
         self.bind(self.least_flows[-1][2], least)
 
-    def either_or(self, name: str, first: Var, second: Var) -> None:
+    def mutual_exclusion(self, name: str, first: Var, second: Var) -> None:
         """At most one of two flows is above zero in a step. The first is the one that gives to the site."""
         is_first = self.variable(name, binary=True)
         self.binaries.pop()  # the solver makes it binary only once a solution breaks the rule
         first_max, second_max = Derived(lambda _: -first.upper), Derived(lambda _: second.upper)
         self.constraint(f"only_when_{name}", [(1, first), (first_max, is_first)], "<=")
         self.constraint(f"only_when_not_{name}", [(1, second), (second_max, is_first)], "<=", second_max)
-        self.either_ors.append(EitherOr(first, second, is_first))
+        self.mutual_exclusions.append(MutualExclusion(first, second, is_first))
 
     def only_while(self, name: str, flows: Sequence[Var], on: Var) -> None:
         """Flows of which one at a time may be above zero, and only where a binary is 1."""
@@ -206,7 +206,7 @@ class Problem:
         self.times = window.times
         for fill in self._setters:
             fill(window)
-        self.caps.apply()
+        self.big_m.apply()
         for fill in self._derived_setters:
             fill(window)
         self.costs[:] = 0

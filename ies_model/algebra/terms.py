@@ -56,7 +56,7 @@ class Row(NamedTuple):
     dim: str
 
 
-class Switch(NamedTuple):
+class CommittedUnit(NamedTuple):
     """A unit that is on or off, as the search needs to know it."""
 
     on: Var
@@ -91,7 +91,7 @@ class Switch(NamedTuple):
         return int((self.min_up if on else self.min_down).variables.shape[1]) - 1
 
 
-class EitherOr(NamedTuple):
+class MutualExclusion(NamedTuple):
     first: Var
     second: Var
     is_first: Var

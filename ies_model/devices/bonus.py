@@ -91,7 +91,7 @@ class Budget(NamedTuple):
         change = [(1, left), (product(-1, goes_on), left.previous()), *spent]
         problem.constraint("budget", change, "=", lambda window: self.left_kwh(window) * ~goes_on(window))
         skipped = self._formulate_unpaid(problem, output, [rate for rate, _ in made], unpaid)
-        problem.either_or("budget_spent", skipped, left)
+        problem.mutual_exclusion("budget_spent", skipped, left)
         self._formulate_later_uses(problem, left)
         return paid
 

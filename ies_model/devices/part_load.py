@@ -83,4 +83,4 @@ def formulate_curve(
             problem.constraint(f"room_{index}", [(1, room), (bent, before), (product(-FULL, bent), on)], "=")
         else:
             problem.constraint(f"room_{index}", [(1, room), (bent, before)], "=", product(FULL, bent))
-        problem.either_or(f"past_point_{index}", fill, room)
+        problem.mutual_exclusion(f"past_point_{index}", fill, room)

@@ -48,7 +48,7 @@ class Storage(StorageLimits):
         taken = [(-self.charge_efficiency, charge), (1 / self.discharge_efficiency, discharge)]
         change = [(1, level), (-kept, level.previous()), *scaled(taken, lasting)]
         problem.constraint("level", change, "=", first_kwh)
-        problem.either_or("discharging", discharge, charge)
+        problem.mutual_exclusion("discharging", discharge, charge)
         self._formulate_penalties(problem, level)
         self._taper.formulate(
             problem, charge, level, ((kept, level.previous()), first_kwh), self.charge_max_kw

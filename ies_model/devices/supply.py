@@ -151,7 +151,7 @@ class Supply(Device):
         if self.export_max_kw:
             exports = problem.rated("export_kw", lambda window: self.limit(self.export_max_kw, window))
             variables["export_kw"] = exports
-            problem.either_or("importing", imports, exports)
+            problem.mutual_exclusion("importing", imports, exports)
         for peak in self.peaks:
             variables[peak.key()] = peak.formulate(problem, imports)
         return variables

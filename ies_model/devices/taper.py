@@ -105,7 +105,7 @@ class Taper(NamedTuple):
             below = problem.variable(f"{name}_starts_below_kwh", upper=edge_kwh)
             start = [before[0], (-1, above), (1, below)]
             problem.constraint(f"{name}_start", start, "=", partial(from_start_kwh, edge_kwh))
-            problem.either_or(f"{name}_above", above, below)
+            problem.mutual_exclusion(f"{name}_above", above, below)
             slower = partial(extra_pace, index)
             time_taken += [(slower, ends_above), (product(-1, slower), above)]
         problem.constraint("taper", time_taken, "<=", lambda w: self._ranges(w.values(rating_kw))[-1][2])

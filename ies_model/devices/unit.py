@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from ies_model.algebra.terms import Derived, Switch, Term, Var, product
+from ies_model.algebra.terms import CommittedUnit, Derived, Term, Var, product
 from ies_model.core.base import Amount, Array, Fields, Positive, StepFields, after, clip, outside
 from ies_model.core.calendar import HOUR_S, Settlement
 from ies_model.core.signals import AmountSignal
@@ -221,8 +221,9 @@ class Unit(Device):
         min_up = problem.constraint("min_up", [(1, starts.recent(up)), (-1, on)], "<=")
         min_down = problem.constraint("min_down", [(1, stops.recent(down)), (1, on)], "<=", 1)
         takes_any_turn = self.ramp_kw_per_hour is None and self._starts is None
-        problem.switches.append(
-            Switch(on, starts, stops, switching, min_up, min_down, takes_any_turn, *problem.parts())
+        variables, rows = problem.owner_variables_and_rows()
+        problem.committed_units.append(
+            CommittedUnit(on, starts, stops, switching, min_up, min_down, takes_any_turn, variables, rows)
         )
         if self._starts:
             self._starts.formulate(problem, (1, starts))

@@ -67,5 +67,5 @@ def _split(problem: "Problem", output: Var, exports: list[Var]) -> tuple[Var, Va
     rest = problem.variable("other_exports_kw", upper=Derived(lambda _: sum(own.upper for own in exports)))
     problem.constraint("output_split", [(1, used), (1, exported), (-1, output)], "=")
     problem.constraint("export_split", [(1, rest), (1, exported), *((-1, own) for own in exports)], "=")
-    problem.either_or("using", used, rest)
+    problem.mutual_exclusion("using", used, rest)
     return used, exported, rest

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ies_model.algebra.curves import Curve
+from ies_model.algebra.outer_approximation import OuterApproximation
 from ies_model.algebra.terms import Term, extent
 from ies_model.core.base import Amount, Array, Number, Strict
 from ies_model.core.calendar import Settlement
@@ -130,9 +130,8 @@ class Carbon(Strict):
         for account, (_, slope, curvature) in self.quadratic.curves.items():
             if curvature and (flows := problem.terms(account)):
                 name = account.removeprefix("tally.").replace("_kw", "_kg_per_hour")
-                terms.append(
-                    (lasting, Curve(problem, name, flows, slope, curvature, dearest_per_unit=dearest).value)
-                )
+                curve = OuterApproximation(problem, name, flows, slope, curvature, highest_price=dearest)
+                terms.append((lasting, curve.value))
             else:
                 terms += problem.amounts(account, slope)
         return terms

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from ies_model.algebra.curves import Curve
+from ies_model.algebra.outer_approximation import OuterApproximation
 from ies_model.algebra.terms import Term, scaled
 from ies_model.core.base import Amount, Array, Fraction, Strict
 from ies_model.core.calendar import Settlement
@@ -95,8 +95,8 @@ class Certificates(Strict):
             return self.price_slope(mean_load_kw(window), window.periods(self.settlement).hours)
 
         position = period_position(problem, surplus, self.settlement, self._outside_window)
-        curve = Curve(
-            problem, "cost", [(1, position)], -self.price, slope, dearest_per_unit=1, flat_beyond_minimum=True
+        curve = OuterApproximation(
+            problem, "cost", [(1, position)], -self.price, slope, highest_price=1, flat_beyond_minimum=True
         )
         problem.cost(1, curve.value)
         problem.constant_cost(lambda window: -self.cost(self._outside_window(window), slope(window)))

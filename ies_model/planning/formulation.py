@@ -35,7 +35,7 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
         elif not account.startswith("tally."):
             row = problem.constraint(account, problem.terms(account), ">=" if account in OFFERS else "=")
             problem.balances += [row] * (account in site.carriers and account not in OFFERS)
-            problem.caps.flows.update(var for _, var in problem.terms(account) if account in site.carriers)
+            problem.big_m.flows.update(var for _, var in problem.terms(account) if account in site.carriers)
 
     problem.owner = "carbon"
     site.carbon.formulate(problem, site.offset)

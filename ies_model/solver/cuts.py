@@ -3,11 +3,11 @@
 import numpy as np
 
 from ies_model.algebra.problem import Problem
-from ies_model.algebra.terms import EitherOr, Row
+from ies_model.algebra.terms import MutualExclusion, Row
 from ies_model.solver.matrices import Matrices
 
 
-def giving_only_what_is_taken(problem: Problem, model: Matrices, rule: EitherOr) -> list[Row]:
+def giving_only_what_is_taken(problem: Problem, model: Matrices, rule: MutualExclusion) -> list[Row]:
     """A store that gives takes nothing. So it gives at most what the others take beyond a unit's least load.
 
     Without these rows a tank wastes heat by doing both at once, and only branching on each step stops it.

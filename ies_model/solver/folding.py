@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ies_model.algebra.problem import Problem
-from ies_model.algebra.terms import STEP, EitherOr, Switch
+from ies_model.algebra.terms import STEP, CommittedUnit, MutualExclusion
 from ies_model.core.base import Array
 from ies_model.core.calendar import HOUR_S
 from ies_model.solver.cuts import giving_only_what_is_taken
@@ -30,12 +30,17 @@ def hourly_blocks(problem: Problem) -> Array:
 
 class Folding:
     def __init__(
-        self, problem: Problem, binary_rules: list[EitherOr], starts_block: Array, *, joins_twins: bool = True
+        self,
+        problem: Problem,
+        binary_rules: list[MutualExclusion],
+        starts_block: Array,
+        *,
+        joins_twins: bool = True,
     ) -> None:
         self._problem, self._starts_block = problem, starts_block
         self._head = np.maximum.accumulate(np.where(starts_block, np.arange(problem.steps), 0))
         whole = Matrices.of(problem)
-        units = problem.switches
+        units = problem.committed_units
         self._groups = grouped(units, whole) if joins_twins else [[unit] for unit in units]
         self.has_twins = len(self._groups) < len(units)
         for unit in units:  # a twin that is bound to its state is not there to take the other's turn
@@ -117,7 +122,7 @@ class Folding:
         return values
 
 
-def _share_out(twins: list[Switch], values: Array) -> None:
+def _share_out(twins: list[CommittedUnit], values: Array) -> None:
     """Gives the twins their turns, and the flows to those that are on."""
     running = np.round(sum(values[unit.on.labels] for unit in twins))
     for unit, on in zip(twins, turns(twins, running), strict=True):

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ies_model.algebra.problem import Problem
-from ies_model.algebra.terms import AT_ONCE_KW, EitherOr
+from ies_model.algebra.terms import AT_ONCE_KW, MutualExclusion
 from ies_model.core.base import Array, PlanStatus
 from ies_model.errors import PlanningError
 from ies_model.site import Solver
@@ -87,7 +87,7 @@ class Search:
         """Searches again only if finer tangents give the tree something new to find."""
         while not self._good_enough(best):
             to_beat, refinements = best.objective if best else np.inf, self._refinements
-            tree = Tree(self._highs, self._binaries, self._problem.either_ors, to_beat)
+            tree = Tree(self._highs, self._binaries, self._problem.mutual_exclusions, to_beat)
             is_closed = tree.search(self._aim, self._deadline)
             self.bound = max(self.bound, tree.bound)
             for rule in tree.broken:
@@ -197,8 +197,8 @@ class Search:
         """It changes when the model has become tighter."""
         return int(self._broken.sum()), self._refinements
 
-    def _binary_rules(self) -> list[EitherOr]:
-        return [rule for rule in self._problem.either_ors if self._broken[rule.is_first.labels[0]]]
+    def _binary_rules(self) -> list[MutualExclusion]:
+        return [rule for rule in self._problem.mutual_exclusions if self._broken[rule.is_first.labels[0]]]
 
     def _time_left_s(self) -> float:
         return self._deadline - time.monotonic()
@@ -222,7 +222,7 @@ class Search:
         except PlanningError:  # rounding has left no room
             return solution
         if other is None or any(
-            rule.at_once_kw(other.values).max() > AT_ONCE_KW for rule in self._problem.either_ors
+            rule.at_once_kw(other.values).max() > AT_ONCE_KW for rule in self._problem.mutual_exclusions
         ):
             return solution
         is_same = self._problem.costs @ (other.values - solution.values) <= 1e-9 * max(
@@ -241,7 +241,7 @@ class Search:
         """The duals with a solution's decisions fixed, after the problem's limits have moved a little."""
         fixed = np.full(len(solution.values), np.nan)
         fixed[self._binaries] = solution.values[self._binaries]
-        for rule in self._problem.either_ors:
+        for rule in self._problem.mutual_exclusions:
             if self._broken[rule.is_first.labels[0]]:  # an idle step may give, since more load is asked for
                 _choose(rule, solution.values[rule.second.labels] <= AT_ONCE_KW, fixed)
         self._highs.load_limits()
@@ -302,7 +302,7 @@ class Search:
     def _settle_either_ors(self, values: Array, fixed: Array) -> bool:
         """Fixes each either-or that has been broken to its larger flow. Says whether any was still open."""
         was_open = False
-        for rule in self._problem.either_ors:
+        for rule in self._problem.mutual_exclusions:
             labels = rule.is_first.labels
             if (rule.at_once_kw(values)[np.isnan(fixed[labels])] > AT_ONCE_KW).any():
                 self._broken[labels] = True
@@ -318,7 +318,7 @@ def _better(best: Result | None, found: Result | None) -> Result | None:
     return found if best is None or (found is not None and found.objective < best.objective) else best
 
 
-def _choose(rule: EitherOr, is_first: Array, fixed: Array) -> None:
+def _choose(rule: MutualExclusion, is_first: Array, fixed: Array) -> None:
     """Also pins the other flow to zero: beside a huge limit, the solver's tolerance would let it leak."""
     fixed[rule.is_first.labels] = is_first
     fixed[np.where(is_first, rule.second.labels, rule.first.labels)] = 0

@@ -9,7 +9,7 @@ from itertools import count
 
 import numpy as np
 
-from ies_model.algebra.terms import AT_ONCE_KW, EitherOr
+from ies_model.algebra.terms import AT_ONCE_KW, MutualExclusion
 from ies_model.core.base import Array
 from ies_model.errors import PlanningError
 from ies_model.solver.highs import Highs, InfeasibleError, Result
@@ -23,12 +23,14 @@ Pins = dict[int, float]  # values by variable label
 class Tree:
     """Always takes the node with the lowest bound next, so that bound holds for the whole tree."""
 
-    def __init__(self, highs: Highs, binaries: Array, either_ors: list[EitherOr], to_beat: float) -> None:
+    def __init__(
+        self, highs: Highs, binaries: Array, either_ors: list[MutualExclusion], to_beat: float
+    ) -> None:
         self._highs, self._binaries, self._either_ors, self._to_beat = highs, binaries, either_ors, to_beat
         self._nodes: list[tuple[float, int, Pins]] = [(-np.inf, 0, {})]  # a heap, by the parent's objective
         self._ages = count(1)
         self.found: Result | None = None  # the best solution, if any beats the given objective
-        self.broken: set[EitherOr] = set()  # those that it had to branch on
+        self.broken: set[MutualExclusion] = set()  # those that it had to branch on
 
     @property
     def bound(self) -> float:

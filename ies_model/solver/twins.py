@@ -5,14 +5,14 @@ That spares it every plan that is another with the names swapped.
 
 import numpy as np
 
-from ies_model.algebra.terms import Switch
+from ies_model.algebra.terms import CommittedUnit
 from ies_model.core.base import Array
 from ies_model.solver.matrices import Matrices
 
 
-def grouped(switches: list[Switch], model: Matrices) -> list[list[Switch]]:
+def grouped(switches: list[CommittedUnit], model: Matrices) -> list[list[CommittedUnit]]:
     """Each unit, together with those that differ from it only in their state."""
-    groups: list[list[Switch]] = []
+    groups: list[list[CommittedUnit]] = []
     for unit in switches:
         if twins := next((group for group in groups if _are_twins(group[0], unit, model)), None):
             twins.append(unit)
@@ -21,7 +21,7 @@ def grouped(switches: list[Switch], model: Matrices) -> list[list[Switch]]:
     return groups
 
 
-def _are_twins(one: Switch, other: Switch, model: Matrices) -> bool:
+def _are_twins(one: CommittedUnit, other: CommittedUnit, model: Matrices) -> bool:
     """Whether swapping the two leaves the model as it is. So a limit that names one tells them apart."""
     if not (_is_free(one) and _is_free(other)):
         return False
@@ -41,7 +41,7 @@ def _are_twins(one: Switch, other: Switch, model: Matrices) -> bool:
     )
 
 
-def _is_free(unit: Switch) -> bool:
+def _is_free(unit: CommittedUnit) -> bool:
     """Whether it can take any turn, once it may leave its present state."""
     return unit.takes_any_turn and not (unit.on.lower == unit.on.upper)[unit.steps_held :].any()
 
@@ -52,7 +52,7 @@ def _swapped(size: int, these: Array, those: Array) -> Array:
     return order
 
 
-def turns(twins: list[Switch], running: Array) -> Array:
+def turns(twins: list[CommittedUnit], running: Array) -> Array:
     """Which of them is on, by [unit, step]. The one that switches is the one that has been free longest."""
     is_on, free_from = [unit.was_on for unit in twins], [unit.steps_held for unit in twins]
     on = np.zeros((len(twins), len(running)))

@@ -76,7 +76,7 @@ def test_only_units_that_can_swap_places_are_twins(changes, groups):
     day = engines(**changes)
     problem = Planner(day.site)._problem
     problem.set_data(day.window)
-    assert len(grouped(problem.switches, Matrices.of(problem))) == groups
+    assert len(grouped(problem.committed_units, Matrices.of(problem))) == groups
 
 
 @pytest.mark.parametrize("seed", range(3))

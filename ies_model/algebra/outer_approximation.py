@@ -20,7 +20,7 @@ FIRST_TANGENTS = 9
 SPARE_TANGENTS = 24  # filled three at a time; once all are used, the oldest make room
 
 
-class Curve:
+class OuterApproximation:
     """value >= slope × x + curvature × x², with x the sum of some terms.
 
     x is split into one segment for each tangent, which ends where the next tangent takes over.
@@ -34,11 +34,11 @@ class Curve:
         slope: float,
         curvature: Data,
         *,
-        dearest_per_unit: float,
+        highest_price: float,
         flat_beyond_minimum: bool = False,
     ) -> None:
         self._x, self._slope, self._curvature_data = x, slope, curvature
-        self._dearest_per_unit, self._flat_beyond_minimum = dearest_per_unit, flat_beyond_minimum
+        self._highest_price, self._flat_beyond_minimum = highest_price, flat_beyond_minimum
         dims = {x[0][1].dim: len(x[0][1].labels)}
         self.value = problem.variable(name, dims=dims)
         self._segments = problem.variable(
@@ -92,7 +92,7 @@ class Curve:
     def errors(self, solution: Array) -> Array:
         """The most money by which the tangents can understate a solution, in each row."""
         understated = np.maximum(self._exact(self._at(solution)) - solution[self.value.labels], 0)
-        return np.asarray(self._dearest_per_unit * understated)
+        return np.asarray(self._highest_price * understated)
 
     def refine(self, solution: Array, negligible: float) -> None:
         """Adds tangents at the solution and halfway to its neighbours, where the error is not negligible."""

@@ -17,7 +17,7 @@ FIRST_HEADROOM = 2.0
 HEADROOM_GROWTH = 30
 
 
-class Caps:
+class BigMBounds:
     def __init__(self) -> None:
         self.flows: set[Var] = set()  # all that enter a balance
         self.rated: list[Var] = []  # those whose upper bound is a rating, not a load or the weather
