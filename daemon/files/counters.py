@@ -1,4 +1,4 @@
-"""A meter's running total, to mean power."""
+"""Converts a counter (a meter's running total) to mean power, allowing for resets, gaps and glitches."""
 
 from typing import Literal
 
@@ -18,67 +18,68 @@ _IMPOSSIBLE_RATE = 100  # times the next highest rate
 
 
 def classify(times: Times, readings: Floats) -> Literal["counter", "interval"] | None:
-    """What the numbers themselves show. A short rise may be either, and gives None."""
+    """Whether the values look like a counter or like energy per interval. A short rise gives None."""
     changes = np.diff(readings)
     if not readings.any():
         return "interval"
     rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
-    # A counter falls a long way when it is reset, or a hair when it is rounded. A load falls by anything.
+    # A counter falls far when it is reset, or very little when it is rounded. A load falls by any amount.
     ratio = readings[1:][changes < 0] / np.maximum(readings[:-1][changes < 0], 1e-12)
-    wobbles = int(((ratio > _RESET_BELOW) & (ratio < 0.999)).sum())
-    if falls * 5 <= rises and wobbles * 50 <= rises and rises >= 3:
-        stands_high = np.median(readings) > 200 * np.median(changes[changes > 0])
-        if rises >= 48 or (rises >= 6 and (stands_high or times[-1] - times[0] >= 23 * HOUR)):
+    medium_falls = int(((ratio > _RESET_BELOW) & (ratio < 0.999)).sum())
+    if falls * 5 <= rises and medium_falls * 50 <= rises and rises >= 3:
+        dwarfs_its_rises = np.median(readings) > 200 * np.median(changes[changes > 0])
+        if rises >= 48 or (rises >= 6 and (dwarfs_its_rises or times[-1] - times[0] >= 23 * HOUR)):
             return "counter"
-    if (wobbles and wobbles * 10 >= rises + falls) or (falls >= 3 and falls * 3 >= rises):
+    if (medium_falls and medium_falls * 10 >= rises + falls) or (falls >= 3 and falls * 3 >= rises):
         return "interval"
     return None
 
 
 def counter_to_kw(times: Times, readings_kwh: Floats, name: str, notes: list[str]) -> "pd.Series[float]":
-    """Mean power in even steps. Their energy adds up to what the counter gained, across gaps too."""
+    """A counter's mean power in even steps. Their energy adds up to what it gained, across gaps too."""
     if len(times) < 2:
         raise InputError("a counter needs at least two readings")
-    good = ~_glitches(times, readings_kwh)
-    if not good.all():
-        notes.append(f"{name}: left out {(~good).sum()} readings from which the counter came back.")
-    edges = _edges(times)
-    times, readings_kwh = times[good], readings_kwh[good]
+    valid = ~_glitches(times, readings_kwh)
+    if not valid.all():
+        notes.append(f"{name}: left out {(~valid).sum()} readings from which the counter came back.")
+    bounds = _step_bounds(times)
+    times, readings_kwh = times[valid], readings_kwh[valid]
 
     gains_kwh = np.diff(readings_kwh)
     fell = gains_kwh < 0
-    most_kwh = _highest_rate_kw(times, readings_kwh) * (np.diff(times) / HOUR)
-    reset = fell & (readings_kwh[1:] >= 0) & (readings_kwh[1:] <= most_kwh)
+    max_gain_kwh = _plausible_rate_kw(times, readings_kwh) * (np.diff(times) / HOUR)
+    reset = fell & (readings_kwh[1:] >= 0) & (readings_kwh[1:] <= max_gain_kwh)
     unknown = (fell & ~reset) | _leaps_up(times, readings_kwh)
     gains_kwh = np.where(reset, readings_kwh[1:], np.where(unknown, 0, gains_kwh))
     if reset.any():
-        notes.append(f"{name}: the counter restarts from zero {_times(reset, times)}.")
+        notes.append(f"{name}: the counter restarts from zero {_when(reset, times)}.")
     if unknown.any():
-        notes.append(f"{name}: the counter jumps {_times(unknown, times)}; that interval is left missing.")
-    gaps = np.diff(times) > 1.5 * np.median(np.diff(edges))
+        notes.append(f"{name}: the counter jumps {_when(unknown, times)}; that interval is left missing.")
+    gaps = np.diff(times) > 1.5 * np.median(np.diff(bounds))
     if gaps.any():
         notes.append(f"{name}: the energy of {gaps.sum()} gaps between readings is spread evenly over each.")
 
-    at_h, edges_h = (times - edges[0]) / HOUR, (edges - edges[0]) / HOUR
+    at_h, bounds_h = (times - bounds[0]) / HOUR, (bounds - bounds[0]) / HOUR
 
     def per_step(gains: Floats) -> Floats:
         total = np.append(0, np.cumsum(gains))
-        at_edges: Floats = np.interp(edges_h, at_h, total)
-        at_edges[[0, -1]] = total[[0, -1]]  # readings just outside the outer edges count too
-        return at_edges[1:] - at_edges[:-1]
+        at_bounds: Floats = np.interp(bounds_h, at_h, total)
+        at_bounds[[0, -1]] = total[[0, -1]]  # readings just outside the outer bounds count too
+        return at_bounds[1:] - at_bounds[:-1]
 
     step_kwh = per_step(gains_kwh)
-    power_kw = step_kwh / np.diff(edges_h)
+    power_kw = step_kwh / np.diff(bounds_h)
     power_kw[(per_step(unknown.astype(float)) > 0) & (step_kwh == 0)] = np.nan
-    return pd.Series(power_kw, index=edges[:-1])
+    return pd.Series(power_kw, index=bounds[:-1])
 
 
-def _times(events: NDArray[np.bool_], times: Times) -> str:
+def _when(events: NDArray[np.bool_], times: Times) -> str:
     first = f"at {times[1:][events][0].astype('datetime64[m]')}Z"
     return first if events.sum() == 1 else f"{events.sum()} times, first {first}"
 
 
-def _edges(times: Times) -> Times:
+def _step_bounds(times: Times) -> Times:
+    """The boundaries of the output steps: the readings' times if those are regular, else a round grid."""
     step = usual_step(times)
     if step >= 23 * HOUR or (np.isnat(step) and np.diff(times).min() >= 23 * HOUR):
         return times  # days and months are not all as long
@@ -91,22 +92,25 @@ def _edges(times: Times) -> Times:
     steps = max(int((last - first) / step), 1)
     if steps > MAX_ROWS:
         raise InputError(f"the counter spans more than {MAX_ROWS:,} steps; check the first and last time")
-    edges: Times = first + np.arange(steps + 1) * step
-    return edges.astype("datetime64[us]")
+    bounds: Times = first + np.arange(steps + 1) * step
+    return bounds.astype("datetime64[us]")
 
 
-def _highest_rate_kw(times: Times, readings_kwh: Floats) -> float:
+def _plausible_rate_kw(times: Times, readings_kwh: Floats) -> float:
+    """The highest plausible power: a multiple of the highest rate seen away from any fall."""
     rates_kw = np.diff(readings_kwh) / (np.diff(times) / HOUR)
     rates_kw = rates_kw[rates_kw != 0]
     fell = rates_kw < 0
-    beside_fall = fell | np.append(fell[1:], False) | np.append(False, fell[:-1]) if fell.size else fell
+    if not fell.size:
+        return 0.0
+    beside_fall = fell | np.append(fell[1:], False) | np.append(False, fell[:-1])
     if (~beside_fall).any():
         return float(_PLAUSIBLE_RATE * rates_kw[~beside_fall].max())
     return float(_PLAUSIBLE_RATE * rates_kw[~fell].min()) if (~fell).any() else 0.0
 
 
 def _leaps_up(times: Times, readings_kwh: Floats) -> NDArray[np.bool_]:
-    """The step to another meter with a far higher total, or from zeros logged before the first reading."""
+    """Mark implausible rises: to another meter's far higher total, or from zeros before the first reading."""
     gains_kwh = np.diff(readings_kwh)
     rates_kw = gains_kwh / (np.diff(times) / HOUR)
     rising_kw = np.sort(rates_kw[rates_kw > 0])
@@ -116,8 +120,8 @@ def _leaps_up(times: Times, readings_kwh: Floats) -> NDArray[np.bool_]:
 
 
 def _glitches(times: Times, readings_kwh: Floats) -> NDArray[np.bool_]:
-    """Readings that drop or spike and then return. Taking one for a reset would count the total again."""
-    rate_kw = _highest_rate_kw(times, readings_kwh)
+    """Mark readings that drop or spike and then return. Read as a reset, one would count the total twice."""
+    rate_kw = _plausible_rate_kw(times, readings_kwh)
     bad = np.zeros(len(times), bool)
     moves = np.flatnonzero(np.diff(readings_kwh)) + 1
 

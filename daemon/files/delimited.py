@@ -1,4 +1,4 @@
-"""CSV and its relatives, to rows."""
+"""Splits CSV and other delimited text into rows, detecting the separator."""
 
 import csv
 import io
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from daemon.files.numbers import LARGEST, MISSING, Numbers, is_number
-from daemon.files.rows import MAX_COLUMNS, SAMPLE_ROWS, Row, check_size, filled_rows
+from daemon.files.rows import MAX_COLUMNS, SAMPLE_ROWS, FileRow, check_size, filled_rows
 from daemon.files.stamps import is_time
 from daemon.files.text import decode
 from ies_model.errors import InputError
@@ -25,20 +25,20 @@ _OTHER_FORMATS = {
 
 
 class Delimited:
-    """A `bulk.Source`."""
+    """A delimited text file, whose lines are parsed on demand. It implements `bulk.RowSource`."""
 
     def __init__(self, data: bytes, encoding: str | None, notes: list[str]) -> None:
         for signature, kind in _OTHER_FORMATS.items():
             if data.startswith(signature):
                 raise InputError(f"is {kind}; give a plain CSV file or a workbook")
-        text, used = decode(data, encoding)
+        text, used_encoding = decode(data, encoding)
         if re.match(r'\s*(<[!?a-zA-Z][^\n]*?>\s*(<|$|\n)|\[?\s*\{\s*")', text[:2000]):
             raise InputError("is HTML, XML or JSON; give a plain CSV file or a workbook")
-        text = _unwrap(text)
+        text = _unquote_lines(text)
         self.separator = _find_separator(text[:200_000])
         check_size(text.count("\n"), 0, text.count(self.separator) if self.separator != " " else 0)
-        notes.append(f"Read as {used} text, separated by {_SEPARATORS[self.separator]}.")
-        if encoding is None and not used.startswith("utf"):
+        notes.append(f"Read as {used_encoding} text, separated by {_SEPARATORS[self.separator]}.")
+        if encoding is None and not used_encoding.startswith("utf"):
             notes.append("The file names no encoding; if headers look garbled, give --encoding.")
         self._utf8 = text.encode()
         line_ends = np.flatnonzero(np.frombuffer(self._utf8, np.uint8) == ord("\n")) + 1
@@ -48,8 +48,9 @@ class Delimited:
     def _bytes(self, lines: range) -> io.BytesIO:
         return io.BytesIO(self._utf8[self._line_starts[lines.start - 1] : self._line_starts[lines.stop - 1]])
 
-    def rows(self, lines: range) -> list[Row]:
-        return filled_rows(_split(io.TextIOWrapper(self._bytes(lines), "utf-8"), self.separator, lines.start))
+    def rows(self, lines: range) -> list[FileRow]:
+        text = io.TextIOWrapper(self._bytes(lines), "utf-8")
+        return filled_rows(_parse_rows(text, self.separator, lines.start))
 
     def columns(self, lines: range, numeric: Collection[int], mark: str) -> list[Sequence[str]] | None:
         missing = [spelling for cell in MISSING for spelling in (cell, cell.upper(), cell.title(), "NaN")]
@@ -72,7 +73,7 @@ class Delimited:
         return [Numbers(numbers[i]) if i in numbers else _clean(frame[i].fillna("").tolist()) for i in frame]
 
 
-def _split(text: Iterable[str], separator: str, first_line: int) -> Iterator[Row]:
+def _parse_rows(text: Iterable[str], separator: str, first_line: int) -> Iterator[FileRow]:
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
     line = first_line
     try:
@@ -82,7 +83,7 @@ def _split(text: Iterable[str], separator: str, first_line: int) -> Iterator[Row
                 re.search(r"\n.*(\d:\d\d|\d{10})", cell) for cell in cells
             ):
                 raise InputError(f"line {line}: a quotation mark is opened and not closed")
-            yield Row(line, _clean(cells))
+            yield FileRow(line, _clean(cells))
             line = first_line + reader.line_num
     except csv.Error:
         raise InputError(f"line {line}: a cell is too long; is a quotation mark left open?") from None
@@ -96,7 +97,7 @@ def _clean(cells: list[str]) -> list[str]:
 
 
 def _find_separator(sample: str) -> str:
-    """The one that best cuts lines into times and numbers. csv.Sniffer trips on titles and decimal commas."""
+    """The separator that best yields times and numbers. csv.Sniffer trips on titles and decimal commas."""
 
     def score(separator: str) -> tuple[int, int, int]:
         lines = islice(sample.splitlines(), SAMPLE_ROWS)
@@ -112,8 +113,8 @@ def _find_separator(sample: str) -> str:
     return max(_SEPARATORS, key=score)
 
 
-def _unwrap(text: str) -> str:
-    """Excel quotes each whole line when it saves a CSV that it opened with the wrong separator."""
+def _unquote_lines(text: str) -> str:
+    """Remove quotes around whole lines. Excel adds them to a CSV that it opened with the wrong separator."""
     head = [line for line in text[:20_000].split("\n")[:5] if line]
     if not head or not all(
         re.fullmatch(r'"(?:[^"]|"")*"', line) and re.search("[,;\t]", line) for line in head

@@ -1,4 +1,4 @@
-"""How long each row lasts."""
+"""Works out the length of each row's interval, from stated ends or from the spacing of the rows."""
 
 from datetime import tzinfo
 
@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 from daemon.files.stamps import Stamps, Times
 from daemon.files.zones import Zone
 
-Spans = NDArray[np.timedelta64]
+Durations = NDArray[np.timedelta64]
 
 HOUR = np.timedelta64(1, "h")
 _MINUTE = np.timedelta64(1, "m")
 _UNKNOWN = np.timedelta64("NaT", "us")
 
 
-def row_lengths(stamps: Stamps, instants: Times, zone: Zone, at_end: bool) -> Spans:
+def row_lengths(stamps: Stamps, instants: Times, zone: Zone, at_end: bool) -> Durations:
+    """The length of each row's interval, or NaT if it is unknown. `at_end` says that stamps are ends."""
     unique, first, inverse = np.unique(instants, return_index=True, return_inverse=True)
     wall = stamps.wall[first]
     lengths = _calendar_lengths(wall, zone, at_end)
@@ -34,19 +35,21 @@ def row_lengths(stamps: Stamps, instants: Times, zone: Zone, at_end: bool) -> Sp
     return lengths[inverse]
 
 
-def _run_lengths(steps: Spans, times: Times) -> Spans:
-    """A row lasts as long as those of its run: a gap does not stretch it, and a new resolution does."""
+def _run_lengths(steps: Durations, times: Times) -> Durations:
+    """Each row's length, from its run of equal steps. A gap does not stretch it; a new resolution does."""
     usual = usual_step(times)
     if not len(steps):
         return np.array([usual])
     series = pd.Series(steps)
-    run = series.groupby(series.ne(series.shift()).cumsum()).transform("size")
-    leads = (series.index < run.iloc[0]) & (run >= 2) & (series == HOUR)  # a few hours, then a finer step
-    steady = series.where((run >= 6) | (series == usual) | leads).ffill().bfill().to_numpy("timedelta64[us]")
+    run_size = series.groupby(series.ne(series.shift()).cumsum()).transform("size")
+    # A file may begin with a few hours, and then change to a finer step.
+    leading_hours = (series.index < run_size.iloc[0]) & (run_size >= 2) & (series == HOUR)
+    is_steady = (run_size >= 6) | (series == usual) | leading_hours
+    steady = series.where(is_steady).ffill().bfill().to_numpy("timedelta64[us]")
     return np.append(np.minimum(steady, steps), steady[-1])
 
 
-def _calendar_lengths(wall: Times, zone: Zone, at_end: bool) -> Spans | None:
+def _calendar_lengths(wall: Times, zone: Zone, at_end: bool) -> Durations | None:
     """The lengths of days or months, which differ. None for any other resolution."""
     local = pd.DatetimeIndex(wall)
     if len(local) < 2 or len(np.unique(wall - wall.astype("datetime64[D]"))) > 1:
@@ -61,15 +64,15 @@ def _calendar_lengths(wall: Times, zone: Zone, at_end: bool) -> Spans | None:
         side.tz_localize(zone.info, ambiguous=np.full(len(side), True), nonexistent="shift_forward")
         for side in (local, local - period if at_end else local + period)
     )
-    lengths: Spans = np.abs((there - here).to_numpy("timedelta64[us]"))
+    lengths: Durations = np.abs((there - here).to_numpy("timedelta64[us]"))
     return lengths
 
 
-def coarser_intervals(starts: Times, lengths: Spans, zone: tzinfo) -> tuple[Times, Spans] | None:
+def coarser_intervals(starts: Times, lengths: Durations, zone: tzinfo) -> tuple[Times, Durations] | None:
     """The intervals of values that fill only every so many rows, as hourly sums among quarter-hours do."""
     gaps, step = np.diff(starts), usual_step(starts)
-    if len(gaps) < 2 or not gaps.min() >= 2 * lengths.max() or not gaps.min() >= 0.9 * step:
-        return None
+    if len(gaps) < 2 or not (gaps.min() >= 2 * lengths.max() and gaps.min() >= 0.9 * step):
+        return None  # also where a length or the step is NaT
     spans = np.where(np.abs(gaps - step) * 10 <= step, gaps, step)  # days and months are not all as long
 
     def are_round(times: Times) -> bool:
@@ -83,7 +86,7 @@ def coarser_intervals(starts: Times, lengths: Spans, zone: tzinfo) -> tuple[Time
 
 
 def usual_step(times: Times) -> np.timedelta64:
-    """The most common distance between rows, or NaT if there is none to speak of."""
+    """The most common distance between rows, or NaT if they are too irregular."""
     gaps = np.diff(np.sort(times))
     steps = _rounded(gaps[gaps > np.timedelta64(0, "s")])
     if not len(steps):
@@ -94,7 +97,7 @@ def usual_step(times: Times) -> np.timedelta64:
     return step if is_regular else _UNKNOWN
 
 
-def _rounded(steps: Spans) -> Spans:
+def _rounded(steps: Durations) -> Durations:
     """Distances between rows, without the few seconds by which a logger is late."""
     minutes = np.round(steps / _MINUTE).astype(int) * _MINUTE
     return np.where(np.abs(steps - minutes) * 20 < steps, minutes, steps)

@@ -1,4 +1,4 @@
-"""Which column is which series."""
+"""Matches columns to series names, by their headers or by the user's --column options."""
 
 import re
 import shlex
@@ -13,11 +13,11 @@ from ies_model.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class SeriesColumn:
     """The cells of one series: a column of a wide table, or some rows of a column of a long one."""
 
     header: str
-    aliases: tuple[str, ...]  # what else it answers to
+    aliases: tuple[str, ...]  # other names that match it
     position: int
     group: int  # columns of one group share their rows, and so their times
     cells: Sequence[str]
@@ -25,7 +25,7 @@ class Column:
 
 
 def match_rank(name: str, header: str) -> int | None:
-    """How closely a header gives the name: 0 is closest and None is not at all."""
+    """How closely a header matches a name: 0 is closest, and None is no match."""
     forms = (header, split_header(header)[0], without_brackets(header))
     key = squash(name)
     return next((rank for rank, form in enumerate(forms) if key and squash(form) == key), None)
@@ -39,8 +39,10 @@ def find_position(name: str, headers: Sequence[str]) -> int | None:
     return min(ranks, key=lambda i: (headers[i] != name, ranks[i]), default=None)
 
 
-def choose(columns: list[Column], wanted: Collection[str], chosen: Mapping[str, str]) -> dict[str, Column]:
-    """The columns that the options choose, and those whose header is a wanted series."""
+def choose_columns(
+    columns: list[SeriesColumn], wanted: Collection[str], chosen: Mapping[str, str]
+) -> dict[str, SeriesColumn]:
+    """Map series to columns: first as --column says (`chosen`), then by a header that matches `wanted`."""
     named = {}
     for series, header in chosen.items():
         found = _chosen_by(header, columns)
@@ -48,29 +50,32 @@ def choose(columns: list[Column], wanted: Collection[str], chosen: Mapping[str, 
             raise InputError(
                 f"--column {series}={header}: no such column; there are {listed(c.header for c in columns)}"
             )
-        named[series] = _only(series, found)
+        named[series] = _require_one(series, found)
     for series in sorted(wanted):
-        if series not in named and (found := _closest(series, columns)):
-            named[series] = _only(series, found)
+        if series not in named and (found := _best_matches(series, columns)):
+            named[series] = _require_one(series, found)
     return named
 
 
-def own_name(column: Column, taken: Collection[str]) -> str:
+def unique_name(column: SeriesColumn, taken: Collection[str]) -> str:
     """A lower_snake_case name that no other series has. It drops the unit, which conversion may change."""
     stem = plain_words(split_header(column.header)[0]).replace(" ", "_") or f"column_{column.position + 1}"
     return next(name for name in chain([stem], (f"{stem}_{n}" for n in count(2))) if name not in taken)
 
 
-def _chosen_by(header: str, columns: list[Column]) -> list[Column]:
+def _chosen_by(header: str, columns: list[SeriesColumn]) -> list[SeriesColumn]:
+    """The columns that a --column value means. Looser matches are tried only if stricter ones find none."""
     sought = f" {plain_words(header)} "
 
-    def having(test: Callable[[str, str], bool], texts: Callable[[Column], Iterable[str]]) -> list[Column]:
+    def having(
+        test: Callable[[str, str], bool], texts: Callable[[SeriesColumn], Iterable[str]]
+    ) -> list[SeriesColumn]:
         return [c for c in columns if any(test(f" {plain_words(text)} ", sought) for text in texts(c))]
 
     return (
         [column for column in columns if header == column.header]
         or [column for column in columns if header == f"#{column.position + 1}"]
-        or _closest(header, columns)
+        or _best_matches(header, columns)
         # A row's label is an alias of its values only, and not of the serial number beside them.
         or having(str.startswith, lambda column: column.aliases or [column.header])
         or having(str.startswith, lambda column: [column.header])
@@ -78,8 +83,8 @@ def _chosen_by(header: str, columns: list[Column]) -> list[Column]:
     )
 
 
-def _closest(name: str, columns: list[Column]) -> list[Column]:
-    ranks: dict[Column, int] = {}
+def _best_matches(name: str, columns: list[SeriesColumn]) -> list[SeriesColumn]:
+    ranks: dict[SeriesColumn, int] = {}
     for column in columns:
         found = (match_rank(name, text) for text in (column.header, *column.aliases))
         if (rank := min((rank for rank in found if rank is not None), default=None)) is not None:
@@ -87,11 +92,11 @@ def _closest(name: str, columns: list[Column]) -> list[Column]:
     return [column for column, rank in ranks.items() if rank == min(ranks.values())]
 
 
-def _only(series: str, found: list[Column]) -> Column:
+def _require_one(series: str, found: list[SeriesColumn]) -> SeriesColumn:
     if len(found) > 1:
         choices = ", ".join(f"{quoted(column.header)} (#{column.position + 1})" for column in found[:10])
-        is_told_by_place = len({column.position for column in found}) == len(found)
-        first = f"#{found[0].position + 1}" if is_told_by_place else found[0].header
+        positions_differ = len({column.position for column in found}) == len(found)
+        first = f"#{found[0].position + 1}" if positions_differ else found[0].header
         raise InputError(
             f"more than one column could be {series}: {choices}; "
             f"choose one, as with --column {shlex.quote(f'{series}={first}')}"

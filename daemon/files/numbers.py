@@ -1,4 +1,4 @@
-"""Cells to numbers, in any locale's spelling."""
+"""Parses cells as numbers, with a decimal point or comma, thousands separators, signs and units."""
 
 import math
 import re
@@ -34,7 +34,7 @@ _SPELLINGS = {
 
 
 class Numbers(Sequence[str]):
-    """A column that is parsed already. It spells out only the cells that are asked for."""
+    """A column that is already parsed to floats. It acts as text, formatting only the cells asked for."""
 
     def __init__(self, values: Floats) -> None:
         self.values = values
@@ -52,7 +52,7 @@ class Numbers(Sequence[str]):
         return "" if math.isnan(value := float(self.values[at])) else StoredNumber.of(value)
 
 
-def pick(cells: Sequence[str], rows: list[int]) -> Sequence[str]:
+def pick_rows(cells: Sequence[str], rows: list[int]) -> Sequence[str]:
     return Numbers(cells.values[rows]) if isinstance(cells, Numbers) else [cells[row] for row in rows]
 
 
@@ -64,19 +64,20 @@ def is_number(cell: str) -> bool:
     if _PLAIN.fullmatch(cell):
         return True
     match = _match(cell)
-    return match is not None and bool(_readings(match))
+    return match is not None and bool(_by_mark(match))
 
 
 def is_text(cells: Sequence[str]) -> bool:
+    """Whether a sample of the column holds text and no numbers."""
     filled = [cell for cell in cells[:: len(cells) // 200 + 1] if not is_missing(cell)]
     return bool(filled) and not any(map(is_number, filled))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that some cell proves: 1,5 and 1.234,5 do, while 1,234 does not."""
+    """The decimal marks that some cell proves: 1,5 and 1.234,5 do, while 1,234 does not."""
     marks: set[str] = set()
     for cell in {cell for cell in cells if not isinstance(cell, StoredNumber)}:
-        if ("," in cell or "." in cell) and (match := _match(cell)) and len(found := _readings(match)) == 1:
+        if ("," in cell or "." in cell) and (match := _match(cell)) and len(found := _by_mark(match)) == 1:
             marks.update(found)
     return marks
 
@@ -84,7 +85,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 def parse_numbers(
     cells: Sequence[str], lines: Sequence[int], stated: str | None, usual: str | None
 ) -> tuple[Floats, list[str]]:
-    """The values, and the unit written in each cell.
+    """Parse a column. Return the values, and the unit written in each cell.
 
     `stated` is the decimal mark that the user gave. `usual` is the one that the rest of the file suggests,
     for a column in which no cell proves its own.
@@ -106,28 +107,28 @@ def parse_numbers(
             )
         elif not is_missing(cell):
             match = _match(cell)
-            readings = _readings(match) if match else {}
-            if match is None or not readings:
+            by_mark = _by_mark(match) if match else {}
+            if match is None or not by_mark:
                 raise InputError(
                     f"line {lines[row]}: {quoted(cell)} is not a number; correct or empty the cell"
                 )
-            if stated and stated not in readings:
+            if stated and stated not in by_mark:
                 raise InputError(f"line {lines[row]}: {quoted(cell)} does not fit --decimal {stated}")
             units[row] = match["unit"] or ""
-            if len(readings) == 1:
-                proven.update(readings)
-            elif readings["point"] != readings["comma"]:
-                undecided[row] = readings
-            values[row] = next(iter(readings.values()))
+            if len(by_mark) == 1:
+                proven.update(by_mark)
+            elif by_mark["point"] != by_mark["comma"]:
+                undecided[row] = by_mark
+            values[row] = by_mark["point" if "point" in by_mark else "comma"]
     if undecided:
         mark = stated or _settle_mark(cells, undecided, proven, usual)
         if mark is None:
-            row, readings = next(iter(undecided.items()))
+            row, by_mark = min(undecided.items())
             raise InputError(
-                f"line {lines[row]}: {quoted(cells[row])} is {readings['point']:g} with --decimal point "
-                f"and {readings['comma']:g} with --decimal comma; give one of them"
+                f"line {lines[row]}: {quoted(cells[row])} is {by_mark['point']:g} with --decimal point "
+                f"and {by_mark['comma']:g} with --decimal comma; give one of them"
             )
-        values[list(undecided)] = [readings[mark] for readings in undecided.values()]
+        values[list(undecided)] = [by_mark[mark] for by_mark in undecided.values()]
     if (huge := np.flatnonzero(np.abs(values) > LARGEST)).size:
         raise InputError(f"line {lines[huge[0]]}: {quoted(cells[huge[0]])} is too large to be a reading")
     return values, units
@@ -136,6 +137,7 @@ def parse_numbers(
 def _settle_mark(
     cells: Sequence[str], undecided: dict[int, dict[str, float]], proven: set[str], usual: str | None
 ) -> str | None:
+    """The decimal mark for ambiguous cells such as 1,234, or None if the user must say."""
     if proven:
         return proven.pop() if len(proven) == 1 else None
     # Among 820 and 960, with no fraction anywhere, 1,270 is a thousand and more.
@@ -156,12 +158,12 @@ def _match(cell: str) -> re.Match[str] | None:
     return _NUMBER.fullmatch(cell)
 
 
-def _readings(match: re.Match[str]) -> dict[str, float]:
+def _by_mark(match: re.Match[str]) -> dict[str, float]:
     """The value under each decimal mark that the spelling allows."""
     digits, exponent = _SPACING.sub("", match["digits"]), match["exponent"] or ""
     sign = -1 if match["sign"] not in ("", "+") or match["late_sign"] or match["last_sign"] else 1
-    readings = {}
+    by_mark = {}
     for mark, decimal, thousands in (("point", ".", ","), ("comma", ",", ".")):
         if _SPELLINGS[mark].fullmatch(digits) and not (exponent and thousands in digits):
-            readings[mark] = sign * float(digits.replace(thousands, "").replace(decimal, ".") + exponent)
-    return readings
+            by_mark[mark] = sign * float(digits.replace(thousands, "").replace(decimal, ".") + exponent)
+    return by_mark

@@ -1,4 +1,4 @@
-"""The options that settle what a file leaves open. `iesd --help` loads this, so it imports nothing heavy."""
+"""The command-line options for reading a file. `iesd --help` loads this, so it imports nothing heavy."""
 
 import argparse
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from ies_model.errors import InputError
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Whatever is left unset is worked out from the file."""
+    """What the user says about a file. Whatever is left unset is detected from the file."""
 
     columns: Mapping[str, str] = field(default_factory=dict)  # series -> header
     units: Mapping[str, str] = field(default_factory=dict)  # series -> its unit in the file
@@ -59,12 +59,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--sheet", metavar="NAME", help="the sheet of an xlsx workbook")
 
 
-def _by_series(flag: str, kind: str, pairs: list[str]) -> dict[str, str]:
+def _by_series(flag: str, metavar: str, pairs: list[str]) -> dict[str, str]:
+    """Parse the SERIES=VALUE pairs of a repeated flag."""
     values: dict[str, str] = {}
     for pair in pairs:
         series, _, value = (part.strip() for part in pair.partition("="))
         if not series or not value:
-            raise InputError(f"{flag} {pair!r}: write it as {flag} SERIES={kind}")
+            raise InputError(f"{flag} {pair!r}: write it as {flag} SERIES={metavar}")
         if values.setdefault(series.lower(), value) != value:
             raise InputError(f"{flag} is given twice for {series!r}; keep one")
     return values

@@ -1,4 +1,4 @@
-"""One column's numbers, to a series in the daemon's units."""
+"""Converts one column's numbers to a series. Power and energy become mean kW; other quantities stay."""
 
 from itertools import compress
 
@@ -8,35 +8,35 @@ import pandas as pd
 from daemon.files import words
 from daemon.files.counters import classify, counter_to_kw
 from daemon.files.lengths import HOUR, coarser_intervals, usual_step
-from daemon.files.names import Column, match_rank
+from daemon.files.names import SeriesColumn, match_rank
 from daemon.files.numbers import Floats, is_missing
 from daemon.files.options import ReadOptions
 from daemon.files.rows import listed
 from daemon.files.timeline import Timeline
 from daemon.files.units import (
     UNIT_NAMES,
-    Unit,
+    UnitOfMeasure,
     ends_in_unit,
     header_unit,
-    is_no_power,
     parse_unit,
+    rules_out_power,
     split_header,
 )
 from ies_model.errors import InputError
 
-_KW = Unit("kW", 1, False)
-_KWH = Unit("kWh", 1, True)
+_KW = UnitOfMeasure("kW", 1, False)
+_KWH = UnitOfMeasure("kWh", 1, True)
 
 
 def apply_unit(
     name: str,
-    column: Column,
+    column: SeriesColumn,
     values: Floats,
     cell_units: list[str],
     is_asked_for: bool,
     options: ReadOptions,
     notes: list[str],
-) -> tuple[Floats, Unit | None]:
+) -> tuple[Floats, UnitOfMeasure | None]:
     """The values in kW or kWh, and the unit that they had. Other quantities stay as they are, with None."""
     if name in options.units:
         stated = options.units[name]
@@ -46,7 +46,7 @@ def apply_unit(
         return values * (unit.factor if unit else 1), unit
     written = cell_units
     if column.unit_cells:
-        written = [own or other for own, other in zip(cell_units, column.unit_cells, strict=True)]
+        written = [in_cell or beside for in_cell, beside in zip(cell_units, column.unit_cells, strict=True)]
     texts = set(compress(written, (~np.isnan(values)).tolist()))
     if not all(map(is_missing, texts)):
         return _apply_cell_units(name, column, values, written, texts)
@@ -67,9 +67,9 @@ def apply_unit(
 
 
 def _apply_cell_units(
-    name: str, column: Column, values: Floats, written: list[str], texts: set[str]
-) -> tuple[Floats, Unit | None]:
-    """Dashboards write 850 W in one cell and 1.2 kW in the next."""
+    name: str, column: SeriesColumn, values: Floats, written: list[str], texts: set[str]
+) -> tuple[Floats, UnitOfMeasure | None]:
+    """Convert values that each have a unit. Dashboards write 850 W in one cell and 1.2 kW in the next."""
     known = {text: parse_unit(text) if text else header_unit(column.header) for text in texts}
     if "" in known and not np.nan_to_num(values[np.array(written) == ""]).any():
         del known[""]  # zero needs no unit
@@ -89,22 +89,19 @@ def to_series(
     name: str,
     header: str,
     values: Floats,
-    unit: Unit | None,
-    line: Timeline,
+    unit: UnitOfMeasure | None,
+    timeline: Timeline,
     options: ReadOptions,
     notes: list[str],
 ) -> "pd.Series[float]":
     """Values by interval start, with energy turned into mean power."""
-    values = values[line.rows]
-    kept = _without_repeats(values, line, notes)
-    values, instants, starts, lengths = (
-        values[kept],
-        line.instants[kept],
-        line.starts[kept],
-        line.lengths[kept],
-    )
+    values = values[timeline.rows]
+    kept = _without_repeats(values, timeline, notes)
+    values = values[kept]
+    instants, starts, lengths = timeline.instants[kept], timeline.starts[kept], timeline.lengths[kept]
     known = ~np.isnan(values)
-    coarser = coarser_intervals(starts[known], lengths[known], line.zone) if unit and unit.is_energy else None
+    is_energy = unit is not None and unit.is_energy
+    coarser = coarser_intervals(starts[known], lengths[known], timeline.zone) if is_energy else None
     if coarser:
         notes.append(f"{name} has longer intervals than the table; its empty rows are left out.")
     elif not known.all():
@@ -113,38 +110,36 @@ def to_series(
         notes.append(
             f"{name} holds -999 or the like, read as a number; empty such cells if they are missing."
         )
-    shape = classify(instants[known], values[known])
+    kind = classify(instants[known], values[known])
     if unit is None or not unit.is_energy:
-        if (
-            unit is None
-            and name not in options.units
-            and not (split_header(header)[1] or is_no_power(header))
-        ):
-            _refuse_hidden_counter(name, header, values[known], shape)
+        is_other_quantity = split_header(header)[1] or rules_out_power(header)
+        if unit is None and name not in options.units and not is_other_quantity:
+            _refuse_unitless_counter(name, header, values[known], kind)
         if unit and unit.name != "kW":
             notes.append(f"{name} is converted from {unit.name} to kW.")
         if name in options.counters or name in options.per_interval:
             raise InputError(f"--counter and --per-interval need a unit of energy, such as --unit {name}=kWh")
-        _check_stamps(line, False, notes)
+        _check_stamps(timeline, is_energy, notes)
         return pd.Series(values, index=starts)
 
-    if _is_counter(name, header, shape, line, options):
+    if _is_counter(name, header, kind, timeline, options):
         notes.append(
             f"{name} is a counter in {unit.name}, converted to mean kW; --per-interval changes that."
         )
-        if line.is_stated and not np.isnat(lengths).any():
+        if timeline.has_intervals and not np.isnat(lengths).any():
             instants = starts + lengths  # an interval's reading includes its energy
         return counter_to_kw(instants[known], values[known], name, notes)
-    _check_stamps(line, True, notes)
+    _check_stamps(timeline, is_energy, notes)
     if coarser:
-        values, (starts, lengths) = values[known], coarser
+        values = values[known]
+        starts, lengths = coarser
     if np.isnat(lengths).any():
         raise InputError("energy needs rows at even steps, or a column of end times, to be turned into power")
     notes.append(f"{name} is {unit.name} per interval, converted to mean kW; --counter changes that.")
     return pd.Series(values / (lengths / HOUR), index=starts)
 
 
-def both_readings(name: str, series: "pd.Series[float]") -> list[str]:
+def energy_warning(name: str, series: "pd.Series[float]") -> list[str]:
     """A warning for a column with no unit that may be energy. Hourly values read the same either way."""
     hours = usual_step(series.dropna().index.to_numpy()) / HOUR
     if np.isnan(hours) or hours == 1 or not (mean := series.mean()):
@@ -156,65 +151,68 @@ def both_readings(name: str, series: "pd.Series[float]") -> list[str]:
     ]
 
 
-def _without_repeats(values: Floats, line: Timeline, notes: list[str]) -> np.ndarray:
-    """One row for each time. Overlapping exports repeat rows, which is harmless if they agree."""
-    if (line.instants[1:] > line.instants[:-1]).all():
+def _without_repeats(values: Floats, timeline: Timeline, notes: list[str]) -> np.ndarray:
+    """The indexes of one row per time. Overlapping exports repeat rows, which is harmless if they agree."""
+    if (timeline.instants[1:] > timeline.instants[:-1]).all():
         return np.arange(len(values))
-    order = np.lexsort((np.isnan(values), line.instants))
-    repeat = np.append(False, line.instants[order][1:] == line.instants[order][:-1])
+    order = np.lexsort((np.isnan(values), timeline.instants))
+    repeat = np.append(False, timeline.instants[order][1:] == timeline.instants[order][:-1])
     clash = repeat & ~np.isnan(values[order]) & (values[order] != np.roll(values[order], 1))
     if clash.any():
         first, second = order[clash.argmax() - 1], order[clash.argmax()]
         raise InputError(
-            f"lines {line.lines[first]} and {line.lines[second]} give different values for "
-            f"{line.instants[first].astype('datetime64[s]')}Z; remove the wrong one, "
-            "or add a column of names if they belong to different series" + line.repeat_advice
+            f"lines {timeline.lines[first]} and {timeline.lines[second]} give different values for "
+            f"{timeline.instants[first].astype('datetime64[s]')}Z; remove the wrong one, "
+            "or add a column of names if they belong to different series" + timeline.repeat_advice
         )
     if repeat.any():
         notes.append(f"Dropped {repeat.sum()} rows that repeat another.")
     return np.compress(~repeat, order)
 
 
-def _is_counter(name: str, header: str, shape: str | None, line: Timeline, options: ReadOptions) -> bool:
+def _is_counter(name: str, header: str, kind: str | None, timeline: Timeline, options: ReadOptions) -> bool:
+    """Whether an energy column is a running total: by the options, else by its values, else by its header."""
     if name in options.counters and name in options.per_interval:
         raise InputError(f"--counter {name} and --per-interval {name} exclude each other")
     if name in options.counters or name in options.per_interval:
         return name in options.counters
-    if shape is None and words.COUNTER.occur_in(header):
+    if kind is None and words.COUNTER.occur_in(header):
         return True
-    if shape is None and not line.is_stated:
+    if kind is None and not timeline.has_intervals:
         raise InputError(
             f"it may be a running total or the energy in each interval; give --counter {name} "
             f"or --per-interval {name}"
         )
-    return shape == "counter"
+    return kind == "counter"
 
 
-def _refuse_hidden_counter(name: str, header: str, values: Floats, shape: str | None) -> None:
-    # An even ramp is typed by hand, and a forecast may rise all day, but not by a hair of its height.
+def _refuse_unitless_counter(name: str, header: str, values: Floats, kind: str | None) -> None:
+    """Refuse a column with no unit if its values or its header suggest a running total."""
+    # An even ramp is typed by hand. A forecast may rise all day, but not in steps so tiny beside its value.
     rises = np.diff(values)
-    creeps = shape == "counter" and len(np.unique(rises.round(6))) > 2
+    creeps = kind == "counter" and len(np.unique(rises.round(6))) > 2
     if creeps and (len(values) > 72 or np.median(values) > 200 * np.median(rises[rises > 0])):
         raise InputError(
             f"it has no unit and rises like a counter; give --unit {name}=kWh or the like, "
             f"or --unit {name}=none to keep the numbers"
         )
-    if shape != "interval" and words.COUNTER.occur_in(header):
+    if kind != "interval" and words.COUNTER.occur_in(header):
         raise InputError(
             f"it is a counter with no unit; give --unit {name}=kWh or the like, or --unit {name}=none"
         )
 
 
-def _check_stamps(line: Timeline, is_energy: bool, notes: list[str]) -> None:
-    if np.isnat(line.starts).any():
+def _check_stamps(timeline: Timeline, is_energy: bool, notes: list[str]) -> None:
+    """Refuse end stamps with no known start. Refuse or note stamps that look like ends but may be starts."""
+    if np.isnat(timeline.starts).any():
         raise InputError(
             "its stamps end intervals of unknown length; add evenly spaced rows, or --stamps start"
         )
-    if not line.may_be_ends:
+    if not timeline.may_be_ends:
         return
-    doubt = "stamps run from one step after midnight to midnight, as if each ended its interval"
+    suspicion = "stamps run from one step after midnight to midnight, as if each ended its interval"
     # A forecast may begin at any time of day, but a meter's export covers whole days.
-    is_long_record = line.lengths[0] < HOUR and line.instants[-1] - line.instants[0] > 72 * HOUR
+    is_long_record = timeline.lengths[0] < HOUR and timeline.instants[-1] - timeline.instants[0] > 72 * HOUR
     if is_energy or is_long_record:
-        raise InputError(f"the {doubt}; give --stamps end if they do, or --stamps start")
-    notes.append(f"The {doubt}. They are read as starts; --stamps end changes that.")
+        raise InputError(f"the {suspicion}; give --stamps end if they do, or --stamps start")
+    notes.append(f"The {suspicion}. They are read as starts; --stamps end changes that.")

@@ -1,4 +1,4 @@
-"""A row of text cells, as CSV files and workbooks both give it, and the limits on how many there are."""
+"""Rows of text cells, as CSV files and workbooks both give them, with size limits and small helpers."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
@@ -15,13 +15,15 @@ T = TypeVar("T")
 _ALL_ONES = str.maketrans("023456789", "1" * 9)
 
 
-class Row(NamedTuple):
+class FileRow(NamedTuple):
+    """The text cells of one row, and its line number in the file, counted from 1."""
+
     line: int
     cells: list[str]
 
 
 class StoredNumber(str):
-    """A number that is held as a number, so its point is a decimal point in any locale."""
+    """The text of a cell that is stored as a number, so its point is a decimal point in any locale."""
 
     __slots__ = ()
 
@@ -30,24 +32,24 @@ class StoredNumber(str):
         return cls(value if value % 1 else int(value))
 
 
-def by_shape(cells: Sequence[str], judge: Callable[[str], T]) -> list[T]:
-    """What `judge` says of each cell, if it is all one to it which digits the cell has.
+def by_shape(cells: Sequence[str], function: Callable[[str], T]) -> list[T]:
+    """Apply `function` to each cell, calling it once per shape. It must not care which digits a cell has.
 
-    A million cells come in a handful of shapes, such as 11.11, so this is the fast way through a column.
+    A shape is a cell with every digit replaced by 1. A million cells have only a handful, such as 11.11.
     """
     shapes = "\0".join(cells).translate(_ALL_ONES).split("\0")
     if len(shapes) != len(cells):
-        return list(map(judge, cells))
-    verdicts = {shape: judge(shape) for shape in set(shapes)}
-    return list(map(verdicts.__getitem__, shapes))
+        return list(map(function, cells))
+    results = {shape: function(shape) for shape in set(shapes)}
+    return list(map(results.__getitem__, shapes))
 
 
-def cell_at(row: Row, position: int) -> str:
+def cell_at(row: FileRow, position: int) -> str:
     return row.cells[position] if position < len(row.cells) else ""
 
 
-def filled_rows(rows: Iterable[Row]) -> list[Row]:
-    """The rows that hold anything. Stops at the first one beyond the limits."""
+def filled_rows(rows: Iterable[FileRow]) -> list[FileRow]:
+    """The rows that are not empty. Raises at the first row beyond the size limits."""
     filled = []
     width = 0
     for row in rows:
@@ -67,7 +69,7 @@ def check_size(rows: int, columns: int, cells: int) -> None:
 
 
 def quoted(cell: str) -> str:
-    """A cell, short enough for a message."""
+    """A cell in quotes, shortened for a message."""
     return repr(cell if len(cell) <= 70 else cell[:67] + "...")
 
 

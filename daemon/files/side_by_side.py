@@ -1,15 +1,15 @@
-"""Tables that stand side by side, each with its own times."""
+"""Chooses one of several tables that stand side by side, each with its own time column."""
 
 from collections.abc import Collection
 from itertools import pairwise
 
 from daemon.files.names import find_position
-from daemon.files.rows import Row, cell_at, filled_rows, quoted
+from daemon.files.rows import FileRow, cell_at, filled_rows, quoted
 from daemon.files.stamps import is_time
 from ies_model.errors import InputError
 
 
-def choose_table(body: list[Row], headers: list[str], time_columns: Collection[str]) -> range | None:
+def choose_table(body: list[FileRow], headers: list[str], time_columns: Collection[str]) -> range | None:
     """The columns of the table that --time-column names, or None if all columns share their times."""
     timed = [i for i, header in enumerate(headers) if header and is_time(cell_at(body[0], i))]
     starts = [i for i in timed if headers[i] == headers[timed[0]]]
@@ -25,6 +25,7 @@ def choose_table(body: list[Row], headers: list[str], time_columns: Collection[s
     )
 
 
-def only_columns(rows: list[Row], kept: range) -> list[Row]:
-    """Empties the other columns, so that #N still counts as in the file."""
-    return filled_rows(Row(row.line, [""] * kept.start + row.cells[kept.start : kept.stop]) for row in rows)
+def only_columns(rows: list[FileRow], kept: range) -> list[FileRow]:
+    """The rows with all other columns emptied, so that #N still counts as in the file."""
+    margin = [""] * kept.start
+    return filled_rows(FileRow(row.line, margin + row.cells[kept.start : kept.stop]) for row in rows)

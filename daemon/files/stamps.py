@@ -1,4 +1,4 @@
-"""Text to wall-clock times. The zone is applied later, in `zones`."""
+"""Parses timestamps ("stamps") into wall-clock times. The time zone is applied later, in `zones`."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -44,7 +44,7 @@ _CLOCK_CELL = re.compile(
 
 @dataclass(frozen=True)
 class Stamps:
-    """One entry a row in each array."""
+    """The parsed timestamps of a table. Each array has one entry per row."""
 
     lines: NDArray[np.int64]
     wall: Times
@@ -72,12 +72,12 @@ def has_time_of_day(cell: str) -> bool:
 
 
 def is_compact_date(cell: str) -> bool:
-    """As 20240115, perhaps with the hour, minute and second."""
+    """Whether a cell is a date like 20240115, perhaps followed by the hour, minute and second."""
     return re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d(\d\d){0,2})?", cell) is not None
 
 
 def clock_us(cell: str) -> int:
-    """When a time of day, or a span of the day, starts."""
+    """Microseconds from midnight to a time of day, or to the start of a span such as 07:00-08:00."""
     start = re.match(_CLOCK, cell, re.IGNORECASE)
     try:
         return _parse_clock_us(start[0] if start else "0")
@@ -91,11 +91,12 @@ def date_and_clock(cell: str) -> tuple[str, str]:
 
 
 def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, notes: list[str]) -> Stamps:
-    dates, clocks, zones, end_dates, end_clocks = _split(cells, lines)
+    """Parse a column of timestamps. `order` is dmy, mdy or ymd; if it is None, it is inferred."""
+    dates, clocks, zones, end_dates, end_clocks = _split_stamps(cells, lines)
     if len({zone for zone in set(zones) if re.fullmatch(r"-[\d:]+", zone)}) > 2:
         # No zone has three offsets, so "07:00-08:00" is an interval.
         cells = [" - ".join(cell.rsplit("-", 1)) for cell in cells]
-        dates, clocks, zones, end_dates, end_clocks = _split(cells, lines)
+        dates, clocks, zones, end_dates, end_clocks = _split_stamps(cells, lines)
 
     def convert(parts: Sequence[str], parse: Callable[[str], T], empty: T) -> list[T]:
         known = {"": empty}
@@ -104,12 +105,14 @@ def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, 
                 known[part] = parse(part) if part else empty
             except ValueError:
                 row = parts.index(part)
-                hint = f" in {order} order; correct it, or give --date-order" if is_open else "; correct it"
+                hint = "; correct it"
+                if needs_order:
+                    hint = f" in {order} order; correct it, or give --date-order"
                 raise InputError(f"line {lines[row]}: {quoted(cells[row])} is no valid time{hint}") from None
         return list(map(known.__getitem__, parts))
 
-    is_open = any(_order_is_open(text) for text in set(dates))
-    if is_open:
+    needs_order = any(_needs_date_order(text) for text in set(dates))
+    if needs_order:
         order = order or _find_order(dates + end_dates, [*lines, *lines], has_clocks=len(set(clocks)) > 1)
         spelled = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
         notes.append(f"Dates are read as {spelled[order]}.")
@@ -119,27 +122,28 @@ def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, 
         numbers = convert(parts, lambda text: (_parse_date(text, order) - epoch).days, 0)
         return np.array(numbers).astype("datetime64[D]")
 
-    day, clock = days(dates), np.array(convert(clocks, _parse_clock_us, 0), "timedelta64[us]")
+    day = days(dates)
+    clock = np.array(convert(clocks, _parse_clock_us, 0), "timedelta64[us]")
     # Some files close each date with 00:00 and mean 24:00.
     is_late = (clock[1:-1] >= np.timedelta64(23, "h")) & (clock[:-2] < clock[1:-1])
-    closes = is_late & (day[2:] == day[1:-1]) & (clock[2:] == np.timedelta64(0, "h"))
-    closes &= np.append(day[3:] != day[2:-1], True)[: len(closes)]
-    opens = (np.diff(day) > np.timedelta64(0, "D")) & (clock[1:] == np.timedelta64(0, "h"))
-    if clock[:1].any() and not opens.any() and not any(end_clocks):
-        clock[2:][closes] = np.timedelta64(24, "h")
+    closes_day = is_late & (day[2:] == day[1:-1]) & (clock[2:] == np.timedelta64(0, "h"))
+    closes_day &= np.append(day[3:] != day[2:-1], True)[: len(closes_day)]
+    opens_day = (np.diff(day) > np.timedelta64(0, "D")) & (clock[1:] == np.timedelta64(0, "h"))
+    if clock[:1].any() and not opens_day.any() and not any(end_clocks):
+        clock[2:][closes_day] = np.timedelta64(24, "h")
     wall = day + clock
     ends = np.full(len(wall), np.datetime64("NaT", "us"))
     if any(end_dates) or any(end_clocks):
-        dated, clocked = np.array(end_dates) != "", np.array(end_clocks) != ""
-        ends = np.where(dated, days(end_dates), day)
+        has_date, has_clock = np.array(end_dates) != "", np.array(end_clocks) != ""
+        ends = np.where(has_date, days(end_dates), day)
         ends = ends + np.array(convert(end_clocks, _parse_clock_us, 0), "timedelta64[us]")
-        ends[~dated & (ends <= wall)] += np.timedelta64(1, "D")
-        ends[~dated & ~clocked] = np.datetime64("NaT", "us")
+        ends[~has_date & (ends <= wall)] += np.timedelta64(1, "D")
+        ends[~has_date & ~has_clock] = np.datetime64("NaT", "us")
     return Stamps(np.array(lines), wall, np.array(zones, object), ends, clock == np.timedelta64(24, "h"))
 
 
-def _split(cells: Sequence[str], lines: Sequence[int]) -> list[list[str]]:
-    """The text of each of the pattern's groups, in each cell."""
+def _split_stamps(cells: Sequence[str], lines: Sequence[int]) -> list[list[str]]:
+    """Split the cells into five lists: dates, clock times, zones, end dates and end clock times."""
 
     def places(shape: str) -> list[slice]:
         match = _STAMP.fullmatch(shape)
@@ -155,13 +159,13 @@ def _split(cells: Sequence[str], lines: Sequence[int]) -> list[list[str]]:
     ]
 
 
-def _order_is_open(text: str) -> bool:
+def _needs_date_order(text: str) -> bool:
     return re.fullmatch(r"\d\d?\W+\d\d?\W+\d+", text) is not None
 
 
 def _find_order(dates: Sequence[str], lines: Sequence[int], has_clocks: bool) -> str:
-    """One order for the whole file. dateutil would swap day and month in any date that does not fit."""
-    texts = [text for text in dict.fromkeys(dates) if _order_is_open(text)]
+    """Infer one date order for the whole file. dateutil would swap day and month date by date."""
+    texts = [text for text in dict.fromkeys(dates) if _needs_date_order(text)]
     valid: dict[str, list[date]] = {"dmy": [], "mdy": [], "ymd": []}
     for order, days in valid.items():
         for text in texts:

@@ -1,4 +1,4 @@
-"""Bytes to text, whichever editor saved them."""
+"""Reads bytes and decodes them to text, detecting the encoding."""
 
 import codecs
 import re
@@ -17,7 +17,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_PLAIN_FORMS = {  # by Unicode category
+_ADVICE = {  # by Unicode category
     "Zs": "type an ordinary space instead, or none within a number",
     "Cf": "delete it",
     "Pd": "type - instead",
@@ -28,7 +28,7 @@ _NOT_WESTERN = re.compile(rb"(?m)^[^#\n]*?(?:[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf
 
 
 def read_text(path: Path) -> str:
-    """A small text file, such as a site or a state, with plain line ends and no byte-order mark."""
+    """Read a small text file, such as a site file. Line ends become LF, and a byte-order mark is dropped."""
     try:
         data = read_bytes(path, MAX_TEXT_MB)
         text, encoding = decode(data)
@@ -41,13 +41,16 @@ def read_text(path: Path) -> str:
 
 
 def odd_character(text: str, error: Exception) -> str | None:
-    """Advice, if a parser stopped at a space, quote or dash as word processors and web pages write them."""
+    """Advice for a parser's error, if it points at a typographic space, quote or dash. Otherwise None."""
     place = re.search(r"line (\d+),? column (\d+)", str(error))
-    line = text.split("\n")[int(place[1]) - 1] if place else ""
-    for letter in line[int(place[2]) - 1 :][:1] if place else "":
-        kind = unicodedata.category(letter)
-        if not letter.isascii() and (advice := _PLAIN_FORMS.get("Pd" if letter == "−" else kind)):
-            return f"there is a {unicodedata.name(letter).lower()} (U+{ord(letter):04X}) there, so {advice}"
+    if place is None:
+        return None
+    line = text.split("\n")[int(place[1]) - 1]
+    letter = line[int(place[2]) - 1 :][:1]  # empty beyond the end of the line
+    if letter.isascii():
+        return None
+    if advice := _ADVICE.get("Pd" if letter == "−" else unicodedata.category(letter)):
+        return f"there is a {unicodedata.name(letter).lower()} (U+{ord(letter):04X}) there, so {advice}"
     return None
 
 
@@ -63,7 +66,7 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
 
 
 def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
-    """The text and the name of its encoding."""
+    """Decode bytes, detecting the encoding if none is given. Return the text and the encoding's name."""
     encoding = encoding or _detect_encoding(data)
     try:
         text = data.decode(encoding)

@@ -1,4 +1,4 @@
-"""Finds the columns that hold the time, and joins them into one stamp a row."""
+"""Finds the columns that hold the time, and joins them into one timestamp per row."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from daemon.files import words
-from daemon.files.layout import Table
+from daemon.files.layout import FileTable
 from daemon.files.names import find_position
 from daemon.files.numbers import is_missing, is_number
 from daemon.files.options import ReadOptions
@@ -29,48 +29,52 @@ from ies_model.errors import InputError
 
 @dataclass(frozen=True)
 class TimeColumns:
+    """A table's timestamps, and the columns that they came from."""
+
     stamps: Stamps
     header: str
     positions: set[int]  # every column that tells the time, and so is no series
-    mark_ends: bool = False  # the header says that each stamp ends its interval
+    mark_ends: bool = False  # the header says that each stamp marks the end of its interval
     since_midnight: np.ndarray | None = None  # numbered periods: the time elapsed since each stamp
 
 
-def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColumns:
+def read_times(table: FileTable, options: ReadOptions, notes: list[str]) -> TimeColumns:
+    """Choose the best time columns and parse them, with any columns of zones or interval ends."""
     headers = table.headers
     kinds = time_kinds(table, options.time_columns)
-    allowed = _named(table, options.time_columns, kinds) or kinds
-    if table.unfolded_time in kinds:
-        allowed = {i: kind for i, kind in allowed.items() if kind != "clock"} | {
-            table.unfolded_time: kinds[table.unfolded_time]
-        }
+    allowed = _named_by_option(table, options.time_columns, kinds) or kinds
+    if table.unpivoted_time in kinds:
+        allowed = {i: kind for i, kind in allowed.items() if kind != "clock"}
+        allowed[table.unpivoted_time] = kinds[table.unpivoted_time]
 
-    def having(*wanted: str) -> list[int]:
+    def of_kind(*wanted: str) -> list[int]:
         found = [i for i, kind in allowed.items() if kind in wanted]
         return sorted(found, key=lambda i: _preference(table, i), reverse=True)
 
     def joined(day: int, clock: int | None) -> Sequence[str]:
         if kinds[day] == "year":
-            return _from_parts(table, kinds, clock)
+            return _join_date_parts(table, kinds, clock)
         cells = _as_text(table, day, notes)
         if clock is None:
             return cells
         # A date that spans merged cells is written only in the first.
         written = {cell: date_and_clock(cell)[0] or cell for cell in set(cells)}
-        dates = [written[cell] for cell in cells]
-        dates = list(accumulate(dates, _or_above))
-        return [f"{d} {c}" for d, c in zip(dates, _clocks(table, clock, kinds), strict=True)]
+        dates = accumulate((written[cell] for cell in cells), _fill_down)
+        return [f"{d} {c}" for d, c in zip(dates, _clock_cells(table, clock, kinds), strict=True)]
 
-    full, dates, clocks = having("stamp"), having("date") or having("year"), having("clock") or having("hour")
+    full = of_kind("stamp")  # columns with both the date and the time of day
+    dates = of_kind("date") or of_kind("year")
+    clocks = of_kind("clock") or of_kind("hour")
     if not clocks and all(_is_end(headers[i]) for i in full):
         # Days from 00:00 to 23:59 start at what looks like a bare date.
-        full = [i for i in having("date") if words.START.occur_in(headers[i])] or full
+        full = [i for i in of_kind("date") if words.START.occur_in(headers[i])] or full
     if not full and not dates:
         raise InputError(
             f"has no column of dates among {listed(headers)}; add one, or name those of the year, month, day "
             "and time with a --time-column each, in that order"
         )
-    day, clock = (full or dates)[0], None if full or not clocks else clocks[0]
+    day = (full or dates)[0]
+    clock = clocks[0] if clocks and not full else None
     used = [day] if clock is None else [day, clock]
     header = " ".join(headers[i] for i in used)
     notes.append(f"Times are from {' and '.join(quoted(headers[i]) for i in used)}.")
@@ -81,12 +85,10 @@ def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColu
     periods = _periods(table, clock, kinds, options) if clock is not None else None
     if periods is not None:
         midnights = parse_stamps(joined(day, None), table.lines, order, notes)
-        return _numbered(midnights, periods, header, positions, notes)
+        return _numbered_times(midnights, periods, header, positions, notes)
     cells = joined(day, clock)
-    for position in [i for i, kind in kinds.items() if kind == "zone" and not _is_end(headers[i])][:1]:
-        cells = [
-            c if c.endswith(z) else f"{c} {z}" for c, z in zip(cells, table.columns[position], strict=True)
-        ]
+    if zones := [table.columns[i] for i, kind in kinds.items() if kind == "zone" and not _is_end(headers[i])]:
+        cells = [c if c.endswith(zone) else f"{c} {zone}" for c, zone in zip(cells, zones[0], strict=True)]
     stamps = parse_stamps(cells, table.lines, order, notes)
     if table.days_later:
         later = np.array(table.days_later, "timedelta64[D]")
@@ -97,22 +99,23 @@ def read_times(table: Table, options: ReadOptions, notes: list[str]) -> TimeColu
     end = max(ending, key=lambda i: (i in allowed, _preference(table, i)), default=None)
     if end is not None and not mark_ends and (full or clocks):
         ends = parse_stamps(joined(end, None) if full else joined(day, end), table.lines, order, [])
-        next_day = (ends.wall <= stamps.wall) & (not full)
-        stamps = replace(stamps, ends=ends.wall + next_day * np.timedelta64(1, "D"))
+        if not full:  # an end with no date, as in 23:00 to 00:00, may lie on the next day
+            ends.wall[ends.wall <= stamps.wall] += np.timedelta64(1, "D")
+        stamps = replace(stamps, ends=ends.wall)
     return TimeColumns(stamps, header, positions, mark_ends and bool(np.isnat(stamps.ends).all()))
 
 
-def time_kinds(table: Table, named: Sequence[str]) -> dict[int, str]:
-    """What each column that tells the time holds: a stamp, a date, a clock, a zone or a numbered part."""
-    kinds = {i: kind for i in range(len(table.headers)) if (kind := _kind(table, i, named))}
+def time_kinds(table: FileTable, named: Sequence[str]) -> dict[int, str]:
+    """The kind of each time column: stamp, date, clock, zone, year, month, day, hour or minute."""
+    kinds = {i: kind for i in range(len(table.headers)) if (kind := _time_kind(table, i, named))}
     return kinds | _date_parts(table, kinds, named)
 
 
-def _or_above(above: str, own: str) -> str:
-    return own or above
+def _fill_down(above: str, cell: str) -> str:
+    return cell or above
 
 
-def _named(table: Table, names: Sequence[str], kinds: dict[int, str]) -> dict[int, str]:
+def _named_by_option(table: FileTable, names: Sequence[str], kinds: dict[int, str]) -> dict[int, str]:
     named = {}
     for name in names:
         position = find_position(name, table.headers)
@@ -125,8 +128,8 @@ def _named(table: Table, names: Sequence[str], kinds: dict[int, str]) -> dict[in
     return named
 
 
-def _date_parts(table: Table, kinds: dict[int, str], names: Sequence[str]) -> dict[int, str]:
-    """A year, a month and a day under headers in any language: in that order, by option or in the file."""
+def _date_parts(table: FileTable, kinds: dict[int, str], names: Sequence[str]) -> dict[int, str]:
+    """Find year, month and day columns under unknown headers, by their order in the options or the file."""
     if {"date", "stamp"} & set(kinds.values()) or {"year", "month", "day"} <= set(kinds.values()):
         return {}
     places = [find_position(name, table.headers) for name in names] or range(len(table.headers))
@@ -145,7 +148,7 @@ def _date_parts(table: Table, kinds: dict[int, str], names: Sequence[str]) -> di
     return {}
 
 
-def _kind(table: Table, position: int, named: Sequence[str]) -> str | None:
+def _time_kind(table: FileTable, position: int, named: Sequence[str]) -> str | None:
     header = table.headers[position]
     cells = [cell for cell in dict.fromkeys(table.columns[position][:2000]) if not is_missing(cell)][:50]
     if not cells:
@@ -163,16 +166,16 @@ def _kind(table: Table, position: int, named: Sequence[str]) -> str | None:
     if not all(is_number(cell) and re.fullmatch(r"[\d.,]+([eE]\+?\d+)?", cell) for cell in cells):
         return None
     numbers = pd.to_numeric(pd.Series(cells).str.replace(",", "."), errors="coerce")
-    if numbers.min() > 3e8 and about_time:
+    if numbers.min() > 3e8 and about_time:  # Unix time, or digits as in 202401151300
         return "stamp"
-    if about_time and (
-        numbers.between(19_000_101, 22_000_101).all() or numbers.between(25_000, 75_000).all()
-    ):
+    are_excel_days = numbers.between(25_000, 75_000).all()
+    if about_time and (are_excel_days or numbers.between(19_000_101, 22_000_101).all()):
         return "date" if (numbers % 1 == 0).all() else "stamp"
     parts = {"year": words.YEAR, "month": words.MONTH, "day": words.DAY, "minute": words.MINUTE}
     if all(cell.isdigit() for cell in cells):
-        if kind := next((kind for kind, known in parts.items() if known.are_all_of(header)), None):
-            return kind
+        for kind, keywords in parts.items():
+            if keywords.are_all_of(header):
+                return kind
         if numbers.max() <= 100 and (is_named or words.HOUR.are_all_of(header)):
             return "hour"
     return None
@@ -188,12 +191,14 @@ def _is_end(header: str) -> bool:
     return words.END.occur_in(header) and not words.START.occur_in(header)
 
 
-def _preference(table: Table, position: int) -> tuple[bool, ...]:
+def _preference(table: FileTable, position: int) -> tuple[bool, ...]:
+    """A sort key that ranks candidate time columns. The highest is used."""
     header, cells = table.headers[position], table.columns[position]
-    most = max(len(set(column[:500])) for column in table.columns if is_time(column[0]) or column is cells)
+    candidates = [column for column in table.columns if is_time(column[0]) or column is cells]
+    most_times = max(len(set(column[:500])) for column in candidates)
     return (
         header == "_time",  # InfluxDB's _start and _stop are the bounds of the query
-        2 * len(set(cells[:500])) > most,  # not the time of the export
+        2 * len(set(cells[:500])) > most_times,  # not the time of the export
         not _is_end(header),
         not re.search(r"creat|publish|issue|updated|modified", header.lower()),
         "utc" in header.lower() or re.search(r":\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)$", cells[0]) is not None,
@@ -201,7 +206,7 @@ def _preference(table: Table, position: int) -> tuple[bool, ...]:
     )
 
 
-def _as_text(table: Table, position: int, notes: list[str]) -> Sequence[str]:
+def _as_text(table: FileTable, position: int, notes: list[str]) -> Sequence[str]:
     """The cells of a column, with times that are written as numbers spelled out."""
     cells = table.columns[position]
     if not is_number(cells[0]):
@@ -216,9 +221,8 @@ def _as_text(table: Table, position: int, notes: list[str]) -> Sequence[str]:
         seconds = minutes if (seconds - minutes).abs().max() < 5 else seconds.round()
     else:
         power = next((power for power in (0, 3, 6) if numbers.median() < 1e10 * 10**power), 9)
-        notes.append(
-            f"Times are read as {('', 'milli', 'micro', 'nano')[power // 3]}seconds since 1970, UTC."
-        )
+        prefix = {0: "", 3: "milli", 6: "micro", 9: "nano"}[power]
+        notes.append(f"Times are read as {prefix}seconds since 1970, UTC.")
         seconds = numbers / 10**power
     if (bad := np.flatnonzero(~seconds.between(1e7, 7e9))).size:
         raise InputError(f"line {table.lines[bad[0]]}: {quoted(cells[bad[0]])} is not a time; correct it")
@@ -226,7 +230,7 @@ def _as_text(table: Table, position: int, notes: list[str]) -> Sequence[str]:
     return [str(text) for text in np.datetime_as_string(times, timezone="naive" if is_excel else "UTC")]
 
 
-def _clocks(table: Table, position: int, kinds: dict[int, str]) -> Sequence[str]:
+def _clock_cells(table: FileTable, position: int, kinds: dict[int, str]) -> Sequence[str]:
     cells = table.columns[position]
     if "" in cells:
         raise InputError(f"line {table.lines[cells.index('')]}: {quoted(table.headers[position])} is empty")
@@ -236,17 +240,19 @@ def _clocks(table: Table, position: int, kinds: dict[int, str]) -> Sequence[str]
     return [f"{hour}:{minutes}" for hour, minutes in zip(cells, table.columns[minute], strict=True)]
 
 
-def _from_parts(table: Table, kinds: dict[int, str], clock: int | None) -> list[str]:
+def _join_date_parts(table: FileTable, kinds: dict[int, str], clock: int | None) -> list[str]:
     parts = {kind: table.columns[position] for position, kind in kinds.items()}
     if not {"month", "day"} <= parts.keys():
         raise InputError("has a column of years, but none of months and days; add a column of dates")
     dates = ["-".join(date) for date in zip(parts["year"], parts["month"], parts["day"], strict=True)]
     if clock is None:
         return dates
-    return [f"{date} {time}" for date, time in zip(dates, _clocks(table, clock, kinds), strict=True)]
+    return [f"{date} {time}" for date, time in zip(dates, _clock_cells(table, clock, kinds), strict=True)]
 
 
-def _periods(table: Table, position: int, kinds: dict[int, str], options: ReadOptions) -> np.ndarray | None:
+def _periods(
+    table: FileTable, position: int, kinds: dict[int, str], options: ReadOptions
+) -> np.ndarray | None:
     """The column's numbers if they count a day's periods from 1, and None if they are hours of the clock."""
     cells, header = table.columns[position], table.headers[position]
     if kinds[position] != "hour" or "minute" in kinds.values():
@@ -268,7 +274,7 @@ def _periods(table: Table, position: int, kinds: dict[int, str], options: ReadOp
     return None
 
 
-def _numbered(
+def _numbered_times(
     midnights: Stamps, periods: np.ndarray, header: str, positions: set[int], notes: list[str]
 ) -> TimeColumns:
     minutes = period_minutes(int(periods.max()))

@@ -1,10 +1,12 @@
-"""Units of power and energy, and where headers keep them."""
+"""Recognises units of power and energy in headers, cells and titles."""
 
 import re
 from typing import NamedTuple
 
 
-class Unit(NamedTuple):
+class UnitOfMeasure(NamedTuple):
+    """A unit of power or energy, with its conversion factor."""
+
     name: str
     factor: float  # to kW, or to kWh for energy
     is_energy: bool
@@ -13,20 +15,20 @@ class Unit(NamedTuple):
 _UNITS = {
     unit.name.lower(): unit
     for unit in (
-        Unit("W", 1e-3, False),
-        Unit("kW", 1, False),
-        Unit("MW", 1e3, False),
-        Unit("GW", 1e6, False),
-        Unit("Wh", 1e-3, True),
-        Unit("kWh", 1, True),
-        Unit("MWh", 1e3, True),
-        Unit("GWh", 1e6, True),
-        Unit("MJ", 1 / 3.6, True),
-        Unit("GJ", 1e3 / 3.6, True),
-        Unit("Btu", 2.9307107e-4, True),
-        Unit("kBtu", 0.29307107, True),
-        Unit("MMBtu", 293.07107, True),
-        Unit("therms", 29.307107, True),
+        UnitOfMeasure("W", 1e-3, False),
+        UnitOfMeasure("kW", 1, False),
+        UnitOfMeasure("MW", 1e3, False),
+        UnitOfMeasure("GW", 1e6, False),
+        UnitOfMeasure("Wh", 1e-3, True),
+        UnitOfMeasure("kWh", 1, True),
+        UnitOfMeasure("MWh", 1e3, True),
+        UnitOfMeasure("GWh", 1e6, True),
+        UnitOfMeasure("MJ", 1 / 3.6, True),
+        UnitOfMeasure("GJ", 1e3 / 3.6, True),
+        UnitOfMeasure("Btu", 2.9307107e-4, True),
+        UnitOfMeasure("kBtu", 0.29307107, True),
+        UnitOfMeasure("MMBtu", 293.07107, True),
+        UnitOfMeasure("therms", 29.307107, True),
     )
 }
 UNIT_NAMES = ", ".join(unit.name for unit in _UNITS.values())
@@ -67,11 +69,11 @@ _NOT_POWER = re.compile(
 )
 
 
-def parse_unit(text: str) -> Unit | None:
+def parse_unit(text: str) -> UnitOfMeasure | None:
     """The unit of power or energy that the text names. Any other quantity gives None."""
     text = text.strip("()[]{} ").removeprefix("in ")
     if text in ("mW", "mWh"):
-        return Unit(text, 1e-6, text == "mWh")
+        return UnitOfMeasure(text, 1e-6, text == "mWh")
     name = re.sub(r"[\s_-]", "", _with_symbols(text).lower())
     name = re.sub(r"(?:(?<=w)|(?<=wh))(?:el|th|e|ac|dc)$", "", name)
     name, _, period = name.replace("per", "/").partition("/")
@@ -79,11 +81,12 @@ def parse_unit(text: str) -> Unit | None:
     if unit is None or not period:
         return unit
     if unit.is_energy and period in ("h", "hr", "hour"):
-        return Unit(f"{unit.name}/h", unit.factor, False)
+        return UnitOfMeasure(f"{unit.name}/h", unit.factor, False)
     return unit if re.fullmatch(r"\d+min|1/[24]h|hh|halfhour|d|day|tag|interval", period) else None
 
 
 def _with_symbols(text: str) -> str:
+    """The text with spelled-out units as symbols: "kilowatt hours" gives "kWh"."""
     for spelled, symbol in _SPELLED.items():
         text = re.sub(spelled, symbol, text, flags=re.IGNORECASE)
     return text
@@ -104,25 +107,25 @@ def split_header(header: str) -> tuple[str, str]:
     return header, header if parse_unit(header) else ""
 
 
-def is_no_power(name: str) -> bool:
+def rules_out_power(name: str) -> bool:
     """Whether the name rules out power and energy, whatever unit stands near it, as in "Price (MWh)"."""
     return _NOT_POWER.search(name) is not None
 
 
-def header_unit(header: str) -> Unit | None:
+def header_unit(header: str) -> UnitOfMeasure | None:
     """The unit of power or energy that a header gives its column."""
     header = _with_symbols(header)
     name, written = split_header(header)
     if written.upper() in ("", "A", "C") and not _NOT_A_PHASE.search(header):
         name, written = split_header(_PHASE.sub("", header))  # a phase, and not amperes or Celsius
-    if is_no_power(name):
+    if rules_out_power(name):
         return None
     if not written and (word := _WORD.search(header)):  # "kWh.mean", as dashboards name a query
         written = word[0]
     unit, multiple = parse_unit(written), _MULTIPLE.search(header)
     if unit and multiple:
         times = float(multiple[1] or 10_000)
-        return Unit(f"{times:g} {unit.name}", times * unit.factor, unit.is_energy)
+        return UnitOfMeasure(f"{times:g} {unit.name}", times * unit.factor, unit.is_energy)
     return unit
 
 
@@ -131,7 +134,7 @@ def ends_in_unit(name: str) -> bool:
     return split_header(name)[0] != name or any(word.end() == len(name) for word in _WORD.finditer(name))
 
 
-def title_unit(titles: list[str]) -> Unit | None:
+def title_unit(titles: list[str]) -> UnitOfMeasure | None:
     """The unit that a line above the table states, as in "Unit: kWh" or "All values in MW"."""
     stated = r"(?i)(?:\b(?:units?|einheit|unité|unidad|eenheid|uom|in)\b[\s:=]*|[(\[])([a-z]+)(?![\w/])"
     units = {unit for title in titles for word in re.findall(stated, title) if (unit := parse_unit(word))}

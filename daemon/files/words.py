@@ -1,4 +1,4 @@
-"""The words by which headers are recognised. Add a language here."""
+"""The keywords by which headers are recognised, in several languages. Add a language here."""
 
 import re
 import unicodedata
@@ -17,6 +17,8 @@ def squash(text: str) -> str:
 
 
 class Words:
+    """Keywords, as a regular expression that is matched against the `plain_words` of a text."""
+
     def __init__(self, pattern: str) -> None:
         self._pattern = re.compile(rf"\b(?:{pattern})\b")
 
@@ -24,6 +26,7 @@ class Words:
         return self._pattern.search(plain_words(text)) is not None
 
     def are_all_of(self, text: str) -> bool:
+        """Whether the whole text is one of the keywords."""
         return self._pattern.fullmatch(plain_words(text)) is not None
 
 

@@ -1,4 +1,4 @@
-"""A workbook (xlsx, xls, xlsb or ods), to rows."""
+"""Reads a sheet of a workbook (xlsx, xls, xlsb or ods) as rows, with the calamine library."""
 
 import io
 import re
@@ -13,13 +13,14 @@ from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, Shee
 from daemon.files.header import find_header
 from daemon.files.numbers import LARGEST, Numbers
 from daemon.files.options import ReadOptions
-from daemon.files.rows import SAMPLE_ROWS, Row, StoredNumber, check_size, filled_rows, listed
+from daemon.files.rows import SAMPLE_ROWS, FileRow, StoredNumber, check_size, filled_rows, listed
 from ies_model.errors import InputError
 
 MAX_UNPACKED_MB = 300
 
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _HALF_SECOND = timedelta(seconds=0.5)
+_WORKSHEET = re.compile(r"worksheets/[^/]*\.xml$")
 _FORMULA = re.compile(
     rb"<(?P<prefix>(?:\w+:)?)c(?P<attributes> [^>]*)?>"
     rb"<(?P=prefix)f\b[^>]*?(?:/>|>(?P<text>[^<]*)</(?P=prefix)f>)"
@@ -32,7 +33,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 class Sheet:
-    """A `bulk.Source`."""
+    """One sheet of a workbook. It implements `bulk.RowSource`."""
 
     separator = None
 
@@ -45,14 +46,14 @@ class Sheet:
     def _values(self, lines: range) -> Iterator[Sequence[object]]:
         return islice(self._sheet.iter_rows() if self.line_count else (), lines.start - 1, lines.stop - 1)
 
-    def rows(self, lines: range) -> list[Row]:
+    def rows(self, lines: range) -> list[FileRow]:
         return filled_rows(map(self._row, lines, self._values(lines)))
 
-    def _row(self, line: int, values: Sequence[object]) -> Row:
+    def _row(self, line: int, values: Sequence[object]) -> FileRow:
         cells = [""] * self._margin + list(map(_as_text, values))
         while cells and not cells[-1]:
             cells.pop()
-        return Row(line, cells)
+        return FileRow(line, cells)
 
     def columns(self, lines: range, numeric: Collection[int], mark: str) -> list[Sequence[str]]:
         columns: list[Sequence[str]] = [[""] * len(lines)] * self._margin
@@ -69,7 +70,9 @@ class Sheet:
 
 def open_sheet(data: bytes, options: ReadOptions, notes: list[str]) -> Sheet:
     try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(_prepared(data) if data.startswith(_ZIP) else data))
+        if data.startswith(_ZIP):
+            data = _preprocess(data)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheet = _choose_sheet(book, options)
         notes.append(f"Read sheet {sheet.name!r} of the workbook.")
         return sheet
@@ -81,8 +84,8 @@ def open_sheet(data: bytes, options: ReadOptions, notes: list[str]) -> Sheet:
         ) from None
 
 
-def _prepared(data: bytes) -> bytes:
-    """Calamine takes errors and formulas that were never calculated for empty cells, so they become text."""
+def _preprocess(data: bytes) -> bytes:
+    """Check a zipped workbook, and turn errors and uncalculated formulas to text. Calamine drops those."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         names = archive.namelist()
         if not {"[Content_Types].xml", "content.xml"} & set(names):
@@ -90,14 +93,14 @@ def _prepared(data: bytes) -> bytes:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1_000_000:
             raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MB} MB; save it as CSV")
         changed = {}
-        for name in (name for name in names if re.search(r"worksheets/[^/]*\.xml$", name)):
+        for name in filter(_WORKSHEET.search, names):
             xml = archive.read(name)
             _check_extent(xml)
-            shown = xml.replace(b' t="e"', b' t="str"')
+            patched = xml.replace(b' t="e"', b' t="str"')
             if re.search(rb"f[ >/](?<=[<:]f.)", xml):
-                shown = _FORMULA.sub(_formula_as_text, shown)
-            if shown != xml:
-                changed[name] = shown
+                patched = _FORMULA.sub(_formula_as_text, patched)
+            if patched != xml:
+                changed[name] = patched
         if not changed:
             return data
         with zipfile.ZipFile(saved := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as copy:
@@ -111,38 +114,34 @@ def _formula_as_text(cell: re.Match[bytes]) -> bytes:
     if cell["empty"] and b't="str"' in attributes:
         return cell[0]  # its result is the empty text
     attributes = re.sub(rb' t="\w+"', b"", attributes)
-    return b'<%bc%b t="str"><%bv>=%b</%bv></%bc>' % (
-        prefix,
-        attributes,
-        prefix,
-        cell["text"] or b"",
-        prefix,
-        prefix,
-    )
+    value = b"<%bv>=%b</%bv>" % (prefix, cell["text"] or b"", prefix)
+    return b'<%bc%b t="str">%b</%bc>' % (prefix, attributes, value, prefix)
 
 
 def _check_extent(xml: bytes) -> None:
-    """Calamine makes room for every cell up to the furthest, so one stray cell could take all memory."""
+    """Refuse a sheet with a far-off cell. Calamine would allocate all cells up to it, and exhaust memory."""
     last_cell = re.match(rb' r="[A-Z]+(\d+)', xml[xml.rfind(b' r="', 0, max(xml.rfind(b"c>"), 0)) :][:20])
     far_columns = set(re.findall(rb' r="([A-Z]{2,3})\d+"[^>/]*>', xml))
     widths = (sum((letter - 64) * 26**i for i, letter in enumerate(name[::-1])) for name in far_columns)
-    rows, width = int(last_cell[1]) if last_cell else 0, max(widths, default=0)
-    check_size(rows, 0, rows * width)
+    rows = int(last_cell[1]) if last_cell else 0
+    check_size(rows, 0, rows * max(widths, default=0))
 
 
 def _choose_sheet(book: CalamineWorkbook, options: ReadOptions) -> Sheet:
+    """The sheet that --sheet names, else the only visible one with a time series, else the first."""
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     if options.sheet is not None:
         for sheet in sheets:
             if sheet.name.strip().casefold() == options.sheet.strip().casefold():
                 return Sheet(book.get_sheet_by_name(sheet.name))
         raise InputError(f"has no sheet {options.sheet!r}; --sheet takes {listed(s.name for s in sheets)}")
-    shown = [sheet for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible] or sheets
-    loaded = (Sheet(book.get_sheet_by_name(sheet.name)) for sheet in shown)
-    timed = [sheet for sheet in loaded if len(shown) == 1 or _has_series(sheet, options)]
-    if len(timed) > 1:
-        raise InputError(f"has series on sheets {listed(s.name for s in timed)}; choose one with --sheet")
-    return timed[0] if timed else Sheet(book.get_sheet_by_name(shown[0].name))
+    visible = [sheet for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible] or sheets
+    loaded = (Sheet(book.get_sheet_by_name(sheet.name)) for sheet in visible)
+    with_series = [sheet for sheet in loaded if len(visible) == 1 or _has_series(sheet, options)]
+    if len(with_series) > 1:
+        names = listed(sheet.name for sheet in with_series)
+        raise InputError(f"has series on sheets {names}; choose one with --sheet")
+    return with_series[0] if with_series else Sheet(book.get_sheet_by_name(visible[0].name))
 
 
 def _has_series(sheet: Sheet, options: ReadOptions) -> bool:
@@ -154,6 +153,7 @@ def _has_series(sheet: Sheet, options: ReadOptions) -> bool:
 
 
 def _as_text(value: object) -> str:
+    """A cell's value as text. Dates and times are written in ISO form, to the second."""
     if isinstance(value, (float, int)):
         return StoredNumber.of(value)
     if isinstance(value, time):

@@ -1,4 +1,4 @@
-"""Wall-clock times to UTC, through the doubled and the missing hour."""
+"""Converts wall-clock times to UTC, including the hours that daylight saving time skips and repeats."""
 
 import re
 from dataclasses import dataclass
@@ -36,14 +36,16 @@ _ALWAYS_UTC = re.compile(r"\b(?:PVGIS|MESS_DATUM)\b")
 
 @dataclass(frozen=True)
 class Zone:
+    """The time zone in which stamps with no offset are read, and how sure that choice is."""
+
     info: tzinfo
-    source: str  # for the notes
-    is_assumed: bool = False
+    source: str  # where it came from, for the notes
+    is_assumed: bool = False  # nothing names a zone, so it is the site's
     is_followed: bool = False  # the file's rows show one of its clock changes
 
 
-class Filling(IntEnum):
-    """The most that any cell of a row holds."""
+class RowContent(IntEnum):
+    """What a row holds: only empty cells, nothing but zeros, or at least one other value."""
 
     EMPTY = 0
     ZERO = 1
@@ -64,6 +66,7 @@ class ClockError(InputError):
 
 
 def choose_zone(option: str | None, header: str, titles: list[str], site: str) -> Zone:
+    """The zone that --timezone, the time column's header or a title names, in that order; else the site's."""
     if option:
         return Zone(_named_zone(option), "as --timezone says")
     if stated := _stated_zone(header):
@@ -71,8 +74,9 @@ def choose_zone(option: str | None, header: str, titles: list[str], site: str) -
     for title in titles:
         # "Exported 2024-01-15 10:00 UTC" says nothing about the rows.
         about_rows = re.search(r"(?i)zone|\btimes?(stamps?)? (are|in|reference)\b|zeit(en|angaben)", title)
-        own = re.search(rf"\b{re.escape(header)} in \S+", title)  # "time in UTC, local_time in Asia/Tokyo"
-        if (own or about_rows) and (stated := _stated_zone(own[0] if own else title)):
+        about_column = re.search(rf"\b{re.escape(header)} in \S+", title)  # "local_time in Asia/Tokyo"
+        text = about_column[0] if about_column else title
+        if (about_column or about_rows) and (stated := _stated_zone(text)):
             return Zone(stated, "as the title says")
     if source := _ALWAYS_UTC.search(" ".join([header, *titles])):
         return Zone(UTC, f"as in all files with {source[0]}; --timezone changes that")
@@ -91,6 +95,7 @@ def _named_zone(name: str) -> tzinfo:
 
 
 def _stated_zone(text: str) -> tzinfo | None:
+    """The zone that a header or title names: as a region, an offset or an abbreviation. Otherwise None."""
     if bare := re.fullmatch(r"Zone: ([+-]?\d{1,5}(?:\.\d+)?)", text):
         east = float(bare[1])  # weather services give hours or seconds
         east_s = east * 3600 if abs(east) <= 14 else east
@@ -101,9 +106,8 @@ def _stated_zone(text: str) -> tzinfo | None:
         except (KeyError, ValueError, OSError):
             continue  # "Date/Time"
     text = re.sub(r"(?<=[a-z])(?=[A-Z]{3})|_", " ", text).upper()
-    if (fixed := re.search(r"\b(?:UTC|GMT) ?[+−-]\d[\d:]*", text)) and (
-        offset := _offset(fixed[0])
-    ) is not None:
+    fixed = re.search(r"\b(?:UTC|GMT) ?[+−-]\d[\d:]*", text)
+    if fixed and (offset := _offset(fixed[0])) is not None:
         return timezone(offset)
     for names, region in _REGIONS.items():
         if re.search(rf"\b(?:{names})\b", text):
@@ -116,7 +120,9 @@ def _offset(text: str) -> timedelta | None:
     text = text.strip("() ").upper()
     if match := re.search(r"([+−-])(\d\d?):?(\d\d)?\b", text):
         offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        return None if offset > timedelta(hours=14) else offset if match[1] == "+" else -offset
+        if offset > timedelta(hours=14):
+            return None
+        return offset if match[1] == "+" else -offset
     return timedelta(hours=_HOURS_EAST[text]) if text in _HOURS_EAST else None
 
 
@@ -133,8 +139,8 @@ def shows_clock_change(wall: Times, step: np.timedelta64, zone: tzinfo) -> bool:
     return bool(np.isnat(_localize(gaps, zone, True)).any() or is_doubled.any())
 
 
-def to_utc(stamps: Stamps, zone: Zone, filling: NDArray[np.int8], notes: list[str]) -> Times:
-    """Each stamp in UTC. A row that only pads the hour that the clock skips gives NaT."""
+def to_utc(stamps: Stamps, zone: Zone, content: NDArray[np.int8], notes: list[str]) -> Times:
+    """Convert each stamp to UTC. A row that only pads the hour that the clock skips gives NaT."""
     written = stamps.zones != ""
     utc = stamps.wall - _written_offsets(stamps, zone)
     if written.all():
@@ -142,19 +148,20 @@ def to_utc(stamps: Stamps, zone: Zone, filling: NDArray[np.int8], notes: list[st
     wall = pd.DatetimeIndex(stamps.wall)
     summer, winter = (_localize(wall, zone.info, is_summer) for is_summer in (True, False))
     earlier, later = np.minimum(summer, winter), np.maximum(summer, winter)
-    if (odd := np.flatnonzero(written & (utc != earlier) & (utc != later))).size:
+    if (conflicts := np.flatnonzero(written & (utc != earlier) & (utc != later))).size:
         raise InputError(
-            f"line {stamps.lines[odd[0]]} is in {stamps.zones[odd[0]].strip()}, but line "
+            f"line {stamps.lines[conflicts[0]]} is in {stamps.zones[conflicts[0]].strip()}, but line "
             f"{stamps.lines[~written][0]} has no offset and would be read in {zone.info}; give --timezone"
         )
     notes.append(f"Times with no offset are read in {zone.info}, {zone.source}.")
     days = stamps.wall.astype("datetime64[D]")
-    skipped = np.isnat(earlier) & (filling != Filling.EMPTY)
+    skipped = np.isnat(earlier) & (content != RowContent.EMPTY)
     for day in np.unique(days[skipped]):
         rows = np.flatnonzero(skipped & (days == day))
         # Zeros pad the hour, unless they are just part of a night with no output.
-        stand_out = (filling[[max(rows[0] - 1, 0), min(rows[-1] + 1, len(days) - 1)]] == Filling.VALUE).all()
-        if (filling[rows] == Filling.VALUE).any() or not (stand_out or zone.is_followed):
+        neighbours = [max(rows[0] - 1, 0), min(rows[-1] + 1, len(days) - 1)]
+        stand_out = (content[neighbours] == RowContent.VALUE).all()
+        if (content[rows] == RowContent.VALUE).any() or not (stand_out or zone.is_followed):
             problem = f"there are values in the hour that the clock skips on {day} in {zone.info}"
             raise ClockError(stamps.lines[rows], problem, "correct those times, or empty the values")
         notes.append(f"Dropped {len(rows)} zeros that pad the hour that the clock skips on {day}.")
@@ -176,9 +183,9 @@ def _written_offsets(stamps: Stamps, zone: Zone) -> NDArray[np.timedelta64]:
     # CST and IST each name several zones, so the site's own meaning comes first.
     year = pd.Timestamp(stamps.wall[0]).year
     seasons = (pd.Timestamp(year, month, 15, tz=zone.info) for month in (1, 7))
-    own = {season.tzname(): season.utcoffset() for season in seasons}
+    local = {season.tzname(): season.utcoffset() for season in seasons}
     codes, texts = pd.factorize(stamps.zones)
-    offsets = [own.get(text.strip("() ").upper(), _offset(text)) if text else timedelta() for text in texts]
+    offsets = [local.get(text.strip("() ").upper(), _offset(text)) if text else timedelta() for text in texts]
     if None in offsets:
         row = int(np.argmax(codes == offsets.index(None)))
         raise InputError(
@@ -202,12 +209,8 @@ def _second_pass(stamps: Stamps, rows: NDArray[np.intp], zone: Zone, notes: list
         )
         if len(back) > 1 or (np.diff(stamps.wall[around]) < np.timedelta64(-1, "h")).any():
             problem = f"{where}, and the rows are out of order"
-            raise ClockError(
-                stamps.lines[rows],
-                problem,
-                "put them in the order of measuring, or write their offsets",
-                may_be_other_zone=False,
-            )
+            remedy = "put them in the order of measuring, or write their offsets"
+            raise ClockError(stamps.lines[rows], problem, remedy, may_be_other_zone=False)
         notes.append(f"The hour that comes twice on {pd.Timestamp(wall[0]).date()} is read in row order.")
         return second
     hour = np.timedelta64(1, "h")

@@ -1,3 +1,5 @@
+"""The fixture through which these tests read a file."""
+
 import pytest
 
 from daemon.files.options import ReadOptions

@@ -1,4 +1,4 @@
-"""Doing what a message says gives the right values."""
+"""Following the advice in an error message gives the right values."""
 
 import argparse
 import re
@@ -15,7 +15,7 @@ OPTION = re.compile(r"--[a-z-]+ (?:'[^']*'|[^\s,;)]+)")
 
 @pytest.fixture
 def follow(read):
-    """Reads a file that is refused, then again with the options that the message gives at these places."""
+    """Reads a file that is refused, then again with options from the message. `places` picks which."""
 
     def follow(text, *places, **given):
         with pytest.raises(InputError) as refusal:
@@ -30,6 +30,7 @@ def follow(read):
 
 
 def quarters(day, first, last, value=100):
+    """Rows with one value for each quarter-hour from `first` to `last`."""
     return [
         f"{time:%d.%m.%Y %H:%M};{value}"
         for time in pd.date_range(f"{day} {first}", f"{day} {last}", freq="15min")
@@ -41,7 +42,7 @@ def table(*runs):
 
 
 def assert_unbroken(load, *starts):
-    """100 kW in quarter-hours, with no gap but before each of these times."""
+    """Assert 100 kW in every quarter-hour, in unbroken runs that begin at these UTC times."""
     assert set(load) == {100}
     breaks = load.index[load.index.to_series().diff() != pd.Timedelta("15min")]
     assert list(breaks) == [pd.Timestamp(start, tz="UTC") for start in starts]
@@ -99,6 +100,7 @@ def test_zeros_of_a_night_are_no_padding(read):
 
 
 def hours(pattern, values, first=0):
+    """Hourly lines: `pattern` filled in with the time and each value."""
     return "".join(pattern.format(f"2025-02-03 {first + n:02}:00", v) + "\n" for n, v in enumerate(values))
 
 

@@ -1,4 +1,4 @@
-"""The fast way through a large table gives what the slow way gives."""
+"""The fast path for a large table gives the same result as the slow path."""
 
 import io
 
@@ -56,9 +56,16 @@ SLOW = {
 
 
 @pytest.mark.parametrize("form", FAST | SLOW)
-def test_both_ways_agree(read, monkeypatch, form):
-    content, tables, plain_table = (FAST | SLOW)[form], [], reader.plain_table
-    monkeypatch.setattr(reader, "plain_table", lambda *given: tables.append(plain_table(*given)) or tables[0])
+def test_the_fast_and_the_slow_path_agree(read, monkeypatch, form):
+    content = (FAST | SLOW)[form]
+    plain_table = reader.plain_table
+    tables = []
+
+    def spy(*given):
+        tables.append(plain_table(*given))
+        return tables[0]
+
+    monkeypatch.setattr(reader, "plain_table", spy)
     fast = read(content)
     assert (tables[0] is not None) == (form in FAST)
     monkeypatch.setattr(reader, "plain_table", lambda *given: None)

@@ -1,4 +1,4 @@
-"""A row a day, under any numbering of its columns."""
+"""Tables with a row per day, under any numbering of their columns."""
 
 import pandas as pd
 import pytest
@@ -7,6 +7,7 @@ from ies_model.errors import InputError
 
 
 def clocks(minutes, pattern="{:02}:{:02}", first=0, wrap=24):
+    """Headers for a day's slots of `minutes` each, from minute `first`. The hour wraps at `wrap`."""
     return [pattern.format(m // 60 % wrap, m % 60) for m in range(first, first + 1440, minutes)]
 
 
@@ -15,6 +16,7 @@ def numbered(pattern, count, first=1):
 
 
 def table(headers, date_header="Giorno", days=("17.02.2025", "18.02.2025"), lead=""):
+    """A table with a row per day, whose values count up from 0."""
     count = len(headers)
     rows = [
         f"{lead}{day};" + ";".join(str(n * count + i) for i in range(count)) for n, day in enumerate(days)
@@ -23,6 +25,7 @@ def table(headers, date_header="Giorno", days=("17.02.2025", "18.02.2025"), lead
 
 
 def assert_two_days(result, count, first="2025-02-16T23:00Z", factor=1):
+    """Assert that `load` counts up from 0, times `factor`, through two days of `count` intervals each."""
     load = result.frame["load"]
     assert load.tolist() == pytest.approx([factor * n for n in range(2 * count)])
     assert list(load.index) == list(pd.date_range(first, periods=2 * count, freq=f"{1440 // count}min"))

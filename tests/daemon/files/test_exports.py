@@ -1,4 +1,4 @@
-"""Real downloads give the figures that come with them."""
+"""Real exports from portals and dashboards give their known figures."""
 
 import pytest
 

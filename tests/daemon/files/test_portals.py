@@ -1,4 +1,4 @@
-"""The habits of utility portals and weather services, on made-up rows."""
+"""The formats of utility portals and weather services, on made-up rows."""
 
 import pandas as pd
 import pytest
@@ -55,6 +55,7 @@ def test_a_meters_days_are_asked_about_though_they_have_offsets(read):
 
 
 def registers(*rows):
+    """A long table of meter registers, from rows of (hour, label, kWh)."""
     lines = (f'15.01.2024;{h}:00;{h + 1}:00;="5412";{label};{value};kWh\n' for h, label, value in rows)
     return "Date;From;Until;EAN;Register;Volume;Unit\n" + "".join(lines)
 

@@ -1,3 +1,5 @@
+"""Reading small text files in any encoding, and parsing the reader's command-line options."""
+
 import argparse
 import subprocess
 import sys

@@ -1,3 +1,5 @@
+"""Timestamps: their formats, date order, time zones and daylight saving time."""
+
 import pandas as pd
 import pytest
 
@@ -9,6 +11,7 @@ def table(stamps, header="time"):
 
 
 def assert_even(result, first, step="1h", values=None):
+    """Assert even steps from `first` in UTC, with these values, or else with the row numbers."""
     frame = result.frame
     assert list(frame.index) == list(pd.date_range(first, periods=len(frame), freq=step, tz="UTC"))
     assert frame["load"].tolist() == (values or list(range(len(frame))))

@@ -1,3 +1,5 @@
+"""Values: number formats, units, energy per interval, counters and quality flags."""
+
 from math import nan
 
 import pandas as pd
@@ -7,6 +9,7 @@ from ies_model.errors import InputError
 
 
 def table(header, values, minutes=60):
+    """A table of these values. `minutes` is the step, or a list of each row's offset."""
     offsets = [row * minutes for row in range(len(values))] if isinstance(minutes, int) else minutes
     times = pd.Timestamp("2024-01-15T06:00Z") + pd.to_timedelta(offsets, "min")
     return f"time;{header}\n" + "".join(f"{t.isoformat()};{v}\n" for t, v in zip(times, values, strict=True))
@@ -234,7 +237,7 @@ def warnings(result):
     return [note for note in result.notes if note.startswith("Warning")]
 
 
-def test_a_column_that_may_be_energy_gets_both_readings(read):
+def test_a_column_that_may_be_energy_is_shown_as_both_kw_and_kwh(read):
     text = table("Consumption;pv", ["20;1", "30;2"], 15)
     (warning,) = warnings(read(text, columns={"load": "Consumption"}))
     assert "25 kW (--unit load=kW)" in warning

@@ -1,3 +1,5 @@
+"""Workbooks: the choice of sheet, typed cells, formulas and size limits."""
+
 import io
 import re
 import zipfile
