@@ -1,4 +1,4 @@
-"""The one HTTP client of all feeds: time-outs, rate limits, and one request for those who ask alike."""
+"""The HTTP client that all feeds share, with timeouts, rate limits and a short-lived cache of replies."""
 
 import threading
 import time
@@ -12,79 +12,99 @@ from urllib.parse import urlsplit
 
 from ies_model.core.calendar import DAY_S, iso
 
-SHARED_S = 50  # how long an answer also serves others; less than the first back-off
+CACHE_S = 50  # how long a result is reused; less than the first back-off, so that a retry is really sent
 BAN_S = 600  # after "too many requests" that names no time; ENTSO-E bans for that long
-LONGEST_WAIT_S = 61  # for a rate limit. History waits out a minute's limit, and fails at an hour's
-LARGEST_BYTES = 50_000_000
+MAX_WAIT_S = 61  # a fetch of history waits out a per-minute rate limit, but fails at an hourly one
+MAX_REPLY_BYTES = 50_000_000
 
 
 class FeedError(Exception):
-    """Its message never holds a request's path or query, where a token may be."""
+    """A request that failed or was refused. The message never has the path or query, where a token may be."""
 
 
-class Limit(NamedTuple):
+class RateLimit(NamedTuple):
+    """A provider's rate limit: at most `requests` in any `within_s` seconds."""
+
     requests: int
     within_s: float
 
 
 class Reply(NamedTuple):
+    """The status and body of an HTTP response."""
+
     status: int
     body: bytes
 
 
+class _CacheEntry(NamedTuple):
+    """The result of a recent request."""
+
+    at: float
+    result: Reply | str  # a text says why it failed
+
+
 @dataclass
-class _Server:
-    """Asked one request at a time, so that those who wait find the answer."""
+class _HostState:
+    """The state kept for one host. Requests to it run one at a time, so a duplicate hits the cache."""
 
     lock: threading.Lock = field(default_factory=threading.Lock)
-    asked_at: deque[float] = field(default_factory=lambda: deque(maxlen=10_000))
+    requested_at: deque[float] = field(default_factory=lambda: deque(maxlen=10_000))
     paused_until: float = 0
-    answers: dict[str, tuple[float, Reply | str]] = field(default_factory=dict)  # a text says why it failed
+    cache: dict[str, _CacheEntry] = field(default_factory=dict)
 
-    def wait_s(self, limits: tuple[Limit, ...]) -> float:
-        reached = (own for own in limits if len(self.asked_at) >= own.requests)
-        return max(
-            (self.asked_at[-own.requests] + own.within_s - time.monotonic() for own in reached), default=0
-        )
+    def wait_s(self, limits: tuple[RateLimit, ...]) -> float:
+        """How long to wait until another request keeps within all the limits. Zero or less means no wait."""
+        reached = [limit for limit in limits if len(self.requested_at) >= limit.requests]
+        free_at = [self.requested_at[-limit.requests] + limit.within_s for limit in reached]
+        return max(free_at) - time.monotonic() if free_at else 0
 
 
 class Client:
+    """A thread-safe HTTP client. The sites of a fleet share one, and so share its rate limits and cache."""
+
     def __init__(self) -> None:
-        self._servers: dict[str, _Server] = defaultdict(_Server)
+        self._servers: dict[str, _HostState] = defaultdict(_HostState)
         self._lock = threading.Lock()
         self.started_at = time.time()
 
-    def get(self, url: str, headers: Mapping[str, str], timeout_s: float, limits: tuple[Limit, ...]) -> Reply:
-        host, key = urlsplit(url).netloc, repr((url, headers))
+    def get(
+        self, url: str, headers: Mapping[str, str], timeout_s: float, limits: tuple[RateLimit, ...]
+    ) -> Reply:
+        """Send a GET request, or reuse a recent result of the same one. Raises `FeedError` on failure."""
+        host = urlsplit(url).netloc
+        key = repr((url, headers))
         with self._lock:
             server = self._servers[host]
         with server.lock:
             now = time.time()
-            server.answers = {key: own for key, own in server.answers.items() if 0 <= now - own[0] < SHARED_S}
-            if key not in server.answers:
-                _take_turn(host, server, limits)
-                answer = _ask(server, url, headers, timeout_s)
-                server.answers[key] = time.time(), answer
-            answer = server.answers[key][1]
-        if isinstance(answer, str):
-            raise FeedError(f"{host} {answer}")
-        return answer
+            server.cache = {k: entry for k, entry in server.cache.items() if 0 <= now - entry.at < CACHE_S}
+            if key not in server.cache:
+                _wait_for_rate_limit(host, server, limits)
+                result = _request(server, url, headers, timeout_s)
+                server.cache[key] = _CacheEntry(time.time(), result)
+            result = server.cache[key].result
+        if isinstance(result, str):
+            raise FeedError(f"{host} {result}")
+        return result
 
 
-def _take_turn(host: str, server: _Server, limits: tuple[Limit, ...]) -> None:
+def _wait_for_rate_limit(host: str, server: _HostState, limits: tuple[RateLimit, ...]) -> None:
+    """Sleep until the rate limits allow a request, and count it. Raises if paused or the wait is too long."""
     if 0 < server.paused_until - time.time() <= DAY_S:
         raise FeedError(f"{host} has asked for no requests until {iso(int(server.paused_until))}")
-    if (wait_s := server.wait_s(limits)) > LONGEST_WAIT_S:
+    if (wait_s := server.wait_s(limits)) > MAX_WAIT_S:
         raise FeedError(f"the rate limit for {host} is reached until {iso(int(time.time() + wait_s))}")
     time.sleep(max(wait_s, 0))
-    server.asked_at.append(time.monotonic())
+    server.requested_at.append(time.monotonic())
 
 
-def _ask(server: _Server, url: str, headers: Mapping[str, str], timeout_s: float) -> Reply | str:
-    import requests  # late: a site with no feed need not hold it
+def _request(server: _HostState, url: str, headers: Mapping[str, str], timeout_s: float) -> Reply | str:
+    """Send one request. Return the reply, or a text that says why it failed."""
+    import requests  # imported here, so that a site with no feed does not load it
     import urllib3
 
-    deadline, body = time.monotonic() + timeout_s, bytearray()
+    deadline = time.monotonic() + timeout_s
+    body = bytearray()
     headers = {"User-Agent": "iesd", **headers}
     try:
         # No redirect is followed: it would take the token to a server that the site file does not name.
@@ -102,8 +122,8 @@ def _ask(server: _Server, url: str, headers: Mapping[str, str], timeout_s: float
                 body += chunk
                 if time.monotonic() > deadline:  # the library's limit is on each read
                     raise requests.Timeout
-                if len(body) > LARGEST_BYTES:
-                    return f"sends more than {LARGEST_BYTES // 10**6} MB"
+                if len(body) > MAX_REPLY_BYTES:
+                    return f"sends more than {MAX_REPLY_BYTES // 10**6} MB"
             return Reply(reply.status_code, bytes(body))
     except (requests.Timeout, urllib3.exceptions.TimeoutError):
         return f"has not answered within {timeout_s:g} s"
@@ -114,6 +134,7 @@ def _ask(server: _Server, url: str, headers: Mapping[str, str], timeout_s: float
 
 
 def _pause_s(retry_after: str) -> float:
+    """The pause that a Retry-After header asks for, which it gives as seconds or as a date."""
     with suppress(ValueError):
         return int(retry_after)
     with suppress(ValueError):

@@ -1,4 +1,4 @@
-"""One fetch of one feed: ask, judge the reply, and store what may be stored."""
+"""Runs one feed once: requests its values, checks that they are complete, and writes them."""
 
 import csv
 import math
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import ParseError
 
 from daemon.feeds.client import Client, FeedError
-from daemon.feeds.provider import Service, Slot, Span, stamped
+from daemon.feeds.provider import FeedApi, Slot, Span, to_slots
 from daemon.feeds.providers import PROVIDERS
 from daemon.logs import redacted
 from daemon.settings import Settings
@@ -30,18 +30,24 @@ UNREADABLE = (
 
 
 class Fetched(NamedTuple):
+    """The result of one fetch of one feed."""
+
     feed: str
     at: int
-    stored: int = 0  # values
+    stored: int = 0  # how many values were written
     until: int | None = None  # the end of the reply's last value
-    trouble: str = ""  # empty if the reply was whole
+    trouble: str = ""  # what went wrong; empty if the reply was complete
     note: str = ""
 
 
 def usual_span(settings: Settings, now: int) -> Span:
-    """Whole days of UTC, so that like sites ask alike. Yesterday makes up for an outage."""
+    """The span of a routine fetch, from yesterday to beyond the planning horizon.
+
+    It is in whole UTC days, so that similar sites send the same request. Yesterday makes up for an outage.
+    """
     today = now // DAY_S * DAY_S
-    return Span(today - DAY_S, today + DAY_S * min(max(math.ceil(settings.horizon.hours / 24), 2) + 1, 15))
+    horizon_days = max(math.ceil(settings.horizon.hours / 24), 2)
+    return Span(today - DAY_S, today + DAY_S * min(horizon_days + 1, 15))
 
 
 def fetch(
@@ -52,51 +58,51 @@ def fetch(
     now: int,
     history: Span | None = None,
     *,
-    stands_in: bool = False,
+    is_backup: bool = False,
 ) -> Fetched:
-    """Never fails. A reply that is short, or from a feed that stands in, only fills what the store lacks."""
-    feed, slots, trouble = settings.feeds[name], list[Slot](), ""
+    """Fetch one feed into the database. A failure is returned as `trouble`, never raised.
+
+    An incomplete reply, or one from a backup feed, only fills what the database lacks.
+    """
+    feed = settings.feeds[name]
+    slots: list[Slot] = []
+    trouble = ""
     try:
-        for part in _ask(feed, client, history or usual_span(settings, now)):
+        for part in _request_slots(feed, client, history or usual_span(settings, now)):
             slots += part
     except FeedError as error:
         trouble = str(error)
     except UNREADABLE as error:
-        trouble = f"the reply cannot be read: {'it lacks ' * isinstance(error, KeyError)}{error}"
-    slots = sorted(
-        {
-            own.start: own
-            for own in slots
-            if not history or (own.end > history.start and own.start < history.end)
-        }.values()
-    )
-    trouble = trouble or _shortfall(slots, _due(feed, now, history))
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        trouble = f"the reply cannot be read: {reason}"
+    if history:
+        slots = [slot for slot in slots if slot.end > history.start and slot.start < history.end]
+    slots = sorted({slot.start: slot for slot in slots}.values())  # parts may overlap
+    trouble = trouble or _describe_gap(slots, _due_span(feed, now, history))
+    if is_backup or trouble:
+        kept_until = FOREVER
+    elif feed.measurement == "forecast" and not history:
+        kept_until = now  # a past step keeps the forecast that it was planned and booked with
+    else:
+        kept_until = 0
     try:
-        # A past step keeps the forecast that it was planned and booked with.
-        is_settled = feed.measurement == "forecast" and not history
-        kept_until = FOREVER if stands_in or trouble else now if is_settled else 0
         stored = _store(settings, feed, store, slots, kept_until)
     except StoreError as error:
         stored, trouble = 0, f"the values cannot be stored: {error}"
     until = slots[-1].end if slots else None
-    return Fetched(
-        name,
-        now,
-        stored,
-        until,
-        " ".join(redacted(trouble).split())[:500],
-        _currency_note(settings, feed, slots),
-    )
+    trouble = " ".join(redacted(trouble).split())[:500]
+    return Fetched(name, now, stored, until, trouble, _currency_note(settings, feed, slots))
 
 
-def _ask(feed: Feed, client: Client, span: Span) -> Iterator[list[Slot]]:
-    """The slots of each part of the span, once all its pages are there."""
+def _request_slots(feed: Feed, client: Client, span: Span) -> Iterator[list[Slot]]:
+    """Request the span in parts that the provider accepts. Yield a part's slots once all its pages are in."""
     provider = PROVIDERS[feed.provider]
-    service, longest_s = Service(feed, provider, client), provider.longest_days * DAY_S
-    span = Span(span.start // HOUR_S * HOUR_S, -(-span.end // HOUR_S) * HOUR_S)
+    api = FeedApi(feed, provider, client)
+    longest_s = provider.longest_days * DAY_S
+    span = Span(span.start // HOUR_S * HOUR_S, math.ceil(span.end / HOUR_S) * HOUR_S)
     for start in range(span.start, span.end, longest_s):
         slots: dict[int, Slot] = {}
-        for slot in provider.read(feed, Span(start, min(start + longest_s, span.end)), service):
+        for slot in provider.read(feed, Span(start, min(start + longest_s, span.end)), api):
             if not 0 < slot.start < slot.end < FOREVER:
                 raise ValueError("it has a time before 1970 or after 2100")
             if abs(slot.value) <= LARGEST and slots.setdefault(slot.start, slot).value != slot.value:
@@ -104,16 +110,17 @@ def _ask(feed: Feed, client: Client, span: Span) -> Iterator[list[Slot]]:
         yield list(slots.values())
 
 
-def _due(feed: Feed, now: int, history: Span | None) -> Span:
+def _due_span(feed: Feed, now: int, history: Span | None) -> Span:
+    """The span that a complete reply must cover."""
     until = int(PROVIDERS[feed.provider].due_until(feed, now))
-    return (
-        Span(history.start, min(history.end, until))
-        if history
-        else Span(min(now, until), max(until, min(now, until) + 1))
-    )
+    if history:
+        return Span(history.start, min(history.end, until))
+    start = min(now, until)
+    return Span(start, max(until, start + 1))
 
 
-def _shortfall(slots: list[Slot], due: Span) -> str:
+def _describe_gap(slots: list[Slot], due: Span) -> str:
+    """Describe the first gap that the slots leave in the span that is due. Empty if there is none."""
     if not slots:
         return "the reply has no values"
     reached = due.start
@@ -127,44 +134,48 @@ def _shortfall(slots: list[Slot], due: Span) -> str:
 
 
 def _store(settings: Settings, feed: Feed, store: Store, slots: list[Slot], kept_until: int) -> int:
-    """For an interval that ends by `kept_until`, what the store has stays. Returns how many it wrote."""
+    """Write the slots, and return how many. Stored values stay for intervals that end by `kept_until`."""
     if not slots:
         return 0
     tags = {"site": settings.name, "series": feed.series}
     query = Query(feed.measurement, "value", tags, slots[0].start - DAY_S, slots[-1].end + DAY_S)
-    had = sorted({time for rows in store.read([query])[0] for time, _ in rows})
-    new = set(_lacking(slots, had))
-    # What turned out comes later than its forecast, but a doubtful reply must not replace it either.
-    measured = slots if kept_until < FOREVER else [own for own in slots if own in new]
-    slots = [own for own in slots if own.end > kept_until or own in new]
+    stored_times = sorted({time for rows in store.read([query])[0] for time, _ in rows})
+    new = set(_not_yet_stored(slots, stored_times))
+    # Actual values arrive after their step, so the past is written too, but not from a suspect reply.
+    measured = slots if kept_until < FOREVER else [slot for slot in slots if slot in new]
+    slots = [slot for slot in slots if slot.end > kept_until or slot in new]
     # Finer values from another source would go on standing inside an interval, so they are replaced too.
-    values = {
-        time: own.value
-        for own in slots
-        for time in (own.start, *had[bisect_left(had, own.start) : bisect_left(had, own.end)])
-    }
-    actuals = {own.start: own.actual for own in measured if math.isfinite(own.actual)}
-    points = [
-        Points(kind, tags, list(own), {"value": [value * feed.scale + feed.offset for value in own.values()]})
-        for kind, own in ((feed.measurement, values), ("actual", actuals))
-        if own
-    ]
+    values = {}
+    for slot in slots:
+        inside = stored_times[bisect_left(stored_times, slot.start) : bisect_left(stored_times, slot.end)]
+        values.update(dict.fromkeys([slot.start, *inside], slot.value))
+    actuals = {slot.start: slot.actual for slot in measured if math.isfinite(slot.actual)}
+    points = []
+    for measurement, by_time in ((feed.measurement, values), ("actual", actuals)):
+        if by_time:
+            scaled = [value * feed.scale + feed.offset for value in by_time.values()]
+            points.append(Points(measurement, tags, list(by_time), {"value": scaled}))
     if points:
         store.write(points)
     return len(slots)
 
 
-def _lacking(slots: list[Slot], had: list[int]) -> list[Slot]:
-    """Those that overlap no stored value's interval."""
-    longest_s = max(HOUR_S, *(own.end - own.start for own in slots))
-    ends = [min(own.end, own.start + longest_s) for own in stamped(had, [0.0] * len(had))]
-    return [
-        own for own in slots if not (before := bisect_left(had, own.end)) or ends[before - 1] <= own.start
-    ]
+def _not_yet_stored(slots: list[Slot], stored_times: list[int]) -> list[Slot]:
+    """The slots that overlap the interval of no stored value."""
+    longest_s = max(HOUR_S, *(slot.end - slot.start for slot in slots))
+    stored = to_slots(stored_times, [0.0] * len(stored_times))
+    ends = [min(slot.end, slot.start + longest_s) for slot in stored]
+    lacking = []
+    for slot in slots:
+        earlier = bisect_left(stored_times, slot.end)  # how many stored values start before the slot ends
+        if earlier == 0 or ends[earlier - 1] <= slot.start:
+            lacking.append(slot)
+    return lacking
 
 
 def _currency_note(settings: Settings, feed: Feed, slots: list[Slot]) -> str:
-    others = {own.currency for own in slots} - {"", settings.currency}
+    """A note if the reply's currency is not the site's and the feed sets no `scale` to convert it."""
+    others = {slot.currency for slot in slots} - {"", settings.currency}
     if not others or "scale" in feed.model_fields_set or "currency" not in settings.model_fields_set:
         return ""
     return f"its prices are in {min(others)} and the site's in {settings.currency}; set scale to the rate"

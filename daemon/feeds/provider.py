@@ -1,4 +1,4 @@
-"""What a provider is: an address, its limits, and a function from a span of time to values."""
+"""The interface that each provider implements, and helpers for parsing replies."""
 
 import json
 import math
@@ -11,22 +11,24 @@ from typing import Any, NamedTuple
 from urllib.parse import quote, urlencode, urlsplit
 from zoneinfo import ZoneInfo
 
-from daemon.feeds.client import Client, FeedError, Limit, Reply
+from daemon.feeds.client import Client, FeedError, RateLimit, Reply
 from daemon.logs import redacted
 from daemon.settings.feeds import Feed
 from ies_model.core.calendar import DAY_S, HOUR_S
 
 MARKET_ZONE = ZoneInfo("Europe/Brussels")  # in which Europe's and Britain's delivery days begin
-MOST_PAGES = 200
-SHOWN_LETTERS = 200
+MAX_PAGES = 200
+MAX_QUOTED_CHARS = 200
 
 
 class Span(NamedTuple):
+    """A span of time in Unix seconds, from `start` up to `end`."""
+
     start: int
     end: int
 
-    def written(self, pattern: str) -> tuple[str, str]:
-        """Both ends, in UTC."""
+    def formatted(self, pattern: str) -> tuple[str, str]:
+        """The start and the end in UTC, formatted with a `strftime` pattern."""
         start, end = (datetime.fromtimestamp(time, UTC).strftime(pattern) for time in self)
         return start, end
 
@@ -38,21 +40,23 @@ class Slot(NamedTuple):
     end: int
     value: float  # NaN where the reply has none
     currency: str = ""
-    actual: float = math.nan  # what it turned out to be, where the provider tells
+    actual: float = math.nan  # the measured value, where the provider gives it beside its forecast
 
 
 @dataclass(frozen=True)
 class Provider:
+    """A web API: its default address, its limits, and the function that requests and parses its values."""
+
     address: str
-    read: Callable[[Any, Span, "Service"], Iterable[Slot]]  # takes the feed's settings first
-    limits: tuple[Limit, ...]
+    read: Callable[[Any, Span, "FeedApi"], Iterable[Slot]]  # takes the feed's settings first
+    limits: tuple[RateLimit, ...]
     longest_days: int  # of one request
-    due_until: Callable[[Any, int], float]  # how far a whole reply reaches, for a feed at a time
+    due_until: Callable[[Any, int], float]  # (feed, now) -> how far a complete reply must reach
 
 
 @dataclass(frozen=True)
-class Service:
-    """A provider's server, as one feed asks it."""
+class FeedApi:
+    """Sends one feed's requests to its provider, through the shared client."""
 
     feed: Feed
     provider: Provider
@@ -60,16 +64,15 @@ class Service:
 
     @property
     def address(self) -> str:
+        """The feed's URL, or the provider's default. A URL with no path gets the default's path."""
         url = self.feed.url or self.provider.address
         parts = urlsplit(url)
-        return (
-            url
-            if parts.path.strip("/")
-            else parts._replace(path=urlsplit(self.provider.address).path).geturl()
-        )
+        if parts.path.strip("/"):
+            return url
+        return parts._replace(path=urlsplit(self.provider.address).path).geturl()
 
     def reply(self, url: str, query: Mapping[str, Any] = {}, headers: Mapping[str, str] = {}) -> Reply:
-        """Whatever its status. Parameters that are None are left out."""
+        """Send a request and return the reply, whatever its status. Parameters that are None are left out."""
         if given := urlencode({key: value for key, value in query.items() if value is not None}):
             url += ("&" if "?" in url else "?") + given
         return self.client.get(url, headers, self.feed.timeout_s, self.provider.limits)
@@ -78,27 +81,29 @@ class Service:
         return json.loads(self.body(self.reply(url, query)))
 
     def body(self, reply: Reply) -> bytes:
+        """The reply's body. Raises `FeedError` unless the status is 200."""
         if reply.status != 200:
             raise self.refusal(f"{reply.status} {reply.body[:10_000].decode(errors='replace')}")
         return reply.body
 
     def refusal(self, text: str) -> FeedError:
-        """In the server's own words, which may echo the token."""
+        """An error that quotes the server's text, without markup or any echo of the token."""
         if token := getattr(self.feed, "token", None):
             secret = token.get_secret_value()
             for form in (secret, quote(secret, safe=""), urlencode({"": secret})[1:], secret.split()[-1]):
                 text = text.replace(form, "***")
         words = " ".join(re.sub("<[^>]*>", " ", redacted(text)).split())
-        return FeedError(f"{urlsplit(self.address).netloc} answers {words[:SHOWN_LETTERS]}")
+        return FeedError(f"{urlsplit(self.address).netloc} answers {words[:MAX_QUOTED_CHARS]}")
 
 
 def pages() -> Iterator[int]:
-    """Counts the pages of one reply, whose reader breaks off at the last."""
-    yield from range(MOST_PAGES)
-    raise FeedError(f"the reply has more than {MOST_PAGES} pages")
+    """Count the pages of a paged reply. Raises unless the caller stops within `MAX_PAGES`."""
+    yield from range(MAX_PAGES)
+    raise FeedError(f"the reply has more than {MAX_PAGES} pages")
 
 
 def epoch(text: str) -> int:
+    """An ISO 8601 time with an offset, in Unix seconds."""
     time = datetime.fromisoformat(text)
     if time.tzinfo is None:
         raise ValueError(f"the time {text} has no offset")
@@ -106,40 +111,47 @@ def epoch(text: str) -> int:
 
 
 def number(value: Any) -> float:
+    """A JSON value as a float. Null gives NaN."""
     if isinstance(value, bool):
         raise ValueError(f"{value} is no number")
     return math.nan if value is None else float(value)
 
 
-def stamped(times: Sequence[int], values: Sequence[float], *, at_end: bool = False) -> Iterator[Slot]:
-    """For replies that give one time for each value. A missing row stays a hole."""
+def to_slots(times: Sequence[int], values: Sequence[float], *, at_end: bool = False) -> Iterator[Slot]:
+    """Make slots from values that have only a start time, or only an end time. A missing row stays a gap."""
     if len(times) != len(values):
         raise ValueError(f"it has {len(times)} times and {len(values)} values")
     rows = sorted(zip(times, values, strict=True), key=lambda row: row[0], reverse=at_end)
-    gaps = [abs(later - time) for time, later in pairwise(dict(rows))]
-    lengths = dict(zip(dict(rows), _lengths_s(gaps), strict=False))
+    distinct_times = list(dict.fromkeys(time for time, _ in rows))
+    gaps = [abs(later - time) for time, later in pairwise(distinct_times)]
+    lengths = dict(zip(distinct_times, _lengths_s(gaps), strict=False))
     for time, value in rows:
         yield Slot(time - lengths[time], time, value) if at_end else Slot(time, time + lengths[time], value)
 
 
 def _lengths_s(gaps: list[int]) -> Iterator[int]:
-    """A gap longer than those on both sides of it has a hole, unless it is a day on which clocks change."""
+    """The length of each row's interval, from the distances between the rows.
+
+    A distance longer than both its neighbours hides a missing row, unless it is a day with a clock change.
+    """
     for index, gap_s in enumerate(gaps):
         usual_s = max(gaps[max(index - 1, 0) : index] + gaps[index + 1 : index + 2], default=gap_s)
-        yield gap_s if gap_s <= usual_s + HOUR_S * (usual_s >= DAY_S - HOUR_S) else usual_s
+        clock_change_s = HOUR_S if usual_s >= DAY_S - HOUR_S else 0
+        yield gap_s if gap_s <= usual_s + clock_change_s else usual_s
     yield min(gaps[-2:], default=HOUR_S)
 
 
 def day_ahead(published_by_hour: int) -> Callable[[Any, int], float]:
-    """Today's delivery day is due, and from that hour of the market's clock tomorrow's."""
+    """A `due_until` for a day-ahead market: to the end of today, or of tomorrow from the given local hour."""
 
     def due_until(_: Any, now: int) -> float:
         local = datetime.fromtimestamp(now, MARKET_ZONE)
-        days = 1 + (local.hour >= published_by_hour)
+        days = 2 if local.hour >= published_by_hour else 1
         return (local.replace(hour=0, minute=0, second=0) + timedelta(days)).timestamp()
 
     return due_until
 
 
-def a_day_on(_: Any, now: int) -> float:
+def next_24_hours(_: Any, now: int) -> float:
+    """A `due_until` for forecasts, which must reach 24 hours ahead."""
     return now + DAY_S

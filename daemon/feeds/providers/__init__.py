@@ -1,4 +1,4 @@
-"""The providers, by the name that a site file gives. A new one is a file here and a table of settings."""
+"""The providers, by their name in a site file. A new one needs a file here and a class of settings."""
 
 from daemon.feeds.providers import energy_charts, entsoe, gb_carbon, generic, octopus, open_meteo
 

@@ -3,21 +3,25 @@
 from collections.abc import Iterator
 from urllib.parse import quote
 
-from daemon.feeds.client import Limit
-from daemon.feeds.provider import Provider, Service, Slot, Span, a_day_on, epoch, number
+from daemon.feeds.client import RateLimit
+from daemon.feeds.provider import FeedApi, Provider, Slot, Span, epoch, next_24_hours, number
 from daemon.settings.feeds import GbCarbon
 
 
-def read(feed: GbCarbon, span: Span, service: Service) -> Iterator[Slot]:
-    path = "intensity/" + "/".join(span.written("%Y-%m-%dT%H:%MZ"))
+def read(feed: GbCarbon, span: Span, api: FeedApi) -> Iterator[Slot]:
+    """Request the national or regional intensity, and convert it from g to kg of CO2 per kWh."""
+    path = "intensity/" + "/".join(span.formatted("%Y-%m-%dT%H:%MZ"))
     if feed.postcode:
         path = f"regional/{path}/postcode/{quote(feed.postcode.split()[0], safe='')}"
-    reply = service.json(f"{service.address.rstrip('/')}/{path}")
+    reply = api.json(f"{api.address.rstrip('/')}/{path}")
     if "error" in reply:
-        raise service.refusal(str(reply["error"]["message"]))
-    for row in reply["data"]["data"] if isinstance(reply["data"], dict) else reply["data"]:
+        raise api.refusal(str(reply["error"]["message"]))
+    rows = reply["data"]
+    if isinstance(rows, dict):  # a regional reply is nested once more
+        rows = rows["data"]
+    for row in rows:
         forecast_kg, actual_kg = (number(row["intensity"].get(key)) / 1000 for key in ("forecast", "actual"))
         yield Slot(epoch(row["from"]), epoch(row["to"]), forecast_kg, actual=actual_kg)
 
 
-PROVIDER = Provider("https://api.carbonintensity.org.uk", read, (Limit(30, 60),), 13, a_day_on)
+PROVIDER = Provider("https://api.carbonintensity.org.uk", read, (RateLimit(30, 60),), 13, next_24_hours)

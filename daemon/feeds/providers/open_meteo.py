@@ -2,17 +2,24 @@
 
 from collections.abc import Iterator
 
-from daemon.feeds.client import Limit
-from daemon.feeds.provider import Provider, Service, Slot, Span, a_day_on, epoch, number, stamped
+from daemon.feeds.client import RateLimit
+from daemon.feeds.provider import FeedApi, Provider, Slot, Span, epoch, next_24_hours, number, to_slots
 from daemon.settings.feeds import OpenMeteo
 
-FOR_CUSTOMERS = "https://customer-api.open-meteo.com/v1/forecast"
-LIMITS = (Limit(600, 60), Limit(5000, 3600), Limit(10_000, 86_400))
+CUSTOMER_ADDRESS = "https://customer-api.open-meteo.com/v1/forecast"
+LIMITS = (RateLimit(600, 60), RateLimit(5000, 3600), RateLimit(10_000, 86_400))
 
 
-def read(feed: OpenMeteo, span: Span, service: Service) -> Iterator[Slot]:
-    is_sun, (start, end) = feed.variable == "irradiance", span.written("%Y-%m-%d")
-    name = "global_tilted_irradiance" if feed.tilt else "shortwave_radiation" if is_sun else "temperature_2m"
+def read(feed: OpenMeteo, span: Span, api: FeedApi) -> Iterator[Slot]:
+    """Request the hourly air temperature in °C, or the irradiance in W/m²."""
+    is_irradiance = feed.variable == "irradiance"
+    if feed.tilt:
+        name = "global_tilted_irradiance"
+    elif is_irradiance:
+        name = "shortwave_radiation"
+    else:
+        name = "temperature_2m"
+    start, end = span.formatted("%Y-%m-%d")
     query = {
         "latitude": feed.latitude,
         "longitude": feed.longitude,
@@ -24,15 +31,15 @@ def read(feed: OpenMeteo, span: Span, service: Service) -> Iterator[Slot]:
         "end_date": end,
         "apikey": feed.token.get_secret_value() if feed.token else None,
     }
-    reply = service.json(FOR_CUSTOMERS if feed.token and not feed.url else service.address, query)
-    if (unit := reply["hourly_units"][name]) != ("W/m²" if is_sun else "°C"):
+    reply = api.json(CUSTOMER_ADDRESS if feed.token and not feed.url else api.address, query)
+    if (unit := reply["hourly_units"][name]) != ("W/m²" if is_irradiance else "°C"):
         raise ValueError(f"{name} is in {unit}")
     times = [
         epoch(f"{time}Z") - reply["utc_offset_seconds"] if isinstance(time, str) else int(time)
         for time in reply["hourly"]["time"]
     ]
     # Radiation is the mean of the hour before its time.
-    return stamped(times, [number(value) for value in reply["hourly"][name]], at_end=is_sun)
+    return to_slots(times, [number(value) for value in reply["hourly"][name]], at_end=is_irradiance)
 
 
-PROVIDER = Provider("https://api.open-meteo.com/v1/forecast", read, LIMITS, 90, a_day_on)
+PROVIDER = Provider("https://api.open-meteo.com/v1/forecast", read, LIMITS, 90, next_24_hours)

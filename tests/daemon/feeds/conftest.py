@@ -1,3 +1,5 @@
+"""Fixtures: a web server on loopback, and a site whose feeds call it."""
+
 import pytest
 
 from daemon.feeds.client import Client
@@ -14,11 +16,11 @@ def web():
 
 @pytest.fixture
 def fed(make_rig, web):
-    """The small site, with feeds for `price` that ask the test's server."""
+    """Makes the small site with a `price` feed for each string of TOML keys. The feeds call `web`."""
 
     def make(*keys):
-        tables = [own if "url" in own else f'url = "{web.url}", {own}' for own in keys]
-        rig = make_rig(*(f'feeds.f{index}={{ series = "price", {own} }}' for index, own in enumerate(tables)))
+        tables = [table if "url" in table else f'url = "{web.url}", {table}' for table in keys]
+        rig = make_rig(*(f'feeds.f{n}={{ series = "price", {table} }}' for n, table in enumerate(tables)))
         rig.fetch = lambda now=T0, history=None, client=None: fetch_chain(
             rig.settings, list(rig.settings.feeds), rig.store, client or Client(), now, history
         )[-1]

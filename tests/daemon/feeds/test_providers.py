@@ -1,4 +1,4 @@
-"""Each provider against replies that are whole, empty, paged, late, limited and failing."""
+"""Each provider against replies that are complete, empty, paged, late, rate-limited and failing."""
 
 import threading
 from collections import namedtuple
@@ -14,25 +14,28 @@ from tests.daemon.feeds.web import HALF_HOUR, stamp
 from tests.daemon.rig import HOUR, T0, at
 
 DAY, TOKEN = 24 * HOUR, "s3cret/+token"
-Case = namedtuple("Case", "keys reply of_123 path")
+# A feed's TOML keys, the maker of its replies, what 123 in a reply is stored as, and the path it requests.
+ProviderCase = namedtuple("ProviderCase", "keys reply of_123 path")
 GENERIC = 'provider = "generic", times = "rows[*].at", values = "rows[*].price", next = "more"'
 WEATHER = 'provider = "open_meteo", latitude = 50, longitude = 10'
 CASES = {
-    "energy_charts": Case(
+    "energy_charts": ProviderCase(
         'provider = "energy_charts", zone = "DE-LU"', replies.energy_charts, 0.123, "/price"
     ),
-    "entsoe": Case(f'provider = "entsoe", zone = "DE-LU", token = "{TOKEN}"', replies.entsoe, 0.123, "/api"),
-    "octopus": Case(
+    "entsoe": ProviderCase(
+        f'provider = "entsoe", zone = "DE-LU", token = "{TOKEN}"', replies.entsoe, 0.123, "/api"
+    ),
+    "octopus": ProviderCase(
         'provider = "octopus", product = "P", region = "C"',
         replies.octopus,
         1.23,
         "/v1/products/P/electricity-tariffs/E-1R-P-C/standard-unit-rates/",
     ),
-    "open_meteo": Case(f'{WEATHER}, token = "{TOKEN}"', replies.open_meteo, 123, "/v1/forecast"),
-    "gb_carbon": Case(
+    "open_meteo": ProviderCase(f'{WEATHER}, token = "{TOKEN}"', replies.open_meteo, 123, "/v1/forecast"),
+    "gb_carbon": ProviderCase(
         'provider = "gb_carbon"', replies.gb_carbon, 0.123, "/intensity/2024-03-11T00:00Z/2024-03-15T00:00Z"
     ),
-    "generic": Case(f'{GENERIC}, ahead_hours = 12, token = "{TOKEN}"', replies.generic, 123, "/"),
+    "generic": ProviderCase(f'{GENERIC}, ahead_hours = 12, token = "{TOKEN}"', replies.generic, 123, "/"),
 }
 
 
@@ -43,16 +46,17 @@ def case(request):
 
 @pytest.fixture
 def site(fed, web, case):
-    """It has a day of good values."""
-    web.answer, rig = case.reply(T0, [123] * 48), fed(case.keys)
+    """A site that has already fetched a day of good values, which `good` holds."""
+    web.answer = case.reply(T0, [123] * 48)
+    rig = fed(case.keys)
     assert not rig.fetch().trouble
     rig.good = rig.prices()
     return rig
 
 
-def test_a_whole_reply_is_stored_in_our_units_and_replaces_the_last(site, web, case):
+def test_a_complete_reply_is_stored_in_our_units_and_replaces_the_last(site, web, case):
     assert site.good == approx(dict.fromkeys(range(T0, T0 + DAY, HALF_HOUR), case.of_123))
-    assert [own.path for own in web.asked] == [case.path]
+    assert [request.path for request in web.asked] == [case.path]
     web.answer = case.reply(T0, [-246] * 48)
     assert site.fetch()[2:5] == (48, T0 + DAY, "")
     assert list(site.prices().values()) == approx([-2 * case.of_123] * 48)
@@ -83,7 +87,8 @@ def test_a_reply_that_does_not_come_is_given_up(fed, web, case):
 
 
 def test_a_limited_provider_is_left_alone_for_as_long_as_it_asks(site, web, case):
-    client, web.answer = Client(), (429, "", {"Retry-After": "300"})
+    client = Client()
+    web.answer = 429, "", {"Retry-After": "300"}
     with time_machine.travel(T0, tick=False) as clock:
         assert "answers 429" in site.fetch(client=client).trouble
         clock.shift(299)
@@ -104,9 +109,10 @@ def test_a_failing_provider_changes_nothing_and_its_echo_shows_no_token(site, we
         "broke off": (200, whole, {"Content-Length": str(len(whole) + 1)}),
         "redirects": (302, "", {"Location": f"{web.url}/elsewhere"}),
     }
-    for said, web.answer in failures.items():
+    for message, answer in failures.items():
+        web.answer = answer
         trouble = site.fetch().trouble
-        assert said in trouble
+        assert message in trouble
         assert "s3cret" not in trouble
     assert len(web.asked) == 1 + len(failures)
     assert site.prices() == site.good
@@ -124,10 +130,14 @@ def test_a_failing_provider_changes_nothing_and_its_echo_shows_no_token(site, we
 def test_history_is_asked_for_in_parts(fed, web, name, key, requests):
     def answer(asked):
         text = asked.query[key] if key else asked.path.split("/")[2]
-        start = at(f"{text[:8]}T{text[8:]}Z" if text.isdigit() else text if "T" in text else f"{text}T00:00Z")
-        return CASES[name].reply(start, [123] * 48 * (90 if key else 13))
+        if text.isdigit():
+            text = f"{text[:8]}T{text[8:]}Z"
+        elif "T" not in text:
+            text = f"{text}T00:00Z"
+        return CASES[name].reply(at(text), [123] * 48 * (90 if key else 13))
 
-    web.answer, rig = answer, fed(CASES[name].keys)
+    web.answer = answer
+    rig = fed(CASES[name].keys)
     assert not rig.fetch(history=Span(T0 - 100 * DAY, T0)).trouble
     assert list(rig.prices()) == list(range(T0 - 100 * DAY, T0, HALF_HOUR))
     assert len(web.asked) == requests
@@ -140,17 +150,19 @@ def test_pages_are_followed_and_count_only_together(fed, web, name):
         "octopus": replies.octopus(T0, [123] * 100, f"{web.url}/not-asked?page=2"),
         "generic": replies.generic(T0, [123] * 100, "?page=2"),
     }[name]
-    rig, second = fed(CASES[name].keys), (500, "", {})
+    rig = fed(CASES[name].keys)
+    second = 500, "", {}
     web.answer = lambda asked: second if asked.query.keys() & {"page", "offset"} else first
     assert "500" in rig.fetch().trouble
     assert not rig.prices()
     second = CASES[name].reply(T0 + 50 * HOUR, [123] * 20)
     assert rig.fetch().stored == len(rig.prices()) == 120
-    assert {own.path for own in web.asked} == {CASES[name].path}
+    assert {request.path for request in web.asked} == {CASES[name].path}
 
 
 def test_entsoe_repeats_a_price_only_on_its_curve_and_tells_its_reasons(fed, web):
-    rig, web.answer = fed(CASES["entsoe"].keys), replies.entsoe(T0, [10, None, 30, None], "A03")
+    rig = fed(CASES["entsoe"].keys)
+    web.answer = replies.entsoe(T0, [10, None, 30, None], "A03")
     rig.fetch()
     assert list(rig.prices().values()) == [0.01, 0.01, 0.03, 0.03]
     assert web.asked[0].query.items() >= {("securityToken", TOKEN), ("in_Domain", "10Y1001A1001A82H")}
@@ -186,10 +198,8 @@ def test_irradiance_on_a_plane_is_moved_to_its_start_and_scaled(fed, web):
 
 
 def test_a_postcode_gives_its_regions_carbon(fed, web):
-    web.answer, rig = (
-        {"data": replies.gb_carbon(T0, [80] * 48)},
-        fed('provider = "gb_carbon", postcode = "RG10 9NY"'),
-    )
+    web.answer = {"data": replies.gb_carbon(T0, [80] * 48)}
+    rig = fed('provider = "gb_carbon", postcode = "RG10 9NY"')
     assert not rig.fetch().trouble
     assert web.asked[0].path.endswith("/postcode/RG10")
     assert (rig.prices()[T0], rig.prices("actual")) == (0.08, {})
@@ -210,8 +220,8 @@ def test_a_csv_in_local_time_is_read_across_autumns_hour(fed, web):
 
 
 def test_json_that_is_ambiguous_or_leads_elsewhere_is_refused(fed, web):
-    rig, twice = fed(GENERIC), [{"at": 1000 * T0, "price": 1}, {"at": stamp(T0), "price": 2}]
-    web.answer = {"rows": twice}
+    rig = fed(GENERIC)
+    web.answer = {"rows": [{"at": 1000 * T0, "price": 1}, {"at": stamp(T0), "price": 2}]}
     assert "two values" in rig.fetch().trouble
     with replies.Web() as other:
         web.answer = replies.generic(T0, [1], other.url)

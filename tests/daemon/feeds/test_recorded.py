@@ -33,16 +33,18 @@ RECORDED = [
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize(("file", "keys", "count", "expected"), RECORDED, ids=[own[0] for own in RECORDED])
+@pytest.mark.parametrize(("file", "keys", "count", "expected"), RECORDED, ids=[case[0] for case in RECORDED])
 def test_a_recorded_reply_gives_the_values_in_its_text(fed, web, file, keys, count, expected):
-    web.answer, rig = reference(f"feeds/{file}").read_bytes(), fed(keys)
+    web.answer = reference(f"feeds/{file}").read_bytes()
+    rig = fed(keys)
     rig.fetch()
     stored = rig.prices()
     assert len(stored) == count
     assert {time: stored[at(time)] for time in expected} == approx(expected)
 
 
-def test_recorded_carbon_also_gives_what_it_turned_out_to_be(fed, web):
-    web.answer, rig = reference("feeds/gb_carbon_national.json").read_bytes(), fed('provider = "gb_carbon"')
+def test_recorded_carbon_also_gives_the_actual_values(fed, web):
+    web.answer = reference("feeds/gb_carbon_national.json").read_bytes()
+    rig = fed('provider = "gb_carbon"')
     rig.fetch()
     assert rig.prices("actual")[at("2017-10-02T11:30Z")] == approx(0.184)

@@ -1,4 +1,4 @@
-"""What all feeds share: the client, the back-off, and a second source."""
+"""What all feeds share: the HTTP client, the back-off, and failover to a backup feed."""
 
 import json
 import time
@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import time_machine
 
-from daemon.feeds.client import Client, FeedError, Limit
+from daemon.feeds.client import Client, FeedError, RateLimit
 from daemon.feeds.provider import Span
 from daemon.feeds.schedule import Schedule, recorded
 from ies_model.errors import InputError
@@ -18,14 +18,15 @@ CHARTS, ENTSOE = 'provider = "energy_charts", zone = "DE-LU"', 'provider = "ents
 
 
 def test_a_second_source_is_asked_only_when_the_first_fails_and_spoils_nothing(fed, web):
-    rig, first = fed(CHARTS, ENTSOE), replies.energy_charts(T0, [100] * 24, HOUR)
+    rig = fed(CHARTS, ENTSOE)
+    first = replies.energy_charts(T0, [100] * 24, HOUR)
     web.answer = lambda asked: first if asked.path == "/price" else replies.entsoe(T0, [200] * 96)
     assert rig.fetch().feed == "f0"
     assert len(web.asked) == 1
     first = 503, "", {}
     assert rig.fetch(T0 + 1)[::2] == ("f1", 48, "")
     assert list(rig.prices().values()) == [0.1] * 24 + [0.2] * 48
-    assert {name: bool(own.trouble) for name, own in recorded(rig.settings, rig.store).items()} == {
+    assert {name: bool(result.trouble) for name, result in recorded(rig.settings, rig.store).items()} == {
         "f0": True,
         "f1": False,
     }
@@ -36,7 +37,8 @@ def test_a_second_source_is_asked_only_when_the_first_fails_and_spoils_nothing(f
 
 
 def test_the_past_keeps_its_forecast_unless_history_is_fetched(fed, web):
-    rig, web.answer = fed(CHARTS), replies.energy_charts(T0, [100] * 24, HOUR)
+    rig = fed(CHARTS)
+    web.answer = replies.energy_charts(T0, [100] * 24, HOUR)
     rig.fetch()
     web.answer = replies.energy_charts(T0 - HOUR, [200] * 25, HOUR)
     rig.fetch(T0 + 2 * HOUR + 60)
@@ -46,7 +48,8 @@ def test_the_past_keeps_its_forecast_unless_history_is_fetched(fed, web):
 
 
 def test_fetch_stores_history_and_says_what_it_did(fed, web, cli):
-    rig, web.answer = fed(CHARTS), replies.energy_charts(T0, [123] * 48, HOUR)
+    rig = fed(CHARTS)
+    web.answer = replies.energy_charts(T0, [123] * 48, HOUR)
     span = ("--from", "2024-03-12T00:00Z", "--to", "2024-03-13T00:00Z")
     code, output, errors = cli("fetch", rig.site, *span, "--json", *rig.flags, "--set", "currency=GBP")
     whole = {"series": "price", "stored": 24, "until": "2024-03-13T00:00:00Z", "trouble": None}
@@ -56,7 +59,9 @@ def test_fetch_stores_history_and_says_what_it_did(fed, web, cli):
 
 
 def test_failures_back_off_and_a_success_returns_to_the_hour(fed, web):
-    rig, web.answer, asked_at = fed(CHARTS), (500, "", {}), []
+    rig = fed(CHARTS)
+    web.answer = 500, "", {}
+    asked_at = []
     with time_machine.travel(T0, tick=False) as clock:
         schedule = Schedule(rig.settings, ["f0"], Client())
         for minute in range(181):
@@ -71,17 +76,18 @@ def test_failures_back_off_and_a_success_returns_to_the_hour(fed, web):
     assert schedule.is_due(T0)  # the clock was set back
 
 
-def test_like_sites_make_one_request(fed, web):
-    web.answer, client = replies.energy_charts(T0, [123] * 48), Client()
+def test_sites_with_the_same_feed_share_one_request(fed, web):
+    web.answer = replies.energy_charts(T0, [123] * 48)
+    client = Client()
     rigs = [fed(CHARTS), fed(f"{CHARTS}, scale = 2"), fed(CHARTS.replace("DE-LU", "FR"))]
     with ThreadPoolExecutor(3) as threads:
         list(threads.map(lambda rig: rig.fetch(client=client), rigs))
-    assert sorted(own.query["bzn"] for own in web.asked) == ["DE-LU", "FR"]
+    assert sorted(request.query["bzn"] for request in web.asked) == ["DE-LU", "FR"]
     assert [rig.prices()[T0] for rig in rigs] == [0.123, 0.246, 0.123]
 
 
 def test_a_rate_limit_is_kept_before_the_provider_must_say_so(web):
-    client, limits = Client(), (Limit(2, 3600),)
+    client, limits = Client(), (RateLimit(2, 3600),)
     for page in range(2):
         client.get(f"{web.url}/{page}", {}, 5, limits)
     with pytest.raises(FeedError, match="rate limit"):
@@ -96,7 +102,7 @@ def test_a_reply_that_drips_is_given_up(web):
 
 
 @pytest.mark.parametrize(
-    ("assignments", "said"),
+    ("assignments", "message"),
     [
         ([f'feeds.a={{ series = "prize", {CHARTS} }}'], "feeds.a.series: nothing uses this series"),
         ([f'feeds.a={{ series = "price", {CHARTS} }}', "series.price.forecast=builtin"], "would not be read"),
@@ -105,6 +111,6 @@ def test_a_reply_that_drips_is_given_up(web):
         (['feeds.a={ series = "price", provider = "gb_carbon", url = "ftp://x" }'], "write it like"),
     ],
 )
-def test_a_feed_that_cannot_work_is_refused(make_rig, assignments, said):
-    with pytest.raises(InputError, match=said):
+def test_a_feed_that_cannot_work_is_refused(make_rig, assignments, message):
+    with pytest.raises(InputError, match=message):
         make_rig(*assignments)

@@ -12,10 +12,13 @@ HALF_HOUR = 1800
 
 
 class Web(ThreadingHTTPServer):
-    """`answer` is a body, or (status, body, headers), or a function from the request to either."""
+    """A web server that records each request in `asked` and replies with `answer`.
+
+    `answer` is a body, or (status, body, headers), or a function from the request to either.
+    """
 
     def __init__(self, answer=b""):
-        super().__init__(("127.0.0.1", 0), _Handler)
+        super().__init__(("127.0.0.1", 0), _WebHandler)
         self.url, self.answer, self.asked = f"http://127.0.0.1:{self.server_port}", answer, []
         threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
 
@@ -24,12 +27,15 @@ class Web(ThreadingHTTPServer):
         self.server_close()
 
     def handle_error(self, *_):
-        """A client that has given up is what some tests are about."""
+        """Stay silent: in some tests the client gives up on purpose."""
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _WebHandler(BaseHTTPRequestHandler):
+    """Serves one request for `Web`. A body that is an iterator is sent piece by piece."""
+
     def do_GET(self):
-        parts, answer = urlsplit(self.path), self.server.answer
+        parts = urlsplit(self.path)
+        answer = self.server.answer
         self.server.asked.append(asked := Asked(parts.path, dict(parse_qsl(parts.query)), self.headers))
         answer = answer(asked) if callable(answer) else answer
         status, body, headers = answer if isinstance(answer, tuple) else (200, answer, {})
@@ -38,8 +44,9 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
-        for part in [body] if isinstance(body, str | bytes) else body:
-            self.wfile.write(part.encode() if isinstance(part, str) else part)
+        chunks = [body] if isinstance(body, str | bytes) else body
+        for chunk in chunks:
+            self.wfile.write(chunk.encode() if isinstance(chunk, str) else chunk)
 
     def log_message(self, *_):
         pass
@@ -59,15 +66,16 @@ def energy_charts(start, values, step=HALF_HOUR):
 
 def entsoe(start, values, curve="A01", per_series=1000):
     def series(first):
-        own, begins = values[first : first + per_series], start + HALF_HOUR * first
+        prices = values[first : first + per_series]
+        begins = start + HALF_HOUR * first
         points = "".join(
             f"<Point><position>{position}</position><price.amount>{value}</price.amount></Point>"
-            for position, value in enumerate(own, 1)
+            for position, value in enumerate(prices, 1)
             if value is not None
         )
         return f"""<TimeSeries><currency_Unit.name>EUR</currency_Unit.name>
             <price_Measure_Unit.name>MWH</price_Measure_Unit.name><curveType>{curve}</curveType><Period>
-            <timeInterval><start>{stamp(begins)}</start><end>{stamp(begins + HALF_HOUR * len(own))}</end>
+            <timeInterval><start>{stamp(begins)}</start><end>{stamp(begins + HALF_HOUR * len(prices))}</end>
             </timeInterval><resolution>PT30M</resolution>{points}</Period></TimeSeries>"""
 
     body = "".join(map(series, range(0, len(values), per_series)))
@@ -79,12 +87,12 @@ def acknowledgement(text):
     return f'<Acknowledgement_MarketDocument xmlns="urn:made-up">{reason}</Acknowledgement_MarketDocument>'
 
 
-def octopus(start, values, following=None):
+def octopus(start, values, next_url=None):
     rows = [
         {"value_exc_vat": value, "valid_from": stamp(time), "valid_to": stamp(time + HALF_HOUR)}
         for time, value in zip(times(start, values), values, strict=True)
     ]
-    return {"next": following, "results": rows[::-1]}
+    return {"next": next_url, "results": rows[::-1]}
 
 
 def open_meteo(start, values, name="temperature_2m", unit="°C"):
@@ -101,6 +109,6 @@ def gb_carbon(start, values):
     }
 
 
-def generic(start, values, following=None):
+def generic(start, values, next_url=None):
     rows = zip(times(start, values), values, strict=True)
-    return {"rows": [{"at": stamp(time), "price": value} for time, value in rows], "more": following}
+    return {"rows": [{"at": stamp(time), "price": value} for time, value in rows], "more": next_url}
