@@ -73,7 +73,7 @@ def recorded(settings: Settings, store: Store, now: int = FOREVER) -> dict[str, 
     return current
 
 
-class Schedule:
+class FeedSchedule:
     """Times the fetches of one series in the service, with exponential back-off after a failure."""
 
     def __init__(self, settings: Settings, chain: list[str], client: Client) -> None:

@@ -5,7 +5,7 @@ from contextlib import closing
 
 from daemon.feeds.client import Client
 from daemon.feeds.fetch import Fetched
-from daemon.feeds.schedule import Schedule, chains
+from daemon.feeds.schedule import FeedSchedule, chains
 from daemon.settings import Settings
 from daemon.stores import open_store
 
@@ -13,7 +13,7 @@ from daemon.stores import open_store
 class Feeding:
     def __init__(self, settings: Settings, client: Client) -> None:
         self._settings = settings
-        self.schedules = {chain[0]: Schedule(settings, chain, client) for chain in chains(settings)}
+        self.schedules = {chain[0]: FeedSchedule(settings, chain, client) for chain in chains(settings)}
 
     def fetch_if_due(self, first: str) -> None:
         schedule, now = self.schedules[first], int(time.time())

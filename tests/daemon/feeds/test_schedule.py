@@ -9,7 +9,7 @@ import time_machine
 
 from daemon.feeds.client import Client, FeedError, RateLimit
 from daemon.feeds.provider import Span
-from daemon.feeds.schedule import Schedule, recorded
+from daemon.feeds.schedule import FeedSchedule, recorded
 from ies_model.errors import InputError
 from tests.daemon.feeds import web as replies
 from tests.daemon.rig import HOUR, T0
@@ -63,7 +63,7 @@ def test_failures_back_off_and_a_success_returns_to_the_hour(fed, web):
     web.answer = 500, "", {}
     asked_at = []
     with time_machine.travel(T0, tick=False) as clock:
-        schedule = Schedule(rig.settings, ["f0"], Client())
+        schedule = FeedSchedule(rig.settings, ["f0"], Client())
         for minute in range(181):
             clock.move_to(now := T0 + 60 * minute)
             if minute == 60:
