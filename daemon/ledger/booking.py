@@ -93,7 +93,7 @@ def book(
             if start < ledger_end:  # a hole in the ledger, which has shown as a gap
                 bare = Evidence(start=new.start, end=new.end)
                 old = Entry(evidence=bare, basis="gap", opening=opening, closing=opening, terms=new.terms)
-        if old and (revision := _revision(old, new, occasion, origin)):
+        if old and (revision := revision_between(old, new, occasion, origin)):
             new.revision = revision.number
             booking.revisions.append(revision)
             origin = origin if revision.cause == "earlier step" else start
@@ -104,7 +104,7 @@ def book(
     return booking
 
 
-def _revision(old: Entry, new: Entry, occasion: Occasion, origin: int | None) -> Revision | None:
+def revision_between(old: Entry, new: Entry, occasion: Occasion, origin: int | None) -> Revision | None:
     """None if no figure, basis or terms have changed. `origin` is the last step that changed of itself."""
     changed = changes(old.figures, new.figures)
     if not changed and (old.basis, old.terms) == (new.basis, new.terms):

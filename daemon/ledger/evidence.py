@@ -52,7 +52,8 @@ class Evidence(BaseModel):
         if key not in self.readings:
             return False
         if was_lost:  # a meter that is logged on change even seems whole without its lost readings
-            return not reading.is_whole or (key not in self.partial and not is_rebooking)
+            was_awaited = key in self.partial or (key in self.unsettled and not reading.has_hole)
+            return not (reading.is_whole and (was_awaited or is_rebooking))
         was_settled = key not in self.partial and key not in self.unsettled
         if not reading.reaches_back:
             return math.isnan(reading.mean) or (was_settled and not reading.is_whole)

@@ -94,11 +94,12 @@ class Following:
     def adopt(self, store: Store, head: Head, now: int, warnings: list[str]) -> dict[int, Step]:
         """Takes the database's last entries, however long ago they end, and what has been issued since.
 
-        Returns the steps for which the journal had stronger evidence. The caller books them.
+        Returns the steps of the journal that this ledger lacks, or has lost. The caller books them.
         """
         archive, book = Archive(self._settings, store), self._book
         seen = self._seen_entry()
         former = [] if book.origin is None or self._is_in_the_future(now) else book.since(0)
+        delivered = self._repair.delivered_steps(former, until=seen.end if seen else 0)
         last = archive.head(before=now).entry
         since = (last.start if last else now) - book.kept_s
         entries = list(archive.entries(since, last.end)) if last else []
@@ -130,7 +131,7 @@ class Following:
         self._saw(head._replace(entry=last))
         self._comparison_due = now + COMPARE_EVERY_S
         ended = [entry for entry in former if entry.end <= now]
-        return self._repair.stronger_steps(ended, seen.end if seen else 0, warnings)
+        return self._repair.lost_steps(ended, delivered, warnings)
 
     def send(self, store: Store, now: int, warnings: list[str]) -> bool:
         """Returns whether the ledger's points have gone. If not, the next cycle sends or drops them."""

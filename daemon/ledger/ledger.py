@@ -43,7 +43,7 @@ class Ledger:
         self._settings, self._journal = settings, journal
         self.book, self.delivery = Book(settings, journal), Delivery(journal)
         self._following = Following(settings, journal, self.book, self.delivery)
-        self._terms, self._meters = self.book.terms, Meters(self.book.terms, [])
+        self._terms, self._meters = self.book.terms, Meters(self.book.terms, self.book.since)
         self._late_s = settings.inputs.late_meter_days * DAY_S
         self._provisional: list[Entry] = []  # steps that could not be read yet; never stored
         self._review_due = 0
@@ -147,14 +147,15 @@ class Ledger:
         head = self._following.look(store, now)
         may_book = head.entry is None or head.entry.start < self._settings.step_start(now)
         if self._following.must_adopt(head, now):
-            stronger = self._following.adopt(store, head, now, warnings)
-            self._provisional, self._meters = [], Meters(self._terms, [])
+            lost_steps = self._following.adopt(store, head, now, warnings)
+            self._provisional, self._meters = [], Meters(self._terms, self.book.since)
             # Also with none: a step that was booked while a command corrected those before it opens wrongly.
             if may_book:
-                self._book_from(0, stronger, now)
+                self._book_from(0, lost_steps, now)
         else:
             self._following.repair(store, head, now, warnings)
-        self._meters.losses = self.book.losses
+        if (losses := self.book.losses) != self._meters.losses:
+            self._meters.losses, self._review_due = losses, now  # the steps beside a loss may read otherwise
         return may_book
 
     def _send(self, store: Store, now: int, warnings: list[str]) -> bool:

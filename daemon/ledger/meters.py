@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from daemon.inputs.sources import NOTHING, Readings, Request
 from daemon.ledger.archive import Loss
 from daemon.ledger.booking import Step
 from daemon.ledger.evidence import Evidence, Reading
+from daemon.ledger.lost_totals import BookedBetween, with_lost_totals
 from daemon.ledger.meter import DeviceMeter, Meter, Scene, SeriesMeter, is_irregular
 from daemon.ledger.renaming import new_names
 from daemon.ledger.terms import KnownTerms, Terms
@@ -64,12 +65,13 @@ class Lookup:
 
 
 class Meters:
-    def __init__(self, known: KnownTerms, losses: list[Loss], *, is_rebooking: bool = False) -> None:
+    def __init__(self, known: KnownTerms, booked: BookedBetween, *, is_rebooking: bool = False) -> None:
         """A step's meters are read where its own terms place them, and else where the site file does now.
 
         In a rebooking it is the other way round, as after a mapping has been put right.
         """
-        self._known, self.losses, self._is_rebooking = known, losses, is_rebooking
+        self._known, self._booked, self._is_rebooking = known, booked, is_rebooking
+        self.losses: list[Loss] = []
         self._meters: dict[Terms, dict[str, list[Meter]]] = {}
 
     def of(self, terms: Terms) -> dict[str, list[Meter]]:
@@ -98,6 +100,9 @@ class Meters:
         lookups = list(self._lookups(questions, now))
         _fetch(store, lookups)
         _fetch(store, self._widened(lookups, now))
+        for lookup, loss in product(lookups, self.losses):
+            if lookup.meter.source.counter:
+                lookup.readings = with_lost_totals(store, lookup.meter, lookup.readings, loss, self._booked)
         scene = Scene(now, _sound_series(lookups), warn_from, warnings)
         found: dict[int, dict[str, Reading]] = defaultdict(dict)
         for lookup in lookups:

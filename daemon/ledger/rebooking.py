@@ -117,7 +117,8 @@ def under_present_terms(ledger: StoredLedger, step: Step, warnings: list[str]) -
 
 def _read_again(ledger: StoredLedger, steps: list[Step], warnings: list[str]) -> Iterator[Step]:
     """A day at a time, which bounds the size of an answer."""
-    meters = Meters(ledger.terms, ledger.archive.losses(), is_rebooking=True)
+    meters = Meters(ledger.terms, ledger.archive.entries, is_rebooking=True)
+    meters.losses = ledger.archive.losses()
     now = max(ledger.now, ledger.end)
     in_order = sorted(steps, key=lambda step: step.evidence.start)
     for _, day in groupby(in_order, lambda step: step.evidence.start // DAY_S):

@@ -1,19 +1,22 @@
 """Repairs the database's ledger from the journal, as after the database was restored from a backup.
 
 If nobody has written the ledger since, the journal's entries are sent again as they are. If a standby or a
-command has, the journal adopts that ledger, and then books its own stronger evidence on top as corrections.
+command has, the journal adopts that ledger, and then books the evidence that it lost as corrections.
 
 The database has probably lost the meter readings of those steps too. So their span is recorded as a `Loss`,
 and what is left of the readings there does not replace the entries' evidence.
 """
 
-from collections.abc import Iterator
 
 from daemon.ledger.archive import Archive, Loss, StoredRevision, readable
 from daemon.ledger.book import Book
-from daemon.ledger.booking import Booking, Revision, Step
+from daemon.ledger.booking import Booking, Occasion, Revision, Step, revision_between
+from daemon.ledger.checksums import with_checksum
 from daemon.ledger.delivery import Delivery
 from daemon.ledger.entry import Entry
+from daemon.ledger.evidence import Evidence
+from daemon.ledger.figures import changes, flat
+from daemon.ledger.issued import SWITCHES
 from daemon.ledger.migration import migrated
 from daemon.ledger.reporting import ENTRIES, LOSSES, booking_points, revision_point
 from daemon.stores.base import Points
@@ -44,45 +47,79 @@ class Repair:
         if {entry.start for entry in lost} <= self._delivery.waiting_steps:
             return []
 
-        lost = [migrated(entry, book.terms) for entry in lost]
-        revisions = [revision for entry in lost for revision in book.revisions_of(entry.start)]
         last_stored = archive.head(before=lost[0].start).entry
         with self._journal.transaction():
+            lost = [migrated(entry, book.terms) for entry in lost]
+            lost = [self._with_its_revisions(entry, texts.get(entry.start), until) for entry in lost]
             for entry in lost:
                 book.put(entry)
+            revisions = [revision for entry in lost for revision in book.revisions_of(entry.start)]
             warning = self._record(Loss(lost[0].start, lost[-1].end), last_stored)
             self._delivery.add([revision_point(self._site, *revision) for revision in revisions])
             self._delivery.add(booking_points(Booking(lost), book.terms))
         return [warning]
 
-    def stronger_steps(
-        self, former: list[Entry], delivered_until: int, warnings: list[str]
-    ) -> dict[int, Step]:
-        """The steps to book so that an adopted ledger loses none of the evidence in the `former` entries.
+    def _with_its_revisions(self, entry: Entry, stored_text: str | None, now: int) -> Entry:
+        """Makes up for revisions that a journal of format 2 did not keep: one new revision replaces them."""
+        if len(self._book.revisions_of(entry.start)) >= entry.revision:
+            return entry
+        stored = readable(Entry, stored_text or "")
+        entry = entry.model_copy(update={"revision": stored.revision if stored else 0})
+        if stored and (
+            revision := revision_between(migrated(stored, self._book.terms), entry, Occasion(now), None)
+        ):
+            entry.revision = revision.number
+            self._book.keep_revisions([StoredRevision(entry.start, revision.number, with_checksum(revision))])
+        return entry
 
-        `delivered_until` is where the database's ledger ended when this journal last saw it.
-        """
-        steps = {step.evidence.start: step for step in self._stronger(former)}
-        if lost := [step.evidence for start, step in steps.items() if start < delivered_until]:
-            last_stored = next(iter(self._book.last(before=lost[0].start)), None)
+    def delivered_steps(self, entries: list[Entry], until: int) -> set[int]:
+        """The starts of those entries that the database once held. Its ledger was seen to reach `until`."""
+        waiting, losses = self._delivery.waiting_steps, self._book.losses
+        return {
+            entry.start
+            for entry in entries
+            if (entry.start < until and entry.start not in waiting)
+            or any(loss.start <= entry.start < loss.end for loss in losses)
+        }
+
+    def lost_steps(self, former: list[Entry], delivered: set[int], warnings: list[str]) -> dict[int, Step]:
+        """The steps to book so that an adopted ledger loses nothing of the journal's `former` entries."""
+        book = self._book
+        adopted = {entry.start: migrated(entry, book.terms) for entry in book.since(0)}
+        steps: dict[int, Step] = {}
+        lost: list[Entry] = []
+        for ours in (migrated(entry, book.terms) for entry in former):
+            if not adopted or ours.start < min(adopted):  # it has expired, or is too old to be kept
+                continue
+            theirs = [
+                entry for entry in adopted.values() if entry.start < ours.end and entry.end > ours.start
+            ]
+            if theirs and (ours.start not in delivered or self._descends_from(theirs[0], ours)):
+                continue
+            if ours.start in delivered:
+                lost.append(ours)
+            terms = book.terms.of(ours)
+            if not theirs:
+                steps[ours.start] = Step(ours.evidence, terms)
+            for entry in theirs:
+                evidence = _evidence_over(entry, former).strengthened_by(entry.evidence)
+                steps[entry.start] = Step(evidence, terms)
+        if lost:
+            last_stored = next(iter(book.last(before=lost[0].start)), None)
             with self._journal.transaction():
                 warnings.append(self._record(Loss(lost[0].start, lost[-1].end), last_stored))
         return steps
 
-    def _stronger(self, former: list[Entry]) -> Iterator[Step]:
-        book = self._book
-        adopted = book.since(0)
-        by_span = {(entry.start, entry.end): entry for entry in adopted}
-        for ours in former if adopted else ():
-            theirs = by_span.get((ours.start, ours.end))
-            if theirs is None:
-                overlaps = any(entry.start < ours.end and entry.end > ours.start for entry in adopted)
-                if ours.start > adopted[0].start and not overlaps:
-                    yield Step(ours.evidence, book.terms.of(migrated(ours, book.terms)))
-            elif theirs.basis != "metered" and not _was_corrected(ours, book.revisions_of(ours.start)):
-                evidence = theirs.evidence.strengthened_by(ours.evidence)
-                if evidence != theirs.evidence:
-                    yield Step(evidence, book.terms.of(migrated(theirs, book.terms)))
+    def _descends_from(self, later: Entry, earlier: Entry) -> bool:
+        """Whether undoing revisions leads from one entry back to the other. If not, it was booked anew."""
+        if (later.start, later.end) != (earlier.start, earlier.end) or later.revision < earlier.revision:
+            return False
+        figures, basis = flat(later.figures), later.basis
+        for _, number, text in reversed(self._book.revisions_of(later.start)):
+            if earlier.revision < number <= later.revision and (revision := readable(Revision, text)):
+                figures |= {name: change.before for name, change in revision.changes.items()}
+                basis = revision.basis[0]
+        return basis == earlier.basis and not changes(earlier.figures, figures)
 
     def _record(self, loss: Loss, last_stored: Entry | None) -> str:
         """Notes a loss in the journal and the database, in the caller's transaction. Returns its warning."""
@@ -111,12 +148,24 @@ def _is_lost(entry: Entry, stored_text: str | None, has_gone_back: bool) -> bool
     return stored is not None and stored.revision < entry.revision
 
 
-def _was_corrected(entry: Entry, revisions: list[StoredRevision]) -> bool:
-    """Whether someone has knowingly replaced this entry: by `iesd rebook`, or from the same evidence."""
-    later = (readable(Revision, text) for _, number, text in revisions if number > entry.revision)
-    return any(
-        revision.was_asked_for
-        or (revision.replaced is not None and not revision.replaced.evidence.differing(entry.evidence))
-        for revision in later
-        if revision
+def _evidence_over(step: Entry, former: list[Entry]) -> Evidence:
+    """What the former entries say of a step. If it was cut to another length, that is an estimate."""
+    overlaps_s = [
+        (min(entry.end, step.end) - max(entry.start, step.start), entry.evidence) for entry in former
+    ]
+    parts = [(overlap_s, evidence) for overlap_s, evidence in overlaps_s if overlap_s > 0]
+    if (parts[0][1].start, parts[0][1].end) == (step.start, step.end):
+        return parts[0][1]
+    readings = {}
+    for key in dict.fromkeys(key for _, evidence in parts for key in evidence.readings):
+        known = [(overlap_s, evidence) for overlap_s, evidence in parts if key in evidence.readings]
+        if key.rpartition(".")[2] in SWITCHES:  # a count, not a mean
+            readings[key] = sum(
+                part.readings[key] * part_s / (part.end - part.start) for part_s, part in known
+            )
+        else:
+            total = sum(part.readings[key] * part_s for part_s, part in known)
+            readings[key] = total / sum(part_s for part_s, _ in known)
+    return step.evidence.model_copy(
+        update={"readings": readings, "partial": sorted(readings), "unsettled": []}
     )

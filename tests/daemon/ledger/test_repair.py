@@ -4,6 +4,7 @@ import pytest
 
 from daemon.ledger.reporting import MEASUREMENTS
 from daemon.stores.base import Points, StoreError
+from tests.daemon.ledger.office import PEAK
 from tests.daemon.ledger.records import Backup
 from tests.daemon.rig import HOUR, T0, codes, on_influx
 
@@ -232,3 +233,137 @@ def test_a_full_outbox_drops_its_oldest_batches_and_no_ledger_entry(rig, monkeyp
     stored = list(rig.stored("setpoint", "source", device="grid"))
     assert (stored[0] > T0, stored[-2:]) == (True, [T0 + 8 * HOUR, T0 + 9 * HOUR])
     assert list(rig.stored("carbon", "emitted_kg").values()) == [90] * 9
+
+
+COUNTER = "telemetry.grid.import_kw={ measurement = 'telemetry', field = 'kwh', counter = true }"
+
+
+@pytest.mark.parametrize("busy_kw", [600, 20])
+@pytest.mark.parametrize(("backup_hour", "restore_hour"), [(3, 8), (3.5, 8.5), (3, 8.25), (7.75, 8.25)])
+def test_a_counters_energy_is_counted_once(make_office, backup_hour, restore_hour, busy_kw):
+    office, total_kwh = make_office(COUNTER), 1000
+    office.samples("grid", [total_kwh], field="kwh")
+    for tick in range(1, 12 * 12 + 1):
+        hour = tick / 12
+        total_kwh += (busy_kw if 3 < hour <= 8 else 200) / 12
+        office.samples("grid", [total_kwh], T0 + 300 * tick, field="kwh")
+        office.samples("gas", [200], T0 + 300 * (tick - 1))
+        if hour.is_integer():
+            office.book(hour)
+        if hour == backup_hour:
+            backup = Backup(office.rig.store)
+        if hour == restore_hour:
+            backup.restore()
+    expected = pytest.approx([200] * 3 + [busy_kw] * 5 + [200] * 4)
+    assert [kwh for kwh, _ in imports(office)] == expected
+    office.rebook(0, 12)
+    assert [kwh for kwh, _ in imports(office)] == expected
+
+
+@pytest.fixture
+def two_hosts(make_office, influx):
+    def make(*both, standby=()):
+        database = on_influx(influx)
+        return make_office(*database, *both), make_office(*database, *both, *standby)
+
+    return make
+
+
+def test_a_held_value_that_a_standby_took_for_metered_is_corrected(two_hosts):
+    office, standby = two_hosts(LOGGED_ON_CHANGE)
+    restored_after_five_busy_hours(office)
+    standby.meter(range(3, 8), grid=None)
+    run(standby, [8], 200)
+    assert imports(office)[3:8] == metered(*[200] * 5)
+    assert "database_went_back" in run(office, [9], 200)
+    assert (imports(office)[3:8], office.verified()) == (metered(*[600] * 5), True)
+
+
+def test_a_standby_with_another_step_length_costs_no_energy(two_hosts):
+    office, standby = two_hosts(standby=["horizon.step_minutes=30"])
+    restored_after_five_busy_hours(office)
+    run(standby, [8], 200)
+    office.rig.restart("horizon.step_minutes=30")
+    run(office, [9], 200)
+    assert (imports(office)[3:13], office.verified()) == ([(300, "estimated")] * 10, True)
+
+
+def test_lost_steps_keep_their_factors_whatever_the_standby_has(two_hosts):
+    office, standby = two_hosts(standby=["devices.grid.emission_kg_per_kwh=0.1"])
+    restored_after_five_busy_hours(office)
+    run(standby, [8], 200)
+    office.rig.restart("devices.grid.emission_kg_per_kwh=0.1")
+    run(office, [9], 200)
+    assert office.column("carbon", "emitted_kg")[3:] == [340] * 5 + [60] * 2
+
+
+@pytest.mark.parametrize("writer", ["standby", "rebook"])
+def test_a_correction_since_the_backup_outlasts_another_writer(two_hosts, writer):
+    office, standby = two_hosts()
+    run(office, range(4), 200)
+    backup = Backup(office.rig.store)
+    office.meter([1], grid=300)
+    office.rebook(1, 2)
+    run(office, [4], 200)
+    backup.restore()
+    if writer == "standby":
+        run(standby, [5], 200)
+    else:
+        office.rebook(3, 4)
+    run(office, [6], 200)
+    assert (imports(office)[1], office.verified()) == ((300, "metered"), True)
+
+
+def test_a_rebooking_of_an_earlier_step_does_not_hide_a_lost_one(two_hosts):
+    office, standby = two_hosts(PEAK)
+    run(office, range(3), 200)
+    office.decide(3, grid=300, gas=200)
+    backup = Backup(office.rig.store)
+    run(office, range(3, 8), 600)
+    backup.restore()
+    run(standby, [8], 200)
+    office.meter([0], grid=250)
+    office.rebook(0, 1)
+    run(office, [9], 200)
+    assert imports(office)[:4] == metered(250, 200, 200, 600)
+
+
+def test_revisions_that_a_journal_of_format_2_did_not_keep_are_made_up_for(make_office):
+    office = make_office()
+    run(office, range(4), 200)
+    backup = Backup(office.rig.store)
+    office.meter([3], grid=250)
+    run(office, [4, 5], 600)
+    office.meter([5], grid=650)
+    run(office, [6], 600)
+    with office.rig.journal.transaction():
+        office.rig.journal.database.execute("DELETE FROM revisions")
+    backup.restore()
+    run(office, [7], 200)
+    assert imports(office)[3:] == metered(250, 600, 650, 600, 200)
+    assert office.close(8)["steps"] == 8
+
+
+def test_a_reading_that_was_withdrawn_on_purpose_is_no_restore(make_office):
+    office = make_office()
+    office.meter(range(6), gas=None)
+    office.samples("battery", [5] * 24, field="charge_kw")
+    office.book(6)
+    office.rig.store.erase("telemetry", {"device": "battery"}, T0 + HOUR, T0 + 2 * HOUR)
+    office.rebook(1, 2)
+    assert [warning.partition(":")[0] for warning in office.book(6)] == ["ledger_rebuilt"]
+
+
+def test_a_late_sample_still_completes_a_step_that_was_sent_again(make_office):
+    office = make_office()
+    run(office, range(3), 200)
+    backup = Backup(office.rig.store, telemetry=False)
+    run(office, [3], 200)
+    office.samples("grid", [200] * 3, T0 + 4 * HOUR)
+    office.meter([4], grid=None)
+    office.book(5)
+    backup.restore()
+    office.book(5)
+    office.samples("grid", [600], T0 + 4 * HOUR + 2700)
+    run(office, [5], 200)
+    assert imports(office)[4] == (300, "metered")
