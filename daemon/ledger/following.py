@@ -16,19 +16,19 @@ from daemon.ledger.repair import Repair
 from daemon.settings import Settings
 from daemon.stores.base import Store
 from daemon.stores.journal import Journal
-from ies_model.core.calendar import DAY_S, iso
+from ies_model.core.calendar import iso
 
 # Keys of the journal's memory: the database's head, when it was last known.
 SEEN_ENTRY, SEEN_NOTICE, SEEN_NOTICE_AT = "ledger_seen_entry", "ledger_seen_notice", "ledger_seen_notice_at"
 FRESH_S = 1  # after this long, the database is looked at again before it is written
-COMPARE_EVERY_S = DAY_S  # all entries are compared, for a loss that the head does not show
 
 
 class Following:
     def __init__(self, settings: Settings, journal: Journal, book: Book, delivery: Delivery) -> None:
         self._settings, self._journal, self._book, self._delivery = settings, journal, book, delivery
         self._repair = Repair(settings.name, journal, book, delivery)
-        self._looked_at, self._comparison_due = 0.0, 0
+        self._looked_at = 0.0
+        self._has_compared = False  # all entries are compared once, for a loss that the head does not show
 
     def look(self, store: Store, now: int) -> Head:
         self._looked_at = time.monotonic()
@@ -85,10 +85,10 @@ class Following:
     def repair(self, store: Store, head: Head, now: int, warnings: list[str]) -> None:
         """For a ledger that nobody else has written: queues what the database has lost of it."""
         has_gone_back = self._has_gone_back(head)
-        if has_gone_back or now >= self._comparison_due:
+        if has_gone_back or not self._has_compared:
             archive = Archive(self._settings, store)
             warnings += self._repair.resend_lost_entries(archive, _latest(now), has_gone_back)
-            self._comparison_due = now + COMPARE_EVERY_S
+            self._has_compared = True
         self._saw(head)
 
     def adopt(self, store: Store, head: Head, now: int, warnings: list[str]) -> dict[int, Step]:
@@ -129,7 +129,7 @@ class Following:
             book.keep_terms()
             book.open_at(origin)
         self._saw(head._replace(entry=last))
-        self._comparison_due = now + COMPARE_EVERY_S
+        self._has_compared = True
         ended = [entry for entry in former if entry.end <= now]
         return self._repair.lost_steps(ended, delivered, warnings)
 
