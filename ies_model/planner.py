@@ -105,7 +105,7 @@ class Planner:
         # On uncertain forecasts a block of fixed power costs more than it does on paper.
         breaks_ties = site.regulated or not is_hedged(window)
         if breaks_ties and (costs := preferences(site, self._problem)).any():
-            solution = search.preferred(solution, costs)
+            solution = search.with_second_objective(solution, costs)
         values = np.where(np.abs(solution.values) < 1e-9, 0.0, solution.values)
         fields, warnings = {}, [RELEASED[window.released]] if window.released else []
         for name, component in site.components.items():

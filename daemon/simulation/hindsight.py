@@ -19,6 +19,7 @@ from ies_model.errors import PlanningError
 from ies_model.planner import loosened
 from ies_model.planning.formulation import formulate
 from ies_model.site import Site
+from ies_model.solver.decomposition import decompose_in_time
 from ies_model.solver.highs import Highs, InfeasibleError
 from ies_model.solver.search import Search, Solution
 from ies_model.state import DeviceState, State
@@ -74,7 +75,8 @@ def _searched(site: Site, problem: Problem, highs: Highs, guess: Array) -> Solut
     started, found = time.monotonic(), list[Solution]()
     for limit_s in (FIRST_LIMIT_S, EXACT_LIMIT_S):
         with suppress(PlanningError):
-            found.append(Search(problem, highs, site.solver, started + limit_s).run(guess))
+            search = Search(problem, highs, site.solver, started + limit_s)
+            found.append(search.run(guess, extra_strategies=[decompose_in_time]))
             if found[-1].status == "optimal" or found[-1].gap <= CLOSE_GAP:
                 return found[-1]
             guess = found[-1].values

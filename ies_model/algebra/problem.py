@@ -1,7 +1,13 @@
 """A linopy model whose structure is built once and whose data is set for each window.
 
-Wherever a bound, coefficient, right-hand side or cost is given as a function of the window, the
-problem remembers the array of the linopy model that it fills. `set_data` calls them all again.
+New data is written in place into linopy's own numpy arrays, past its API, since building a model takes far
+longer than solving a small one. linopy does not promise that this works. It relies on three things:
+
+- linopy keeps the arrays that `_writable_array` puts into it, and does not replace them with copies.
+- It reads them anew whenever the model is copied or passed to a solver.
+- It numbers variables and rows in the order of adding, and keeps coefficients by [row, term] as given.
+
+tests/ies_model/algebra/test_linopy_arrays.py fails if a new linopy breaks one of these.
 """
 
 from collections import defaultdict
@@ -33,27 +39,47 @@ PIN_SLACK_KW = 1e-5  # pinned flows that depend on each other agree only so far
 
 
 class Problem:
+    """The unit commitment and dispatch MILP of one site, over a fixed number of steps.
+
+    It is used in two phases:
+
+    1. Build, once. Each component sets `owner` to its name, and adds variables, constraints and costs. Any
+       `Data` among them is a constant or a function of the `Window`. `finish` ends this phase.
+    2. For each plan, `set_data` evaluates those functions and writes the results into the linopy model.
+
+    It also records the structure that the solver makes use of, such as units and mutual exclusions.
+    """
+
     def __init__(self, steps: int, step_hours: float) -> None:
         self.model = linopy.Model()
-        self.steps, self.step_hours = steps, step_hours
-        self.owner = ""  # the component that is being added: it names things, and its data sees its state
-        self.accounts: dict[str, list[Term]] = defaultdict(list)
-        self.fields: dict[str, dict[str, Var]] = {}  # by component
-        self.variables: list[Var] = []
-        self.binaries: list[Var] = []
-        self.committed_units: list[CommittedUnit] = []
-        self.least_flows: list[tuple[Var, Var, Array]] = []  # a binary, a flow, and its least where that is 1
-        self.balances: list[Row] = []  # of the carriers
+        self.steps = steps
+        self.step_hours = step_hours
         self.times = np.zeros(0)  # of the steps
-        self._parts: dict[str, tuple[list[Var], list[Row]]] = defaultdict(lambda: ([], []))  # by owner
-        self.mutual_exclusions: list[MutualExclusion] = []
-        self.gates: list[tuple[Var, Var]] = []  # a binary, and a flow that is zero where that is
-        self.curves: list[Approximation] = []
-        self.big_m = BigMBounds()
+        self.owner = ""  # the component that is being added: it names things, and its data sees its state
+
+        # The model. Variables and rows are in the order of linopy's labels.
+        self.variables: list[Var] = []
         self.rows: dict[str, Row] = {}
         self.rows_with_data: list[Row] = []  # those whose coefficients change
         self.costs = np.zeros(0)  # by variable label
         self.fixed_cost = 0.0  # linopy's objective has no constant, but the relative gap needs it
+
+        # What the components have added.
+        self.accounts: dict[str, list[Term]] = defaultdict(list)
+        self.fields: dict[str, dict[str, Var]] = {}  # by component
+        self._by_owner: dict[str, tuple[list[Var], list[Row]]] = defaultdict(lambda: ([], []))
+
+        # Structure, for the solver.
+        self.binaries: list[Var] = []  # without the indicators of mutual exclusions
+        self.committed_units: list[CommittedUnit] = []
+        self.mutual_exclusions: list[MutualExclusion] = []
+        self.balances: list[Row] = []  # of the carriers
+        self.minimum_loads: list[tuple[Var, Var, Array]] = []  # a binary, a flow, its minimum where that is 1
+        self.switched_flows: list[tuple[Var, Var]] = []  # a binary, and a flow that is zero where that is
+        self.approximations: list[Approximation] = []
+        self.big_m = BigMBounds()
+
+        # What `set_data` evaluates.
         self._cost_terms: list[Term] = []
         self._fixed_costs: list[tuple[str, Callable[[Window], float | Array]]] = []
         self._setters: list[Callable[[Window], None]] = []
@@ -68,21 +94,30 @@ class Problem:
         binary: bool = False,
         dims: dict[str, int] | None = None,
     ) -> Var:
+        """Adds a variable for each step, or over `dims`, which gives each dimension's size."""
         dims = dims or {STEP: self.steps}
         coords = {dim: np.arange(size) for dim, size in dims.items()}
         variable = self.model.add_variables(coords=coords, name=f"{self.owner}.{name}", binary=binary)
-        bounds = [_own_array(variable.data, bound) for bound in ("lower", "upper")]
-        var = Var(variable.labels.values, bounds[0], bounds[1], next(iter(dims)))
+        var = Var(
+            labels=variable.labels.values,
+            lower=_writable_array(variable.data, "lower"),
+            upper=_writable_array(variable.data, "upper"),
+            dim=next(iter(dims)),
+        )
         self.bind(var.lower, lower)
         self.bind(var.upper, 1.0 if binary and upper is np.inf else upper)
         self.variables.append(var)
-        self._parts[self.owner][0].append(var)
+        self._by_owner[self.owner][0].append(var)
         if binary:
             self.binaries.append(var)
         return var
 
     def rated(self, name: str, limit_kw: Callable[[Window], Array]) -> Var:
-        """A flow up to a rating. A rule that needs its largest value reads its bound, as `Derived` data."""
+        """Adds a flow from zero up to a rating.
+
+        A huge rating is replaced by a big-M bound. So a constraint that needs the flow's largest value reads
+        its upper bound, as `Derived` data.
+        """
         var = self.variable(name, upper=limit_kw)
         self.big_m.rated.append(var)
         return var
@@ -90,16 +125,17 @@ class Problem:
     def constraint(
         self, name: str, terms: Sequence[Term], sign: Literal["<=", "=", ">="], rhs: Data = 0.0
     ) -> Row:
-        """Adds: the sum of coefficient × variable over `terms`, `sign`, `rhs`."""
+        """Adds a constraint: the sum of coefficient × variable over `terms`, `sign`, `rhs`."""
         by_variable: dict[Var, list[Data]] = defaultdict(list)
         for coefficient, var in terms:
             by_variable[var].append(coefficient)
-        dim, size = terms[0][1].dim, len(terms[0][1].labels)
+        _, first = terms[0]
+        dim, size = first.dim, len(first.labels)
         labels = np.hstack([var.labels.reshape(size, -1) for var in by_variable])
-        cells = (dim, TERM_DIM)
+        row_and_term = (dim, TERM_DIM)
         arrays = {
-            "vars": (cells, labels),
-            "coeffs": (cells, np.ones(labels.shape)),
+            "vars": (row_and_term, labels),
+            "coeffs": (row_and_term, np.ones(labels.shape)),
             "sign": (dim, np.full(size, sign)),
             "rhs": (dim, np.zeros(size)),
         }
@@ -110,9 +146,14 @@ class Problem:
         name = f"{self.owner}.{name}"
         data = self.model.add_constraints(constraint, name=name).data
         row = Row(
-            data["labels"].values, labels, _own_array(data, "coeffs"), _own_array(data, "rhs"), sign, dim
+            data["labels"].values,
+            labels,
+            _writable_array(data, "coeffs"),
+            _writable_array(data, "rhs"),
+            sign,
+            dim,
         )
-        self._parts[self.owner][1].append(row)
+        self._by_owner[self.owner][1].append(row)
         column = 0
         for var, coefficients in by_variable.items():
             width = var.labels.size // size
@@ -127,34 +168,42 @@ class Problem:
 
     def owner_variables_and_rows(self) -> tuple[list[Var], list[Row]]:
         """The current component's variables and rows. The lists grow as it adds more."""
-        return self._parts[self.owner]
+        return self._by_owner[self.owner]
 
-    def at_least_while(self, flow: Var, least: Data, on: Var) -> None:
-        """Tells the search what the rows already imply: a flow is at least this where a binary is 1."""
-        self.least_flows.append((on, flow, np.zeros(self.steps)))
-        self.bind(self.least_flows[-1][2], least)
+    def at_least_while(self, flow: Var, minimum_kw: Data, on: Var) -> None:
+        """Records a flow's minimum load where a binary is 1, for the solver's cuts.
+
+        It adds no constraint: the rows must already imply it.
+        """
+        values_kw = np.zeros(self.steps)
+        self.bind(values_kw, minimum_kw)
+        self.minimum_loads.append((on, flow, values_kw))
 
     def mutual_exclusion(self, name: str, first: Var, second: Var) -> None:
-        """At most one of two flows is above zero in a step. The first is the one that gives to the site."""
+        """Lets at most one of two flows be above zero in a step, by an indicator and big-M constraints.
+
+        The first flow is the one that supplies the site.
+        """
         is_first = self.variable(name, binary=True)
-        self.binaries.pop()  # the solver makes it binary only once a solution breaks the rule
+        self.binaries.pop()  # the solver makes it binary only once a solution violates the exclusion
         first_max, second_max = Derived(lambda _: -first.upper), Derived(lambda _: second.upper)
         self.constraint(f"only_when_{name}", [(1, first), (first_max, is_first)], "<=")
         self.constraint(f"only_when_not_{name}", [(1, second), (second_max, is_first)], "<=", second_max)
         self.mutual_exclusions.append(MutualExclusion(first, second, is_first))
 
     def only_while(self, name: str, flows: Sequence[Var], on: Var) -> None:
-        """Flows of which one at a time may be above zero, and only where a binary is 1."""
-        most = Derived(lambda _: -np.max([flow.upper for flow in flows], axis=0))
-        self.constraint(name, [*((1, flow) for flow in flows), (most, on)], "<=")
-        self.gates += [(on, flow) for flow in flows]
+        """Holds flows at zero where a binary is 0, by a big-M constraint. Only one may run at a time."""
+        minus_big_m = Derived(lambda _: -np.max([flow.upper for flow in flows], axis=0))
+        self.constraint(name, [*((1, flow) for flow in flows), (minus_big_m, on)], "<=")
+        self.switched_flows += [(on, flow) for flow in flows]
 
     def pin(self, var: Var, values: Callable[[Window], Array | None]) -> None:
-        """Holds a variable at the values that are not NaN, as far as its bounds allow."""
-        owner, rated = self.owner, (var.lower.copy(), var.upper.copy())
+        """Fixes a variable at the values that are not NaN, as far as its bounds allow."""
+        owner = self.owner
+        unpinned = var.lower.copy(), var.upper.copy()
 
         def release(_: Window) -> None:
-            var.lower[:], var.upper[:] = rated
+            var.lower[:], var.upper[:] = unpinned
 
         def hold(window: Window) -> None:
             if (wanted := values(window.of(owner))) is not None:
@@ -165,9 +214,11 @@ class Problem:
         self._setters = [release, *self._setters, hold]
 
     def cost(self, per_unit: Data, var: Var) -> None:
+        """Adds per_unit × var to the objective."""
         self._cost_terms.append((self.owned(per_unit), var))
 
     def constant_cost(self, amount: Callable[[Window], float | Array]) -> None:
+        """Adds money to the objective that no decision changes."""
         self._fixed_costs.append((self.owner, amount))
 
     def terms(self, account: str, factor: Data = 1.0) -> list[Term]:
@@ -175,7 +226,7 @@ class Problem:
         return scaled(self.accounts[account], factor)
 
     def amounts(self, account: str, factor: float = 1.0) -> list[Term]:
-        """The same over each step's length: kWh of kW."""
+        """An account's terms times each step's length, which turns kW into kWh."""
         return scaled(self.terms(account, factor), lasting)
 
     def owned(self, data: Data) -> Data:
@@ -184,7 +235,10 @@ class Problem:
         return (lambda window: data(window.of(owner))) if callable(data) else data
 
     def bind(self, target: Array, data: Data) -> None:
-        """Fills an array of the model now or, if `data` is a function, at each `set_data`."""
+        """Fills an array of the model now or, if `data` is a function, at each `set_data`.
+
+        It writes in place, since `target` is usually one of linopy's own arrays or a view of one.
+        """
         if not callable(data):
             target[...] = data
             return
@@ -193,16 +247,20 @@ class Problem:
         def fill(window: Window) -> None:
             target[...] = data(window.of(owner))
 
-        (self._derived_setters if isinstance(data, Derived) else self._setters).append(fill)
+        if isinstance(data, Derived):
+            self._derived_setters.append(fill)
+        else:
+            self._setters.append(fill)
 
     def finish(self) -> None:
-        """Adds the objective, with a coefficient for every variable."""
+        """Ends the building. It adds the objective, with a coefficient for every variable."""
         labels = np.concatenate([var.labels.ravel() for var in self.variables])
         arrays = xr.Dataset({"vars": (TERM_DIM, labels), "coeffs": (TERM_DIM, np.ones(len(labels)))})
         self.model.add_objective(linopy.LinearExpression(arrays, self.model))
-        self.costs = _own_array(self.model.objective.expression.data, "coeffs")
+        self.costs = _writable_array(self.model.objective.expression.data, "coeffs")
 
     def set_data(self, window: Window) -> None:
+        """Writes a window's bounds, coefficients, right-hand sides and costs into linopy's own arrays."""
         self.times = window.times
         for fill in self._setters:
             fill(window)
@@ -215,8 +273,11 @@ class Problem:
         self.fixed_cost = sum(float(np.sum(amount(window.of(owner)))) for owner, amount in self._fixed_costs)
 
 
-def _own_array(data: xr.Dataset, name: str) -> Array:
-    """A writable array inside the linopy model; linopy's own may be a broadcast scalar."""
+def _writable_array(data: xr.Dataset, name: str) -> Array:
+    """Puts a writable copy of an array into the linopy model, and returns it.
+
+    Writing into it then changes the model. The array that linopy made may be a read-only broadcast scalar.
+    """
     array = np.array(data.variables[name].values, dtype=float)
     data.variables[name].values = array
     return array

@@ -26,7 +26,7 @@ def marginal_costs(site: Site, problem: Problem, search: Search, solution: Solut
     before = [array.copy() for array, _ in raised]
     for array, extra_kw in raised:
         array += extra_kw
-    duals = search.duals_near(solution)
+    duals = search.shadow_prices(solution)
     for (array, _), values in zip(raised, before, strict=True):
         array[:] = values
 

@@ -1,4 +1,4 @@
-"""Rows that every plan keeps anyway, but that a solution with no integers would break."""
+"""Cuts: valid inequalities that every feasible solution keeps, but that the LP relaxation would violate."""
 
 import numpy as np
 
@@ -7,27 +7,34 @@ from ies_model.algebra.terms import MutualExclusion, Row
 from ies_model.solver.matrices import Matrices
 
 
-def giving_only_what_is_taken(problem: Problem, model: Matrices, rule: MutualExclusion) -> list[Row]:
-    """A store that gives takes nothing. So it gives at most what the others take beyond a unit's least load.
+def discharge_cuts(problem: Problem, model: Matrices, exclusion: MutualExclusion) -> list[Row]:
+    """Cuts against charging and discharging at once, or likewise against importing and exporting.
 
-    Without these rows a tank wastes heat by doing both at once, and only branching on each step stops it.
+    Storage that discharges does not charge. So in its carrier's balance, for each step and each unit:
+
+        discharge <= fixed load + other consumption − min(the unit's minimum load, fixed load) × on
+
+    One more cut leaves out the unit. Without them a tank wastes heat by doing both at once, and only
+    branching on each step stops it.
     """
     cuts = []
     for balance in problem.balances:
         columns, rates = balance.variables, balance.coefficients
-        is_first, is_second = (columns == flow.labels[:, None] for flow in (rule.first, rule.second))
+        is_first = columns == exclusion.first.labels[:, None]
+        is_second = columns == exclusion.second.labels[:, None]
         if not (is_first.any() and is_second.any()) or (model.lower[columns] < 0).any():
             continue
         if (rates[is_first] <= 0).any():
             continue
-        takes, is_fixed = (rates < 0) & ~is_second, model.lower[columns] == model.upper[columns]
-        load_kw = np.where(takes & is_fixed, -rates * model.lower[columns], 0).sum(axis=1)
-        kept = np.where(is_first | (takes & ~is_fixed), rates, 0)
+        consumes = (rates < 0) & ~is_second
+        is_fixed = model.lower[columns] == model.upper[columns]
+        load_kw = np.where(consumes & is_fixed, -rates * model.lower[columns], 0).sum(axis=1)
+        kept = np.where(is_first | (consumes & ~is_fixed), rates, 0)
         cuts.append(balance._replace(coefficients=kept, rhs=load_kw, sign="<="))
-        for on, flow, least_kw in problem.least_flows:
+        for on, flow, minimum_kw in problem.minimum_loads:
             rate = np.where(columns == flow.labels[:, None], rates, 0).sum(axis=1)
             if (rate > 0).all():
                 variables = np.column_stack([columns, on.labels])
-                coefficients = np.column_stack([kept, np.minimum(rate * least_kw, load_kw)])
+                coefficients = np.column_stack([kept, np.minimum(rate * minimum_kw, load_kw)])
                 cuts.append(Row(balance.labels, variables, coefficients, load_kw, "<=", balance.dim))
     return cuts

@@ -9,9 +9,10 @@ import pytest
 
 from ies_model import Planner, PlanningError, State
 from ies_model.algebra.problem import Problem
-from ies_model.solver.highs import Effort, Highs
+from ies_model.solver.branch_and_bound import BranchingTree
+from ies_model.solver.deadline import Deadline
+from ies_model.solver.highs import Highs, MilpOptions
 from ies_model.solver.matrices import Matrices
-from ies_model.solver.tree import Tree
 from tests.ies_model.plant import planned, whole_plant
 from tests.ies_model.tiny import boiler, case, chp, converter, gas, grid, near, solve, steps, supply
 
@@ -43,7 +44,7 @@ def test_a_good_plan_after_a_failed_one_is_that_of_a_fresh_planner():
         kept._highs.setOptionValue("simplex_iteration_limit", 0)
         raise PlanningError
 
-    with patch.object(Highs, "solve_linear", fail_and_spoil_the_solver), pytest.raises(PlanningError):
+    with patch.object(Highs, "solve_lp", fail_and_spoil_the_solver), pytest.raises(PlanningError):
         planner.plan(plant.forecast.shift(22, freq="h") * 2)
     assert planner.plan(plant.forecast, plant.state).to_dict() == fresh.to_dict()
 
@@ -84,10 +85,12 @@ def test_boundless_units_and_supplies_still_weigh_a_start(other_trade_kw):
 
 @pytest.fixture
 def no_time_to_branch():
-    solve_mixed, search = Highs.solve_mixed, Tree.search
+    solve_milp, search = Highs.solve_milp, BranchingTree.search
     with (
-        patch.object(Highs, "solve_mixed", lambda _, *arguments: solve_mixed(*arguments[:-1], 0.0)),
-        patch.object(Tree, "search", lambda tree, gap, _: search(tree, gap, time.monotonic())),
+        patch.object(Highs, "solve_milp", lambda *arguments: solve_milp(*arguments[:-1], 0.0)),
+        patch.object(
+            BranchingTree, "search", lambda tree, gap, _: search(tree, gap, Deadline(time.monotonic()))
+        ),
     ):
         yield
 
@@ -126,15 +129,15 @@ def test_each_solve_of_a_long_lived_solver_gets_its_own_time_and_no_more():
     highs = Highs(problem)
     highs.load_data()
     is_integer = np.isin(np.arange(len(problem.costs)), chosen.labels)
-    assert not highs.solve_mixed(Matrices.of(problem), is_integer, None, Effort(0), 0.5).finished
+    assert not highs.solve_milp(Matrices.of(problem), is_integer, None, MilpOptions(0), 0.5).finished
 
     # This limit is below the time already used.
     free = np.full(len(problem.costs), np.nan)
     while highs._highs.getRunTime() < 0.3:
         highs.load_data()
-        highs.solve_linear(free, 10)
+        highs.solve_lp(free, 10)
     highs.load_data()
-    assert highs.solve_linear(free, 0.25) is not None
+    assert highs.solve_lp(free, 0.25) is not None
 
 
 def test_a_plan_is_plain_json_and_planning_prints_nothing(capfd):

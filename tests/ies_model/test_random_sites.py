@@ -36,7 +36,7 @@ def plan_badly(planner, forecast, state, trouble):
         if trouble == "bad input":
             planner.plan(forecast.iloc[:0], state)
         elif trouble == "solver fails":
-            with patch.object(Highs, "solve_linear", side_effect=PlanningError):
+            with patch.object(Highs, "solve_lp", side_effect=PlanningError):
                 planner.plan(forecast, state)
         elif trouble == "audit fails":
             with patch("ies_model.planner.audit", return_value=["broken"]):

@@ -157,7 +157,9 @@ def test_ties_stay_unbroken_only_for_a_fixed_store_on_uncertain_forecasts(
         {"grid": grid(steps(1, 1, 2, 2)), "battery": store(regulation=regulation)}, {"electricity": 100}
     )
     errors = {"error_kw.electricity": np.full(4, 5.0)} if is_uncertain else {}
-    with patch.object(Search, "preferred", autospec=True, side_effect=Search.preferred) as preferred:
+    with patch.object(
+        Search, "with_second_objective", autospec=True, side_effect=Search.with_second_objective
+    ) as preferred:
         Planner(day.site).plan_window(replace(day.window, series=day.window.series | errors))
     assert preferred.called == is_broken
 

@@ -5,8 +5,8 @@ import pytest
 from ies_model import Planner
 from ies_model.operation import run_plant, safe_step
 from ies_model.planning.audit import audit
+from ies_model.solver.branch_and_bound import BranchingTree
 from ies_model.solver.highs import Highs
-from ies_model.solver.tree import Tree
 from tests.ies_model.tiny import (
     boiler,
     case,
@@ -112,8 +112,8 @@ def test_a_convex_curve_takes_no_branching_until_a_negative_price_rewards_waste(
     own = case({"grid": grid(steps(1)), "pump": heat_pump(cop=1, part_load=BEST_AT_HALF)}, {"heat": 60})
     planner = Planner(own.site)
     assert planner.plan(-own.forecast).devices["pump"]["input_kw"] == near([80])
-    monkeypatch.delattr(Tree, "search")
-    monkeypatch.delattr(Highs, "solve_mixed")
+    monkeypatch.delattr(BranchingTree, "search")
+    monkeypatch.delattr(Highs, "solve_milp")
     assert planner.plan(own.forecast).devices["pump"]["input_kw"] == near([80])
 
 

@@ -1,4 +1,4 @@
-"""The search of large trees, and the quick one. Both are checked against a plain solve of the model."""
+"""The aggregated MILPs, in an exact and a quick search. Both are checked against a plain solve."""
 
 from unittest.mock import patch
 
@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from ies_model import Planner
-from ies_model.solver import search, tree
+from ies_model.solver import branch_and_bound, search
+from ies_model.solver.deadline import Deadline
 from ies_model.solver.highs import Highs
+from ies_model.solver.identical_units import group_identical
 from ies_model.solver.matrices import Matrices
-from ies_model.solver.twins import grouped
 from tests.ies_model.tiny import boiler, case, chp, gas, grid, hold, near, steps, store
 
 ENGINE = chp((50, 80, 150), (100, 140, 270), start_cost=30, min_up_hours=1.5, min_down_hours=0.75)
@@ -25,7 +26,7 @@ STATES = [
 
 @pytest.fixture(autouse=True)
 def no_small_trees(monkeypatch):
-    monkeypatch.setattr(tree, "MOST_NODES", 0)
+    monkeypatch.setattr(branch_and_bound, "NODE_LIMIT", 0)
 
 
 def engines(seed=0, effort="exact", b=ENGINE, **settings):
@@ -54,7 +55,7 @@ def planned(day):
 
 
 @pytest.mark.parametrize(("seed", "state"), list(enumerate(STATES)))
-def test_twins_in_any_state_reach_the_optimum_of_the_whole_model(seed, state):
+def test_identical_units_in_any_state_reach_the_optimum_of_the_whole_model(seed, state):
     planner, plan = planned(engines(seed, state=state))
     assert (plan.status, plan.cost.total) == ("optimal", near(optimum(planner)))
 
@@ -72,11 +73,11 @@ def test_twins_in_any_state_reach_the_optimum_of_the_whole_model(seed, state):
         ({"limits": {"cable": {"sum": {"a.power_kw": 1}, "max_kw": 80}}}, 2),
     ],
 )
-def test_only_units_that_can_swap_places_are_twins(changes, groups):
+def test_only_units_that_can_swap_places_are_identical(changes, groups):
     day = engines(**changes)
     problem = Planner(day.site)._problem
     problem.set_data(day.window)
-    assert len(grouped(problem.committed_units, Matrices.of(problem))) == groups
+    assert len(group_identical(problem.committed_units, Matrices.of(problem))) == groups
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -84,7 +85,7 @@ def test_a_quick_plan_reports_a_gap_that_covers_its_distance_from_the_optimum(se
     day = engines(seed, "quick")
     planner, plan = planned(day)
     assert plan.status == ("optimal" if plan.gap < 1e-8 else "near_optimal")
-    assert -1e-9 <= 1 - optimum(planner) / plan.cost.total <= plan.gap + 1e-9 <= search.NEAR_GAP
+    assert -1e-9 <= 1 - optimum(planner) / plan.cost.total <= plan.gap + 1e-9 <= search.NEAR_OPTIMAL_GAP
     planner.plan(engines(seed + 1).forecast)
     assert planner.plan(day.forecast, day.state).to_dict() == plan.to_dict()  # as a replay needs
 
@@ -101,7 +102,11 @@ def test_a_quick_plan_is_not_misled_by_an_hours_mean():
 
 
 def test_a_quick_search_that_runs_out_of_time_says_so():
-    with patch.object(search.Search, "_time_left_s", return_value=0):
+    solve_lp = Highs.solve_lp
+    with (
+        patch.object(Deadline, "left_s", return_value=0),
+        patch.object(Highs, "solve_lp", lambda highs, fixed, _: solve_lp(highs, fixed, 30)),
+    ):  # only the LPs get time, so that rounding finds a plan
         assert planned(engines(0, "quick"))[1].status == "time_limit"
 
 
@@ -116,16 +121,16 @@ def test_a_flat_day_on_which_wasting_heat_would_pay_is_proven_in_a_small_tree():
             **{"charge_efficiency": 0.97, "discharge_efficiency": 0.97},
         ),
     }
-    solve_mixed = Highs.solve_mixed
+    solve_milp = Highs.solve_milp
 
-    def in_few_nodes(model, is_integer, start, effort, time_limit_s):
-        return solve_mixed(model, is_integer, start, effort._replace(most_nodes=500), time_limit_s)
+    def in_few_nodes(model, is_integer, mip_start, options, time_limit_s):
+        return solve_milp(model, is_integer, mip_start, options._replace(node_limit=500), time_limit_s)
 
-    with patch.object(Highs, "solve_mixed", staticmethod(in_few_nodes)):
+    with patch.object(Highs, "solve_milp", staticmethod(in_few_nodes)):
         plan = case(devices, {"electricity": 50, "heat": 60}, hours=24, solver={"mip_gap": 1e-4}).plan()
     # It runs for 8 hours. The tank takes all but 60 kW then, gives 60 kW in the other 16, and ends full.
     heat_kwh = 8 * 60 + (300 + 16 * 60 / 0.97) / 0.97
-    above_least = (heat_kwh - 8 * 140) / 110
-    fuel_kwh, power_kwh = 8 * 280 + 240 * above_least, 8 * 100 + 100 * above_least
+    above_minimum = (heat_kwh - 8 * 140) / 110
+    fuel_kwh, power_kwh = 8 * 280 + 240 * above_minimum, 8 * 100 + 100 * above_minimum
     assert plan.status == "optimal"
     assert plan.cost.total == pytest.approx(0.05 * fuel_kwh + 0.3 * 16 * 50 - 0.25 * (power_kwh - 400), 1e-4)
