@@ -40,7 +40,7 @@ def state_after(site: Site, step: Step, window: Window) -> State:
     devices = {}
     for name, component in site.components.items():
         own = window.of(name)
-        devices[name] = own.own.model_copy(update=component.state_after(step[name], own))
+        devices[name] = own.device_state.model_copy(update=component.state_after(step[name], own))
     return window.state.model_copy(update={"devices": devices})
 
 
@@ -65,7 +65,7 @@ class Operation:
                 self._stuck[name] = {} if np.isnan(sum(pinned.values())) else {"on": 1.0, **pinned}
         # Of devices that exclude each other, one that is stuck or running has the first say.
         for name in sorted(
-            site.components, key=lambda name: (name not in self._stuck, not window.of(name).own.on)
+            site.components, key=lambda name: (name not in self._stuck, not window.of(name).device_state.on)
         ):
             self.command(name, setpoints.get(name, {}))
 
@@ -75,7 +75,7 @@ class Operation:
         for rule in self.site.exclusions.values():
             others = [other for other in rule.devices if other != name and self.step[other]]
             if name in rule.devices and any(self.site.devices[own].works(self.step[own]) for own in others):
-                return replace(view, own=view.own.model_copy(update={"in_service": False}))
+                return replace(view, device_state=view.device_state.model_copy(update={"in_service": False}))
         return view
 
     def command(self, name: str, setpoint: StepFields) -> None:
@@ -204,7 +204,7 @@ def safe_step(site: Site, window: Window) -> Step:
 
 
 def _safe(site: Site, window: Window, held: Step) -> Step:
-    running = {name: float(window.of(name).own.on) for name in site.devices}
+    running = {name: float(window.of(name).device_state.on) for name in site.devices}
     best = _follow_demand(site, running, window, held)
     for name, device in site.devices.items():
         if any(device.role(carrier) == Role.COGENERATION for carrier in site.carriers):

@@ -92,7 +92,7 @@ class Cycle:
                 if last.decision.plan is None:
                     return "the store is back"
             self._observation = observe_since(settings, self.store, self._observation, now)
-            window = replace(last.window, elapsed_s=now - last.start, cache={})
+            window = replace(last.window, elapsed_s=now - last.start)
             plant = estimate(settings, self._observation, self._memory, window)
             news = watch.news_of_the_plant(settings, last, plant)
             return news or watch.news_of_the_series(settings, self.store, last, now)
@@ -159,9 +159,9 @@ class Cycle:
         )
 
     def _decide(self, image: Image, plant: Estimate, state: State, tried: Attempts, trigger: str) -> Outcome:
-        window = replace(image.window, state=state, cache={})
+        window = replace(image.window, state=state)
         learnt: Fields = tried.local(lambda: self._forecasts.outlook.for_window(window), {})
-        window = replace(window, series={**window.series, **learnt}, cache={})
+        window = replace(window, series={**window.series, **learnt})
         decision, window = decide(self.settings, window, plant, self._solve, image.last_plan)
         warnings = [*tried.warnings, *plant.warnings, *(decision.plan.warnings if decision.plan else [])]
         planned_at = image.now if decision.plan else image.last_plan.made_at if image.last_plan else None

@@ -44,7 +44,7 @@ def decide(
             name
             for name in plant.guessed
             if name not in plant.left_alone
-            and decision.step[name]["on"] == (not window.of(name).own.on)
+            and decision.step[name]["on"] == (not window.of(name).device_state.on)
             and not _is_ordered(settings, name, window)
         ]
         if not guesses:
@@ -59,15 +59,15 @@ def decide(
 def _is_ordered(settings: Settings, name: str, window: Window) -> bool:
     """Whether a trip, an outage or a hold decides its status, whatever it is now."""
     device, own = settings.devices[name], window.of(name)
-    own = replace(own, own=own.own.model_copy(update={"stuck": None}))
+    own = replace(own, device_state=own.device_state.model_copy(update={"stuck": None}))
     return bool(device.held(True, own)[0] or not device.usable(own)[0])
 
 
 def _without(names: list[str], window: Window) -> Window:
     """The others must cover the load, since these may give nothing."""
-    idle = {name: window.of(name).own.model_copy(update={"stuck": Stuck()}) for name in names}
+    idle = {name: window.of(name).device_state.model_copy(update={"stuck": Stuck()}) for name in names}
     state = window.state.model_copy(update={"devices": window.state.devices | idle})
-    return replace(window, state=state, cache={}) if names else window
+    return replace(window, state=state) if names else window
 
 
 def _ladder(

@@ -63,7 +63,7 @@ def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Po
 def _levels(site: Site, device: str, planned: Array, window: Window) -> Points:
     """Stamped when they hold. Each run replaces a planned level by the one it starts from, so the past
     shows what was measured."""
-    start = None if window.elapsed_s else window.of(device).own.soc
+    start = None if window.elapsed_s else window.of(device).device_state.soc
     times = [*window.times.tolist(), int(window.times[-1]) + window.step_s]
     levels = [np.nan if start is None else start, *planned.tolist()]
     return Points("plan_level", {"site": site.name, "device": device}, times, {"soc": levels})

@@ -58,7 +58,9 @@ def memory_after(settings: Settings, outcome: Outcome, before: Memory) -> Memory
     commands, window = before.commands, outcome.window
     if not settings.advisory:
         step = given(outcome.decision.step)
-        switched = [name for name, own in step.items() if own.get("on") == (not window.of(name).own.on)]
+        switched = [
+            name for name, own in step.items() if own.get("on") == (not window.of(name).device_state.on)
+        ]
         start, end = outcome.start + window.elapsed_s, outcome.start + window.step_s
         commands = commands.adding(Command(start=start, end=end, step=step, switched=switched))
     return Memory(at=outcome.now, commands=commands, beliefs=outcome.plant.beliefs or before.beliefs)

@@ -79,8 +79,8 @@ class Schedule(BaseModel):
             if not device.usable(own)[0]:
                 bound = dict.fromkeys(device.metered_fields, 0.0)
             if (
-                ("on" in device.state_fields and own.own.on != on)
-                or abs((own.own.soc or 0) - soc) > settings.inputs.soc_tolerance
+                ("on" in device.state_fields and own.device_state.on != on)
+                or abs((own.device_state.soc or 0) - soc) > settings.inputs.soc_tolerance
                 or any(abs(value - step[name][key]) > NEGLIGIBLE for key, value in bound.items())
             ):
                 raise MisfitError(f"{name} no longer fits the plan of {iso(self.made_at)}")

@@ -57,6 +57,6 @@ def futures_kw(
         missed = np.maximum(forecast + np.nan_to_num(own.errors[is_whole]), min(forecast.min(), 0))
         again = np.where(np.isnan(own.values[is_whole]), forecast, own.values[is_whole])
         series[name] = np.append(missed, again)
-    many = replace(window, times=np.tile(window.times, 2 * count), series=series, elapsed_s=0, cache={})
+    many = replace(window, times=np.tile(window.times, 2 * count), series=series, elapsed_s=0)
     missed_kw, again_kw = least_import_kw(site, carrier, many).reshape(2, count, -1)
     return missed_kw, again_kw

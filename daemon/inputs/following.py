@@ -199,7 +199,7 @@ def _others_obey(evidence: Evidence, field: str, times: Array) -> bool:
 
 def _running(evidence: Evidence) -> Window:
     """The window as a unit sees it that is free to take any load."""
-    return replace(evidence.window, own=DeviceState(on=True))
+    return replace(evidence.window, device_state=DeviceState(on=True))
 
 
 def _stands_still(evidence: Evidence, store: Storage, soc: float | None, since: int) -> Departure | None:

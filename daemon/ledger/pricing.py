@@ -67,7 +67,7 @@ class Pricing:
 
         window = replace(site.window(evidence.start, 1, {}, State()), step_s=evidence.end - evidence.start)
         carried = opening.carried_into(site, self.identities, window)
-        window = replace(window, state=carried.as_state({}), cache={})
+        window = replace(window, state=carried.as_state({}))
         step = StepValues(site, self.needed, evidence, window, last_series)
         self._note_unread_series(step)
         entry.estimated, entry.unknown, entry.series = step.estimated, step.unknown, step.series

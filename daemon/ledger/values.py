@@ -84,7 +84,7 @@ class StepValues:
 
     def _with_series(self, values: dict[str, float]) -> Window:
         series = {name: np.array([values.get(name, math.nan)]) for name in self.site.series}
-        return replace(self._bare_window, series=series, cache={})
+        return replace(self._bare_window, series=series)
 
     def window_without(self, series: str | None) -> Window:
         """With NaN for one series, which then shows in whatever depends on it."""

@@ -162,7 +162,7 @@ def _bonuses(site: Site, plan: Plan, window: Window) -> list[Table]:
             planned_hours = device.budget_hours(fields[name], own).sum()
             hours = [
                 f"{number(budget.hours)} a {budget.settlement}",
-                number(own.own.bonus_hours, 1),
+                number(own.device_state.bonus_hours, 1),
                 number(planned_hours, 1),
             ]
         rows.append((name, *hours, number(device.earned(fields[name], own).sum(), 2)))

@@ -43,7 +43,9 @@ class FastPlant(LivePlant):
             truth["electric_load"] += self._step_kw
         devices = dict(self._plant.state.devices)
         for name, soc in self._levels.items():
-            devices[name] = self._plant.window(start, truth).of(name).own.model_copy(update={"soc": soc})
+            devices[name] = (
+                self._plant.window(start, truth).of(name).device_state.model_copy(update={"soc": soc})
+            )
         self._plant.state = self._plant.state.model_copy(update={"devices": devices})
         window = replace(self._plant.window(start, truth), elapsed_s=settings.horizon.step_s - 1)
         step = (

@@ -39,7 +39,7 @@ def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, 
     """It must leave the stores as full as its rival did. So where the span happens to end favours neither."""
     levels = {name: getattr(device, "soc_final", None) for name, device in site.devices.items()}
     start = State(devices={name: DeviceState(soc=soc) for name, soc in levels.items()})
-    own_site, own_window = _aiming_at_true_cost(site, rival), replace(window, state=start, cache={})
+    own_site, own_window = _aiming_at_true_cost(site, rival), replace(window, state=start)
     problem = formulate(own_site, window.steps)
     problem.big_m.reset()
 

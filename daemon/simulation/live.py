@@ -73,7 +73,7 @@ class LivePlant:
         # Setpoints can change within a step, so a level moves by these minutes' share of the step's change.
         share = len(minutes) * MINUTE_S / settings.horizon.step_s
         for name, soc in self._levels.items():
-            opening = window.of(name).own.soc
+            opening = window.of(name).device_state.soc
             if opening is None:
                 opening = getattr(settings.devices[name], "soc_final", 0.0)
             self._levels[name] = min(max(soc + share * (step[name]["soc"] - opening), 0), 1)

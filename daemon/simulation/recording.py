@@ -46,7 +46,7 @@ class Recording:
             return window
         part_s = window.step_s // self.parts
         times = window.times[0] + part_s * np.arange(window.steps * self.parts)
-        return replace(window, times=times, step_s=part_s, series=self.fine, cache={})
+        return replace(window, times=times, step_s=part_s, series=self.fine)
 
     def history(self, settings: Settings, days: int) -> Window | None:
         """Up to so many whole days before the span, with each hole taking the value before it."""

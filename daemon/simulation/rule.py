@@ -77,7 +77,7 @@ class _Rule:
     def step(self, window: Window, held: Step) -> Step:
         """A running CHP goes on until its output has nowhere to go. A resting one starts when the tank
         no longer covers the load."""
-        running = {name: float(window.of(name).own.on) for name in self._chps}
+        running = {name: float(window.of(name).device_state.on) for name in self._chps}
         best = self._balanced(running, window, held)
         for name, carrier in self._chps.items():
             is_needed = (

@@ -38,18 +38,24 @@ class Periods(NamedTuple):
 
 @dataclass(frozen=True)
 class Window:
+    """The rolling horizon of one plan: its steps, the series over them, and the state at its start.
+
+    It remembers what it has worked out. A copy made with `dataclasses.replace` starts afresh.
+    """
+
     times: Array  # step starts, in epoch seconds
     step_s: int
     zone: ZoneInfo
     series: Mapping[str, Array]
     state: State
     penalty_per_kwh: float
-    own: DeviceState = NO_STATE  # the state of the device that looks at this window
+    device_state: DeviceState = NO_STATE  # in the view that `of` gives: the state of that device
     released: int = 0  # 1: stores may drain below their floor; 2: units may also stop at once
-    cache: dict[Any, Any] = field(default_factory=dict)
     elapsed_s: int = 0  # of the first step. The state is of that moment, and only the rest is planned
     holidays: str | None = None  # the site's calendar
     limits_bend: bool = False  # the limits across devices cannot all be kept
+    _views: dict[str, "Window"] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _calendar: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def steps(self) -> int:
@@ -66,11 +72,11 @@ class Window:
 
     def of(self, device: str) -> "Window":
         """This window as one device sees it."""
-        key = ("of", device, self.released, self.limits_bend)
-        if key not in self.cache:
-            self.cache[key] = replace(self, own=self.state.devices.get(device, NO_STATE))
-        view: Window = self.cache[key]
-        return view
+        if device not in self._views:
+            view = replace(self, device_state=self.state.devices.get(device, NO_STATE))
+            object.__setattr__(view, "_calendar", self._calendar)  # it has the same steps
+            self._views[device] = view
+        return self._views[device]
 
     def step(self, index: int, state: State) -> "Window":
         """One step of this window, from another state."""
@@ -95,23 +101,23 @@ class Window:
 
     def local(self) -> Array:
         """Rows of month (0-11), weekday (0 is Monday) and minute of the day at each step's start."""
-        if "local" not in self.cache:
-            self.cache["local"] = _local(self.times.astype(np.int64).tobytes(), self.zone)
-        local: Array = self.cache["local"]
+        if "local" not in self._calendar:
+            self._calendar["local"] = _local(self.times.astype(np.int64).tobytes(), self.zone)
+        local: Array = self._calendar["local"]
         return local
 
     def is_holiday(self) -> Array:
-        if "is_holiday" not in self.cache:
+        if "is_holiday" not in self._calendar:
             found = np.zeros(self.steps, dtype=bool)
             if self.holidays:
                 days = (datetime.fromtimestamp(time, self.zone).date() for time in self.times.tolist())
                 found[:] = [day in holidays_of(self.holidays, day.year) for day in days]
-            self.cache["is_holiday"] = found
-        is_holiday: Array = self.cache["is_holiday"]
+            self._calendar["is_holiday"] = found
+        is_holiday: Array = self._calendar["is_holiday"]
         return is_holiday
 
     def periods(self, settlement: Settlement) -> Periods:
-        if settlement not in self.cache:
+        if settlement not in self._calendar:
             count = most_periods(self.steps * self.step_hours, settlement)
             found = Periods(np.zeros((count, self.steps), dtype=bool), np.zeros(count), np.zeros(count))
             time, window_end = self.times[0], self.times[-1] + self.step_s
@@ -121,8 +127,8 @@ class Window:
                     found.holds_step[index] = (self.times >= start) & (self.times < time)
                     found.hours[index] = (time - start) / HOUR_S
                     found.hours_after_window[index] = max(time - window_end, 0) / HOUR_S
-            self.cache[settlement] = found
-        periods: Periods = self.cache[settlement]
+            self._calendar[settlement] = found
+        periods: Periods = self._calendar[settlement]
         return periods
 
     def when(self, happens: Array) -> str:

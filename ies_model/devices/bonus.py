@@ -56,7 +56,7 @@ class Budget(NamedTuple):
     def left_kwh(self, window: Window) -> Array:
         """For each step, what its period has left before the window."""
         periods = window.periods(self.settlement)
-        left_hours = np.maximum(self.hours - periods.outside_window(window.own.bonus_hours, 0), 0)
+        left_hours = np.maximum(self.hours - periods.outside_window(window.device_state.bonus_hours, 0), 0)
         return np.asarray(self.full_load_kw * left_hours @ periods.holds_step)
 
     def _earlier_kwh(self, kwh: Array, window: Window) -> Array:
@@ -107,7 +107,7 @@ class Budget(NamedTuple):
 
         def matters(window: Window) -> float:
             values = np.array([window.values(rate) for rate in rates])
-            best = max([values.max(), *(use.per_kwh for use in window.own.bonus_outlook)])
+            best = max([values.max(), *(use.per_kwh for use in window.device_state.bonus_outlook)])
             return float((values[values > 0] < best).any())
 
         skipped = problem.variable("unpaid_kw", upper=Derived(most_unpaid_kw))
@@ -119,7 +119,9 @@ class Budget(NamedTuple):
             """Rows of kWh and their worth, the best first. None if the period ends with the window."""
             periods, found = window.periods(self.settlement), np.zeros((2, MOST_LATER_USES))
             if periods.hours_after_window.any():
-                for index, use in enumerate(sorted(window.own.bonus_outlook, key=lambda own: -own.per_kwh)):
+                for index, use in enumerate(
+                    sorted(window.device_state.bonus_outlook, key=lambda own: -own.per_kwh)
+                ):
                     found[:, index] = use.full_load_hours * self.full_load_kw, use.per_kwh
             return found
 
@@ -192,7 +194,7 @@ class Earner(Device):
         booked = super().booked_after(fields, window)
         if self.budget:
             used_hours = self.budget_hours(fields, window)[0]
-            booked["bonus_hours"] = window.own.bonus_hours + float(used_hours)
+            booked["bonus_hours"] = window.device_state.bonus_hours + float(used_hours)
         return booked
 
     def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:

@@ -23,7 +23,7 @@ class DailyLimit(NamedTuple):
 
     def left(self, window: Window) -> Array:
         """For each day of the window."""
-        used = window.periods("day").outside_window(getattr(window.own, self.key), 0)
+        used = window.periods("day").outside_window(getattr(window.device_state, self.key), 0)
         return np.asarray(np.maximum(self.most - used, 0))
 
     def formulate(self, problem: "Problem", counted: Term) -> None:
@@ -39,7 +39,7 @@ class DailyLimit(NamedTuple):
         return np.asarray((holds_step * beyond).sum(axis=0))
 
     def booked_after(self, count: float, window: Window) -> dict[str, float]:
-        return {self.key: getattr(window.own, self.key) + count}
+        return {self.key: getattr(window.device_state, self.key) + count}
 
     def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
         is_same_day = booked >= period(window.times[0], "day", window.zone)[0]

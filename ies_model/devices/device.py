@@ -59,12 +59,12 @@ class Device(Component):
         out = window.values(self.in_service) < 1 - 1e-9
         if self.holds:
             out |= self.held(False, window)
-        if window.own.stuck and not any(window.own.stuck.flows_kw.values()):
+        if window.device_state.stuck and not any(window.device_state.stuck.flows_kw.values()):
             out |= self.stuck_steps(window)
-        return ~out & window.own.in_service
+        return ~out & window.device_state.in_service
 
     def stuck_steps(self, window: Window) -> Array:
-        stuck = window.own.stuck
+        stuck = window.device_state.stuck
         hours = 0 if stuck is None else np.inf if stuck.hours is None else stuck.hours
         return np.asarray(np.cumsum(window.hours) - window.hours < hours - 1e-9)
 
@@ -74,14 +74,14 @@ class Device(Component):
 
     def pinned(self, window: Window) -> Fields:
         """It follows its own flows as if they were setpoints, until something stops it."""
-        stuck = window.own.stuck
+        stuck = window.device_state.stuck
         if stuck is None or not any(stuck.flows_kw.values()) or window.released >= 2:
             return {}
         flows_kw = {"on": 1.0, **stuck.flows_kw}
         pinned = {field: np.full(window.steps, np.nan) for field in self.pinnable_fields}
-        own = window.own.model_copy(update={"stuck": None})
+        own = window.device_state.model_copy(update={"stuck": None})
         for index in range(self.stuck_steps(window).sum()):
-            step = replace(window.step(index, window.state), own=own)
+            step = replace(window.step(index, window.state), device_state=own)
             done = self.follow(flows_kw, step)
             if not any(done[field] for field in pinned):
                 break
@@ -92,6 +92,10 @@ class Device(Component):
 
     def limit(self, rating: Data, window: Window) -> Array:
         """A rating in the steps where the device is usable, else zero."""
-        if self.in_service == 1 and window.own.in_service and not (self.holds or window.own.stuck):
+        if (
+            self.in_service == 1
+            and window.device_state.in_service
+            and not (self.holds or window.device_state.stuck)
+        ):
             return window.values(rating)
         return np.where(self.usable(window), window.values(rating), 0.0)

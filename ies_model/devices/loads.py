@@ -156,7 +156,7 @@ class Load(LoadSettings, Component):
         owed, unrepaid = problem.variable("owed_kwh", -np.inf), problem.variable("unrepaid_kwh")
         moved = [(-1, variables["shifted_out_kw"]), (1, variables["shifted_in_kw"])]
         change = [(1, owed), (-1, owed.previous()), *scaled(moved, lasting)]
-        problem.constraint("owed", change, "=", lambda window: window.first(window.own.owed_kwh))
+        problem.constraint("owed", change, "=", lambda window: window.first(window.device_state.owed_kwh))
         problem.constraint("owed_at_most", [(1, unrepaid), (-1, owed)], ">=")
         problem.constraint("owed_at_least", [(1, unrepaid), (1, owed)], ">=")
         problem.cost(lambda window: UNREPAID_SHARE * window.penalty_per_kwh * shift.due(window), unrepaid)
@@ -172,7 +172,7 @@ class Load(LoadSettings, Component):
         if self.shift is None:
             return np.zeros(window.steps)
         moved_kwh = np.cumsum(window.hours * (fields["shifted_out_kw"] - fields["shifted_in_kw"]))
-        return np.asarray(np.abs(window.own.owed_kwh + moved_kwh) * self.shift.due(window))
+        return np.asarray(np.abs(window.device_state.owed_kwh + moved_kwh) * self.shift.due(window))
 
     def gained_kwh(self, fields: Fields, window: Window) -> dict[str, float]:
         if self.shift is None:
@@ -216,7 +216,7 @@ class Load(LoadSettings, Component):
         if self.shift is None:
             return {}
         moved_kwh = window.step_hours * (fields["shifted_out_kw"] - fields["shifted_in_kw"])
-        return {"owed_kwh": window.own.owed_kwh + moved_kwh}
+        return {"owed_kwh": window.device_state.owed_kwh + moved_kwh}
 
     def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
         return {"owed_kwh": state.owed_kwh} if self.shift else {}

@@ -95,7 +95,9 @@ class StorageLimits(Device):
         ]
 
     def start_kwh(self, window: Window) -> float:
-        return self.capacity_kwh * (self.soc_final if window.own.soc is None else window.own.soc)
+        return self.capacity_kwh * (
+            self.soc_final if window.device_state.soc is None else window.device_state.soc
+        )
 
     def gained_kwh(self, fields: Fields, window: Window) -> dict[str, float]:
         risen_kwh = float(fields["soc"][-1]) * self.capacity_kwh - self.start_kwh(window)

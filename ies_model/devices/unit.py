@@ -102,7 +102,7 @@ class Unit(Device):
     def derived(self, fields: Fields, window: Window) -> Fields:
         if "on" not in fields:
             return {}
-        change = fields["on"] - after(window.own.on, fields["on"])
+        change = fields["on"] - after(window.device_state.on, fields["on"])
         return {"starts": np.maximum(change, 0), "stops": np.maximum(-change, 0)}
 
     def meter_for(self, quantity: str) -> str | None:
@@ -112,10 +112,10 @@ class Unit(Device):
         state: dict[str, Any] = super().state_after(fields, window)
         if self.switches:
             state["on"] = fields["on"] > 0.5
-            before = window.own.hours_in_state if state["on"] == window.own.on else 0.0
+            before = window.device_state.hours_in_state if state["on"] == window.device_state.on else 0.0
             state["hours_in_state"] = None if before is None else before + float(window.hours[0])
         if self._starts:
-            state |= self._starts.state_after(state["on"] and not window.own.on, window)
+            state |= self._starts.state_after(state["on"] and not window.device_state.on, window)
         return state
 
     # --- Starts a day
@@ -152,16 +152,16 @@ class Unit(Device):
 
     def _steps_left(self, window: Window) -> int:
         """How long the state's minimum time still holds."""
-        if window.own.hours_in_state is None or (window.own.on and window.released >= 2):
+        if window.device_state.hours_in_state is None or (window.device_state.on and window.released >= 2):
             return 0
-        minimum = self.min_up_hours if window.own.on else self.min_down_hours
-        left_hours = minimum - window.own.hours_in_state
+        minimum = self.min_up_hours if window.device_state.on else self.min_down_hours
+        left_hours = minimum - window.device_state.hours_in_state
         elapsed_hours = window.elapsed_s / HOUR_S
         return whole_steps(left_hours + elapsed_hours, window.step_hours) if left_hours > 1e-9 else 0
 
     def _may_run(self, window: Window) -> Array:
         may = self.usable(window)
-        if not window.own.on:
+        if not window.device_state.on:
             may[: self._steps_left(window)] = False
             if self._starts and self._starts.left(window)[0] < 1 - 1e-9:
                 may &= ~window.periods("day").holds_step[0]
@@ -173,7 +173,7 @@ class Unit(Device):
         must: Array = self.held(True, window) & may & (window.released < 2)
         if must.any():
             must &= self._can_start_in_time(may, window)
-        if window.own.on:
+        if window.device_state.on:
             must |= (np.arange(window.steps) < self._steps_left(window)) & np.minimum.accumulate(may)
         return must
 
@@ -182,19 +182,22 @@ class Unit(Device):
         up, down = (
             whole_steps(hours, window.step_hours) for hours in (self.min_up_hours, self.min_down_hours)
         )
-        can, rested_at = np.zeros(window.steps, dtype=bool), down if window.own.on and not may[0] else 0
+        can, rested_at = (
+            np.zeros(window.steps, dtype=bool),
+            down if window.device_state.on and not may[0] else 0,
+        )
         for start, end in np.flatnonzero(np.diff(may, prepend=False, append=False)).reshape(-1, 2):
             first = max(start, rested_at)
-            if end == window.steps or end - first >= max(up, 1) or (start == 0 and window.own.on):
+            if end == window.steps or end - first >= max(up, 1) or (start == 0 and window.device_state.on):
                 can[first:end], rested_at = True, end + down
         return can
 
     def _load_before(self, window: Window) -> float | None:
         """Where the ramp starts, if anywhere. A reading out of reach of the unit's range is pulled in."""
-        load_kw: float | None = getattr(window.own, self.load_field)
+        load_kw: float | None = getattr(window.device_state, self.load_field)
         if load_kw is None or self.ramp_kw_per_hour is None or window.released >= 2:
             return None
-        if self.switches and not window.own.on:
+        if self.switches and not window.device_state.on:
             return None
         reach_kw = self.ramp_kw_per_hour * window.hours[0]
         least_kw, most_kw = map(window.now, self.load_range)
@@ -215,7 +218,9 @@ class Unit(Device):
         on = problem.variable("on", self._must_run, self._may_run, binary=True)
         starts, stops = problem.variable("starts", upper=1), problem.variable("stops", upper=1)
         change = [(1, on), (-1, on.previous()), (-1, starts), (1, stops)]
-        switching = problem.constraint("switching", change, "=", lambda window: window.first(window.own.on))
+        switching = problem.constraint(
+            "switching", change, "=", lambda window: window.first(window.device_state.on)
+        )
         up = max(whole_steps(self.min_up_hours, problem.step_hours), 1)
         down = max(whole_steps(self.min_down_hours, problem.step_hours), 1)
         min_up = problem.constraint("min_up", [(1, starts.recent(up)), (-1, on)], "<=")
@@ -272,7 +277,7 @@ class Unit(Device):
 
     def _switched_early(self, on: Array, usable: Array, window: Window) -> Array:
         early = np.zeros(window.steps)
-        was_on, hours = window.own.on, window.own.hours_in_state
+        was_on, hours = window.device_state.on, window.device_state.hours_in_state
         held_hours = math.inf if hours is None or (was_on and window.released >= 2) else hours
         for step, is_on in enumerate(on):
             if is_on != was_on:

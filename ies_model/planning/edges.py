@@ -111,7 +111,7 @@ def _limits_kw(site: Site, name: str, store: Storage, step: Step, window: Window
     own, planned = window.of(name), step[name]
     most_kw: StepFields = dict(zip(store.working_fields, store.rates_kw(own), strict=True))
     rivals = [key for rule in site.exclusions.values() if name in rule.devices for key in rule.devices]
-    if own.own.stuck or any(site.devices[key].works(step[key]) for key in rivals if key != name):
+    if own.device_state.stuck or any(site.devices[key].works(step[key]) for key in rivals if key != name):
         return planned["charge_kw"], planned["discharge_kw"]
     for limit in site.limits.values():
         bounds_kw, sum_kw = limit.bounds_kw(window), float(np.ravel(limit.sum_kw(step))[0])

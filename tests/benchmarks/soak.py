@@ -92,7 +92,7 @@ def cuts_a_minimum_time(site, outcome, truth):
             and true.hours_in_state is not None
         ):
             minimum = device.min_up_hours if true.on else device.min_down_hours
-            if true.hours_in_state < minimum - 0.25 and outcome.window.of(name).own.on == true.on:
+            if true.hours_in_state < minimum - 0.25 and outcome.window.of(name).device_state.on == true.on:
                 return True
     return False
 

@@ -16,7 +16,7 @@ def near(expected):
 
 
 def in_mid_step(own, minutes):
-    return Planner(own.site).plan_window(replace(own.window, elapsed_s=60 * minutes, cache={}))
+    return Planner(own.site).plan_window(replace(own.window, elapsed_s=60 * minutes))
 
 
 @pytest.mark.parametrize(("minutes", "charge_kw"), [(45, 400), (30, 200), (0, 100)])

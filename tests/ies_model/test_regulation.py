@@ -27,7 +27,7 @@ def surprised(own, load_kw, **learnt):
     setpoints = step_of(plan.fields, 0)
     setpoints["battery"] |= plan.edges["battery"]
     name = own.site.loads["electricity"].demand_kw.series
-    truth = replace(window, series=window.series | {name: np.full(window.steps, float(load_kw))}, cache={})
+    truth = replace(window, series=window.series | {name: np.full(window.steps, float(load_kw))})
     step = run_plant(own.site, setpoints, truth.step(0, window.state))
     return step["grid"]["import_kw"] - step["grid"]["export_kw"], step["battery"]["discharge_kw"] - step[
         "battery"

@@ -57,7 +57,7 @@ class Evidence:
 
 def part_of(window: Window, steps: Array) -> Window:
     series = {name: values[steps] for name, values in window.series.items()}
-    return replace(window, times=window.times[steps], series=series, cache={})
+    return replace(window, times=window.times[steps], series=series)
 
 
 def sizes(values: Array) -> Array:

@@ -94,7 +94,7 @@ def test_a_scarce_budget_is_kept_for_the_better_hours_that_history_promises(make
     rig = make_rig(*FREE_CHP, *NO_BATTERY, "carbon.price_per_t=0", MONTHLY.format(budget_hours))
     outcome = with_history(rig, 1, price=0.03)
     assert (outcome.decision.step["chp"]["on"], "bonus_history" in codes(outcome)) == (on, False)
-    outlook = outcome.window.of("chp").own.bonus_outlook
+    outlook = outcome.window.of("chp").device_state.bonus_outlook
     days_left = (at("2024-04-01T00:00+02:00") - T0 - 6 * HOUR) / HOUR / 24
     scales = np.minimum(2 ** (np.sqrt(days_left / 31) * np.array([-1.28, -0.52, 0, 0.52, 1.28])), 1)
     assert (outlook[-1].per_kwh, outlook[-1].full_load_hours) == pytest.approx(
@@ -105,7 +105,7 @@ def test_a_scarce_budget_is_kept_for_the_better_hours_that_history_promises(make
     jobs, solve = [], rig.solve
     rig.restart()
     rig.solve = lambda job: jobs.append(job) or solve(job)
-    assert rig.run(T0).window.of("chp").own.bonus_outlook == outlook
+    assert rig.run(T0).window.of("chp").device_state.bonus_outlook == outlook
     assert len(jobs) == 1  # the journal kept the trials
 
 
@@ -116,7 +116,7 @@ def test_a_yearly_budget_is_valued_by_last_years_seasons(make_rig):
     rig.series(at("2023-12-01T00:00Z"), "actual", price=[1] * 96, power=[200] * 96, heat=[150] * 96)
     with_history(rig, 1, price=0.03)
     for minute in range(1, 8):  # a cycle looks at seven days
-        outlook = rig.run(T0 + 60 * minute).window.of("chp").own.bonus_outlook
+        outlook = rig.run(T0 + 60 * minute).window.of("chp").device_state.bonus_outlook
     other_days = (at("2025-01-01T00:00+01:00") - T0 - 6 * HOUR) / HOUR / 24 - 8
     assert outlook[-1].full_load_hours == pytest.approx(8 * 24 + other_days * 4 * 2**-1.28)
 
@@ -174,5 +174,5 @@ def test_the_forecaster_takes_a_holiday_for_a_sunday(forecast):
     _, weekday, minute = span.local()
     values = 100.0 + 200 * ((weekday < 5) & (minute >= 480) & (minute < 1020))
     values[-24:] = np.nan
-    noon = [forecast(History(replace(span, holidays=own, cache={}), values, {}))[-12] for own in (None, "DE")]
+    noon = [forecast(History(replace(span, holidays=own), values, {}))[-12] for own in (None, "DE")]
     assert noon == pytest.approx([300, 100], abs=15)

@@ -119,7 +119,7 @@ def test_no_setpoint_leaves_a_band_or_cuts_a_minimum_time_where_the_truth_could_
                 checked += 1
             elif told.get("on") == (not true.on) and true.hours_in_state is not None:
                 minimum = device.min_up_hours if true.on else device.min_down_hours
-                was_told = outcome.window.of(name).own.on != true.on  # and has yet to follow
+                was_told = outcome.window.of(name).device_state.on != true.on  # and has yet to follow
                 assert was_told or true.hours_in_state >= minimum - 0.25, (
                     name,
                     outcome.now,
