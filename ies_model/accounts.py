@@ -12,7 +12,7 @@ import numpy as np
 from ies_model.core.base import Array, Fields
 from ies_model.core.window import Window
 from ies_model.devices.component import ELECTRIC_DEMAND_KW, GREEN_KW
-from ies_model.markets.bonuses import bonuses, with_exported
+from ies_model.markets.position import Activity
 from ies_model.site import Site
 
 COST_PARTS = (
@@ -70,9 +70,6 @@ def account(site: Site, quantities: Mapping[str, Fields], window: Window) -> Acc
     for name, component in site.components.items():
         for part, amounts in component.other_costs(quantities.get(name, {}), window.of(name)).items():
             cost[part.removeprefix("cost.")] += amounts
-    exported = with_exported(site.devices, quantities)
-    for name, device, _ in bonuses(site.devices):
-        cost["bonus"] -= device.earned(exported[name], window.of(name))
     for limit in site.limits.values() if window.limits_bend else ():
         cost["penalty"] += limit.penalty(quantities, window)
 
@@ -83,11 +80,13 @@ def account(site: Site, quantities: Mapping[str, Fields], window: Window) -> Acc
         "offset_kg": hours * site.offset[1] * total(site.offset[0]),
     }
     carbon["net_kg"] = carbon["emitted_kg"] - carbon["allowance_kg"] - carbon["offset_kg"]
-    cost["carbon"] = site.carbon.step_costs(carbon["net_kg"], window)
 
     earned = owed = np.zeros(window.steps)
     if market := site.certificates:
         earned = hours * market.earned_per_kwh * total(GREEN_KW)
         owed = hours * market.owed_per_kwh * total(ELECTRIC_DEMAND_KW)
-        cost["certificates"] = market.step_costs(earned - owed, site.mean_electric_load_kw(window), window)
-    return Accounts(cost, carbon, {"earned": earned, "owed": owed})
+    certificates = {"earned": earned, "owed": owed}
+
+    for position in site.positions:
+        cost[position.cost_part] += position.step_costs(Activity(quantities, carbon, certificates, window))
+    return Accounts(cost, carbon, certificates)

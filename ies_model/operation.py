@@ -13,7 +13,6 @@ from ies_model.core.base import NEGLIGIBLE, Fields, StepFields
 from ies_model.core.window import Window
 from ies_model.devices.component import OFFERS, Role, load_name
 from ies_model.devices.regulation import Edges, regulated_kw
-from ies_model.devices.storage import Storage
 from ies_model.repair import Step as Step
 from ies_model.repair import bands_ahead, imbalance_kw, within_rules
 from ies_model.site import Site
@@ -115,13 +114,13 @@ class Operation:
         """Lets each store whose setpoint has edges hold them, before a supply takes up the rest."""
         supplies = self.having(Role.SUPPLY, carrier)
         for name in self.having(Role.STORE, carrier):
-            store, setpoint = self.site.devices[name], setpoints.get(name, {})
-            if isinstance(store, Storage) and (edges := Edges.of(setpoint)):
+            store, setpoint = self.site.devices[name].storage, setpoints.get(name, {})
+            if store and (edges := Edges.of(setpoint)):
                 own = self.window.of(name)
                 rest_kw = sum(self._flows_kw[carrier][key] for key in (name, *supplies)) - self.excess_kw(
                     carrier
                 )
-                stock = store.stock(store.start_kwh(own) / store.capacity_kwh, own.hours[0])
+                stock = store.stock(store.start_soc(own), own.hours[0])
                 kw = regulated_kw(setpoint["discharge_kw"] - setpoint["charge_kw"], edges, rest_kw, stock)
                 self.command(name, {"discharge_kw": max(kw, 0), "charge_kw": max(-kw, 0)})
 

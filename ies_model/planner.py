@@ -10,7 +10,6 @@ import pandas as pd
 from ies_model.accounts import account, with_derived
 from ies_model.core.window import Window
 from ies_model.devices.component import load_name
-from ies_model.devices.supply import Supply
 from ies_model.errors import PlanningError
 from ies_model.markets.carbon import NET_ROW
 from ies_model.operation import step_of
@@ -140,13 +139,12 @@ class Planner:
 
     def _worth(self, solution: Solution) -> Worth:
         rows, fields, duals = self._problem.rows, self._problem.fields, solution.duals
-        supplies = {name: own for name, own in self._site.devices.items() if isinstance(own, Supply)}
         return Worth(
             {name: -float(duals[rows[f"{name}.level"].labels[0]]) for name in self._site.regulated},
             -float(duals[rows[NET_ROW].labels[0]]) if NET_ROW in rows else 0.0,
             {
                 (name, peak.key()): float(solution.values[fields[name][peak.key()].labels[0]])
-                for name, supply in supplies.items()
+                for name, supply in self._site.connections.items()
                 for peak in supply.peaks
             },
         )

@@ -12,7 +12,6 @@ import numpy as np
 from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, StepFields, outside
 from ies_model.core.window import Window
 from ies_model.devices.component import OFFERS, Role
-from ies_model.devices.storage import Storage
 from ies_model.site import Site
 
 Step = dict[str, StepFields]  # by component
@@ -43,8 +42,8 @@ def imbalance_kw(step: Step) -> float:
 
 def bands_ahead(site: Site, window: Window) -> dict[str, tuple[Array, Array]]:
     """For each store whose band moves, where its level must be to keep to that band."""
-    stores = {name: device for name, device in site.devices.items() if isinstance(device, Storage)}
-    return {name: band for name, store in stores.items() if (band := store.band_ahead(window.of(name)))}
+    ahead = {name: storage.soc_limits_ahead(window.of(name)) for name, storage in site.storages.items()}
+    return {name: limits for name, limits in ahead.items() if limits}
 
 
 def broken_rules(site: Site, step: Step, window: Window) -> list[str]:
@@ -87,8 +86,9 @@ class _Repair(NamedTuple):
     def attempt(self, held: Step) -> _Attempt:
         step, levels_kwh = self.balance(held), 0.0
         for name, band in self.levels.items():
-            if isinstance(store := self.site.devices[name], Storage):
-                levels_kwh += store.capacity_kwh * np.nan_to_num(outside(np.array(step[name]["soc"]), *band))
+            levels_kwh += self.site.storages[name].capacity_kwh * np.nan_to_num(
+                outside(np.array(step[name]["soc"]), *band)
+            )
         limits_kw = sum(limit.excess_kw(step, self.window)[0] for limit in self.site.limits.values())
         return _Attempt(held, step, limits_kw, levels_kwh / self.window.hours[0])
 

@@ -10,20 +10,22 @@ from pydantic import Field, field_validator, model_validator
 
 from ies_model.core.bands import Bands
 from ies_model.core.base import Amount, Array, Carrier, Label, Name, Strict, WholeNumber
-from ies_model.core.calendar import HolidayCalendar, iso, step_start
+from ies_model.core.calendar import HolidayCalendar, Settlement, iso, step_start
 from ies_model.core.signals import Dated, Series
 from ies_model.core.varying import Varying, signals_in
 from ies_model.core.window import Window
 from ies_model.devices import AnyDevice
 from ies_model.devices.across import Exclusion, Limit
+from ies_model.devices.capabilities import GridConnection
 from ies_model.devices.component import OFFERS, WASTE_HEAT, Component, load_name
 from ies_model.devices.demand_response import Substitution
+from ies_model.devices.energy_storage import EnergyStorage
 from ies_model.devices.loads import Load, LoadSettings
-from ies_model.devices.storage import Storage
-from ies_model.devices.supply import Supply
-from ies_model.markets.bonuses import bonuses, exporters
-from ies_model.markets.carbon import Carbon
-from ies_model.markets.certificates import Certificates
+from ies_model.markets.bonuses import Bonuses
+from ies_model.markets.carbon import Carbon, CarbonPosition
+from ies_model.markets.certificates import CertificatePosition, Certificates
+from ies_model.markets.demand_charges import DemandChargePosition
+from ies_model.markets.position import Position
 from ies_model.state import State
 
 MOST_DEVICES = 500
@@ -104,8 +106,8 @@ class Site(Strict):
         for name, pair in self.substitutions.items():
             for carrier in {pair.source, pair.to} - set(self.loads):
                 raise ValueError(f"substitutions.{name}: there is no {carrier} load; add [loads.{carrier}]")
-        for name, device in self.devices.items():
-            if getattr(device, "carrier", None) == WASTE_HEAT and "import_kw" in device.fields:
+        for name, supply in self.connections.items():
+            if supply.carrier == WASTE_HEAT:
                 raise ValueError(
                     f"devices.{name}: waste heat cannot be bought; give this supply another carrier"
                 )
@@ -132,10 +134,10 @@ class Site(Strict):
                     raise ValueError(
                         f"devices.{name}.{key}: nothing else uses {carrier}; add {fix} of it, or correct it"
                     )
-        for name, earner, bonus in bonuses(self.devices):
-            if bonus.export_per_kwh is not None and not exporters(self.devices, earner.paid_flow[0]):
+        for name, claim in self.bonuses.claims.items():
+            if claim.bonus.export_per_kwh is not None and not self.bonuses.exporters(claim.carrier):
                 raise ValueError(
-                    f"devices.{name}.bonus.export_per_kwh: no supply exports {earner.paid_flow[0]}; "
+                    f"devices.{name}.bonus.export_per_kwh: no supply exports {claim.carrier}; "
                     "give one an export_max_kw, or remove this rate"
                 )
         return self
@@ -148,8 +150,8 @@ class Site(Strict):
             if isinstance(signal, Bands)
             for band in signal.bands.values()
         ]
-        for name, device in self.devices.items():
-            for peak in device.peaks if isinstance(device, Supply) else ():
+        for name, supply in self.connections.items():
+            for peak in supply.peaks:
                 key = f"demand_charges.{peak.name}" if peak.name else "demand_charge"
                 days.append((f"devices.{name}.{key}.weekdays", peak.charge.weekdays))
         for key in (key for key, listed in days if "holiday" in listed and not self.holidays):
@@ -160,7 +162,7 @@ class Site(Strict):
         if load.price_response is None:
             return None
         key, supply = f"loads.{carrier}.price_response", load.price_response.supply
-        tariff = getattr(self.devices.get(supply), "price", None)
+        tariff = self.connections[supply].price if supply in self.connections else None
         if not isinstance(tariff, Bands):
             raise ValueError(f'{key}.supply: "{supply}" is not a supply with price bands; name one that is')
         rows = load.price_response.elasticity
@@ -230,14 +232,53 @@ class Site(Strict):
                 )
 
     @cached_property
-    def regulated(self) -> dict[str, Storage]:
-        """Not a store without a supply, which closes its balance in any case."""
-        stores = {name: device for name, device in self.devices.items() if isinstance(device, Storage)}
-        return {name: own for name, own in stores.items() if own.is_regulated and self.supplies(own.carrier)}
+    def storages(self) -> dict[str, EnergyStorage]:
+        return {name: storage for name, device in self.devices.items() if (storage := device.storage)}
 
-    def supplies(self, carrier: str) -> dict[str, Supply]:
-        supplies = {name: device for name, device in self.devices.items() if isinstance(device, Supply)}
-        return {name: supply for name, supply in supplies.items() if supply.carrier == carrier}
+    @cached_property
+    def connections(self) -> dict[str, GridConnection]:
+        """The supplies of all carriers."""
+        return {name: supply for name, device in self.devices.items() if (supply := device.connection)}
+
+    def supplies(self, carrier: str) -> dict[str, GridConnection]:
+        return {name: supply for name, supply in self.connections.items() if supply.carrier == carrier}
+
+    @cached_property
+    def regulated(self) -> dict[str, EnergyStorage]:
+        """The storage devices that balance the grid exchange in real time.
+
+        Those on a carrier with no supply are left out, since they close its balance in any case.
+        """
+        return {
+            name: storage
+            for name, storage in self.storages.items()
+            if storage.balances_in_real_time and self.supplies(storage.carrier)
+        }
+
+    @cached_property
+    def bonuses(self) -> Bonuses:
+        return Bonuses(self.devices)
+
+    @cached_property
+    def positions(self) -> list[Position]:
+        """All that the site settles over a period. The plan, the ledger and the backtest price each."""
+        positions: list[Position] = [
+            DemandChargePosition(name, peak)
+            for name, supply in self.connections.items()
+            for peak in supply.peaks
+        ]
+        if self.bonuses.claims:
+            positions.append(self.bonuses)
+        positions.append(CarbonPosition(self.carbon, self.offset))
+        if self.certificates:
+            positions.append(CertificatePosition(self.certificates, self.all_loads.get("electricity")))
+        return positions
+
+    @property
+    def settlements(self) -> set[Settlement]:
+        """Every period over which a position or a device counts something."""
+        counters: list[Position | Component] = [*self.positions, *self.components.values()]
+        return {settlement for counter in counters for settlement in counter.settlements}
 
     def possible(self, series: str, values: Array) -> Array:
         """Which values of a series make sense to every key that uses it."""
@@ -258,10 +299,6 @@ class Site(Strict):
     def offset(self) -> tuple[str, float]:
         """The account that earns a carbon offset, and its kg per kWh."""
         return self.certificates.offset if self.certificates else ("", 0.0)
-
-    def mean_electric_load_kw(self, window: Window) -> float:
-        load = self.all_loads.get("electricity")
-        return float(load.baseline(window).mean()) if load else 0.0
 
     def step_start(self, time: float) -> int:
         return step_start(time, self.horizon.step_s, self.zone)

@@ -10,6 +10,7 @@ from ies_model.core.base import Amount, Fraction, Number, Strict
 
 # A named demand charge's peak, a peak of an earlier month, and that a ratchet's month has yet to be billed.
 PEAK_KEY = re.compile(r"peak_kw\..+|(peak_\d+_back_kw|unbilled)(\..+)?")
+ADDED_STATE_KEYS: set[str] = set()  # those of the device types that were registered from outside
 MOST_LATER_USES = 16
 
 
@@ -32,7 +33,7 @@ class LaterUse(Strict):
 
 class DeviceState(Strict):
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, Amount] = Field(init=False)  # those of PEAK_KEY
+    __pydantic_extra__: dict[str, Amount] = Field(init=False)  # those of PEAK_KEY and ADDED_STATE_KEYS
 
     soc: Fraction | None = None
     """A store's level as a fraction of its capacity. Without it, `soc_final`."""
@@ -69,15 +70,18 @@ class DeviceState(Strict):
         unknown = [
             InitErrorDetails(type="extra_forbidden", loc=(key,), input=None)
             for key in (given if isinstance(given, dict) else ())
-            if key not in cls.model_fields and not PEAK_KEY.fullmatch(str(key))
+            if key not in cls.model_fields
+            and key not in ADDED_STATE_KEYS
+            and not PEAK_KEY.fullmatch(str(key))
         ]
         if unknown:
             raise ValidationError.from_exception_data(cls.__name__, unknown, hide_input=True)
         return given
 
-    def peak(self, key: str) -> float:
-        """`peak_kw`, or one of the keys that a supply's demand charges add."""
-        return self.peak_kw if key == "peak_kw" else (self.model_extra or {}).get(key, 0.0)
+    def value(self, key: str, default: float = 0.0) -> float:
+        """The number under a key, also one that a demand charge or a type of device adds."""
+        found = getattr(self, key) if key in type(self).model_fields else (self.model_extra or {}).get(key)
+        return default if found is None else float(found)
 
 
 class CarbonState(Strict):

@@ -20,10 +20,10 @@ from daemon.inputs.forecasts import KINDS, read_steps
 from daemon.inputs.observation import observe
 from daemon.inputs.plausibility import telemetry_values
 from daemon.inputs.sense.feeds import screened
-from daemon.inputs.sources import ANY_AGE, FLAGS, Readings, Request
+from daemon.inputs.sources import ANY_AGE, Readings, Request
 from daemon.ledger.pricing import Pricing
 from daemon.settings import Settings, Source
-from daemon.settings.source import CONDITIONS, Sum
+from daemon.settings.source import Sum
 from daemon.stores import journal, open_store
 from daemon.stores.base import MissingDatabaseError, Store
 from daemon.stores.journal_damage import damage_in
@@ -107,8 +107,8 @@ def _inputs(settings: Settings) -> Iterator[Input]:
             if name in settings.devices
             else set()
         )
-        for field in (*component.fields, *CONDITIONS):
-            needed = "plans" if field in component.state_fields else "ledger" if field in meters else ""
+        for field in component.telemetry_fields:
+            needed = "plans" if field in component.state_telemetry else "ledger" if field in meters else ""
             if needed or field in settings.telemetry.get(name, {}):
                 yield Input("telemetry", name, field, sources.telemetry_source(settings, name, field), needed)
 
@@ -179,7 +179,7 @@ def _judge(settings: Settings, own: Input, readings: Readings, now: int) -> tupl
         oldest_s = 60 * settings.inputs.telemetry_max_age_minutes if own.needed_for == "plans" else 2 * HOUR_S
     else:
         possible, oldest_s = settings.possible(own.owner, values)[-1], 2 * HOUR_S
-    is_stale = age_s > oldest_s and own.field not in FLAGS and not own.source.on_change
+    is_stale = age_s > oldest_s and not settings.is_flag(own.owner, own.field) and not own.source.on_change
     status = "impossible" if not possible else "stale" if is_stale else "ok"
     return status, "not a number" if np.isnan(values[-1]) else f"{values[-1]:.6g}{unit}", _age(age_s)
 

@@ -11,9 +11,7 @@ from daemon.commands.common import print_json, print_notes, print_table, setting
 from daemon.commands.series_file import UNITS, read_file
 from daemon.inputs.plausibility import no_data, telemetry_values
 from daemon.inputs.sense.doubts import header_doubts, stated_bounds
-from daemon.inputs.sources import FLAGS
 from daemon.settings import Settings, Source
-from daemon.settings.source import CONDITIONS
 from daemon.stores import open_store
 from daemon.stores.base import Points
 from ies_model.core.calendar import iso
@@ -25,7 +23,7 @@ from ies_model.site import Site
 def main(arguments: Namespace) -> int:
     settings, kind, path = settings_of(arguments), arguments.kind, arguments.file
     wanted = list(_telemetry_fields(settings)) if kind == "telemetry" else settings.all_series
-    statuses = [name for name in wanted if kind == "telemetry" and name.rpartition(".")[2] in FLAGS]
+    statuses = [name for name in wanted if kind == "telemetry" and settings.is_flag(*name.rsplit(".", 1))]
     frame = read_file(path, settings, wanted, arguments, statuses)
     if kind == "telemetry":
         print_notes(
@@ -59,7 +57,7 @@ def _telemetry_fields(settings: Settings) -> dict[str, tuple[str, str]]:
     return {
         f"{name}.{field}": (name, field)
         for name, device in settings.devices.items()
-        for field in (*device.fields, *CONDITIONS)
+        for field in device.telemetry_fields
     }
 
 

@@ -132,7 +132,7 @@ class Cycle:
     def _is_the_store_empty(self, observation: Observation) -> list[str]:
         """A mistyped name must not pass for a new site."""
         settings = self.settings
-        needs_data = settings.series or any(device.state_fields for device in settings.devices.values())
+        needs_data = settings.series or any(device.state_telemetry for device in settings.devices.values())
         has_data = self._forecasts.has_values or any(len(own.times) for own in observation.readings.values())
         if (self.store.is_new and not self.last) or (needs_data and not has_data):
             return [

@@ -10,7 +10,7 @@ from daemon.stores.base import Points, Value
 from ies_model.accounts import flows
 from ies_model.core.base import Array
 from ies_model.core.window import Window
-from ies_model.devices.component import ENERGY_COST, load_name
+from ies_model.devices.component import load_name
 from ies_model.plan import Plan
 from ies_model.site import Site
 
@@ -72,10 +72,8 @@ def _levels(site: Site, device: str, planned: Array, window: Window) -> Points:
 def energy_prices(site: Site, window: Window) -> dict[str, dict[str, Array]]:
     """By supply: `import_per_kwh`, and `export_per_kwh` if it exports."""
     prices: dict[str, dict[str, Array]] = {}
-    for name, device in site.devices.items():
-        for link in device.links(window.step_hours):
-            if link.account == ENERGY_COST:
-                direction = link.field.removesuffix("_kw")
-                sign = -1 if direction == "export" else 1
-                prices.setdefault(name, {})[f"{direction}_per_kwh"] = sign * window.values(link.rate)
+    for name, supply in site.connections.items():
+        prices[name] = {"import_per_kwh": supply.import_price_per_kwh(window)}
+        if supply.export_max_kw:
+            prices[name]["export_per_kwh"] = supply.export_price_per_kwh(window)
     return prices

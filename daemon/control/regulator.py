@@ -15,8 +15,8 @@ from daemon.settings import Settings
 from daemon.stores.base import Points, Store, StoreError, Value
 from ies_model.core.base import LARGEST
 from ies_model.core.calendar import HOUR_S, step_start
+from ies_model.devices.energy_storage import EnergyStorage
 from ies_model.devices.regulation import Edges, regulated_kw
-from ies_model.devices.storage import Storage
 
 STALE_S = 30  # beyond the meter's delay
 LAPSE_S = 60  # a departure from the plan is renewed at half of this, so that it ends if the service does
@@ -24,13 +24,13 @@ LAST_S = 30  # no less of an interval is left to make up in, or its last seconds
 CREDIT_SHARE = 0.5  # of what an interval has in hand is spent; the rest is for a late surprise
 
 
-def steered(settings: Settings) -> dict[str, Storage]:
+def steered(settings: Settings) -> dict[str, EnergyStorage]:
     return {name: store for name, store in settings.regulated.items() if store.regulation == "iesd"}
 
 
 def read_meters(settings: Settings, store: Store, now: int) -> Observation:
     """The last moments of the regulated stores and their supplies."""
-    keys = [(name, field) for name, own in steered(settings).items() for field in own.fields]
+    keys = [(name, field) for name, own in steered(settings).items() for field in own.device.fields]
     for name in {key for own in steered(settings).values() for key in settings.supplies(own.carrier)}:
         keys += [(name, "import_kw"), (name, "export_kw")]
     start = int(now - STALE_S - settings.supervision.meter_delay_s)
@@ -80,7 +80,7 @@ class Regulator:
             if (edges := Edges.of(setpoint)) is None:
                 continue
             planned_kw = setpoint["discharge_kw"] - setpoint["charge_kw"]
-            soc = store.start_kwh(outcome.window.of(name)) / store.capacity_kwh
+            soc = store.start_soc(outcome.window.of(name))
             loop = self._loops.setdefault(name, _Loop(planned_kw, now, now, soc, outcome.now))
             evidence = Evidence(self._settings, name, observation, Commands(), outcome.window)
             # One store at a time, or two would answer the same surprise.
@@ -108,7 +108,13 @@ class Regulator:
         )
 
     def _wanted_kw(
-        self, evidence: Evidence, store: Storage, loop: _Loop, planned_kw: float, edges: Edges, now: float
+        self,
+        evidence: Evidence,
+        store: EnergyStorage,
+        loop: _Loop,
+        planned_kw: float,
+        edges: Edges,
+        now: float,
     ) -> float:
         delay_s = self._settings.supervision.meter_delay_s
         (supply,) = map(evidence.of, self._settings.supplies(store.carrier))
@@ -139,7 +145,7 @@ class Regulator:
         }
         held = changes_held(np.array(list(seen)), np.array(list(seen.values())), int(now))
         held = held._replace(ends=np.minimum(held.ends, held.starts + 2 * STALE_S))
-        limit_kw, allowed_kw = supply.follow({"import_kw": LARGEST}, window)["import_kw"], []
+        limit_kw, allowed_kw = supply.import_limit_kw(window)[0], []
         for charge in (peak.charge for peak in supply.peaks if peak.charge.counts(window)[0]):
             interval_s = 60 * charge.interval_minutes if charge.interval_minutes else window.step_s
             start = step_start(now, interval_s, window.zone)
@@ -188,7 +194,7 @@ def _given_kw(evidence: Evidence, loop: _Loop, delay_s: float) -> float:
     return loop.given_kw
 
 
-def _level(evidence: Evidence, store: Storage, loop: _Loop, now: float) -> float:
+def _level(evidence: Evidence, store: EnergyStorage, loop: _Loop, now: float) -> float:
     """Counted on from the cycle's estimate. A reading corrects it, unless it is one to doubt."""
     stock = store.stock(loop.soc, max(now - loop.soc_at, 1e-3) / HOUR_S)
     loop.soc -= loop.given_kw / (stock.given_kw if loop.given_kw > 0 else stock.taken_kw)

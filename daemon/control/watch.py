@@ -18,6 +18,9 @@ def news_of_the_plant(settings: Settings, last: Outcome, plant: Estimate) -> str
         before = known.devices.get(name)
         if before and state.in_service != before.in_service:
             return f"{name} {'is back in service' if state.in_service else 'has tripped'}"
+        for flag in settings.devices[name].state_flags:
+            if before and state.value(flag, default=-1) != before.value(flag, default=-1):
+                return f"{name}.{flag} has changed"
         if name in plant.not_following.keys() - known.not_following.keys():
             return f"{name} has stopped following"
         if name in known.not_following.keys() - plant.not_following.keys():

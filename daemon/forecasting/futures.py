@@ -8,8 +8,6 @@ from daemon.forecasting.forecaster import LEAST_DAYS
 from daemon.forecasting.model import Model
 from ies_model.core.base import Array
 from ies_model.core.window import Window
-from ies_model.devices.component import Role
-from ies_model.devices.renewable import Renewable
 from ies_model.site import Site
 
 KNOWN_SHARE = 0.9  # of a day's steps, for it to count
@@ -18,9 +16,9 @@ KNOWN_SHARE = 0.9  # of a day's steps, for it to count
 def net_load_series(site: Site, carriers: list[str]) -> list[str]:
     keys = [f"loads.{carrier}.demand_kw" for carrier in carriers]
     keys += [
-        f"devices.{name}.available_kw"
+        f"devices.{name}.{generator.key}"
         for name, device in site.devices.items()
-        if any(device.role(carrier) == Role.RENEWABLE for carrier in carriers)
+        if (generator := device.weather_driven) and generator.carrier in carriers
     ]
     return [name for name, uses in site.series.items() if any(use.startswith(tuple(keys)) for use in uses)]
 
@@ -32,9 +30,9 @@ def least_import_kw(site: Site, carrier: str, window: Window) -> Array:
     if curtail := site.all_loads[carrier].curtail:
         import_kw = import_kw - np.nan_to_num(window.values(curtail.max_kw))
     for device in site.devices.values():
-        if isinstance(device, Renewable) and device.carrier == carrier:
-            import_kw = import_kw - window.values(device.available_kw)
-        elif device.role(carrier) not in (Role.SUPPLY, Role.STORE):
+        if (generator := device.weather_driven) and generator.carrier == carrier:
+            import_kw = import_kw - window.values(generator.available_kw)
+        elif not device.connection and not device.storage:
             import_kw = import_kw - device.limit(device.most_given_kw(carrier), window)
     return np.asarray(import_kw)
 

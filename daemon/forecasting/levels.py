@@ -53,7 +53,7 @@ def best_stock_kwh(
         least_kw = np.select([values > stored(buy), values > stored(sell)], [import_kw, 0], -export_kw)
         left_kw = np.clip(net_kw, least_kw, np.maximum(most_kw, least_kw))
         given_kw = np.clip(net_kw - left_kw, -buffer.charge_kw, buffer.discharge_kw)
-        drawn_kwh = hours * np.where(given_kw > 0, given_kw, buffer.round_trip * given_kw)
+        drawn_kwh = hours * buffer.drawn_kw(given_kw)
         stocks_kwh = np.clip(stocks_kwh + drawn_kwh, 0, buffer.usable_kwh)
     # A kWh's mean value is `width` for each future and value whose stock reaches it.
     share = cost_per_kwh / (width * VALUES)

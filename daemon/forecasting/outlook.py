@@ -16,8 +16,7 @@ from ies_model.core.calendar import DAY_S, HOUR_S, period
 from ies_model.core.window import Window
 from ies_model.devices.component import Role
 from ies_model.devices.demand_charge import Peak
-from ies_model.devices.storage import Storage
-from ies_model.markets.ladder import KG_PER_T
+from ies_model.devices.energy_storage import EnergyStorage
 from ies_model.planning.reserve import LEAST, MOST, RESERVE, usable_kwh
 from ies_model.site import Site
 from ies_model.state import State
@@ -59,7 +58,7 @@ class Outlook:
         models = {key: model for key in builtin if (model := self._forecaster.model(key, now))}
         futures, stock_kwh = futures_kw(site, carrier, models, window), self._stock_kwh(carrier, window)
         found: Fields = {}
-        most_kw = supply.limit(supply.import_max_kw, window.of(name))
+        most_kw = supply.import_limit_kw(window.of(name))
         for peak in supply.peaks:
             if past := self._past(peak, buffer, now):
                 counts, day = peak.charge.counts(window), window.periods("day").holds_step[0]
@@ -76,22 +75,24 @@ class Outlook:
             found |= _worth_buying(carrier, np.vstack(futures), market, buffer, kept_kwh, window)
         return found
 
-    def _stores(self, carrier: str) -> dict[str, Storage]:
+    def _stores(self, carrier: str) -> dict[str, EnergyStorage]:
         return {name: own for name, own in self._site.regulated.items() if own.carrier == carrier}
 
     def _market(self, carrier: str, import_max_kw: Array, window: Window) -> Market:
         (supply,), carbon = self._site.supplies(carrier).values(), self._site.carbon
-        buy, sell = (window.values(own) / supply.kwh_per_unit for own in (supply.price, supply.export_price))
-        buy += carbon.optimize * carbon.price_per_t / KG_PER_T * window.values(supply.emission_kg_per_kwh)
-        wear = max(window.now(own.maintenance_per_kwh) for own in self._stores(carrier).values())
+        buy = supply.import_price_per_kwh(window, carbon.planned_price_per_kg)
+        sell = supply.export_price_per_kwh(window)
+        wear = max(window.now(own.wear_per_kwh) for own in self._stores(carrier).values())
         return Market(buy, sell, import_max_kw, window.values(supply.export_max_kw), wear)
 
     def _stock_kwh(self, carrier: str, window: Window) -> float:
         stock_kwh = 0.0
         for name, store in self._stores(carrier).items():
             if usable_kwh(self._site, name, window)[0]:
-                above_kwh = store.start_kwh(window.of(name)) - store.capacity_kwh * store.band(window)[0][0]
-                stock_kwh += max(above_kwh, 0) * store.discharge_efficiency
+                above_kwh = (
+                    store.start_kwh(window.of(name)) - store.capacity_kwh * store.soc_limits(window)[0][0]
+                )
+                stock_kwh += store.balance.discharge_from(max(above_kwh, 0))
         return stock_kwh
 
     def _buffer(self, carrier: str, window: Window) -> Buffer:
@@ -101,7 +102,7 @@ class Outlook:
             sum(float(usable_kwh(self._site, name, at_rest).max()) for name in stores),
             sum(float(np.nanmax(window.values(own.charge_max_kw), initial=0)) for own in stores.values()),
             sum(float(np.nanmax(window.values(own.discharge_max_kw), initial=0)) for own in stores.values()),
-            min(own.charge_efficiency * own.discharge_efficiency for own in stores.values()),
+            min(own.balance.round_trip_efficiency for own in stores.values()),
         )
 
     def _past(self, peak: Peak, buffer: Buffer, now: int) -> _Past | None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ies_model.core.base import Array
+from ies_model.devices.energy_balance import EnergyBalance
 
 CEILINGS = 80  # candidates, from the mean load to the highest
 DRIFTS = np.array([-1.28, -0.52, 0, 0.52, 1.28])  # the middles of a normal distribution's fifths
@@ -21,6 +22,15 @@ class Buffer(NamedTuple):
     charge_kw: float
     discharge_kw: float
     round_trip: float
+
+    @property
+    def balance(self) -> EnergyBalance:
+        """Its energy is counted as what it can give, so the whole round trip's loss falls on charging."""
+        return EnergyBalance(charge_efficiency=self.round_trip)
+
+    def drawn_kw(self, given_kw: Array) -> Array:
+        """How fast its energy falls while it gives this power. Below zero it charges."""
+        return np.asarray(-self.balance.net_gain_kw(np.maximum(-given_kw, 0), np.maximum(given_kw, 0)))
 
 
 class Today(NamedTuple):
@@ -43,7 +53,7 @@ def peaks_under(
     for load_kw, is_billed in zip(days_kw.T[:, :, None], counts.T[:, :, None], strict=True):
         over_kw = np.where(is_billed, load_kw - peaks_kw, -np.inf)
         given_kw = np.clip(over_kw, 0, np.minimum(buffer.discharge_kw, left_kwh / hours))
-        left_kwh += hours * (buffer.round_trip * np.clip(-over_kw, 0, buffer.charge_kw) - given_kw)
+        left_kwh += hours * buffer.balance.net_gain_kw(np.clip(-over_kw, 0, buffer.charge_kw), given_kw)
         left_kwh = np.minimum(left_kwh, buffer.usable_kwh)
         peaks_kw += np.maximum(over_kw - given_kw, 0)
     return peaks_kw
@@ -100,9 +110,7 @@ class Ceilings:
 def needed_kwh(days_kw: Array, counts: Array, ceiling_kw: float, buffer: Buffer, hours: float) -> Array:
     """By [day, step]: the stock at the step's end without which that ceiling would have been broken later."""
     over_kw = np.where(counts, days_kw - ceiling_kw, -np.inf)
-    drawn_kw = np.clip(over_kw, 0, buffer.discharge_kw) - buffer.round_trip * np.clip(
-        -over_kw, 0, buffer.charge_kw
-    )
+    drawn_kw = buffer.drawn_kw(np.clip(over_kw, -buffer.charge_kw, buffer.discharge_kw))
     # The most that the running total of what is drawn will yet rise.
     drawn_kwh = hours * np.cumsum(drawn_kw.ravel())
     ahead_kwh = np.maximum.accumulate(drawn_kwh[::-1])[::-1] - drawn_kwh

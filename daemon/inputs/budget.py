@@ -20,9 +20,8 @@ from daemon.stores.journal import Journal
 from ies_model.core.base import Array, Fields
 from ies_model.core.calendar import DAY_S
 from ies_model.core.window import Window
-from ies_model.devices.bonus import Bonus, Budget, Earner
+from ies_model.devices.bonus import Bonus, BonusClaim, Budget
 from ies_model.errors import PlanningError
-from ies_model.markets.bonuses import bonuses, with_exported
 from ies_model.site import Site
 from ies_model.state import MOST_LATER_USES, DeviceState, LaterUse, State
 
@@ -44,9 +43,9 @@ class BudgetOutlook:
     def __init__(self, settings: Settings, journal: Journal, solve: Solve) -> None:
         self._settings, self._journal = settings, journal
         self._trials = [
-            _Trial.of(settings, name, device, bonus, device.budget, solve)
-            for name, device, bonus in bonuses(settings.devices)
-            if device.budget
+            _Trial.of(settings, name, claim, claim.budget, solve)
+            for name, claim in settings.bonuses.claims.items()
+            if claim.budget
         ]
         self._uses: dict[str, dict[date, Uses]] = {}  # by device and day
         self._empty: dict[date, date] = {}  # days that gave nothing, and when: they are tried once a day
@@ -125,7 +124,7 @@ class _Trial(NamedTuple):
     """The site for one day, with a device's bonus given as series, and with no budget or peak."""
 
     name: str
-    device: Earner  # with its true rates and no budget
+    claim: BonusClaim  # with its true rates and no budget
     bonus: Bonus
     budget: Budget
     site: Site
@@ -133,9 +132,8 @@ class _Trial(NamedTuple):
     solve: Solve
 
     @classmethod
-    def of(
-        cls, site: Site, name: str, device: Earner, bonus: Bonus, budget: Budget, solve: Solve
-    ) -> "_Trial":
+    def of(cls, site: Site, name: str, claim: BonusClaim, budget: Budget, solve: Solve) -> "_Trial":
+        bonus = claim.bonus
         endless = {"full_load_hours": None, "settlement": None}
         devices = site.changed().model_dump()["devices"]
         for own in devices.values():
@@ -147,7 +145,7 @@ class _Trial(NamedTuple):
             devices[name]["bonus"][key] = {"series": RATE_SERIES.format(index)}
         horizon = {"hours": 24, "step_minutes": site.horizon.step_minutes}
         day = site.changed(devices=devices, horizon=horizon, solver=TRIAL_SOLVER)
-        unlimited = device.model_copy(update={"bonus": bonus.model_copy(update=endless)})
+        unlimited = claim._replace(bonus=bonus.model_copy(update=endless))
         return cls(name, unlimited, bonus, budget, day, day.model_dump_json(by_alias=True), solve)
 
     @property
@@ -175,8 +173,8 @@ class _Trial(NamedTuple):
         series = job.series | {RATE_SERIES.format(index): own.tolist() for index, own in enumerate(rates)}
         # Under a name of its own, so that a worker keeps the site's planner too.
         plan = self.solve(job._replace(name=f"{job.name}\\{self.name}", series=series))
-        fields = with_exported(self.site.devices, plan.fields)[self.name]
-        return float(self.device.budget_hours(fields, window).sum())
+        fields = self.site.bonuses.with_exported(plan.fields)[self.name]
+        return float(self.claim.budget_hours(fields, window).sum())
 
 
 def _last_year(today: date, days_left: float) -> list[date]:

@@ -12,14 +12,13 @@ from daemon.inputs.evidence import Evidence
 from daemon.inputs.following import Fault
 from daemon.inputs.level import Level, track_level
 from daemon.inputs.observation import Observation
-from daemon.inputs.status import Status, Verdict, judge_status
+from daemon.inputs.status import TOGETHER_S, Status, Verdict, judge_status
 from daemon.settings import Settings
-from daemon.settings.source import CONDITIONS
 from ies_model.core.base import clip
 from ies_model.core.calendar import HOUR_S, iso
 from ies_model.core.window import Window
-from ies_model.devices.storage import Storage
-from ies_model.devices.unit import Unit
+from ies_model.devices.component import CONDITIONS, FieldKind
+from ies_model.devices.energy_storage import EnergyStorage
 from ies_model.operation import closes_balance
 from ies_model.state import DeviceState, State, Stuck
 
@@ -35,6 +34,8 @@ class Belief(BaseModel):
     status: Status | None = None
     load_read_at: int | None = None
     fault: Fault | None = None
+    flags: dict[str, float] = {}  # the last value of each of the device's `state_flags`
+    available_since: int = 0  # when those last made it available again
 
 
 class Memory(BaseModel):
@@ -56,8 +57,11 @@ class Estimate:
 
     @classmethod
     def of_nothing(cls, settings: Settings) -> "Estimate":
-        fields = [(name, key) for name, device in settings.devices.items() for key in device.state_fields]
-        unknown = [f"{name}.{key}" for name, key in fields if key in ("soc", "on")]
+        fields = [(name, key) for name, device in settings.devices.items() for key in device.state_telemetry]
+        # Without the load that a ramp starts from, there can still be a plan.
+        unknown = [
+            f"{name}.{key}" for name, key in fields if settings.devices[name].kind_of(key) != FieldKind.FLOW
+        ]
         return cls(unknown=unknown, left_alone=[name for name, key in fields if key == "on"])
 
     def leave_alone(self, name: str) -> None:
@@ -94,24 +98,39 @@ class _Device:
 
     def __init__(self, evidence: Evidence, belief: Belief, found: Estimate) -> None:
         self._evidence, self._belief, self._found = evidence, belief, found
-        self._name, self._device = evidence.name, evidence.device
+        self._name, self._device = evidence.name, evidence.settings.devices[evidence.name]
         self._state: dict[str, Any] = {}
         self._verdict: Verdict | None = None
 
     def estimate(self) -> None:
-        for key in (*self._device.state_fields, *CONDITIONS):
+        device = self._device
+        for key in (*device.state_telemetry, *CONDITIONS):
             self._found.warnings += self._evidence.refusals(key)
         self._conditions()
-        if isinstance(self._device, Storage):
-            self._level(self._device)
-        if isinstance(self._device, Unit) and self._device.switches:
-            self._status(self._device)
-        if self._belief.in_service:
-            self._obedience()
-        if isinstance(self._device, Unit) and self._device.load_field in self._device.state_fields:
-            self._load(self._device.load_field)
+        if self._flags():
+            self._working_state()
+        else:  # like a car that has left, it may come back in any state
+            self._belief.level = self._belief.status = None
         self._found.devices[self._name] = DeviceState(**self._state)
         self._found.beliefs[self._name] = self._belief
+
+    def _working_state(self) -> None:
+        """Each part of the state by the capability that models it, and any other as it was read."""
+        device, unit = self._device, self._device.dispatchable
+        plain = dict.fromkeys([*device.state_fields, *device.state_readings])
+        if storage := device.storage:
+            plain.pop("soc", None)
+            self._level(storage)
+        if device.switches:
+            plain.pop("on", None)
+            self._status()
+        if self._belief.in_service:
+            self._obedience()
+        if unit and unit.load_field in plain:
+            del plain[unit.load_field]
+            self._load(unit.load_field)
+        for key in plain:
+            self._plain_reading(key)
 
     def _warn(self, warning: str) -> None:
         self._found.warnings.append(warning)
@@ -138,9 +157,39 @@ class _Device:
         if not self._belief.in_service:
             self._warn(f"tripped: {self._name} reports that it is out of service")
 
-    def _level(self, store: Storage) -> None:
+    def _flags(self) -> bool:
+        """Enters the device's own flags. Returns whether they leave it available."""
+        device, belief = self._device, self._belief
+        if not device.state_flags:
+            return True
+        belief.flags = flags = dict(belief.flags)
+        changes = sorted(
+            (int(time), flag, float(value))
+            for flag in device.state_flags
+            for time, value in zip(*self._evidence.sound(flag)[:2], strict=True)
+        )
+        is_available = True
+        for time, flag, value in changes:
+            was_available, flags[flag] = is_available, value
+            is_available = device.is_available(DeviceState.model_validate(flags))
+            if is_available and not was_available:
+                belief.available_since = max(belief.available_since, time - TOGETHER_S)
+        for flag in device.state_flags:
+            if flag not in flags:
+                self._unknown(flag)
+        self._state |= flags
+        return device.is_available(DeviceState.model_validate(flags))
+
+    def _plain_reading(self, key: str) -> None:
+        """A part of the state that no capability models: its newest fresh reading."""
+        if (value := self._evidence.fresh(key)) is None:
+            self._unknown(key)
+        else:
+            self._state[key] = value
+
+    def _level(self, store: EnergyStorage) -> None:
         evidence, was_tracked = self._evidence, self._belief.level is not None
-        level, kept = track_level(evidence, store, self._belief.level)
+        level, kept = track_level(evidence, store, self._belief.level, self._belief.available_since)
         if level and level.doubt:
             self._doubt("soc", f"{level.doubt}; taking {level.soc:.4g} from its flows")
         longest_s = evidence.settings.inputs.prediction_max_age_hours * HOUR_S if was_tracked else 0
@@ -151,14 +200,14 @@ class _Device:
         self._belief.level, soc = kept, level.soc
         if not level.doubt and evidence.now - level.read_at > evidence.max_age_s:
             self._predicted("soc", soc)
-        floor, ceiling = store.band(evidence.window)
+        floor, ceiling = store.soc_limits(evidence.window)
         in_band = clip(soc, floor[0], ceiling[0])
         self._state["soc"] = in_band if was_tracked and abs(in_band - soc) < SENSOR_NOISE else soc
         return None
 
-    def _status(self, unit: Unit) -> None:
+    def _status(self) -> None:
         evidence = self._evidence
-        verdict = self._verdict = judge_status(evidence, unit, self._belief.status)
+        verdict = self._verdict = judge_status(evidence, self._belief.status)
         if verdict is None:
             self._found.left_alone += [self._name] * (not evidence.settings.advisory)
             return self._unknown("on")
@@ -231,9 +280,9 @@ class _Device:
         evidence, device = self._evidence, self._device
         fresh = {key: evidence.fresh(key) for key in device.pinnable_fields}
         flows_kw = {key: kw for key, kw in fresh.items() if kw is not None}
-        if isinstance(device, Unit) and device.switches:
-            load_kw = max(flows_kw.get(device.load_field, 0), device.range_kw[0])
-            flows_kw = flows_kw | {device.load_field: load_kw} if self._state.get("on") else {}
+        if (unit := device.dispatchable) and device.switches:
+            load_kw = max(flows_kw.get(unit.load_field, 0), unit.min_kw)
+            flows_kw = flows_kw | {unit.load_field: load_kw} if self._state.get("on") else {}
         elif all(flows_kw.get(key, 0) <= following.tolerance_kw(evidence, key) / 2 for key in fresh):
             flows_kw = {}
         if self._verdict and self._verdict.is_contested:

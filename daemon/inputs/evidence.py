@@ -11,7 +11,7 @@ from daemon.inputs.sources import NOTHING, Readings, telemetry_source
 from daemon.settings import Settings
 from ies_model.core.base import Array
 from ies_model.core.window import Window
-from ies_model.devices.component import Component
+from ies_model.devices.component import Component, FieldKind
 
 LONGEST_LAG = 2 / 3  # of a step, so that every command can be judged before the next
 SMALLEST_TOLERANCE_KW = 0.05
@@ -55,7 +55,7 @@ class Evidence:
         return self._sound[field]
 
     def _possible(self, field: str, values: Array) -> Array:
-        if field.endswith("_kw"):
+        if self.device.kind_of(field) == FieldKind.FLOW:
             values = np.where(
                 no_data(values, telemetry_source(self.settings, self.name, field)), np.nan, values
             )

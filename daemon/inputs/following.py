@@ -7,13 +7,12 @@ import numpy as np
 from pydantic import BaseModel
 
 from daemon.inputs.evidence import Evidence
-from daemon.inputs.level import FLOWS, Movement, is_free
+from daemon.inputs.level import Movement, is_free
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import HOUR_S, iso
 from ies_model.core.window import Window
 from ies_model.devices.component import Role, load_name
-from ies_model.devices.storage import Storage
-from ies_model.devices.unit import Unit
+from ies_model.devices.energy_storage import FLOWS, EnergyStorage
 from ies_model.operation import closes_balance
 from ies_model.state import DeviceState
 
@@ -58,7 +57,7 @@ def judged_fields(evidence: Evidence) -> list[str]:
 def tolerance_kw(evidence: Evidence, field: str) -> float:
     """Where the rating is a series or stands for no limit, the recent setpoints give the scale."""
     device = evidence.device
-    largest_kw = device.range_kw[1] if isinstance(device, Unit) else device.rating_kw
+    largest_kw = unit.max_kw if (unit := device.dispatchable) else device.rating_kw
     if largest_kw >= 1e-6 * LARGEST:
         largest_kw = max(
             (own.step.get(evidence.name, {}).get(field, 0) for own in evidence.commands.issued), default=0
@@ -73,8 +72,8 @@ def departure(evidence: Evidence, soc: float | None, since: int) -> Departure | 
             told_kw, last_kw = evidence.told(field, times[-1:])[0], evidence.sound(field).values[-1]
             what = f"is {last_kw:.4g} at {iso(times[-1])}, against a setpoint of {told_kw:.4g}"
             return Departure(field, what, _others_obey(evidence, field, times))
-    if isinstance(evidence.device, Storage) and all(evidence.fresh(field) is None for field in FLOWS):
-        return _stands_still(evidence, evidence.device, soc, since)
+    if (storage := evidence.device.storage) and all(evidence.fresh(field) is None for field in FLOWS):
+        return _stands_still(evidence, storage, soc, since)
     return None
 
 
@@ -102,34 +101,34 @@ def _departing(evidence: Evidence, field: str, soc: float | None, since: int) ->
 
 
 def _lag_s(evidence: Evidence) -> float:
-    unit = evidence.device
-    if isinstance(unit, Unit) and unit.ramp_kw_per_hour:
-        return evidence.lag_s + min(HOUR_S * unit.range_kw[1] / unit.ramp_kw_per_hour, evidence.window.step_s)
+    unit = evidence.device.dispatchable
+    if unit and unit.ramp_kw_per_hour:
+        return evidence.lag_s + min(HOUR_S * unit.max_kw / unit.ramp_kw_per_hour, evidence.window.step_s)
     return evidence.lag_s
 
 
 def _is_excused(evidence: Evidence, field: str, times: Array, is_above: Array, soc: float | None) -> Array:
     """A plant may depart from a setpoint to close a balance, and a store stops at the ends of its band."""
-    device, gives_more = evidence.device, is_above != (field == "charge_kw")
+    storage, gives_more = evidence.device.storage, is_above != (field == "charge_kw")
     excused = np.zeros(len(times), dtype=bool)
     if carrier := closes_balance(evidence.settings, evidence.name):
         excused = gives_more | (_unmet_kw(evidence, carrier, times) <= tolerance_kw(evidence, field))
-    elif isinstance(device, Storage):
+    elif storage:
         excused = _supplies_are_spent(
-            evidence, device.carrier, times, gives_more, tolerance_kw(evidence, field)
+            evidence, storage.carrier, times, gives_more, tolerance_kw(evidence, field)
         )
-    if isinstance(device, Storage) and evidence.name in evidence.settings.regulated:
-        excused |= _holds_an_edge(evidence, device.carrier, times, gives_more, tolerance_kw(evidence, field))
-    if isinstance(device, Storage):
-        excused |= np.where(gives_more, *_at_ends(evidence, device, soc)[::-1])
+    if storage and evidence.name in evidence.settings.regulated:
+        excused |= _holds_an_edge(evidence, storage.carrier, times, gives_more, tolerance_kw(evidence, field))
+    if storage:
+        excused |= np.where(gives_more, *_at_ends(evidence, storage, soc)[::-1])
     return excused
 
 
-def _at_ends(evidence: Evidence, store: Storage, soc: float | None) -> tuple[bool, bool]:
+def _at_ends(evidence: Evidence, store: EnergyStorage, soc: float | None) -> tuple[bool, bool]:
     """Whether it may be empty, and whether it may be full."""
     if soc is None:
         return True, True
-    floor, ceiling = (float(end[0]) for end in store.band(evidence.window))
+    floor, ceiling = (float(end[0]) for end in store.soc_limits(evidence.window))
     slack = evidence.tolerances.level_tolerance
     return soc <= floor + slack, soc >= ceiling - slack
 
@@ -148,13 +147,11 @@ def _supplies_are_spent(
     evidence: Evidence, carrier: str, times: Array, importing: Array, slack_kw: float
 ) -> Array:
     spent = np.ones(len(times), dtype=bool)
-    for name, supply in evidence.settings.devices.items():
-        if supply.role(carrier) == Role.SUPPLY:
-            own, window = evidence.of(name), evidence.window.of(name)
-            net_kw = own.flow_kw("import_kw", times) - own.flow_kw("export_kw", times)
-            most_in_kw = supply.deliver(carrier, LARGEST, {}, window)["import_kw"]
-            most_out_kw = supply.deliver(carrier, -LARGEST, {}, window)["export_kw"]
-            spent &= np.where(importing, net_kw >= most_in_kw - slack_kw, net_kw <= slack_kw - most_out_kw)
+    for name, supply in evidence.settings.supplies(carrier).items():
+        meter, window = evidence.of(name), evidence.window.of(name)
+        net_kw = meter.flow_kw("import_kw", times) - meter.flow_kw("export_kw", times)
+        most_in_kw, most_out_kw = supply.import_limit_kw(window)[0], supply.export_limit_kw(window)[0]
+        spent &= np.where(importing, net_kw >= most_in_kw - slack_kw, net_kw <= slack_kw - most_out_kw)
     return spent
 
 
@@ -170,13 +167,13 @@ def _holds_an_edge(
         net_kw > evidence.told("exchange_min_kw", times) + slack_kw,
     )
     # The service steers a mean, so it may hold the import well below an edge.
-    is_steered = isinstance(evidence.device, Storage) and evidence.device.regulation == "iesd"
+    is_steered = evidence.settings.regulated[evidence.name].regulation == "iesd"
     return np.asarray(~is_within | (gives_more & is_steered))
 
 
 def _others_obey(evidence: Evidence, field: str, times: Array) -> bool:
     """Whether a store's level, or all of a unit's other meters, side with the setpoint."""
-    if isinstance(store := evidence.device, Storage):
+    if store := evidence.device.storage:
         read_at, levels, _ = evidence.sound("soc")
         read_at, levels = read_at[read_at >= times[0]], levels[read_at >= times[0]]
         if len(read_at) < 2:
@@ -202,7 +199,9 @@ def _running(evidence: Evidence) -> Window:
     return replace(evidence.window, device_state=DeviceState(on=True))
 
 
-def _stands_still(evidence: Evidence, store: Storage, soc: float | None, since: int) -> Departure | None:
+def _stands_still(
+    evidence: Evidence, store: EnergyStorage, soc: float | None, since: int
+) -> Departure | None:
     """Without meters, a store that does nothing cannot be told from a stuck sensor. Both must rest."""
     times, levels, _ = evidence.sound("soc")
     if evidence.fresh("soc") is None or is_free(evidence, store):

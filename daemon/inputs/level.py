@@ -7,10 +7,9 @@ from daemon.inputs.evidence import Evidence
 from daemon.inputs.observation import RECENT_S
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import HOUR_S, MINUTE_S, iso
-from ies_model.devices.storage import Storage
+from ies_model.devices.energy_storage import FLOWS, EnergyStorage
 from ies_model.operation import closes_balance
 
-FLOWS = ("charge_kw", "discharge_kw")
 FLOW_ERROR = 0.1  # of what has moved: meters and efficiencies are never exact
 WORKING_SHARE = 0.02  # of its rating; below that a meter shows noise or standby
 DENSE_S = 360
@@ -43,15 +42,15 @@ class Level(BaseModel):
         )
 
 
-def is_free(evidence: Evidence, store: Storage) -> bool:
+def is_free(evidence: Evidence, store: EnergyStorage) -> bool:
     """Whether it may depart from its setpoint at any moment."""
-    return store.is_regulated or bool(closes_balance(evidence.settings, evidence.name))
+    return store.balances_in_real_time or bool(closes_balance(evidence.settings, evidence.name))
 
 
 class Movement:
     """How far the level moves between two times: by the meters, else by the setpoint, else not at all."""
 
-    def __init__(self, evidence: Evidence, store: Storage, start: int) -> None:
+    def __init__(self, evidence: Evidence, store: EnergyStorage, start: int) -> None:
         self._store, end = store, max(evidence.now, evidence.plan_start, start) + 1
         stamps = np.concatenate([evidence.sound(field).times for field in FLOWS])
         cuts = [
@@ -73,15 +72,15 @@ class Movement:
         if is_free(evidence, store) and len(stamps):  # between slow readings it may have done anything
             beats = np.unique(stamps)
             is_metered &= np.diff(beats, append=end)[np.searchsorted(beats, at, side="right") - 1] <= DENSE_S
-        rated_kw = min(store.rating_kw, LARGEST)
+        rated_kw = min(store.device.rating_kw, LARGEST)
         standby_kw = WORKING_SHARE * min(rated_kw, store.capacity_kwh)
         # With its meter at odds with a setpoint of rest, a level that stands still is the better witness.
         may_work = (np.abs(np.nan_to_num(options[1], nan=1)) > 0) | is_free(evidence, store)
         self._totals = {
             "best": best,
             "told": np.nan_to_num(options[1]),
-            "low": np.where(is_metered, np.nanmin(options, axis=0), -rated_kw / store.discharge_efficiency),
-            "high": np.where(is_metered, np.nanmax(options, axis=0), rated_kw * store.charge_efficiency),
+            "low": np.where(is_metered, np.nanmin(options, axis=0), -store.balance.drawn(rated_kw)),
+            "high": np.where(is_metered, np.nanmax(options, axis=0), store.balance.added(rated_kw)),
             "worked": may_work * (np.minimum(np.abs(best), np.abs(options[2])) > standby_kw),
             "unmetered": ~is_metered,
         }
@@ -89,10 +88,7 @@ class Movement:
         self._totals = {key: np.append(0, np.cumsum(own * shares)) for key, own in self._totals.items()}
 
     def _net_kw(self, flows_kw: list[Array]) -> Array:
-        charge_kw, discharge_kw = flows_kw
-        return np.asarray(
-            self._store.charge_efficiency * charge_kw - discharge_kw / self._store.discharge_efficiency
-        )
+        return np.asarray(self._store.balance.net_gain_kw(*flows_kw))
 
     def _best_kw(self, evidence: Evidence, field: str, told_kw: Array, measured_kw: Array) -> Array:
         """A reading stands until the next, unless it is of the time before the setpoint took effect."""
@@ -117,7 +113,7 @@ class Movement:
     def moved(self, level: Level, time: int) -> Level:
         if time <= level.at:
             return level
-        kept = (1 - self._store.loss_per_hour) ** ((time - level.at) / HOUR_S)
+        kept = self._store.balance.kept_share((time - level.at) / HOUR_S)
         best, low, high = (self.between(what, level.at, time) for what in ("best", "low", "high"))
         update = {
             "soc": min(max(kept * level.soc + best, 0), 1),
@@ -128,9 +124,17 @@ class Movement:
         return level.model_copy(update=update)
 
 
-def track_level(evidence: Evidence, store: Storage, kept: Level | None) -> tuple[Level | None, Level | None]:
-    """The level at the plan's start, and the one to keep: that lies back far enough for late readings."""
+def track_level(
+    evidence: Evidence, store: EnergyStorage, kept: Level | None, since: int = 0
+) -> tuple[Level | None, Level | None]:
+    """The level at the plan's start, and the one to keep: that lies back far enough for late readings.
+
+    Nothing counts from before `since`, when the device last became available.
+    """
     times, values, _ = evidence.sound("soc")
+    times, values = times[times >= since], values[times >= since]
+    if kept and kept.read_at < since:
+        kept = None
     if kept and (values[times == kept.shown_at] != kept.shown).any():  # the reading has been corrected
         kept = None
     is_new = np.append(np.diff(times // MINUTE_S) > 0, True)[: len(times)] & (

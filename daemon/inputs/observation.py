@@ -7,12 +7,11 @@ import numpy as np
 
 from daemon.inputs import sources
 from daemon.inputs.averaging import counter_held
-from daemon.inputs.sources import ANY_AGE, FLAGS, NOTHING, Readings, Request
+from daemon.inputs.sources import ANY_AGE, NOTHING, Readings, Request
 from daemon.settings import Settings
-from daemon.settings.source import CONDITIONS
 from daemon.stores.base import FOREVER, Store
 from ies_model.core.calendar import DAY_S, HOUR_S
-from ies_model.devices.component import Role, load_name
+from ies_model.devices.component import CONDITIONS, load_name
 
 Key = tuple[str, str]  # a component and its field
 RECENT_S = 2 * HOUR_S  # covers the last step and the lag before it
@@ -39,7 +38,7 @@ def observe(settings: Settings, store: Store, now: int, *, look_ahead: bool = Fa
     future = {
         (name, key): Request(request.source, now + AHEAD_S, FOREVER, "last")
         for (name, key), request in requests.items()
-        if look_ahead and key in settings.components[name].state_fields
+        if look_ahead and key in settings.components[name].state_telemetry
     }
     found = sources.read(store, dict(enumerate([*requests.values(), *future.values()])))
     readings = dict(zip(requests, found.values(), strict=False))
@@ -47,7 +46,7 @@ def observe(settings: Settings, store: Store, now: int, *, look_ahead: bool = Fa
     further = {
         key: requests[key]._replace(start=now - LAST_GOOD_STATUS_S)
         for key, own in readings.items()
-        if key[1] in FLAGS and len(own.times) and not np.isin(own.values, (0, 1)).any()
+        if settings.is_flag(*key) and len(own.times) and not np.isin(own.values, (0, 1)).any()
     }
     readings |= sources.read(store, further) if further else {}
     return Observation(
@@ -63,7 +62,7 @@ def observe_since(settings: Settings, store: Store, earlier: Observation, now: i
     for key in _watched(settings):
         request = Request(sources.telemetry_source(settings, *key), earlier.now - LATE_S, now + 1)
         # A counter needs the reading before; a flag may be stamped long before it is delivered.
-        needs_more = request.source.counter or key[1] in FLAGS
+        needs_more = request.source.counter or settings.is_flag(*key)
         requests[key] = request._replace(before_s=RECENT_S) if needs_more else request
     readings = dict(earlier.readings)
     for key, read in sources.read(store, requests).items():
@@ -79,9 +78,9 @@ def observe_since(settings: Settings, store: Store, earlier: Observation, now: i
 def _watched(settings: Settings) -> Iterator[Key]:
     """Each device's telemetry, and the load of each carrier that no supply closes."""
     for name, device in settings.devices.items():
-        yield from ((name, key) for key in (*device.state_fields, *device.metered_fields, *CONDITIONS))
+        yield from ((name, key) for key in (*device.state_telemetry, *device.metered_fields, *CONDITIONS))
     for carrier in settings.loads:
-        if not any(device.role(carrier) == Role.SUPPLY for device in settings.devices.values()):
+        if not settings.supplies(carrier):
             yield load_name(carrier), "demand_kw"
 
 
@@ -90,7 +89,9 @@ def _request(settings: Settings, name: str, key: str, now: int) -> Request:
     start = now - max(RECENT_S, int(60 * settings.inputs.telemetry_max_age_minutes))
     if key == "on":  # far enough back to tell whether a minimum time has run
         start = min(start, settings.step_start(now) - int(settings.components[name].memory_hours * HOUR_S))
-    return Request(source, start, now + 1, before_s=ANY_AGE if key in FLAGS or source.on_change else 0)
+    return Request(
+        source, start, now + 1, before_s=ANY_AGE if settings.is_flag(name, key) or source.on_change else 0
+    )
 
 
 def as_flow(request: Request, readings: Readings) -> Readings:

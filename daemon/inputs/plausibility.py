@@ -4,12 +4,12 @@ import numpy as np
 
 from daemon.inputs.averaging import Held, changes_held, counter_held, series_held
 from daemon.inputs.codes import no_data as no_data
-from daemon.inputs.sources import FLAGS, Readings, series_source
+from daemon.inputs.sources import Readings, series_source
 from daemon.settings import Settings, Source
-from ies_model.core.base import Array
+from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import iso
 from ies_model.core.signals import zero_small_negatives
-from ies_model.devices.component import Component
+from ies_model.devices.component import Component, FieldKind
 from ies_model.site import Site
 
 SOC_SLACK = 0.02  # level sensors read a little past their ends
@@ -34,12 +34,14 @@ def spikes(values: Array) -> Array:
 
 def telemetry_values(component: Component, field: str, values: Array) -> Array:
     """The values, with NaN for those that are impossible."""
-    if field in FLAGS:
+    kind = component.kind_of(field)
+    if kind == FieldKind.FLAG:
         return np.where((values == 0) | (values == 1), values, np.nan)
-    if field == "soc":
+    if kind == FieldKind.SOC:
         return np.where((values >= -SOC_SLACK) & (values <= 1 + SOC_SLACK), np.clip(values, 0, 1), np.nan)
     values = zero_small_negatives(np.where(no_data(values), np.nan, values))
-    return np.where((values >= 0) & (values <= OVER_RATING * component.rating_kw + 1), values, np.nan)
+    highest = OVER_RATING * component.rating_kw + 1 if kind == FieldKind.FLOW else LARGEST
+    return np.where((values >= 0) & (values <= highest), values, np.nan)
 
 
 def series_values(

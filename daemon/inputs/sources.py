@@ -10,12 +10,11 @@ import numpy as np
 from daemon.files.statuses import STATUSES
 from daemon.inputs import sums
 from daemon.settings import Settings, Source
-from daemon.settings.source import CONDITIONS, Sum
+from daemon.settings.source import Sum
 from daemon.stores.base import FOREVER, Query, QueryError, Rows, Store
 from ies_model.core.base import Array
 
 Key = TypeVar("Key", bound=Hashable)
-FLAGS = ("on", *CONDITIONS)  # plants log these when they change, so they hold however old they are
 ANY_AGE = -1
 AMBIGUOUS = "source_ambiguous: {} matches several meters; add tags that pick one"
 COLLECTOR_TAG = "host"  # Telegraf's, which changes with each new container

@@ -10,7 +10,6 @@ from daemon.inputs.evidence import Evidence
 from daemon.inputs.sources import NOTHING, Readings
 from ies_model.core.base import Array
 from ies_model.core.calendar import iso
-from ies_model.devices.unit import Unit
 
 TOGETHER_S = 120  # readings this near each other are of one moment
 IDLE_SHARE = 0.1  # of its least load: below that a meter shows rest
@@ -31,10 +30,10 @@ class Verdict(NamedTuple):
     doubted: Mapping[str, str] = {}  # why, for each witness that was outvoted
 
 
-def judge_status(evidence: Evidence, unit: Unit, kept: Status | None) -> Verdict | None:
+def judge_status(evidence: Evidence, kept: Status | None) -> Verdict | None:
     """None if nothing is known."""
     order = evidence.commands.last_switch(evidence.name)
-    witnesses = _witnesses(evidence, unit)
+    witnesses = _witnesses(evidence)
     current = {field: own for field, own in witnesses.items() if _counts(evidence, field, witnesses, order)}
     if not current:
         # Seen after the command, and either obeying or past the lag, the last status stands.
@@ -68,18 +67,17 @@ def judge_status(evidence: Evidence, unit: Unit, kept: Status | None) -> Verdict
     )
 
 
-def _witnesses(evidence: Evidence, unit: Unit) -> dict[str, Readings]:
+def _witnesses(evidence: Evidence) -> dict[str, Readings]:
     """Each as ones and zeros. A meter says nothing while it is between rest and a load."""
-    least_kw, most_kw = unit.range_kw
+    unit = evidence.device.dispatchable
     found = {"on": evidence.sound("on")}
-    for field in (field for field in unit.metered_fields if field != "on"):
+    if unit is None:
+        return found if len(found["on"].times) else {}
+    least_kw, most_kw = unit.min_kw, unit.max_kw
+    for field in unit.running_meters:
         times, values, _ = evidence.sound(field)
         rests = (values <= IDLE_SHARE * least_kw) & (least_kw > 0)
         runs = values > max(RUNNING_SHARE * least_kw, IDLE_SHARE * most_kw * (least_kw == 0))
-        if (
-            field != unit.load_field and "heat" in field
-        ):  # it lingers after a stop, and may be dumped in a run
-            rests = runs = np.zeros(len(times), dtype=bool)
         if len(times) and (rests | runs)[-1]:
             found[field] = Readings(times[rests | runs], runs[rests | runs].astype(float))
     return {field: own for field, own in found.items() if len(own.times)}

@@ -11,9 +11,9 @@ from daemon.ledger.values import StepValues, series_names
 from ies_model.accounts import flows
 from ies_model.core.base import Fields
 from ies_model.core.window import Window
-from ies_model.devices.chp import FLOWS, FUEL, HEAT, POWER, Chp
+from ies_model.devices.capabilities import Cogeneration
 from ies_model.devices.component import EMITTED_KG, GAS_UNITS_KW, GRID_KW, PENALTY_COST, load_name
-from ies_model.devices.supply import Supply
+from ies_model.markets.position import Activity
 from ies_model.operation import as_fields
 from ies_model.site import Site
 
@@ -30,10 +30,6 @@ def scope(carrier: str) -> int:
     return 2 if words & ENERGY_WORDS and not words & FUEL_WORDS else 1
 
 
-def supplies(site: Site) -> dict[str, Supply]:
-    return {name: device for name, device in site.devices.items() if isinstance(device, Supply)}
-
-
 class StepFlows:
     """What each component put into each account, as amounts over the step."""
 
@@ -45,7 +41,7 @@ class StepFlows:
             for account, own in flows(step.site, self.fields, step.window).items()
         }
         self.import_kwh = {
-            name: self.hours * step.quantities[name]["import_kw"] for name in supplies(step.site)
+            name: self.hours * step.quantities[name]["import_kw"] for name in step.site.connections
         }
 
     def total(self, account: str) -> float:
@@ -62,18 +58,18 @@ class StepFlows:
         """A curve's emissions are shared by the imports of its carrier."""
         if self.site.carbon.quadratic is None:
             return self.amounts.get(EMITTED_KG, {}).get(supply, 0.0)
-        carrier = supplies(self.site)[supply].carrier
+        carrier = self.site.connections[supply].carrier
         account = {"electricity": GRID_KW, "gas": GAS_UNITS_KW}.get(carrier)
         all_kwh = sum(self.import_kwh[name] for name in self.supplying(carrier))
         return self.curve_kg(account) * self.import_kwh[supply] / all_kwh if account and all_kwh else 0.0
 
     def supplying(self, carrier: str) -> list[str]:
-        return [name for name, supply in supplies(self.site).items() if supply.carrier == carrier]
+        return [name for name, supply in self.site.connections.items() if supply.carrier == carrier]
 
 
-def breakdown(step: StepValues) -> Breakdown:
+def breakdown(step: StepValues, activity: Activity) -> Breakdown:
     site, posted = step.site, StepFlows(step)
-    bought = [name for name, supply in supplies(site).items() if scope(supply.carrier) == 2]
+    bought = [name for name, supply in site.connections.items() if scope(supply.carrier) == 2]
     scope2_kg = posted.curve_kg(GRID_KW) if site.carbon.quadratic else sum(map(posted.emitted_kg, bought))
     contracted = {
         name: factor for name, factor in contract_factors(site, step.window).items() if name in bought
@@ -82,9 +78,9 @@ def breakdown(step: StepValues) -> Breakdown:
         factor * posted.import_kwh[name] - posted.emitted_kg(name) for name, factor in contracted.items()
     )
     chps = {
-        name: _split(name, device, step, posted)
+        name: _split(name, chp, step, posted)
         for name, device in site.devices.items()
-        if isinstance(device, Chp)
+        if (chp := device.cogeneration)
     }
     imbalance_kwh = {
         carrier: posted.hours * (step.devices_kw(carrier) - _measured_demand_kw(carrier, step))
@@ -93,7 +89,7 @@ def breakdown(step: StepValues) -> Breakdown:
     return Breakdown(
         scope2_kg=scope2_kg,
         scope2_market_kg=market_kg,
-        supplies={name: _supply(name, step, posted) for name in supplies(site)},
+        supplies={name: _supply(name, step, posted, activity) for name in site.connections},
         chp={name: split for name, split in chps.items() if split},
         imbalance_kwh={carrier: kwh for carrier, kwh in imbalance_kwh.items() if math.isfinite(kwh)},
     )
@@ -102,7 +98,7 @@ def breakdown(step: StepValues) -> Breakdown:
 def contract_factors(site: Site, window: Window) -> dict[str, float]:
     return {
         name: window.now(supply.contract_kg_per_kwh)
-        for name, supply in supplies(site).items()
+        for name, supply in site.connections.items()
         if supply.contract_kg_per_kwh is not None
     }
 
@@ -112,12 +108,16 @@ def cost_key(part: str) -> str:
     return f"{part}_cost"
 
 
-def _supply(name: str, step: StepValues, posted: StepFlows) -> dict[str, float]:
+def _supply(name: str, step: StepValues, posted: StepFlows, activity: Activity) -> dict[str, float]:
     costs = {account: own[name] for account, own in posted.amounts.items() if name in own}
     for account, amounts in (
         step.site.devices[name].other_costs(posted.fields[name], step.window.of(name)).items()
     ):
         costs[account] = costs.get(account, 0.0) + float(amounts[0])
+    for position in step.site.positions:
+        if position.device == name:
+            account = f"cost.{position.cost_part}"
+            costs[account] = costs.get(account, 0.0) + float(position.step_costs(activity)[0])
     parts = {
         cost_key(account.removeprefix("cost.")): amount
         for account, amount in costs.items()
@@ -132,12 +132,12 @@ def _supply(name: str, step: StepValues, posted: StepFlows) -> dict[str, float]:
     }
 
 
-def _split(name: str, chp: Chp, step: StepValues, posted: StepFlows) -> dict[str, float]:
+def _split(name: str, chp: Cogeneration, step: StepValues, posted: StepFlows) -> dict[str, float]:
     """Its fuel's emissions, shared by the fuel that its heat and its power would need if made apart."""
     flows_kw = _chp_flows_kw(name, chp, step)
     if flows_kw is None:
         return {}
-    power_kwh, heat_kwh, fuel_kwh = (posted.hours * flows_kw[index] for index in (POWER, HEAT, FUEL))
+    power_kwh, heat_kwh, fuel_kwh = (posted.hours * flow_kw for flow_kw in flows_kw)
     if step.site.carbon.quadratic:
         output_kwh = posted.total(GAS_UNITS_KW)
         share = min((power_kwh + heat_kwh) / output_kwh, 1) if output_kwh else 0.0
@@ -154,17 +154,17 @@ def _split(name: str, chp: Chp, step: StepValues, posted: StepFlows) -> dict[str
     }
 
 
-def _chp_flows_kw(name: str, chp: Chp, step: StepValues) -> list[float] | None:
+def _chp_flows_kw(name: str, chp: Cogeneration, step: StepValues) -> list[float] | None:
     """As metered. A flow without a meter follows from one that has one, else it is as issued."""
-    read = [step.reading(name, field) for field in FLOWS]
+    read = [step.reading(name, field) for field in chp.fields]
     metered = [(index, flow_kw) for index, flow_kw in enumerate(read) if flow_kw is not None]
     if not metered:
         issued = step.issued.get(name, {})
         if step.reading(name, "on") == 0:
-            return [0.0] * len(FLOWS)
-        return [issued[field] for field in FLOWS] if issued.keys() >= set(FLOWS) else None
+            return [0.0] * len(chp.fields)
+        return [issued[field] for field in chp.fields] if issued.keys() >= set(chp.fields) else None
     axis, known_kw = metered[0]
-    line = np.vstack([np.zeros(len(FLOWS)), chp.corners[np.argsort(chp.corners[:, axis])]])
+    line = np.vstack([np.zeros(len(chp.fields)), chp.corners_kw[np.argsort(chp.corners_kw[:, axis])]])
     return [
         float(np.interp(known_kw, line[:, axis], line[:, index])) if flow_kw is None else flow_kw
         for index, flow_kw in enumerate(read)
@@ -176,7 +176,7 @@ def _kg_per_kwh(carrier: str, step: StepValues, posted: StepFlows) -> float:
     names = posted.supplying(carrier)
     if bought_kwh := sum(posted.import_kwh[name] for name in names):
         return sum(map(posted.emitted_kg, names)) / bought_kwh
-    return step.window.now(supplies(step.site)[names[0]].emission_kg_per_kwh) if names else 0.0
+    return step.window.now(step.site.connections[names[0]].emission_kg_per_kwh) if names else 0.0
 
 
 def _measured_demand_kw(carrier: str, step: StepValues) -> float:

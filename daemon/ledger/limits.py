@@ -17,9 +17,6 @@ from ies_model.devices.component import Component
 from ies_model.site import Site
 from ies_model.state import State
 
-# By field, the key that limits it. What a renewable has available is only forecast, so it may well be passed.
-FIRM_LIMITS = {"import_kw": "import_max_kw", "export_kw": "export_max_kw"}
-LIMITS = FIRM_LIMITS | {"output_kw": "available_kw"}
 TOLERANCE = 1.05  # a meter may read this far above a firm limit
 LONE_FACTOR = 1.5  # one sample this far above a firm limit and both its neighbours is a fault
 ABSURD_FACTOR = 10  # and so is any this far above the limit and the meter's usual reading,
@@ -32,9 +29,22 @@ class Limit(NamedTuple):
     is_firm: bool = False
 
 
+def _limits(component: Component) -> dict[str, tuple[str, Signal]]:
+    """By field, the key and the signal that limit it."""
+    if supply := component.connection:
+        return {
+            "import_kw": ("import_max_kw", supply.import_max_kw),
+            "export_kw": ("export_max_kw", supply.export_max_kw),
+        }
+    if generator := component.weather_driven:
+        return {"output_kw": (generator.key, generator.available_kw)}
+    return {}
+
+
 def limit_signal(component: Component, field: str) -> Signal | None:
-    """None for a limit of zero too: a flow that the site does not plan with bears on no account."""
-    return getattr(component, LIMITS.get(field, ""), None) or None
+    """The signal that limits a flow. None for a limit of zero too: such a flow bears on no account."""
+    _, signal = _limits(component).get(field, ("", None))
+    return signal or None
 
 
 def limit_of(site: Site, component: Component, field: str, start: int, series: Mapping[str, Array]) -> Limit:
@@ -46,7 +56,8 @@ def limit_of(site: Site, component: Component, field: str, start: int, series: M
         return Limit()
     extremes = {name: np.array([series[name].min(), series[name].max()]) for name in names}
     highest_kw = site.window(start, 2, extremes, State()).values(signal).max() if names else largest(signal)
-    return Limit(LIMITS[field], float(highest_kw), field in FIRM_LIMITS)
+    # What the weather allows is only a forecast, so it may well be passed.
+    return Limit(_limits(component)[field][0], float(highest_kw), is_firm=component.connection is not None)
 
 
 def most_kw(component: Component, limit: Limit, usual_kw: float = 0) -> float:

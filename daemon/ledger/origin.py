@@ -21,9 +21,7 @@ def step_spans(settings: Settings, start: int, end: int) -> Iterator[tuple[int, 
 
 def earliest_period_start(settings: Settings, now: int) -> int:
     """A period's position counts from its start."""
-    settlements = [market.settlement for market in (settings.carbon, settings.certificates) if market]
-    settlements += [own for component in settings.components.values() for own in component.settlements]
-    return min(period(now, settlement, settings.zone)[0] for settlement in settlements)
+    return min(period(now, settlement, settings.zone)[0] for settlement in settings.settlements)
 
 
 def first_metered_step(settings: Settings, store: Store, earliest: int, now: int) -> int:
@@ -33,8 +31,7 @@ def first_metered_step(settings: Settings, store: Store, earliest: int, now: int
         name: sources.Request(
             sources.telemetry_source(settings, name, "import_kw"), earliest, this_step, "first"
         )
-        for name, device in settings.devices.items()
-        if "import_kw" in device.fields
+        for name in settings.connections
     }
     openings = {
         name: sources.Request(requests[name].source, first, min(first + RHYTHM_S, now + 1))

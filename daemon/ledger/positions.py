@@ -2,56 +2,49 @@
 
 from collections.abc import Mapping
 
-from pydantic import BaseModel
+from pydantic import Field
 
 from daemon.ledger.renaming import Identity, new_names
-from ies_model.core.calendar import Settlement, period
 from ies_model.core.window import Window
+from ies_model.markets.position import RunningTotals
 from ies_model.site import Site
 from ies_model.state import CarbonState, CertificateState, DeviceState, State
 
 
-class Positions(BaseModel):
-    """The running totals after the step that starts at `booked`."""
+def booked_fields(site: Site, name: str) -> list[str]:
+    """The fields of a component from which it or a position counts something, such as starts or a peak."""
+    for_positions = [field for position in site.positions for field in position.booked_fields.get(name, ())]
+    return [*for_positions, *site.components[name].booked_fields]
 
-    booked: int = 0
-    carbon_kg: float = 0
-    certificates: float = 0
-    certificate_cost: float = 0
-    load_kwh: float = 0  # the baseline over `load_hours`, from which the period's quota is estimated
-    load_hours: float = 0
-    devices: dict[str, dict[str, float]] = {}  # such as a supply's peak
-    identities: dict[str, Identity] = {}  # of those devices, to know them under a new name
+
+class Positions(RunningTotals):
+    """The running totals after a step, with what it takes to find a device's after it has been renamed."""
+
+    identities: dict[str, Identity] = Field(default_factory=dict)  # of the devices that have totals
 
     def carried_into(self, site: Site, identities: Mapping[str, Identity], window: Window) -> "Positions":
         """The totals at a window's start: those of a period that has ended start again."""
+        counting = [name for name in site.components if booked_fields(site, name)]
+        identities = {name: identities[name] for name in counting if name in identities}
+        before = self._renamed(site, identities)
+        opening = Positions(booked=self.booked, identities=identities)
+        for name in counting:
+            state = DeviceState.model_validate(before.devices.get(name, {}))
+            opening.devices[name] = site.components[name].booked_at(state, self.booked, window)
+        for position in site.positions:
+            position.carry(before, opening, window)
+        return opening
 
-        def same_period(settlement: Settlement) -> bool:
-            return self.booked >= period(window.times[0], settlement, site.zone)[0]
-
-        keeping = {name: component for name, component in site.components.items() if component.booked_fields}
-        identities = {name: identities[name] for name in keeping if name in identities}
-        was = {
+    def _renamed(self, site: Site, identities: Mapping[str, Identity]) -> "Positions":
+        """These totals under the names that their devices have in this site."""
+        former = {
             name: self.identities.get(name)
             for name in self.devices
             if name in identities or name not in site.components
         }
-        renamed = new_names(was, identities)
-        before = {renamed.get(name, name): own for name, own in self.devices.items()}
-        devices = {
-            name: component.booked_at(DeviceState.model_validate(before.get(name, {})), self.booked, window)
-            for name, component in keeping.items()
-        }
-        carbon_kg = self.carbon_kg if same_period(site.carbon.settlement) else 0.0
-        kept = self if site.certificates and same_period(site.certificates.settlement) else Positions()
-        return kept.model_copy(
-            update={
-                "booked": self.booked,
-                "carbon_kg": carbon_kg,
-                "devices": devices,
-                "identities": identities,
-            }
-        )
+        renamed = new_names(former, identities)
+        devices = {renamed.get(name, name): totals for name, totals in self.devices.items()}
+        return self.model_copy(update={"devices": devices})
 
     def as_state(self, devices: dict[str, DeviceState], rates: tuple[float, float] = (0, 0)) -> State:
         booked = {

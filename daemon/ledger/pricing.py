@@ -12,13 +12,13 @@ import numpy as np
 from daemon.ledger.breakdown import breakdown, contract_factors
 from daemon.ledger.entry import Entry, Inherited
 from daemon.ledger.evidence import Evidence, is_same
-from daemon.ledger.positions import Positions
+from daemon.ledger.positions import Positions, booked_fields
 from daemon.ledger.renaming import identities
 from daemon.ledger.values import Needed, StepValues, awaited, has_flows
 from ies_model.accounts import account
-from ies_model.core.calendar import HOUR_S, period
-from ies_model.devices.component import ELECTRIC_DEMAND_KW, EMITTED_KG, GREEN_KW, PENALTY_COST
-from ies_model.markets.bonuses import with_exported
+from ies_model.core.base import Fields
+from ies_model.devices.component import PENALTY_COST
+from ies_model.markets.position import Activity
 from ies_model.operation import as_fields, step_of
 from ies_model.site import Site
 from ies_model.state import State
@@ -29,10 +29,7 @@ LOST_TARIFF = "the tariff of its time"  # named among an entry's estimates when 
 class Pricing:
     def __init__(self, site: Site, terms: str | None = None) -> None:
         self._site, self._terms, self.identities = site, terms, identities(site)
-        carbon = site.carbon
-        tallies = {*(carbon.quadratic.curves if carbon.quadratic else [EMITTED_KG])}
-        tallies |= {account for account, rate in carbon.allowance.rates.items() if rate}
-        tallies |= {GREEN_KW, ELECTRIC_DEMAND_KW} if site.certificates else set()
+        tallies = {tally for position in site.positions for tally in position.tallies}
         self.needed: Needed = {}
         for name, component in site.components.items():
             linked = [
@@ -41,7 +38,7 @@ class Pricing:
                 if link.account in tallies
                 or (link.account.startswith("cost.") and link.account != PENALTY_COST)
             ]
-            self.needed[name] = list(dict.fromkeys([*linked, *component.booked_fields]))
+            self.needed[name] = list(dict.fromkeys([*linked, *booked_fields(site, name)]))
 
     def entry(
         self,
@@ -72,16 +69,18 @@ class Pricing:
         self._note_unread_series(step)
         entry.estimated, entry.unknown, entry.series = step.estimated, step.unknown, step.series
 
-        accounts = account(site, as_fields([step.quantities]), step.window)
+        quantities = as_fields([step.quantities])
+        accounts = account(site, quantities, step.window)
         entry.cost = {part: float(amounts[0]) for part, amounts in accounts.cost.items() if part != "penalty"}
         entry.carbon = {key: float(amounts[0]) for key, amounts in accounts.carbon.items()}
         entry.certificates = {key: float(amounts[0]) for key, amounts in accounts.certificates.items()}
         _keep_inherited(entry, "carbon")
         _keep_inherited(entry, "certificates")
-        entry.closing = self._close(entry, carried, step)
+        activity = Activity(quantities, _as_arrays(entry.carbon), _as_arrays(entry.certificates), step.window)
+        entry.closing = self._close(entry, carried, activity)
         _keep_inherited(entry, "cost")
         entry.tier = site.carbon.tier(entry.closing.carbon_kg)
-        entry.breakdown = breakdown(step)
+        entry.breakdown = breakdown(step, activity)
         entry.basis = "estimated" if entry.estimated or entry.unknown else "metered"
         return entry
 
@@ -96,30 +95,22 @@ class Pricing:
             if math.isnan(sum([*costs, *factors, accounts.carbon["net_kg"][0]])):
                 (step.estimated if name in step.series else step.unknown).append(f"series {name}")
 
-    def _close(self, entry: Entry, carried: Positions, step: StepValues) -> Positions:
-        """Moves the positions on, and sets the costs that depend on them."""
-        site, window, hours = self._site, step.window, entry.evidence.hours
-        closing = carried.model_copy(update={"booked": entry.start})
-        closing.carbon_kg += entry.carbon["net_kg"]
-        cost_before, cost_after = site.carbon.cost(np.array([carried.carbon_kg, closing.carbon_kg])).tolist()
-        entry.cost["carbon"] = cost_after - cost_before
-        quantities = step_of(with_exported(site.devices, as_fields([step.quantities])), 0)
-        closing.devices = {
-            name: site.components[name].booked_after(quantities[name], window.of(name))
+    def _close(self, entry: Entry, carried: Positions, step: Activity) -> Positions:
+        """Moves the running totals on by the step, and sets the entry's costs that depend on them."""
+        site, quantities = self._site, step_of(step.quantities, 0)
+        devices = {
+            name: site.components[name].booked_after(quantities[name], step.window.of(name))
             for name in carried.devices
         }
-        if market := site.certificates:
-            closing.certificates += entry.certificates["earned"] - entry.certificates["owed"]
-            closing.load_kwh += hours * site.mean_electric_load_kw(window)
-            closing.load_hours += hours
-            # The quota is known only when the period ends, so each step revalues the position.
-            start, end = period(entry.start, market.settlement, site.zone)
-            slope = market.price_slope(
-                closing.load_kwh / closing.load_hours, np.array([(end - start) / HOUR_S])
-            )
-            closing.certificate_cost = float(market.cost(np.array([closing.certificates]), slope)[0])
-            entry.cost["certificates"] = closing.certificate_cost - carried.certificate_cost
+        closing = carried.model_copy(update={"booked": entry.start, "devices": devices})
+        for position in site.positions:
+            if (cost := position.book(step, closing)) is not None:
+                entry.cost[position.cost_part] = cost
         return closing
+
+
+def _as_arrays(amounts: Mapping[str, float]) -> Fields:
+    return {key: np.array([amount]) for key, amount in amounts.items()}
 
 
 def _keep_inherited(entry: Entry, table: str) -> None:

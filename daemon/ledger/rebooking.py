@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from daemon.ledger.booking import Booking, Occasion, Revision, Step, book
-from daemon.ledger.breakdown import supplies
 from daemon.ledger.entry import Entry
 from daemon.ledger.evidence import Evidence, telemetry_key
 from daemon.ledger.issued import SWITCHES
@@ -105,7 +104,7 @@ def under_present_terms(ledger: StoredLedger, step: Step, warnings: list[str]) -
     """Its evidence moves to the devices' present names."""
     old, present = step.terms, ledger.terms.present
     devices = new_names(old.pricing.identities, present.pricing.identities)
-    for name in supplies(old.site).keys() - present.site.devices.keys() - devices.keys():
+    for name in old.site.connections.keys() - present.site.devices.keys() - devices.keys():
         warnings.append(f"the supply {name} has left the site file, so its energy and emissions drop out")
     keys = {
         telemetry_key(name, quantity): telemetry_key(new_name, quantity)

@@ -7,7 +7,6 @@ The database has probably lost the meter readings of those steps too. So their s
 and what is left of the readings there does not replace the entries' evidence.
 """
 
-
 from daemon.ledger.archive import Archive, Loss, StoredRevision, readable
 from daemon.ledger.book import Book
 from daemon.ledger.booking import Booking, Occasion, Revision, Step, revision_between

@@ -10,7 +10,6 @@ import structlog
 
 from daemon.links.bus import Polled
 from daemon.settings import Settings
-from daemon.settings.source import CONDITIONS
 from daemon.stores import open_store
 from daemon.stores.base import Points, Query, RejectedError, Rows, Store, StoreError
 
@@ -38,7 +37,7 @@ class Recorder:
 
         def is_due(key: tuple[str, str]) -> bool:
             last_time, last_value = self._last_kept.get(key, (0, math.nan))
-            has_switched = key[1] in ("on", *CONDITIONS) and polled[key] != last_value
+            has_switched = self._settings().is_flag(*key) and polled[key] != last_value
             return has_switched or time // store_every_s != last_time // store_every_s
 
         if polled:

@@ -10,8 +10,7 @@ from daemon.inputs.observation import Observation
 from daemon.report.page import Badge, Table, number
 from daemon.settings import Settings
 from ies_model.core.base import StepFields
-from ies_model.devices.component import Component, load_name
-from ies_model.devices.unit import Unit
+from ies_model.devices.component import Component, FieldKind, load_name
 from ies_model.operation import closes_balance
 from ies_model.state import State
 
@@ -55,17 +54,21 @@ def _of_loads(settings: Settings, told: Mapping[str, StepFields]) -> Iterator[st
 
 
 def _measured(evidence: Evidence) -> StepFields:
-    found = {field: evidence.fresh(field) for field in evidence.device.fields}
-    if "on" in found and len(statuses := evidence.sound("on").values):  # it holds however old it is
-        found["on"] = float(statuses[-1])
+    device = evidence.device
+    found = {field: evidence.fresh(field) for field in (*device.fields, *device.state_flags)}
+    for field in found:
+        if device.kind_of(field) == FieldKind.FLAG and len(values := evidence.sound(field).values):
+            found[field] = float(values[-1])  # it holds however old it is
     return {field: value for field, value in found.items() if value is not None}
 
 
 def _in_words(device: Component, fields: StepFields) -> str:
     """The status, the flows that are not zero, and the level."""
-    flows_kw = {key: fields[key] for key in device.fields if key in fields and key.endswith("_kw")}
-    if isinstance(device, Unit) and device.load_field in flows_kw:  # the others follow from it
-        flows_kw = {device.load_field: flows_kw[device.load_field]}
+    flows_kw = {
+        key: fields[key] for key in device.fields if key in fields and device.kind_of(key) == FieldKind.FLOW
+    }
+    if (unit := device.dispatchable) and unit.load_field in flows_kw:  # the others follow from it
+        flows_kw = {unit.load_field: flows_kw[unit.load_field]}
     parts = [
         f"{key.removesuffix('_kw').replace('_', ' ')} {number(kw)}{SPACE}kW"
         for key, kw in flows_kw.items()
@@ -77,6 +80,8 @@ def _in_words(device: Component, fields: StepFields) -> str:
         parts = [f"0{SPACE}kW"]
     if "soc" in fields:
         parts.append(f"{fields['soc']:.0%}{SPACE}full")
+    for flag in (flag for flag in device.state_flags if flag in fields):
+        parts.append(flag.replace("_", " ") if fields[flag] else f"not {flag.replace('_', ' ')}")
     return ", ".join(parts)
 
 

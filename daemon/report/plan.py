@@ -12,8 +12,6 @@ from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
 from daemon.report.plan_charts import PlanCharts, words
 from ies_model.core.base import NEGLIGIBLE
 from ies_model.core.window import Window
-from ies_model.devices.supply import Supply
-from ies_model.markets.bonuses import bonuses, with_exported
 from ies_model.markets.ladder import KG_PER_T
 from ies_model.plan import Plan
 from ies_model.site import Site
@@ -133,8 +131,8 @@ def _cost_table(site: Site, plan: Plan) -> Table:
 
 def _peaks(site: Site, plan: Plan, window: Window) -> list[Table]:
     rows = []
-    for name, device in site.devices.items():
-        for peak in device.peaks if isinstance(device, Supply) else ():
+    for name, supply in site.connections.items():
+        for peak in supply.peaks:
             own, import_kw, charge = window.of(name), plan.devices[name]["import_kw"], peak.charge
             reached_kw = peak.reached_kw(own)
             rows.append(
@@ -154,17 +152,17 @@ def _peaks(site: Site, plan: Plan, window: Window) -> list[Table]:
 
 
 def _bonuses(site: Site, plan: Plan, window: Window) -> list[Table]:
-    rows, fields = [], with_exported(site.devices, plan.fields)
-    for name, device, _ in bonuses(site.devices):
-        own, budget = window.of(name), device.budget
+    rows, fields = [], site.bonuses.with_exported(plan.fields)
+    for name, claim in site.bonuses.claims.items():
+        own, budget = window.of(name), claim.budget
         hours = ["none", "", ""]
         if budget:
-            planned_hours = device.budget_hours(fields[name], own).sum()
+            planned_hours = claim.budget_hours(fields[name], own).sum()
             hours = [
                 f"{number(budget.hours)} a {budget.settlement}",
                 number(own.device_state.bonus_hours, 1),
                 number(planned_hours, 1),
             ]
-        rows.append((name, *hours, number(device.earned(fields[name], own).sum(), 2)))
+        rows.append((name, *hours, number(claim.earned(fields[name], own).sum(), 2)))
     headers = ["Device", "Budget, full-load hours", "Used so far", "Planned", site.currency]
     return [Table("Bonus", headers, rows, wide=True)] if rows else []

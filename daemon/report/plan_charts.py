@@ -9,7 +9,6 @@ from ies_model.accounts import flows
 from ies_model.core.base import NEGLIGIBLE, Array
 from ies_model.core.window import Window
 from ies_model.devices.component import load_name
-from ies_model.devices.storage import Storage
 from ies_model.plan import Plan
 from ies_model.site import Site
 
@@ -51,14 +50,13 @@ class PlanCharts:
             for name, fields in self._plan.devices.items()
             if "soc" in fields
         ]
-        for name, store in self._site.devices.items():
-            if isinstance(store, Storage):
-                band = dict(zip(("floor", "ceiling"), store.band(self._window), strict=True))
-                traces += [
-                    Trace(f"{name} {end}", 100 * levels, self._colours[name], "step", dashed=True)
-                    for end, levels in band.items()
-                    if np.ptp(levels) > 0
-                ]
+        for name, storage in self._site.storages.items():
+            limits = dict(zip(("floor", "ceiling"), storage.soc_limits(self._window), strict=True))
+            traces += [
+                Trace(f"{name} {end}", 100 * soc, self._colours[name], "step", dashed=True)
+                for end, soc in limits.items()
+                if np.ptp(soc) > 0
+            ]
         note = "At the end of each step."
         return (
             [Chart("Storage levels", "% full", self._axis, traces, note, limits=(0, 102))] if traces else []

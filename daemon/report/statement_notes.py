@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from daemon.ledger.booking import Revision
-from daemon.ledger.breakdown import scope, supplies
+from daemon.ledger.breakdown import scope
 from daemon.ledger.export import Line
 from daemon.ledger.seals import Seal
 from daemon.ledger.stored import StoredLedger
@@ -139,7 +139,7 @@ def _factors(site: Settings) -> dict[str, Factors]:
             _described(supply.contract_kg_per_kwh),
             supply.emission_source or "not stated",
         )
-        for name, supply in supplies(site).items()
+        for name, supply in site.connections.items()
     }
 
 

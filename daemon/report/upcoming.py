@@ -11,8 +11,6 @@ from ies_model.accounts import flows
 from ies_model.core.base import NEGLIGIBLE, Array
 from ies_model.core.window import Window
 from ies_model.devices.component import EMITTED_KG
-from ies_model.devices.storage import Storage
-from ies_model.devices.unit import Unit
 from ies_model.markets.ladder import KG_PER_T
 from ies_model.plan import Plan
 from ies_model.site import Site
@@ -65,7 +63,7 @@ class Upcoming:
     def _changes(self) -> Iterator[Change]:
         for name, device in self._site.devices.items():
             fields = self._plan.devices[name]
-            if isinstance(device, Unit):
+            if device.dispatchable:
                 runs = device.works(fields)
                 if step := self._next_change(runs):
                     why = self._order(name, step) or self._units_reason(name, step, bool(runs[step]))
@@ -76,11 +74,11 @@ class Upcoming:
                     is_held = device.held(True, self._window)[self._step]
                     why = "It is held on." if is_held else self._units_reason(name, self._step, True, "now")
                     yield Change(len(runs), f"{name} runs throughout", why)
-            elif isinstance(device, Storage):
+            elif storage := device.storage:
                 net_kw = fields["charge_kw"] - fields["discharge_kw"]
                 modes = np.sign(net_kw) * (np.abs(net_kw) > NEGLIGIBLE)
                 if step := self._next_change(modes):
-                    why = self._order(name, step) or self._stores_reason(name, device.carrier, step, modes)
+                    why = self._order(name, step) or self._stores_reason(name, storage.carrier, step, modes)
                     yield Change(step, f"{name} {STORE_VERBS[int(modes[step])]} {self._time(step)}", why)
 
     def _order(self, name: str, step: int) -> str:

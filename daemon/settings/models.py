@@ -15,11 +15,11 @@ from daemon.settings.inputs import InputSettings
 from daemon.settings.links import AnyLink, BusSettings, MqttSettings
 from daemon.settings.series import SeriesSettings, over_ratings
 from daemon.settings.service import ServiceSettings
-from daemon.settings.source import CONDITIONS, Source, SourceOrSum, Sum
+from daemon.settings.source import Source, SourceOrSum, Sum
 from daemon.settings.store import StoreSettings
 from daemon.settings.supervision import SupervisionSettings
 from ies_model.core.base import Array, Label, Name, Strict
-from ies_model.devices.component import load_name
+from ies_model.devices.component import CONDITIONS, FieldKind, load_name
 from ies_model.site import Site
 
 LONGEST_FOLDER = 200
@@ -68,11 +68,12 @@ class Settings(Site):
         for name, sources in self.telemetry.items():
             if name not in self.components:
                 raise ValueError(f"telemetry.{name}: no such device; use one of {', '.join(self.components)}")
-            known = (*self.components[name].fields, *CONDITIONS)
+            known = self.components[name].telemetry_fields
             for field in sources.keys() - set(known):
                 raise ValueError(f"telemetry.{name}.{field}: no such field; use one of {', '.join(known)}")
-            for field in (key for key in ("on", *CONDITIONS) if isinstance(sources.get(key), Sum)):
-                raise ValueError(f"telemetry.{name}.{field}: a status is no sum; give one source")
+            for field, source in sources.items():
+                if isinstance(source, Sum) and self.is_flag(name, field):
+                    raise ValueError(f"telemetry.{name}.{field}: a status is no sum; give one source")
         return self
 
     @model_validator(mode="after")
@@ -132,7 +133,7 @@ class Settings(Site):
             raise ValueError(
                 f"{key}: no such device, and no source reads it; use one of {', '.join(self.components)}"
             )
-        if field not in (known := (*self.components[device].fields, *CONDITIONS)):
+        if field not in (known := self.components[device].telemetry_fields):
             raise ValueError(f"{key}: no such field, and no source reads it; use one of {', '.join(known)}")
         if field in self.telemetry.get(device, {}):
             raise ValueError(
@@ -155,6 +156,12 @@ class Settings(Site):
         """The series of the model, and those that help to forecast them."""
         helpers = [name for used in self.series for name in self.of_series(used).regressors]
         return list(dict.fromkeys([*self.series, *helpers]))
+
+    def is_flag(self, name: str, field: str) -> bool:
+        """Whether a telemetry field is a status of 0 or 1. A link may poll other names than devices'."""
+        if name not in self.components:
+            return field in ("on", *CONDITIONS)
+        return self.components[name].kind_of(field) == FieldKind.FLAG
 
     def of_series(self, name: str) -> SeriesSettings:
         return self.series_settings.get(name, PLAIN_SERIES)

@@ -8,7 +8,6 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from daemon.settings.source import SourceOrSum
 from ies_model.core.base import Array, Label, Number, Strict
 from ies_model.core.signals import Series
-from ies_model.devices.renewable import Renewable
 from ies_model.site import Site
 
 OVER_RATED = 1.2  # at a cloud's edge, panels give more than their rating
@@ -49,8 +48,8 @@ class SeriesSettings(Strict):
 def over_ratings(site: Site, name: str, values: Array) -> dict[str, Array]:
     """For each renewable that has a rating and follows the series, the values that it cannot reach."""
     return {
-        key: signal.scaled(values) > OVER_RATED * device.rated_kw
+        key: signal.scaled(values) > OVER_RATED * generator.rated_kw
         for key, device in site.devices.items()
-        if isinstance(device, Renewable) and device.rated_kw
-        if isinstance(signal := device.available_kw, Series) and signal.series == name
+        if (generator := device.weather_driven) and generator.rated_kw
+        if isinstance(signal := generator.available_kw, Series) and signal.series == name
     }

@@ -14,8 +14,6 @@ from pydantic import (
 
 from ies_model.core.base import Label, Number, Strict
 
-CONDITIONS = ("in_service", "manual")  # telemetry that any device may have
-
 
 class Source(Strict):
     measurement: Label

@@ -13,8 +13,8 @@ from daemon.forecasting.peaks import Buffer
 from ies_model.core.base import LARGEST, Array, Fields, StepFields
 from ies_model.core.calendar import DAY_S, SHORTEST_PERIOD_HOURS
 from ies_model.core.window import Window
+from ies_model.devices.energy_storage import EnergyStorage
 from ies_model.devices.regulation import Edges
-from ies_model.devices.storage import Storage
 from ies_model.operation import as_fields, run_plant, state_after, step_of
 from ies_model.site import Site
 
@@ -28,12 +28,15 @@ Wanted = Callable[[int, Array], Array]  # by candidate, the power to give in a s
 
 class Baseline(NamedTuple):
     settings: dict[str, float]
-    setpoint: Callable[[Storage, int, float], StepFields]  # from the minute of the day and the peak so far
+    setpoint: Callable[
+        [EnergyStorage, int, float], StepFields
+    ]  # from the minute of the day and the peak so far
 
 
-def batteries(site: Site) -> dict[str, Storage]:
-    stores = {name: own for name, own in site.devices.items() if isinstance(own, Storage)}
-    return {name: own for name, own in stores.items() if own.carrier == CARRIER and site.supplies(CARRIER)}
+def batteries(site: Site) -> dict[str, EnergyStorage]:
+    return {
+        name: own for name, own in site.storages.items() if own.carrier == CARRIER and site.supplies(CARRIER)
+    }
 
 
 def tuned(site: Site, past: Window, fields: Mapping[str, Fields]) -> Iterator[tuple[str, Baseline]]:
@@ -60,7 +63,7 @@ def run_baseline(
     for index, minute in enumerate(window.local()[2].tolist()):
         setpoints, now = step_of(rule, index), window.step(index, state)
         for key, device in site.devices.items():
-            if "curtailed_kw" in device.fields:
+            if device.weather_driven:
                 setpoints[key] = {}
         for key, store in batteries(site).items():
             setpoints[key] = baseline.setpoint(
@@ -84,17 +87,17 @@ class _Trial:
         for key, device in site.devices.items():
             if key in stores:
                 self.net_kw = self.net_kw + fields[key]["discharge_kw"] - fields[key]["charge_kw"]
-            elif "curtailed_kw" in device.fields and device.role(CARRIER):
+            elif device.weather_driven and device.role(CARRIER):
                 self.net_kw = self.net_kw - fields[key]["curtailed_kw"]
         self.buffer = Buffer(
             sum(_usable_kwh(own, past) for own in stores.values()),
             sum(float(past.values(own.charge_max_kw).mean()) for own in stores.values()),
             sum(float(past.values(own.discharge_max_kw).mean()) for own in stores.values()),
-            min(own.charge_efficiency * own.discharge_efficiency for own in stores.values()),
+            min(own.balance.round_trip_efficiency for own in stores.values()),
         )
-        self._wear = max(float(past.values(own.maintenance_per_kwh).mean()) for own in stores.values())
-        self._buy = past.values(supply.price) / supply.kwh_per_unit
-        self._sell = past.values(supply.export_price) / supply.kwh_per_unit
+        self._wear = max(float(past.values(own.wear_per_kwh).mean()) for own in stores.values())
+        self._buy = supply.import_price_per_kwh(past)
+        self._sell = supply.export_price_per_kwh(past)
         self._limits_kw = -past.values(supply.export_max_kw), past.values(supply.import_max_kw)
         self._counts = np.array([peak.charge.counts(past) for peak in supply.peaks], bool).reshape(
             -1, past.steps
@@ -115,11 +118,11 @@ class _Trial:
                 counted = self._counts[:, step]
                 so_far_kw = peaks_kw[counted].min(axis=0) if counted.any() else np.full(candidates, LARGEST)
                 room_kw = np.minimum(
-                    (buffer.usable_kwh - stock_kwh) / buffer.round_trip / hours, buffer.charge_kw
+                    buffer.balance.charge_to_add(buffer.usable_kwh - stock_kwh) / hours, buffer.charge_kw
                 )
                 given_kw = np.maximum(np.maximum(wanted(step, so_far_kw), net_kw - most_kw), -room_kw)
                 given_kw = np.minimum(given_kw, np.minimum(stock_kwh / hours, buffer.discharge_kw))
-                stock_kwh -= hours * np.where(given_kw > 0, given_kw, buffer.round_trip * given_kw)
+                stock_kwh -= hours * buffer.drawn_kw(given_kw)
                 import_kw = np.maximum(net_kw - given_kw, least_kw)
                 price = np.where(import_kw > 0, self._buy[step], self._sell[step])
                 cost += hours * (price * import_kw + self._wear * np.abs(given_kw))
@@ -128,9 +131,9 @@ class _Trial:
         return int(np.argmin(cost - stock_kwh * self._buy.mean()))
 
 
-def _usable_kwh(store: Storage, window: Window) -> float:
-    floor, ceiling = store.band(window)
-    return float((ceiling - floor).mean()) * store.capacity_kwh * store.discharge_efficiency
+def _usable_kwh(store: EnergyStorage, window: Window) -> float:
+    floor, ceiling = store.soc_limits(window)
+    return float(store.deliverable_kwh((ceiling - floor).mean()))
 
 
 def _setpoint(given_kw: float, least_kw: float, most_kw: float) -> StepFields:
@@ -153,7 +156,7 @@ def _timer(trial: _Trial) -> Baseline:
 
     best = trial.cheapest(wanted, len(options), TIMER_DAYS)
 
-    def setpoint(store: Storage, minute: int, _: float) -> StepFields:
+    def setpoint(store: EnergyStorage, minute: int, _: float) -> StepFields:
         return _setpoint(_usable_kwh(store, trial.past) * rates[minute // 60, best], 0, LARGEST)
 
     return Baseline(dict(zip(names, options[best].tolist(), strict=True)), setpoint)
@@ -168,7 +171,7 @@ def _guard(trial: _Trial) -> Baseline:
 
     ceiling_kw = float(ceilings_kw[trial.cheapest(wanted, CEILINGS, trial.past.steps)])
 
-    def setpoint(_store: Storage, _minute: int, so_far_kw: float) -> StepFields:
+    def setpoint(_store: EnergyStorage, _minute: int, so_far_kw: float) -> StepFields:
         return _setpoint(0, max(ceiling_kw, so_far_kw), max(ceiling_kw, so_far_kw))
 
     return Baseline({"ceiling_kw": ceiling_kw}, setpoint)

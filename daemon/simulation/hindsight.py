@@ -14,7 +14,6 @@ from ies_model.algebra.problem import Problem
 from ies_model.core.base import Array, Fields, clip
 from ies_model.core.varying import largest, smallest
 from ies_model.core.window import Window
-from ies_model.devices.storage import Storage
 from ies_model.errors import PlanningError
 from ies_model.planner import loosened
 from ies_model.planning.formulation import formulate
@@ -37,8 +36,9 @@ class Hindsight(NamedTuple):
 
 def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, Fields]) -> Hindsight:
     """It must leave the stores as full as its rival did. So where the span happens to end favours neither."""
-    levels = {name: getattr(device, "soc_final", None) for name, device in site.devices.items()}
-    start = State(devices={name: DeviceState(soc=soc) for name, soc in levels.items()})
+    start = State(
+        devices={name: DeviceState(soc=storage.soc_final) for name, storage in site.storages.items()}
+    )
     own_site, own_window = _aiming_at_true_cost(site, rival), replace(window, state=start)
     problem = formulate(own_site, window.steps)
     problem.big_m.reset()
@@ -103,7 +103,7 @@ def _aiming_at_true_cost(site: Site, rival: Mapping[str, Fields]) -> Site:
     """Drops the settings that make a plan minimise anything else."""
     content: dict[str, Any] = site.changed().model_dump()
     for name, device in content["devices"].items():
-        if isinstance(store := site.devices[name], Storage):
+        if (store := site.storages.get(name)) and "soc_final" in device:
             device["soc_final"] = clip(
                 rival[name]["soc"][-1], smallest(store.soc_min), largest(store.soc_max)
             )

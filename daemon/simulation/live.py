@@ -9,7 +9,7 @@ from daemon.control.regulator import steered
 from daemon.settings import Settings
 from daemon.simulation.generated import ForecastService, true_values
 from daemon.simulation.history import mark
-from daemon.simulation.plant import SimulatedPlant, with_local_control
+from daemon.simulation.plant import SimulatedPlant, initial_value, with_local_control
 from daemon.stores.base import Points, Query, Store, StoreError
 from ies_model.core.calendar import DAY_S, MINUTE_S, iso
 from ies_model.devices.component import load_name
@@ -75,7 +75,7 @@ class LivePlant:
         for name, soc in self._levels.items():
             opening = window.of(name).device_state.soc
             if opening is None:
-                opening = getattr(settings.devices[name], "soc_final", 0.0)
+                opening = initial_value(settings.devices[name], "soc")
             self._levels[name] = min(max(soc + share * (step[name]["soc"] - opening), 0), 1)
         self._minute = minutes[-1] + MINUTE_S
         if self._minute == start + settings.horizon.step_s:
@@ -98,7 +98,7 @@ class LivePlant:
         site, start = self._settings, self._settings.step_start(minute)
         # A store that the service steers is one that knows nothing of edges.
         fields = {name: site.components[name].setpoint_fields for name in self._names}
-        fields |= {name: store.fields for name, store in steered(site).items()}
+        fields |= {name: store.device.fields for name, store in steered(site).items()}
         keys = [(name, key) for name, own in fields.items() for key in (*own, "valid_until")]
         queries = [
             Query("setpoint", key, {"site": site.name, "device": name}, start, minute + 1, "last")

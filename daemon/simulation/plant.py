@@ -8,9 +8,10 @@ from daemon.inputs.commands import given
 from daemon.stores.base import Points, Value
 from ies_model.core.base import StepFields
 from ies_model.core.window import Window
+from ies_model.devices.component import Component, FieldKind
 from ies_model.operation import Step, run_plant, state_after
 from ies_model.site import Site
-from ies_model.state import State
+from ies_model.state import DeviceState, State
 
 LONG_AGO_S = 7 * 24 * 3600
 
@@ -20,6 +21,13 @@ def with_local_control(setpoints: Mapping[str, StepFields], window: Window) -> S
     return {
         name: {"on": float(window.of(name).device_state.on)} | own for name, own in given(setpoints).items()
     }
+
+
+def initial_value(device: Component, field: str) -> float:
+    """A part of a simulated device's state before the first step. Its `state_flags` are set."""
+    if field == "soc" and device.storage:
+        return device.storage.soc_final
+    return 1.0 if field in device.state_flags else 0.0
 
 
 class SimulatedPlant:
@@ -45,12 +53,10 @@ class SimulatedPlant:
     def first_report(self, start: int) -> Iterator[Points]:
         """The state before any step has run."""
         for name, device in self.site.devices.items():
-            own = self.state.devices.get(name)
-            for field in device.state_fields:
-                at_rest = getattr(device, "soc_final", 0.0) if field == "soc" else 0.0
-                value = getattr(own, field, None)
-                time = start - LONG_AGO_S if field == "on" else start - 1
-                yield self._telemetry(name, [time], {field: float(at_rest if value is None else value)})
+            state = self.state.devices.get(name, DeviceState())
+            for field in device.state_telemetry:
+                time = start - LONG_AGO_S if device.kind_of(field) == FieldKind.FLAG else start - 1
+                yield self._telemetry(name, [time], {field: state.value(field, initial_value(device, field))})
 
     def report(self, start: int, step: Step, truth: Mapping[str, float], parts: int = 1) -> Iterator[Points]:
         """A step, or a part of one, that has ended: its flows, the levels at its end, and the true series."""

@@ -11,8 +11,6 @@ from ies_model.accounts import account, flows, with_derived
 from ies_model.core.base import NEGLIGIBLE, Array, Fields
 from ies_model.core.window import Window
 from ies_model.devices.component import Role, load_name
-from ies_model.devices.storage import Storage
-from ies_model.devices.unit import Unit
 from ies_model.site import Site
 
 
@@ -105,15 +103,11 @@ def score(site: Site, fields: Mapping[str, Fields], window: Window, worth: Worth
         gained_kwh,
         {
             name: hours * float((fields[name].get("on", fields[name][unit.load_field]) > NEGLIGIBLE).sum())
-            for name, unit in site.devices.items()
-            if isinstance(unit, Unit)
+            for name, device in site.devices.items()
+            if (unit := device.dispatchable)
         },
         {
-            name: hours
-            * float(fields[name]["discharge_kw"].sum())
-            / own.discharge_efficiency
-            / own.capacity_kwh
-            for name, own in site.devices.items()
-            if isinstance(own, Storage)
+            name: float(storage.cycles(hours * fields[name]["discharge_kw"].sum()))
+            for name, storage in site.storages.items()
         },
     )

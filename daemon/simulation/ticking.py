@@ -13,7 +13,6 @@ from daemon.simulation.sensors import Sensors
 from daemon.stores.base import Points
 from ies_model.core.base import StepFields
 from ies_model.devices.component import Role
-from ies_model.devices.unit import Unit
 from ies_model.operation import Step, run_plant, state_after
 from ies_model.site import Site
 from ies_model.state import DeviceState, State, Stuck
@@ -33,7 +32,7 @@ class TickingPlant:
         self._parts: list[tuple[int, Step]] = []  # of this step, with their seconds
         self._now: Step = {}
         self._opening = self.state
-        run = [name for name, own in site.devices.items() if isinstance(own, Unit) or "soc" in own.fields]
+        run = [name for name, own in site.devices.items() if own.dispatchable or own.storage]
         # A site cannot do without its only backup, so a real one has a spare.
         run = [
             name

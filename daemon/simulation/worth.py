@@ -11,14 +11,14 @@ import numpy as np
 from ies_model.accounts import flows
 from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, Fields
 from ies_model.core.window import Window
-from ies_model.devices.bonus import Earner
-from ies_model.devices.component import BONUS_COST, EMITTED_KG, ENERGY_COST, MAINTENANCE_COST, Role
+from ies_model.devices.component import EMITTED_KG, ENERGY_COST, MAINTENANCE_COST, Role
 from ies_model.markets.ladder import KG_PER_T
 from ies_model.site import Site
 
 # A carrier's price is set by the first of these groups in which it has a source.
 SOURCES = ((Role.SUPPLY,), (Role.CONVERTER, Role.BACKUP), (Role.COGENERATION,))
 UNMET_FACTOR = 2
+POSITIONS_COST = "cost.positions"  # what settled positions, such as a bonus, add to a source's running cost
 
 
 class Source(NamedTuple):
@@ -46,7 +46,7 @@ class Worth:
         rates = {
             ENERGY_COST: 1,
             MAINTENANCE_COST: 1,
-            BONUS_COST: 1,
+            POSITIONS_COST: 1,
             EMITTED_KG: self._site.carbon.price_per_t / KG_PER_T,
         }
         rates_and_prices: dict[str, Array | float] = {**rates, **{key: -own for key, own in prices.items()}}
@@ -83,9 +83,9 @@ def _sources(site: Site, carrier: str, window: Window) -> list[Source]:
             if device.flow_kw(carrier, full, step) > NEGLIGIBLE:
                 fields = {field: np.full(window.steps, value) for field, value in full.items()}
                 posted = {key: own[name] for key, own in flows(site, {name: fields}, window).items()}
-                if isinstance(device, Earner) and device.bonus:  # at its best, so that dumping never pays
-                    rate = np.max([window.values(own) for own in device.bonus.rates], axis=0)
-                    posted[BONUS_COST] = -rate * full[device.paid_flow[1]]
+                for position in site.positions:
+                    if (cost := position.running_cost(name, full, window)) is not None:
+                        posted[POSITIONS_COST] = posted.get(POSITIONS_COST, 0) + cost
                 given_kw = posted.pop(carrier)
                 found.append(Source(name, role, {key: flow / given_kw for key, flow in posted.items()}))
                 break

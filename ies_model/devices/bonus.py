@@ -12,11 +12,11 @@ from pydantic import model_validator
 
 from ies_model.algebra.terms import Derived, Term, Var, product, scaled
 from ies_model.core.base import Amount, Array, Fields, StepFields, Strict, after
-from ies_model.core.calendar import Settlement, period
+from ies_model.core.calendar import Settlement
 from ies_model.core.signals import AmountSignal, Signal
 from ies_model.core.window import Data, Window, lasting
 from ies_model.devices.device import Device
-from ies_model.state import MOST_LATER_USES, DeviceState
+from ies_model.state import MOST_LATER_USES
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
@@ -140,8 +140,46 @@ def _pays(rate: Signal) -> Data:
     return lambda window: (window.values(rate) > 0).astype(float)
 
 
+class BonusClaim(NamedTuple):
+    """The capability of earning a bonus on one of a device's fields. A `window` is the device's view."""
+
+    bonus: Bonus
+    carrier: str
+    field: str
+    full_load_kw: float
+
+    @property
+    def budget(self) -> Budget | None:
+        if self.bonus.full_load_hours is None or self.bonus.settlement is None:
+            return None
+        return Budget(self.bonus.full_load_hours, self.bonus.settlement, self.full_load_kw)
+
+    def rates_per_kwh(self, window: Window) -> Array:
+        """By [rate, step]."""
+        return np.array([window.values(rate) for rate in self.bonus.rates])
+
+    def _paid_kwh(self, rates: Array, fields: Fields | StepFields, window: Window) -> Array:
+        """The output that is paid at each rate, by [rate, step]."""
+        output_kw = fields[self.field]
+        parts_kw = [output_kw] if len(rates) == 1 else [output_kw - fields[EXPORTED], fields[EXPORTED]]
+        made_kwh = np.array([part_kw * window.hours for part_kw in parts_kw])
+        return self.budget.paid_kwh(rates, made_kwh, window) if self.budget else made_kwh
+
+    def earned(self, fields: Fields, window: Window) -> Array:
+        """The bonus of each step. With a rate for exports, the fields must hold `EXPORTED`."""
+        rates = self.rates_per_kwh(window)
+        return np.asarray((rates * self._paid_kwh(rates, fields, window)).sum(axis=0))
+
+    def budget_hours(self, fields: Fields | StepFields, window: Window) -> Array:
+        """The full-load hours that each step is paid for."""
+        rates = self.rates_per_kwh(window)
+        return np.asarray(
+            ((rates > 0) * self._paid_kwh(rates, fields, window)).sum(axis=0) / self.full_load_kw
+        )
+
+
 class Earner(Device):
-    """A device whose output may earn a bonus."""
+    """A device whose site-file table may give it a bonus."""
 
     bonus: Bonus | None = None
     """A payment for its output."""
@@ -156,50 +194,5 @@ class Earner(Device):
     def full_load_kw(self) -> float: ...
 
     @property
-    def budget(self) -> Budget | None:
-        if self.bonus is None or self.bonus.full_load_hours is None or self.bonus.settlement is None:
-            return None
-        return Budget(self.bonus.full_load_hours, self.bonus.settlement, self.full_load_kw)
-
-    def _by_rate(self, bonus: Bonus, fields: Fields | StepFields, window: Window) -> tuple[Array, Array]:
-        """The rates, and the kWh that are paid at them, by [rate, step]."""
-        rates, output_kw = np.array([window.values(rate) for rate in bonus.rates]), fields[self.paid_flow[1]]
-        parts_kw = [output_kw] if len(rates) == 1 else [output_kw - fields[EXPORTED], fields[EXPORTED]]
-        made_kwh = np.array([part_kw * window.hours for part_kw in parts_kw])
-        return rates, self.budget.paid_kwh(rates, made_kwh, window) if self.budget else made_kwh
-
-    def earned(self, fields: Fields, window: Window) -> Array:
-        """The bonus of each step. With a rate for exports, the fields must hold `EXPORTED`."""
-        if self.bonus is None:
-            return np.zeros(window.steps)
-        rates, paid_kwh = self._by_rate(self.bonus, fields, window)
-        return np.asarray((rates * paid_kwh).sum(axis=0))
-
-    def budget_hours(self, fields: Fields | StepFields, window: Window) -> Array:
-        """The full-load hours that each step is paid for."""
-        if self.bonus is None:
-            return np.zeros(window.steps)
-        rates, paid_kwh = self._by_rate(self.bonus, fields, window)
-        return np.asarray(((rates > 0) * paid_kwh).sum(axis=0) / self.full_load_kw)
-
-    @property
-    def booked_fields(self) -> tuple[str, ...]:
-        return (*super().booked_fields, *([self.paid_flow[1]] if self.bonus else []))
-
-    @property
-    def settlements(self) -> tuple[Settlement, ...]:
-        return (*super().settlements, *([self.budget.settlement] if self.budget else []))
-
-    def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
-        booked = super().booked_after(fields, window)
-        if self.budget:
-            used_hours = self.budget_hours(fields, window)[0]
-            booked["bonus_hours"] = window.device_state.bonus_hours + float(used_hours)
-        return booked
-
-    def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
-        carried = super().booked_at(state, booked, window)
-        if self.budget:
-            start, _ = period(window.times[0], self.budget.settlement, window.zone)
-            carried["bonus_hours"] = state.bonus_hours if booked >= start else 0.0
-        return carried
+    def bonus_claim(self) -> BonusClaim | None:
+        return BonusClaim(self.bonus, *self.paid_flow, self.full_load_kw) if self.bonus else None

@@ -31,6 +31,7 @@ from ies_model.core.signals import AmountSignal, Signal, within
 from ies_model.core.varying import LEAST, largest, smallest
 from ies_model.core.window import Data, Window
 from ies_model.devices.bonus import Earner
+from ies_model.devices.capabilities import Cogeneration
 from ies_model.devices.component import (
     CHP_HEAT,
     GAS_UNITS_KW,
@@ -135,6 +136,14 @@ class Chp(Unit, Earner):
     @property
     def paid_flow(self) -> tuple[str, str]:
         return "electricity", "power_kw"
+
+    @property
+    def heat_fields(self) -> tuple[str, ...]:
+        return ("heat_kw",)
+
+    @property
+    def cogeneration(self) -> Cogeneration:
+        return Cogeneration(self.fuel, FLOWS, self.corners)
 
     @property
     def rating_kw(self) -> float:

@@ -1,14 +1,9 @@
-"""What the planner, audit, accounts and simulator know about a device or a load.
-
-They use nothing but this interface, so none of them names a type of device. It has four jobs, a class
-for each. A new device must write the five abstract members: `fields`, `declare_links`, `formulate`,
-`violations` and `follow`. All others have a default that suits a device with no memory.
-"""
+"""The interface of a device or a load. Code outside this package uses nothing else of either."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
 from enum import Enum, auto
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import AfterValidator
@@ -21,6 +16,9 @@ from ies_model.state import DeviceState
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
+    from ies_model.devices.bonus import BonusClaim
+    from ies_model.devices.capabilities import Cogeneration, Dispatchable, GridConnection, WeatherDriven
+    from ies_model.devices.energy_storage import EnergyStorage
 
 # Accounts other than the carriers. Their names hold a dot, which a carrier's cannot.
 ENERGY_COST = "cost.energy"
@@ -28,9 +26,7 @@ MAINTENANCE_COST = "cost.maintenance"
 START_STOP_COST = "cost.start_stop"
 CURTAILMENT_COST = "cost.curtailment"
 DEMAND_RESPONSE_COST = "cost.demand_response"
-DEMAND_CHARGE_COST = "cost.demand_charge"
 STANDING_CHARGE_COST = "cost.standing_charge"
-BONUS_COST = "cost.bonus"
 PENALTY_COST = "cost.penalty"
 EMITTED_KG = "tally.emitted_kg"
 GRID_KW = "tally.grid_kw"
@@ -40,6 +36,7 @@ ELECTRIC_DEMAND_KW = "tally.electric_demand_kw"
 CHP_HEAT = "offer.chp_heat"
 WASTE_HEAT = "waste_heat"
 OFFERS = (CHP_HEAT, WASTE_HEAT)  # these may go unused; carriers must balance
+CONDITIONS = ("in_service", "manual")  # flags that any device may report
 
 
 def _fuel_or_heat(carrier: str) -> str:
@@ -83,8 +80,58 @@ class Role(Enum):
     DUMP = auto()
 
 
-class Accounting(Strict):
-    """What its flows mean for the balances, the costs and carbon."""
+class FieldKind(Enum):
+    """What a field holds, which decides how its readings are judged and shown."""
+
+    FLOW = auto()  # in kW
+    FLAG = auto()  # 0 or 1. Plants log it when it changes, so a reading holds however old it is
+    SOC = auto()  # a state of charge, from 0 to 1
+    AMOUNT = auto()  # any other number that is not negative
+
+
+class Component(Strict):
+    """A device or a load.
+
+    A new one must write the five abstract members: `fields`, `declare_links`, `formulate`, `violations` and
+    `follow`. All others have a default that suits a device with no state and no capability.
+    """
+
+    # Telemetry that a plan starts from, beside `state_fields`. Read it with `window.device_state.value`.
+    state_flags: ClassVar[tuple[str, ...]] = ()
+    state_readings: ClassVar[tuple[str, ...]] = ()
+
+    # --- Capabilities. Each is None for a component that lacks it
+
+    @property
+    def storage(self) -> "EnergyStorage | None":
+        return None
+
+    @property
+    def connection(self) -> "GridConnection | None":
+        return None
+
+    @property
+    def dispatchable(self) -> "Dispatchable | None":
+        return None
+
+    @property
+    def weather_driven(self) -> "WeatherDriven | None":
+        return None
+
+    @property
+    def cogeneration(self) -> "Cogeneration | None":
+        return None
+
+    @property
+    def bonus_claim(self) -> "BonusClaim | None":
+        return None
+
+    @property
+    def switches(self) -> bool:
+        """Whether it has an on/off status, the field `on`."""
+        return False
+
+    # --- Accounting: what its flows mean for the balances, the costs and carbon
 
     @property
     @abstractmethod
@@ -120,9 +167,7 @@ class Accounting(Strict):
         links = self.links(window.step_hours)
         return sum(window.now(link.rate) * fields[link.field] for link in links if link.account == account)
 
-
-class Planning(Accounting):
-    """Its part of the model, and the check of a solution against its rules."""
+    # --- Planning: its part of the MILP, and the check of a solution against its rules
 
     @abstractmethod
     def formulate(self, problem: "Problem") -> dict[str, Var]:
@@ -162,14 +207,29 @@ class Planning(Accounting):
     def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
         yield from ()
 
-
-class StateKeeping(Accounting):
-    """What is measured of it, and what it carries from one step to the next."""
+    # --- State: what is measured of it, and what it carries from one step to the next
 
     @property
     def state_fields(self) -> tuple[str, ...]:
-        """The telemetry that a plan starts from."""
+        """Those of its `fields` whose last readings a plan starts from."""
         return ()
+
+    @property
+    def state_telemetry(self) -> tuple[str, ...]:
+        """All the telemetry that a plan starts from."""
+        return (*self.state_fields, *self.state_flags, *self.state_readings)
+
+    @property
+    def telemetry_fields(self) -> tuple[str, ...]:
+        """All that the plant may report of it."""
+        return (*self.fields, *self.state_flags, *self.state_readings, *CONDITIONS)
+
+    def kind_of(self, field: str) -> FieldKind:
+        if field == "on" or field in CONDITIONS or field in self.state_flags:
+            return FieldKind.FLAG
+        if field == "soc":
+            return FieldKind.SOC
+        return FieldKind.AMOUNT if field in self.state_readings else FieldKind.FLOW
 
     @property
     def rating_kw(self) -> float:
@@ -184,7 +244,7 @@ class StateKeeping(Accounting):
     @property
     def metered_fields(self) -> tuple[str, ...]:
         """The fields whose means over a step the ledger reads from telemetry."""
-        return tuple(field for field in self.fields if field != "soc")
+        return tuple(field for field in self.fields if self.kind_of(field) != FieldKind.SOC)
 
     @property
     def commanded_fields(self) -> tuple[str, ...]:
@@ -218,9 +278,7 @@ class StateKeeping(Accounting):
         """Those keys at the window's start, given their state after the earlier step `booked`."""
         return {}
 
-
-class Running(Accounting):
-    """One step without the solver, for the fallbacks and the simulated plant."""
+    # --- Running: one step without the solver, for the fallbacks and the simulated plant
 
     @property
     def setpoint_fields(self) -> tuple[str, ...]:
@@ -244,7 +302,3 @@ class Running(Accounting):
         Only a device that has a `role` needs it.
         """
         raise NotImplementedError
-
-
-class Component(Planning, StateKeeping, Running):
-    """A device or a load."""

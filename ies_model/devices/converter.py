@@ -57,6 +57,11 @@ class Converter(Modulating):
         return {f"{carrier}_kw": ratio for carrier, ratio in self.outputs.items()}
 
     @property
+    def heat_fields(self) -> tuple[str, ...]:
+        # A site names its carriers freely, so only the name says that one is heat.
+        return tuple(f"{carrier}_kw" for carrier in self.outputs if "heat" in carrier)
+
+    @property
     def curve_fields(self) -> tuple[str, ...]:
         return tuple(self._ratios)
 

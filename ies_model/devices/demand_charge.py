@@ -127,7 +127,7 @@ class Peak(NamedTuple):
 
     def reached_kw(self, window: Window) -> Array:
         """Each period's peak before the window."""
-        return window.periods(self.charge.settlement).outside_window(window.device_state.peak(self.key()), 0)
+        return window.periods(self.charge.settlement).outside_window(window.device_state.value(self.key()), 0)
 
     def _at_first_step(self, values: Array, window: Window) -> Array:
         """For each period, the value in its first step of the window."""
@@ -143,7 +143,7 @@ class Peak(NamedTuple):
         """What each period is billed for at least, given the peaks of the window's periods."""
         if (ratchet := self.charge.ratchet) is None:
             return np.full(len(peaks_kw), self.charge.agreed_kw)
-        booked_kw = [window.device_state.peak(key) for key in self._monthly_keys[1:]]
+        booked_kw = [window.device_state.value(key) for key in self._monthly_keys[1:]]
         all_kw = [*np.maximum(booked_kw, ratchet.given_peaks_kw(window))[::-1], *peaks_kw]
         highest_kw = [max(all_kw[index : index + ratchet.months]) for index in range(len(peaks_kw))]
         return np.asarray(np.maximum(self._ratchet_shares(window) * highest_kw, self.charge.agreed_kw))
@@ -200,10 +200,10 @@ class Peak(NamedTuple):
         return np.asarray(window.values(self.charge.price_per_kw) * rises_kw)
 
     def _is_unbilled(self, window: Window) -> bool:
-        return bool(self.charge.ratchet and window.device_state.peak(self.key("unbilled")))
+        return bool(self.charge.ratchet and window.device_state.value(self.key("unbilled")))
 
     def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
-        booked = {key: window.device_state.peak(key) for key in self._monthly_keys}
+        booked = {key: window.device_state.value(key) for key in self._monthly_keys}
         if self.charge.counts(window)[0]:
             booked[self.key()] = max(
                 booked[self.key()], fields.get(self.charge.quantity, fields["import_kw"])
@@ -214,7 +214,7 @@ class Peak(NamedTuple):
         keys = self._monthly_keys
         if self.charge.ratchet is None:
             start, _ = period(window.times[0], self.charge.settlement, window.zone)
-            return {self.key(): state.peak(self.key()) if booked >= start else 0.0}
+            return {self.key(): state.value(self.key()) if booked >= start else 0.0}
         passed = min(max(months_between(booked, window.times[0], window.zone), 0), len(keys))
-        peaks_kw = [0.0] * passed + [state.peak(key) for key in keys]
+        peaks_kw = [0.0] * passed + [state.value(key) for key in keys]
         return dict(zip(keys, peaks_kw, strict=False)) | ({self.key("unbilled"): 1.0} if passed else {})

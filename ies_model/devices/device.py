@@ -10,6 +10,7 @@ from ies_model.core.base import Array, Fields, Strict
 from ies_model.core.signals import LimitSignal
 from ies_model.core.window import Data, Window
 from ies_model.devices.component import Component
+from ies_model.state import DeviceState
 
 
 class Hold(Strict):
@@ -28,15 +29,12 @@ class Hold(Strict):
 
 
 class Device(Component):
+    """Anything in a site file's `[devices]`."""
+
     in_service: LimitSignal = 1
     """The device is out of service in any step where this is below 1."""
     holds: list[Hold] = Field(default=[], max_length=1000)
     """Spans for which an operator holds it on or off."""
-
-    @property
-    def switches(self) -> bool:
-        """Whether it has an on/off status."""
-        return False
 
     @model_validator(mode="after")
     def _can_be_held_on(self) -> Self:
@@ -53,6 +51,10 @@ class Device(Component):
                 )
         return held
 
+    def is_available(self, state: DeviceState) -> bool:
+        """Whether its state lets it work at all. A device with `state_flags` may add to this."""
+        return state.in_service
+
     def usable(self, window: Window) -> Array:
         """The steps in which it is in service, has not tripped and is not held off."""
         # An unknown signal compares false, and so takes nothing out of service.
@@ -61,7 +63,7 @@ class Device(Component):
             out |= self.held(False, window)
         if window.device_state.stuck and not any(window.device_state.stuck.flows_kw.values()):
             out |= self.stuck_steps(window)
-        return ~out & window.device_state.in_service
+        return ~out & self.is_available(window.device_state)
 
     def stuck_steps(self, window: Window) -> Array:
         stuck = window.device_state.stuck
@@ -94,7 +96,7 @@ class Device(Component):
         """A rating in the steps where the device is usable, else zero."""
         if (
             self.in_service == 1
-            and window.device_state.in_service
+            and self.is_available(window.device_state)
             and not (self.holds or window.device_state.stuck)
         ):
             return window.values(rating)

@@ -21,6 +21,7 @@ from ies_model.core.base import (
 from ies_model.core.signals import AmountSignal, GenerationSignal
 from ies_model.core.window import Window
 from ies_model.devices.bonus import Earner
+from ies_model.devices.capabilities import WeatherDriven
 from ies_model.devices.component import CURTAILMENT_COST, GREEN_KW, MAINTENANCE_COST, Link, Role
 
 if TYPE_CHECKING:
@@ -42,9 +43,13 @@ class Renewable(Earner):
 
     @model_validator(mode="after")
     def _has_a_full_load(self) -> Self:
-        if self.budget and self.rated_kw is None:
+        if self.bonus and self.bonus.full_load_hours is not None and self.rated_kw is None:
             raise ValueError("bonus.full_load_hours needs the full load; add rated_kw")
         return self
+
+    @property
+    def weather_driven(self) -> WeatherDriven:
+        return WeatherDriven(self.carrier, self.available_kw, self.rated_kw)
 
     @property
     def paid_flow(self) -> tuple[str, str]:

@@ -1,105 +1,214 @@
-"""A store of any carrier.
+"""Storage of any carrier: a battery, a heat tank, a gas holder.
 
-level(t) = (1 − loss_per_hour)^Δ × level(t−1)
-           + Δ × (charge_efficiency × charge − discharge / discharge_efficiency)
-It never charges and discharges in one step. The level stays within the band, or no further outside
-than it started, and ends at or above `soc_final`. Time outside the band and a missed end are penalised.
-A band that moves is hard only at its widest so far, since the store may be too slow to follow it.
+Its energy balance is in `energy_balance.py`. It never charges and discharges in one step. The state of charge
+(SoC) stays within its limits, or no further outside than it started, and ends at or above `soc_final`.
+Time outside the limits and a missed end are soft constraints, with a penalty.
+A device may be too slow to follow limits that change, so only the widest of them so far is a hard constraint.
 """
 
+from abc import abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from ies_model.algebra.terms import Derived, Var, scaled
 from ies_model.core.base import (
     NEGLIGIBLE,
+    Amount,
     Array,
+    Carrier,
+    Efficiency,
     Fields,
+    Fraction,
+    Positive,
     StepFields,
     after,
     clip,
     outside,
 )
-from ies_model.core.calendar import iso
+from ies_model.core.calendar import Settlement, iso
+from ies_model.core.signals import AmountSignal, CeilingSignal, FloorSignal, LimitSignal
 from ies_model.core.varying import largest, smallest
 from ies_model.core.window import Window, lasting
-from ies_model.devices.component import PENALTY_COST, Role
-from ies_model.devices.regulation import Edges, Stock
-from ies_model.devices.storage_limits import StorageLimits
+from ies_model.devices.component import MAINTENANCE_COST, PENALTY_COST, Link, Role
+from ies_model.devices.device import Device
+from ies_model.devices.energy_balance import EnergyBalance
+from ies_model.devices.energy_storage import FLOWS, EnergyStorage
+from ies_model.devices.regulation import Edges
+from ies_model.devices.taper import TaperSteps
+from ies_model.state import DeviceState
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
 MISSED_END_SHARE = 0.1  # of the site's penalty, per kWh
-OUTSIDE_BAND_SHARE = 0.01  # of the site's penalty, per kWh and hour
+OUTSIDE_LIMITS_SHARE = 0.01  # of the site's penalty, per kWh and hour
 
 
-class Storage(StorageLimits):
+class StorageDevice(Device):
+    """A device that does nothing but store energy. A subclass gives its keys and its `storage`."""
+
+    @property
+    @abstractmethod
+    def storage(self) -> EnergyStorage: ...
+
+    # --- Fields and accounts
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*FLOWS, "soc")
+
+    @property
+    def working_fields(self) -> tuple[str, ...]:
+        return FLOWS
+
+    @property
+    def setpoint_fields(self) -> tuple[str, ...]:
+        return (*self.fields, *Edges._fields) if self.storage.balances_in_real_time else self.fields
+
+    @property
+    def rating_kw(self) -> float:
+        storage = self.storage
+        return max(largest(storage.charge_max_kw), largest(storage.discharge_max_kw))
+
+    def declare_links(self, step_hours: float) -> list[Link]:
+        storage = self.storage
+        return [
+            Link(storage.carrier, "charge_kw", -1),
+            Link(storage.carrier, "discharge_kw", 1),
+            Link(MAINTENANCE_COST, "charge_kw", storage.wear_per_kwh),
+            Link(MAINTENANCE_COST, "discharge_kw", storage.wear_per_kwh),
+        ]
+
+    def gained_kwh(self, fields: Fields, window: Window) -> dict[str, float]:
+        storage = self.storage
+        risen_kwh = float(fields["soc"][-1]) * storage.capacity_kwh - storage.start_kwh(window)
+        return {storage.carrier: storage.balance.discharge_from(risen_kwh)}
+
+    def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
+        if "soc" not in fields:
+            return {}
+        shares = OUTSIDE_LIMITS_SHARE * window.hours * self._outside_kwh(fields["soc"], window)
+        shares[-1] += MISSED_END_SHARE * self._missed_kwh(fields["soc"], window)
+        return {PENALTY_COST: window.penalty_per_kwh * shares}
+
+    # --- State: the SoC, and the cycles of the day if they are limited
+
+    @property
+    def state_fields(self) -> tuple[str, ...]:
+        return ("soc",)
+
+    @property
+    def booked_fields(self) -> tuple[str, ...]:
+        return ("discharge_kw",) if self.storage.cycle_limit else ()
+
+    @property
+    def settlements(self) -> tuple[Settlement, ...]:
+        return ("day",) if self.storage.cycle_limit else ()
+
+    def _first_step_cycles(self, fields: StepFields, window: Window) -> float:
+        return fields["discharge_kw"] * float(self.storage.cycles(window.hours[0]))
+
+    def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
+        limit = self.storage.cycle_limit
+        return limit.booked_after(self._first_step_cycles(fields, window), window) if limit else {}
+
+    def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
+        limit = self.storage.cycle_limit
+        return limit.booked_at(state, booked, window) if limit else {}
+
+    def state_after(self, fields: StepFields, window: Window) -> dict[str, Any]:
+        state = super().state_after(fields, window)
+        if limit := self.storage.cycle_limit:
+            state |= limit.state_after(self._first_step_cycles(fields, window), window)
+        return state
+
+    # --- The model
+
+    def _hard_floor_kwh(self, window: Window) -> Array:
+        """The least stored energy. Self-discharge may go below the SoC limit only where it cannot charge."""
+        storage = self.storage
+        lowest_kwh = storage.capacity_kwh * np.minimum.accumulate(storage.soc_limits(window)[0])
+        cannot_charge = ~self.usable(window) | (window.released >= 1)
+        if callable(storage.charge_max_kw):
+            cannot_charge |= storage.charge_max_kw(window) == 0
+        kept = np.where(cannot_charge, storage.balance.kept_share(window.hours), 1)
+        return np.asarray(np.minimum(lowest_kwh, storage.start_kwh(window)) * np.cumprod(kept))
+
+    def _hard_ceiling_kwh(self, window: Window) -> Array:
+        storage = self.storage
+        highest_kwh = storage.capacity_kwh * np.maximum.accumulate(storage.soc_limits(window)[1])
+        return np.asarray(np.maximum(highest_kwh, storage.start_kwh(window)))
+
+    def _final_kwh(self, window: Window) -> float:
+        storage = self.storage
+        return storage.capacity_kwh * min(storage.soc_final, float(storage.soc_limits(window)[1][-1]))
+
     def formulate(self, problem: "Problem") -> dict[str, Var]:
-        def first_kwh(window: Window) -> Array:
-            return window.first(self._kept(window)[0] * self.start_kwh(window))
+        storage, balance = self.storage, self.storage.balance
 
-        kept = (1 - self.loss_per_hour) ** problem.step_hours
-        charge = problem.rated("charge_kw", lambda window: self.limit(self.charge_max_kw, window))
-        discharge = problem.rated("discharge_kw", lambda window: self.limit(self.discharge_max_kw, window))
-        level = problem.variable("level_kwh", self._floor_kwh, self._ceiling_kwh)
-        taken = [(-self.charge_efficiency, charge), (1 / self.discharge_efficiency, discharge)]
-        change = [(1, level), (-kept, level.previous()), *scaled(taken, lasting)]
-        problem.constraint("level", change, "=", first_kwh)
+        def carried_in_kwh(window: Window) -> Array:
+            return window.first(balance.kept_share(window.hours[0]) * storage.start_kwh(window))
+
+        kept = balance.kept_share(problem.step_hours)
+        charge = problem.rated("charge_kw", storage.charge_rating_kw)
+        discharge = problem.rated("discharge_kw", storage.discharge_rating_kw)
+        level = problem.variable("level_kwh", self._hard_floor_kwh, self._hard_ceiling_kwh)
+        net_drawn = [(-balance.added(1), charge), (balance.drawn(1), discharge)]
+        change = [(1, level), (-kept, level.previous()), *scaled(net_drawn, lasting)]
+        problem.constraint("level", change, "=", carried_in_kwh)
         problem.mutual_exclusion("discharging", discharge, charge)
-        self._formulate_penalties(problem, level)
-        self._taper.formulate(
-            problem, charge, level, ((kept, level.previous()), first_kwh), self.charge_max_kw
-        )
-        if self._cycles:
-            self._cycles.formulate(problem, (self._cycles_per_kw, discharge))
+        self._formulate_soft_limits(problem, level)
+        at_start = ((kept, level.previous()), carried_in_kwh)
+        storage.taper.formulate(problem, charge, level, at_start, storage.charge_max_kw)
+        if storage.cycle_limit:
+            storage.cycle_limit.formulate(problem, (lambda window: storage.cycles(window.hours), discharge))
         return {"charge_kw": charge, "discharge_kw": discharge, "level_kwh": level}
 
-    def _formulate_penalties(self, problem: "Problem", level: Var) -> None:
-        if largest(self.soc_min) > 0 or smallest(self.soc_max) < 1:
-            low_kwh = Derived(lambda window: self.capacity_kwh * self.band(window)[0])
-            high_kwh = Derived(lambda window: self.capacity_kwh * self.band(window)[1])
-            farthest_kwh = Derived(lambda w: np.maximum(low_kwh(w) - level.lower, level.upper - high_kwh(w)))
+    def _formulate_soft_limits(self, problem: "Problem", level: Var) -> None:
+        storage = self.storage
+        if largest(storage.soc_min) > 0 or smallest(storage.soc_max) < 1:
+            low_kwh = Derived(lambda window: storage.capacity_kwh * storage.soc_limits(window)[0])
+            high_kwh = Derived(lambda window: storage.capacity_kwh * storage.soc_limits(window)[1])
+            farthest_kwh = Derived(
+                lambda window: np.maximum(low_kwh(window) - level.lower, level.upper - high_kwh(window))
+            )
             beyond = problem.variable("outside_band_kwh", upper=farthest_kwh)
             problem.constraint("floor", [(1, level), (1, beyond)], ">=", low_kwh)
             problem.constraint("ceiling", [(1, level), (-1, beyond)], "<=", high_kwh)
-            problem.cost(lambda window: OUTSIDE_BAND_SHARE * window.penalty_per_kwh * window.hours, beyond)
+            problem.cost(lambda window: OUTSIDE_LIMITS_SHARE * window.penalty_per_kwh * window.hours, beyond)
         missed = problem.variable("missed_end_kwh", dims={"end": 1})
         problem.constraint("end", [(1, missed), (1, level.last("end"))], ">=", self._final_kwh)
         problem.cost(lambda window: MISSED_END_SHARE * window.penalty_per_kwh, missed)
 
     def read(self, solution: Fields, window: Window) -> Fields:
-        return super().read(solution | {"soc": solution["level_kwh"] / self.capacity_kwh}, window)
+        return super().read(solution | {"soc": solution["level_kwh"] / self.storage.capacity_kwh}, window)
 
     def _outside_kwh(self, soc: Array, window: Window) -> Array:
-        return self.capacity_kwh * outside(soc, *self.band(window))
+        return self.storage.capacity_kwh * outside(soc, *self.storage.soc_limits(window))
 
     def _missed_kwh(self, soc: Array, window: Window) -> float:
-        return float(max(self._final_kwh(window) - self.capacity_kwh * soc[-1], 0))
-
-    def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
-        if "soc" not in fields:
-            return {}
-        shares = OUTSIDE_BAND_SHARE * window.hours * self._outside_kwh(fields["soc"], window)
-        shares[-1] += MISSED_END_SHARE * self._missed_kwh(fields["soc"], window)
-        return {PENALTY_COST: window.penalty_per_kwh * shares}
+        return float(max(self._final_kwh(window) - self.storage.capacity_kwh * soc[-1], 0))
 
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
+        storage = self.storage
         charge_kw, discharge_kw = fields["charge_kw"], fields["discharge_kw"]
-        level_kwh = fields["soc"] * self.capacity_kwh
-        kept_kwh = self._kept(window) * after(self.start_kwh(window), level_kwh)
-        added_kw = self.charge_efficiency * charge_kw - discharge_kw / self.discharge_efficiency
-        most_kw = self._taper.most_kw(kept_kwh, self.limit(self.charge_max_kw, window), window.hours)
+        level_kwh = fields["soc"] * storage.capacity_kwh
+        # The energy balance is written out again on purpose, so that the audit does not share its faults.
+        charge_efficiency, discharge_efficiency, loss_per_hour = storage.balance
+        kept_kwh = (1 - loss_per_hour) ** window.hours * after(storage.start_kwh(window), level_kwh)
+        added_kw = charge_efficiency * charge_kw - discharge_kw / discharge_efficiency
+        most_kw = storage.taper.most_kw(kept_kwh, storage.charge_rating_kw(window), window.hours)
         yield "charge range", outside(charge_kw, 0, most_kw)
-        yield "discharge range", outside(discharge_kw, 0, self.limit(self.discharge_max_kw, window))
+        yield "discharge range", outside(discharge_kw, 0, storage.discharge_rating_kw(window))
         yield "charge and discharge at once", np.minimum(charge_kw, discharge_kw)
         yield "level", np.abs(level_kwh - kept_kwh - window.hours * added_kw)
-        yield "band", outside(level_kwh, self._floor_kwh(window), self._ceiling_kwh(window))
-        if self._cycles:
-            cycles = discharge_kw * self._cycles_per_kw(window)
-            yield "cycles a day", self.capacity_kwh * self._cycles.excess(cycles, window)
+        yield "band", outside(level_kwh, self._hard_floor_kwh(window), self._hard_ceiling_kwh(window))
+        if storage.cycle_limit:
+            cycles = discharge_kw * storage.cycles(window.hours)
+            yield "cycles a day", storage.capacity_kwh * storage.cycle_limit.excess(cycles, window)
 
     def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
         outside_kwh = self._outside_kwh(fields["soc"], window)
@@ -112,32 +221,84 @@ class Storage(StorageLimits):
     # --- One step without the solver
 
     def role(self, account: str) -> Role | None:
-        return Role.STORE if account == self.carrier else None
+        return Role.STORE if account == self.storage.carrier else None
 
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
         net_kw = setpoint.get("discharge_kw", 0.0) - setpoint.get("charge_kw", 0.0)
-        return self.deliver(self.carrier, net_kw, {}, window)
+        return self.deliver(self.storage.carrier, net_kw, {}, window)
 
     def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
-        hours, level_kwh = float(window.hours[0]), float(self._kept(window)[0]) * self.start_kwh(window)
-        takes_kw, gives_kw = self.reach_kw(window)
-        charge_kw = 0.0 if wanted_kw >= 0 else clip(-wanted_kw, 0, takes_kw)  # even if a rating is unknown
-        discharge_kw = 0.0 if wanted_kw <= 0 else clip(wanted_kw, 0, gives_kw)
-        level_kwh += hours * (self.charge_efficiency * charge_kw - discharge_kw / self.discharge_efficiency)
-        return {
-            "charge_kw": charge_kw,
-            "discharge_kw": discharge_kw,
-            "soc": clip(level_kwh / self.capacity_kwh, 0, 1),
-        }
+        storage = self.storage
+        most_charge_kw, most_discharge_kw = storage.step_limits_kw(window)
+        # The idle direction is zero even if its rating is unknown.
+        charge_kw = 0.0 if wanted_kw >= 0 else clip(-wanted_kw, 0, most_charge_kw)
+        discharge_kw = 0.0 if wanted_kw <= 0 else clip(wanted_kw, 0, most_discharge_kw)
+        stored_kwh = storage.balance.stored_after_kwh(
+            storage.start_kwh(window), charge_kw, discharge_kw, float(window.hours[0])
+        )
+        soc = clip(stored_kwh / storage.capacity_kwh, 0, 1)
+        return {"charge_kw": charge_kw, "discharge_kw": discharge_kw, "soc": soc}
+
+
+class Storage(StorageDevice):
+    """A battery, a heat tank or any other storage of one carrier."""
+
+    type: Literal["storage"]
+    carrier: Carrier
+    """What it stores."""
+    capacity_kwh: Positive
+    """Stored energy at a state of charge (SoC) of 1."""
+    charge_max_kw: LimitSignal
+    """Most that it takes from the site."""
+    discharge_max_kw: LimitSignal
+    """Most that it gives to the site."""
+    charge_taper: TaperSteps = Field(default=[])
+    """Lower charging limits at a higher SoC, such as `[{ above_soc = 0.8, max_kw = 25 }]`."""
+    max_cycles_per_day: Amount | None = None
+    """Most stored energy that may be drawn in a local day, in multiples of `capacity_kwh`."""
+    charge_efficiency: Efficiency = 1
+    """Stored per kWh taken."""
+    discharge_efficiency: Efficiency = 1
+    """Given per kWh of stored energy."""
+    loss_per_hour: float = Field(default=0, ge=0, lt=1)
+    """Share of the stored energy lost each hour."""
+    soc_min: FloorSignal = 0
+    """Lowest SoC. A step's value binds the SoC at that step's end."""
+    soc_max: CeilingSignal = 1
+    """Highest SoC."""
+    soc_final: Fraction = 0.5
+    """Lowest SoC at the horizon's end."""
+    maintenance_per_kwh: AmountSignal = 0
+    """Cost per kWh charged or discharged."""
+    regulation: Literal["fixed", "plant", "iesd"] = "fixed"
+    """Who balances the grid exchange with it in real time: nobody, its own controller, or the service."""
+
+    @model_validator(mode="after")
+    def _ends_within_its_limits(self) -> Self:
+        lowest, highest = smallest(self.soc_min), largest(self.soc_max)
+        if lowest > highest:
+            raise ValueError(f"soc_min ({lowest:g}) is above soc_max ({highest:g}); lower it")
+        if not lowest <= self.soc_final <= highest:
+            raise ValueError(
+                f"soc_final ({self.soc_final:g}) is outside the band; "
+                f"set it between soc_min ({lowest:g}) and soc_max ({highest:g})"
+            )
+        return self
 
     @property
-    def is_regulated(self) -> bool:
-        return self.regulation != "fixed"
-
-    @property
-    def setpoint_fields(self) -> tuple[str, ...]:
-        return (*self.fields, *(Edges._fields if self.is_regulated else ()))
-
-    def stock(self, soc: float, hours: float) -> Stock:
-        full_kw = self.capacity_kwh / hours
-        return Stock(soc, full_kw * self.discharge_efficiency, full_kw / self.charge_efficiency)
+    def storage(self) -> EnergyStorage:
+        return EnergyStorage(
+            self,
+            self.carrier,
+            self.capacity_kwh,
+            self.charge_max_kw,
+            self.discharge_max_kw,
+            EnergyBalance(self.charge_efficiency, self.discharge_efficiency, self.loss_per_hour),
+            self.soc_min,
+            self.soc_max,
+            self.soc_final,
+            self.maintenance_per_kwh,
+            self.regulation,
+            self.charge_taper,
+            self.max_cycles_per_day,
+        )

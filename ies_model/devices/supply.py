@@ -26,8 +26,8 @@ from ies_model.core.calendar import Settlement
 from ies_model.core.signals import AmountSignal, LimitSignal, Signal
 from ies_model.core.varying import largest
 from ies_model.core.window import Window
+from ies_model.devices.capabilities import GridConnection
 from ies_model.devices.component import (
-    DEMAND_CHARGE_COST,
     EMITTED_KG,
     ENERGY_COST,
     GRID_KW,
@@ -38,7 +38,6 @@ from ies_model.devices.component import (
 )
 from ies_model.devices.demand_charge import DemandCharge, Peak, Tariff
 from ies_model.devices.device import Device
-from ies_model.state import DeviceState
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
@@ -88,6 +87,22 @@ class Supply(Device):
         return [Peak(name, charge, self.carrier) for name, charge in charges.items() if charge]
 
     @property
+    def connection(self) -> GridConnection:
+        return GridConnection(
+            self,
+            self.carrier,
+            self.import_max_kw,
+            self.export_max_kw,
+            self.price,
+            self.export_price,
+            self.kwh_per_unit,
+            self.emission_kg_per_kwh,
+            self.contract_kg_per_kwh,
+            self.emission_source,
+            self.peaks,
+        )
+
+    @property
     def working_fields(self) -> tuple[str, ...]:
         return self.fields
 
@@ -100,14 +115,6 @@ class Supply(Device):
         return max(largest(self.import_max_kw), largest(self.export_max_kw))
 
     @property
-    def booked_fields(self) -> tuple[str, ...]:
-        return ("import_kw",) if self.peaks else ()
-
-    @property
-    def settlements(self) -> tuple[Settlement, ...]:
-        return tuple(peak.charge.settlement for peak in self.peaks)
-
-    @property
     def billed_peaks(self) -> dict[str, BilledPeak]:
         return {
             charge.quantity: BilledPeak("import_kw", 60 * charge.interval_minutes)
@@ -116,34 +123,21 @@ class Supply(Device):
         }
 
     def declare_links(self, step_hours: float) -> list[Link]:
+        connection = self.connection
         links = [
             Link(self.carrier, "import_kw", 1),
-            Link(ENERGY_COST, "import_kw", lambda window: window.values(self.price) / self.kwh_per_unit),
+            Link(ENERGY_COST, "import_kw", connection.import_price_per_kwh),
             Link(EMITTED_KG, "import_kw", self.emission_kg_per_kwh),
             Link(GRID_KW, "import_kw", float(self.carrier == "electricity")),
         ]
         exports = [
             Link(self.carrier, "export_kw", -1),
-            Link(
-                ENERGY_COST, "export_kw", lambda window: -window.values(self.export_price) / self.kwh_per_unit
-            ),
+            Link(ENERGY_COST, "export_kw", lambda window: -connection.export_price_per_kwh(window)),
         ]
         return links + exports if self.export_max_kw else links
 
     def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
-        costs = (
-            {STANDING_CHARGE_COST: self.standing_charge.step_costs(window)} if self.standing_charge else {}
-        )
-        for peak in self.peaks:
-            billed_kw = fields.get(peak.charge.quantity, fields["import_kw"])
-            costs[DEMAND_CHARGE_COST] = costs.get(DEMAND_CHARGE_COST, 0) + peak.step_costs(billed_kw, window)
-        return costs
-
-    def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
-        return {key: kw for peak in self.peaks for key, kw in peak.booked_after(fields, window).items()}
-
-    def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
-        return {key: kw for peak in self.peaks for key, kw in peak.booked_at(state, booked, window).items()}
+        return {STANDING_CHARGE_COST: self.standing_charge.step_costs(window)} if self.standing_charge else {}
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
         imports = problem.rated("import_kw", lambda window: self.limit(self.import_max_kw, window))
@@ -152,8 +146,6 @@ class Supply(Device):
             exports = problem.rated("export_kw", lambda window: self.limit(self.export_max_kw, window))
             variables["export_kw"] = exports
             problem.mutual_exclusion("importing", imports, exports)
-        for peak in self.peaks:
-            variables[peak.key()] = peak.formulate(problem, imports)
         return variables
 
     def read(self, solution: Fields, window: Window) -> Fields:

@@ -16,6 +16,7 @@ from pydantic import AfterValidator, Field
 from ies_model.algebra.terms import Term, Var, product
 from ies_model.core.base import Array, Positive, Strict
 from ies_model.core.window import Data, Window
+from ies_model.devices.energy_balance import EnergyBalance
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
@@ -42,7 +43,7 @@ TaperSteps = Annotated[list[TaperStep], Field(max_length=10), AfterValidator(_fa
 class Taper(NamedTuple):
     steps: Sequence[TaperStep]
     capacity_kwh: float
-    efficiency: float
+    balance: EnergyBalance
 
     def _ranges(self, rating_kw: Array) -> list[tuple[float, float, Array]]:
         """Each range's lower and upper level in kWh, and its power."""
@@ -59,7 +60,7 @@ class Taper(NamedTuple):
             return rating_kw
         left_hours, taken_kwh = hours, 0 * hours
         for low_kwh, high_kwh, power_kw in self._ranges(rating_kw):
-            room_kwh = np.maximum(high_kwh - np.maximum(level_kwh, low_kwh), 0) / self.efficiency
+            room_kwh = self.balance.charge_to_add(np.maximum(high_kwh - np.maximum(level_kwh, low_kwh), 0))
             spent_hours = np.minimum(left_hours, room_kwh / power_kw)
             left_hours, taken_kwh = left_hours - spent_hours, taken_kwh + spent_hours * power_kw
         return np.asarray(np.minimum(taken_kwh / hours, rating_kw))
@@ -67,8 +68,8 @@ class Taper(NamedTuple):
     def least_start_kwh(self, end_kwh: float, rating_kw: Array, hours: float) -> float:
         """The lowest level from which a step can charge up to `end_kwh`."""
         for low_kwh, _, power_kw in reversed(self._ranges(rating_kw)):
-            spent_hours = min(hours, max(end_kwh - low_kwh, 0) / self.efficiency / float(power_kw))
-            hours, end_kwh = hours - spent_hours, end_kwh - spent_hours * self.efficiency * float(power_kw)
+            spent_hours = min(hours, self.balance.charge_to_add(max(end_kwh - low_kwh, 0)) / float(power_kw))
+            hours, end_kwh = hours - spent_hours, end_kwh - self.balance.added(spent_hours) * float(power_kw)
         return end_kwh
 
     def formulate(
@@ -90,7 +91,7 @@ class Taper(NamedTuple):
 
         def extra_pace(index: int, window: Window) -> Array:
             return np.asarray(
-                (pace(index, window) - pace(index - 1, window)) / self.efficiency / window.hours
+                self.balance.charge_to_add(pace(index, window) - pace(index - 1, window)) / window.hours
             )
 
         def from_start_kwh(edge_kwh: float, window: Window) -> Array:

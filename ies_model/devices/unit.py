@@ -18,6 +18,7 @@ from ies_model.core.base import Amount, Array, Fields, Positive, StepFields, aft
 from ies_model.core.calendar import HOUR_S, Settlement
 from ies_model.core.signals import AmountSignal
 from ies_model.core.window import Data, Window
+from ies_model.devices.capabilities import Dispatchable
 from ies_model.devices.component import MAINTENANCE_COST, START_STOP_COST, Link
 from ies_model.devices.daily import DailyLimit
 from ies_model.devices.device import Device
@@ -62,6 +63,17 @@ class Unit(Device):
     def load_range(self) -> tuple[Data, Data]:
         """The same in each step."""
         raise NotImplementedError
+
+    @property
+    def heat_fields(self) -> tuple[str, ...]:
+        """Its heat outputs beside the load. Heat lingers after a stop, and may be dumped during a run."""
+        return ()
+
+    @property
+    def dispatchable(self) -> Dispatchable:
+        unreliable = ("on", *self.heat_fields)
+        meters = tuple(field for field in self.metered_fields if field not in unreliable)
+        return Dispatchable(self.load_field, *self.range_kw, self.ramp_kw_per_hour, meters)
 
     @property
     def has_least_load(self) -> bool:

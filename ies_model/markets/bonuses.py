@@ -10,54 +10,96 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ies_model.algebra.terms import Derived, Var, product
-from ies_model.core.base import Array, Fields
-from ies_model.core.window import lasting
-from ies_model.devices.bonus import EXPORTED, Bonus, Earner
+from ies_model.core.base import Array, Fields, StepFields
+from ies_model.core.calendar import Settlement
+from ies_model.core.window import Window, lasting
+from ies_model.devices.bonus import EXPORTED
 from ies_model.devices.device import Device
-from ies_model.devices.supply import Supply
+from ies_model.markets.position import Activity, Position, RunningTotals
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
-Devices = Mapping[str, Device]
 
+class Bonuses(Position):
+    """All bonuses of a site, and the full-load hours that each has used of its budget.
 
-def bonuses(devices: Devices) -> list[tuple[str, Earner, Bonus]]:
-    return [(name, own, own.bonus) for name, own in devices.items() if isinstance(own, Earner) and own.bonus]
+    They are one position because they share the site's exports.
+    """
 
+    cost_part = "bonus"
 
-def exporters(devices: Devices, carrier: str) -> list[str]:
-    supplies = {name: own for name, own in devices.items() if isinstance(own, Supply)}
-    return [name for name, own in supplies.items() if own.carrier == carrier and own.export_max_kw]
+    def __init__(self, devices: Mapping[str, Device]) -> None:
+        self.claims = {name: claim for name, device in devices.items() if (claim := device.bonus_claim)}
+        self._budgets = {name: claim.budget for name, claim in self.claims.items() if claim.budget}
+        self._connections = {name: link for name, device in devices.items() if (link := device.connection)}
 
+    def exporters(self, carrier: str) -> list[str]:
+        """The supplies that may export a carrier."""
+        connections = self._connections.items()
+        return [name for name, supply in connections if supply.carrier == carrier and supply.export_max_kw]
 
-def with_exported(devices: Devices, quantities: Mapping[str, Fields]) -> dict[str, Fields]:
-    """The quantities, and how much of its output each device with a rate for that exports."""
-    result = dict(quantities)
-    rest_kw: dict[str, Array | int] = {}
-    for name, device, bonus in bonuses(devices):
-        if bonus.export_per_kwh is not None:
-            carrier, field = device.paid_flow
-            if carrier not in rest_kw:
-                rest_kw[carrier] = sum(quantities[own]["export_kw"] for own in exporters(devices, carrier))
-            exported_kw = np.minimum(quantities[name][field], rest_kw[carrier])
-            result[name] = quantities[name] | {EXPORTED: exported_kw}
-            rest_kw[carrier] = rest_kw[carrier] - exported_kw
-    return result
+    def with_exported(self, quantities: Mapping[str, Fields]) -> dict[str, Fields]:
+        """The quantities, and how much of its output each device with a rate for that exports."""
+        result = dict(quantities)
+        unclaimed_kw: dict[str, Array | int] = {}
+        for name, (bonus, carrier, field, _) in self.claims.items():
+            if bonus.export_per_kwh is not None:
+                if carrier not in unclaimed_kw:
+                    exports_kw = (quantities[supply]["export_kw"] for supply in self.exporters(carrier))
+                    unclaimed_kw[carrier] = sum(exports_kw)
+                exported_kw = np.minimum(quantities[name][field], unclaimed_kw[carrier])
+                result[name] = quantities[name] | {EXPORTED: exported_kw}
+                unclaimed_kw[carrier] = unclaimed_kw[carrier] - exported_kw
+        return result
 
+    @property
+    def settlements(self) -> tuple[Settlement, ...]:
+        return tuple(budget.settlement for budget in self._budgets.values())
 
-def formulate_bonuses(devices: Devices, problem: "Problem") -> None:
-    unclaimed: dict[str, list[Var]] = {}  # by carrier, the exports that are no earlier device's
-    for name, device, bonus in bonuses(devices):
-        problem.owner, (carrier, field) = name, device.paid_flow
-        output = problem.fields[name][field]
-        made = [(bonus.per_kwh, output)]
-        if bonus.export_per_kwh is not None:
-            exports = [problem.fields[own]["export_kw"] for own in exporters(devices, carrier)]
-            used, exported, rest = _split(problem, output, unclaimed.get(carrier, exports))
-            made, unclaimed[carrier] = [(bonus.per_kwh, used), (bonus.export_per_kwh, exported)], [rest]
-        for rate, paid in device.budget.formulate(problem, output, made) if device.budget else made:
-            problem.cost(product(product(-1, rate), lasting), paid)
+    @property
+    def booked_fields(self) -> dict[str, list[str]]:
+        return {name: [claim.field] for name, claim in self.claims.items()}
+
+    def formulate(self, problem: "Problem") -> None:
+        unclaimed: dict[str, list[Var]] = {}  # by carrier, the exports that are no earlier device's
+        for name, (bonus, carrier, field, _) in self.claims.items():
+            problem.owner = name
+            output = problem.fields[name][field]
+            by_rate = [(bonus.per_kwh, output)]
+            if bonus.export_per_kwh is not None:
+                exports = [problem.fields[supply]["export_kw"] for supply in self.exporters(carrier)]
+                used, exported, rest = _split(problem, output, unclaimed.get(carrier, exports))
+                by_rate = [(bonus.per_kwh, used), (bonus.export_per_kwh, exported)]
+                unclaimed[carrier] = [rest]
+            if budget := self._budgets.get(name):
+                by_rate = budget.formulate(problem, output, by_rate)
+            for rate, paid in by_rate:
+                problem.cost(product(product(-1, rate), lasting), paid)
+
+    def step_costs(self, activity: Activity) -> Array:
+        quantities, window = self.with_exported(activity.quantities), activity.window
+        earned = (claim.earned(quantities[name], window.of(name)) for name, claim in self.claims.items())
+        return -sum(earned, np.zeros(window.steps))
+
+    def carry(self, before: RunningTotals, opening: RunningTotals, window: Window) -> None:
+        for name, budget in self._budgets.items():
+            used_hours = before.devices.get(name, {}).get("bonus_hours", 0.0)
+            goes_on = before.count_in(budget.settlement, window)
+            opening.devices[name]["bonus_hours"] = used_hours if goes_on else 0.0
+
+    def book(self, step: Activity, totals: RunningTotals) -> None:
+        quantities = self.with_exported(step.quantities)
+        for name in self._budgets:
+            window = step.window.of(name)
+            used_hours = float(self.claims[name].budget_hours(quantities[name], window)[0])
+            totals.devices[name]["bonus_hours"] = window.device_state.bonus_hours + used_hours
+
+    def running_cost(self, device: str, flows_kw: StepFields, window: Window) -> Array | None:
+        """At the bonus's best rate, so that dumping energy never seems to pay more than it could."""
+        if (claim := self.claims.get(device)) is None:
+            return None
+        return np.asarray(-claim.rates_per_kwh(window).max(axis=0) * flows_kw[claim.field])
 
 
 def _split(problem: "Problem", output: Var, exports: list[Var]) -> tuple[Var, Var, Var]:

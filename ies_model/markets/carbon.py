@@ -16,7 +16,8 @@ from ies_model.core.calendar import Settlement
 from ies_model.core.window import Window, lasting
 from ies_model.devices.component import EMITTED_KG, GAS_UNITS_KW, GRID_KW
 from ies_model.markets.ladder import KG_PER_T, Ladder
-from ies_model.markets.positions import period_position
+from ies_model.markets.periods import period_position
+from ies_model.markets.position import Activity, Position, RunningTotals
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
@@ -62,8 +63,6 @@ class Carbon(Strict):
     allowance: Allowance = Allowance()
     """Free allowance."""
 
-    # --- Exact arithmetic, for plans and the ledger
-
     def emitted_kg_per_hour(self, total: Callable[[str], Array]) -> Array:
         if self.quadratic is None:
             return total(EMITTED_KG)
@@ -86,48 +85,86 @@ class Carbon(Strict):
         state = window.state.carbon
         return window.periods(self.settlement).outside_window(state.position_kg, state.rate_kg_per_hour)
 
-    def step_costs(self, net_kg: Array, window: Window) -> Array:
-        return window.periods(self.settlement).step_costs(net_kg, self.outside_window(window), self.cost)
+    @property
+    def planned_price_per_kg(self) -> float:
+        """The base price as a plan sees it: zero if carbon is left out of the objective."""
+        return self.price_per_t / KG_PER_T if self.optimize else 0.0
 
-    # --- The model
 
-    def formulate(self, problem: "Problem", offset: tuple[str, float]) -> None:
-        if not self.optimize or self.price_per_t == 0:
+class CarbonPosition(Position):
+    """The net emissions of a settlement period so far."""
+
+    cost_part = "carbon"
+
+    def __init__(self, carbon: Carbon, offset: tuple[str, float]) -> None:
+        """`offset` is the account that earns a carbon offset, and its kg per kWh."""
+        self._carbon, self._offset = carbon, offset
+
+    @property
+    def settlements(self) -> tuple[Settlement, ...]:
+        return (self._carbon.settlement,)
+
+    @property
+    def tallies(self) -> set[str]:
+        carbon = self._carbon
+        emitting = set(carbon.quadratic.curves) if carbon.quadratic else {EMITTED_KG}
+        return emitting | {account for account, rate in carbon.allowance.rates.items() if rate}
+
+    def step_costs(self, activity: Activity) -> Array:
+        carbon, window = self._carbon, activity.window
+        periods = window.periods(carbon.settlement)
+        return periods.step_costs(activity.carbon["net_kg"], carbon.outside_window(window), carbon.cost)
+
+    def carry(self, before: RunningTotals, opening: RunningTotals, window: Window) -> None:
+        opening.carbon_kg = before.carbon_kg if before.count_in(self._carbon.settlement, window) else 0.0
+
+    def book(self, step: Activity, totals: RunningTotals) -> float:
+        opening_kg = totals.carbon_kg
+        totals.carbon_kg += float(step.carbon["net_kg"][0])
+        cost_before, cost_after = self._carbon.cost(np.array([opening_kg, totals.carbon_kg]))
+        return float(cost_after - cost_before)
+
+    def formulate(self, problem: "Problem") -> None:
+        carbon, offset = self._carbon, self._offset
+        problem.owner = "carbon"
+        if not carbon.optimize or carbon.price_per_t == 0:
             return
         terms = [*self._emitted(problem), *problem.amounts(offset[0], -offset[1])]
-        for account, kg_per_kwh in self.allowance.rates.items():
+        for account, kg_per_kwh in carbon.allowance.rates.items():
             terms += problem.amounts(account, -kg_per_kwh)
 
         def fixed_kg(window: Window) -> Array:
-            idle_kg_per_hour = self.emitted_kg_per_hour(lambda _: np.zeros(window.steps))
-            return np.asarray(window.hours * (idle_kg_per_hour - self.granted_kg_per_hour(window)))
+            idle_kg_per_hour = carbon.emitted_kg_per_hour(lambda _: np.zeros(window.steps))
+            return np.asarray(window.hours * (idle_kg_per_hour - carbon.granted_kg_per_hour(window)))
 
         net = problem.variable("net_kg", -np.inf)
         problem.constraint("net", [(-1, net), *terms], "=", lambda window: -fixed_kg(window))
-        if self.ladder is None or self.ladder.tiers == 1:
-            problem.cost(self.price_per_t / KG_PER_T, net)
+        if carbon.ladder is None or carbon.ladder.tiers == 1:
+            problem.cost(carbon.price_per_t / KG_PER_T, net)
             return
 
         def farthest_kg(side: int, window: Window) -> Array:
             """How far each period can close below zero (side -1) or above it (side 1)."""
             by_step = extent(terms, window)[side > 0] + fixed_kg(window)
-            closing = self.outside_window(window) + window.periods(self.settlement).holds_step @ by_step
+            closing = carbon.outside_window(window) + window.periods(carbon.settlement).holds_step @ by_step
             return np.asarray(np.maximum(side * closing, 0) + 1)  # a bound that binds would spoil the duals
 
-        position = period_position(problem, [(1, net)], self.settlement, self.outside_window)
-        self.ladder.formulate(problem, position, self.price_per_t / KG_PER_T, farthest_kg)
-        problem.constant_cost(lambda window: -self.cost(self.outside_window(window)))
+        position = period_position(problem, [(1, net)], carbon.settlement, carbon.outside_window)
+        carbon.ladder.formulate(problem, position, carbon.price_per_t / KG_PER_T, farthest_kg)
+        problem.constant_cost(lambda window: -carbon.cost(carbon.outside_window(window)))
 
     def _emitted(self, problem: "Problem") -> list[Term]:
-        hours = problem.step_hours
-        if self.quadratic is None:
+        carbon, hours = self._carbon, problem.step_hours
+        if carbon.quadratic is None:
             return problem.amounts(EMITTED_KG)
         steepest = (
-            max(self.ladder.growth, self.ladder.reward_growth) * (self.ladder.tiers - 1) if self.ladder else 0
+            max(carbon.ladder.growth, carbon.ladder.reward_growth) * (carbon.ladder.tiers - 1)
+            if carbon.ladder
+            else 0
         )
-        dearest = hours * self.price_per_t / KG_PER_T * (1 + steepest)
+        dearest = hours * carbon.price_per_t / KG_PER_T * (1 + steepest)
         terms: list[Term] = []
-        for account, (_, slope, curvature) in self.quadratic.curves.items():
+        for account, (_, slope, curvature) in carbon.quadratic.curves.items():
             if curvature and (flows := problem.terms(account)):
                 name = account.removeprefix("tally.").replace("_kw", "_kg_per_hour")
                 curve = OuterApproximation(problem, name, flows, slope, curvature, highest_price=dearest)

@@ -5,7 +5,6 @@ A period's surplus D costs −(price − χD) × D, flat beyond the D at which r
 χ = (1 − price_ratio) × price / the period's quota.
 """
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -17,7 +16,9 @@ from ies_model.core.base import Amount, Array, Fraction, Strict
 from ies_model.core.calendar import Settlement
 from ies_model.core.window import Window
 from ies_model.devices.component import ELECTRIC_DEMAND_KW, GREEN_KW
-from ies_model.markets.positions import period_position
+from ies_model.devices.loads import Load
+from ies_model.markets.periods import period_position
+from ies_model.markets.position import Activity, Position, RunningTotals
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
@@ -70,33 +71,80 @@ class Certificates(Strict):
         sold = np.minimum(surplus, best_surplus)
         return np.asarray(-(self.price - price_slope * sold) * sold)
 
+
+class CertificatePosition(Position):
+    """The surplus of certificates in a settlement period so far."""
+
+    cost_part = "certificates"
+
+    def __init__(self, market: Certificates, electric_load: Load | None) -> None:
+        self._market, self._load = market, electric_load
+
+    @property
+    def settlements(self) -> tuple[Settlement, ...]:
+        return (self._market.settlement,)
+
+    @property
+    def tallies(self) -> set[str]:
+        return {GREEN_KW, ELECTRIC_DEMAND_KW}
+
+    def _mean_load_kw(self, window: Window) -> float:
+        return float(self._load.baseline(window).mean()) if self._load else 0.0
+
+    def _price_slopes(self, window: Window) -> Array:
+        """χ for each period of a window, with the quota estimated from the window's load."""
+        period_hours = window.periods(self._market.settlement).hours
+        return self._market.price_slope(self._mean_load_kw(window), period_hours)
+
     def _outside_window(self, window: Window) -> Array:
         state = window.state.certificates
-        return window.periods(self.settlement).outside_window(state.position, state.rate_per_hour)
+        return window.periods(self._market.settlement).outside_window(state.position, state.rate_per_hour)
 
-    def step_costs(self, surplus: Array, mean_load_kw: float, window: Window) -> Array:
-        periods = window.periods(self.settlement)
-        slope = self.price_slope(mean_load_kw, periods.hours)[:, None]
-        return periods.step_costs(
-            surplus, self._outside_window(window), lambda total: self.cost(total, slope)
-        )
-
-    def formulate(self, problem: "Problem", mean_load_kw: Callable[[Window], float]) -> None:
+    def formulate(self, problem: "Problem") -> None:
+        market, slopes = self._market, self._price_slopes
+        problem.owner = "certificates"
         surplus: list[Term] = [
-            *problem.amounts(GREEN_KW, self.earned_per_kwh),
-            *problem.amounts(ELECTRIC_DEMAND_KW, -self.owed_per_kwh),
+            *problem.amounts(GREEN_KW, market.earned_per_kwh),
+            *problem.amounts(ELECTRIC_DEMAND_KW, -market.owed_per_kwh),
         ]
-        if self.price_ratio == 1 or self.price == 0 or not surplus:
-            for term in scaled(surplus, -self.price):
+        if market.price_ratio == 1 or market.price == 0 or not surplus:
+            for term in scaled(surplus, -market.price):
                 problem.cost(*term)
             return
-
-        def slope(window: Window) -> Array:
-            return self.price_slope(mean_load_kw(window), window.periods(self.settlement).hours)
-
-        position = period_position(problem, surplus, self.settlement, self._outside_window)
+        position = period_position(problem, surplus, market.settlement, self._outside_window)
         curve = OuterApproximation(
-            problem, "cost", [(1, position)], -self.price, slope, highest_price=1, flat_beyond_minimum=True
+            problem,
+            "cost",
+            [(1, position)],
+            -market.price,
+            slopes,
+            highest_price=1,
+            flat_beyond_minimum=True,
         )
         problem.cost(1, curve.value)
-        problem.constant_cost(lambda window: -self.cost(self._outside_window(window), slope(window)))
+        problem.constant_cost(lambda window: -market.cost(self._outside_window(window), slopes(window)))
+
+    def step_costs(self, activity: Activity) -> Array:
+        market, window = self._market, activity.window
+        surplus = activity.certificates["earned"] - activity.certificates["owed"]
+        slopes = self._price_slopes(window)[:, None]
+        return window.periods(market.settlement).step_costs(
+            surplus, self._outside_window(window), lambda total: market.cost(total, slopes)
+        )
+
+    def carry(self, before: RunningTotals, opening: RunningTotals, window: Window) -> None:
+        if before.count_in(self._market.settlement, window):
+            opening.certificates, opening.certificate_cost = before.certificates, before.certificate_cost
+            opening.load_kwh, opening.load_hours = before.load_kwh, before.load_hours
+
+    def book(self, step: Activity, totals: RunningTotals) -> float:
+        """The quota is known only when the period ends, so each step values the whole position anew."""
+        market, window = self._market, step.window
+        totals.certificates += float(step.certificates["earned"][0] - step.certificates["owed"][0])
+        totals.load_kwh += window.step_hours * self._mean_load_kw(window)
+        totals.load_hours += window.step_hours
+        period_hours = window.periods(market.settlement).hours[:1]
+        slope = market.price_slope(totals.load_kwh / totals.load_hours, period_hours)
+        cost_before = totals.certificate_cost
+        totals.certificate_cost = float(market.cost(np.array([totals.certificates]), slope)[0])
+        return totals.certificate_cost - cost_before

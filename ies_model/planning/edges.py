@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ies_model.core.base import LARGEST, NEGLIGIBLE, StepFields
+from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, StepFields
 from ies_model.core.window import Window
-from ies_model.devices.component import Role
+from ies_model.devices.capabilities import GridConnection
+from ies_model.devices.energy_storage import FLOWS, EnergyStorage
 from ies_model.devices.regulation import Edges
-from ies_model.devices.storage import Storage
-from ies_model.devices.supply import Supply
 from ies_model.operation import Step
 from ies_model.planning.reserve import RESERVE, level_kwh
 from ies_model.site import Site
@@ -44,23 +43,29 @@ def _held_by_export_limit(site: Site, carrier: str, step: Step, window: Window) 
     ((name, supply),) = site.supplies(carrier).items()
     if (
         not step[name]["export_kw"] - step[name]["import_kw"]
-        > _limit_kw(supply, "export_kw", window.of(name)) - NEGLIGIBLE
+        > _first_kw(supply.export_limit_kw(window.of(name))) - NEGLIGIBLE
     ):
         return []
     limited = {device for limit in site.limits.values() for device, _, _ in limit.flows}
-    renewables = [key for key, device in site.devices.items() if device.role(carrier) == Role.RENEWABLE]
+    renewables = [
+        key
+        for key, device in site.devices.items()
+        if device.weather_driven and device.weather_driven.carrier == carrier
+    ]
     return [key for key in renewables if key not in limited and step[key]["curtailed_kw"] > NEGLIGIBLE]
 
 
-def _edges(site: Site, name: str, store: Storage, step: Step, window: Window, worth: Worth | None) -> Edges:
+def _edges(
+    site: Site, name: str, store: EnergyStorage, step: Step, window: Window, worth: Worth | None
+) -> Edges:
     ((supply_name, supply),) = site.supplies(store.carrier).items()
     own, grid = window.of(name), window.of(supply_name)
-    floor, ceiling = (float(end[0]) for end in store.band_ahead(own) or store.band(own))
-    soc = store.start_kwh(own) / store.capacity_kwh
+    floor, ceiling = (float(end[0]) for end in store.soc_limits_ahead(own) or store.soc_limits(own))
+    soc = store.start_soc(own)
     planned_kw = float(np.nan_to_num(step[supply_name]["import_kw"] - step[supply_name]["export_kw"]))
-    least_kw = min(-_limit_kw(supply, "export_kw", grid), planned_kw)
+    least_kw = min(-_first_kw(supply.export_limit_kw(grid)), planned_kw)
     most_kw = max(
-        min(_limit_kw(supply, "import_kw", grid), _peak_kw(supply_name, supply, grid, worth)), planned_kw
+        min(_first_kw(supply.import_limit_kw(grid)), _peak_kw(supply_name, supply, grid, worth)), planned_kw
     )
     guard = Edges(
         least_kw, ceiling, most_kw, floor, most_kw, floor, *_limits_kw(site, name, store, step, window)
@@ -68,13 +73,11 @@ def _edges(site: Site, name: str, store: Storage, step: Step, window: Window, wo
     if worth is None:
         return guard
 
-    wear = own.now(store.maintenance_per_kwh)
-    charged = worth.stored_per_kwh[name] * store.charge_efficiency - wear  # gained by a kWh taken
-    drawn = worth.stored_per_kwh[name] / store.discharge_efficiency + wear  # lost by a kWh given
-    buy = grid.now(supply.price) / supply.kwh_per_unit + worth.carbon_per_kg * grid.now(
-        supply.emission_kg_per_kwh
-    )
-    sell = grid.now(supply.export_price) / supply.kwh_per_unit
+    wear = own.now(store.wear_per_kwh)
+    charged = worth.stored_per_kwh[name] * store.balance.added(1) - wear  # gained by a kWh taken
+    drawn = worth.stored_per_kwh[name] * store.balance.drawn(1) + wear  # lost by a kWh given
+    buy = float(supply.import_price_per_kwh(grid, worth.carbon_per_kg)[0])
+    sell = float(supply.export_price_per_kwh(grid)[0])
     reserve = max(floor, float(level_kwh(site, name, RESERVE, window)[0]) / store.capacity_kwh)
 
     # Where the plan trades with the supply and could have moved the store instead, that was no better.
@@ -91,12 +94,12 @@ def _edges(site: Site, name: str, store: Storage, step: Step, window: Window, wo
     return edges
 
 
-def _limit_kw(supply: Supply, field: str, window: Window) -> float:
-    most_kw = supply.follow({field: LARGEST}, window)[field]
-    return LARGEST if np.isnan(most_kw) else most_kw
+def _first_kw(limits_kw: Array) -> float:
+    """The first step's limit. One that is unknown is no limit."""
+    return float(np.fmin(limits_kw[0], LARGEST))
 
 
-def _peak_kw(name: str, supply: Supply, window: Window, worth: Worth | None) -> float:
+def _peak_kw(name: str, supply: GridConnection, window: Window, worth: Worth | None) -> float:
     """The lowest of the peaks that count now."""
     peaks_kw = [LARGEST]
     for peak in supply.peaks:
@@ -106,10 +109,12 @@ def _peak_kw(name: str, supply: Supply, window: Window, worth: Worth | None) -> 
     return min(peaks_kw)
 
 
-def _limits_kw(site: Site, name: str, store: Storage, step: Step, window: Window) -> tuple[float, float]:
+def _limits_kw(
+    site: Site, name: str, store: EnergyStorage, step: Step, window: Window
+) -> tuple[float, float]:
     """The most that it may take and give, with all other devices as planned."""
     own, planned = window.of(name), step[name]
-    most_kw: StepFields = dict(zip(store.working_fields, store.rates_kw(own), strict=True))
+    most_kw: StepFields = dict(zip(FLOWS, store.instant_limits_kw(own), strict=True))
     rivals = [key for rule in site.exclusions.values() if name in rule.devices for key in rule.devices]
     if own.device_state.stuck or any(site.devices[key].works(step[key]) for key in rivals if key != name):
         return planned["charge_kw"], planned["discharge_kw"]

@@ -6,7 +6,6 @@ from ies_model.algebra.problem import Problem
 from ies_model.core.base import Array
 from ies_model.core.window import Window
 from ies_model.devices.component import OFFERS, Component
-from ies_model.markets.bonuses import formulate_bonuses
 from ies_model.planning.hedge import formulate_hedge
 from ies_model.site import Site
 
@@ -16,6 +15,9 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
     for name, component in site.components.items():
         problem.owner = name
         problem.fields[name] = component.formulate(problem)
+        for position in site.positions:
+            if position.device == name:
+                position.formulate(problem)
         for field in problem.fields[name].keys() & {*component.pinnable_fields}:
             problem.pin(problem.fields[name][field], partial(_pinned, component, field))
         for account, field, rate in component.links(problem.step_hours):
@@ -24,8 +26,6 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
     for key, rule in site.rules.items():
         problem.owner = key
         rule.formulate(problem, site.components)
-
-    formulate_bonuses(site.devices, problem)
 
     problem.owner = "balance"
     for account in list(problem.accounts):
@@ -37,11 +37,9 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
             problem.balances += [row] * (account in site.carriers and account not in OFFERS)
             problem.big_m.flows.update(var for _, var in problem.terms(account) if account in site.carriers)
 
-    problem.owner = "carbon"
-    site.carbon.formulate(problem, site.offset)
-    if site.certificates:
-        problem.owner = "certificates"
-        site.certificates.formulate(problem, site.mean_electric_load_kw)
+    for position in site.positions:
+        if position.device is None:
+            position.formulate(problem)
     if hedged:
         formulate_hedge(site, problem)
     problem.finish()

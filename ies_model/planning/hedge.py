@@ -20,10 +20,8 @@ import numpy as np
 from ies_model.algebra.terms import Derived, Var
 from ies_model.core.base import Array, Fields
 from ies_model.core.window import Window
-from ies_model.devices.component import EMITTED_KG, ENERGY_COST, Component, Role
+from ies_model.devices.capabilities import GridConnection
 from ies_model.devices.demand_charge import DemandCharge
-from ies_model.devices.supply import Supply
-from ies_model.markets.ladder import KG_PER_T
 from ies_model.planning.reserve import LEAST, MOST, RESERVE, level_kwh
 from ies_model.site import Site
 
@@ -46,9 +44,8 @@ def error_series(site: Site, errors: Fields) -> Fields:
     """From the typical errors of some series, those of each carrier. They are taken as independent."""
     carriers = {f"loads.{carrier}.demand_kw": carrier for carrier in site.loads}
     for name, device in site.devices.items():
-        for carrier in site.carriers:
-            if device.role(carrier) == Role.RENEWABLE:
-                carriers[f"devices.{name}.available_kw"] = carrier
+        if (generator := device.weather_driven) and generator.carrier in site.carriers:
+            carriers[f"devices.{name}.{generator.key}"] = generator.carrier
     combined: Fields = {}
     for name, error in errors.items():
         for key, signal in site.series[name].items():
@@ -59,30 +56,24 @@ def error_series(site: Site, errors: Fields) -> Fields:
 
 
 def formulate_hedge(site: Site, problem: "Problem") -> None:
-    supplies = {
-        name: carrier
-        for name, device in site.devices.items()
-        for carrier in site.carriers
-        if device.role(carrier) == Role.SUPPLY
-    }
-
     def cheapest_per_kwh(window: Window) -> float:
-        prices = [_rate(site.devices[name], ENERGY_COST, "import_kw", window).mean() for name in supplies]
+        prices = [supply.import_price_per_kwh(window).mean() for supply in site.connections.values()]
         return float(min((price for price in prices if price > 0), default=0))
 
-    regulated = {store.carrier for store in site.regulated.values()}
+    balanced_carriers = {storage.carrier for storage in site.regulated.values()}
     for name, device in site.devices.items():
         problem.owner, variables = name, problem.fields[name]
         if name in site.regulated:
             _follow_history(site, problem, name)
-        for peak in device.peaks if isinstance(device, Supply) else ():
-            row = problem.rows[f"{name}.{peak.key('peak')}"]
-            problem.bind(row.rhs, partial(_below_peak_kw, supplies[name], peak.charge))
-        for carrier in site.carriers:
-            if supplies.get(name) == carrier and "export_kw" in variables and carrier not in regulated:
-                _soften_spread(site, problem, device, carrier)
-            elif device.role(carrier) == Role.STORE and carrier not in supplies.values():
-                _keep_reserve(problem, variables["level_kwh"], carrier, cheapest_per_kwh)
+        if supply := device.connection:
+            for peak in supply.peaks:
+                row = problem.rows[f"{name}.{peak.key('peak')}"]
+                problem.bind(row.rhs, partial(_below_peak_kw, supply.carrier, peak.charge))
+            if "export_kw" in variables and supply.carrier not in balanced_carriers:
+                _soften_spread(site, problem, supply)
+        storage = device.storage
+        if storage and storage.carrier in site.carriers and not site.supplies(storage.carrier):
+            _keep_reserve(problem, variables["level_kwh"], storage.carrier, cheapest_per_kwh)
 
 
 def _error_kw(carrier: str, window: Window) -> Array:
@@ -95,23 +86,14 @@ def _below_peak_kw(carrier: str, charge: DemandCharge, window: Window) -> Array:
     return np.asarray(-PEAK_MARGIN_ERRORS * _error_kw(carrier, window) * charge.counts(window))
 
 
-def _rate(device: Component, account: str, field: str, window: Window) -> Array:
-    links = device.links(window.step_hours)
-    return sum(
-        (window.values(own.rate) for own in links if own[:2] == (account, field)), np.zeros(window.steps)
-    )
-
-
-def _soften_spread(site: Site, problem: "Problem", supply: Component, carrier: str) -> None:
-    per_kg = site.carbon.optimize * site.carbon.price_per_t / KG_PER_T
-
+def _soften_spread(site: Site, problem: "Problem", supply: GridConnection) -> None:
     def cost_per_kw(window: Window) -> Array:
-        spread = per_kg * _rate(supply, EMITTED_KG, "import_kw", window)
-        spread += sum(_rate(supply, ENERGY_COST, field, window) for field in ("import_kw", "export_kw"))
+        import_price = supply.import_price_per_kwh(window, site.carbon.planned_price_per_kg)
+        spread = import_price - supply.export_price_per_kwh(window)
         return np.asarray(-SPREAD_SHARE * window.hours * np.maximum(spread, 0))
 
     for field in ("import_kw", "export_kw"):
-        near = problem.variable(f"uncertain_{field}", upper=lambda window: _error_kw(carrier, window))
+        near = problem.variable(f"uncertain_{field}", upper=partial(_error_kw, supply.carrier))
         flow = problem.fields[problem.owner][field]
         problem.constraint(f"part_of_{field}", [(1, near), (-1, flow)], "<=")
         problem.cost(cost_per_kw, near)
@@ -124,7 +106,7 @@ def _follow_history(site: Site, problem: "Problem", name: str) -> None:
     (supply,) = site.supplies(site.regulated[name].carrier).values()
 
     def dearest(window: Window) -> float:
-        return float(np.abs(_rate(supply, ENERGY_COST, "import_kw", window)).max())
+        return float(np.abs(supply.import_price_per_kwh(window)).max())
 
     off = problem.variable("off_level_kwh")
     problem.constraint("least_level", [(1, level), (1, off)], ">=", partial(level_kwh, site, name, LEAST))

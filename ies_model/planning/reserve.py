@@ -17,9 +17,9 @@ LEAST, MOST = "least_kwh.", "most_kwh."  # worth buying at the present price
 def usable_kwh(site: Site, name: str, window: Window) -> Array:
     """What a regulated store can give from the top of its band."""
     store, own = site.regulated[name], window.of(name)
-    floor, ceiling = store.band(own)
-    is_free = store.usable(own) & ~store.stuck_steps(own)
-    return np.asarray(is_free * (ceiling - floor) * store.capacity_kwh * store.discharge_efficiency)
+    floor, ceiling = store.soc_limits(own)
+    is_free = store.device.usable(own) & ~store.device.stuck_steps(own)
+    return store.deliverable_kwh(is_free * (ceiling - floor))
 
 
 def level_kwh(site: Site, name: str, kind: str, window: Window) -> Array:
@@ -32,5 +32,5 @@ def level_kwh(site: Site, name: str, kind: str, window: Window) -> Array:
     others = [key for key, own in site.regulated.items() if own.carrier == store.carrier]
     share = np.minimum(wanted_kwh / np.maximum(sum(usable_kwh(site, key, window) for key in others), 1e-9), 1)
     is_asked = (own_kwh > 0) & (share < 1 if kind == MOST else share > 0)
-    floor_kwh = store.capacity_kwh * store.band(window.of(name))[0]
-    return np.where(is_asked, floor_kwh + share * own_kwh / store.discharge_efficiency, unasked_kwh)
+    floor_kwh = store.capacity_kwh * store.soc_limits(window.of(name))[0]
+    return np.where(is_asked, floor_kwh + store.balance.drawn(share * own_kwh), unasked_kwh)

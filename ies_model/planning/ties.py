@@ -4,7 +4,6 @@ import numpy as np
 
 from ies_model.algebra.problem import Problem
 from ies_model.core.base import Array
-from ies_model.devices.storage import Storage
 from ies_model.site import Site
 
 KEPT_WORTH = 3  # more than any step's charging costs here, so a free surplus is kept rather than curtailed
@@ -17,12 +16,10 @@ def preferences(site: Site, problem: Problem) -> Array:
     unshaved or a balance open. No flow is free, so nothing is cycled for nothing.
     """
     costs, lateness = np.zeros(len(problem.costs)), np.linspace(0, 1, problem.steps)
-    for name, store in site.devices.items():
-        if isinstance(store, Storage):
-            supplies = site.supplies(store.carrier).values()
-            is_backup = not supplies or any(supply.peaks for supply in supplies)
-            costs[problem.fields[name]["charge_kw"].labels] = 1 + lateness
-            costs[problem.fields[name]["discharge_kw"].labels] = 2 - lateness if is_backup else 1 + lateness
-            kwh_per_kw = store.charge_efficiency * problem.step_hours
-            costs[problem.fields[name]["level_kwh"].labels[-1]] = -KEPT_WORTH / kwh_per_kw
+    for name, storage in site.storages.items():
+        variables, supplies = problem.fields[name], site.supplies(storage.carrier).values()
+        is_backup = not supplies or any(supply.peaks for supply in supplies)
+        costs[variables["charge_kw"].labels] = 1 + lateness
+        costs[variables["discharge_kw"].labels] = 2 - lateness if is_backup else 1 + lateness
+        costs[variables["level_kwh"].labels[-1]] = -KEPT_WORTH / storage.balance.added(problem.step_hours)
     return costs

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from daemon.inputs.sense.currencies import per_euro
 from daemon.inputs.sense.evidence import Doubt, Evidence, Setting, level, settings_in, sizes
 from ies_model.core.signals import Series
-from ies_model.devices.supply import Supply
+from ies_model.devices.component import Component
 from ies_model.site import Site
 
 
@@ -92,8 +92,8 @@ def _range(setting: Setting) -> Range | None:
 
 
 def _kwh_per_unit(setting: Setting) -> float:
-    is_price = isinstance(setting.owner, Supply) and setting.name in ("price", "export_price")
-    return float(getattr(setting.owner, "kwh_per_unit", 1)) if is_price else 1.0
+    supply = setting.owner.connection if isinstance(setting.owner, Component) else None
+    return supply.kwh_per_unit if supply and setting.name in ("price", "export_price") else 1.0
 
 
 def _against_range(evidence: Evidence, setting: Setting, expected: Range) -> str | None:

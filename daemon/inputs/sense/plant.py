@@ -10,10 +10,9 @@ from daemon.inputs.sense.evidence import Doubt, Evidence, settings_in
 from daemon.settings.series import OVER_RATED
 from ies_model.core.base import LARGEST
 from ies_model.core.varying import Varying
+from ies_model.devices.capabilities import WeatherDriven
 from ies_model.devices.component import Component
-from ies_model.devices.renewable import Renewable
-from ies_model.devices.storage import Storage
-from ies_model.devices.supply import Supply
+from ies_model.devices.energy_storage import EnergyStorage
 
 BEYOND_PLANT = 4  # a shortfall or a surplus may be real, but not by this factor
 TOO_SMALL = 300  # a unit that the load exceeds so many times is given in MW
@@ -38,10 +37,10 @@ def plant_doubts(evidence: Evidence) -> Iterator[Doubt]:
         yield from _dead_end(evidence, carrier, balance)
         yield from _load(evidence, carrier, balance)
     for name, device in evidence.site.devices.items():
-        if isinstance(device, Renewable) and device.carrier in balances:
-            yield from _renewable(evidence, name, device, balances[device.carrier])
-        if isinstance(device, Storage):
-            yield from _store(evidence, name, device)
+        if (generator := device.weather_driven) and generator.carrier in balances:
+            yield from _renewable(evidence, name, generator, balances[generator.carrier])
+        if storage := device.storage:
+            yield from _store(evidence, name, storage)
 
 
 def _size_kw(evidence: Evidence, device: Component) -> float:
@@ -59,8 +58,11 @@ def _balances(evidence: Evidence) -> dict[str, Balance]:
         size_kw = _size_kw(evidence, device)
         for link in (link for link in device.links(1) if link.account in balances):
             rates, balance = evidence.window.values(link.rate), balances[link.account]
-            limit = getattr(device, link.field.replace("_kw", "_max_kw"), None)
-            own_kw = evidence.peak(limit) if isinstance(device, Supply) and limit is not None else size_kw
+            own_kw = size_kw
+            if supply := device.connection:
+                own_kw = evidence.peak(
+                    supply.import_max_kw if link.field == "import_kw" else supply.export_max_kw
+                )
             for side, is_ruled_out in ((balance.givers, rates <= 0), (balance.takers, rates >= 0)):
                 if not is_ruled_out.any():  # an unknown rate may be either
                     side[name] = own_kw
@@ -70,14 +72,14 @@ def _balances(evidence: Evidence) -> dict[str, Balance]:
 def _dead_end(evidence: Evidence, carrier: str, balance: Balance) -> Iterator[Doubt]:
     site = evidence.site
     users = {name: site.devices[name] for name in (*balance.givers, *balance.takers)}
-    stores = {name for name, device in users.items() if isinstance(device, Storage)}
+    stores = {name for name, device in users.items() if device.storage}
     has_load = carrier in site.loads and bool(site.loads[carrier].demand_kw)
     is_given, is_taken = balance.givers.keys() - stores, has_load or balance.takers.keys() - stores
     if (is_given and is_taken) or not (users or has_load):
         return
     others = {*site.carriers, *USUAL_CARRIERS} - {carrier}
     alike = [] if carrier in USUAL_CARRIERS else get_close_matches(carrier, others, 1, 0.65)
-    if is_given and not alike and all(isinstance(device, Supply) for device in users.values()):
+    if is_given and not alike and all(device.connection for device in users.values()):
         return  # a spare connection does no harm
     lack = "supplies or uses" if not (is_given or is_taken) else "uses" if is_given else "supplies"
     yield Doubt(
@@ -108,7 +110,7 @@ def _load(evidence: Evidence, carrier: str, balance: Balance) -> Iterator[Doubt]
     units_kw = {
         name: kw
         for name, kw in balance.givers.items()
-        if not isinstance(site.devices[name], Supply | Renewable)
+        if not (site.devices[name].connection or site.devices[name].weather_driven)
     }
     # A connection's limit may be a large number that stands for none.
     built_kw = min(firm_kw, 10 * sum(units_kw.values()))
@@ -132,12 +134,12 @@ def _firm_kw(evidence: Evidence, balance: Balance) -> float:
     return sum(
         kw
         for name, kw in balance.givers.items()
-        if not isinstance(devices[name], Renewable) or devices[name].rating_kw < LARGEST
+        if not devices[name].weather_driven or devices[name].rating_kw < LARGEST
     )
 
 
-def _renewable(evidence: Evidence, name: str, device: Renewable, balance: Balance) -> Iterator[Doubt]:
-    key, peak_kw = f"devices.{name}.available_kw", evidence.peak(device.available_kw)
+def _renewable(evidence: Evidence, name: str, device: WeatherDriven, balance: Balance) -> Iterator[Doubt]:
+    key, peak_kw = f"devices.{name}.{device.key}", evidence.peak(device.available_kw)
     if device.rated_kw:
         if peak_kw > OVER_RATED * device.rated_kw:
             advice = IN_WATTS if peak_kw > BEYOND_PLANT * device.rated_kw else "correct one of them"
@@ -156,13 +158,13 @@ def _renewable(evidence: Evidence, name: str, device: Renewable, balance: Balanc
         )
 
 
-def _store(evidence: Evidence, name: str, device: Storage) -> Iterator[Doubt]:
-    if not 0 < (power_kw := _size_kw(evidence, device)) < 1e5:  # a larger number stands for no limit
+def _store(evidence: Evidence, name: str, storage: EnergyStorage) -> Iterator[Doubt]:
+    if not 0 < (power_kw := _size_kw(evidence, storage.device)) < 1e5:  # a larger number stands for no limit
         return
-    hours = device.capacity_kwh / power_kw
+    hours = storage.capacity_kwh / power_kw
     if hours < SHORTEST_STORE_HOURS:
         likely = "in MWh, or its power in W"
-    elif hours > LONGEST_BATTERY_HOURS and device.carrier == "electricity":
+    elif hours > LONGEST_BATTERY_HOURS and storage.carrier == "electricity":
         likely = "in Wh, or its power in MW"
     else:
         return

@@ -16,8 +16,9 @@ from daemon.simulation.score import Score
 from ies_model.accounts import flows
 from ies_model.core.base import NEGLIGIBLE, Array
 from ies_model.core.calendar import DAY_S
-from ies_model.devices.component import load_name
+from ies_model.devices.component import Component, load_name
 from ies_model.markets.ladder import KG_PER_T
+from ies_model.markets.position import Position
 
 COLOURS = {"rule": "#ee7f2d", "iesd": ACCENT, "hindsight": GREY}
 RULES = {"rule": "rule", "filling_rule": "filling rule", "timer": "timer", "peak_guard": "peak guard"}
@@ -153,7 +154,9 @@ def assumptions(backtest: Backtest) -> list[str]:
         "Unmet load costs twice the dearest way of meeting it. Energy dumped without a dump device costs "
         "whatever making it could have earned."
     )
-    charges = any(device.settlements for device in site.devices.values())
+    counters: list[Component | Position] = [*site.devices.values(), site.bonuses]
+    charges = any(counter.settlements for counter in counters)
+    charges |= any(supply.peaks for supply in site.connections.values())
     if charges or site.carbon.ladder or site.certificates:
         lines.append(
             "Peaks, budgets and positions start from zero, and the last period closes with the span. "
