@@ -22,6 +22,7 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python -m tests.device_classes
 
 speed: .venv/.installed-dev
 	test -x .venv-peers/bin/pip || $(PYTHON) -m venv .venv-peers

@@ -11,9 +11,7 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
-from daemon import logs
 from daemon.files.options import add_arguments as add_file_options
-from daemon.stores.base import StoreError
 from ies_model.errors import InputError, PlanningError
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
@@ -193,7 +191,12 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns its exit code."""
     arguments = build_parser().parse_args(argv)
+    # Only now, since these take a second to import, and `--help` needs neither.
+    from daemon import logs
+    from daemon.stores.base import StoreError
+
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may hold letters that the terminal's encoding lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     logs.configure(logging.INFO if arguments.command in ("run", "simulate") else logging.ERROR)

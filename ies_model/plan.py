@@ -9,6 +9,7 @@ from ies_model.accounts import Accounts
 from ies_model.core.base import Array, Fields, PlanStatus, StepFields
 from ies_model.core.calendar import iso
 from ies_model.devices.component import load_name
+from ies_model.events import Event
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Plan:
     loads: dict[str, Fields]  # by carrier
     accounts: Accounts
     marginal_cost: Fields  # per kWh of each carrier, and `carbon_per_t`
-    warnings: list[str]
+    warnings: list[Event]
     edges: dict[str, StepFields] = field(default_factory=dict)  # of the regulated stores, in the first step
 
     @property

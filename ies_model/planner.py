@@ -11,6 +11,7 @@ from ies_model.accounts import account, with_derived
 from ies_model.core.window import Window
 from ies_model.devices.component import load_name
 from ies_model.errors import PlanningError
+from ies_model.events import Code, Event
 from ies_model.markets.carbon import NET_ROW
 from ies_model.operation import step_of
 from ies_model.plan import Plan
@@ -27,8 +28,10 @@ from ies_model.solver.search import Search, Solution
 from ies_model.state import State
 
 RELEASED = {
-    1: "released: a store's losses cannot be made up, so it may drain below its floor",
-    2: "released: a unit cannot be kept running, so its minimum run time, ramp or hold may be broken",
+    1: Event(Code.RELEASED, "a store's losses cannot be made up, so it may drain below its floor"),
+    2: Event(
+        Code.RELEASED, "a unit cannot be kept running, so its minimum run time, ramp or hold may be broken"
+    ),
 }
 
 
@@ -115,7 +118,10 @@ class Planner:
             warnings += component.warnings(name, fields[name], window.of(name))
         for name, limit in site.limits.items():
             warnings += limit.warnings(name, fields, window)
-        warnings += [f"undated: {complaint}; its first value stands in" for complaint in site.undated(window)]
+        warnings += [
+            Event(Code.UNDATED, f"{complaint}; its first value stands in")
+            for complaint in site.undated(window)
+        ]
         if broken := audit(site, fields, window):
             raise PlanningError(f"the solution failed the audit: {'; '.join(broken[:5])}")
         marginal = (

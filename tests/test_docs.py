@@ -7,7 +7,8 @@ import sys
 import pytest
 
 from daemon.service.metrics import GAUGES
-from daemon.settings.reference import SCHEMA_FILE, json_schema, key_tables
+from daemon.settings.reference import SCHEMA_FILE, json_schema, key_tables, with_event_table
+from ies_model.events import Code
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,21 +32,15 @@ def test_the_schema_takes_the_examples_and_finds_a_misspelt_key(tmp_path):
 
 def test_the_python_example_runs(monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
-    exec(blocks("docs/architecture.md", "python")[0], {})
+    exec(blocks("docs/architecture.md", "python")[-1], {})
     assert capsys.readouterr().out == "optimal 16500.0\n"
 
 
 def test_every_warning_and_metric_is_explained():
-    source = "".join(
-        file.read_text() for package in ("daemon", "ies_model") for file in (ROOT / package).rglob("*.py")
-    )
-    codes = set(re.findall(r'"((?:forecast|ledger|state|store|reading|source)_[a-z_]+): ', source))
-    codes |= set(re.findall(r'(?:yield|append\()\s*\(?\s*f?"([a-z_]+): ', source)) - {"warning"}
     page = (ROOT / "docs/operations.md").read_text()
-    assert len(codes) > 15
-    assert [
-        name for name in [*codes, *(f"iesd_{gauge}" for gauge in GAUGES)] if f"`{name}`" not in page
-    ] == []
+    assert page == with_event_table(page), "run make docs"
+    names = [*map(str, Code), *(f"iesd_{gauge}" for gauge in GAUGES)]
+    assert [name for name in names if f"`{name}`" not in page] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

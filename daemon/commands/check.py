@@ -29,9 +29,10 @@ from daemon.stores.base import MissingDatabaseError, Store
 from daemon.stores.journal_damage import damage_in
 from daemon.stores.sqlite import SqliteStore
 from ies_model.core.calendar import DAY_S, HOUR_S
+from ies_model.events import Code, Event
 from ies_model.state import State
 
-SHOWN = ("reading_doubted", "not_following", "clock_ahead", "tripped", "implausible")
+SHOWN = (Code.READING_DOUBTED, Code.NOT_FOLLOWING, Code.CLOCK_AHEAD, Code.TRIPPED, Code.IMPLAUSIBLE)
 
 
 class Input(NamedTuple):
@@ -68,7 +69,9 @@ def main(arguments: Namespace) -> int:
             print(f"{store.description}: reachable, but the database does not exist yet.\n")
             rows, of_inputs = _look(settings, SqliteStore(None), now)
             said += print_feeds(settings, SqliteStore(None), now) + of_inputs
-            said.append("store_empty: the database does not exist; if it should, check store.database")
+            said.append(
+                Event(Code.STORE_EMPTY, "the database does not exist; if it should, check store.database")
+            )
     print_table(["input", "status", "needed for", "looked in", "last value", "age"], rows, text_columns=4)
     for warning in said:
         print(f"warning: {warning}")
@@ -82,7 +85,10 @@ def _estimated(settings: Settings, store: Store, now: int) -> Estimate:
     memory = Memory()
     path = settings.folder / journal.FILE
     if damage := damage_in(path, journal.MIGRATIONS):
-        print(f"warning: state_damaged: {path} is damaged ({damage}); the service will move it aside")
+        print(
+            "warning:",
+            Event(Code.STATE_DAMAGED, f"{path} is damaged ({damage}); the service will move it aside"),
+        )
     elif path.exists():
         with closing(journal.Journal(settings.folder, exclusive=False)) as kept:
             memory = as_of(settings, recall_memory(kept), now)
@@ -113,7 +119,7 @@ def _inputs(settings: Settings) -> Iterator[Input]:
                 yield Input("telemetry", name, field, sources.telemetry_source(settings, name, field), needed)
 
 
-def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], list[str]]:
+def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], list[Event]]:
     """A row for each input, and the warnings that no row gives."""
     inputs, plant = list(_inputs(settings)), _estimated(settings, store, now)
     edges = settings.step_start(now) + settings.horizon.step_s * np.arange(settings.horizon.steps + 1)
@@ -150,7 +156,7 @@ def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], 
         rows.append([own.name, status, own.needed_for, sources.describe(own.source), value, age])
         if isinstance(own.source, Sum):
             rows += _parts(store, own.source, requests[index], now)
-    return rows, [warning for warning in dict.fromkeys(said) if warning.startswith(SHOWN)]
+    return rows, [warning for warning in dict.fromkeys(said) if warning.code in SHOWN]
 
 
 def _parts(store: Store, source: Sum, request: Request, now: int) -> Iterator[list[str]]:

@@ -13,11 +13,12 @@ from daemon.settings import Settings
 from daemon.settings.links import BusSettings
 from daemon.stores.base import Store
 from ies_model.devices.regulation import Edges
+from ies_model.events import Code, Event
 
 
-def print_links(settings: Settings) -> list[str]:
+def print_links(settings: Settings) -> list[Event]:
     """Reads each point, those that the service writes too. Returns warnings."""
-    warnings: list[str] = []
+    warnings: list[Event] = []
     for name, link in settings.buses.items():
         check_installed(settings)
         try:
@@ -25,7 +26,7 @@ def print_links(settings: Settings) -> list[str]:
                 rows = list(_points(name, link, bus, warnings))
         except LinkDownError as error:
             print(f"Link {name}: down, since {error}.")
-            warnings.append(f"link_down: {name}: {error}")
+            warnings.append(Event(Code.LINK_DOWN, f"{name}: {error}", name))
             continue
         print(f"Link {name}: reachable. Nothing was written.\n")
         print_table(["point", "status", "at", "value"], rows, text_columns=3)
@@ -35,31 +36,35 @@ def print_links(settings: Settings) -> list[str]:
     return [*warnings, *_unwritten_edges(settings)]
 
 
-def _unwritten_edges(settings: Settings) -> Iterator[str]:
+def _unwritten_edges(settings: Settings) -> Iterator[Event]:
     """A PLC cannot regulate a store by edges that it never gets."""
     written = {key for link in settings.buses.values() for key in link.written}
     for name, store in settings.regulated.items():
         lacking = [field for field in Edges._fields if (name, field) not in written]
         if store.regulation == "plant" and lacking and name in dict(written):
             yield (
-                f"link_refused: {name} is left to the plant's regulation, but no link writes its "
-                f"{', '.join(lacking)}; "
-                'add them, or set regulation = "iesd"'
+                Event(
+                    Code.LINK_REFUSED,
+                    f"{name} is left to the plant's regulation, but no link writes its "
+                    f"{', '.join(lacking)}; "
+                    'add them, or set regulation = "iesd"',
+                    name,
+                )
             )
 
 
-def _points(name: str, link: BusSettings[Any], bus: Bus, warnings: list[str]) -> Iterator[list[str]]:
+def _points(name: str, link: BusSettings[Any], bus: Bus, warnings: list[Event]) -> Iterator[list[str]]:
     polled = {f"read.{device}.{field}": point for (device, field), point in link.polled.items()}
     for key, point in (link.outputs | polled).items():
         try:
             value = read_value(bus, point)
             yield [key, "ok", str(point), "none" if value is None else f"{value:.10g}"]
         except PointError as error:
-            warnings.append(f"link_refused: {name} cannot read {key} at {point}: {error}")
+            warnings.append(Event(Code.LINK_REFUSED, f"{name} cannot read {key} at {point}: {error}", name))
             yield [key, "refused", str(point), ""]
 
 
-def print_feeds(settings: Settings, store: Store, now: int) -> list[str]:
+def print_feeds(settings: Settings, store: Store, now: int) -> list[Event]:
     """How each last went, for the service or for `iesd fetch`. Returns warnings."""
     if not settings.feeds:
         return []
@@ -68,7 +73,9 @@ def print_feeds(settings: Settings, store: Store, now: int) -> list[str]:
     for name, feed in settings.feeds.items():
         if not (last := fetched.get(name)):
             rows.append([name, "never fetched" if name in firsts else "standing by", feed.series, "", ""])
-            warnings += [f"feed_failed: {name} has never been fetched; run `iesd fetch`"] * (name in firsts)
+            warnings += [
+                Event(Code.FEED_FAILED, f"{name} has never been fetched; run `iesd fetch`", name)
+            ] * (name in firsts)
             continue
         is_overdue = name in firsts and now - last.at > 2 * 60 * feed.every_minutes
         status = "failed" if last.trouble else "overdue" if is_overdue else "ok"
@@ -82,7 +89,7 @@ def print_feeds(settings: Settings, store: Store, now: int) -> list[str]:
             ]
         )
         said = [last.trouble, "no service fetches it" * is_overdue, last.note]
-        warnings += [f"feed_failed: {name}: {text}" for text in said if text]
+        warnings += [Event(Code.FEED_FAILED, f"{name}: {text}", name) for text in said if text]
     print_table(["feed", "status", "series", "last fetch", "reaches"], rows, text_columns=5)
     print()
     return warnings

@@ -64,10 +64,13 @@ def read_state(path: Path, site: Site) -> State:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     defaults = {"soc": "starts at soc_final", "on": "starts off"}
-    print_notes(
-        f"{path}: devices.{name}.{key} is not given, so it {defaults[key]}."
-        for name, device in site.devices.items()
-        for key in device.state_fields
-        if key in defaults and content.get("devices", {}).get(name, {}).get(key) is None
-    )
+    for name, device in site.devices.items():
+        outcomes = {key: defaults[key] for key in device.state_fields if key in defaults}
+        outcomes |= dict.fromkeys([*device.state_flags, *device.state_readings], "takes the device's default")
+        given = content.get("devices", {}).get(name, {})
+        print_notes(
+            f"{path}: devices.{name}.{key} is not given, so it {outcome}."
+            for key, outcome in outcomes.items()
+            if given.get(key) is None
+        )
     return state

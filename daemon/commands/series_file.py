@@ -18,6 +18,7 @@ from daemon.settings import Settings
 from ies_model.core.calendar import iso
 from ies_model.core.window import Window
 from ies_model.errors import InputError
+from ies_model.events import Event
 from ies_model.planning.forecast import forecast_window, seconds
 from ies_model.site import Site
 from ies_model.state import State
@@ -62,7 +63,7 @@ def horizon_from_file(path: Path, site: Settings, state: State, arguments: Names
 
 def judged_horizon(
     path: Path, site: Settings, state: State, arguments: Namespace, start: int | None = None
-) -> tuple[Window, list[str]]:
+) -> tuple[Window, list[Event]]:
     """The horizon from `start`, else the file's first row, and what is implausible in it or in the site."""
     frame = read_file(path, site, site.series, arguments)
     first, final = (int(time) for time in seconds(frame.index)[[0, -1]])

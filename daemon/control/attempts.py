@@ -9,6 +9,7 @@ import structlog
 
 from daemon.logs import redacted
 from daemon.stores.base import QueryError, RejectedError, StoreError
+from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
 T = TypeVar("T")
@@ -16,7 +17,7 @@ T = TypeVar("T")
 
 class Attempts:
     def __init__(self) -> None:
-        self.warnings: list[str] = []
+        self.warnings: list[Event] = []
         self.seconds: dict[str, float] = {}
         self.store_is_down = False
 
@@ -29,10 +30,10 @@ class Attempts:
             return work()
         except StoreError as error:
             self.store_is_down = not isinstance(error, QueryError | RejectedError)
-            self.warnings.append(f"store_unreadable: going on from the last inputs: {error}")
+            self.warnings.append(Event(Code.STORE_UNREADABLE, f"going on from the last inputs: {error}"))
         except Exception as error:
             log.exception("read failed")
-            self.warnings.append(redacted(f"read_failed: {type(error).__name__}: {error}"))
+            self.warnings.append(Event(Code.READ_FAILED, redacted(f"{type(error).__name__}: {error}")))
         return otherwise
 
     @contextmanager

@@ -6,6 +6,7 @@ from daemon.ledger.reporting import MEASUREMENTS
 from daemon.settings import Settings
 from daemon.stores.base import FOREVER, Query, Store
 from ies_model.core.calendar import iso
+from ies_model.events import Code, Event
 
 SLACK_S = 60
 PLANS = ("plan", "plan_balance", "plan_level", "plan_price", "marginal_cost")
@@ -26,7 +27,7 @@ def is_live(settings: Settings, store: Store) -> bool:
     return any(value for rows in store.read([query])[0] for _, value in rows)
 
 
-def void_future(settings: Settings, store: Store, now: int) -> list[str]:
+def void_future(settings: Settings, store: Store, now: int) -> list[Event]:
     """Erases what cycles wrote for steps that have not come. Returns warnings."""
     start, tags = settings.step_start(now), {"site": settings.name}
     later = start + settings.horizon.step_s
@@ -37,13 +38,13 @@ def void_future(settings: Settings, store: Store, now: int) -> list[str]:
     cycles, booked = ([row for rows in series for row in rows] for series in store.read(queries))
     if not cycles:
         return []
-    said = f"clock_ahead: {len(cycles)} cycles are stamped up to {iso(cycles[-1][0])}"
+    said = f"{len(cycles)} cycles are stamped up to {iso(cycles[-1][0])}"
     if len(cycles) > MOST_VOIDED:
-        return [f"{said}; check this host's clock"]
+        return [Event(Code.CLOCK_AHEAD, f"{said}; check this host's clock")]
     # A step that meters saw did happen, whichever clock is right.
     ledger = () if any(is_metered for _, is_metered in booked) else MEASUREMENTS
     for measurement in ledger:
         store.erase(measurement, tags, start, FOREVER)
     for measurement in ("setpoint", *PLANS, "cycle"):  # `cycle` last, so that a crash here is made up for
         store.erase(measurement, tags, later, FOREVER)
-    return [f"{said}; their setpoints and plans are void"]
+    return [Event(Code.CLOCK_AHEAD, f"{said}; their setpoints and plans are void")]

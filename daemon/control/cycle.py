@@ -29,6 +29,7 @@ from daemon.stores.outbox import Outbox
 from ies_model.core.base import Fields
 from ies_model.core.calendar import HOUR_S, iso
 from ies_model.core.window import Window
+from ies_model.events import Code, Event
 from ies_model.state import State
 
 log = structlog.get_logger(__name__)
@@ -52,9 +53,9 @@ class Cycle:
         self.ledger, self.outbox = Ledger(settings, journal), Outbox(journal, store)
         self._forecasts = Forecasts(settings, journal)
         self._outlook = BudgetOutlook(settings, journal, solve)
-        self.publish: Callable[[list[Points]], list[str]] = lambda _: []  # to the plant; returns warnings
+        self.publish: Callable[[list[Points]], list[Event]] = lambda _: []  # to the plant; returns warnings
         self.writes_plans = True  # a backtest has no use for them
-        self.standing_warnings: list[str] = []
+        self.standing_warnings: list[Event] = []
         self.issuing = threading.Lock()  # held by whoever writes setpoints
         self.last: Outcome | None = None
         self._observation: Observation | None = None  # the latest; None if the store could not be read
@@ -129,14 +130,17 @@ class Cycle:
             tried.local(lambda: records.recall_plan(self.journal, now), None),
         )
 
-    def _is_the_store_empty(self, observation: Observation) -> list[str]:
+    def _is_the_store_empty(self, observation: Observation) -> list[Event]:
         """A mistyped name must not pass for a new site."""
         settings = self.settings
         needs_data = settings.series or any(device.state_telemetry for device in settings.devices.values())
         has_data = self._forecasts.has_values or any(len(own.times) for own in observation.readings.values())
         if (self.store.is_new and not self.last) or (needs_data and not has_data):
             return [
-                f"store_empty: {self.store.description} holds nothing of {settings.name}; check both names"
+                Event(
+                    Code.STORE_EMPTY,
+                    f"{self.store.description} holds nothing of {settings.name}; check both names",
+                )
             ]
         return []
 

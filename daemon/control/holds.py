@@ -11,6 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 from daemon.settings import Settings
 from ies_model.devices.device import Hold
 from ies_model.errors import InputError
+from ies_model.events import Code, Event
 
 FILE = "holds.json"
 Holds = dict[str, Hold]  # by device
@@ -78,7 +79,7 @@ class HeldSettings:
         self._holds: Holds = {}
         self._given: Settings | None = None
         self._held: Settings | None = None
-        self.warnings: list[str] = []
+        self.warnings: list[Event] = []
 
     def have_changed(self, settings: Settings) -> bool:
         try:
@@ -91,10 +92,10 @@ class HeldSettings:
         try:
             holds, self.warnings = read_holds(settings), []
         except InputError as error:
-            holds, self.warnings = self._holds, [f"hold_ignored: {error}"]
+            holds, self.warnings = self._holds, [Event(Code.HOLD_IGNORED, f"{error}")]
         for name, hold in holds.items():
             if hold.until.timestamp() > time.time() and (why := obstacle(settings, name, hold)):
-                self.warnings.append(f"hold_ignored: {why}")
+                self.warnings.append(Event(Code.HOLD_IGNORED, f"{why}"))
         if self._held is None or settings is not self._given or holds != self._holds:
             self._holds, self._given, self._held = holds, settings, with_holds(settings, holds)
         return self._held

@@ -10,9 +10,9 @@ from daemon.inputs.estimator import Estimate
 from daemon.stores.base import Points, Value
 from ies_model.core.window import Window
 from ies_model.devices.component import load_name
+from ies_model.events import REPAIRS, Event
 from ies_model.site import Site
 
-REPAIRS = ("forecast_", "state_", "reading_", "source_", "ramp_unchecked")
 NOTICE_SHARE = 1 / 8  # of the period: how long before the next tier is reached that this is flagged
 LONGEST_TEXT = 16_000  # InfluxDB 1 takes strings of up to 64 kB
 
@@ -23,7 +23,7 @@ class Outcome:
     now: int
     window: Window
     decision: Decision
-    warnings: list[str]
+    warnings: list[Event]
     planned_at: int | None  # of the last good plan
     seconds: dict[str, float] = field(default_factory=dict)
     backlog: int = 0
@@ -44,7 +44,7 @@ class Outcome:
 
     @property
     def repairs(self) -> int:
-        return sum(warning.startswith(REPAIRS) for warning in self.warnings)
+        return sum(warning.code in REPAIRS for warning in self.warnings)
 
     @property
     def shortfall_kwh(self) -> float:
@@ -78,7 +78,7 @@ class Outcome:
 
     def log(self, logger: Any) -> None:
         for warning in self.warnings:
-            logger.warning(warning.partition(":")[0], detail=warning.partition(": ")[2])
+            logger.warning(str(warning.code), detail=warning.detail)
         said = {"status": self.status, "source": self.decision.source, "reason": self.decision.reason}
         logger.info(
             "cycle complete", **said, trigger=self.trigger, seconds=round(sum(self.seconds.values()), 3)

@@ -22,6 +22,7 @@ from ies_model.core.calendar import DAY_S
 from ies_model.core.window import Window
 from ies_model.devices.bonus import Bonus, BonusClaim, Budget
 from ies_model.errors import PlanningError
+from ies_model.events import Code, Event
 from ies_model.site import Site
 from ies_model.state import MOST_LATER_USES, DeviceState, LaterUse, State
 
@@ -51,7 +52,7 @@ class BudgetOutlook:
         self._empty: dict[date, date] = {}  # days that gave nothing, and when: they are tried once a day
 
     def added(
-        self, state: State, store: Store | None, window: Window, now: int, warnings: list[str]
+        self, state: State, store: Store | None, window: Window, now: int, warnings: list[Event]
     ) -> State:
         """The state with a `bonus_outlook` for each device that has a budget. While the store is down,
         the days that are already known must do."""
@@ -67,10 +68,18 @@ class BudgetOutlook:
                 if store is not None and unknown:
                     self._learn(trial, unknown, state, store, now)
             except (StoreError, PlanningError) as error:
-                warnings.append(f"bonus_history: the history for {trial.name} was not used: {error}")
+                warnings.append(
+                    Event(Code.BONUS_HISTORY, f"the history for {trial.name} was not used: {error}")
+                )
             near, far = ([known[day] for day in days if day in known] for days in (recent, seasonal))
             if not near:
-                warnings.append(f"bonus_history: {trial.name} has no recent day to value its budget by")
+                warnings.append(
+                    Event(
+                        Code.BONUS_HISTORY,
+                        f"{trial.name} has no recent day to value its budget by",
+                        trial.name,
+                    )
+                )
                 near = [_even_uses(float(trial.rates(window).max()))]
             # Each of last year's days stands for those around it, and the recent days for all others.
             far_days = min(len(far) * SAMPLE_EVERY_DAYS, max(days_left - NEAR_DAYS, 0))

@@ -19,6 +19,7 @@ from ies_model.core.calendar import HOUR_S, iso
 from ies_model.core.window import Window
 from ies_model.devices.component import CONDITIONS, FieldKind
 from ies_model.devices.energy_storage import EnergyStorage
+from ies_model.events import Code, Event
 from ies_model.operation import closes_balance
 from ies_model.state import DeviceState, State, Stuck
 
@@ -52,7 +53,7 @@ class Estimate:
     left_alone: list[str] = field(default_factory=list)  # units that get no command until they report
     not_following: dict[str, str] = field(default_factory=dict)  # why, by device
     doubted: dict[str, str] = field(default_factory=dict)  # why, by "device.field"
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Event] = field(default_factory=list)
     beliefs: dict[str, Belief] = field(default_factory=dict)
 
     @classmethod
@@ -68,7 +69,9 @@ class Estimate:
         if name not in self.left_alone:
             self.left_alone.append(name)
             self.warnings.append(
-                f"state_unknown: {name}.on is in doubt, so it gets no command until it reports"
+                Event(
+                    Code.STATE_UNKNOWN, f"{name}.on is in doubt, so it gets no command until it reports", name
+                )
             )
 
 
@@ -80,8 +83,12 @@ def estimate(settings: Settings, observation: Observation, memory: Memory, windo
         _Device(evidence, memory.beliefs.get(name, Belief()).model_copy(), found).estimate()
     for (name, key), time in observation.ahead.items():
         found.warnings.append(
-            f"clock_ahead: {name}.{key} has readings up to {iso(time)}, "
-            f"{(time - observation.now) / HOUR_S:.1f} h ahead; check the clock and zone of its logger"
+            Event(
+                Code.CLOCK_AHEAD,
+                f"{name}.{key} has readings up to {iso(time)}, "
+                f"{(time - observation.now) / HOUR_S:.1f} h ahead; check the clock and zone of its logger",
+                name,
+            )
         )
     return found
 
@@ -132,22 +139,32 @@ class _Device:
         for key in plain:
             self._plain_reading(key)
 
-    def _warn(self, warning: str) -> None:
+    def _warn(self, warning: Event) -> None:
         self._found.warnings.append(warning)
 
     def _doubt(self, key: str, why: str) -> None:
         self._found.doubted[f"{self._name}.{key}"] = why
-        self._warn(f"reading_doubted: {self._name}.{key} {why}")
+        self._warn(Event(Code.READING_DOUBTED, f"{self._name}.{key} {why}", self._name))
 
     def _predicted(self, key: str, value: float) -> None:
         self._warn(
-            f"state_predicted: {self._name}.{key} has no usable reading; taking {value:.4g} as planned"
+            Event(
+                Code.STATE_PREDICTED,
+                f"{self._name}.{key} has no usable reading; taking {value:.4g} as planned",
+                self._name,
+            )
         )
 
     def _unknown(self, key: str) -> None:
         if self._belief.in_service:
             self._found.unknown.append(f"{self._name}.{key}")
-            self._warn(f"state_unknown: {self._name}.{key} has no usable reading and no recent plan to go on")
+            self._warn(
+                Event(
+                    Code.STATE_UNKNOWN,
+                    f"{self._name}.{key} has no usable reading and no recent plan to go on",
+                    self._name,
+                )
+            )
 
     def _conditions(self) -> None:
         for key in CONDITIONS:
@@ -155,7 +172,7 @@ class _Device:
                 setattr(self._belief, key, bool(values[-1]))
         self._state["in_service"] = self._belief.in_service
         if not self._belief.in_service:
-            self._warn(f"tripped: {self._name} reports that it is out of service")
+            self._warn(Event(Code.TRIPPED, f"{self._name} reports that it is out of service", self._name))
 
     def _flags(self) -> bool:
         """Enters the device's own flags. Returns whether they leave it available."""
@@ -244,7 +261,13 @@ class _Device:
             self._predicted(key, told_kw)
         elif belief.in_service:
             what = f"{self._name}.{key}"
-            self._warn(f"ramp_unchecked: {what} has no usable reading, so the first step has no ramp limit")
+            self._warn(
+                Event(
+                    Code.RAMP_UNCHECKED,
+                    f"{what} has no usable reading, so the first step has no ramp limit",
+                    what,
+                )
+            )
 
     def _obedience(self) -> None:
         evidence, belief = self._evidence, self._belief
@@ -290,4 +313,4 @@ class _Device:
         if following.judged_fields(evidence):
             self._state["stuck"] = Stuck(flows_kw=flows_kw, hours=hours)
         self._found.not_following[self._name] = why
-        self._warn(f"not_following: {self._name} {why}")
+        self._warn(Event(Code.NOT_FOLLOWING, f"{self._name} {why}", self._name))

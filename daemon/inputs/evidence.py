@@ -12,6 +12,7 @@ from daemon.settings import Settings
 from ies_model.core.base import Array
 from ies_model.core.window import Window
 from ies_model.devices.component import Component, FieldKind
+from ies_model.events import Event
 
 LONGEST_LAG = 2 / 3  # of a step, so that every command can be judged before the next
 SMALLEST_TOLERANCE_KW = 0.05
@@ -61,7 +62,7 @@ class Evidence:
             )
         return telemetry_values(self.device, field, values)
 
-    def refusals(self, field: str) -> list[str]:
+    def refusals(self, field: str) -> list[Event]:
         """Warnings if a source, or its newest reading, cannot be used."""
         read, what = self.observation.of(self.name, field), f"{self.name}.{field}"
         if not len(read.times) or read.times[-1] in self.sound(field).times[-2:]:

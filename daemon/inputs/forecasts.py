@@ -21,6 +21,7 @@ from daemon.stores.journal import Journal
 from ies_model.core.base import Array, Fields
 from ies_model.core.calendar import DAY_S, HOUR_S, iso
 from ies_model.core.window import Window
+from ies_model.events import Code, Event
 from ies_model.planning.hedge import error_series
 from ies_model.state import State
 
@@ -38,7 +39,7 @@ def read_steps(
     wanted: list[tuple[Kind, str]],
     edges: Array,
     now: int,
-    warnings: list[str],
+    warnings: list[Event],
 ) -> dict[tuple[Kind, str], Array]:
     """Step means, NaN where unknown. Nothing measured after `now` is seen, and only steps that have ended."""
     start, this_step = int(edges[0]), settings.step_start(now)
@@ -71,7 +72,11 @@ def read_steps(
             partly = (covered > 0) & (covered < WHOLE) & (edges[:-1] >= this_step)
             if partly[edges[:-1] < this_step + settings.horizon.hours * HOUR_S].any():
                 warnings.append(
-                    f"forecast_partial: {name} covers only part of some steps; their mean is of that part"
+                    Event(
+                        Code.FORECAST_PARTIAL,
+                        f"{name} covers only part of some steps; their mean is of that part",
+                        name,
+                    )
                 )
         steps[kind, name] = means
     return steps
@@ -99,14 +104,14 @@ class Forecasts:
         first = self._settings.step_start(now) - self._past * self._settings.horizon.step_s
         return self._settings.window(first, len(self._horizon), {}, State())
 
-    def _read(self, store: Store, names: list[str], span: Window, now: int, warnings: list[str]) -> Fields:
+    def _read(self, store: Store, names: list[str], span: Window, now: int, warnings: list[Event]) -> Fields:
         edges = np.append(span.times, span.times[-1] + span.step_s)
         wanted = [(kind, name) for kind in KINDS for name in names]
         steps = read_steps(self._settings, store, wanted, edges, now, warnings)
         read = {f"{kind}.{name}": values for (kind, name), values in steps.items()}
         return screened(self._settings, span, read, now, warnings)
 
-    def refresh(self, store: Store, now: int, warnings: list[str]) -> None:
+    def refresh(self, store: Store, now: int, warnings: list[Event]) -> None:
         """One request to the store, and a second when a model needs a day's new history."""
         settings, span = self._settings, self._span(now)
         read = self._read(store, settings.all_series, span, now, warnings)
@@ -128,15 +133,20 @@ class Forecasts:
             if learners:
                 self._read_histories(store, learners, now, warnings)
         except StoreError as error:  # so long a request may time out on a store that answers all others
-            warnings.append(f"forecast_history: the history of {', '.join(learners)} was not read: {error}")
+            warnings.append(
+                Event(Code.FORECAST_HISTORY, f"the history of {', '.join(learners)} was not read: {error}")
+            )
 
-    def _read_histories(self, store: Store, names: list[str], now: int, warnings: list[str]) -> None:
+    def _read_histories(self, store: Store, names: list[str], now: int, warnings: list[Event]) -> None:
         helpers = {name: self._settings.of_series(name).regressors for name in names}
         span = self._forecaster.span(now)
         wanted = [*names, *(other for own in helpers.values() for other in own)]
-        said: list[str] = []
+        said: list[Event] = []
         read = self._read(store, list(dict.fromkeys(wanted)), span, now, said)
-        warnings += [warning for warning in said if warning.startswith("reading_refused: actual")]
+        measured = {f"actual.{name}" for name in wanted}
+        warnings += [
+            event for event in said if event.code == Code.READING_REFUSED and event.subject in measured
+        ]
         for name in names:
             regressors = {other: self._expected(other, read) for other in helpers[name]}
             self._forecaster.keep(name, span, self._known(name, read), regressors)
@@ -161,7 +171,7 @@ class Forecasts:
             recalled[key] = values[np.where((index >= 0) & (index < len(values)), index, -1)]
         return recalled
 
-    def for_horizon(self, now: int, warnings: list[str]) -> Fields:
+    def for_horizon(self, now: int, warnings: list[Event]) -> Fields:
         """Each series of the model, and the errors to expect of built-in ones. NaN remains only where there
         is nothing to go on."""
         span = self._span(now)
@@ -176,13 +186,17 @@ class Forecasts:
                         errors[name] = model.typical_errors(span)[self._horizon]
                 except Exception as error:  # the repairs below still give a plan
                     log.exception("forecaster failed")
-                    warnings.append(redacted(f"forecast_failed: {name}: {type(error).__name__}: {error}"))
+                    warnings.append(
+                        Event(
+                            Code.FORECAST_FAILED, redacted(f"{name}: {type(error).__name__}: {error}"), name
+                        )
+                    )
             if np.isnan(values[self._horizon]).any():
                 values = self._repaired(name, values, span, warnings)
             series[name] = values[self._horizon]
         return series | error_series(self._settings, errors)
 
-    def _continued(self, name: str, recalled: Fields, span: Window, now: int, warnings: list[str]) -> Array:
+    def _continued(self, name: str, recalled: Fields, span: Window, now: int, warnings: list[Event]) -> Array:
         """A series with iesd's own forecast after its last value, where it can make one."""
         builtin = is_builtin(self._settings, name)
         recent = History(span, self._known(name, recalled), {})
@@ -197,41 +211,58 @@ class Forecasts:
         elif builtin and recent.latest >= 0:
             forecast = profile_forecast(recent)
             warnings.append(
-                f"forecast_short_history: {name} follows a profile until it has {LEAST_DAYS} days of values"
+                Event(
+                    Code.FORECAST_SHORT_HISTORY,
+                    f"{name} follows a profile until it has {LEAST_DAYS} days of values",
+                    name,
+                )
             )
         else:
             return recent.values
         tail &= self._settings.possible(name, forecast)
         if not builtin and tail.any():
-            warnings.append(f"forecast_extended: {name} is forecast from its history {span.when(tail)}")
+            warnings.append(
+                Event(Code.FORECAST_EXTENDED, f"{name} is forecast from its history {span.when(tail)}", name)
+            )
         if builtin and (self._past - recent.latest - 1) * span.step_hours > STALE_HOURS:
             since = iso(span.times[recent.latest + 1])
-            warnings.append(f"forecast_stale: {name} is forecast with no measured value since {since}")
+            warnings.append(
+                Event(Code.FORECAST_STALE, f"{name} is forecast with no measured value since {since}", name)
+            )
         return np.where(tail, forecast, recent.values)
 
-    def _regressor(self, name: str, recalled: Fields, span: Window, warnings: list[str]) -> Array:
+    def _regressor(self, name: str, recalled: Fields, span: Window, warnings: list[Event]) -> Array:
         values = self._expected(name, recalled)
         if not (missing := np.isnan(values) & self._horizon).any():
             return values
         if not is_builtin(self._settings, name):
-            warnings.append(f"forecast_regressor: {name} follows its daily profile {span.when(missing)}")
+            warnings.append(
+                Event(Code.FORECAST_REGRESSOR, f"{name} follows its daily profile {span.when(missing)}", name)
+            )
         values = interpolated(values, int(self._settings.inputs.interpolate_hours / span.step_hours))
         return _or_else(values, profile_forecast(History(span, values, {})))
 
-    def _repaired(self, name: str, known: Array, span: Window, warnings: list[str]) -> Array:
+    def _repaired(self, name: str, known: Array, span: Window, warnings: list[Event]) -> Array:
         longest, horizon = int(self._settings.inputs.interpolate_hours / span.step_hours), self._horizon
         repairs = {
-            "forecast_interpolated": ("is interpolated", interpolated(known, longest)),
-            "forecast_filled": ("is taken from the same hours of earlier days", daily_profile(known, span)),
+            Code.FORECAST_INTERPOLATED: ("is interpolated", interpolated(known, longest)),
+            Code.FORECAST_FILLED: (
+                "is taken from the same hours of earlier days",
+                daily_profile(known, span),
+            ),
         }
         values = known.copy()
         for code, (how, substitute) in repairs.items():
             if (filled := horizon & np.isnan(values) & self._settings.possible(name, substitute)).any():
                 values[filled] = substitute[filled]
-                warnings.append(f"{code}: {name} {how} {span.when(filled)}")
+                warnings.append(Event(code, f"{name} {how} {span.when(filled)}", name))
         if (missing := horizon & np.isnan(values)).any():
             warnings.append(
-                f"forecast_missing: {name} has no value, and no history to fill it from, {span.when(missing)}"
+                Event(
+                    Code.FORECAST_MISSING,
+                    f"{name} has no value, and no history to fill it from, {span.when(missing)}",
+                    name,
+                )
             )
         return values
 

@@ -10,6 +10,7 @@ from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import iso
 from ies_model.core.signals import zero_small_negatives
 from ies_model.devices.component import Component, FieldKind
+from ies_model.events import Code, Event
 from ies_model.site import Site
 
 SOC_SLACK = 0.02  # level sensors read a little past their ends
@@ -67,15 +68,16 @@ def _is_priced(site: Site, name: str) -> bool:
     return any("price" in key or "_per_" in key for key in site.series.get(name, {}))
 
 
-def refusals(what: str, times: Array, read: Array, kept: Array, since: int) -> list[str]:
+def refusals(what: str, times: Array, read: Array, kept: Array, since: int) -> list[Event]:
     """A warning for the impossible readings from `since` on, if there are any."""
     refused = np.flatnonzero(np.isnan(kept) & (times >= since))
     if not len(refused):
         return []
     value, more = read[refused[-1]], f", and {len(refused) - 1} before it" if len(refused) > 1 else ""
     shown = "not a number" if np.isnan(value) else f"{value:g}"
-    return [f"reading_refused: {what} is {shown} at {iso(times[refused[-1]])}{more}"]
+    return [Event(Code.READING_REFUSED, f"{what} is {shown} at {iso(times[refused[-1]])}{more}", what)]
 
 
-def ambiguity(what: str, readings: Readings) -> list[str]:
-    return [readings.refusal.replace("{}", what)] if readings.refusal else []
+def ambiguity(what: str, readings: Readings) -> list[Event]:
+    refusal = readings.refusal
+    return [Event(refusal.code, f"{what} {refusal.reason}", what)] if refusal else []

@@ -13,17 +13,27 @@ from daemon.settings import Settings, Source
 from daemon.settings.source import Sum
 from daemon.stores.base import FOREVER, Query, QueryError, Rows, Store
 from ies_model.core.base import Array
+from ies_model.events import Code
 
 Key = TypeVar("Key", bound=Hashable)
 ANY_AGE = -1
-AMBIGUOUS = "source_ambiguous: {} matches several meters; add tags that pick one"
 COLLECTOR_TAG = "host"  # Telegraf's, which changes with each new container
+
+
+class Refusal(NamedTuple):
+    """Why a source was not used."""
+
+    code: Code
+    reason: str  # follows the source's name in the event
+
+
+AMBIGUOUS = Refusal(Code.SOURCE_AMBIGUOUS, "matches several meters; add tags that pick one")
 
 
 class Readings(NamedTuple):
     times: Array
     values: Array  # NaN where the store holds a text that is no number or status
-    refusal: str = ""  # why the source was not used: a warning with {} for its name
+    refusal: Refusal | None = None
 
 
 NOTHING = Readings(np.zeros(0, dtype=np.int64), np.zeros(0))
@@ -128,7 +138,9 @@ def _read_by_place(store: Store, requests: Mapping[Key, Request], error: QueryEr
     if not any(next(iter(places))):
         raise error
     cause = str(error).replace("{}", "")
-    return dict.fromkeys(requests, NOTHING._replace(refusal=f"source_refused: {{}} cannot be read: {cause}"))
+    return dict.fromkeys(
+        requests, NOTHING._replace(refusal=Refusal(Code.SOURCE_REFUSED, f"cannot be read: {cause}"))
+    )
 
 
 def _queries(request: Request) -> list[Query]:

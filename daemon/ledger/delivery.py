@@ -11,6 +11,7 @@ from daemon.ledger.reporting import SERIES
 from daemon.stores.base import FOREVER, ExpiredError, Points, RejectedError, Store, StoreError
 from daemon.stores.journal import Journal
 from ies_model.core.calendar import iso
+from ies_model.events import Code, Event
 
 UNSENT = "ledger_unsent"
 MOST_UNSENT_MB = 20  # each cycle reads and writes all of them
@@ -57,7 +58,7 @@ class Delivery:
         texts = (own.fields["entry"][0] for own in self._unsent if "entry" in own.fields)
         return any(Entry.model_validate_json(str(text)) == entry for text in texts)
 
-    def send(self, store: Store, warnings: list[str]) -> bool:
+    def send(self, store: Store, warnings: list[Event]) -> bool:
         """Returns whether the store could be written. A point that is sent twice only overwrites itself."""
         if not (points := self._unsent):
             self.refused = 0
@@ -65,7 +66,7 @@ class Delivery:
         try:
             refused = _write(store, points, warnings)
         except StoreError as error:
-            warnings.append(f"store_unwritable: the ledger's points wait in the journal: {error}")
+            warnings.append(Event(Code.STORE_UNWRITABLE, f"the ledger's points wait in the journal: {error}"))
             return False
         with self._journal.transaction():
             self._journal.remember(UNSENT, refused)
@@ -77,16 +78,17 @@ class Delivery:
         return True
 
 
-def _dropped(points: list[Points]) -> str:
+def _dropped(points: list[Points]) -> Event:
     """The warning for refused series that are given up, so that booking can go on."""
     measurements = ", ".join(dict.fromkeys(series.measurement for series in points))
-    return (
-        f"batch_set_aside: the refused points of {measurements} since {iso(points[0].times[0])} are dropped, "
-        f"to stay under {MOST_UNSENT_MB} MB; `iesd rebook` writes them again from the ledger's entries"
+    return Event(
+        Code.BATCH_SET_ASIDE,
+        f"the refused points of {measurements} since {iso(points[0].times[0])} are dropped, "
+        f"to stay under {MOST_UNSENT_MB} MB; `iesd rebook` writes them again from the ledger's entries",
     )
 
 
-def _write(store: Store, points: list[Points], warnings: list[str]) -> list[Points]:
+def _write(store: Store, points: list[Points], warnings: list[Event]) -> list[Points]:
     """Returns the points of the measurements that the store refuses."""
     try:
         store.write(points)
@@ -97,6 +99,8 @@ def _write(store: Store, points: list[Points], warnings: list[str]) -> list[Poin
             return [series for part in parts for series in _write(store, part, warnings)]
         is_kept = not isinstance(error, ExpiredError)
         fate = "it is tried again in each cycle" if is_kept else "it is not tried again"
-        warnings.append(f"batch_set_aside: the store refuses {measurements[0]}, and {fate}: {error}")
+        warnings.append(
+            Event(Code.BATCH_SET_ASIDE, f"the store refuses {measurements[0]}, and {fate}: {error}")
+        )
         return points if is_kept else []
     return []

@@ -17,6 +17,7 @@ from daemon.settings import Settings
 from daemon.stores.base import Store
 from daemon.stores.journal import Journal
 from ies_model.core.calendar import iso
+from ies_model.events import Code, Event
 
 # Keys of the journal's memory: the database's head, when it was last known.
 SEEN_ENTRY, SEEN_NOTICE, SEEN_NOTICE_AT = "ledger_seen_entry", "ledger_seen_notice", "ledger_seen_notice_at"
@@ -82,7 +83,7 @@ class Following:
         entry_text = head.entry and head.entry.model_dump_json()
         self._remember({SEEN_ENTRY: entry_text, SEEN_NOTICE: head.notice, SEEN_NOTICE_AT: head.notice_at})
 
-    def repair(self, store: Store, head: Head, now: int, warnings: list[str]) -> None:
+    def repair(self, store: Store, head: Head, now: int, warnings: list[Event]) -> None:
         """For a ledger that nobody else has written: queues what the database has lost of it."""
         has_gone_back = self._has_gone_back(head)
         if has_gone_back or not self._has_compared:
@@ -91,7 +92,7 @@ class Following:
             self._has_compared = True
         self._saw(head)
 
-    def adopt(self, store: Store, head: Head, now: int, warnings: list[str]) -> dict[int, Step]:
+    def adopt(self, store: Store, head: Head, now: int, warnings: list[Event]) -> dict[int, Step]:
         """Takes the database's last entries, however long ago they end, and what has been issued since.
 
         Returns the steps of the journal that this ledger lacks, or has lost. The caller books them.
@@ -108,7 +109,7 @@ class Following:
         if last:
             origin = last.end
             warnings.append(
-                f"ledger_rebuilt: the positions up to {iso(origin)} were read back from the store"
+                Event(Code.LEDGER_REBUILT, f"the positions up to {iso(origin)} were read back from the store")
             )
         else:
             earliest = earliest_period_start(self._settings, now)
@@ -133,7 +134,7 @@ class Following:
         ended = [entry for entry in former if entry.end <= now]
         return self._repair.lost_steps(ended, delivered, warnings)
 
-    def send(self, store: Store, now: int, warnings: list[str]) -> bool:
+    def send(self, store: Store, now: int, warnings: list[Event]) -> bool:
         """Returns whether the ledger's points have gone. If not, the next cycle sends or drops them."""
         if time.monotonic() > self._looked_at + FRESH_S:
             head = self.look(store, now)

@@ -25,6 +25,7 @@ from ies_model import operation
 from ies_model.accounts import with_derived
 from ies_model.core.calendar import DAY_S, iso
 from ies_model.core.window import Window
+from ies_model.events import Code, Event
 from ies_model.state import DeviceState, State
 
 log = structlog.get_logger(__name__)
@@ -80,7 +81,7 @@ class Ledger:
         self._journal.queue(points)
         self._has_published_terms = True
 
-    def update(self, store: Store, now: int, warnings: list[str]) -> None:
+    def update(self, store: Store, now: int, warnings: list[Event]) -> None:
         """Books the steps that have ended, a day at a time, and corrects those with new readings."""
         if not self._is_simulated and not self._follow(store, now, warnings):
             return
@@ -91,8 +92,11 @@ class Ledger:
             self._send(store, now, warnings)
         if self.delivery.is_full:
             warnings.append(
-                f"ledger_behind: booked up to {iso(first_new)}; over {MOST_UNSENT_MB} MB of the ledger's "
-                "points wait, so booking pauses until the database takes them"
+                Event(
+                    Code.LEDGER_BEHIND,
+                    f"booked up to {iso(first_new)}; over {MOST_UNSENT_MB} MB of the ledger's "
+                    "points wait, so booking pauses until the database takes them",
+                )
             )
             return
         deadline, booked = time.monotonic() + LONGEST_CATCH_UP_S, []
@@ -101,7 +105,10 @@ class Ledger:
             while self.book.next_start() < this_step:
                 if time.monotonic() > deadline or not self._send(store, now, warnings):
                     warnings.append(
-                        f"ledger_behind: booked up to {iso(self.book.next_start())}; the next cycle goes on"
+                        Event(
+                            Code.LEDGER_BEHIND,
+                            f"booked up to {iso(self.book.next_start())}; the next cycle goes on",
+                        )
                     )
                     return
                 booked += self._book_next(store, now, [], warnings)
@@ -115,7 +122,7 @@ class Ledger:
         devices: dict[str, DeviceState],
         now: int,
         planned_rates: tuple[float, float],
-        warnings: list[str],
+        warnings: list[Event],
     ) -> State:
         """The devices' state with the positions at this step's start.
 
@@ -124,7 +131,9 @@ class Ledger:
         start = self._settings.step_start(now)
         origin = self.book.origin
         if origin is None:
-            warnings.append("ledger_unknown: the store has not been read yet, so positions count from zero")
+            warnings.append(
+                Event(Code.LEDGER_UNKNOWN, "the store has not been read yet, so positions count from zero")
+            )
         self._provisional = [entry for entry in self._provisional if entry.end <= start]
         last = next(iter(self._provisional[-1:] or self.book.last(before=start)), None)
         unbooked_from = last.end if last else origin or self.book.first_issued() or start
@@ -142,7 +151,7 @@ class Ledger:
 
     # --- The store
 
-    def _follow(self, store: Store, now: int, warnings: list[str]) -> bool:
+    def _follow(self, store: Store, now: int, warnings: list[Event]) -> bool:
         """Brings the journal and the database into step. Returns whether this cycle may book."""
         head = self._following.look(store, now)
         may_book = head.entry is None or head.entry.start < self._settings.step_start(now)
@@ -158,7 +167,7 @@ class Ledger:
             self._meters.losses, self._review_due = losses, now  # the steps beside a loss may read otherwise
         return may_book
 
-    def _send(self, store: Store, now: int, warnings: list[str]) -> bool:
+    def _send(self, store: Store, now: int, warnings: list[Event]) -> bool:
         if self._is_simulated:
             return self.delivery.send(store, warnings)
         return self._following.send(store, now, warnings)
@@ -189,7 +198,7 @@ class Ledger:
             Step(entry.evidence, terms), {*entry.awaited, *(unread if entry.basis != "metered" else ())}
         )
 
-    def _book_next(self, store: Store, now: int, waiting: list[Entry], warnings: list[str]) -> list[Entry]:
+    def _book_next(self, store: Store, now: int, waiting: list[Entry], warnings: list[Event]) -> list[Entry]:
         """Books up to a day of new steps, and what has come for those before. Returns the new entries."""
         start, recent = self.book.next_start(), self.book.last(REREAD_STEPS)
         new = self._new_steps(start, min(self._settings.step_start(now), start + DAY_S))

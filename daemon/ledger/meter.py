@@ -18,6 +18,7 @@ from daemon.ledger.values import series_names
 from daemon.settings import Settings, Source
 from ies_model.core.base import Array
 from ies_model.core.calendar import DAY_S, HOUR_S, iso, step_start
+from ies_model.events import Code, Event
 
 RHYTHM_S = 6 * HOUR_S  # of readings on either side, which show a meter's beat
 SERIES_RHYTHM_S = 3 * DAY_S  # a daily price needs a few days for that
@@ -30,7 +31,7 @@ class Scene(NamedTuple):
     now: int
     series: Mapping[str, Array]  # the sound values of each series around the steps
     warn_from: int
-    warnings: list[str]
+    warnings: list[Event]
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +145,12 @@ class DeviceMeter:
         doubts = limits.doubted(limit, sound)
         if (doubts.ends > scene.warn_from).any():
             scene.warnings.append(
-                f"reading_above_limit: {self.key} is {doubts.values[-1]:g} at {iso(doubts.starts[-1])}, "
-                f"above {limit.key} of {limit.highest_kw:g}; it is booked, but not as metered"
+                Event(
+                    Code.READING_ABOVE_LIMIT,
+                    f"{self.key} is {doubts.values[-1]:g} at {iso(doubts.starts[-1])}, "
+                    f"above {limit.key} of {limit.highest_kw:g}; it is booked, but not as metered",
+                    self.key,
+                )
             )
         return doubts
 

@@ -24,6 +24,7 @@ from daemon.ledger.terms import KnownTerms, Terms
 from daemon.stores.base import Store
 from ies_model.core.base import Array
 from ies_model.core.calendar import DAY_S
+from ies_model.events import Event
 
 MOST_SPANS = 4  # queries for one meter; beyond that, the time between the nearest is read too
 
@@ -94,7 +95,7 @@ class Meters:
             places.append(meter)
 
     def read(
-        self, store: Store, questions: Sequence[Question], now: int, warn_from: int, warnings: list[str]
+        self, store: Store, questions: Sequence[Question], now: int, warn_from: int, warnings: list[Event]
     ) -> list[Step]:
         """Each question's step, with what the store holds now. Only readings from `warn_from` on warn."""
         lookups = list(self._lookups(questions, now))

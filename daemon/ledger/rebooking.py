@@ -17,6 +17,7 @@ from daemon.ledger.reporting import booking_points
 from daemon.ledger.stored import StoredLedger
 from ies_model.core.calendar import DAY_S, HOUR_S, iso
 from ies_model.errors import InputError
+from ies_model.events import Event
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,6 @@ def _read_again(ledger: StoredLedger, steps: list[Step], warnings: list[str]) ->
     in_order = sorted(steps, key=lambda step: step.evidence.start)
     for _, day in groupby(in_order, lambda step: step.evidence.start // DAY_S):
         questions = [Question(step) for step in day]
-        yield from meters.read(
-            ledger.archive.store, questions, now, questions[0].step.evidence.start, warnings
-        )
+        events: list[Event] = []
+        yield from meters.read(ledger.archive.store, questions, now, questions[0].step.evidence.start, events)
+        warnings += events

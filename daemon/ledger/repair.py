@@ -21,13 +21,14 @@ from daemon.ledger.reporting import ENTRIES, LOSSES, booking_points, revision_po
 from daemon.stores.base import Points
 from daemon.stores.journal import Journal
 from ies_model.core.calendar import iso
+from ies_model.events import Code, Event
 
 
 class Repair:
     def __init__(self, site: str, journal: Journal, book: Book, delivery: Delivery) -> None:
         self._site, self._journal, self._book, self._delivery = site, journal, book, delivery
 
-    def resend_lost_entries(self, archive: Archive, until: int, has_gone_back: bool) -> list[str]:
+    def resend_lost_entries(self, archive: Archive, until: int, has_gone_back: bool) -> list[Event]:
         """Queues the journal's entries that the database has lost. Returns warnings.
 
         Unless the database `has_gone_back`, an entry that merely differs is left for `--verify` to name.
@@ -81,7 +82,7 @@ class Repair:
             or any(loss.start <= entry.start < loss.end for loss in losses)
         }
 
-    def lost_steps(self, former: list[Entry], delivered: set[int], warnings: list[str]) -> dict[int, Step]:
+    def lost_steps(self, former: list[Entry], delivered: set[int], warnings: list[Event]) -> dict[int, Step]:
         """The steps to book so that an adopted ledger loses nothing of the journal's `former` entries."""
         book = self._book
         adopted = {entry.start: migrated(entry, book.terms) for entry in book.since(0)}
@@ -120,22 +121,22 @@ class Repair:
                 basis = revision.basis[0]
         return basis == earlier.basis and not changes(earlier.figures, figures)
 
-    def _record(self, loss: Loss, last_stored: Entry | None) -> str:
+    def _record(self, loss: Loss, last_stored: Entry | None) -> Event:
         """Notes a loss in the journal and the database, in the caller's transaction. Returns its warning."""
         self._book.keep_losses([loss])
         # All that the journal knows, since the database may have lost the earlier records too.
         starts, ends = zip(*self._book.losses, strict=True)
         self._delivery.add([Points(LOSSES, {"site": self._site}, starts, {"until": ends})])
-        warning = (
-            f"database_went_back: it has lost the ledger from {iso(loss.start)} to {iso(loss.end)}, "
+        detail = (
+            f"it has lost the ledger from {iso(loss.start)} to {iso(loss.end)}, "
             "as after a restore from a backup; those steps are sent again from the journal"
         )
         if last_stored and last_stored.end < loss.start:
-            warning += (
+            detail += (
                 f". The journal does not reach back to {iso(last_stored.end)}; book the steps from there "
                 "with `iesd rebook`"
             )
-        return warning
+        return Event(Code.DATABASE_WENT_BACK, detail)
 
 
 def _is_lost(entry: Entry, stored_text: str | None, has_gone_back: bool) -> bool:

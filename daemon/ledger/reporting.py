@@ -12,6 +12,7 @@ from daemon.ledger.terms import KnownTerms, Terms
 from daemon.stores.base import Points, Value
 from ies_model.accounts import flows
 from ies_model.core.calendar import DAY_S, iso
+from ies_model.events import Code, Event
 from ies_model.site import Site
 from ies_model.state import State
 
@@ -144,15 +145,19 @@ def _metered_flows(site: Site, entry: Entry) -> Iterator[tuple[str, str, float]]
             yield carrier, name, float(flow_kw[0])
 
 
-def entry_warnings(entries: list[Entry]) -> Iterator[str]:
+def entry_warnings(entries: list[Entry]) -> Iterator[Event]:
     if gaps := [entry for entry in entries if entry.basis == "gap"]:
-        yield f"ledger_gap: nothing is known of {_span(gaps)}, so nothing is booked"
+        yield Event(Code.LEDGER_GAP, f"nothing is known of {_span(gaps)}, so nothing is booked")
     if steps := [entry for entry in entries if entry.estimated]:
         names = dict.fromkeys(name for entry in steps for name in entry.estimated)
-        yield f"ledger_estimated: {_span(steps)} booked without whole readings of {', '.join(names)}"
+        yield Event(
+            Code.LEDGER_ESTIMATED, f"{_span(steps)} booked without whole readings of {', '.join(names)}"
+        )
     if steps := [entry for entry in entries if entry.unknown]:
         names = dict.fromkeys(name for entry in steps for name in entry.unknown)
-        yield f"ledger_incomplete: {_span(steps)} booked as if these were zero: {', '.join(names)}"
+        yield Event(
+            Code.LEDGER_INCOMPLETE, f"{_span(steps)} booked as if these were zero: {', '.join(names)}"
+        )
 
 
 def _span(entries: list[Entry]) -> str:

@@ -3,6 +3,7 @@
 from typing import Any, Protocol
 
 from daemon.stores.base import Points, Value
+from ies_model.events import Event
 
 
 def as_message(setpoint: Points) -> dict[str, Value]:
@@ -12,11 +13,11 @@ def as_message(setpoint: Points) -> dict[str, Value]:
 
 
 class Link(Protocol):
-    def publish(self, setpoints: list[Points]) -> list[str]:
+    def publish(self, setpoints: list[Points]) -> list[Event]:
         """Each replaces its device's last one whole. Returns warnings, and never fails."""
 
     @property
-    def troubles(self) -> list[str]:
+    def troubles(self) -> list[Event]:
         """What is wrong with it now, as warnings."""
 
     def close(self) -> None: ...

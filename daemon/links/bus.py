@@ -12,6 +12,7 @@ from daemon.links.base import Bus, LinkDownError, PointError, as_message
 from daemon.logs import redacted
 from daemon.settings.links import BusSettings, MisfitError, ModbusLink, OpcUaLink, Point, fitted
 from daemon.stores.base import Points
+from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
 LAST_BEAT = 127  # the heartbeat counts from 1 to this, which every type of number holds
@@ -60,13 +61,13 @@ class BusLink:
         self._bus, self._lock, self._is_closed = open_bus(link), threading.Lock(), False
         self._setpoints: dict[str, Setpoint] = {}
         self._beat: int | None = None
-        self._troubles: dict[str, list[str]] = {"write": [], "read": []}
+        self._troubles: dict[str, list[Event]] = {"write": [], "read": []}
 
     @property
-    def troubles(self) -> list[str]:
+    def troubles(self) -> list[Event]:
         return list(dict.fromkeys(self._troubles["write"] + self._troubles["read"]))
 
-    def publish(self, setpoints: list[Points]) -> list[str]:
+    def publish(self, setpoints: list[Points]) -> list[Event]:
         if setpoints:
             self._setpoints = self._setpoints | {own.tags["device"]: Setpoint.of(own) for own in setpoints}
             self.repeat()
@@ -78,16 +79,20 @@ class BusLink:
     def poll(self) -> None:
         self._try("read", self._read)
 
-    def _try(self, job: str, work: Callable[[], Iterator[str]]) -> None:
+    def _try(self, job: str, work: Callable[[], Iterator[Event]]) -> None:
         with self._lock:
             if self._is_closed:
                 return
             try:
                 troubles = list(work())
             except LinkDownError as error:
-                troubles = [f"link_down: {self._name}: {error}"]
+                troubles = [Event(Code.LINK_DOWN, f"{self._name}: {error}", self._name)]
             except Exception as error:  # whatever a library makes of a strange answer, the cycle goes on
-                troubles = [redacted(f"link_down: {self._name}: {type(error).__name__}: {error}")]
+                troubles = [
+                    Event(
+                        Code.LINK_DOWN, redacted(f"{self._name}: {type(error).__name__}: {error}"), self._name
+                    )
+                ]
             if bool(troubles) != bool(self._troubles[job]):  # not with each repeat
                 say = log.warning if troubles else log.info
                 say(
@@ -98,7 +103,7 @@ class BusLink:
                 )
             self._troubles[job] = troubles
 
-    def _read(self) -> Iterator[str]:
+    def _read(self) -> Iterator[Event]:
         polled, now = {}, int(time.time())
         try:
             for (device, field), point in self._link.polled.items():
@@ -106,11 +111,15 @@ class BusLink:
                     if (value := read_value(self._bus, point)) is not None:
                         polled[device, field] = value
                 except PointError as error:
-                    yield f"link_refused: {self._name} cannot read {device}.{field} at {point}: {error}"
+                    yield Event(
+                        Code.LINK_REFUSED,
+                        f"{self._name} cannot read {device}.{field} at {point}: {error}",
+                        self._name,
+                    )
         finally:
             self._record(now, polled)
 
-    def _write(self) -> Iterator[str]:
+    def _write(self) -> Iterator[Event]:
         """The heartbeat comes last. It vouches that no point holds an old value."""
         setpoints, is_whole = self._setpoints, True
 
@@ -125,12 +134,18 @@ class BusLink:
             is_whole &= is_said
             if trouble:
                 then = "" if is_said or not self._link.heartbeat else "; the heartbeat stops"
-                yield f"link_refused: {self._name} cannot write {device}.{field} at {point}: {trouble}{then}"
+                yield Event(
+                    Code.LINK_REFUSED,
+                    f"{self._name} cannot write {device}.{field} at {point}: {trouble}{then}",
+                    self._name,
+                )
         if is_whole and self._link.heartbeat and valid():
             try:
                 self._write_heartbeat(self._link.heartbeat)
             except PointError as error:
-                yield f"link_refused: {self._name} cannot write its heartbeat: {error}"
+                yield Event(
+                    Code.LINK_REFUSED, f"{self._name} cannot write its heartbeat: {error}", self._name
+                )
 
     def _write_field(self, point: Point, value: float | None) -> tuple[bool, str]:
         """Whether the point now holds the value or the code for none, and what went wrong."""

@@ -9,6 +9,7 @@ from typing import Any
 from daemon.links.base import as_message
 from daemon.settings import MqttSettings
 from daemon.stores.base import Points
+from ies_model.events import Code, Event
 
 WAIT_S = 3  # for a connection, and again for the broker's receipts
 KEEPALIVE_S = 30
@@ -75,7 +76,7 @@ class Publisher:
             self._send(self._newest)
             self._connected.set()
 
-    def publish(self, setpoints: list[Points]) -> list[str]:
+    def publish(self, setpoints: list[Points]) -> list[Event]:
         """Returns warnings, and never fails."""
         self._connected.wait(WAIT_S if setpoints else 0)
         with self._lock:
@@ -88,13 +89,18 @@ class Publisher:
         if not setpoints or (receipts and _arrived(receipts[-1])):
             return []
         return [
-            f"mqtt_down: {self._broker} has not taken the setpoints{self._refusal}; they go when it is back"
+            Event(
+                Code.MQTT_DOWN,
+                f"{self._broker} has not taken the setpoints{self._refusal}; they go when it is back",
+            )
         ]
 
     @property
-    def troubles(self) -> list[str]:
+    def troubles(self) -> list[Event]:
         return (
-            [] if self._connected.is_set() else [f"mqtt_down: {self._broker} is not connected{self._refusal}"]
+            []
+            if self._connected.is_set()
+            else [Event(Code.MQTT_DOWN, f"{self._broker} is not connected{self._refusal}")]
         )
 
     def close(self) -> None:

@@ -12,6 +12,7 @@ from daemon.links.bus import Polled
 from daemon.settings import Settings
 from daemon.stores import open_store
 from daemon.stores.base import Points, Query, RejectedError, Rows, Store, StoreError
+from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
 MOST_UNSENT = 43_200  # polls, which is five days at the usual pace; then the oldest are lost
@@ -30,7 +31,8 @@ class Recorder:
         self._last_kept: dict[tuple[str, str], tuple[int, float]] = {}
         self._store: Store | None = None
         self._lock = threading.Lock()
-        self.is_store_down, self.trouble = False, ""
+        self.is_store_down = False
+        self.trouble: Event | None = None
 
     def record(self, store_every_s: int, time: int, polled: Polled) -> None:
         """Never waits, since the heartbeat shares its thread."""
@@ -69,9 +71,9 @@ class Recorder:
         ]
         try:
             self._store.write(points)
-            self.trouble = ""
+            self.trouble = None
         except RejectedError as error:  # it has taken what it could, and would never take the rest
-            self.trouble = f"link_refused: the store refuses polled readings: {error}"
+            self.trouble = Event(Code.LINK_REFUSED, f"the store refuses polled readings: {error}")
         self._sending, self.is_store_down = [], False
 
     def _tags(self, device: str) -> dict[str, str]:

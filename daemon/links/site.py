@@ -11,6 +11,7 @@ from daemon.links.recorder import Recorder
 from daemon.settings import MqttSettings, Settings
 from daemon.stores.base import Points
 from ies_model.errors import InputError
+from ies_model.events import Event
 
 LIBRARIES = {"modbus": "pymodbus", "mqtt": "paho", "opcua": "asyncua"}  # by protocol, which names the extra
 
@@ -55,7 +56,7 @@ class Links:
             self._recorder.deliver()
         return True
 
-    def publish(self, setpoints: list[Points]) -> list[str]:
+    def publish(self, setpoints: list[Points]) -> list[Event]:
         setpoints = [] if self.settings.advisory else setpoints
         warnings = [warning for link in self.each.values() for warning in link.publish(setpoints)]
         return [*warnings, self._recorder.trouble] if self._recorder.trouble else warnings

@@ -18,6 +18,7 @@ from daemon.settings import Settings
 from daemon.stores.base import Store
 from ies_model.core.base import StepFields
 from ies_model.core.calendar import DAY_S, HOUR_S
+from ies_model.events import Event
 
 REFRESH_S = 30
 IN_THE_TIMELINE = ("Balances", "Storage")  # sections of a plan's report
@@ -41,7 +42,7 @@ class SiteView:
     observation: Observation
     measured: Measured | str  # or why the store cannot be read
     feeds: Sequence[Fetched]
-    links: Mapping[str, Sequence[str]]  # each one's troubles
+    links: Mapping[str, Sequence[Event]]  # each one's troubles
 
     @property
     def now(self) -> int:
@@ -124,8 +125,8 @@ def _notices(view: SiteView) -> Iterator[Notice]:
         yield Notice("The plan below is old.", made, "warning")
 
 
-def _cause(link: str, warning: str) -> str:
-    return warning.partition(": ")[2].removeprefix(f"{link}: ")
+def _cause(link: str, event: Event) -> str:
+    return event.detail.removeprefix(f"{link}: ")
 
 
 def _plan(view: SiteView) -> list[Section]:

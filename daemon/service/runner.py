@@ -27,6 +27,7 @@ from daemon.stores.database import DiskError
 from daemon.stores.journal import Journal
 from daemon.stores.rehearsal import Rehearsal
 from ies_model.core.calendar import iso
+from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
 CLOCK_SLACK_S = 2
@@ -60,7 +61,7 @@ class Runner:
         self.on_cycle: Callable[[Settings, Outcome | None], None] = lambda *_: None
         self._busy, self._connections = threading.Lock(), ExitStack()
         self._regulator: Regulator | None = None
-        self._standing_warnings: list[str] = []
+        self._standing_warnings: list[Event] = []
         self._must_connect = False  # the cycle still has a journal that was replaced
         self._client, self._held = client or Client(), HeldSettings()
         self._issued: dict[str, Points] = {}  # each device's last setpoint
@@ -72,7 +73,9 @@ class Runner:
             if not settings.store.url:
                 raise
             self._journal = Journal(None)
-            self._standing_warnings = [f"state_unwritable: running from memory until a restart: {error}"]
+            self._standing_warnings = [
+                Event(Code.STATE_UNWRITABLE, f"running from memory until a restart: {error}")
+            ]
         try:
             self.links = Links(settings, self.recorder, reach_plant=reaches_plant)
             self._cycle = self._connect(self._held.of(settings))
@@ -106,7 +109,7 @@ class Runner:
             self._regulator = Regulator(settings, partial(read_meters, settings, own), issue)
         return cycle
 
-    def _publish(self, setpoints: list[Points]) -> list[str]:
+    def _publish(self, setpoints: list[Points]) -> list[Event]:
         self._issued = self._issued | {own.tags["device"]: own for own in setpoints}
         return self.links.publish(setpoints)
 
@@ -139,7 +142,7 @@ class Runner:
 
     def _has_replaced_a_damaged_journal(self, outcome: Outcome | None) -> bool:
         """Damage shows as an unexpected error, so only a cycle that had one pays for the search."""
-        if outcome and not any(warning.startswith("read_failed") for warning in outcome.warnings):
+        if outcome and not any(warning.code == Code.READ_FAILED for warning in outcome.warnings):
             return False
         is_replaced = self._journal.replace_if_damaged()
         self._must_connect |= is_replaced

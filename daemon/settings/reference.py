@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from daemon.settings import Settings
+from ies_model.devices import UNIT_KEYS
 from ies_model.devices.device import Device
-from ies_model.devices.unit import Unit
+from ies_model.events import Code
 
 SCHEMA_FILE = "site.schema.json"
 UNITS = {
@@ -43,6 +44,7 @@ TITLES = {
     "Register": "A Modbus point",
     "Node": "An OPC UA point",
 }
+EVENT_TABLE_MARK = "<!-- `make docs` writes this table from ies_model/events.py. -->\n\n"
 KEYS_PAGE = """# Site file keys
 
 `make docs` generates this page from the settings' models. [Configuration](configuration.md) explains
@@ -80,7 +82,7 @@ def key_tables() -> str:
         kind = keys.get("type", {}).get("const")
         if kind == "supply":  # the first device
             lines += _table("Every device", keys, Device.model_fields, [])
-            unit_keys = [key for key in Unit.model_fields if key not in Device.model_fields]
+            unit_keys = [key for key in UNIT_KEYS if key not in Device.model_fields]
             lines += _table(
                 "`chp`, `boiler`, `heat_pump` and `converter`",
                 definitions["Chp"]["properties"],
@@ -88,7 +90,7 @@ def key_tables() -> str:
                 [],
             )
         title = f'`type = "{kind}"`' if kind else TITLES.get(table["title"], f"`{path}`")
-        own_keys = [key for key in keys if not (kind and key in Unit.model_fields)]
+        own_keys = [key for key in keys if not (kind and key in UNIT_KEYS)]
         for key in keys.keys() & {"protocol", "provider"}:
             title += f' with `{key} = "{keys[key]["const"]}"`'
         own_keys = ["at_most"] if table["title"] == "Part" else own_keys
@@ -137,6 +139,19 @@ def _default(own: Schema) -> str:
     return "all" if isinstance(default, list) and len(default) > 3 else f"`{json.dumps(default)}`"
 
 
+def with_event_table(page: str) -> str:
+    """The text of docs/operations.md, with its table of warnings made anew from the table of codes."""
+    rows = ["| Code | Priority | Meaning | What to do |", "|---|---|---|---|"]
+    for code in sorted(Code, key=lambda code: -code.priority):
+        priority, meaning, action, manual = code.value
+        name = f"[`{code}`]({manual})" if manual else f"`{code}`"
+        rows.append(f"| {name} | {priority.name.lower()} | {meaning} | {action} |")
+    before, mark, rest = page.partition(EVENT_TABLE_MARK)
+    return before + mark + "\n".join(rows) + rest[rest.index("\n\n") :]
+
+
 if __name__ == "__main__":
+    operations = Path("docs/operations.md")
+    operations.write_text(with_event_table(operations.read_text(encoding="utf-8")), encoding="utf-8")
     Path("docs/keys.md").write_text(key_tables(), encoding="utf-8")
     Path("config", SCHEMA_FILE).write_text(json_schema(), encoding="utf-8")

@@ -47,7 +47,7 @@ class ClosedLoop:
         for name, values in first.window.series.items():
             self.expected.setdefault(name, []).append(float(values[0]))
         self.sources[first.decision.source] += 1
-        self.warnings.update({warning.partition(":")[0] for own in outcomes for warning in own.warnings})
+        self.warnings.update({str(warning.code) for own in outcomes for warning in own.warnings})
         self.replans += len(outcomes) - 1
 
 

@@ -16,6 +16,7 @@ from daemon.stores.base import Points
 from daemon.stores.database import DiskError, open_database, opening
 from daemon.stores.journal_damage import damage_in, move_aside
 from ies_model.errors import InputError
+from ies_model.events import Code, Event
 
 MIGRATIONS = [
     """
@@ -45,7 +46,7 @@ class Journal:
         """
         self._path = folder / FILE if folder else None
         self._lock = _locked(folder) if folder and exclusive else None
-        self.warnings: list[str] = []
+        self.warnings: list[Event] = []
         try:
             self._move_aside_if_damaged()
             self.database = open_database(self._path, MIGRATIONS)
@@ -58,8 +59,12 @@ class Journal:
         if self._path and self._lock and (damage := damage_in(self._path, MIGRATIONS)):
             moved = move_aside(self._path)
             self.warnings.append(
-                f"state_damaged: {self._path} is damaged ({damage}), and was moved to {moved.name}; "
-                "the ledger is read back from the database, and results that waited in the outbox are lost"
+                Event(
+                    Code.STATE_DAMAGED,
+                    f"{self._path} is damaged ({damage}), and was moved to {moved.name}; "
+                    "the ledger is read back from the database, and results that waited in the outbox "
+                    "are lost",
+                )
             )
 
     def replace_if_damaged(self) -> bool:
@@ -72,7 +77,9 @@ class Journal:
             self.database = open_database(self._path, MIGRATIONS)
         except (DiskError, InputError) as error:
             self._path, self.database = None, open_database(None, MIGRATIONS)
-            self.warnings.append(f"state_unwritable: running from memory until a restart: {error}")
+            self.warnings.append(
+                Event(Code.STATE_UNWRITABLE, f"running from memory until a restart: {error}")
+            )
         return True
 
     @contextmanager

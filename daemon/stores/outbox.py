@@ -5,6 +5,7 @@ import time
 
 from daemon.stores.base import ExpiredError, Points, RejectedError, Store, StoreError
 from daemon.stores.journal import Journal
+from ies_model.events import Code, Event
 
 BATCHES_PER_WRITE = 20
 LONGEST_DRAIN_S = 60
@@ -24,7 +25,7 @@ class Outbox:
     def set_aside(self) -> int:
         return int(self._database.execute("SELECT count(*) FROM set_aside").fetchone()[0])
 
-    def drop_excess(self) -> list[str]:
+    def drop_excess(self) -> list[Event]:
         """Drops the oldest batches beyond the size limit. Returns warnings.
 
         They hold old setpoints, plans and cycle records. The ledger's entries do not wait here.
@@ -36,13 +37,16 @@ class Outbox:
         if not dropped:
             return []
         return [
-            f"outbox_full: the oldest {dropped} batches of setpoints, plans and cycle records are dropped, "
-            f"to stay under {MOST_WAITING_MB} MB; the ledger loses nothing"
+            Event(
+                Code.OUTBOX_FULL,
+                f"the oldest {dropped} batches of setpoints, plans and cycle records are dropped, "
+                f"to stay under {MOST_WAITING_MB} MB; the ledger loses nothing",
+            )
         ]
 
-    def drain(self, *, again: bool = True) -> list[str]:
+    def drain(self, *, again: bool = True) -> list[Event]:
         """Returns warnings. A batch that is sent twice, after a crash, only overwrites itself."""
-        warnings: list[str] = []
+        warnings: list[Event] = []
         deadline = time.monotonic() + LONGEST_DRAIN_S
         oldest = f"SELECT id, points FROM outbox ORDER BY id LIMIT {BATCHES_PER_WRITE}"
         try:
@@ -51,7 +55,7 @@ class Outbox:
             while time.monotonic() < deadline and (batches := self._database.execute(oldest).fetchall()):
                 self._send(batches, warnings)
         except StoreError as error:
-            warnings.append(f"store_unwritable: results wait in the outbox: {error}")
+            warnings.append(Event(Code.STORE_UNWRITABLE, f"results wait in the outbox: {error}"))
         return warnings
 
     def _send_again(self, deadline: float) -> None:
@@ -75,7 +79,7 @@ class Outbox:
             with self._database:
                 self._database.execute("DELETE FROM set_aside WHERE id = ?", [number])
 
-    def _send(self, batches: list[tuple[int, str]], warnings: list[str]) -> None:
+    def _send(self, batches: list[tuple[int, str]], warnings: list[Event]) -> None:
         try:
             self._store.write([series for _, content in batches for series in _points(content)])
         except RejectedError:
@@ -84,7 +88,7 @@ class Outbox:
         with self._database:
             self._database.execute("DELETE FROM outbox WHERE id <= ?", [batches[-1][0]])
 
-    def _send_apart(self, number: int, batch: list[Points], warnings: list[str]) -> None:
+    def _send_apart(self, number: int, batch: list[Points], warnings: list[Event]) -> None:
         """A measurement at a time, so that only those that are refused are set aside."""
         refused: list[Points] = []
         reason = ""
@@ -97,7 +101,9 @@ class Outbox:
                 if is_kept:
                     refused, reason = refused + own, str(error)
                 fate = "it is tried again in each cycle" if is_kept else "it is not tried again"
-                warnings.append(f"batch_set_aside: the store refuses {measurement}, and {fate}: {error}")
+                warnings.append(
+                    Event(Code.BATCH_SET_ASIDE, f"the store refuses {measurement}, and {fate}: {error}")
+                )
         with self._database:
             if refused:
                 row = (number, json.dumps(refused), reason)
@@ -105,7 +111,7 @@ class Outbox:
             beyond = f"SELECT id FROM set_aside ORDER BY id DESC LIMIT -1 OFFSET {MOST_SET_ASIDE}"
             if dropped := self._database.execute(f"DELETE FROM set_aside WHERE id IN ({beyond})").rowcount:
                 warnings.append(
-                    f"batch_set_aside: the oldest {dropped} are dropped, to keep {MOST_SET_ASIDE}"
+                    Event(Code.BATCH_SET_ASIDE, f"the oldest {dropped} are dropped, to keep {MOST_SET_ASIDE}")
                 )
             self._database.execute("DELETE FROM outbox WHERE id <= ?", [number])
 

@@ -16,7 +16,18 @@ from pydantic import (
     WrapValidator,
 )
 
-from ies_model.devices import boiler, chp, converter, dump, heat_pump, kalina, renewable, storage, supply
+from ies_model.devices import (
+    boiler,
+    chp,
+    converter,
+    dump,
+    heat_pump,
+    kalina,
+    renewable,
+    storage,
+    supply,
+    unit,
+)
 from ies_model.devices.device import Device
 from ies_model.state import ADDED_STATE_KEYS
 
@@ -32,6 +43,7 @@ BuiltInDevice = (
     | storage.Storage
     | dump.Dump
 )
+UNIT_KEYS = tuple(unit.Unit.model_fields)  # those that all units share, which the reference lists once
 DeviceType = TypeVar("DeviceType", bound=type[Device])
 
 

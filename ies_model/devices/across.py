@@ -12,6 +12,7 @@ from ies_model.core.signals import Signal, within
 from ies_model.core.varying import LEAST, MOST, largest, smallest
 from ies_model.core.window import Window
 from ies_model.devices.component import Component
+from ies_model.events import Code, Event
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
@@ -105,10 +106,14 @@ class Limit(Strict):
     def penalty(self, fields: Mapping[str, Fields], window: Window) -> Array:
         return np.asarray(self._penalty_per_kw(window) * self.excess_kw(fields, window))
 
-    def warnings(self, name: str, fields: Mapping[str, Fields], window: Window) -> Iterator[str]:
+    def warnings(self, name: str, fields: Mapping[str, Fields], window: Window) -> Iterator[Event]:
         excess_kw = self.excess_kw(fields, window)
         if (steps := excess_kw > NEGLIGIBLE).any():
-            yield f"limit_broken: {name} is missed by up to {excess_kw.max():.6g} kW {window.when(steps)}"
+            yield Event(
+                Code.LIMIT_BROKEN,
+                f"{name} is missed by up to {excess_kw.max():.6g} kW {window.when(steps)}",
+                name,
+            )
 
 
 class Exclusion(Strict):

@@ -43,6 +43,7 @@ from ies_model.devices.component import (
 )
 from ies_model.devices.part_load import MOST_POINTS, along, formulate_curve
 from ies_model.devices.unit import Unit
+from ies_model.events import Code, Event
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
@@ -215,15 +216,19 @@ class Chp(Unit, Earner):
         nearest_kw[running] = derate[running, None] * self._nearest(flows_kw[running] / derate[running, None])
         yield "operating region", np.abs(flows_kw - nearest_kw).max(axis=1)
 
-    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[Event]:
         yield from super().warnings(name, fields, window)
         if len(self.points) > 2 and (np.diff(self.corners, axis=0) > 0).all():  # as on a data sheet
             fuel_kw = along(self._points(window), "power_kw", fields["power_kw"])["fuel_kw"]
             short_kw = fields["on"] * fuel_kw - fields["fuel_kw"]
             if (steps := short_kw > OFF_CURVE_SHARE * fuel_kw).any():
                 yield (
-                    f"off_curve: {name} mixes its points and burns up to {short_kw.max():.4g} kW less than "
-                    f"on their line {window.when(steps)}; if they are a curve, call them part_load"
+                    Event(
+                        Code.OFF_CURVE,
+                        f"{name} mixes its points and burns up to {short_kw.max():.4g} kW less than "
+                        f"on their line {window.when(steps)}; if they are a curve, call them part_load",
+                        name,
+                    )
                 )
 
     def _on_curve(self, axis: int, wanted_kw: Array | float) -> Array:

@@ -12,6 +12,7 @@ from ies_model.algebra.terms import Term, Var
 from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, Carrier, Fields, StepFields, Strict
 from ies_model.core.calendar import Settlement
 from ies_model.core.window import Data, Window
+from ies_model.events import Event
 from ies_model.state import DeviceState
 
 if TYPE_CHECKING:
@@ -204,7 +205,7 @@ class Component(Strict):
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         """For the audit: each of its rules, and by how much each step breaks it."""
 
-    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[Event]:
         yield from ()
 
     # --- State: what is measured of it, and what it carries from one step to the next

@@ -24,6 +24,7 @@ from ies_model.devices.component import (
     Link,
 )
 from ies_model.devices.demand_response import Curtail, PriceResponse, Shift, Substitution
+from ies_model.events import Code, Event
 from ies_model.state import DeviceState
 
 if TYPE_CHECKING:
@@ -196,17 +197,25 @@ class Load(LoadSettings, Component):
         for field in self.instructions:
             yield f"range of {field}", outside(fields[field], *self._range_kw(field, window))
 
-    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
-        for kind, verb in (("shortfall", "is not met"), ("surplus", "has nowhere to go")):
-            slack_kw = fields[f"{kind}_kw"]
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[Event]:
+        slacks = (
+            (Code.SHORTFALL, "shortfall_kw", "is not met"),
+            (Code.SURPLUS, "surplus_kw", "has nowhere to go"),
+        )
+        for code, field, verb in slacks:
+            slack_kw = fields[field]
             if (steps := slack_kw > NEGLIGIBLE).any():
-                yield (
-                    f"{kind}: {slack_kw @ window.hours:.6g} kWh of {self.carrier} {verb} "
-                    f"{window.when(steps)}, up to {slack_kw.max():.6g} kW"
+                yield Event(
+                    code,
+                    f"{slack_kw @ window.hours:.6g} kWh of {self.carrier} {verb} "
+                    f"{window.when(steps)}, up to {slack_kw.max():.6g} kW",
+                    name,
                 )
         unrepaid_kwh = self._unrepaid_kwh(fields, window)
         if (steps := unrepaid_kwh > NEGLIGIBLE).any():
-            yield f"unrepaid: {unrepaid_kwh.max():.6g} kWh of {self.carrier} is open {window.when(steps)}"
+            yield Event(
+                Code.UNREPAID, f"{unrepaid_kwh.max():.6g} kWh of {self.carrier} is open {window.when(steps)}"
+            )
 
     @property
     def booked_fields(self) -> tuple[str, ...]:

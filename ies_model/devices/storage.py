@@ -38,6 +38,7 @@ from ies_model.devices.energy_balance import EnergyBalance
 from ies_model.devices.energy_storage import FLOWS, EnergyStorage
 from ies_model.devices.regulation import Edges
 from ies_model.devices.taper import TaperSteps
+from ies_model.events import Code, Event
 from ies_model.state import DeviceState
 
 if TYPE_CHECKING:
@@ -210,13 +211,17 @@ class StorageDevice(Device):
             cycles = discharge_kw * storage.cycles(window.hours)
             yield "cycles a day", storage.capacity_kwh * storage.cycle_limit.excess(cycles, window)
 
-    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[Event]:
         outside_kwh = self._outside_kwh(fields["soc"], window)
         if (beyond := outside_kwh > NEGLIGIBLE).any():
-            yield f"outside_band: {name} is up to {outside_kwh.max():.6g} kWh outside {window.when(beyond)}"
+            yield Event(
+                Code.OUTSIDE_BAND,
+                f"{name} is up to {outside_kwh.max():.6g} kWh outside {window.when(beyond)}",
+                name,
+            )
         if (missed_kwh := self._missed_kwh(fields["soc"], window)) > NEGLIGIBLE:
             end = iso(window.times[-1] + window.step_s)
-            yield f"missed_end: {name} is {missed_kwh:.6g} kWh below soc_final at {end}"
+            yield Event(Code.MISSED_END, f"{name} is {missed_kwh:.6g} kWh below soc_final at {end}", name)
 
     # --- One step without the solver
 

@@ -22,6 +22,7 @@ from ies_model.devices.capabilities import Dispatchable
 from ies_model.devices.component import MAINTENANCE_COST, START_STOP_COST, Link
 from ies_model.devices.daily import DailyLimit
 from ies_model.devices.device import Device
+from ies_model.events import Code, Event
 from ies_model.state import DeviceState
 
 if TYPE_CHECKING:
@@ -301,9 +302,9 @@ class Unit(Device):
                 held_hours += window.hours[step]
         return early
 
-    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[str]:
+    def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[Event]:
         if self.switches and (missed := self.held(True, window) & (fields["on"] < 0.5)).any():
-            yield f"hold_missed: {name} is held on but cannot run {window.when(missed)}"
+            yield Event(Code.HOLD_MISSED, f"{name} is held on but cannot run {window.when(missed)}", name)
 
     # --- One step without the solver
 

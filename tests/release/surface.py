@@ -20,10 +20,10 @@ from daemon.settings import Settings
 from daemon.simulation.history import fill_history
 from daemon.stores import open_store
 from ies_model.core.calendar import iso
+from ies_model.events import Code
 from tests.daemon.rig import HOUR, iesd
 from tests.daemon.running import service
 from tests.servers import wait_for
-from tests.support import ROOT
 
 SITE = Path(__file__).parent / "site.toml"
 KEYED_BY_WHAT_HAPPENED = ("sources", "warnings", "changes", "difference", "adjustment", "imbalance_kwh")
@@ -89,13 +89,7 @@ def python(_folder):
 
 
 def warnings(_folder):
-    """Every text in the source that starts with one of the codes that the manual explains."""
-    source = "".join(
-        file.read_text() for top in ("daemon", "ies_model") for file in (ROOT / top).rglob("*.py")
-    )
-    manual = (ROOT / "docs/operations.md").read_text().partition("## Warnings")[2].partition("\n## ")[0]
-    explained = re.findall(r"`([a-z_]+)`", manual)
-    yield from (code for code in explained if re.search(f'"{code}(: |")', source))
+    return map(str, Code)
 
 
 def _json_keys(path, content):

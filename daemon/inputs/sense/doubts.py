@@ -12,10 +12,11 @@ from daemon.settings import Settings
 from daemon.settings.series import over_ratings
 from ies_model.core.base import Array
 from ies_model.core.window import Window
+from ies_model.events import Event
 from ies_model.state import State
 
 
-def doubts(settings: Settings, window: Window, units: Mapping[str, str]) -> list[str]:
+def doubts(settings: Settings, window: Window, units: Mapping[str, str]) -> list[Event]:
     """For the series of a file, which are used as they are. `units` are those that its headers give."""
     found = site_doubts(Evidence(settings, window, units))
     for name in settings.series:
@@ -23,13 +24,13 @@ def doubts(settings: Settings, window: Window, units: Mapping[str, str]) -> list
         found += _beyond_bounds(settings, name, values)
         if jump := find_jump(settings, window, name):
             found.append(Doubt(series_key(settings, name), f"{jump.text} are likely wrong"))
-    return list(map(str, found))
+    return [doubt.event() for doubt in found]
 
 
-def header_doubts(settings: Settings, units: Mapping[str, str]) -> list[str]:
+def header_doubts(settings: Settings, units: Mapping[str, str]) -> list[Event]:
     """Only what a file's headers say against the site's scales."""
     window = settings.window(0, 1, {name: np.array([np.nan]) for name in settings.series}, State())
-    return list(map(str, against_headers(Evidence(settings, window, units))))
+    return [doubt.event() for doubt in against_headers(Evidence(settings, window, units))]
 
 
 def site_doubts(evidence: Evidence) -> list[Doubt]:
@@ -41,14 +42,14 @@ def series_key(settings: Settings, name: str) -> str:
     return f"series.{name}" + "".join(f" (for {key})" for key in list(settings.series.get(name, {}))[:1])
 
 
-def stated_bounds(settings: Settings, name: str, values: Array) -> list[str]:
+def stated_bounds(settings: Settings, name: str, values: Array) -> list[Event]:
     """Why values are not believed that lie outside what the site file states."""
     found = list(_beyond_bounds(settings, name, values))
     for device, is_over in over_ratings(settings, name, values).items():
         if is_over.any():
             text = f"is above its rated_kw where {name} is {values[is_over].max():g}: it is likely in W"
             found.append(Doubt(f"devices.{device}.available_kw", f"{text}; check its scale and the rating"))
-    return list(map(str, found))
+    return [doubt.event() for doubt in found]
 
 
 def _beyond_bounds(settings: Settings, name: str, values: Array) -> Iterator[Doubt]:

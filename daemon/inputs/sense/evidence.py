@@ -11,17 +11,16 @@ from ies_model.core.base import Array
 from ies_model.core.signals import Series
 from ies_model.core.varying import Varying, signals_in
 from ies_model.core.window import Window
+from ies_model.events import Code, Event
 from ies_model.site import Site
-
-CODE = "implausible"
 
 
 class Doubt(NamedTuple):
     key: str
     text: str
 
-    def __str__(self) -> str:
-        return f"{CODE}: {self.key} {self.text}"
+    def event(self) -> Event:
+        return Event(Code.IMPLAUSIBLE, f"{self.key} {self.text}", self.key)
 
 
 class Setting(NamedTuple):

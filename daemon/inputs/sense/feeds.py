@@ -14,6 +14,7 @@ from daemon.settings import Settings
 from ies_model.core.base import Array, Fields
 from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.core.window import Window
+from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
 
@@ -21,14 +22,16 @@ FAR_APART, FEWEST_PAIRS = 50, 6  # snow on a roof misleads a forecast by less
 QUARTERS, FEWEST_QUARTER_PAIRS = (3.3, 4.8), 24  # a steady factor of about four
 
 
-def screened(settings: Settings, span: Window, read: Fields, now: int, warnings: list[str]) -> Fields:
+def screened(settings: Settings, span: Window, read: Fields, now: int, warnings: list[Event]) -> Fields:
     """`read` holds `forecast.<name>` and `actual.<name>` for the steps of the span, NaN where unknown."""
     read = dict(read)
     try:
-        warnings += map(str, _screen(settings, span, read, now))
+        warnings += [doubt.event() for doubt in _screen(settings, span, read, now)]
     except Exception as error:  # a fault in a check must not cost the plan its series
         log.exception("check of sense failed")
-        warnings.append(redacted(f"read_failed: the check of sense: {type(error).__name__}: {error}"))
+        warnings.append(
+            Event(Code.READ_FAILED, redacted(f"the check of sense: {type(error).__name__}: {error}"))
+        )
     return read
 
 

@@ -193,3 +193,10 @@ def test_help_and_check_do_not_import_linopy(arguments):
 def test_a_name_that_the_terminal_cannot_show_is_escaped():
     run = iesd("check", SMALL, "--set", "name=Mühle", env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert (run.returncode, r"M\xfchle" in run.stdout) == (0, True)
+
+
+def test_the_help_imports_no_commands_code():
+    script = "import sys, daemon.cli as cli; cli.build_parser().format_help(); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split()
+    assert "daemon.cli" in loaded
+    assert {"numpy", "pydantic", "structlog", "daemon.commands"} & set(loaded) == set()
