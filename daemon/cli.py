@@ -195,7 +195,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     # Only now, since these take a second to import, and `--help` needs neither.
     from daemon import logs
-    from daemon.stores.base import StoreError
+    from daemon.database.base import DatabaseError
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may hold letters that the terminal's encoding lacks
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -206,7 +206,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as with `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
-    except (InputError, PlanningError, StoreError, OSError) as error:
+    except (InputError, PlanningError, DatabaseError, OSError) as error:
         for line in logs.redacted(str(error)).splitlines():
             print(f"iesd: {line}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED

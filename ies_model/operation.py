@@ -11,10 +11,10 @@ import numpy as np
 
 from ies_model.core.base import NEGLIGIBLE, Fields, StepFields
 from ies_model.core.window import Window
+from ies_model.devices.balancing import ExchangeLimits, balancing_kw
 from ies_model.devices.component import OFFERS, Role, load_name
-from ies_model.devices.regulation import Edges, regulated_kw
 from ies_model.repair import Step as Step
-from ies_model.repair import bands_ahead, imbalance_kw, within_rules
+from ies_model.repair import imbalance_kw, soc_limits_ahead, within_rules
 from ies_model.site import Site
 from ies_model.state import State
 
@@ -113,15 +113,15 @@ class Operation:
     def regulate(self, carrier: str, setpoints: Mapping[str, StepFields]) -> None:
         """Lets each store whose setpoint has edges hold them, before a supply takes up the rest."""
         supplies = self.having(Role.SUPPLY, carrier)
-        for name in self.having(Role.STORE, carrier):
-            store, setpoint = self.site.devices[name].storage, setpoints.get(name, {})
-            if store and (edges := Edges.of(setpoint)):
+        for name in self.having(Role.STORAGE, carrier):
+            storage, setpoint = self.site.devices[name].storage, setpoints.get(name, {})
+            if storage and (edges := ExchangeLimits.of(setpoint)):
                 own = self.window.of(name)
                 rest_kw = sum(self._flows_kw[carrier][key] for key in (name, *supplies)) - self.excess_kw(
                     carrier
                 )
-                stock = store.stock(store.start_soc(own), own.hours[0])
-                kw = regulated_kw(setpoint["discharge_kw"] - setpoint["charge_kw"], edges, rest_kw, stock)
+                stock = storage.stock(storage.start_soc(own), own.hours[0])
+                kw = balancing_kw(setpoint["discharge_kw"] - setpoint["charge_kw"], edges, rest_kw, stock)
                 self.command(name, {"discharge_kw": max(kw, 0), "charge_kw": max(-kw, 0)})
 
     def idle(self, account: str, roles: Iterable[Role]) -> None:
@@ -179,25 +179,25 @@ def closes_balance(site: Site, name: str) -> str | None:
     for carrier in site.carriers:
         roles = {device.role(carrier) for device in site.devices.values()}
         maker = Role.BACKUP if Role.BACKUP in roles else Role.CONVERTER
-        if Role.SUPPLY not in roles and site.devices[name].role(carrier) in (Role.STORE, maker):
+        if Role.SUPPLY not in roles and site.devices[name].role(carrier) in (Role.STORAGE, maker):
             return carrier
     return None
 
 
 def _close_carrier(plant: Operation, carrier: str) -> None:
     if plant.having(Role.SUPPLY, carrier):
-        plant.adjust(carrier, [Role.SUPPLY, Role.STORE, Role.DUMP, Role.RENEWABLE])
+        plant.adjust(carrier, [Role.SUPPLY, Role.STORAGE, Role.DUMP, Role.RENEWABLE])
         return
     maker = Role.BACKUP if plant.having(Role.BACKUP, carrier) else Role.CONVERTER
     plant.idle(carrier, [Role.BACKUP, Role.DUMP])
-    plant.adjust(carrier, [Role.STORE, maker, Role.STORE, Role.DUMP, Role.RENEWABLE])
+    plant.adjust(carrier, [Role.STORAGE, maker, Role.STORAGE, Role.DUMP, Role.RENEWABLE])
 
 
-def safe_step(site: Site, window: Window) -> Step:
+def rule_based_step(site: Site, window: Window) -> Step:
     """Stores idle and demand is followed. A CHP keeps its state unless switching it, where its
     minimum times allow, is what balances the heat. A store works only to keep a limit, or to be in
     time for a band that moves within the window."""
-    levels = {name: (low[0], high[0]) for name, (low, high) in bands_ahead(site, window).items()}
+    levels = {name: (low[0], high[0]) for name, (low, high) in soc_limits_ahead(site, window).items()}
     first = window.step(0, window.state)
     return within_rules(site, first, partial(_safe, site, first), levels)
 

@@ -16,12 +16,12 @@ from ies_model.markets.carbon import NET_ROW
 from ies_model.operation import step_of
 from ies_model.plan import Plan
 from ies_model.planning.audit import audit
-from ies_model.planning.edges import Worth, edges_for
+from ies_model.planning.exchange_limits import PlanValues, exchange_limits_for
 from ies_model.planning.forecast import forecast_window
 from ies_model.planning.formulation import formulate
 from ies_model.planning.hedge import is_hedged
 from ies_model.planning.marginal import marginal_costs
-from ies_model.planning.ties import preferences
+from ies_model.planning.second_objective import preferences
 from ies_model.site import Site
 from ies_model.solver.highs import Highs, InfeasibleError
 from ies_model.solver.search import Search, Solution
@@ -105,7 +105,7 @@ class Planner:
     def _audited_plan(self, search: Search, solution: Solution, window: Window) -> Plan:
         site = self._site
         # On uncertain forecasts a block of fixed power costs more than it does on paper.
-        breaks_ties = site.regulated or not is_hedged(window)
+        breaks_ties = site.balancing_storages or not is_hedged(window)
         if breaks_ties and (costs := preferences(site, self._problem)).any():
             solution = search.with_second_objective(solution, costs)
         values = np.where(np.abs(solution.values) < 1e-9, 0.0, solution.values)
@@ -138,15 +138,15 @@ class Planner:
             accounts=account(site, with_derived(site, fields, window), window),
             marginal_cost=marginal,
             warnings=warnings,
-            edges=edges_for(site, step_of(fields, 0), window, self._worth(solution))
-            if site.regulated
+            edges=exchange_limits_for(site, step_of(fields, 0), window, self._worth(solution))
+            if site.balancing_storages
             else {},
         )
 
-    def _worth(self, solution: Solution) -> Worth:
+    def _worth(self, solution: Solution) -> PlanValues:
         rows, fields, duals = self._problem.rows, self._problem.fields, solution.duals
-        return Worth(
-            {name: -float(duals[rows[f"{name}.level"].labels[0]]) for name in self._site.regulated},
+        return PlanValues(
+            {name: -float(duals[rows[f"{name}.level"].labels[0]]) for name in self._site.balancing_storages},
             -float(duals[rows[NET_ROW].labels[0]]) if NET_ROW in rows else 0.0,
             {
                 (name, peak.key()): float(solution.values[fields[name][peak.key()].labels[0]])

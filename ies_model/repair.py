@@ -20,7 +20,7 @@ Levels = Mapping[str, tuple[float, float]]  # by store, the least and most at th
 
 # What costs least to move comes first.
 GIVES_WAY = (
-    Role.STORE,
+    Role.STORAGE,
     Role.CONVERTER,
     Role.BACKUP,
     Role.DUMP,
@@ -40,7 +40,7 @@ def imbalance_kw(step: Step) -> float:
     )
 
 
-def bands_ahead(site: Site, window: Window) -> dict[str, tuple[Array, Array]]:
+def soc_limits_ahead(site: Site, window: Window) -> dict[str, tuple[Array, Array]]:
     """For each store whose band moves, where its level must be to keep to that band."""
     ahead = {name: storage.soc_limits_ahead(window.of(name)) for name, storage in site.storages.items()}
     return {name: limits for name, limits in ahead.items() if limits}

@@ -111,11 +111,11 @@ class Site(Strict):
                 raise ValueError(
                     f"devices.{name}: waste heat cannot be bought; give this supply another carrier"
                 )
-        for name, store in self.regulated.items():
-            if len(self.supplies(store.carrier)) > 1:
+        for name, storage in self.balancing_storages.items():
+            if len(self.supplies(storage.carrier)) > 1:
                 raise ValueError(
-                    f"devices.{name}.regulation: it holds the import of one supply, and {store.carrier} has "
-                    f'{len(self.supplies(store.carrier))}; set it to "fixed"'
+                    f"devices.{name}.regulation: it holds the import of one supply, and "
+                    f'{storage.carrier} has {len(self.supplies(storage.carrier))}; set it to "fixed"'
                 )
         _ = self.components
         for key, rule in self.rules.items():
@@ -244,7 +244,7 @@ class Site(Strict):
         return {name: supply for name, supply in self.connections.items() if supply.carrier == carrier}
 
     @cached_property
-    def regulated(self) -> dict[str, EnergyStorage]:
+    def balancing_storages(self) -> dict[str, EnergyStorage]:
         """The storage devices that balance the grid exchange in real time.
 
         Those on a carrier with no supply are left out, since they close its balance in any case.

@@ -23,7 +23,7 @@ def read_store(arguments: Namespace) -> tuple[Settings, Recording, Metered | Non
             )
             recording = recording_of(settings, history.steps, history.start, history.end)
         except InputError as error:
-            raise InputError(f"{ledger.archive.store.description}: {error}") from None
+            raise InputError(f"{ledger.archive.database.description}: {error}") from None
         times = recording.window(settings).times
         real = metered(ledger, int(times[0]), int(times[-1]) + site.horizon.step_s)
     unbooked = [] if real else ["The ledger has booked nothing in this span, so `metered` is left out."]

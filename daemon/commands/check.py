@@ -13,6 +13,10 @@ from daemon.commands.check_outside import print_feeds, print_links
 from daemon.commands.common import epoch, print_table, settings_of
 from daemon.control.clock import is_on_clock
 from daemon.control.records import as_of, recall_memory
+from daemon.database import journal, open_database
+from daemon.database.base import Database, MissingDatabaseError
+from daemon.database.journal_damage import damage_in
+from daemon.database.sqlite import SqliteDatabase
 from daemon.inputs import sources
 from daemon.inputs.averaging import counter_held
 from daemon.inputs.estimator import Estimate, Memory, estimate_at
@@ -23,11 +27,7 @@ from daemon.inputs.sense.feeds import screened
 from daemon.inputs.sources import ANY_AGE, Readings, Request
 from daemon.ledger.pricing import Pricing
 from daemon.settings import Settings, Source
-from daemon.settings.source import Sum
-from daemon.stores import journal, open_store
-from daemon.stores.base import MissingDatabaseError, Store
-from daemon.stores.journal_damage import damage_in
-from daemon.stores.sqlite import SqliteStore
+from daemon.settings.source import SourceSum
 from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.events import Code, Event
 from ies_model.state import State
@@ -60,15 +60,15 @@ def main(arguments: Namespace) -> int:
         print(
             f"What was loaded before store.url was set is in {settings.folder}/store.sqlite, and is not read."
         )
-    with closing(open_store(settings, create=False)) as store:
+    with closing(open_database(settings, create=False)) as database:
         try:
-            rows, of_inputs = _look(settings, store, now)
-            print(f"{store.description}: {'does not exist yet' if is_absent else 'reachable'}.\n")
-            said += print_feeds(settings, store, now) + of_inputs
+            rows, of_inputs = _look(settings, database, now)
+            print(f"{database.description}: {'does not exist yet' if is_absent else 'reachable'}.\n")
+            said += print_feeds(settings, database, now) + of_inputs
         except MissingDatabaseError:
-            print(f"{store.description}: reachable, but the database does not exist yet.\n")
-            rows, of_inputs = _look(settings, SqliteStore(None), now)
-            said += print_feeds(settings, SqliteStore(None), now) + of_inputs
+            print(f"{database.description}: reachable, but the database does not exist yet.\n")
+            rows, of_inputs = _look(settings, SqliteDatabase(None), now)
+            said += print_feeds(settings, SqliteDatabase(None), now) + of_inputs
             said.append(
                 Event(Code.STORE_EMPTY, "the database does not exist; if it should, check store.database")
             )
@@ -80,7 +80,7 @@ def main(arguments: Namespace) -> int:
     return int(arguments.strict and bool(wanting or said))
 
 
-def _estimated(settings: Settings, store: Store, now: int) -> Estimate:
+def _estimated(settings: Settings, database: Database, now: int) -> Estimate:
     """As the next cycle would, with what the service remembers of its commands."""
     memory = Memory()
     path = settings.folder / journal.FILE
@@ -92,7 +92,7 @@ def _estimated(settings: Settings, store: Store, now: int) -> Estimate:
     elif path.exists():
         with closing(journal.Journal(settings.folder, exclusive=False)) as kept:
             memory = as_of(settings, recall_memory(kept), now)
-    observation = observe(settings, store, now, look_ahead=True)
+    observation = observe(settings, database, now, look_ahead=True)
     # Long after a past time there are always readings; a wrong zone is at most a day.
     if not is_on_clock(settings, now):
         ahead = {key: time for key, time in observation.ahead.items() if time - now <= DAY_S}
@@ -119,9 +119,9 @@ def _inputs(settings: Settings) -> Iterator[Input]:
                 yield Input("telemetry", name, field, sources.telemetry_source(settings, name, field), needed)
 
 
-def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], list[Event]]:
+def _look(settings: Settings, database: Database, now: int) -> tuple[list[list[str]], list[Event]]:
     """A row for each input, and the warnings that no row gives."""
-    inputs, plant = list(_inputs(settings)), _estimated(settings, store, now)
+    inputs, plant = list(_inputs(settings)), _estimated(settings, database, now)
     edges = settings.step_start(now) + settings.horizon.step_s * np.arange(settings.horizon.steps + 1)
     requests = {
         index: Request(
@@ -129,11 +129,11 @@ def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], 
         )
         for index, own in enumerate(inputs)
     }
-    readings = sources.read(store, requests)
+    readings = sources.read(database, requests)
     past = settings.inputs.history_days * DAY_S // settings.horizon.step_s
     span = settings.window(edges[0] - past * settings.horizon.step_s, past + len(edges) - 1, {}, State())
     wanted, said = [(kind, name) for kind in KINDS for name in settings.all_series], list(plant.warnings)
-    steps = read_steps(settings, store, wanted, np.append(span.times, edges[-1]), now, said)
+    steps = read_steps(settings, database, wanted, np.append(span.times, edges[-1]), now, said)
     read = screened(settings, span, {".".join(key): values for key, values in steps.items()}, now, said)
     rows = []
     for index, own in enumerate(inputs):
@@ -154,15 +154,15 @@ def _look(settings: Settings, store: Store, now: int) -> tuple[list[list[str]], 
         if status == "missing" and not own.needed_for and own.source.is_own:
             status = "optional, missing"
         rows.append([own.name, status, own.needed_for, sources.describe(own.source), value, age])
-        if isinstance(own.source, Sum):
-            rows += _parts(store, own.source, requests[index], now)
+        if isinstance(own.source, SourceSum):
+            rows += _parts(database, own.source, requests[index], now)
     return rows, [warning for warning in dict.fromkeys(said) if warning.code in SHOWN]
 
 
-def _parts(store: Store, source: Sum, request: Request, now: int) -> Iterator[list[str]]:
+def _parts(database: Database, source: SourceSum, request: Request, now: int) -> Iterator[list[str]]:
     """Rows with no status of their own, which show the meter that a sum waits for."""
     requests = {index: request._replace(source=part) for index, part in enumerate(source.parts)}
-    for index, (times, values, refusal) in sources.read(store, requests).items():
+    for index, (times, values, refusal) in sources.read(database, requests).items():
         last = (
             [f"{values[-1]:.6g}", _age(now - int(times[-1]))]
             if len(times)

@@ -7,26 +7,26 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from daemon.commands.common import print_table
+from daemon.database import open_database
+from daemon.database.base import Database, DatabaseError, MissingDatabaseError
+from daemon.database.sqlite import SqliteDatabase
+from daemon.database.trial import MEASUREMENT, Trial
 from daemon.settings import Settings
-from daemon.stores import open_store
-from daemon.stores.base import MissingDatabaseError, Store, StoreError
-from daemon.stores.sqlite import SqliteStore
-from daemon.stores.trial import MEASUREMENT, Trial
 
 
 def check_database(settings: Settings) -> int:
     """Returns the exit code."""
-    with _database(settings) as store:
-        print(f"{store.description}: trying requests in the measurement {MEASUREMENT}.\n")
+    with _database(settings) as database:
+        print(f"{database.description}: trying requests in the measurement {MEASUREMENT}.\n")
         try:
-            results = list(Trial(store, int(time.time())).results())
+            results = list(Trial(database, int(time.time())).results())
         except MissingDatabaseError:
-            raise StoreError(
+            raise DatabaseError(
                 f"the database {settings.store.database} does not exist; check store.database, or create it "
                 "(on InfluxDB 2, as a bucket)"
             ) from None
-        except StoreError as error:
-            raise StoreError(f"the first request, an empty read, failed: {error}") from None
+        except DatabaseError as error:
+            raise DatabaseError(f"the first request, an empty read, failed: {error}") from None
     rows = [[request, f"failed: {failure}" if failure else "ok"] for request, failure in results]
     print_table(["request", "result"], rows, text_columns=2)
     failed = [request for request, failure in results if failure]
@@ -35,16 +35,16 @@ def check_database(settings: Settings) -> int:
 
 
 @contextmanager
-def _database(settings: Settings) -> Iterator[Store]:
+def _database(settings: Settings) -> Iterator[Database]:
     """The site's database. For an SQLite file that does not exist yet, a temporary one in its folder."""
     if settings.store.url or (settings.folder / "store.sqlite").exists():
-        with closing(open_store(settings, create=False)) as store:
-            yield store
+        with closing(open_database(settings, create=False)) as database:
+            yield database
         return
     settings.folder.mkdir(parents=True, exist_ok=True)
     with (
         tempfile.TemporaryDirectory(dir=settings.folder) as scratch,
-        closing(SqliteStore(Path(scratch) / "store.sqlite")) as temporary,
+        closing(SqliteDatabase(Path(scratch) / "store.sqlite")) as temporary,
     ):
         temporary.description = f"A temporary SQLite file in {settings.folder}"
         yield temporary

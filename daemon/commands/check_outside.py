@@ -5,14 +5,14 @@ from contextlib import closing
 from typing import Any
 
 from daemon.commands.common import local, print_table
+from daemon.database.base import Database
 from daemon.feeds.schedule import chains, recorded
 from daemon.links.base import Bus, LinkDownError, PointError
 from daemon.links.bus import open_bus, read_value
 from daemon.links.site import check_installed
 from daemon.settings import Settings
 from daemon.settings.links import BusSettings
-from daemon.stores.base import Store
-from ies_model.devices.regulation import Edges
+from ies_model.devices.balancing import ExchangeLimits
 from ies_model.events import Code, Event
 
 
@@ -39,8 +39,8 @@ def print_links(settings: Settings) -> list[Event]:
 def _unwritten_edges(settings: Settings) -> Iterator[Event]:
     """A PLC cannot regulate a store by edges that it never gets."""
     written = {key for link in settings.buses.values() for key in link.written}
-    for name, store in settings.regulated.items():
-        lacking = [field for field in Edges._fields if (name, field) not in written]
+    for name, store in settings.balancing_storages.items():
+        lacking = [field for field in ExchangeLimits._fields if (name, field) not in written]
         if store.regulation == "plant" and lacking and name in dict(written):
             yield (
                 Event(
@@ -64,7 +64,7 @@ def _points(name: str, link: BusSettings[Any], bus: Bus, warnings: list[Event]) 
             yield [key, "refused", str(point), ""]
 
 
-def print_feeds(settings: Settings, store: Store, now: int) -> list[Event]:
+def print_feeds(settings: Settings, store: Database, now: int) -> list[Event]:
     """How each last went, for the service or for `iesd fetch`. Returns warnings."""
     if not settings.feeds:
         return []

@@ -10,6 +10,9 @@ from pathlib import Path
 
 from daemon.commands.common import local, print_table, progress
 from daemon.control.cycle import Cycle
+from daemon.database import open_database
+from daemon.database.base import DatabaseError
+from daemon.database.journal import Journal
 from daemon.ledger.entry import Entry
 from daemon.report.page import Notice, write
 from daemon.report.status import site_page
@@ -17,9 +20,6 @@ from daemon.settings import Settings
 from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.generated import GeneratedWorld
 from daemon.solving.job import solve_here
-from daemon.stores import open_store
-from daemon.stores.base import StoreError
-from daemon.stores.journal import Journal
 from ies_model.core.calendar import DAY_S
 
 DAYS = 2
@@ -30,23 +30,23 @@ def main(arguments: Namespace) -> int:
     with tempfile.TemporaryDirectory(prefix="iesd-demo-") as folder:
         overrides = Overrides(["name=demo", *arguments.set, f"state_dir={Path(folder)}"])
         settings = load_settings(example("park.toml"), overrides)
-        with closing(open_store(settings)) as store, closing(Journal(settings.folder)) as journal:
-            where = store.description if settings.store.url else "a temporary SQLite file"
+        with closing(open_database(settings)) as database, closing(Journal(settings.folder)) as journal:
+            where = database.description if settings.store.url else "a temporary SQLite file"
             print(
                 f"The industrial park of Ji et al. (2023), on generated loads and weather.\nStore: {where}.\n"
             )
-            cycle, step_s = Cycle(settings, store, journal, solve_here), settings.horizon.step_s
+            cycle, step_s = Cycle(settings, database, journal, solve_here), settings.horizon.step_s
             now = settings.step_start(time.time())
-            world = GeneratedWorld(settings, store, now - DAYS * DAY_S)
+            world = GeneratedWorld(settings, database, now - DAYS * DAY_S)
             cycle.ledger.start_at(now - DAYS * DAY_S)
             for start in progress(range(now - DAYS * DAY_S, now + 1, step_s), "Running cycles"):
                 world.publish_forecasts(start)
                 outcome = cycle.run(start)
                 if outcome.backlog:
-                    raise StoreError(outcome.warnings[-1])
+                    raise DatabaseError(outcome.warnings[-1])
                 if start < now:
                     world.run_step(start, outcome.decision.step)
-            page = site_page(settings, outcome, outcome if outcome.decision.plan else None, now, store)
+            page = site_page(settings, outcome, outcome if outcome.decision.plan else None, now, database)
             write(replace(page, notices=[SIMULATED, *page.notices], refresh_s=None), arguments.report)
             print(f"Report of the plan for the hours ahead: {arguments.report}\n")
             _print_days(settings, cycle.ledger.book.since(0))

@@ -5,11 +5,11 @@ from argparse import Namespace
 from contextlib import closing
 
 from daemon.commands.common import epoch, local, print_json, print_notes, print_table, settings_of
+from daemon.database import open_database
 from daemon.feeds.client import Client
 from daemon.feeds.provider import Span
 from daemon.feeds.schedule import chains, fetch_chain
 from daemon.settings import Settings
-from daemon.stores import open_store
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
 
@@ -19,8 +19,8 @@ def main(arguments: Namespace) -> int:
     if not settings.feeds:
         raise InputError(f"{arguments.site} has no feed; add a [feeds.<name>] table")
     history = _history(arguments, settings)
-    with closing(open_store(settings)) as store:
-        tried = [fetch_chain(settings, chain, store, client, now, history) for chain in chains(settings)]
+    with closing(open_database(settings)) as database:
+        tried = [fetch_chain(settings, chain, database, client, now, history) for chain in chains(settings)]
     results = [own for chain in tried for own in chain]
     if arguments.json:
         print_json(

@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 
 from daemon.commands.common import epoch, local, settings_of
 from daemon.control.holds import changing_holds, obstacle, read_holds
+from daemon.database import journal
 from daemon.settings import Settings
-from daemon.stores import journal
 from ies_model.devices.device import Hold
 from ies_model.errors import InputError
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 from daemon.commands.common import print_json, print_notes, print_table, settings_of
 from daemon.commands.series_file import UNITS, read_file
+from daemon.database import open_database
+from daemon.database.base import Points
 from daemon.inputs.plausibility import no_data, telemetry_values
 from daemon.inputs.sense.doubts import header_doubts, stated_bounds
 from daemon.settings import Settings, Source
-from daemon.stores import open_store
-from daemon.stores.base import Points
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
 from ies_model.planning.forecast import seconds
@@ -46,9 +46,9 @@ def main(arguments: Namespace) -> int:
         raise InputError("\n".join([*problems, "nothing was stored"]))
     print_notes(problems)
     if not arguments.dry_run:
-        with closing(open_store(settings)) as store:
-            store.write([_points(settings, kind, str(name), frame[name]) for name in frame])
-            print_notes([f"Stored {frame.count().sum():,} values as {kind} in {store.description}."])
+        with closing(open_database(settings)) as database:
+            database.write([_points(settings, kind, str(name), frame[name]) for name in frame])
+            print_notes([f"Stored {frame.count().sum():,} values as {kind} in {database.description}."])
     _show(frame, arguments.json)
     return 0
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 from daemon.commands.common import print_json, print_notes, settings_of
 from daemon.commands.ledger_common import print_csv, seal_json, span_of, stored_ledger
+from daemon.database.base import FOREVER
 from daemon.ledger.export import Line, Row, grouped, lines, local_iso, revision_row, row
 from daemon.ledger.seals import stored_seals
 from daemon.ledger.stored import StoredLedger
 from daemon.ledger.verification import verify
-from daemon.stores.base import FOREVER
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
 
@@ -95,7 +95,7 @@ def _verify(ledger: StoredLedger, start: int, end: int, as_json: bool) -> int:
     settings = ledger.settings
     report = verify(ledger, start, end)
     if report.findings and ledger.has_changed():  # a service was in the middle of a write
-        report = verify(StoredLedger(settings, ledger.archive.store), start, end)
+        report = verify(StoredLedger(settings, ledger.archive.database), start, end)
     found = report.findings
     if ledger.is_empty and not found:
         raise InputError(f"{_holds_nothing(ledger)}; check the site's name and its store")
@@ -129,4 +129,4 @@ def _verify(ledger: StoredLedger, start: int, end: int, as_json: bool) -> int:
 
 
 def _holds_nothing(ledger: StoredLedger) -> str:
-    return f"{ledger.archive.store.description} holds no ledger of {ledger.settings.name}"
+    return f"{ledger.archive.database.description} holds no ledger of {ledger.settings.name}"

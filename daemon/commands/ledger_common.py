@@ -9,12 +9,12 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from daemon.commands.common import epoch
+from daemon.database import open_database
 from daemon.ledger.export import local_iso
 from daemon.ledger.figures import flat
 from daemon.ledger.seals import Seal
 from daemon.ledger.stored import StoredLedger
 from daemon.settings import Settings
-from daemon.stores import open_store
 from ies_model.errors import InputError
 
 FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
@@ -29,8 +29,8 @@ def stored_ledger(settings: Settings) -> Iterator[StoredLedger]:
     usual = gc.get_threshold()
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     try:
-        with closing(open_store(settings, create=False)) as store:
-            yield StoredLedger(settings, store)
+        with closing(open_database(settings, create=False)) as database:
+            yield StoredLedger(settings, database)
     finally:
         gc.set_threshold(*usual)
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from daemon.commands.common import epoch, local, print_json, print_table, settings_of
 from daemon.commands.plan_table import print_plan
+from daemon.database import journal
 from daemon.settings import Settings
 from daemon.solving.job import Job, solve_here
-from daemon.stores import journal
 from ies_model.core.calendar import HOUR_S, iso
 from ies_model.errors import InputError, PlanningError
 from ies_model.site import Site

@@ -10,13 +10,13 @@ import structlog
 
 from daemon import logs
 from daemon.commands.common import settings_of
-from daemon.control.regulator import steered
+from daemon.control.balancing import balanced_by_service
+from daemon.database import open_database
 from daemon.links.site import check_installed
 from daemon.settings.links import ModbusLink
 from daemon.simulation.fast import FastPlant
 from daemon.simulation.history import fill_history
 from daemon.simulation.live import DELAY_S, LivePlant
-from daemon.stores import open_store
 from ies_model.core.base import LARGEST
 from ies_model.core.calendar import MINUTE_S, iso
 from ies_model.errors import InputError
@@ -45,19 +45,19 @@ def main(arguments: Namespace) -> int:
     alive = settings.folder / ALIVE
     alive.parent.mkdir(parents=True, exist_ok=True)
     alive.unlink(missing_ok=True)
-    with closing(open_store(settings)) as store, ExitStack() as plcs:
-        start, state = fill_history(settings, store, arguments.history_days, lambda: bool(signals))
+    with closing(open_database(settings)) as database, ExitStack() as plcs:
+        start, state = fill_history(settings, database, arguments.history_days, lambda: bool(signals))
         late_s, step_kw = arguments.meter_late_s, arguments.load_step_kw
-        plant, reported = LivePlant(settings, store, start, state), None
+        plant, reported = LivePlant(settings, database, start, state), None
         if any(isinstance(link, ModbusLink) for link in settings.links.values()):
             check_installed(settings)
             from daemon.simulation.wired import WiredPlant  # it needs the modbus extra
 
             plant = plcs.enter_context(
-                closing(WiredPlant(settings, store, start, state, late_s, step_kw, arguments.watchdog_s))
+                closing(WiredPlant(settings, database, start, state, late_s, step_kw, arguments.watchdog_s))
             )
-        elif steered(settings) or late_s or step_kw:
-            plant = FastPlant(settings, store, start, state, late_s, step_kw)
+        elif balanced_by_service(settings) or late_s or step_kw:
+            plant = FastPlant(settings, database, start, state, late_s, step_kw)
         log.info("history done", until=iso(start))
         while not signals:
             now = int(time.time())

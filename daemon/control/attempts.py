@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import structlog
 
+from daemon.database.base import DatabaseError, QueryError, RejectedError
 from daemon.logs import redacted
-from daemon.stores.base import QueryError, RejectedError, StoreError
 from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
@@ -19,17 +19,17 @@ class Attempts:
     def __init__(self) -> None:
         self.warnings: list[Event] = []
         self.seconds: dict[str, float] = {}
-        self.store_is_down = False
+        self.database_is_down = False
 
     def stored(self, read: Callable[[], T], otherwise: T) -> T:
         """A part that needs the store. Once that is down, the others are spared the same wait."""
-        return otherwise if self.store_is_down else self.local(read, otherwise)
+        return otherwise if self.database_is_down else self.local(read, otherwise)
 
     def local(self, work: Callable[[], T], otherwise: T) -> T:
         try:
             return work()
-        except StoreError as error:
-            self.store_is_down = not isinstance(error, QueryError | RejectedError)
+        except DatabaseError as error:
+            self.database_is_down = not isinstance(error, QueryError | RejectedError)
             self.warnings.append(Event(Code.STORE_UNREADABLE, f"going on from the last inputs: {error}"))
         except Exception as error:
             log.exception("read failed")

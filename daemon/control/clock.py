@@ -2,9 +2,9 @@
 
 import time
 
+from daemon.database.base import FOREVER, Database, Query
 from daemon.ledger.reporting import MEASUREMENTS
 from daemon.settings import Settings
-from daemon.stores.base import FOREVER, Query, Store
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
 
@@ -18,16 +18,16 @@ def is_on_clock(settings: Settings, now: int) -> bool:
     return settings.step_start(now) == settings.step_start(clock) or abs(now - clock) <= SLACK_S
 
 
-def is_live(settings: Settings, store: Store) -> bool:
+def is_live(settings: Settings, database: Database) -> bool:
     """Whether a service has run this site within the last two steps."""
     clock = int(time.time())
     query = Query(
         "cycle", "on_clock", {"site": settings.name}, clock - 3 * settings.horizon.step_s, clock + SLACK_S
     )
-    return any(value for rows in store.read([query])[0] for _, value in rows)
+    return any(value for rows in database.read([query])[0] for _, value in rows)
 
 
-def void_future(settings: Settings, store: Store, now: int) -> list[Event]:
+def void_future(settings: Settings, database: Database, now: int) -> list[Event]:
     """Erases what cycles wrote for steps that have not come. Returns warnings."""
     start, tags = settings.step_start(now), {"site": settings.name}
     later = start + settings.horizon.step_s
@@ -35,7 +35,7 @@ def void_future(settings: Settings, store: Store, now: int) -> list[Event]:
         Query("cycle", "ran_at", tags, later, FOREVER),
         Query("carbon", "metered", tags, start, FOREVER),
     ]
-    cycles, booked = ([row for rows in series for row in rows] for series in store.read(queries))
+    cycles, booked = ([row for rows in series for row in rows] for series in database.read(queries))
     if not cycles:
         return []
     said = f"{len(cycles)} cycles are stamped up to {iso(cycles[-1][0])}"
@@ -44,7 +44,7 @@ def void_future(settings: Settings, store: Store, now: int) -> list[Event]:
     # A step that meters saw did happen, whichever clock is right.
     ledger = () if any(is_metered for _, is_metered in booked) else MEASUREMENTS
     for measurement in ledger:
-        store.erase(measurement, tags, start, FOREVER)
+        database.erase(measurement, tags, start, FOREVER)
     for measurement in ("setpoint", *PLANS, "cycle"):  # `cycle` last, so that a crash here is made up for
-        store.erase(measurement, tags, later, FOREVER)
+        database.erase(measurement, tags, later, FOREVER)
     return [Event(Code.CLOCK_AHEAD, f"{said}; their setpoints and plans are void")]

@@ -16,6 +16,9 @@ from daemon.control.decision import decide
 from daemon.control.outcome import Outcome
 from daemon.control.points import plan_points, setpoint_points
 from daemon.control.schedule import Schedule
+from daemon.database.base import Database, DatabaseError, Points
+from daemon.database.journal import Journal
+from daemon.database.outbox import Outbox
 from daemon.inputs.budget import BudgetOutlook
 from daemon.inputs.estimator import Estimate, Memory, estimate
 from daemon.inputs.forecasts import Forecasts
@@ -23,9 +26,6 @@ from daemon.inputs.observation import Observation, observe, observe_since
 from daemon.ledger.ledger import Ledger
 from daemon.settings import Settings
 from daemon.solving.job import Solve
-from daemon.stores.base import Points, Store, StoreError
-from daemon.stores.journal import Journal
-from daemon.stores.outbox import Outbox
 from ies_model.core.base import Fields
 from ies_model.core.calendar import HOUR_S, iso
 from ies_model.core.window import Window
@@ -48,9 +48,9 @@ class Image(NamedTuple):
 
 
 class Cycle:
-    def __init__(self, settings: Settings, store: Store, journal: Journal, solve: Solve) -> None:
-        self.settings, self.store, self.journal, self._solve = settings, store, journal, solve
-        self.ledger, self.outbox = Ledger(settings, journal), Outbox(journal, store)
+    def __init__(self, settings: Settings, database: Database, journal: Journal, solve: Solve) -> None:
+        self.settings, self.database, self.journal, self._solve = settings, database, journal, solve
+        self.ledger, self.outbox = Ledger(settings, journal), Outbox(journal, database)
         self._forecasts = Forecasts(settings, journal)
         self._outlook = BudgetOutlook(settings, journal, solve)
         self.publish: Callable[[list[Points]], list[Event]] = lambda _: []  # to the plant; returns warnings
@@ -78,7 +78,7 @@ class Cycle:
                 self._act(outcome, image.memory, tried)
         return outcome
 
-    def look(self, now: int) -> str | None:
+    def monitor(self, now: int) -> str | None:
         """A reason to plan again within the step, if there is one. It solves and writes nothing."""
         last, settings = self.last, self.settings
         while self._replans and not 0 <= now - self._replans[0] < HOUR_S:
@@ -89,15 +89,15 @@ class Cycle:
             return None
         try:
             if self._observation is None:
-                self._observation = observe(settings, self.store, now)
+                self._observation = observe(settings, self.database, now)
                 if last.decision.plan is None:
                     return "the store is back"
-            self._observation = observe_since(settings, self.store, self._observation, now)
+            self._observation = observe_since(settings, self.database, self._observation, now)
             window = replace(last.window, elapsed_s=now - last.start)
             plant = estimate(settings, self._observation, self._memory, window)
             news = watch.news_of_the_plant(settings, last, plant)
-            return news or watch.news_of_the_series(settings, self.store, last, now)
-        except StoreError:
+            return news or watch.news_of_the_series(settings, self.database, last, now)
+        except DatabaseError:
             return None  # the next cycle says so
 
     def _observe(self, now: int, tried: Attempts) -> Image:
@@ -108,10 +108,10 @@ class Cycle:
         )
         tried.warnings += self.standing_warnings
         if on_clock and not 0 < self._checked_until <= start:
-            tried.warnings += tried.stored(lambda: void_future(settings, self.store, now), [])
-        tried.stored(lambda: self._forecasts.refresh(self.store, now, tried.warnings), None)
+            tried.warnings += tried.stored(lambda: void_future(settings, self.database, now), [])
+        tried.stored(lambda: self._forecasts.refresh(self.database, now, tried.warnings), None)
         self._observation = tried.stored(
-            lambda: observe(settings, self.store, now, look_ahead=on_clock), None
+            lambda: observe(settings, self.database, now, look_ahead=on_clock), None
         )
         if self._observation:
             self._checked_until = start if on_clock else 0
@@ -135,11 +135,11 @@ class Cycle:
         settings = self.settings
         needs_data = settings.series or any(device.state_telemetry for device in settings.devices.values())
         has_data = self._forecasts.has_values or any(len(own.times) for own in observation.readings.values())
-        if (self.store.is_new and not self.last) or (needs_data and not has_data):
+        if (self.database.is_new and not self.last) or (needs_data and not has_data):
             return [
                 Event(
                     Code.STORE_EMPTY,
-                    f"{self.store.description} holds nothing of {settings.name}; check both names",
+                    f"{self.database.description} holds nothing of {settings.name}; check both names",
                 )
             ]
         return []
@@ -151,15 +151,15 @@ class Cycle:
         return plant or Estimate.of_nothing(settings)
 
     def _book(self, image: Image, plant: Estimate, tried: Attempts) -> State:
-        tried.stored(lambda: self.ledger.update(self.store, image.now, tried.warnings), None)
+        tried.stored(lambda: self.ledger.update(self.database, image.now, tried.warnings), None)
         rates = image.last_plan.rates if image.last_plan else (0, 0)
         state = tried.local(
             lambda: self.ledger.state(plant.devices, image.now, rates, tried.warnings),
             State(devices=plant.devices),
         )
-        store = self.store if self._observation else None
+        database = self.database if self._observation else None
         return tried.local(
-            lambda: self._outlook.added(state, store, image.window, image.now, tried.warnings), state
+            lambda: self._outlook.added(state, database, image.window, image.now, tried.warnings), state
         )
 
     def _decide(self, image: Image, plant: Estimate, state: State, tried: Attempts, trigger: str) -> Outcome:
@@ -194,7 +194,7 @@ class Cycle:
                     self._record(outcome, self._memory)
             except Exception:  # a full disk, say, fails the cycle, but the plant still gets its setpoints
                 self.publish(setpoints)
-                self.store.write(setpoints)
+                self.database.write(setpoints)
                 raise
             outcome.warnings += self.publish(setpoints) + self.outbox.drain() + self.outbox.drop_excess()
         outcome.backlog, outcome.set_aside = self.outbox.backlog, self.set_aside

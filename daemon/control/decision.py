@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import structlog
 
-from daemon.control.schedule import MisfitError, Schedule
+from daemon.control.schedule import PlanMisfitError, Schedule
 from daemon.inputs.estimator import Estimate
 from daemon.logs import redacted
 from daemon.settings import Settings
@@ -16,9 +16,9 @@ from ies_model.core.base import PlanStatus
 from ies_model.core.calendar import iso
 from ies_model.core.window import Window
 from ies_model.errors import PlanningError
-from ies_model.operation import Step, safe_step, step_of
+from ies_model.operation import Step, rule_based_step, step_of
 from ies_model.plan import Plan
-from ies_model.planning.edges import edges_for
+from ies_model.planning.exchange_limits import exchange_limits_for
 from ies_model.state import Stuck
 
 log = structlog.get_logger(__name__)
@@ -49,9 +49,13 @@ def decide(
         ]
         if not guesses:
             left_out = {name: dict.fromkeys(decision.step[name], math.nan) for name in alone}
-            edges = decision.plan.edges if decision.plan else edges_for(settings, decision.step, counted_on)
-            regulated = {name: decision.step[name] | own for name, own in edges.items()}
-            return replace(decision, step=decision.step | regulated | left_out), counted_on
+            edges = (
+                decision.plan.edges
+                if decision.plan
+                else exchange_limits_for(settings, decision.step, counted_on)
+            )
+            balancing_storages = {name: decision.step[name] | own for name, own in edges.items()}
+            return replace(decision, step=decision.step | balancing_storages | left_out), counted_on
         for name in guesses:
             plant.leave_alone(name)
 
@@ -92,15 +96,15 @@ def _ladder(
     first = window.step(0, window.state)
     try:
         if unknown or last is None:
-            raise MisfitError("no earlier plan can be checked against the plant")
+            raise PlanMisfitError("no earlier plan can be checked against the plant")
         step = last.step_for(settings, first)
         return Decision("last_plan", step, f"{reason}; following the plan of {iso(last.made_at)}")
-    except MisfitError as misfit:
+    except PlanMisfitError as misfit:
         reason += f"; {misfit}"
     except Exception as error:
         log.exception("last plan failed")
         reason += f"; the last plan cannot be checked: {type(error).__name__}"
-    step = safe_step(settings, window)
+    step = rule_based_step(settings, window)
     for name, own in step.items():
         if f"{name}.soc" in unknown:
             own["soc"] = math.nan

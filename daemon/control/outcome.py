@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 
 from daemon.control.decision import Decision
+from daemon.database.base import Points, Value
 from daemon.inputs.estimator import Estimate
-from daemon.stores.base import Points, Value
 from ies_model.core.window import Window
 from ies_model.devices.component import load_name
 from ies_model.events import REPAIRS, Event

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from daemon.control.outcome import Outcome
+from daemon.database.base import Points, Value
 from daemon.inputs.commands import Commands, given
-from daemon.stores.base import Points, Value
 from ies_model.accounts import flows
 from ies_model.core.base import Array
 from ies_model.core.window import Window

@@ -5,13 +5,13 @@ from typing import Any
 from daemon.control.clock import is_on_clock
 from daemon.control.outcome import Outcome
 from daemon.control.schedule import Schedule
+from daemon.database.journal import Journal
 from daemon.inputs.commands import Command, Commands, given
 from daemon.inputs.estimator import Belief, Memory
 from daemon.inputs.level import Level
 from daemon.inputs.status import Status
 from daemon.settings import Settings
 from daemon.solving.job import Job
-from daemon.stores.journal import Journal
 from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.operation import step_of
 

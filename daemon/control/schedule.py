@@ -14,7 +14,7 @@ from ies_model.repair import broken_rules
 from ies_model.state import DeviceState, State
 
 
-class MisfitError(Exception):
+class PlanMisfitError(Exception):
     """The last good plan cannot be followed."""
 
 
@@ -69,7 +69,7 @@ class Schedule(BaseModel):
         """Its step for now, if the plant is where it expected and can still do what it says."""
         index = (int(window.times[0]) - self.start) // self.step_s
         if not self._suits(settings) or not 0 <= index < self.steps:
-            raise MisfitError(f"the plan of {iso(self.made_at)} does not cover this step")
+            raise PlanMisfitError(f"the plan of {iso(self.made_at)} does not cover this step")
         step = step_of(self.fields, index)
         for name, device in settings.devices.items():
             own, (on, soc) = window.of(name), self._expected(name, index, window.elapsed_s)
@@ -83,10 +83,10 @@ class Schedule(BaseModel):
                 or abs((own.device_state.soc or 0) - soc) > settings.inputs.soc_tolerance
                 or any(abs(value - step[name][key]) > NEGLIGIBLE for key, value in bound.items())
             ):
-                raise MisfitError(f"{name} no longer fits the plan of {iso(self.made_at)}")
+                raise PlanMisfitError(f"{name} no longer fits the plan of {iso(self.made_at)}")
             # Only the level moves: a flow that followed a newer forecast would leave the step unbalanced.
             if "soc" in able:
                 step[name]["soc"] = able["soc"]
         for key in broken_rules(settings, step, window):
-            raise MisfitError(f"the plan of {iso(self.made_at)} would break {key}")
+            raise PlanMisfitError(f"the plan of {iso(self.made_at)} would break {key}")
         return step

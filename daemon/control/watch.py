@@ -3,10 +3,10 @@
 import numpy as np
 
 from daemon.control.outcome import Outcome
+from daemon.database.base import Database
 from daemon.inputs.estimator import Estimate
 from daemon.inputs.forecasts import Kind, read_steps
 from daemon.settings import Settings
-from daemon.stores.base import Store
 from ies_model.state import Stuck
 
 LIMIT_CHANGE = 1e-3  # relative
@@ -44,7 +44,7 @@ def _has_moved(settings: Settings, name: str, before: Stuck, now: Stuck) -> bool
     return moved or bool(before.flows_kw) != bool(now.flows_kw)
 
 
-def news_of_the_series(settings: Settings, store: Store, last: Outcome, now: int) -> str | None:
+def news_of_the_series(settings: Settings, database: Database, last: Outcome, now: int) -> str | None:
     """A limit that has changed for the rest of this step, or a series that was missing and is back."""
     missing = [name for name in settings.series if np.isnan(last.window.series[name]).any()]
     limits = [name for name in settings.series if settings.strictest(name) and name not in missing]
@@ -55,7 +55,7 @@ def news_of_the_series(settings: Settings, store: Store, last: Outcome, now: int
     edges = last.start + step_s * np.arange(-settings.horizon.steps - 3, settings.horizon.steps + 1)
     this = settings.horizon.steps + 3
     wanted = [(_kind(settings, name), name) for name in (*missing, *limits)]
-    for (kind, name), values in read_steps(settings, store, wanted, edges, now, []).items():
+    for (kind, name), values in read_steps(settings, database, wanted, edges, now, []).items():
         had = last.window.series[name]
         if name in missing:
             if np.isfinite(values[:this] if kind == "actual" else values[this:][np.isnan(had)]).any():

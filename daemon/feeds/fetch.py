@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from xml.etree.ElementTree import ParseError
 
+from daemon.database.base import FOREVER, Database, DatabaseError, Points, Query
 from daemon.feeds.client import Client, FeedError
 from daemon.feeds.provider import FeedApi, Slot, Span, to_slots
 from daemon.feeds.providers import PROVIDERS
 from daemon.logs import redacted
 from daemon.settings import Settings
 from daemon.settings.feeds import Feed
-from daemon.stores.base import FOREVER, Points, Query, Store, StoreError
 from ies_model.core.base import LARGEST
 from ies_model.core.calendar import DAY_S, HOUR_S, iso
 
@@ -53,7 +53,7 @@ def usual_span(settings: Settings, now: int) -> Span:
 def fetch(
     settings: Settings,
     name: str,
-    store: Store,
+    database: Database,
     client: Client,
     now: int,
     history: Span | None = None,
@@ -86,8 +86,8 @@ def fetch(
     else:
         kept_until = 0
     try:
-        stored = _store(settings, feed, store, slots, kept_until)
-    except StoreError as error:
+        stored = _database(settings, feed, database, slots, kept_until)
+    except DatabaseError as error:
         stored, trouble = 0, f"the values cannot be stored: {error}"
     until = slots[-1].end if slots else None
     trouble = " ".join(redacted(trouble).split())[:500]
@@ -133,13 +133,13 @@ def _describe_gap(slots: list[Slot], due: Span) -> str:
     return ""
 
 
-def _store(settings: Settings, feed: Feed, store: Store, slots: list[Slot], kept_until: int) -> int:
+def _database(settings: Settings, feed: Feed, database: Database, slots: list[Slot], kept_until: int) -> int:
     """Write the slots, and return how many. Stored values stay for intervals that end by `kept_until`."""
     if not slots:
         return 0
     tags = {"site": settings.name, "series": feed.series}
     query = Query(feed.measurement, "value", tags, slots[0].start - DAY_S, slots[-1].end + DAY_S)
-    stored_times = sorted({time for rows in store.read([query])[0] for time, _ in rows})
+    stored_times = sorted({time for rows in database.read([query])[0] for time, _ in rows})
     new = set(_not_yet_stored(slots, stored_times))
     # Actual values arrive after their step, so the past is written too, but not from a suspect reply.
     measured = slots if kept_until < FOREVER else [slot for slot in slots if slot in new]
@@ -156,7 +156,7 @@ def _store(settings: Settings, feed: Feed, store: Store, slots: list[Slot], kept
             scaled = [value * feed.scale + feed.offset for value in by_time.values()]
             points.append(Points(measurement, tags, list(by_time), {"value": scaled}))
     if points:
-        store.write(points)
+        database.write(points)
     return len(slots)
 
 

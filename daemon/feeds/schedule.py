@@ -2,11 +2,11 @@
 
 import structlog
 
+from daemon.database.base import FOREVER, Database, DatabaseError, Points, Query, Value
 from daemon.feeds.client import Client
 from daemon.feeds.fetch import Fetched, fetch
 from daemon.feeds.provider import Span
 from daemon.settings import Settings
-from daemon.stores.base import FOREVER, Points, Query, Store, StoreError, Value
 
 log = structlog.get_logger(__name__)
 FIRST_BACK_OFF_S = 60  # it doubles with each failure, up to the feed's own interval
@@ -22,7 +22,12 @@ def chains(settings: Settings) -> list[list[str]]:
 
 
 def fetch_chain(
-    settings: Settings, chain: list[str], store: Store, client: Client, now: int, history: Span | None = None
+    settings: Settings,
+    chain: list[str],
+    database: Database,
+    client: Client,
+    now: int,
+    history: Span | None = None,
 ) -> list[Fetched]:
     """Try a chain's feeds in order until one reply is complete.
 
@@ -30,13 +35,13 @@ def fetch_chain(
     """
     results: list[Fetched] = []
     for name in chain:
-        results.append(fetch(settings, name, store, client, now, history, is_backup=bool(results)))
+        results.append(fetch(settings, name, database, client, now, history, is_backup=bool(results)))
         if not results[-1].trouble:
             break
     if not history:
         try:
-            store.write([_record(settings, result) for result in results])
-        except StoreError as error:
+            database.write([_record(settings, result) for result in results])
+        except DatabaseError as error:
             log.warning("a fetch was not recorded", site=settings.name, reason=str(error))
     return results
 
@@ -52,7 +57,7 @@ def _record(settings: Settings, result: Fetched) -> Points:
     return Points.one(MEASUREMENT, {"site": settings.name, "feed": result.feed}, result.at, fields)
 
 
-def recorded(settings: Settings, store: Store, now: int = FOREVER) -> dict[str, Fetched]:
+def recorded(settings: Settings, database: Database, now: int = FOREVER) -> dict[str, Fetched]:
     """The last recorded fetch of each feed up to `now`.
 
     A backup feed is left out if the first feed of its chain has been fetched since.
@@ -61,7 +66,7 @@ def recorded(settings: Settings, store: Store, now: int = FOREVER) -> dict[str, 
     for name in settings.feeds:
         tags = {"site": settings.name, "feed": name}
         queries = [Query(MEASUREMENT, key, tags, None, now + 1, "last") for key in Fetched._fields[2:]]
-        if all(answers := store.read(queries)):
+        if all(answers := database.read(queries)):
             (at, stored), (_, until), (_, trouble), (_, note) = (series[0][0] for series in answers)
             found[name] = Fetched(name, at, int(stored), int(until) or None, trouble, note)
     firsts = {name: found.get(chain[0]) for chain in chains(settings) for name in chain}
@@ -85,9 +90,9 @@ class FeedSchedule:
     def is_due(self, now: int) -> bool:
         return not 0 < self._due_at - now <= self._every_s  # which also holds after the clock is set back
 
-    def run(self, store: Store, now: int) -> None:
+    def run(self, database: Database, now: int) -> None:
         """Fetch the chain, log the results, and set when it is next due."""
-        self.last = fetch_chain(self._settings, self._chain, store, self._client, now)
+        self.last = fetch_chain(self._settings, self._chain, database, self._client, now)
         for result in self.last:
             if result.trouble:
                 log.warning("feed failed", site=self._settings.name, feed=result.feed, reason=result.trouble)

@@ -8,10 +8,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from daemon.database.journal import Journal
 from daemon.forecasting.history import History
 from daemon.forecasting.model import Model
 from daemon.settings import Settings
-from daemon.stores.journal import Journal
 from ies_model.core.base import Array
 from ies_model.core.calendar import DAY_S, period
 from ies_model.core.window import Window

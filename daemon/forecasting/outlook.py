@@ -36,7 +36,7 @@ class _Past(NamedTuple):
 class Outlook:
     def __init__(self, site: Settings, forecaster: Forecaster) -> None:
         self._site, self._forecaster = site, forecaster
-        carriers = dict.fromkeys(store.carrier for store in site.regulated.values())
+        carriers = dict.fromkeys(storage.carrier for storage in site.balancing_storages.values())
         shaved = [key for key in carriers if any(supply.peaks for supply in site.supplies(key).values())]
         self._alone = [key for key in carriers if _has_only_stores_to_decide(site, key)]
         self._carriers = list(dict.fromkeys([*shaved, *self._alone]))
@@ -75,34 +75,37 @@ class Outlook:
             found |= _worth_buying(carrier, np.vstack(futures), market, buffer, kept_kwh, window)
         return found
 
-    def _stores(self, carrier: str) -> dict[str, EnergyStorage]:
-        return {name: own for name, own in self._site.regulated.items() if own.carrier == carrier}
+    def _storages(self, carrier: str) -> dict[str, EnergyStorage]:
+        return {name: own for name, own in self._site.balancing_storages.items() if own.carrier == carrier}
 
     def _market(self, carrier: str, import_max_kw: Array, window: Window) -> Market:
         (supply,), carbon = self._site.supplies(carrier).values(), self._site.carbon
         buy = supply.import_price_per_kwh(window, carbon.planned_price_per_kg)
         sell = supply.export_price_per_kwh(window)
-        wear = max(window.now(own.wear_per_kwh) for own in self._stores(carrier).values())
+        wear = max(window.now(own.wear_per_kwh) for own in self._storages(carrier).values())
         return Market(buy, sell, import_max_kw, window.values(supply.export_max_kw), wear)
 
     def _stock_kwh(self, carrier: str, window: Window) -> float:
         stock_kwh = 0.0
-        for name, store in self._stores(carrier).items():
+        for name, storage in self._storages(carrier).items():
             if usable_kwh(self._site, name, window)[0]:
                 above_kwh = (
-                    store.start_kwh(window.of(name)) - store.capacity_kwh * store.soc_limits(window)[0][0]
+                    storage.start_kwh(window.of(name))
+                    - storage.capacity_kwh * storage.soc_limits(window)[0][0]
                 )
-                stock_kwh += store.balance.discharge_from(max(above_kwh, 0))
+                stock_kwh += storage.balance.discharge_from(max(above_kwh, 0))
         return stock_kwh
 
     def _buffer(self, carrier: str, window: Window) -> Buffer:
-        stores = self._stores(carrier)
+        storages = self._storages(carrier)
         at_rest = self._site.window(int(window.times[0]), window.steps, window.series, State())
         return Buffer(
-            sum(float(usable_kwh(self._site, name, at_rest).max()) for name in stores),
-            sum(float(np.nanmax(window.values(own.charge_max_kw), initial=0)) for own in stores.values()),
-            sum(float(np.nanmax(window.values(own.discharge_max_kw), initial=0)) for own in stores.values()),
-            min(own.balance.round_trip_efficiency for own in stores.values()),
+            sum(float(usable_kwh(self._site, name, at_rest).max()) for name in storages),
+            sum(float(np.nanmax(window.values(own.charge_max_kw), initial=0)) for own in storages.values()),
+            sum(
+                float(np.nanmax(window.values(own.discharge_max_kw), initial=0)) for own in storages.values()
+            ),
+            min(own.balance.round_trip_efficiency for own in storages.values()),
         )
 
     def _past(self, peak: Peak, buffer: Buffer, now: int) -> _Past | None:
@@ -144,8 +147,8 @@ def _has_only_stores_to_decide(site: Site, carrier: str) -> bool:
     linked = [
         name for name, own in site.devices.items() if any(link.account == carrier for link in own.links(1))
     ]
-    roles = {site.devices[name].role(carrier) for name in linked if name not in site.regulated}
-    bands = [signal for own in site.regulated.values() for signal in (own.soc_min, own.soc_max)]
+    roles = {site.devices[name].role(carrier) for name in linked if name not in site.balancing_storages}
+    bands = [signal for own in site.balancing_storages.values() for signal in (own.soc_min, own.soc_max)]
     has_rules = site.all_loads[carrier].instructions or site.limits or any(map(callable, bands))
     return roles <= {Role.SUPPLY, Role.RENEWABLE} and not has_rules
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daemon.database.base import Database, DatabaseError
+from daemon.database.journal import Journal
 from daemon.inputs.forecasts import KINDS, read_steps
 from daemon.settings import Settings
 from daemon.solving.job import Job, Solve
-from daemon.stores.base import Store, StoreError
-from daemon.stores.journal import Journal
 from ies_model.core.base import Array, Fields
 from ies_model.core.calendar import DAY_S
 from ies_model.core.window import Window
@@ -44,7 +44,7 @@ class BudgetOutlook:
     def __init__(self, settings: Settings, journal: Journal, solve: Solve) -> None:
         self._settings, self._journal = settings, journal
         self._trials = [
-            _Trial.of(settings, name, claim, claim.budget, solve)
+            _BudgetTrial.of(settings, name, claim, claim.budget, solve)
             for name, claim in settings.bonuses.claims.items()
             if claim.budget
         ]
@@ -52,7 +52,7 @@ class BudgetOutlook:
         self._empty: dict[date, date] = {}  # days that gave nothing, and when: they are tried once a day
 
     def added(
-        self, state: State, store: Store | None, window: Window, now: int, warnings: list[Event]
+        self, state: State, database: Database | None, window: Window, now: int, warnings: list[Event]
     ) -> State:
         """The state with a `bonus_outlook` for each device that has a budget. While the store is down,
         the days that are already known must do."""
@@ -65,9 +65,9 @@ class BudgetOutlook:
             known = self._known(trial, [*recent, *seasonal])
             unknown = [day for day in (*recent, *seasonal) if day not in known and day not in self._empty]
             try:
-                if store is not None and unknown:
-                    self._learn(trial, unknown, state, store, now)
-            except (StoreError, PlanningError) as error:
+                if database is not None and unknown:
+                    self._learn(trial, unknown, state, database, now)
+            except (DatabaseError, PlanningError) as error:
                 warnings.append(
                     Event(Code.BONUS_HISTORY, f"the history for {trial.name} was not used: {error}")
                 )
@@ -89,7 +89,7 @@ class BudgetOutlook:
             devices[trial.name] = own.model_copy(update={"bonus_outlook": outlook})
         return state.model_copy(update={"devices": devices})
 
-    def _known(self, trial: "_Trial", days: list[date]) -> dict[date, Uses]:
+    def _known(self, trial: "_BudgetTrial", days: list[date]) -> dict[date, Uses]:
         """What is known of these days; others are forgotten. A changed site file voids the journal's."""
         if trial.name not in self._uses:
             kept = self._journal.recall(trial.key) or {}
@@ -98,7 +98,9 @@ class BudgetOutlook:
         self._uses[trial.name] = {day: own for day, own in self._uses[trial.name].items() if day in days}
         return self._uses[trial.name]
 
-    def _learn(self, trial: "_Trial", days: list[date], state: State, store: Store, now: int) -> None:
+    def _learn(
+        self, trial: "_BudgetTrial", days: list[date], state: State, database: Database, now: int
+    ) -> None:
         """Tries as many of these days as a cycle has time for."""
         site, known, deadline = trial.site, self._uses[trial.name], time.monotonic() + LONGEST_S
         markets = State(carbon=state.carbon, certificates=state.certificates)
@@ -106,7 +108,7 @@ class BudgetOutlook:
             start = site.step_start(datetime(day.year, day.month, day.day, tzinfo=site.zone).timestamp())
             if time.monotonic() > deadline or start + DAY_S > now:  # yesterday may have had 23 hours
                 continue
-            series = self._read(store, start, now)
+            series = self._read(database, start, now)
             self._empty[day] = datetime.fromtimestamp(now, site.zone).date()  # also if its trials fail
             if series is not None:
                 known[day] = trial.uses(site.window(start, site.horizon.steps, series, markets))
@@ -115,12 +117,12 @@ class BudgetOutlook:
                 with self._journal.transaction():
                     self._journal.remember(trial.key, content)
 
-    def _read(self, store: Store, start: int, now: int) -> Fields | None:
+    def _read(self, database: Database, start: int, now: int) -> Fields | None:
         """A day as measured, else as it was forecast. None if anything of it is unknown."""
         settings = self._settings
         edges = np.arange(start, start + DAY_S + 1, settings.horizon.step_s)
         read = read_steps(
-            settings, store, [(kind, name) for kind in KINDS for name in settings.series], edges, now, []
+            settings, database, [(kind, name) for kind in KINDS for name in settings.series], edges, now, []
         )
         series = {
             name: np.where(np.isnan(read["actual", name]), read["forecast", name], read["actual", name])
@@ -129,7 +131,7 @@ class BudgetOutlook:
         return None if any(np.isnan(values).any() for values in series.values()) else series
 
 
-class _Trial(NamedTuple):
+class _BudgetTrial(NamedTuple):
     """The site for one day, with a device's bonus given as series, and with no budget or peak."""
 
     name: str
@@ -141,7 +143,7 @@ class _Trial(NamedTuple):
     solve: Solve
 
     @classmethod
-    def of(cls, site: Site, name: str, claim: BonusClaim, budget: Budget, solve: Solve) -> "_Trial":
+    def of(cls, site: Site, name: str, claim: BonusClaim, budget: Budget, solve: Solve) -> "_BudgetTrial":
         bonus = claim.bonus
         endless = {"full_load_hours": None, "settlement": None}
         devices = site.changed().model_dump()["devices"]

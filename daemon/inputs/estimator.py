@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from daemon.inputs import following
 from daemon.inputs.commands import Commands
-from daemon.inputs.evidence import Evidence
+from daemon.inputs.device_signals import DeviceSignals
 from daemon.inputs.following import Fault
 from daemon.inputs.level import Level, track_level
 from daemon.inputs.observation import Observation
@@ -79,8 +79,8 @@ def estimate(settings: Settings, observation: Observation, memory: Memory, windo
     """`window` starts with the step that holds the observation's time."""
     found = Estimate()
     for name in settings.devices:
-        evidence = Evidence(settings, name, observation, memory.commands, window)
-        _Device(evidence, memory.beliefs.get(name, Belief()).model_copy(), found).estimate()
+        signals = DeviceSignals(settings, name, observation, memory.commands, window)
+        _Device(signals, memory.beliefs.get(name, Belief()).model_copy(), found).estimate()
     for (name, key), time in observation.ahead.items():
         found.warnings.append(
             Event(
@@ -103,16 +103,16 @@ def estimate_at(settings: Settings, observation: Observation, memory: Memory) ->
 class _Device:
     """Works out one device's state, and enters it with all that is to be said of it."""
 
-    def __init__(self, evidence: Evidence, belief: Belief, found: Estimate) -> None:
-        self._evidence, self._belief, self._found = evidence, belief, found
-        self._name, self._device = evidence.name, evidence.settings.devices[evidence.name]
+    def __init__(self, signals: DeviceSignals, belief: Belief, found: Estimate) -> None:
+        self._signals, self._belief, self._found = signals, belief, found
+        self._name, self._device = signals.name, signals.settings.devices[signals.name]
         self._state: dict[str, Any] = {}
         self._verdict: Verdict | None = None
 
     def estimate(self) -> None:
         device = self._device
         for key in (*device.state_telemetry, *CONDITIONS):
-            self._found.warnings += self._evidence.refusals(key)
+            self._found.warnings += self._signals.refusals(key)
         self._conditions()
         if self._flags():
             self._working_state()
@@ -168,7 +168,7 @@ class _Device:
 
     def _conditions(self) -> None:
         for key in CONDITIONS:
-            if len(values := self._evidence.sound(key).values):
+            if len(values := self._signals.valid(key).values):
                 setattr(self._belief, key, bool(values[-1]))
         self._state["in_service"] = self._belief.in_service
         if not self._belief.in_service:
@@ -183,7 +183,7 @@ class _Device:
         changes = sorted(
             (int(time), flag, float(value))
             for flag in device.state_flags
-            for time, value in zip(*self._evidence.sound(flag)[:2], strict=True)
+            for time, value in zip(*self._signals.valid(flag)[:2], strict=True)
         )
         is_available = True
         for time, flag, value in changes:
@@ -199,63 +199,63 @@ class _Device:
 
     def _plain_reading(self, key: str) -> None:
         """A part of the state that no capability models: its newest fresh reading."""
-        if (value := self._evidence.fresh(key)) is None:
+        if (value := self._signals.fresh(key)) is None:
             self._unknown(key)
         else:
             self._state[key] = value
 
-    def _level(self, store: EnergyStorage) -> None:
-        evidence, was_tracked = self._evidence, self._belief.level is not None
-        level, kept = track_level(evidence, store, self._belief.level, self._belief.available_since)
+    def _level(self, storage: EnergyStorage) -> None:
+        signals, was_tracked = self._signals, self._belief.level is not None
+        level, kept = track_level(signals, storage, self._belief.level, self._belief.available_since)
         if level and level.doubt:
             self._doubt("soc", f"{level.doubt}; taking {level.soc:.4g} from its flows")
-        longest_s = evidence.settings.inputs.prediction_max_age_hours * HOUR_S if was_tracked else 0
-        if level is None or evidence.now - level.read_at > max(longest_s, evidence.max_age_s):
+        longest_s = signals.settings.inputs.prediction_max_age_hours * HOUR_S if was_tracked else 0
+        if level is None or signals.now - level.read_at > max(longest_s, signals.max_age_s):
             # A doubted reading is remembered, or it would be believed as the first of a new track.
             self._belief.level = kept if level and level.doubt else None
             return self._unknown("soc")
         self._belief.level, soc = kept, level.soc
-        if not level.doubt and evidence.now - level.read_at > evidence.max_age_s:
+        if not level.doubt and signals.now - level.read_at > signals.max_age_s:
             self._predicted("soc", soc)
-        floor, ceiling = store.soc_limits(evidence.window)
+        floor, ceiling = storage.soc_limits(signals.window)
         in_band = clip(soc, floor[0], ceiling[0])
         self._state["soc"] = in_band if was_tracked and abs(in_band - soc) < SENSOR_NOISE else soc
         return None
 
     def _status(self) -> None:
-        evidence = self._evidence
-        verdict = self._verdict = judge_status(evidence, self._belief.status)
+        signals = self._signals
+        verdict = self._verdict = judge_status(signals, self._belief.status)
         if verdict is None:
-            self._found.left_alone += [self._name] * (not evidence.settings.advisory)
+            self._found.left_alone += [self._name] * (not signals.settings.advisory)
             return self._unknown("on")
         status = verdict.status
         self._belief.status = self._belief.status if verdict.is_guess else status
         self._state["on"] = status.on
         if status.since is not None:
-            self._state["hours_in_state"] = max(evidence.plan_start - status.since, 0) / HOUR_S
+            self._state["hours_in_state"] = max(signals.plan_start - status.since, 0) / HOUR_S
         for key, why in verdict.doubted.items():
             self._doubt(key, why)
         if verdict.is_guess:
             self._found.guessed.append(self._name)
-        if verdict.is_guess and "on" not in (evidence.commands.last(self._name) or {"on": 0}):
+        if verdict.is_guess and "on" not in (signals.commands.last(self._name) or {"on": 0}):
             self._found.leave_alone(self._name)
         elif not verdict.is_seen and (
-            not verdict.is_guess or evidence.now - status.seen_at > evidence.max_age_s
+            not verdict.is_guess or signals.now - status.seen_at > signals.max_age_s
         ):
             self._predicted("on", status.on)
         return None
 
     def _load(self, key: str) -> None:
         """Where its ramp starts."""
-        evidence, belief = self._evidence, self._belief
-        oldest = evidence.now - evidence.settings.inputs.prediction_max_age_hours * HOUR_S
-        told_kw = (evidence.commands.last(self._name) or {}).get(key)
-        if (load_kw := evidence.fresh(key)) is not None:
-            self._state[key], belief.load_read_at = load_kw, evidence.now
+        signals, belief = self._signals, self._belief
+        oldest = signals.now - signals.settings.inputs.prediction_max_age_hours * HOUR_S
+        told_kw = (signals.commands.last(self._name) or {}).get(key)
+        if (load_kw := signals.fresh(key)) is not None:
+            self._state[key], belief.load_read_at = load_kw, signals.now
         elif (
             told_kw is not None
             and (belief.load_read_at or 0) >= oldest
-            and evidence.commands.issued[-1].start < evidence.window.times[0]
+            and signals.commands.issued[-1].start < signals.window.times[0]
         ):
             self._state[key] = told_kw
             self._predicted(key, told_kw)
@@ -270,27 +270,27 @@ class _Device:
             )
 
     def _obedience(self) -> None:
-        evidence, belief = self._evidence, self._belief
+        signals, belief = self._signals, self._belief
         if not belief.manual and not self._is_paused() and (what := self._disobedience()):
-            belief.fault = following.paused(evidence, what, belief.fault)
+            belief.fault = following.paused(signals, what, belief.fault)
         if belief.manual:
             self._stuck("is in manual", None)
         elif belief.fault and self._is_paused():
-            hours = (belief.fault.until - evidence.plan_start) / HOUR_S
+            hours = (belief.fault.until - signals.plan_start) / HOUR_S
             self._stuck(f"{belief.fault.what}; it is tried again at {iso(belief.fault.until)}", hours)
 
     def _is_paused(self) -> bool:
-        return self._belief.fault is not None and self._evidence.now < self._belief.fault.until
+        return self._belief.fault is not None and self._signals.now < self._belief.fault.until
 
     def _disobedience(self) -> str | None:
-        evidence, verdict = self._evidence, self._verdict
+        signals, verdict = self._signals, self._verdict
         since = self._belief.fault.until if self._belief.fault else 0
-        told = evidence.commands.in_force(self._name, evidence.now).get("on")
+        told = signals.commands.in_force(self._name, signals.now).get("on")
         status = verdict.status if verdict and verdict.is_seen else None
-        is_free = closes_balance(evidence.settings, self._name)  # to start and stop as the balance needs
+        is_free = closes_balance(signals.settings, self._name)  # to start and stop as the balance needs
         if status and told == (not status.on) and status.seen_at > since and not is_free:
             return f"is {'on' if status.on else 'off'} at {iso(status.seen_at)}, against its setpoint"
-        found = following.departure(evidence, self._state.get("soc"), since)
+        found = following.departure(signals, self._state.get("soc"), since)
         if found is None or f"{self._name}.{found.field}" in self._found.doubted:
             return None
         if found.is_the_meters:
@@ -300,17 +300,17 @@ class _Device:
 
     def _stuck(self, why: str, hours: float | None) -> None:
         """It goes on as its meters show it. A running unit with no meter is taken at its least load."""
-        evidence, device = self._evidence, self._device
-        fresh = {key: evidence.fresh(key) for key in device.pinnable_fields}
+        signals, device = self._signals, self._device
+        fresh = {key: signals.fresh(key) for key in device.pinnable_fields}
         flows_kw = {key: kw for key, kw in fresh.items() if kw is not None}
         if (unit := device.dispatchable) and device.switches:
             load_kw = max(flows_kw.get(unit.load_field, 0), unit.min_kw)
             flows_kw = flows_kw | {unit.load_field: load_kw} if self._state.get("on") else {}
-        elif all(flows_kw.get(key, 0) <= following.tolerance_kw(evidence, key) / 2 for key in fresh):
+        elif all(flows_kw.get(key, 0) <= following.tolerance_kw(signals, key) / 2 for key in fresh):
             flows_kw = {}
         if self._verdict and self._verdict.is_contested:
             self._found.leave_alone(self._name)
-        if following.judged_fields(evidence):
+        if following.judged_fields(signals):
             self._state["stuck"] = Stuck(flows_kw=flows_kw, hours=hours)
         self._found.not_following[self._name] = why
         self._warn(Event(Code.NOT_FOLLOWING, f"{self._name} {why}", self._name))

@@ -5,6 +5,8 @@ from typing import Any, Literal
 import numpy as np
 import structlog
 
+from daemon.database.base import Database, DatabaseError
+from daemon.database.journal import Journal
 from daemon.forecasting.forecaster import LEAST_DAYS, Forecaster, is_builtin
 from daemon.forecasting.history import History
 from daemon.forecasting.outlook import Outlook
@@ -16,8 +18,6 @@ from daemon.inputs.sense.feeds import screened
 from daemon.inputs.steps import step_values
 from daemon.logs import redacted
 from daemon.settings import Settings
-from daemon.stores.base import Store, StoreError
-from daemon.stores.journal import Journal
 from ies_model.core.base import Array, Fields
 from ies_model.core.calendar import DAY_S, HOUR_S, iso
 from ies_model.core.window import Window
@@ -35,7 +35,7 @@ STALE_HOURS = 3  # after this the latest error says little
 
 def read_steps(
     settings: Settings,
-    store: Store,
+    database: Database,
     wanted: list[tuple[Kind, str]],
     edges: Array,
     now: int,
@@ -51,7 +51,7 @@ def read_steps(
             source, start, end, before_s=sources.ANY_AGE if source.on_change else 0
         )
     steps = {}
-    for (kind, name), readings in sources.read(store, requests).items():
+    for (kind, name), readings in sources.read(database, requests).items():
         request = requests[kind, name]
         raw, held = series_values(settings, name, request.source, readings, request.end)
         means, covered = step_values(held, edges, side := settings.strictest(name))
@@ -104,17 +104,19 @@ class Forecasts:
         first = self._settings.step_start(now) - self._past * self._settings.horizon.step_s
         return self._settings.window(first, len(self._horizon), {}, State())
 
-    def _read(self, store: Store, names: list[str], span: Window, now: int, warnings: list[Event]) -> Fields:
+    def _read(
+        self, database: Database, names: list[str], span: Window, now: int, warnings: list[Event]
+    ) -> Fields:
         edges = np.append(span.times, span.times[-1] + span.step_s)
         wanted = [(kind, name) for kind in KINDS for name in names]
-        steps = read_steps(self._settings, store, wanted, edges, now, warnings)
+        steps = read_steps(self._settings, database, wanted, edges, now, warnings)
         read = {f"{kind}.{name}": values for (kind, name), values in steps.items()}
         return screened(self._settings, span, read, now, warnings)
 
-    def refresh(self, store: Store, now: int, warnings: list[Event]) -> None:
+    def refresh(self, database: Database, now: int, warnings: list[Event]) -> None:
         """One request to the store, and a second when a model needs a day's new history."""
         settings, span = self._settings, self._span(now)
-        read = self._read(store, settings.all_series, span, now, warnings)
+        read = self._read(database, settings.all_series, span, now, warnings)
         content = {key: values.tolist() for key, values in read.items()}
         self._memory = {"start": int(span.times[0]), "step_s": span.step_s, "values": content}
         with self._journal.transaction():
@@ -131,19 +133,19 @@ class Forecasts:
         ]
         try:
             if learners:
-                self._read_histories(store, learners, now, warnings)
-        except StoreError as error:  # so long a request may time out on a store that answers all others
+                self._read_histories(database, learners, now, warnings)
+        except DatabaseError as error:  # so long a request may time out on a store that answers all others
             warnings.append(
                 Event(Code.FORECAST_HISTORY, f"the history of {', '.join(learners)} was not read: {error}")
             )
 
-    def _read_histories(self, store: Store, names: list[str], now: int, warnings: list[Event]) -> None:
+    def _read_histories(self, database: Database, names: list[str], now: int, warnings: list[Event]) -> None:
         helpers = {name: self._settings.of_series(name).regressors for name in names}
         span = self._forecaster.span(now)
         wanted = [*names, *(other for own in helpers.values() for other in own)]
         said: list[Event] = []
-        read = self._read(store, list(dict.fromkeys(wanted)), span, now, said)
-        measured = {f"actual.{name}" for name in wanted}
+        read = self._read(database, list(dict.fromkeys(wanted)), span, now, said)
+        measured = {f"actual {name}" for name in wanted}
         warnings += [
             event for event in said if event.code == Code.READING_REFUSED and event.subject in measured
         ]

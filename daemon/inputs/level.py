@@ -3,7 +3,7 @@
 import numpy as np
 from pydantic import BaseModel
 
-from daemon.inputs.evidence import Evidence
+from daemon.inputs.device_signals import DeviceSignals
 from daemon.inputs.observation import RECENT_S
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import HOUR_S, MINUTE_S, iso
@@ -42,63 +42,61 @@ class Level(BaseModel):
         )
 
 
-def is_free(evidence: Evidence, store: EnergyStorage) -> bool:
+def is_free(signals: DeviceSignals, storage: EnergyStorage) -> bool:
     """Whether it may depart from its setpoint at any moment."""
-    return store.balances_in_real_time or bool(closes_balance(evidence.settings, evidence.name))
+    return storage.balances_in_real_time or bool(closes_balance(signals.settings, signals.name))
 
 
 class Movement:
     """How far the level moves between two times: by the meters, else by the setpoint, else not at all."""
 
-    def __init__(self, evidence: Evidence, store: EnergyStorage, start: int) -> None:
-        self._store, end = store, max(evidence.now, evidence.plan_start, start) + 1
-        stamps = np.concatenate([evidence.sound(field).times for field in FLOWS])
+    def __init__(self, signals: DeviceSignals, storage: EnergyStorage, start: int) -> None:
+        self._storage, end = storage, max(signals.now, signals.plan_start, start) + 1
+        stamps = np.concatenate([signals.valid(field).times for field in FLOWS])
         cuts = [
-            np.array([start, end, *evidence.commands.edges]),
+            np.array([start, end, *signals.commands.edges]),
             stamps,
             stamps + MINUTE_S,
-            stamps + evidence.max_age_s,
+            stamps + signals.max_age_s,
         ]
         self._cuts = np.unique(np.clip(np.concatenate(cuts), start, end))
         at = self._cuts[:-1]
-        told = [evidence.commands.values(evidence.name, field, at) for field in FLOWS]
-        measured = [evidence.measured(field, at) for field in FLOWS]
-        following = [evidence.measured(field, self._cuts[1:]) for field in FLOWS]
-        best = self._net_kw(
-            [self._best_kw(evidence, *own) for own in zip(FLOWS, told, measured, strict=True)]
-        )
+        told = [signals.commands.values(signals.name, field, at) for field in FLOWS]
+        measured = [signals.measured(field, at) for field in FLOWS]
+        following = [signals.measured(field, self._cuts[1:]) for field in FLOWS]
+        best = self._net_kw([self._best_kw(signals, *own) for own in zip(FLOWS, told, measured, strict=True)])
         options = np.array([best, *map(self._net_kw, (told, measured, following))])
         is_metered = np.isfinite(options[2])
-        if is_free(evidence, store) and len(stamps):  # between slow readings it may have done anything
+        if is_free(signals, storage) and len(stamps):  # between slow readings it may have done anything
             beats = np.unique(stamps)
             is_metered &= np.diff(beats, append=end)[np.searchsorted(beats, at, side="right") - 1] <= DENSE_S
-        rated_kw = min(store.device.rating_kw, LARGEST)
-        standby_kw = WORKING_SHARE * min(rated_kw, store.capacity_kwh)
+        rated_kw = min(storage.device.rating_kw, LARGEST)
+        standby_kw = WORKING_SHARE * min(rated_kw, storage.capacity_kwh)
         # With its meter at odds with a setpoint of rest, a level that stands still is the better witness.
-        may_work = (np.abs(np.nan_to_num(options[1], nan=1)) > 0) | is_free(evidence, store)
+        may_work = (np.abs(np.nan_to_num(options[1], nan=1)) > 0) | is_free(signals, storage)
         self._totals = {
             "best": best,
             "told": np.nan_to_num(options[1]),
-            "low": np.where(is_metered, np.nanmin(options, axis=0), -store.balance.drawn(rated_kw)),
-            "high": np.where(is_metered, np.nanmax(options, axis=0), store.balance.added(rated_kw)),
+            "low": np.where(is_metered, np.nanmin(options, axis=0), -storage.balance.drawn(rated_kw)),
+            "high": np.where(is_metered, np.nanmax(options, axis=0), storage.balance.added(rated_kw)),
             "worked": may_work * (np.minimum(np.abs(best), np.abs(options[2])) > standby_kw),
             "unmetered": ~is_metered,
         }
-        shares = np.diff(self._cuts) / HOUR_S / store.capacity_kwh
+        shares = np.diff(self._cuts) / HOUR_S / storage.capacity_kwh
         self._totals = {key: np.append(0, np.cumsum(own * shares)) for key, own in self._totals.items()}
 
     def _net_kw(self, flows_kw: list[Array]) -> Array:
-        return np.asarray(self._store.balance.net_gain_kw(*flows_kw))
+        return np.asarray(self._storage.balance.net_gain_kw(*flows_kw))
 
-    def _best_kw(self, evidence: Evidence, field: str, told_kw: Array, measured_kw: Array) -> Array:
+    def _best_kw(self, signals: DeviceSignals, field: str, told_kw: Array, measured_kw: Array) -> Array:
         """A reading stands until the next, unless it is of the time before the setpoint took effect."""
-        (times, values, _), at = evidence.sound(field), self._cuts[:-1]
+        (times, values, _), at = signals.valid(field), self._cuts[:-1]
         if not len(times):
             return np.nan_to_num(told_kw)
         last = np.searchsorted(times, at, side="right") - 1
         read_at, next_kw = times[last], np.append(values, np.nan)[last + 1]
-        before_kw = np.nan_to_num(evidence.told(field, read_at - evidence.lag_s))
-        is_superseded = np.nan_to_num(evidence.commands.values(evidence.name, field, read_at)) != told_kw
+        before_kw = np.nan_to_num(signals.commanded(field, read_at - signals.lag_s))
+        is_superseded = np.nan_to_num(signals.commands.values(signals.name, field, read_at)) != told_kw
         is_lagging = (np.abs(measured_kw - before_kw) < np.abs(measured_kw - told_kw)) & (
             at - read_at >= MINUTE_S
         )
@@ -113,7 +111,7 @@ class Movement:
     def moved(self, level: Level, time: int) -> Level:
         if time <= level.at:
             return level
-        kept = self._store.balance.kept_share((time - level.at) / HOUR_S)
+        kept = self._storage.balance.kept_share((time - level.at) / HOUR_S)
         best, low, high = (self.between(what, level.at, time) for what in ("best", "low", "high"))
         update = {
             "soc": min(max(kept * level.soc + best, 0), 1),
@@ -125,13 +123,13 @@ class Movement:
 
 
 def track_level(
-    evidence: Evidence, store: EnergyStorage, kept: Level | None, since: int = 0
+    signals: DeviceSignals, storage: EnergyStorage, kept: Level | None, since: int = 0
 ) -> tuple[Level | None, Level | None]:
     """The level at the plan's start, and the one to keep: that lies back far enough for late readings.
 
     Nothing counts from before `since`, when the device last became available.
     """
-    times, values, _ = evidence.sound("soc")
+    times, values, _ = signals.valid("soc")
     times, values = times[times >= since], values[times >= since]
     if kept and kept.read_at < since:
         kept = None
@@ -144,11 +142,11 @@ def track_level(
     if kept is None and not readings:
         return None, None
     level = kept or Level.read(*readings.pop(0), is_confirmed=False)
-    movement = Movement(evidence, store, level.at)
+    movement = Movement(signals, storage, level.at)
     for time, soc in readings:
-        level = _after_reading(level, time, soc, movement, evidence.tolerances.level_tolerance)
-    kept_at = evidence.now - RECENT_S // 2
-    return movement.moved(level, evidence.plan_start), movement.moved(level, kept_at)
+        level = _after_reading(level, time, soc, movement, signals.tolerances.level_tolerance)
+    kept_at = signals.now - RECENT_S // 2
+    return movement.moved(level, signals.plan_start), movement.moved(level, kept_at)
 
 
 def _after_reading(before: Level, time: int, soc: float, movement: Movement, tolerance: float) -> Level:

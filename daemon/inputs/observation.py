@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from daemon.database.base import FOREVER, Database
 from daemon.inputs import sources
 from daemon.inputs.averaging import counter_held
 from daemon.inputs.sources import ANY_AGE, NOTHING, Readings, Request
 from daemon.settings import Settings
-from daemon.stores.base import FOREVER, Store
 from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.devices.component import CONDITIONS, load_name
 
@@ -32,7 +32,7 @@ class Observation:
         return self.readings.get((name, field), NOTHING)
 
 
-def observe(settings: Settings, store: Store, now: int, *, look_ahead: bool = False) -> Observation:
+def observe(settings: Settings, database: Database, now: int, *, look_ahead: bool = False) -> Observation:
     """One request to the store. Stamps after `now` mean something only if `now` is the clock's time."""
     requests = {key: _request(settings, *key, now) for key in _watched(settings)}
     future = {
@@ -40,7 +40,7 @@ def observe(settings: Settings, store: Store, now: int, *, look_ahead: bool = Fa
         for (name, key), request in requests.items()
         if look_ahead and key in settings.components[name].state_telemetry
     }
-    found = sources.read(store, dict(enumerate([*requests.values(), *future.values()])))
+    found = sources.read(database, dict(enumerate([*requests.values(), *future.values()])))
     readings = dict(zip(requests, found.values(), strict=False))
     newest = zip(future, list(found.values())[len(requests) :], strict=True)
     further = {
@@ -48,7 +48,7 @@ def observe(settings: Settings, store: Store, now: int, *, look_ahead: bool = Fa
         for key, own in readings.items()
         if settings.is_flag(*key) and len(own.times) and not np.isin(own.values, (0, 1)).any()
     }
-    readings |= sources.read(store, further) if further else {}
+    readings |= sources.read(database, further) if further else {}
     return Observation(
         now,
         {key: as_flow(requests[key], own) for key, own in readings.items()},
@@ -56,7 +56,7 @@ def observe(settings: Settings, store: Store, now: int, *, look_ahead: bool = Fa
     )
 
 
-def observe_since(settings: Settings, store: Store, earlier: Observation, now: int) -> Observation:
+def observe_since(settings: Settings, database: Database, earlier: Observation, now: int) -> Observation:
     """Reads only what is new, which is cheap enough to do every few seconds."""
     requests = {}
     for key in _watched(settings):
@@ -65,7 +65,7 @@ def observe_since(settings: Settings, store: Store, earlier: Observation, now: i
         needs_more = request.source.counter or settings.is_flag(*key)
         requests[key] = request._replace(before_s=RECENT_S) if needs_more else request
     readings = dict(earlier.readings)
-    for key, read in sources.read(store, requests).items():
+    for key, read in sources.read(database, requests).items():
         old, new = earlier.of(*key), as_flow(requests[key], read)
         if len(new.times) and not old.refusal:
             kept = old.times < new.times[0]

@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from daemon.database.base import FOREVER, Database, Query, QueryError, Rows
 from daemon.files.statuses import STATUSES
 from daemon.inputs import sums
 from daemon.settings import Settings, Source
-from daemon.settings.source import Sum
-from daemon.stores.base import FOREVER, Query, QueryError, Rows, Store
+from daemon.settings.source import SourceSum
 from ies_model.core.base import Array
 from ies_model.events import Code
 
@@ -67,17 +67,17 @@ def _own_source(measurement: str, field: str, site: str, tag: str, name: str) ->
 
 
 def describe(source: Source) -> str:
-    if isinstance(source, Sum):
+    if isinstance(source, SourceSum):
         return f"the sum of {len(source.parts)} meters"
     place = ".".join(part for part in (source.database, source.retention_policy, source.measurement) if part)
     return " ".join([place, source.field, *(f"{key}={value}" for key, value in source.tags.items())])
 
 
-def read(store: Store, requests: Mapping[Key, Request]) -> dict[Key, Readings]:
+def read(database: Database, requests: Mapping[Key, Request]) -> dict[Key, Readings]:
     """All of them, in one request to the store. A source that cannot be used costs only its own readings."""
     meters = {key: _of_meters(request) for key, request in requests.items()}
     found = _read_meters(
-        store, {(key, index): own for key in meters for index, own in enumerate(meters[key])}
+        database, {(key, index): own for key in meters for index, own in enumerate(meters[key])}
     )
     return {
         key: _combined(requests[key], [found[key, index] for index in range(len(own))])
@@ -87,7 +87,7 @@ def read(store: Store, requests: Mapping[Key, Request]) -> dict[Key, Readings]:
 
 def _of_meters(request: Request) -> list[Request]:
     """Each part of a sum also needs the reading that holds at the start."""
-    if not isinstance(request.source, Sum):
+    if not isinstance(request.source, SourceSum):
         return [request]
     return [
         request._replace(
@@ -100,7 +100,7 @@ def _of_meters(request: Request) -> list[Request]:
 
 def _combined(request: Request, found: list[Readings]) -> Readings:
     """A sum is known only while each of its parts is."""
-    if not isinstance(request.source, Sum):
+    if not isinstance(request.source, SourceSum):
         return found[0]
     if lacking := [own for own in found if not len(own.times)]:
         return max(lacking, key=lambda own: bool(own.refusal))
@@ -113,26 +113,28 @@ def _combined(request: Request, found: list[Readings]) -> Readings:
     return Readings(*sums.added(parts, request.start or 0, request.end))
 
 
-def _read_meters(store: Store, requests: Mapping[Key, Request]) -> dict[Key, Readings]:
+def _read_meters(database: Database, requests: Mapping[Key, Request]) -> dict[Key, Readings]:
     queries = {key: _queries(request) for key, request in requests.items()}
     try:
-        answers = iter(store.read([query for own in queries.values() for query in own]))
+        answers = iter(database.read([query for own in queries.values() for query in own]))
     except QueryError as error:
-        return _read_by_place(store, requests, error)
+        return _read_by_place(database, requests, error)
     return {
-        key: _readings(store, requests[key], own, [next(answers) for _ in own])
+        key: _readings(database, requests[key], own, [next(answers) for _ in own])
         for key, own in queries.items()
     }
 
 
-def _read_by_place(store: Store, requests: Mapping[Key, Request], error: QueryError) -> dict[Key, Readings]:
+def _read_by_place(
+    database: Database, requests: Mapping[Key, Request], error: QueryError
+) -> dict[Key, Readings]:
     """One missing database or retention policy fails a whole request, so each is asked on its own."""
     places: dict[tuple[str | None, str | None], dict[Key, Request]] = {}
     for key, request in requests.items():
         places.setdefault((request.source.database, request.source.retention_policy), {})[key] = request
     if len(places) > 1:
         found = {
-            key: readings for own in places.values() for key, readings in _read_meters(store, own).items()
+            key: readings for own in places.values() for key, readings in _read_meters(database, own).items()
         }
         return {key: found[key] for key in requests}
     if not any(next(iter(places))):
@@ -164,8 +166,10 @@ def _queries(request: Request) -> list[Query]:
     return queries
 
 
-def _readings(store: Store, request: Request, queries: list[Query], answers: list[list[Rows]]) -> Readings:
-    if not request.source.is_own and _mixes_meters(store, request, answers):
+def _readings(
+    database: Database, request: Request, queries: list[Query], answers: list[list[Rows]]
+) -> Readings:
+    if not request.source.is_own and _mixes_meters(database, request, answers):
         return NOTHING._replace(refusal=AMBIGUOUS)
     rows = Rows()
     for query, series in zip(queries, answers, strict=True):
@@ -189,7 +193,7 @@ def _number(text: str, words: Mapping[str, float]) -> float:
         return np.nan
 
 
-def _mixes_meters(store: Store, request: Request, answers: list[list[Rows]]) -> bool:
+def _mixes_meters(database: Database, request: Request, answers: list[list[Rows]]) -> bool:
     """Several series are one meter only if each ended before the next began, as when a meter is replaced.
 
     What is logged on change never ends, so there only the collector may have changed.
@@ -207,7 +211,7 @@ def _mixes_meters(store: Store, request: Request, answers: list[list[Rows]]) -> 
     ever = _queries(Request(request.source, None, FOREVER))[0]
     firsts, lasts = (
         {frozenset(rows.tags.items()): rows[0][0] for rows in series}
-        for series in store.read([ever._replace(only="first"), ever._replace(only="last")])
+        for series in database.read([ever._replace(only="first"), ever._replace(only="last")])
     )
     lives = sorted((firsts[tags], lasts[tags]) for tags in firsts.keys() & lasts.keys())
     return any(later[0] <= earlier[1] for earlier, later in pairwise(lives))

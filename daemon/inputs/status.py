@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import BaseModel
 
-from daemon.inputs.evidence import Evidence
+from daemon.inputs.device_signals import DeviceSignals
 from daemon.inputs.sources import NOTHING, Readings
 from ies_model.core.base import Array
 from ies_model.core.calendar import iso
@@ -30,27 +30,27 @@ class Verdict(NamedTuple):
     doubted: Mapping[str, str] = {}  # why, for each witness that was outvoted
 
 
-def judge_status(evidence: Evidence, kept: Status | None) -> Verdict | None:
+def judge_status(signals: DeviceSignals, kept: Status | None) -> Verdict | None:
     """None if nothing is known."""
-    order = evidence.commands.last_switch(evidence.name)
-    witnesses = _witnesses(evidence)
-    current = {field: own for field, own in witnesses.items() if _counts(evidence, field, witnesses, order)}
+    order = signals.commands.last_switch(signals.name)
+    witnesses = _witnesses(signals)
+    current = {field: own for field, own in witnesses.items() if _counts(signals, field, witnesses, order)}
     if not current:
         # Seen after the command, and either obeying or past the lag, the last status stands.
-        if order and not (kept and kept.seen_at >= order[1] + evidence.lag_s * (kept.on != order[0])):
+        if order and not (kept and kept.seen_at >= order[1] + signals.lag_s * (kept.on != order[0])):
             return Verdict(Status(on=order[0], since=order[1], seen_at=order[1]), False, is_guess=True)
         return Verdict(kept, False) if kept else None
 
     votes = {field: bool(own.values[-1]) for field, own in current.items()}
     lead = 2 * sum(votes.values()) - len(votes)
-    told = evidence.commands.in_force(evidence.name, evidence.now).get("on")
-    is_settling = order is not None and evidence.now <= order[1] + evidence.lag_s
+    told = signals.commands.in_force(signals.name, signals.now).get("on")
+    is_settling = order is not None and signals.now <= order[1] + signals.lag_s
     by_meter = next((vote for field, vote in votes.items() if field != "on"), None)
     on = lead > 0 if lead else order[0] if order and is_settling else bool(by_meter)
     agreeing = {field: own for field, own in current.items() if votes[field] == on}
     status = Status(
         on=on,
-        since=_since(evidence, on, current, kept, order),
+        since=_since(signals, on, current, kept, order),
         seen_at=max(int(own.times[-1]) for own in agreeing.values()),
     )
     doubted = {
@@ -62,20 +62,20 @@ def judge_status(evidence: Evidence, kept: Status | None) -> Verdict | None:
     return Verdict(
         status,
         True,
-        is_contested=lead == 0 and told != on and bool(evidence.commands.issued),
+        is_contested=lead == 0 and told != on and bool(signals.commands.issued),
         doubted=doubted,
     )
 
 
-def _witnesses(evidence: Evidence) -> dict[str, Readings]:
+def _witnesses(signals: DeviceSignals) -> dict[str, Readings]:
     """Each as ones and zeros. A meter says nothing while it is between rest and a load."""
-    unit = evidence.device.dispatchable
-    found = {"on": evidence.sound("on")}
+    unit = signals.device.dispatchable
+    found = {"on": signals.valid("on")}
     if unit is None:
         return found if len(found["on"].times) else {}
     least_kw, most_kw = unit.min_kw, unit.max_kw
     for field in unit.running_meters:
-        times, values, _ = evidence.sound(field)
+        times, values, _ = signals.valid(field)
         rests = (values <= IDLE_SHARE * least_kw) & (least_kw > 0)
         runs = values > max(RUNNING_SHARE * least_kw, IDLE_SHARE * most_kw * (least_kw == 0))
         if len(times) and (rests | runs)[-1]:
@@ -88,12 +88,12 @@ def _changed_at(readings: Readings) -> int:
 
 
 def _counts(
-    evidence: Evidence, field: str, witnesses: dict[str, Readings], order: tuple[bool, int] | None
+    signals: DeviceSignals, field: str, witnesses: dict[str, Readings], order: tuple[bool, int] | None
 ) -> bool:
     """Whether a witness speaks of the present."""
     own = witnesses[field]
     time = int(own.times[-1])
-    if order and own.values[-1] != order[0] and time < order[1] + evidence.lag_s:
+    if order and own.values[-1] != order[0] and time < order[1] + signals.lag_s:
         has_obeyed = (own.values[own.times >= order[1]] == order[0]).any()
         if not has_obeyed:
             return False
@@ -102,16 +102,16 @@ def _counts(
     if "on" in witnesses and own.values[-1] != witnesses["on"].values[-1]:
         changed_at = _changed_at(witnesses["on"])
         # A status that has just changed waits a moment for the meter's next reading, unless it obeys.
-        waits = evidence.now - changed_at <= TOGETHER_S and not (
-            order and witnesses["on"].values[-1] == order[0] and changed_at - order[1] <= evidence.lag_s
+        waits = signals.now - changed_at <= TOGETHER_S and not (
+            order and witnesses["on"].values[-1] == order[0] and changed_at - order[1] <= signals.lag_s
         )
         if time < changed_at - TOGETHER_S * waits:
             return False
-    return evidence.now - time <= evidence.max_age_s
+    return signals.now - time <= signals.max_age_s
 
 
 def _since(
-    evidence: Evidence,
+    signals: DeviceSignals,
     on: bool,
     witnesses: dict[str, Readings],
     kept: Status | None,
@@ -131,7 +131,7 @@ def _since(
     for own in (status, *meters):
         if len(later := own.times[(own.times > last_contrary) & (own.values == on)]):
             earlier = own.times < later[0]
-            return _as_planned(evidence, on, int(later[0]), own.times[earlier], own.values[earlier], order)
+            return _as_planned(signals, on, int(later[0]), own.times[earlier], own.values[earlier], order)
     return max(last_contrary, order[1] if order else 0)
 
 
@@ -149,15 +149,15 @@ def _shows_throughout(meter: Readings, on: bool, at: Array) -> Array:
 
 
 def _as_planned(
-    evidence: Evidence, on: bool, first: int, times: Array, values: Array, order: tuple[bool, int] | None
+    signals: DeviceSignals, on: bool, first: int, times: Array, values: Array, order: tuple[bool, int] | None
 ) -> int:
     """A switch that follows its command within the lag counts from the command: the next will lag too."""
     if order and order[1] <= first:
         told_at = order[1] if order[0] == on else None
     else:  # the command is not on record, but commands come at a step's start
         told_at = (
-            evidence.settings.step_start(first)
-            if np.isnan(evidence.told("on", np.array([first]))[0])
+            signals.settings.step_start(first)
+            if np.isnan(signals.commanded("on", np.array([first]))[0])
             else None
         )
     if told_at is None:
@@ -165,8 +165,8 @@ def _as_planned(
     # A logger on a slow beat shows even a prompt switch only at its next beat.
     beat_s = int(times[-1] - times[-2]) if len(times) > 1 and values[-1] == values[-2] else 0
     is_next_beat = (
-        0 < beat_s <= evidence.window.step_s
-        and times[-1] < told_at + evidence.lag_s
+        0 < beat_s <= signals.window.step_s
+        and times[-1] < told_at + signals.lag_s
         and first - times[-1] <= 1.1 * beat_s
     )
-    return told_at if first - told_at <= evidence.lag_s or (order and is_next_beat) else first
+    return told_at if first - told_at <= signals.lag_s or (order and is_next_beat) else first

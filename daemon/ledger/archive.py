@@ -8,12 +8,12 @@ from typing import NamedTuple, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from daemon.database.base import FOREVER, Database, DatabaseError, Points, Query
 from daemon.ledger.booking import Revision
 from daemon.ledger.entry import Entry
 from daemon.ledger.issued import Issued
 from daemon.ledger.reporting import ENTRIES, LOSSES, NOTICES, REVISIONS, TERMS
 from daemon.settings import Settings
-from daemon.stores.base import FOREVER, Points, Query, Store, StoreError
 from ies_model.core.calendar import DAY_S, iso
 
 Record = TypeVar("Record", bound=BaseModel)
@@ -22,7 +22,7 @@ Texts = dict[int, str]  # by time
 CHUNK_S = 31 * DAY_S  # of entries in one request
 
 
-class UnreadableError(StoreError):
+class UnreadableError(DatabaseError):
     """A stored record is not one that this iesd wrote."""
 
 
@@ -66,15 +66,15 @@ def parsed(model: type[Record], text: str, measurement: str, time: int) -> Recor
 
 
 class Archive:
-    def __init__(self, settings: Settings, store: Store) -> None:
-        self.store, self.site = store, settings.name
+    def __init__(self, settings: Settings, database: Database) -> None:
+        self.database, self.site = database, settings.name
 
     def query(self, measurement: str, field: str, start: int | None = None, end: int = FOREVER) -> Query:
         return Query(measurement, field, {"site": self.site}, start, end)
 
     def _rows(self, *queries: Query) -> list[list[tuple[int, str]]]:
         """For each query, the rows of all its series by time."""
-        return [sorted(chain(*series), key=lambda row: row[0]) for series in self.store.read(queries)]
+        return [sorted(chain(*series), key=lambda row: row[0]) for series in self.database.read(queries)]
 
     def texts(self, measurement: str, field: str, start: int | None = None, end: int = FOREVER) -> Texts:
         return dict(self._rows(self.query(measurement, field, start, end))[0])
@@ -105,7 +105,7 @@ class Archive:
     def stored_revisions(self, start: int, end: int) -> list[StoredRevision]:
         """By step, and for each in their order."""
         found = []
-        for rows in self.store.read([self.query(REVISIONS, "record", start, end)])[0]:
+        for rows in self.database.read([self.query(REVISIONS, "record", start, end)])[0]:
             tag = rows.tags.get("revision", "")
             found += [StoredRevision(time, int(tag) if tag.isdecimal() else 0, text) for time, text in rows]
         return sorted(found)
@@ -128,7 +128,7 @@ class Archive:
         """Tells a running service that the ledger has changed under it. It must be the last, on any clock."""
         (rows,) = self._rows(self.query(NOTICES, "token")._replace(only="last"))
         time = max([now, *(last + 1 for last, _ in rows)])
-        self.store.write([Points.one(NOTICES, {"site": self.site}, time, {"token": uuid.uuid4().hex})])
+        self.database.write([Points.one(NOTICES, {"site": self.site}, time, {"token": uuid.uuid4().hex})])
 
 
 def chunks(start: int, end: int) -> Iterator[tuple[int, int]]:

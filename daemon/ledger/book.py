@@ -5,13 +5,13 @@ The caller holds the journal's transaction while it changes anything.
 
 from collections.abc import Iterable
 
+from daemon.database.base import FOREVER
+from daemon.database.journal import Journal
 from daemon.ledger.archive import Loss, StoredRevision
 from daemon.ledger.entry import Entry
 from daemon.ledger.issued import Issued
 from daemon.ledger.terms import KnownTerms
 from daemon.settings import Settings
-from daemon.stores.base import FOREVER
-from daemon.stores.journal import Journal
 from ies_model.core.calendar import DAY_S, HOUR_S
 
 # Keys of the journal's memory.
@@ -24,7 +24,7 @@ RATE_S = 7 * DAY_S  # the time over which a plan's expected rates are means
 
 class Book:
     def __init__(self, settings: Settings, journal: Journal) -> None:
-        self._journal, self._database = journal, journal.database
+        self._journal, self._connection = journal, journal.connection
         self.kept_s = max(settings.inputs.late_meter_days * DAY_S, RATE_S) + DAY_S
         self.terms = KnownTerms(settings, journal.recall(TERMS) or [])
 
@@ -46,7 +46,7 @@ class Book:
         return last[0].end if last else int(self._journal.recall(ORIGIN))
 
     def _entries(self, condition: str, *values: float) -> list[Entry]:
-        rows = self._database.execute(f"SELECT content FROM ledger WHERE {condition}", values)
+        rows = self._connection.execute(f"SELECT content FROM ledger WHERE {condition}", values)
         return [Entry.model_validate_json(content) for (content,) in rows]
 
     def last(self, count: int = 1, before: int = FOREVER) -> list[Entry]:
@@ -64,7 +64,7 @@ class Book:
 
     def totals(self, start: int, end: int) -> tuple[float, float, float]:
         """Hours booked, net kg and certificate surplus."""
-        row = self._database.execute(
+        row = self._connection.execute(
             "SELECT total(hours), total(net_kg), total(certificates) FROM ledger "
             "WHERE time >= ? AND time < ?",
             (start, end),
@@ -73,19 +73,19 @@ class Book:
 
     def put(self, entry: Entry) -> None:
         row = (entry.start, entry.model_dump_json(), bool(entry.awaited), *entry.totals)
-        self._database.execute("INSERT OR REPLACE INTO ledger VALUES (?, ?, ?, ?, ?, ?)", row)
+        self._connection.execute("INSERT OR REPLACE INTO ledger VALUES (?, ?, ?, ?, ?, ?)", row)
 
     def keep_revisions(self, revisions: Iterable[StoredRevision]) -> None:
-        self._database.executemany("INSERT OR IGNORE INTO revisions VALUES (?, ?, ?)", revisions)
+        self._connection.executemany("INSERT OR IGNORE INTO revisions VALUES (?, ?, ?)", revisions)
 
     def revisions_of(self, start: int) -> list[StoredRevision]:
-        rows = self._database.execute("SELECT * FROM revisions WHERE time = ? ORDER BY number", [start])
+        rows = self._connection.execute("SELECT * FROM revisions WHERE time = ? ORDER BY number", [start])
         return [StoredRevision(*row) for row in rows]
 
     def lacks_revisions(self) -> bool:
         """Whether the entries count more revisions than are kept."""
         counted = "SELECT total(json_extract(content, '$.revision')) FROM ledger"
-        return bool(self._database.execute(f"SELECT ({counted}) > count(*) FROM revisions").fetchone()[0])
+        return bool(self._connection.execute(f"SELECT ({counted}) > count(*) FROM revisions").fetchone()[0])
 
     @property
     def losses(self) -> list[Loss]:
@@ -98,13 +98,13 @@ class Book:
     def forget_the_old(self) -> None:
         before = self.next_start() - self.kept_s
         for table in ("ledger", "revisions"):
-            self._database.execute(f"DELETE FROM {table} WHERE time < ?", [before])
+            self._connection.execute(f"DELETE FROM {table} WHERE time < ?", [before])
         self._journal.forget("issued", before)
 
     def forget_from(self, start: int, issued_from: int) -> None:
         for table in ("ledger", "revisions"):
-            self._database.execute(f"DELETE FROM {table} WHERE time >= ?", [start])
-        self._database.execute("DELETE FROM issued WHERE time >= ?", [issued_from])
+            self._connection.execute(f"DELETE FROM {table} WHERE time >= ?", [start])
+        self._connection.execute("DELETE FROM issued WHERE time >= ?", [issued_from])
 
     def issue(self, issued: Issued) -> None:
         self._journal.append("issued", issued.start, issued.model_dump())
@@ -115,5 +115,5 @@ class Book:
         return next((Issued.model_validate(own) for own in reversed(recent) if own["end"] > start), None)
 
     def first_issued(self) -> int | None:
-        first: int | None = self._database.execute("SELECT min(time) FROM issued").fetchone()[0]
+        first: int | None = self._connection.execute("SELECT min(time) FROM issued").fetchone()[0]
         return first

@@ -1,5 +1,6 @@
 """Seals the steps from the last seal up to a time."""
 
+from daemon.database.base import FOREVER, DatabaseError, Points
 from daemon.ledger.archive import StoredRevision, chunks, parsed
 from daemon.ledger.booking import Revision
 from daemon.ledger.checksums import checksum_state, with_checksum
@@ -10,7 +11,6 @@ from daemon.ledger.seals import Seal, digest_of, digest_of_lines, stored_seals
 from daemon.ledger.stored import StoredLedger
 from daemon.ledger.verification.findings import Report
 from daemon.ledger.verification.steps import check_steps
-from daemon.stores.base import FOREVER, Points, StoreError
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
 
@@ -28,7 +28,7 @@ def close(ledger: StoredLedger, until: int) -> Seal:
     report = Report()
     check_steps(ledger, start, until, report)
     if findings := report.findings:
-        raise StoreError(
+        raise DatabaseError(
             f"nothing was sealed, since {len(findings)} figures differ from their evidence; the first: "
             f"{findings[0]}. `iesd ledger --verify` names all, and `iesd rebook` mends them"
         )
@@ -49,7 +49,7 @@ def close(ledger: StoredLedger, until: int) -> Seal:
         for entry, text in zip(entries, texts, strict=True)
     ]
     if archive.texts(SEALED_ENTRIES, "entry", start):  # left by a closing that was cut short
-        archive.store.erase(SEALED_ENTRIES, tags, start, FOREVER)
+        archive.database.erase(SEALED_ENTRIES, tags, start, FOREVER)
     ledger.write(copies)
     ledger.write([Points.one(SEALS, tags, until, {"seal": with_checksum(seal)})])
     return seal
@@ -77,7 +77,7 @@ def _store_in_present_form(ledger: StoredLedger, read: list[Entry], entries: lis
 
 def _check_span(ledger: StoredLedger, start: int, until: int, is_first: bool) -> None:
     if ledger.is_empty:
-        raise InputError(f"{ledger.archive.store.description} holds no ledger of {ledger.settings.name}")
+        raise InputError(f"{ledger.archive.database.description} holds no ledger of {ledger.settings.name}")
     if until <= start:
         where = "begins at" if is_first else "is sealed up to"
         raise InputError(f"the ledger {where} {iso(start)}; --until must come after that")

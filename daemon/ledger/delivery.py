@@ -6,10 +6,10 @@ the store has shown that nobody else has written the ledger.
 
 import json
 
+from daemon.database.base import FOREVER, Database, DatabaseError, ExpiredError, Points, RejectedError
+from daemon.database.journal import Journal
 from daemon.ledger.entry import Entry
 from daemon.ledger.reporting import SERIES
-from daemon.stores.base import FOREVER, ExpiredError, Points, RejectedError, Store, StoreError
-from daemon.stores.journal import Journal
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
 
@@ -33,12 +33,12 @@ class Delivery:
 
     def take_over_from_outbox(self) -> None:
         """A state folder of the first release may hold entries there."""
-        database = self._journal.database
-        for number, content in database.execute("SELECT id, points FROM outbox ORDER BY id").fetchall():
+        connection = self._journal.connection
+        for number, content in connection.execute("SELECT id, points FROM outbox ORDER BY id").fetchall():
             points = [Points(*series) for series in json.loads(content)]
             if any("entry" in series.fields for series in points):
                 self.add(points)
-                database.execute("DELETE FROM outbox WHERE id = ?", [number])
+                connection.execute("DELETE FROM outbox WHERE id = ?", [number])
 
     def drop(self, start: int = -FOREVER) -> None:
         self._journal.remember(UNSENT, [series for series in self._unsent if series.times[0] < start])
@@ -58,14 +58,14 @@ class Delivery:
         texts = (own.fields["entry"][0] for own in self._unsent if "entry" in own.fields)
         return any(Entry.model_validate_json(str(text)) == entry for text in texts)
 
-    def send(self, store: Store, warnings: list[Event]) -> bool:
+    def send(self, database: Database, warnings: list[Event]) -> bool:
         """Returns whether the store could be written. A point that is sent twice only overwrites itself."""
         if not (points := self._unsent):
             self.refused = 0
             return True
         try:
-            refused = _write(store, points, warnings)
-        except StoreError as error:
+            refused = _write(database, points, warnings)
+        except DatabaseError as error:
             warnings.append(Event(Code.STORE_UNWRITABLE, f"the ledger's points wait in the journal: {error}"))
             return False
         with self._journal.transaction():
@@ -88,15 +88,15 @@ def _dropped(points: list[Points]) -> Event:
     )
 
 
-def _write(store: Store, points: list[Points], warnings: list[Event]) -> list[Points]:
+def _write(database: Database, points: list[Points], warnings: list[Event]) -> list[Points]:
     """Returns the points of the measurements that the store refuses."""
     try:
-        store.write(points)
+        database.write(points)
     except RejectedError as error:
         measurements = list(dict.fromkeys(series.measurement for series in points))
         if len(measurements) > 1:
             parts = [[series for series in points if series.measurement == own] for own in measurements]
-            return [series for part in parts for series in _write(store, part, warnings)]
+            return [series for part in parts for series in _write(database, part, warnings)]
         is_kept = not isinstance(error, ExpiredError)
         fate = "it is tried again in each cycle" if is_kept else "it is not tried again"
         warnings.append(

@@ -6,6 +6,8 @@ that ledger. If the database has gone back to an earlier state instead, the jour
 
 import time
 
+from daemon.database.base import Database
+from daemon.database.journal import Journal
 from daemon.ledger.archive import Archive, Head
 from daemon.ledger.book import Book
 from daemon.ledger.booking import Step
@@ -14,8 +16,6 @@ from daemon.ledger.entry import Entry
 from daemon.ledger.origin import earliest_period_start, first_metered_step
 from daemon.ledger.repair import Repair
 from daemon.settings import Settings
-from daemon.stores.base import Store
-from daemon.stores.journal import Journal
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
 
@@ -31,9 +31,9 @@ class Following:
         self._looked_at = 0.0
         self._has_compared = False  # all entries are compared once, for a loss that the head does not show
 
-    def look(self, store: Store, now: int) -> Head:
+    def read_head(self, database: Database, now: int) -> Head:
         self._looked_at = time.monotonic()
-        return Archive(self._settings, store).head(before=_latest(now))
+        return Archive(self._settings, database).head(before=_latest(now))
 
     def must_adopt(self, head: Head, now: int) -> bool:
         if self._book.origin is None or self._is_in_the_future(now):
@@ -83,21 +83,21 @@ class Following:
         entry_text = head.entry and head.entry.model_dump_json()
         self._remember({SEEN_ENTRY: entry_text, SEEN_NOTICE: head.notice, SEEN_NOTICE_AT: head.notice_at})
 
-    def repair(self, store: Store, head: Head, now: int, warnings: list[Event]) -> None:
+    def repair(self, database: Database, head: Head, now: int, warnings: list[Event]) -> None:
         """For a ledger that nobody else has written: queues what the database has lost of it."""
         has_gone_back = self._has_gone_back(head)
         if has_gone_back or not self._has_compared:
-            archive = Archive(self._settings, store)
+            archive = Archive(self._settings, database)
             warnings += self._repair.resend_lost_entries(archive, _latest(now), has_gone_back)
             self._has_compared = True
         self._saw(head)
 
-    def adopt(self, store: Store, head: Head, now: int, warnings: list[Event]) -> dict[int, Step]:
+    def adopt(self, database: Database, head: Head, now: int, warnings: list[Event]) -> dict[int, Step]:
         """Takes the database's last entries, however long ago they end, and what has been issued since.
 
         Returns the steps of the journal that this ledger lacks, or has lost. The caller books them.
         """
-        archive, book = Archive(self._settings, store), self._book
+        archive, book = Archive(self._settings, database), self._book
         seen = self._seen_entry()
         former = [] if book.origin is None or self._is_in_the_future(now) else book.since(0)
         delivered = self._repair.delivered_steps(former, until=seen.end if seen else 0)
@@ -113,7 +113,7 @@ class Following:
             )
         else:
             earliest = earliest_period_start(self._settings, now)
-            first_metered = first_metered_step(self._settings, store, earliest, now)
+            first_metered = first_metered_step(self._settings, database, earliest, now)
             origin = min(first_metered, book.first_issued() or now, *(own.start for own in issued))
         with self._journal.transaction():
             book.forget_from(0 if last else now + 1, issued_from=now + 1)
@@ -134,13 +134,13 @@ class Following:
         ended = [entry for entry in former if entry.end <= now]
         return self._repair.lost_steps(ended, delivered, warnings)
 
-    def send(self, store: Store, now: int, warnings: list[Event]) -> bool:
+    def send(self, database: Database, now: int, warnings: list[Event]) -> bool:
         """Returns whether the ledger's points have gone. If not, the next cycle sends or drops them."""
         if time.monotonic() > self._looked_at + FRESH_S:
-            head = self.look(store, now)
+            head = self.read_head(database, now)
             if self._is_foreign(head) or self._has_gone_back(head):
                 return False
-        is_sent = self._delivery.send(store, warnings)
+        is_sent = self._delivery.send(database, warnings)
         if is_sent and (last := self._book.last()):
             self._remember({SEEN_ENTRY: last[0].model_dump_json()})
         return is_sent

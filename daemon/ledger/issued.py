@@ -13,7 +13,7 @@ from ies_model.site import Site
 SWITCHES = {"starts": 1, "stops": -1}  # counted from these changes of `on`, not averaged over time
 
 
-class Command(BaseModel):
+class IssuedCommand(BaseModel):
     """One decision's quantities, which hold until the next decision or the step's end."""
 
     since: int
@@ -25,11 +25,11 @@ class Issued(BaseModel):
     end: int
     series: dict[str, float]
     quantities: Step  # over the whole step, by component; empty in advisory mode
-    commands: list[Command] = []  # left out where a single one held throughout
+    commands: list[IssuedCommand] = []  # left out where a single one held throughout
     terms: str | None = None  # the digest of the site file that was in force
 
     @classmethod
-    def of(cls, site: Site, window: Window, commands: list[Command], terms: str | None) -> Self:
+    def of(cls, site: Site, window: Window, commands: list[IssuedCommand], terms: str | None) -> Self:
         start, end = int(window.times[0]), int(window.times[0]) + window.step_s
         series = {name: float(own[0]) for name, own in window.series.items() if math.isfinite(own[0])}
         is_plain = [command.since for command in commands] == [start]
@@ -43,8 +43,8 @@ class Issued(BaseModel):
         )
 
     @property
-    def all_commands(self) -> list[Command]:
-        return self.commands or [Command(since=self.start, quantities=self.quantities)]
+    def all_commands(self) -> list[IssuedCommand]:
+        return self.commands or [IssuedCommand(since=self.start, quantities=self.quantities)]
 
 
 def known(step: Step) -> Step:
@@ -53,7 +53,7 @@ def known(step: Step) -> Step:
     }
 
 
-def _over_step(site: Site, commands: list[Command], start: int, end: int) -> Step:
+def _over_step(site: Site, commands: list[IssuedCommand], start: int, end: int) -> Step:
     """Each command counts for the time that it held."""
     held_s = [later - earlier for earlier, later in pairwise([*(own.since for own in commands), end])]
     step: Step = {}

@@ -4,6 +4,8 @@ import time
 
 import structlog
 
+from daemon.database.base import Database, Points
+from daemon.database.journal import Journal
 from daemon.ledger.archive import StoredRevision
 from daemon.ledger.book import RATE_S, Book
 from daemon.ledger.booking import Occasion, Step, book
@@ -12,15 +14,13 @@ from daemon.ledger.delivery import MOST_UNSENT_MB, Delivery
 from daemon.ledger.entry import Entry
 from daemon.ledger.evidence import Evidence
 from daemon.ledger.following import Following
-from daemon.ledger.issued import Command, Issued, known
+from daemon.ledger.issued import Issued, IssuedCommand, known
 from daemon.ledger.meters import Meters, Question
 from daemon.ledger.migration import migrated
 from daemon.ledger.origin import step_spans
 from daemon.ledger.positions import Positions
 from daemon.ledger.reporting import ENTRIES, booking_points, entry_warnings, terms_point
 from daemon.settings import Settings
-from daemon.stores.base import Points, Store
-from daemon.stores.journal import Journal
 from ies_model import operation
 from ies_model.accounts import with_derived
 from ies_model.core.calendar import DAY_S, iso
@@ -70,7 +70,7 @@ class Ledger:
         since = start + window.elapsed_s if window.elapsed_s or not commands else now
         since = min(since, start + window.step_s - 1)
         commands = [own for own in commands if own.since < since]
-        commands.append(Command(since=since, quantities=known(told)))
+        commands.append(IssuedCommand(since=since, quantities=known(told)))
         issued = Issued.of(settings, first, commands, self._terms.present.digest)
         self.book.issue(issued)
         points = [Points.one(ENTRIES, {"site": settings.name}, start, {"issued": with_checksum(issued)})]
@@ -81,15 +81,15 @@ class Ledger:
         self._journal.queue(points)
         self._has_published_terms = True
 
-    def update(self, store: Store, now: int, warnings: list[Event]) -> None:
+    def update(self, database: Database, now: int, warnings: list[Event]) -> None:
         """Books the steps that have ended, a day at a time, and corrects those with new readings."""
-        if not self._is_simulated and not self._follow(store, now, warnings):
+        if not self._is_simulated and not self._follow(database, now, warnings):
             return
         first_new, this_step = self.book.next_start(), self._settings.step_start(now)
         if first_new > this_step:  # a cycle for a past step must not unbook what came later
             return
         if self.delivery.is_full:
-            self._send(store, now, warnings)
+            self._send(database, now, warnings)
         if self.delivery.is_full:
             warnings.append(
                 Event(
@@ -101,9 +101,9 @@ class Ledger:
             return
         deadline, booked = time.monotonic() + LONGEST_CATCH_UP_S, []
         try:
-            booked += self._book_next(store, now, self._waiting(), warnings)
+            booked += self._book_next(database, now, self._waiting(), warnings)
             while self.book.next_start() < this_step:
-                if time.monotonic() > deadline or not self._send(store, now, warnings):
+                if time.monotonic() > deadline or not self._send(database, now, warnings):
                     warnings.append(
                         Event(
                             Code.LEDGER_BEHIND,
@@ -111,9 +111,9 @@ class Ledger:
                         )
                     )
                     return
-                booked += self._book_next(store, now, [], warnings)
-            self._review(store, first_new, now)
-            self._send(store, now, warnings)
+                booked += self._book_next(database, now, [], warnings)
+            self._review(database, first_new, now)
+            self._send(database, now, warnings)
         finally:
             warnings += entry_warnings(booked)
 
@@ -151,26 +151,26 @@ class Ledger:
 
     # --- The store
 
-    def _follow(self, store: Store, now: int, warnings: list[Event]) -> bool:
+    def _follow(self, database: Database, now: int, warnings: list[Event]) -> bool:
         """Brings the journal and the database into step. Returns whether this cycle may book."""
-        head = self._following.look(store, now)
+        head = self._following.read_head(database, now)
         may_book = head.entry is None or head.entry.start < self._settings.step_start(now)
         if self._following.must_adopt(head, now):
-            lost_steps = self._following.adopt(store, head, now, warnings)
+            lost_steps = self._following.adopt(database, head, now, warnings)
             self._provisional, self._meters = [], Meters(self._terms, self.book.since)
             # Also with none: a step that was booked while a command corrected those before it opens wrongly.
             if may_book:
                 self._book_from(0, lost_steps, now)
         else:
-            self._following.repair(store, head, now, warnings)
+            self._following.repair(database, head, now, warnings)
         if (losses := self.book.losses) != self._meters.losses:
             self._meters.losses, self._review_due = losses, now  # the steps beside a loss may read otherwise
         return may_book
 
-    def _send(self, store: Store, now: int, warnings: list[Event]) -> bool:
+    def _send(self, database: Database, now: int, warnings: list[Event]) -> bool:
         if self._is_simulated:
-            return self.delivery.send(store, warnings)
-        return self._following.send(store, now, warnings)
+            return self.delivery.send(database, warnings)
+        return self._following.send(database, now, warnings)
 
     # --- Booking
 
@@ -198,28 +198,32 @@ class Ledger:
             Step(entry.evidence, terms), {*entry.awaited, *(unread if entry.basis != "metered" else ())}
         )
 
-    def _book_next(self, store: Store, now: int, waiting: list[Entry], warnings: list[Event]) -> list[Entry]:
+    def _book_next(
+        self, database: Database, now: int, waiting: list[Entry], warnings: list[Event]
+    ) -> list[Entry]:
         """Books up to a day of new steps, and what has come for those before. Returns the new entries."""
         start, recent = self.book.next_start(), self.book.last(REREAD_STEPS)
         new = self._new_steps(start, min(self._settings.step_start(now), start + DAY_S))
         in_full = [Question(step) for step in (*map(self._step_of, recent), *new)]
-        answers = self._meters.read(store, [*in_full, *map(self._question, waiting)], now, start, warnings)
+        answers = self._meters.read(database, [*in_full, *map(self._question, waiting)], now, start, warnings)
         steps, looked_at = answers[: len(in_full)], answers[len(in_full) :]
         # A backlog brings more than was missed, such as a start, and reaches into the steps on either side.
         late = [
             entry for entry, step in zip(waiting, looked_at, strict=True) if step.evidence != entry.evidence
         ]
         around = {own.start: own for entry in late for own in self.book.around(entry) if own not in recent}
-        steps += self._read_again(store, list(around.values()), now)
+        steps += self._read_again(database, list(around.values()), now)
         if any(entry.basis != "metered" for entry in late):
             self._review_due = now
         entries = self._commit(steps, [*recent, *around.values()], now)
         return [entry for entry in entries if entry.start >= start]
 
-    def _read_again(self, store: Store, entries: list[Entry], now: int) -> list[Step]:
-        return self._meters.read(store, [Question(self._step_of(entry)) for entry in entries], now, now, [])
+    def _read_again(self, database: Database, entries: list[Entry], now: int) -> list[Step]:
+        return self._meters.read(
+            database, [Question(self._step_of(entry)) for entry in entries], now, now, []
+        )
 
-    def _review(self, store: Store, end: int, now: int) -> None:
+    def _review(self, database: Database, end: int, now: int) -> None:
         """Reads every meter of the late days again, for what no step was known to lack."""
         start = self._journal.recall(REVIEWED_TO)
         if self._is_simulated or (start is None and now < self._review_due):
@@ -229,7 +233,7 @@ class Ledger:
         start, deadline = max(start or 0, end - self._late_s), time.monotonic() + LONGEST_REVIEW_S
         while start < end and time.monotonic() < deadline:
             entries = self.book.since(start, min(start + DAY_S, end))
-            self._commit(self._read_again(store, entries, now), entries, now)
+            self._commit(self._read_again(database, entries, now), entries, now)
             start += DAY_S
         with self._journal.transaction():
             self._journal.remember(REVIEWED_TO, start if start < end else None)

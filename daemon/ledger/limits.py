@@ -23,7 +23,7 @@ ABSURD_FACTOR = 10  # and so is any this far above the limit and the meter's usu
 ABSURD_MARGIN_KW = 100  # with a margin for a limit that is near zero
 
 
-class Limit(NamedTuple):
+class MeterLimit(NamedTuple):
     key: str = ""
     highest_kw: float = math.nan  # of the last days, so that an order to curtail makes no reading a fault
     is_firm: bool = False
@@ -47,26 +47,30 @@ def limit_signal(component: Component, field: str) -> Signal | None:
     return signal or None
 
 
-def limit_of(site: Site, component: Component, field: str, start: int, series: Mapping[str, Array]) -> Limit:
+def limit_of(
+    site: Site, component: Component, field: str, start: int, series: Mapping[str, Array]
+) -> MeterLimit:
     """`series` holds the sound values of the last days."""
     if (signal := limit_signal(component, field)) is None:
-        return Limit()
+        return MeterLimit()
     names = series_names(signal)
     if not all(len(series.get(name, ())) for name in names):
-        return Limit()
+        return MeterLimit()
     extremes = {name: np.array([series[name].min(), series[name].max()]) for name in names}
     highest_kw = site.window(start, 2, extremes, State()).values(signal).max() if names else largest(signal)
     # What the weather allows is only a forecast, so it may well be passed.
-    return Limit(_limits(component)[field][0], float(highest_kw), is_firm=component.connection is not None)
+    return MeterLimit(
+        _limits(component)[field][0], float(highest_kw), is_firm=component.connection is not None
+    )
 
 
-def most_kw(component: Component, limit: Limit, usual_kw: float = 0) -> float:
+def most_kw(component: Component, limit: MeterLimit, usual_kw: float = 0) -> float:
     """Above this, no reading is true."""
     absurd_kw = ABSURD_FACTOR * max(limit.highest_kw, usual_kw) + ABSURD_MARGIN_KW
     return float(np.fmin(OVER_RATING * component.rating_kw + 1, absurd_kw))
 
 
-def sound(component: Component, limit: Limit, values_kw: Array) -> Array:
+def sound(component: Component, limit: MeterLimit, values_kw: Array) -> Array:
     """The values, with NaN for those that the limit shows to be faults."""
     known = np.flatnonzero(np.isfinite(values_kw))
     known_kw = values_kw[known]
@@ -99,7 +103,7 @@ def sustained(power: Held) -> Array:
     return np.where(known, integral(values_kw) / np.maximum(integral(known), 1), np.nan)
 
 
-def doubted(limit: Limit, power: Held) -> Held:
+def doubted(limit: MeterLimit, power: Held) -> Held:
     """Readings that stay above a firm limit may be true, so they are booked, but not as `metered`."""
     most_true_kw = TOLERANCE * limit.highest_kw if limit.is_firm else math.inf
     is_above = power.values > most_true_kw

@@ -8,19 +8,19 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from daemon.database.base import Database
 from daemon.inputs import sources
 from daemon.inputs.sources import Readings, Request
 from daemon.ledger.archive import Loss
 from daemon.ledger.entry import Entry
 from daemon.ledger.meter import LONGEST_COUNTER_GAP_S, Meter
-from daemon.stores.base import Store
 
 BookedBetween = Callable[[int, int], Iterable[Entry]]  # the entries that start in a span
 ROUNDING_KWH = 1e-6
 
 
 def with_lost_totals(
-    store: Store, meter: Meter, totals: Readings, loss: Loss, booked: BookedBetween
+    database: Database, meter: Meter, totals: Readings, loss: Loss, booked: BookedBetween
 ) -> Readings:
     """The counter's totals, with one added at the end of each lost step in the hole that the loss left."""
     after = int(np.searchsorted(totals.times, loss.end))  # the first total after the hole
@@ -31,7 +31,7 @@ def with_lost_totals(
     if not entries or None in means_kw:
         return totals
     booked_kwh = np.array(means_kw) * [entry.evidence.hours for entry in entries]
-    totals_kwh = _total_at(store, meter, entries[0].start) + np.cumsum(booked_kwh)
+    totals_kwh = _total_at(database, meter, entries[0].start) + np.cumsum(booked_kwh)
     before_kwh, after_kwh = totals.values[after - 1 : after + 1]
     # A counter that has wrapped or been reset meanwhile is left to the usual rules.
     if not before_kwh - ROUNDING_KWH <= totals_kwh[0] <= totals_kwh[-1] <= after_kwh + ROUNDING_KWH:
@@ -44,9 +44,9 @@ def with_lost_totals(
     )
 
 
-def _total_at(store: Store, meter: Meter, time: int) -> float:
+def _total_at(database: Database, meter: Meter, time: int) -> float:
     """The counter's total at a time, between the readings on either side. NaN if there is none before."""
     gap_s = LONGEST_COUNTER_GAP_S
     request = Request(meter.source, time, time + 1, before_s=gap_s, until=time + gap_s)
-    times, totals_kwh, _ = sources.read(store, {meter.key: request})[meter.key]
+    times, totals_kwh, _ = sources.read(database, {meter.key: request})[meter.key]
     return float(np.interp(time, times, totals_kwh, left=np.nan)) if len(times) else np.nan

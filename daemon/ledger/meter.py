@@ -108,7 +108,7 @@ class DeviceMeter:
         doubts = self._doubts(read._replace(values=values), limit, edges, scene)
         return {telemetry_key(self.name, key): own.doubting(doubts, edges) for key, own in columns.items()}
 
-    def _sound(self, read: Held, limit: limits.Limit) -> Array:
+    def _sound(self, read: Held, limit: limits.MeterLimit) -> Array:
         """The values, with NaN for those that cannot be true."""
         component = self.site.components[self.name]
         judged = limits.sustained(read) if self.source.counter else read.values
@@ -117,7 +117,7 @@ class DeviceMeter:
             values = limits.sound(component, limit, values)
         return np.where(np.isnan(values), np.nan, read.values) if self.source.counter else values
 
-    def _counted(self, readings: Readings, limit: limits.Limit, scene: Scene) -> Held:
+    def _counted(self, readings: Readings, limit: limits.MeterLimit, scene: Scene) -> Held:
         times, totals_kwh = readings.times, readings.values
         sound_kwh = np.where(_is_code(totals_kwh, self.source), np.nan, totals_kwh)
         most_kw = limits.most_kw(self.site.components[self.name], limit)
@@ -138,7 +138,7 @@ class DeviceMeter:
             return Changes.of(sound.starts, sound.values, is_status=self.field == "on")
         return PowerSamples.of(sound.starts, sound.values, edges[-1], self.site.horizon.step_s)
 
-    def _doubts(self, sound: Held, limit: limits.Limit, edges: Array, scene: Scene) -> Held:
+    def _doubts(self, sound: Held, limit: limits.MeterLimit, edges: Array, scene: Scene) -> Held:
         if not self.source.counter:  # a sample lasts until the next
             last_end = max(edges[-1], sound.ends[-1]) if self.source.on_change else sound.ends[-1]
             sound = sound._replace(ends=np.append(sound.starts[1:], last_end))

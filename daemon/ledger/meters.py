@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daemon.database.base import Database
 from daemon.inputs import sources
 from daemon.inputs.forecasts import KINDS
 from daemon.inputs.meter_means import missed_beats
@@ -21,7 +22,6 @@ from daemon.ledger.lost_totals import BookedBetween, with_lost_totals
 from daemon.ledger.meter import DeviceMeter, Meter, Scene, SeriesMeter, is_irregular
 from daemon.ledger.renaming import new_names
 from daemon.ledger.terms import KnownTerms, Terms
-from daemon.stores.base import Store
 from ies_model.core.base import Array
 from ies_model.core.calendar import DAY_S
 from ies_model.events import Event
@@ -95,15 +95,22 @@ class Meters:
             places.append(meter)
 
     def read(
-        self, store: Store, questions: Sequence[Question], now: int, warn_from: int, warnings: list[Event]
+        self,
+        database: Database,
+        questions: Sequence[Question],
+        now: int,
+        warn_from: int,
+        warnings: list[Event],
     ) -> list[Step]:
         """Each question's step, with what the store holds now. Only readings from `warn_from` on warn."""
         lookups = list(self._lookups(questions, now))
-        _fetch(store, lookups)
-        _fetch(store, self._widened(lookups, now))
+        _fetch(database, lookups)
+        _fetch(database, self._widened(lookups, now))
         for lookup, loss in product(lookups, self.losses):
             if lookup.meter.source.counter:
-                lookup.readings = with_lost_totals(store, lookup.meter, lookup.readings, loss, self._booked)
+                lookup.readings = with_lost_totals(
+                    database, lookup.meter, lookup.readings, loss, self._booked
+                )
         scene = Scene(now, _sound_series(lookups), warn_from, warnings)
         found: dict[int, dict[str, Reading]] = defaultdict(dict)
         for lookup in lookups:
@@ -165,9 +172,9 @@ def _placed(terms: Terms, other: Terms, only_renamed: bool = False) -> Iterator[
                 yield DeviceMeter(site, source, name, field)
 
 
-def _fetch(store: Store, lookups: list[Lookup]) -> None:
+def _fetch(database: Database, lookups: list[Lookup]) -> None:
     if lookups:
-        answers = sources.read(store, {at: lookup.request for at, lookup in enumerate(lookups)})
+        answers = sources.read(database, {at: lookup.request for at, lookup in enumerate(lookups)})
         for at, readings in answers.items():
             lookups[at].readings = readings
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
+from daemon.database.base import Database
 from daemon.inputs import sources
 from daemon.inputs.meter_means import on_boundaries
 from daemon.ledger.columns import NEARLY_WHOLE
 from daemon.ledger.meter import RHYTHM_S
 from daemon.settings import Settings
-from daemon.stores.base import Store
 from ies_model.core.calendar import period
 
 
@@ -24,7 +24,7 @@ def earliest_period_start(settings: Settings, now: int) -> int:
     return min(period(now, settlement, settings.zone)[0] for settlement in settings.settlements)
 
 
-def first_metered_step(settings: Settings, store: Store, earliest: int, now: int) -> int:
+def first_metered_step(settings: Settings, database: Database, earliest: int, now: int) -> int:
     """As far back as the supplies' meters go; without any, the step that holds `now`."""
     step_s, this_step = settings.horizon.step_s, settings.step_start(now)
     requests = {
@@ -35,11 +35,11 @@ def first_metered_step(settings: Settings, store: Store, earliest: int, now: int
     }
     openings = {
         name: sources.Request(requests[name].source, first, min(first + RHYTHM_S, now + 1))
-        for name, readings in sources.read(store, requests).items()
+        for name, readings in sources.read(database, requests).items()
         for first in readings.times[:1].tolist()
     }
     starts = [this_step]
-    for name, readings in sources.read(store, openings).items():
+    for name, readings in sources.read(database, openings).items():
         times = on_boundaries(readings.times, this_step, step_s)
         # A meter that began late in a step did not measure that step, unless it reports once a step.
         once = (

@@ -82,7 +82,7 @@ def _bookable(ledger: StoredLedger, start: int, end: int, before: Entry | None) 
         return (before.end if start >= ledger.end else max(before.end, settings.step_start(start))), end
     if ledger.is_empty or start < ledger.start:
         start = settings.step_start(start)
-        first_metered = first_metered_step(settings, ledger.archive.store, start, end + HOUR_S)
+        first_metered = first_metered_step(settings, ledger.archive.database, start, end + HOUR_S)
         start = max(start, first_metered if ledger.is_empty else min(first_metered, ledger.start))
     return start, end
 
@@ -124,5 +124,7 @@ def _read_again(ledger: StoredLedger, steps: list[Step], warnings: list[str]) ->
     for _, day in groupby(in_order, lambda step: step.evidence.start // DAY_S):
         questions = [Question(step) for step in day]
         events: list[Event] = []
-        yield from meters.read(ledger.archive.store, questions, now, questions[0].step.evidence.start, events)
+        yield from meters.read(
+            ledger.archive.database, questions, now, questions[0].step.evidence.start, events
+        )
         warnings += events

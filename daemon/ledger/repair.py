@@ -7,6 +7,8 @@ The database has probably lost the meter readings of those steps too. So their s
 and what is left of the readings there does not replace the entries' evidence.
 """
 
+from daemon.database.base import Points
+from daemon.database.journal import Journal
 from daemon.ledger.archive import Archive, Loss, StoredRevision, readable
 from daemon.ledger.book import Book
 from daemon.ledger.booking import Booking, Occasion, Revision, Step, revision_between
@@ -18,8 +20,6 @@ from daemon.ledger.figures import changes, flat
 from daemon.ledger.issued import SWITCHES
 from daemon.ledger.migration import migrated
 from daemon.ledger.reporting import ENTRIES, LOSSES, booking_points, revision_point
-from daemon.stores.base import Points
-from daemon.stores.journal import Journal
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from daemon.database.base import Points, Value
 from daemon.ledger.booking import Booking
 from daemon.ledger.checksums import with_checksum
 from daemon.ledger.entry import Entry
 from daemon.ledger.evidence import telemetry_key
 from daemon.ledger.terms import KnownTerms, Terms
-from daemon.stores.base import Points, Value
 from ies_model.accounts import flows
 from ies_model.core.calendar import DAY_S, iso
 from ies_model.events import Code, Event

@@ -3,23 +3,23 @@
 import time
 from collections.abc import Iterator, Sequence
 
+from daemon.database.base import Database, DatabaseError, Points
 from daemon.ledger.archive import Archive
 from daemon.ledger.entry import Entry
 from daemon.ledger.migration import migrated
 from daemon.ledger.terms import KnownTerms
 from daemon.settings import Settings
-from daemon.stores.base import Points, Store, StoreError
 
 POINTS_PER_WRITE = 20_000
 
 
-class BusyError(StoreError):
+class BusyError(DatabaseError):
     """A service has written the ledger since a command read it."""
 
 
 class StoredLedger:
-    def __init__(self, settings: Settings, store: Store) -> None:
-        self.settings, self.archive = settings, Archive(settings, store)
+    def __init__(self, settings: Settings, database: Database) -> None:
+        self.settings, self.archive = settings, Archive(settings, database)
         self.now = int(time.time())
         self.head = self.archive.head()
         self.terms = KnownTerms(settings, self.archive.terms())
@@ -41,7 +41,7 @@ class StoredLedger:
     def write(self, points: Sequence[Points]) -> None:
         """In parts, so that a service on the same SQLite file is not kept waiting."""
         for first in range(0, len(points), POINTS_PER_WRITE):
-            self.archive.store.write(points[first : first + POINTS_PER_WRITE])
+            self.archive.database.write(points[first : first + POINTS_PER_WRITE])
 
     def rewrite(self, points: Sequence[Points], read: Sequence[Entry]) -> None:
         """Writes entries, unless those that they were worked out from have changed since they were `read`.

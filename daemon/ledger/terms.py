@@ -7,11 +7,11 @@ from functools import cached_property
 
 from pydantic import ValidationError
 
+from daemon.database.base import DatabaseError
 from daemon.ledger.entry import Entry
 from daemon.ledger.evidence import Evidence
 from daemon.ledger.pricing import Pricing
 from daemon.settings import Settings
-from daemon.stores.base import StoreError
 
 DIGEST_LETTERS = 32
 SERIES_KEYS = {"forecast", "actual", "min", "max"}  # where a series is, and which of its values count
@@ -44,7 +44,7 @@ class Terms:
         try:
             return Settings.model_validate_json(self.text)
         except ValidationError:
-            raise StoreError(f"the ledger's terms {self.digest} cannot be read; upgrade iesd") from None
+            raise DatabaseError(f"the ledger's terms {self.digest} cannot be read; upgrade iesd") from None
 
     @cached_property
     def pricing(self) -> Pricing:

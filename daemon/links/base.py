@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from daemon.stores.base import Points, Value
+from daemon.database.base import Points, Value
 from ies_model.events import Event
 
 
@@ -12,7 +12,7 @@ def as_message(setpoint: Points) -> dict[str, Value]:
     return {"time": setpoint.times[0], **fields}
 
 
-class Link(Protocol):
+class PlantLink(Protocol):
     def publish(self, setpoints: list[Points]) -> list[Event]:
         """Each replaces its device's last one whole. Returns warnings, and never fails."""
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import structlog
 
+from daemon.database.base import Points
 from daemon.links.base import Bus, LinkDownError, PointError, as_message
 from daemon.logs import redacted
-from daemon.settings.links import BusSettings, MisfitError, ModbusLink, OpcUaLink, Point, fitted
-from daemon.stores.base import Points
+from daemon.settings.links import BusSettings, LinkPoint, ModbusLink, OpcUaLink, ValueRangeError, fitted
 from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
@@ -31,13 +31,13 @@ def open_bus(link: BusSettings[Any]) -> Bus:
     return OpcUa(link)
 
 
-def read_value(bus: Bus, point: Point) -> float | None:
+def read_value(bus: Bus, point: LinkPoint) -> float | None:
     """In iesd's unit. None if the plant says that it has none."""
     number = bus.read(point)
     return None if _means_absent(point, number) or not math.isfinite(number) else number / point.scale
 
 
-def _means_absent(point: Point, number: float) -> bool:
+def _means_absent(point: LinkPoint, number: float) -> bool:
     is_fraction = point.absent is not None and not float(point.absent).is_integer()  # which 32 bits round
     return point.absent is not None and math.isclose(number, point.absent, rel_tol=1e-7 * is_fraction)
 
@@ -147,7 +147,7 @@ class BusLink:
                     Code.LINK_REFUSED, f"{self._name} cannot write its heartbeat: {error}", self._name
                 )
 
-    def _write_field(self, point: Point, value: float | None) -> tuple[bool, str]:
+    def _write_field(self, point: LinkPoint, value: float | None) -> tuple[bool, str]:
         """Whether the point now holds the value or the code for none, and what went wrong."""
         try:
             kind, trouble = self._bus.kind(point), ""
@@ -155,7 +155,7 @@ class BusLink:
                 try:
                     self._bus.write(point, _number(point, value, kind))
                     return True, ""
-                except MisfitError as error:
+                except ValueRangeError as error:
                     trouble = str(error)
             if point.absent is None:
                 return (
@@ -164,10 +164,10 @@ class BusLink:
                 )
             self._bus.write(point, fitted(point.absent, kind))
             return True, trouble and f"{trouble}; it is left to local control"
-        except (PointError, MisfitError) as error:
+        except (PointError, ValueRangeError) as error:
             return False, str(error)
 
-    def _write_heartbeat(self, point: Point) -> None:
+    def _write_heartbeat(self, point: LinkPoint) -> None:
         if self._beat is None:  # on from what stands there, so that a single run changes it too
             try:
                 self._beat = int(self._bus.read(point))
@@ -184,8 +184,8 @@ class BusLink:
             self._is_closed = True
 
 
-def _number(point: Point, value: float, kind: str) -> float:
+def _number(point: LinkPoint, value: float, kind: str) -> float:
     number = fitted(value * point.scale, kind)
     if _means_absent(point, number):
-        raise MisfitError(f"{number:g} is its code for no value")
+        raise ValueRangeError(f"{number:g} is its code for no value")
     return number

@@ -6,9 +6,9 @@ import threading
 from contextlib import suppress
 from typing import Any
 
+from daemon.database.base import Points
 from daemon.links.base import as_message
 from daemon.settings import MqttSettings
-from daemon.stores.base import Points
 from ies_model.events import Code, Event
 
 WAIT_S = 3  # for a connection, and again for the broker's receipts

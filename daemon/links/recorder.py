@@ -8,10 +8,10 @@ from itertools import groupby
 
 import structlog
 
+from daemon.database import open_database
+from daemon.database.base import Database, DatabaseError, Points, Query, RejectedError, Rows
 from daemon.links.bus import Polled
 from daemon.settings import Settings
-from daemon.stores import open_store
-from daemon.stores.base import Points, Query, RejectedError, Rows, Store, StoreError
 from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
@@ -29,9 +29,9 @@ class Recorder:
         self._sending: list[tuple[int, Polled]] = []
         self._recent: deque[tuple[int, Polled]] = deque(maxlen=RECENT_POLLS)
         self._last_kept: dict[tuple[str, str], tuple[int, float]] = {}
-        self._store: Store | None = None
+        self._database: Database | None = None
         self._lock = threading.Lock()
-        self.is_store_down = False
+        self.is_database_down = False
         self.trouble: Event | None = None
 
     def record(self, store_every_s: int, time: int, polled: Polled) -> None:
@@ -55,13 +55,13 @@ class Recorder:
                     count = 0 if self._sending else min(len(self._unsent), POLLS_PER_WRITE)
                     self._sending += [self._unsent.popleft() for _ in range(count)]
                     self._send()
-            except StoreError as error:
-                if not self.is_store_down:
+            except DatabaseError as error:
+                if not self.is_database_down:
                     log.warning("readings wait for the store", site=self._settings().name, reason=str(error))
-                self.is_store_down = True
+                self.is_database_down = True
 
     def _send(self) -> None:
-        self._store = self._store or open_store(self._settings())
+        self._database = self._database or open_database(self._settings())
         points = [
             Points.one(
                 "telemetry", self._tags(device), time, {field: polled[device, field] for _, field in keys}
@@ -70,11 +70,11 @@ class Recorder:
             for device, keys in groupby(polled, lambda key: key[0])
         ]
         try:
-            self._store.write(points)
+            self._database.write(points)
             self.trouble = None
         except RejectedError as error:  # it has taken what it could, and would never take the rest
             self.trouble = Event(Code.LINK_REFUSED, f"the store refuses polled readings: {error}")
-        self._sending, self.is_store_down = [], False
+        self._sending, self.is_database_down = [], False
 
     def _tags(self, device: str) -> dict[str, str]:
         return {"site": self._settings().name, "device": device}
@@ -92,41 +92,43 @@ class Recorder:
         return [Rows(rows, self._tags(key[0]))] if rows else []
 
     def close(self) -> None:
-        if not self.is_store_down:
+        if not self.is_database_down:
             self.deliver()
         self.disconnect()
 
     def disconnect(self) -> None:
         """The next delivery connects with the settings of that time."""
         with self._lock:
-            if self._store:
-                self._store.close()
-            self._store = None
+            if self._database:
+                self._database.close()
+            self._database = None
 
 
 class PolledFirst:
     """The store as regulation uses it. What the links poll comes from memory, and nothing waits for a store
     that is known to be down."""
 
-    def __init__(self, recorder: Recorder, store: Store) -> None:
-        self._recorder, self._store = recorder, store
-        self.description, self.is_new = store.description, False
+    def __init__(self, recorder: Recorder, database: Database) -> None:
+        self._recorder, self._database = recorder, database
+        self.description, self.is_new = database.description, False
 
     def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
         polled = [self._recorder.rows(query) for query in queries]
         others = [query for query, rows in zip(queries, polled, strict=True) if rows is None]
         try:
-            stored = iter(self._store.read(others) if others and not self._recorder.is_store_down else [])
-        except StoreError:
+            stored = iter(
+                self._database.read(others) if others and not self._recorder.is_database_down else []
+            )
+        except DatabaseError:
             stored = iter([])
         return [next(stored, []) if rows is None else rows for rows in polled]
 
     def write(self, points: Sequence[Points]) -> None:
-        if not self._recorder.is_store_down:
-            self._store.write(points)
+        if not self._recorder.is_database_down:
+            self._database.write(points)
 
     def erase(self, measurement: str, tags: Mapping[str, str], start: int, end: int) -> None:
-        self._store.erase(measurement, tags, start, end)
+        self._database.erase(measurement, tags, start, end)
 
     def close(self) -> None:
-        self._store.close()
+        self._database.close()

@@ -4,12 +4,12 @@ from contextlib import ExitStack, closing
 from functools import partial
 from importlib.util import find_spec
 
-from daemon.links.base import Link
+from daemon.database.base import Points
+from daemon.links.base import PlantLink
 from daemon.links.bus import BusLink
 from daemon.links.mqtt import Publisher
 from daemon.links.recorder import Recorder
 from daemon.settings import MqttSettings, Settings
-from daemon.stores.base import Points
 from ies_model.errors import InputError
 from ies_model.events import Event
 
@@ -33,7 +33,7 @@ class Links:
     def __init__(self, settings: Settings, recorder: Recorder, *, reach_plant: bool = True) -> None:
         self.settings, self._recorder, self._has_polled = settings, recorder, False
         self.buses: dict[str, BusLink] = {}
-        self.each: dict[str, Link] = {}
+        self.each: dict[str, PlantLink] = {}
         with ExitStack() as opened:
             for name, bus in settings.buses.items() if reach_plant else ():
                 link = opened.enter_context(
@@ -52,7 +52,7 @@ class Links:
         self._has_polled = True
         for link in self.buses.values():
             link.poll()
-        if not self._recorder.is_store_down:
+        if not self._recorder.is_database_down:
             self._recorder.deliver()
         return True
 

@@ -35,7 +35,7 @@ class Trace(NamedTuple):
     dashed: bool = False
 
 
-class Band(NamedTuple):
+class ChartBand(NamedTuple):
     """A labelled range of the vertical axis, behind the traces."""
 
     label: str
@@ -53,7 +53,7 @@ class Chart:
     note: str = ""
     decimals: int = 0  # of the values under the pointer
     stacked: bool = True  # else bars stand side by side
-    bands: Sequence[Band] = ()
+    bands: Sequence[ChartBand] = ()
     limits: tuple[float, float] | None = None
     wide: bool = False  # takes a whole row
     measured_steps: int = 0  # the first ones, which are shaded as the past
@@ -162,7 +162,7 @@ def _day_ticks(stamps: list[datetime]) -> dict[int, str]:
     return {at: f"{stamps[at]:%d %b}" for at in starts[:: len(starts) // MOST_TICKS + 1]}
 
 
-def _band(band: Band) -> Json:
+def _band(band: ChartBand) -> Json:
     label = {"text": _text(band.label), "textposition": "top left", "font": {"size": 11, "color": MUTED}}
     return {
         "type": "rect",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daemon.report.charts import Band, Chart, Trace, time_axis
+from daemon.report.charts import Chart, ChartBand, Trace, time_axis
 from daemon.report.colours import INK
 from daemon.report.page import number
 from ies_model.core.window import Window
@@ -40,7 +40,9 @@ def ladder_chart(site: Site, plan: Plan, window: Window) -> Chart:
     )
 
 
-def tier_bands(site: Site, least_t: float, most_t: float) -> tuple[tuple[float, float] | None, list[Band]]:
+def tier_bands(
+    site: Site, least_t: float, most_t: float
+) -> tuple[tuple[float, float] | None, list[ChartBand]]:
     """The axis' limits and the tiers within them: those that are reached, and a part of the next."""
     carbon, ladder = site.carbon, site.carbon.ladder
     if ladder is None:
@@ -58,5 +60,5 @@ def tier_bands(site: Site, least_t: float, most_t: float) -> tuple[tuple[float, 
         label = f"tier {number(tier)}: {number(tier_price_per_t(carbon, tier))} {site.currency}/t"
         fits = high_t - low_t >= (top_t - bottom_t) / MOST_LABELS
         hue, depth = "238,127,45" if tier > 0 else "63,158,95", 0.07 + 0.3 * abs(tier) / ladder.tiers
-        bands.append(Band(label if fits else "", low_t, high_t, f"rgba({hue},{depth:.2f})"))
+        bands.append(ChartBand(label if fits else "", low_t, high_t, f"rgba({hue},{depth:.2f})"))
     return (bottom_t, top_t), bands

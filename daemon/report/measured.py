@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daemon.database.base import Database, Query, Rows
 from daemon.inputs import sources
 from daemon.inputs.plausibility import telemetry_values
 from daemon.report.page import KeyFigure, number
 from daemon.settings import Settings
-from daemon.stores.base import Query, Rows, Store
 from ies_model.core.base import Array, Fields
 from ies_model.core.calendar import DAY_S, HOUR_S, period
 from ies_model.markets.ladder import KG_PER_T
@@ -30,12 +30,12 @@ class Measured(NamedTuple):
     month: Month
 
 
-def read_measured(settings: Settings, store: Store, end: int) -> Measured:
+def read_measured(settings: Settings, database: Database, end: int) -> Measured:
     """Up to a step's start."""
     site, times = {"site": settings.name}, np.arange(end - DAY_S, end, settings.horizon.step_s)
     first = period(end, "month", settings.zone)[0]
     booked = (("cost", "total"), ("carbon", "emitted_kg"), ("carbon", "basis"))
-    balances, *month = store.read(
+    balances, *month = database.read(
         [
             Query("metered_balance", "kw", site, end - DAY_S, end),
             *(Query(*own, site, first, end) for own in booked),
@@ -46,7 +46,7 @@ def read_measured(settings: Settings, store: Store, end: int) -> Measured:
     for rows in balances:
         flows_kw.setdefault(rows.tags["carrier"], {})[rows.tags["device"]] = _at(rows, times)
     so_far = Month(sum(costs), sum(emitted_kg), len(bases) - bases.count("gap"), bases.count("metered"))
-    return Measured(times, flows_kw, _levels(settings, store, times + settings.horizon.step_s), so_far)
+    return Measured(times, flows_kw, _levels(settings, database, times + settings.horizon.step_s), so_far)
 
 
 def _at(rows: Rows, times: Array) -> Array:
@@ -54,14 +54,14 @@ def _at(rows: Rows, times: Array) -> Array:
     return np.array([values.get(time, np.nan) for time in times.tolist()], float)
 
 
-def _levels(settings: Settings, store: Store, ends: Array) -> Fields:
+def _levels(settings: Settings, database: Database, ends: Array) -> Fields:
     requests = {
         name: sources.Request(sources.telemetry_source(settings, name, "soc"), ends[0] - HOUR_S, ends[-1] + 1)
         for name, device in settings.devices.items()
         if "soc" in device.fields
     }
     levels = {}
-    for name, (times, values, _) in sources.read(store, requests).items():
+    for name, (times, values, _) in sources.read(database, requests).items():
         if len(times):
             last = np.searchsorted(times, ends, side="right") - 1
             is_fresh = (ends - times[last] < settings.horizon.step_s) | requests[name].source.on_change

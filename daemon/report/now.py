@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from daemon.control.outcome import Outcome
 from daemon.inputs import following
 from daemon.inputs.commands import Commands
-from daemon.inputs.evidence import Evidence
+from daemon.inputs.device_signals import DeviceSignals
 from daemon.inputs.observation import Observation
 from daemon.report.page import Badge, Table, number
 from daemon.settings import Settings
@@ -25,15 +25,15 @@ def now_table(
     window = settings.window(settings.step_start(observation.now), 1, {}, State())
     rows: list[list[str | Badge]] = []
     for name in settings.devices:
-        evidence = Evidence(settings, name, observation, Commands(), window)
-        device, own, measured = evidence.device, told.get(name, {}), _measured(evidence)
+        signals = DeviceSignals(settings, name, observation, Commands(), window)
+        device, own, measured = signals.device, told.get(name, {}), _measured(signals)
         wanted = {key: value for key, value in own.items() if key in device.fields and key != "soc"}
         rows.append(
             [
                 name,
                 _in_words(device, wanted) or "nothing",
                 _in_words(device, measured) or "no reading",
-                _verdict(evidence, last, wanted, measured),
+                _verdict(signals, last, wanted, measured),
             ]
         )
     headers = ["Device", "Advice" if settings.advisory else "Told", "Measured", "State"]
@@ -53,11 +53,11 @@ def _of_loads(settings: Settings, told: Mapping[str, StepFields]) -> Iterator[st
             yield f"{number(load['shortfall_kw'])} kW of the {carrier} load go unmet."
 
 
-def _measured(evidence: Evidence) -> StepFields:
-    device = evidence.device
-    found = {field: evidence.fresh(field) for field in (*device.fields, *device.state_flags)}
+def _measured(signals: DeviceSignals) -> StepFields:
+    device = signals.device
+    found = {field: signals.fresh(field) for field in (*device.fields, *device.state_flags)}
     for field in found:
-        if device.kind_of(field) == FieldKind.FLAG and len(values := evidence.sound(field).values):
+        if device.kind_of(field) == FieldKind.FLAG and len(values := signals.valid(field).values):
             found[field] = float(values[-1])  # it holds however old it is
     return {field: value for field, value in found.items() if value is not None}
 
@@ -85,9 +85,9 @@ def _in_words(device: Component, fields: StepFields) -> str:
     return ", ".join(parts)
 
 
-def _verdict(evidence: Evidence, last: Outcome | None, told: StepFields, measured: StepFields) -> Badge:
+def _verdict(signals: DeviceSignals, last: Outcome | None, told: StepFields, measured: StepFields) -> Badge:
     """The estimator's findings first. Else a plain comparison, which shows a departure before it counts."""
-    settings, name = evidence.settings, evidence.name
+    settings, name = signals.settings, signals.name
     if last and name in last.plant.devices and not last.plant.devices[name].in_service:
         return Badge("tripped", "alarm")
     if last and name in last.plant.not_following:
@@ -96,17 +96,17 @@ def _verdict(evidence: Evidence, last: Outcome | None, told: StepFields, measure
         return Badge("not controlled")
     if not last or not told:
         return Badge("local control", "warning")
-    if not (judged := following.judged_fields(evidence)):
+    if not (judged := following.judged_fields(signals)):
         return Badge("no target")
     compared = [field for field in ("on", *judged) if field in told and field in measured]
     if not compared:
         return Badge("unknown", "warning")
-    if all(abs(told[field] - measured[field]) <= _slack(evidence, field, told[field]) for field in compared):
+    if all(abs(told[field] - measured[field]) <= _slack(signals, field, told[field]) for field in compared):
         return Badge("following", "good")
-    if closes_balance(settings, name) or name in settings.regulated:
+    if closes_balance(settings, name) or name in settings.balancing_storages:
         return Badge("balancing", "good")
-    return Badge("changing") if evidence.now - last.now <= evidence.lag_s else Badge("off target", "warning")
+    return Badge("changing") if signals.now - last.now <= signals.lag_s else Badge("off target", "warning")
 
 
-def _slack(evidence: Evidence, field: str, told: float) -> float:
-    return 0.5 if field == "on" else max(following.tolerance_kw(evidence, field), evidence.tolerance_kw(told))
+def _slack(signals: DeviceSignals, field: str, told: float) -> float:
+    return 0.5 if field == "on" else max(following.tolerance_kw(signals, field), signals.tolerance_kw(told))

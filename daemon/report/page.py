@@ -34,7 +34,7 @@ class Notice(NamedTuple):
     level: Literal["good", "info", "warning", "alarm"] = "info"
 
 
-class Link(NamedTuple):
+class Hyperlink(NamedTuple):
     text: str
     target: str
 
@@ -50,7 +50,7 @@ class Badge(NamedTuple):
 class Table:
     title: str
     headers: Sequence[str]
-    rows: Sequence[Sequence[str | Link | Badge]]
+    rows: Sequence[Sequence[str | Hyperlink | Badge]]
     note: str = ""
     text_columns: int = 1  # the others hold numbers
     has_total: bool = False  # in the last row
@@ -73,7 +73,7 @@ class Page:
     figures: Sequence[KeyFigure] = ()
     warnings: Sequence[str] = ()
     sections: Sequence[Section] = ()
-    links: Sequence[Link] = ()
+    links: Sequence[Hyperlink] = ()
     refresh_s: int | None = None
 
 
@@ -108,6 +108,6 @@ def _template() -> Template:
     )
     environment.filters["redacted"] = redacted
     environment.tests["chart"] = lambda block: isinstance(block, Chart)
-    environment.tests["link"] = lambda cell: isinstance(cell, Link)
+    environment.tests["link"] = lambda cell: isinstance(cell, Hyperlink)
     environment.tests["badge"] = lambda cell: isinstance(cell, Badge)
     return environment.get_template("page.html")

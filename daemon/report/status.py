@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from urllib.parse import urlencode
 
 from daemon.control.outcome import Outcome
+from daemon.database.base import Database
 from daemon.feeds.fetch import Fetched
 from daemon.inputs.commands import given
 from daemon.inputs.observation import Observation, observe
 from daemon.report.measured import Measured, month_figures, read_measured
 from daemon.report.now import now_table
-from daemon.report.page import Badge, KeyFigure, Link, Notice, Page, Section, Table
+from daemon.report.page import Badge, Hyperlink, KeyFigure, Notice, Page, Section, Table
 from daemon.report.plan import moment, plan_page
 from daemon.report.timeline import timeline
 from daemon.report.upcoming import Upcoming
 from daemon.settings import Settings
-from daemon.stores.base import Store
 from ies_model.core.base import StepFields
 from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.events import Event
@@ -58,12 +58,14 @@ class SiteView:
         return self.planned if self.current and self.current.decision.source != "safe_rule" else None
 
 
-def site_page(settings: Settings, last: Outcome, planned: Outcome | None, now: int, store: Store) -> Page:
+def site_page(
+    settings: Settings, last: Outcome, planned: Outcome | None, now: int, database: Database
+) -> Page:
     """Outside a service, just after a cycle."""
-    measured = read_measured(settings, store, last.start)
+    measured = read_measured(settings, database, last.start)
     told = given(last.decision.step)
     return operators_page(
-        SiteView(settings, last, planned, told, observe(settings, store, now), measured, [], {})
+        SiteView(settings, last, planned, told, observe(settings, database, now), measured, [], {})
     )
 
 
@@ -166,9 +168,9 @@ def _connections(view: SiteView) -> list[Table]:
 
 
 def fleet_page(sites: Sequence[tuple[Settings, Outcome | None]], refused_files: int, now: float) -> Page:
-    rows: list[list[str | Link]] = [
+    rows: list[list[str | Hyperlink]] = [
         [
-            Link(settings.name, "?" + urlencode({"site": settings.name})),
+            Hyperlink(settings.name, "?" + urlencode({"site": settings.name})),
             state(last, now).headline + (" Advisory mode." if settings.advisory else ""),
             _age(now - last.planned_at) if last and last.planned_at is not None else "no plan",
             str(len(last.warnings)) if last else "",

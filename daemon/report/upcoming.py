@@ -19,7 +19,7 @@ EVEN_SHARE = 0.02  # a cost this near to the worth is the same, as for the unit 
 STORE_VERBS = {1: "charges", -1: "discharges", 0: "rests"}
 
 
-class Change(NamedTuple):
+class UpcomingChange(NamedTuple):
     step: int
     what: str
     why: str
@@ -60,26 +60,28 @@ class Upcoming:
         later = np.flatnonzero(modes[self._step :] != modes[self._step])
         return self._step + int(later[0]) if len(later) else None
 
-    def _changes(self) -> Iterator[Change]:
+    def _changes(self) -> Iterator[UpcomingChange]:
         for name, device in self._site.devices.items():
             fields = self._plan.devices[name]
             if device.dispatchable:
                 runs = device.works(fields)
                 if step := self._next_change(runs):
                     why = self._order(name, step) or self._units_reason(name, step, bool(runs[step]))
-                    yield Change(
+                    yield UpcomingChange(
                         step, f"{name} {'starts' if runs[step] else 'stops'} {self._time(step)}", why
                     )
                 elif runs[self._step] and device.switches:
                     is_held = device.held(True, self._window)[self._step]
                     why = "It is held on." if is_held else self._units_reason(name, self._step, True, "now")
-                    yield Change(len(runs), f"{name} runs throughout", why)
+                    yield UpcomingChange(len(runs), f"{name} runs throughout", why)
             elif storage := device.storage:
                 net_kw = fields["charge_kw"] - fields["discharge_kw"]
                 modes = np.sign(net_kw) * (np.abs(net_kw) > NEGLIGIBLE)
                 if step := self._next_change(modes):
                     why = self._order(name, step) or self._stores_reason(name, storage.carrier, step, modes)
-                    yield Change(step, f"{name} {STORE_VERBS[int(modes[step])]} {self._time(step)}", why)
+                    yield UpcomingChange(
+                        step, f"{name} {STORE_VERBS[int(modes[step])]} {self._time(step)}", why
+                    )
 
     def _order(self, name: str, step: int) -> str:
         """What leaves the plan no choice."""

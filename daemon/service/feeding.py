@@ -3,11 +3,11 @@
 import time
 from contextlib import closing
 
+from daemon.database import open_database
 from daemon.feeds.client import Client
 from daemon.feeds.fetch import Fetched
 from daemon.feeds.schedule import FeedSchedule, chains
 from daemon.settings import Settings
-from daemon.stores import open_store
 
 
 class Feeding:
@@ -18,8 +18,8 @@ class Feeding:
     def fetch_if_due(self, first: str) -> None:
         schedule, now = self.schedules[first], int(time.time())
         if schedule.is_due(now):
-            with closing(open_store(self._settings)) as store:
-                schedule.run(store, now)
+            with closing(open_database(self._settings)) as database:
+                schedule.run(database, now)
 
     @property
     def last(self) -> list[Fetched]:

@@ -7,6 +7,9 @@ from pathlib import Path
 import structlog
 
 from daemon.control.outcome import Outcome
+from daemon.database import check_server_version
+from daemon.database.base import UnsupportedServerError
+from daemon.database.sqlite_file import DiskError
 from daemon.feeds.client import Client
 from daemon.links.site import brokers, check_installed
 from daemon.logs import redacted
@@ -17,9 +20,6 @@ from daemon.settings.site_file import Overrides, load_settings
 from daemon.solving.choice import open_workers
 from daemon.solving.job import Job
 from daemon.solving.workers import Workers
-from daemon.stores import check_server_version
-from daemon.stores.base import UnsupportedServerError
-from daemon.stores.database import DiskError
 from ies_model.errors import InputError
 from ies_model.plan import Plan
 

@@ -9,11 +9,16 @@ from typing import NamedTuple
 
 import structlog
 
+from daemon.control.balancing import BalancingController, balanced_by_service, read_meters
 from daemon.control.clock import is_live
 from daemon.control.cycle import Cycle
 from daemon.control.holds import HeldSettings
 from daemon.control.outcome import Outcome
-from daemon.control.regulator import Regulator, read_meters, steered
+from daemon.database import open_database
+from daemon.database.base import DatabaseError, Points
+from daemon.database.journal import Journal
+from daemon.database.rehearsal import Rehearsal
+from daemon.database.sqlite_file import DiskError
 from daemon.feeds.client import Client
 from daemon.links.bus import Setpoint
 from daemon.links.recorder import PolledFirst, Recorder
@@ -21,11 +26,6 @@ from daemon.links.site import Links
 from daemon.service.feeding import Feeding
 from daemon.settings import Settings
 from daemon.solving.job import Solve
-from daemon.stores import open_store
-from daemon.stores.base import Points, StoreError
-from daemon.stores.database import DiskError
-from daemon.stores.journal import Journal
-from daemon.stores.rehearsal import Rehearsal
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
 
@@ -60,7 +60,7 @@ class Runner:
         self.completed_at: float | None = None
         self.on_cycle: Callable[[Settings, Outcome | None], None] = lambda *_: None
         self._busy, self._connections = threading.Lock(), ExitStack()
-        self._regulator: Regulator | None = None
+        self._regulator: BalancingController | None = None
         self._standing_warnings: list[Event] = []
         self._must_connect = False  # the cycle still has a journal that was replaced
         self._client, self._held = client or Client(), HeldSettings()
@@ -95,18 +95,20 @@ class Runner:
     def _connect(self, settings: Settings) -> Cycle:
         self._regulator = None
         self._connections.close()
-        store = self._connections.enter_context(closing(open_store(settings)))
-        cycle = Cycle(settings, store, self._journal, self._solve)
+        database = self._connections.enter_context(closing(open_database(settings)))
+        cycle = Cycle(settings, database, self._journal, self._solve)
         cycle.publish = self._publish
-        if steered(settings) and self._reaches_plant:
+        if balanced_by_service(settings) and self._reaches_plant:
             # A connection of its own, since a cycle must not hold it up.
-            own = self._connections.enter_context(closing(PolledFirst(self.recorder, open_store(settings))))
+            own = self._connections.enter_context(
+                closing(PolledFirst(self.recorder, open_database(settings)))
+            )
 
             def issue(setpoints: list[Points]) -> None:
                 self._publish(setpoints)
                 own.write(setpoints)
 
-            self._regulator = Regulator(settings, partial(read_meters, settings, own), issue)
+            self._regulator = BalancingController(settings, partial(read_meters, settings, own), issue)
         return cycle
 
     def _publish(self, setpoints: list[Points]) -> list[Event]:
@@ -178,11 +180,11 @@ class Runner:
             link.repeat()
             link.poll()
 
-    def look(self) -> None:
+    def monitor(self) -> None:
         """Plans again if something has happened that the decision in force did not know."""
         if self._busy.acquire(blocking=False):
             try:
-                if trigger := self._cycle.look(int(time.time())):
+                if trigger := self._cycle.monitor(int(time.time())):
                     self._run(int(time.time()), trigger)
             finally:
                 self._busy.release()
@@ -194,7 +196,7 @@ class Runner:
             try:
                 if cycle.last and regulator is self._regulator:
                     regulator.regulate(cycle.last, time.time())
-            except StoreError as error:
+            except DatabaseError as error:
                 log.warning("regulation was not stored", site=self.settings.name, reason=str(error))
             finally:
                 cycle.issuing.release()
@@ -202,12 +204,12 @@ class Runner:
     def rehearse_if_live(self) -> bool:
         """Beside a live service, a cycle for another time must change nothing that the service wrote."""
         try:
-            if not is_live(self.settings, self._cycle.store):
+            if not is_live(self.settings, self._cycle.database):
                 return False
-        except StoreError:
+        except DatabaseError:
             return False  # the cycle says so
         journal = self._connections.enter_context(closing(Journal(None)))
-        self._cycle = Cycle(self._cycle.settings, Rehearsal(self._cycle.store), journal, self._solve)
+        self._cycle = Cycle(self._cycle.settings, Rehearsal(self._cycle.database), journal, self._solve)
         return True
 
     def deliver_backlog(self) -> None:

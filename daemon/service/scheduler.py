@@ -19,7 +19,7 @@ from apscheduler.executors.pool import ThreadPoolExecutor
 from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.cron import CronTrigger
 
-from daemon.control.regulator import steered
+from daemon.control.balancing import balanced_by_service
 from daemon.service.fleet import Fleet
 from daemon.service.metrics import Metrics
 from daemon.service.runner import CLOCK_SLACK_S, Moment, Runner
@@ -161,9 +161,9 @@ def _between_cycles(runner: Runner) -> Iterator[tuple[str, float, Callable[[], N
     """A site's other jobs: a name without spaces, the interval, and the work."""
     settings = runner.settings
     yield "backlog", BACKLOG_RETRY_S, runner.deliver_backlog
-    yield "look", settings.supervision.look_every_s, runner.look
+    yield "look", settings.supervision.look_every_s, runner.monitor
     yield "holds", HOLDS_EVERY_S, runner.heed_holds
-    if steered(settings):
+    if balanced_by_service(settings):
         yield "regulate", settings.supervision.regulate_every_s, runner.regulate
     if settings.buses:
         yield "readings", READINGS_EVERY_S, runner.recorder.deliver

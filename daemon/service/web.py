@@ -56,8 +56,8 @@ def status_page(fleet: Fleet, name: str | None) -> Response:
     if (runner := _runner(fleet, name)) is None:
         return NO_SUCH_SITE
     query = "?" + urlencode({"site": runner.settings.name}) if is_fleet else ""
-    links = [page.Link("Plan as CSV", f"plan.csv{query}")] if runner.last_planned else []
-    links += [page.Link("All sites", "./")] if is_fleet else []
+    links = [page.Hyperlink("Plan as CSV", f"plan.csv{query}")] if runner.last_planned else []
+    links += [page.Hyperlink("All sites", "./")] if is_fleet else []
     content = status.operators_page(site_view(runner, int(time.time())))
     return HTTPStatus.OK, HTML, page.render(replace(content, links=links))
 

@@ -17,7 +17,7 @@ WordOrder = Literal["big", "little"]
 BIT_TABLES = ("coil", "discrete")
 
 
-class MisfitError(ValueError):
+class ValueRangeError(ValueError):
     """A number that its point cannot hold."""
 
 
@@ -29,7 +29,7 @@ def fitted(number: float, kind: str) -> float:
         value = float(number) if kind.startswith("float") else round(number)
         struct.pack(f">{PACKING[kind]}", value)
     except (struct.error, OverflowError, KeyError):
-        raise MisfitError(f"{number:g} does not fit {kind}") from None
+        raise ValueRangeError(f"{number:g} does not fit {kind}") from None
     return value
 
 
@@ -55,7 +55,7 @@ class MqttLink(MqttSettings):
     """Publishes setpoints, as `[mqtt]` does."""
 
 
-class Point(Strict):
+class LinkPoint(Strict):
     scale: Number = 1
     """The plant's number is iesd's value × this, in both directions: 10 for tenths, 100 for percent."""
     absent: Number | None = None
@@ -69,7 +69,7 @@ class Point(Strict):
         return scale
 
 
-class Register(Point):
+class Register(LinkPoint):
     address: int = Field(ge=0, le=65535)
     """As on the wire, from 0. A manual's 40001 is usually 0."""
     type: NumberType = "uint16"
@@ -106,7 +106,7 @@ class Register(Point):
         return self
 
 
-class Node(Point):
+class Node(LinkPoint):
     node: str = Field(max_length=1000)
     """Its id, such as `ns=3;s=Boiler.Setpoint`."""
     type: NumberType | None = None
@@ -116,7 +116,7 @@ class Node(Point):
         return self.node
 
 
-P = TypeVar("P", bound=Point)
+P = TypeVar("P", bound=LinkPoint)
 
 
 class BusSettings(Strict, Generic[P]):

@@ -15,7 +15,7 @@ from daemon.settings.inputs import InputSettings
 from daemon.settings.links import AnyLink, BusSettings, MqttSettings
 from daemon.settings.series import SeriesSettings, over_ratings
 from daemon.settings.service import ServiceSettings
-from daemon.settings.source import Source, SourceOrSum, Sum
+from daemon.settings.source import Source, SourceOrSum, SourceSum
 from daemon.settings.store import StoreSettings
 from daemon.settings.supervision import SupervisionSettings
 from ies_model.core.base import Array, Label, Name, Strict
@@ -72,7 +72,7 @@ class Settings(Site):
             for field in sources.keys() - set(known):
                 raise ValueError(f"telemetry.{name}.{field}: no such field; use one of {', '.join(known)}")
             for field, source in sources.items():
-                if isinstance(source, Sum) and self.is_flag(name, field):
+                if isinstance(source, SourceSum) and self.is_flag(name, field):
                     raise ValueError(f"telemetry.{name}.{field}: a status is no sum; give one source")
         return self
 

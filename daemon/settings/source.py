@@ -60,7 +60,7 @@ class Source(Strict):
 
     @model_serializer(mode="wrap")
     def _as_written(self, as_table: SerializerFunctionWrapHandler) -> Any:
-        return [part.model_dump() for part in self.parts] if isinstance(self, Sum) else as_table(self)
+        return [part.model_dump() for part in self.parts] if isinstance(self, SourceSum) else as_table(self)
 
     @model_validator(mode="after")
     def _counter_is_plain(self) -> Self:
@@ -81,7 +81,7 @@ class Part(Source):
         return abs(self.scale)
 
 
-class Sum(Source):
+class SourceSum(Source):
     """A derived meter. A site file gives it as the list of its parts."""
 
     parts: tuple[Part, ...]
@@ -98,7 +98,7 @@ def _or_sum(given: Any, as_source: ValidatorFunctionWrapHandler) -> Any:
     if not isinstance(given, list):
         return as_source(given)
     parts = TypeAdapter(Parts).validate_python(given)
-    return Sum(
+    return SourceSum(
         measurement="several meters",
         parts=parts,
         on_change=all(own.on_change and not own.counter for own in parts),

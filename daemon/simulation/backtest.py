@@ -10,6 +10,7 @@ import numpy as np
 from daemon.forecasting.forecaster import LEARNING_DAYS, is_builtin
 from daemon.settings import Settings
 from daemon.simulation.baselines import LEAST_DAYS, Baseline, batteries, run_baseline, tuned
+from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.closed_loop import ClosedLoop, run_closed_loop
 from daemon.simulation.detail import score_in_detail
 from daemon.simulation.flaws import Flaws
@@ -17,7 +18,6 @@ from daemon.simulation.hindsight import run_hindsight
 from daemon.simulation.recording import Progress, Recording, no_progress
 from daemon.simulation.rule import Order, has_tank_to_fill, merit_orders, run_rule
 from daemon.simulation.score import Score, score
-from daemon.simulation.worth import Worth
 from ies_model.core.base import Fields
 from ies_model.core.calendar import DAY_S, iso
 from ies_model.core.window import Window
@@ -36,7 +36,7 @@ class Backtest:
     settings: Settings
     recording: Recording
     window: Window
-    worth: Worth
+    carrier_values: CarrierValues
     loop: ClosedLoop
     rule: Score
     iesd: Score
@@ -103,7 +103,7 @@ class Backtest:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        settings, worth, (name, cheapest) = self.settings, self.worth, self.cheapest_rule
+        settings, carrier_values, (name, cheapest) = self.settings, self.carrier_values, self.cheapest_rule
         controllers = {name: own.to_dict() for name, own in self.controllers.items()}
         controllers["hindsight"]["kind"] = "optimum" if self.hindsight_is_optimum else "bound"
         return {
@@ -134,7 +134,10 @@ class Backtest:
             },
             "known": self.known,
             "per_kwh": {
-                carrier: {"stored": worth.kept_per_kwh(carrier), "unmet": worth.unmet_per_kwh(carrier)}
+                carrier: {
+                    "stored": carrier_values.kept_per_kwh(carrier),
+                    "unmet": carrier_values.unmet_per_kwh(carrier),
+                }
                 for carrier in settings.carriers
             },
             "cycles": {
@@ -150,16 +153,20 @@ def run_backtest(
 ) -> Backtest:
     """`settings` come from `foresight.for_backtest`. Only iesd's plant has the flaws."""
     window, fine = recording.window(settings), recording.fine_window(settings)
-    worth = Worth(settings, window)
-    fine_worth = worth if recording.parts == 1 else Worth(settings, fine)
+    carrier_values = CarrierValues(settings, window)
+    fine_worth = carrier_values if recording.parts == 1 else CarrierValues(settings, fine)
 
     def scored(fields: Mapping[str, Fields]) -> Score:
         return score_in_detail(settings, fields, fine, fine_worth)
 
     loop = run_closed_loop(settings, recording, progress, flaws)
-    iesd = score(settings, as_fields(loop.steps), window, worth) if flaws else scored(as_fields(loop.steps))
+    iesd = (
+        score(settings, as_fields(loop.steps), window, carrier_values)
+        if flaws
+        else scored(as_fields(loop.steps))
+    )
     rules: dict[bool, list[_Run]] = {fills: [] for fills in (False, True)[: 1 + has_tank_to_fill(settings)]}
-    for fills, order in product(rules, merit_orders(settings, worth)):
+    for fills, order in product(rules, merit_orders(settings, carrier_values)):
         fields = run_rule(settings, fine, order, progress, fills_tank=fills)
         rules[fills].append(_Run(scored(fields), fields, order, fills))
     cheapest = {fills: min(runs, key=lambda run: run.score.cost) for fills, runs in rules.items()}
@@ -169,12 +176,12 @@ def run_backtest(
         for name, baseline in _tuned(settings, recording, base, progress)
     }
     for _ in progress(range(1), "Solving with hindsight"):
-        best = run_hindsight(settings, window, worth, iesd.fields)
+        best = run_hindsight(settings, window, carrier_values, iesd.fields)
     return Backtest(
         settings,
         recording,
         window,
-        worth,
+        carrier_values,
         loop,
         cheapest[False].score,
         iesd,

@@ -13,8 +13,8 @@ from daemon.forecasting.peaks import Buffer
 from ies_model.core.base import LARGEST, Array, Fields, StepFields
 from ies_model.core.calendar import DAY_S, SHORTEST_PERIOD_HOURS
 from ies_model.core.window import Window
+from ies_model.devices.balancing import ExchangeLimits
 from ies_model.devices.energy_storage import EnergyStorage
-from ies_model.devices.regulation import Edges
 from ies_model.operation import as_fields, run_plant, state_after, step_of
 from ies_model.site import Site
 
@@ -41,7 +41,7 @@ def batteries(site: Site) -> dict[str, EnergyStorage]:
 
 def tuned(site: Site, past: Window, fields: Mapping[str, Fields]) -> Iterator[tuple[str, Baseline]]:
     """`fields` are the rule's run over the past."""
-    trial = _Trial(site, past, fields)
+    trial = _Tuning(site, past, fields)
     if trial.buffer.usable_kwh > 0:
         yield "timer", _timer(trial)
         if trial.supply.peaks:
@@ -65,9 +65,9 @@ def run_baseline(
         for key, device in site.devices.items():
             if device.weather_driven:
                 setpoints[key] = {}
-        for key, store in batteries(site).items():
+        for key, storage in batteries(site).items():
             setpoints[key] = baseline.setpoint(
-                store, minute, peaks_kw[periods[index]] if counts[index] else LARGEST
+                storage, minute, peaks_kw[periods[index]] if counts[index] else LARGEST
             )
         done.append(run_plant(site, setpoints, now))
         state = state_after(site, done[-1], now)
@@ -77,25 +77,25 @@ def run_baseline(
     return as_fields(done)
 
 
-class _Trial:
+class _Tuning:
     """The batteries as one, against the past net load, for many settings at once."""
 
     def __init__(self, site: Site, past: Window, fields: Mapping[str, Fields]) -> None:
-        stores, (name, self.supply) = batteries(site), next(iter(site.supplies(CARRIER).items()))
+        storages, (name, self.supply) = batteries(site), next(iter(site.supplies(CARRIER).items()))
         self.past, supply = past, self.supply
         self.net_kw = fields[name]["import_kw"] - fields[name]["export_kw"]
         for key, device in site.devices.items():
-            if key in stores:
+            if key in storages:
                 self.net_kw = self.net_kw + fields[key]["discharge_kw"] - fields[key]["charge_kw"]
             elif device.weather_driven and device.role(CARRIER):
                 self.net_kw = self.net_kw - fields[key]["curtailed_kw"]
         self.buffer = Buffer(
-            sum(_usable_kwh(own, past) for own in stores.values()),
-            sum(float(past.values(own.charge_max_kw).mean()) for own in stores.values()),
-            sum(float(past.values(own.discharge_max_kw).mean()) for own in stores.values()),
-            min(own.balance.round_trip_efficiency for own in stores.values()),
+            sum(_usable_kwh(own, past) for own in storages.values()),
+            sum(float(past.values(own.charge_max_kw).mean()) for own in storages.values()),
+            sum(float(past.values(own.discharge_max_kw).mean()) for own in storages.values()),
+            min(own.balance.round_trip_efficiency for own in storages.values()),
         )
-        self._wear = max(float(past.values(own.wear_per_kwh).mean()) for own in stores.values())
+        self._wear = max(float(past.values(own.wear_per_kwh).mean()) for own in storages.values())
         self._buy = supply.import_price_per_kwh(past)
         self._sell = supply.export_price_per_kwh(past)
         self._limits_kw = -past.values(supply.export_max_kw), past.values(supply.import_max_kw)
@@ -131,17 +131,17 @@ class _Trial:
         return int(np.argmin(cost - stock_kwh * self._buy.mean()))
 
 
-def _usable_kwh(store: EnergyStorage, window: Window) -> float:
-    floor, ceiling = store.soc_limits(window)
-    return float(store.deliverable_kwh((ceiling - floor).mean()))
+def _usable_kwh(storage: EnergyStorage, window: Window) -> float:
+    floor, ceiling = storage.soc_limits(window)
+    return float(storage.deliverable_kwh((ceiling - floor).mean()))
 
 
 def _setpoint(given_kw: float, least_kw: float, most_kw: float) -> StepFields:
-    edges = Edges(least_kw, 1, most_kw, 0, most_kw, 0, LARGEST, LARGEST)
+    edges = ExchangeLimits(least_kw, 1, most_kw, 0, most_kw, 0, LARGEST, LARGEST)
     return {"charge_kw": max(-given_kw, 0), "discharge_kw": max(given_kw, 0), **edges._asdict()}
 
 
-def _timer(trial: _Trial) -> Baseline:
+def _timer(trial: _Tuning) -> Baseline:
     """It fills and empties evenly at set hours, discharges no more than the load, and takes any surplus."""
     names = ("charge_from_hour", "charge_hours", "discharge_from_hour", "discharge_hours")
     options = np.array(list(product(range(24), TIMER_HOURS, range(24), TIMER_HOURS)))
@@ -156,13 +156,13 @@ def _timer(trial: _Trial) -> Baseline:
 
     best = trial.cheapest(wanted, len(options), TIMER_DAYS)
 
-    def setpoint(store: EnergyStorage, minute: int, _: float) -> StepFields:
-        return _setpoint(_usable_kwh(store, trial.past) * rates[minute // 60, best], 0, LARGEST)
+    def setpoint(storage: EnergyStorage, minute: int, _: float) -> StepFields:
+        return _setpoint(_usable_kwh(storage, trial.past) * rates[minute // 60, best], 0, LARGEST)
 
     return Baseline(dict(zip(names, options[best].tolist(), strict=True)), setpoint)
 
 
-def _guard(trial: _Trial) -> Baseline:
+def _guard(trial: _Tuning) -> Baseline:
     """It stays as full as it can under a ceiling, which it holds, or the period's peak if higher."""
     ceilings_kw = np.linspace(0, max(trial.net_kw.max(), 0), CEILINGS)
 
@@ -171,7 +171,7 @@ def _guard(trial: _Trial) -> Baseline:
 
     ceiling_kw = float(ceilings_kw[trial.cheapest(wanted, CEILINGS, trial.past.steps)])
 
-    def setpoint(_store: EnergyStorage, _minute: int, so_far_kw: float) -> StepFields:
+    def setpoint(_storage: EnergyStorage, _minute: int, so_far_kw: float) -> StepFields:
         return _setpoint(0, max(ceiling_kw, so_far_kw), max(ceiling_kw, so_far_kw))
 
     return Baseline({"ceiling_kw": ceiling_kw}, setpoint)

@@ -9,6 +9,9 @@ import numpy as np
 
 from daemon.control.cycle import Cycle
 from daemon.control.outcome import Outcome
+from daemon.database.base import Points
+from daemon.database.journal import Journal
+from daemon.database.sqlite import SqliteDatabase
 from daemon.forecasting.forecaster import is_builtin
 from daemon.inputs.commands import given
 from daemon.settings import Settings
@@ -18,9 +21,6 @@ from daemon.simulation.plant import SimulatedPlant
 from daemon.simulation.recording import Progress, Recording
 from daemon.simulation.ticking import TICK_S, TickingPlant, Truth
 from daemon.solving.job import Solve, solve_here
-from daemon.stores.base import Points
-from daemon.stores.journal import Journal
-from daemon.stores.sqlite import SqliteStore
 from ies_model.core.window import Window
 from ies_model.operation import Step
 
@@ -69,35 +69,38 @@ def run_closed_loop(
             for name in names
         ]
 
-    with closing(SqliteStore(None)) as store, closing(Journal(None)) as journal:
-        cycle, published = Cycle(settings, store, journal, solve or solve_here), dict.fromkeys(known_ahead, 0)
+    with closing(SqliteDatabase(None)) as database, closing(Journal(None)) as journal:
+        cycle, published = (
+            Cycle(settings, database, journal, solve or solve_here),
+            dict.fromkeys(known_ahead, 0),
+        )
         cycle.writes_plans = False
         cycle.ledger.start_at(first)
-        store.write(points("actual", settings.all_series, slice(span.start)))
+        database.write(points("actual", settings.all_series, slice(span.start)))
         truth = recording.fine_window(settings)
         play = _flawed(cycle, flaws, truth) if flaws else _ideal(cycle, truth)
         for index in progress(span, "Running cycles"):
             start = int(recording.times[index])
             for name in known_ahead:
                 until = int(np.searchsorted(recording.times, known_until(settings, name, start)))
-                store.write(points("forecast", [name], slice(published[name], until)))
+                database.write(points("forecast", [name], slice(published[name], until)))
                 published[name] = until
             run.note(*play(start))
-            store.write(points("actual", settings.all_series, slice(index, index + 1)))
+            database.write(points("actual", settings.all_series, slice(index, index + 1)))
     return run
 
 
 def _ideal(cycle: Cycle, truth: Window) -> Play:
     """It runs, and its meters report, at the data's own interval."""
     plant, parts = SimulatedPlant(cycle.settings), cycle.settings.horizon.step_s // truth.step_s
-    cycle.store.write(list(plant.first_report(int(truth.times[0]))))
+    cycle.database.write(list(plant.first_report(int(truth.times[0]))))
 
     def play(start: int) -> tuple[list[Outcome], list[Step]]:
         outcome, steps = cycle.run(start), []
         first = int(start - truth.times[0]) // truth.step_s
         for index in range(first, first + parts):
             steps.append(plant.run_step(outcome.decision.step, truth.step(index, plant.state)))
-            cycle.store.write(list(plant.report(int(truth.times[index]), steps[-1], {}, parts)))
+            cycle.database.write(list(plant.report(int(truth.times[index]), steps[-1], {}, parts)))
         return [outcome], steps
 
     return play
@@ -105,7 +108,7 @@ def _ideal(cycle: Cycle, truth: Window) -> Play:
 
 def _flawed(cycle: Cycle, flaws: Flaws, truth: Window) -> Play:
     plant = TickingPlant(cycle.settings, flaws, int(truth.times[0]))
-    cycle.store.write(plant.first_report())
+    cycle.database.write(plant.first_report())
 
     def series_at(time: int) -> dict[str, float]:
         index = int(time - truth.times[0]) // truth.step_s
@@ -125,8 +128,8 @@ def play_step(
     outcomes, end = [first], first.start + first.window.step_s
     plant.command(given(first.decision.step))
     for time in range(first.start + look_s, end + 1, look_s):
-        cycle.store.write(plant.run_until(time, truth))
-        if time < end and (trigger := cycle.look(time)):
+        cycle.database.write(plant.run_until(time, truth))
+        if time < end and (trigger := cycle.monitor(time)):
             outcomes.append(cycle.run(time, trigger))
             plant.command(given(outcomes[-1].decision.step))
     return outcomes, plant.finish_step()

@@ -6,25 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.score import Score, score
-from daemon.simulation.worth import Worth
 from ies_model.core.base import Array, Fields
 from ies_model.core.window import Window
 from ies_model.site import Site
 
 
-def score_in_detail(site: Site, fields: Mapping[str, Fields], fine: Window, worth: Worth) -> Score:
+def score_in_detail(
+    site: Site, fields: Mapping[str, Fields], fine: Window, carrier_values: CarrierValues
+) -> Score:
     """A peak is billed by its charge's interval, else by the step."""
     parts = site.horizon.step_s // fine.step_s
     if parts == 1:
-        return score(site, fields, fine, worth)
+        return score(site, fields, fine, carrier_values)
     billed, with_peaks = _billed_by_interval(site, fine.step_s), dict(fields)
     for name, device in billed.devices.items():
         for quantity, peak in device.billed_peaks.items():
             size = peak.interval_s // fine.step_s
             means_kw = np.repeat(fields[name][peak.field].reshape(-1, size).mean(axis=1), size)
             with_peaks[name] = with_peaks[name] | {quantity: means_kw}
-    found = score(billed, with_peaks, fine, worth)
+    found = score(billed, with_peaks, fine, carrier_values)
     by_step = {name: {key: _by_step(key, own[key], parts) for key in own} for name, own in fields.items()}
     return replace(
         found,

@@ -3,13 +3,13 @@
 from collections import deque
 from dataclasses import replace
 
+from daemon.database.base import Database
 from daemon.settings import Settings
 from daemon.simulation.generated import true_values
 from daemon.simulation.live import DELAY_S, LivePlant
 from daemon.simulation.plant import with_local_control
-from daemon.stores.base import Store
 from ies_model.core.calendar import MINUTE_S
-from ies_model.operation import Step, run_plant, safe_step, state_after
+from ies_model.operation import Step, rule_based_step, run_plant, state_after
 from ies_model.state import State
 
 LOAD_STEP_S = 120  # how long the load stays up, and then down
@@ -19,9 +19,15 @@ class FastPlant(LivePlant):
     """Its meters show what was `late_s` ago. Every two minutes, `step_kw` of electric load come or go."""
 
     def __init__(
-        self, settings: Settings, store: Store, start: int, state: State, late_s: int = 0, step_kw: float = 0
+        self,
+        settings: Settings,
+        database: Database,
+        start: int,
+        state: State,
+        late_s: int = 0,
+        step_kw: float = 0,
     ) -> None:
-        super().__init__(settings, store, start, state)
+        super().__init__(settings, database, start, state)
         self._step_kw, self._recent = step_kw, deque[Step](maxlen=late_s + 1)
         self._is_caught_up = False
 
@@ -51,7 +57,7 @@ class FastPlant(LivePlant):
         step = (
             run_plant(settings, with_local_control(setpoints, window), window)
             if setpoints
-            else safe_step(settings, window)
+            else rule_based_step(settings, window)
         )
         self._plant.state = state_after(settings, step, window)
         self._levels = {name: step[name]["soc"] for name in self._levels}

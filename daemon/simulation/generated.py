@@ -9,13 +9,13 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from daemon.database.base import Database, Points
 from daemon.settings import Settings
 from daemon.simulation.plant import SimulatedPlant
-from daemon.stores.base import Points, Store
 from ies_model.core.base import Array, Fields, StepFields
 from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.errors import InputError
-from ies_model.operation import Step, safe_step, state_after
+from ies_model.operation import Step, rule_based_step, state_after
 from ies_model.site import Site
 from ies_model.state import State
 
@@ -100,14 +100,14 @@ class GeneratedWorld:
     With a `state`, the plant goes on from one that the store already shows.
     """
 
-    def __init__(self, site: Settings, store: Store, start: int, state: State | None = None) -> None:
-        self._site, self._store, self.plant = site, store, SimulatedPlant(site, state)
+    def __init__(self, site: Settings, database: Database, start: int, state: State | None = None) -> None:
+        self._site, self._database, self.plant = site, database, SimulatedPlant(site, state)
         self._forecasts = ForecastService(site, start)
         # An on/off status holds however old it is, and reporting it again would rewrite when it changed.
-        store.write([own for own in self.plant.first_report(start) if not (state and "on" in own.fields)])
+        database.write([own for own in self.plant.first_report(start) if not (state and "on" in own.fields)])
 
     def publish_forecasts(self, now: int) -> None:
-        self._store.write(self._forecasts.news(now))
+        self._database.write(self._forecasts.news(now))
 
     def run_step(self, start: int, setpoints: Mapping[str, StepFields]) -> Step:
         """Without setpoints, the plant's own controls follow the safe rule."""
@@ -116,7 +116,7 @@ class GeneratedWorld:
         if setpoints:
             step = self.plant.run_step(setpoints, window)
         else:
-            step = safe_step(self._site, window)
+            step = rule_based_step(self._site, window)
             self.plant.state = state_after(self._site, step, window)
-        self._store.write(list(self.plant.report(start, step, truth)))
+        self._database.write(list(self.plant.report(start, step, truth)))
         return step

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.score import Score, score
-from daemon.simulation.worth import Worth
 from ies_model.algebra.problem import Problem
 from ies_model.core.base import Array, Fields, clip
 from ies_model.core.varying import largest, smallest
@@ -34,7 +34,9 @@ class Hindsight(NamedTuple):
     is_optimum: bool  # else its cost is a lower bound
 
 
-def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, Fields]) -> Hindsight:
+def run_hindsight(
+    site: Site, window: Window, carrier_values: CarrierValues, rival: Mapping[str, Fields]
+) -> Hindsight:
     """It must leave the stores as full as its rival did. So where the span happens to end favours neither."""
     start = State(
         devices={name: DeviceState(soc=storage.soc_final) for name, storage in site.storages.items()}
@@ -50,7 +52,7 @@ def run_hindsight(site: Site, window: Window, worth: Worth, rival: Mapping[str, 
             )
             for name, part in own_site.components.items()
         }
-        return score(site, fields, window, worth)
+        return score(site, fields, window, carrier_values)
 
     highs, relaxed = _relaxed(own_site, problem, own_window)
     bound = scored(relaxed)  # with units that may be partly on
@@ -103,9 +105,9 @@ def _aiming_at_true_cost(site: Site, rival: Mapping[str, Fields]) -> Site:
     """Drops the settings that make a plan minimise anything else."""
     content: dict[str, Any] = site.changed().model_dump()
     for name, device in content["devices"].items():
-        if (store := site.storages.get(name)) and "soc_final" in device:
+        if (storage := site.storages.get(name)) and "soc_final" in device:
             device["soc_final"] = clip(
-                rival[name]["soc"][-1], smallest(store.soc_min), largest(store.soc_max)
+                rival[name]["soc"][-1], smallest(storage.soc_min), largest(storage.soc_max)
             )
         for charge in filter(None, [device.get("demand_charge"), *device.get("demand_charges", {}).values()]):
             charge["expected_peak_kw"] = 0

@@ -7,13 +7,13 @@ from contextlib import closing
 import structlog
 
 from daemon.control.cycle import Cycle
+from daemon.database.base import FOREVER, Database, DatabaseError, Points, Query
+from daemon.database.journal import Journal
 from daemon.inputs.estimator import Memory, estimate_at
 from daemon.inputs.observation import observe
 from daemon.settings import Settings, Source
 from daemon.simulation.generated import GeneratedWorld, true_values
 from daemon.solving.job import solve_here
-from daemon.stores.base import FOREVER, Points, Query, Store, StoreError
-from daemon.stores.journal import Journal
 from ies_model.core.calendar import DAY_S, iso
 from ies_model.errors import InputError
 from ies_model.state import State
@@ -26,7 +26,7 @@ def mark(settings: Settings, until: int) -> Points:
     return Points.one("simulation", {"site": settings.name}, settings.step_start(until), {"until": until})
 
 
-def simulated_until(settings: Settings, store: Store) -> int | None:
+def simulated_until(settings: Settings, database: Database) -> int | None:
     """None for a site that is new. Refuses one whose real data would be mixed with made-up data."""
     true_values(settings, 0)  # refuses a series that cannot be generated
     sources = [
@@ -34,25 +34,27 @@ def simulated_until(settings: Settings, store: Store) -> int | None:
     ]
     if settings.telemetry or any(isinstance(source, Source) for source in sources):
         raise InputError("a simulated plant cannot feed mapped meters; remove the site file's mappings")
-    if marks := _last_rows(settings, store, [("simulation", "until")]):
+    if marks := _last_rows(settings, database, [("simulation", "until")]):
         return int(marks[0][1])
     measured = {("telemetry", field) for device in settings.devices.values() for field in device.fields}
-    if _last_rows(settings, store, [("forecast", "value"), ("actual", "value"), *measured]):
+    if _last_rows(settings, database, [("forecast", "value"), ("actual", "value"), *measured]):
         raise InputError(
-            f"{store.description} holds data of {settings.name} that `iesd simulate` did not write; "
+            f"{database.description} holds data of {settings.name} that `iesd simulate` did not write; "
             "give the simulated site a name of its own, with --set name=NAME"
         )
     return None
 
 
-def _last_rows(settings: Settings, store: Store, fields: list[tuple[str, str]]) -> list[tuple[int, float]]:
+def _last_rows(
+    settings: Settings, database: Database, fields: list[tuple[str, str]]
+) -> list[tuple[int, float]]:
     queries = [Query(*field, {"site": settings.name}, None, FOREVER, "last") for field in fields]
-    return [rows[-1] for series in store.read(queries) for rows in series]
+    return [rows[-1] for series in database.read(queries) for rows in series]
 
 
-def reported_state(settings: Settings, store: Store, at: int) -> State:
+def reported_state(settings: Settings, database: Database, at: int) -> State:
     """A simulated level is exact, and is already that of the time up to which the plant has run."""
-    observation = observe(settings, store, at)
+    observation = observe(settings, database, at)
     devices = estimate_at(settings, observation, Memory()).devices
     for name, own in devices.items():
         if own.soc is not None:
@@ -61,16 +63,16 @@ def reported_state(settings: Settings, store: Store, at: int) -> State:
 
 
 def fill_history(
-    settings: Settings, store: Store, days: int, stopping: Callable[[], bool]
+    settings: Settings, database: Database, days: int, stopping: Callable[[], bool]
 ) -> tuple[int, State]:
     """Runs the steps that neither the plant nor a daemon has run, at most `days` back.
 
     Returns the time from which the plant goes on, and its state then.
     """
-    until, now, step_s = simulated_until(settings, store), int(time.time()), settings.horizon.step_s
-    state = None if until is None else reported_state(settings, store, until)
+    until, now, step_s = simulated_until(settings, database), int(time.time()), settings.horizon.step_s
+    state = None if until is None else reported_state(settings, database, until)
     this_step = settings.step_start(now)
-    cycles = [start + step_s for start, _ in _last_rows(settings, store, [("cycle", "ran_at")])]
+    cycles = [start + step_s for start, _ in _last_rows(settings, database, [("cycle", "ran_at")])]
     start = max(this_step - days * DAY_S, settings.step_start((until or 0) + step_s - 1), *cycles)
     if start >= this_step:
         if until is None and days:
@@ -78,21 +80,21 @@ def fill_history(
         return max(this_step, until or 0), state or State()
 
     log.info("filling in history", since=iso(start))
-    store.write([mark(settings, start)])
-    world = GeneratedWorld(settings, store, start, state)
+    database.write([mark(settings, start)])
+    world = GeneratedWorld(settings, database, start, state)
     # The journal is in memory: the daemon has its own, and reads this ledger back from the store.
     with closing(Journal(None)) as journal:
-        cycle = Cycle(settings, store, journal, solve_here)
+        cycle = Cycle(settings, database, journal, solve_here)
         if until is None:
             cycle.ledger.start_at(start)
         while not stopping():
             world.publish_forecasts(start)
             outcome = cycle.run(start)
             if outcome.backlog:
-                raise StoreError(outcome.warnings[-1])
+                raise DatabaseError(outcome.warnings[-1])
             if start + step_s > time.time():
                 break
             world.run_step(start, {} if settings.advisory else outcome.decision.step)
             start += step_s
-            store.write([mark(settings, start)])
+            database.write([mark(settings, start)])
     return start, world.plant.state

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import structlog
 
-from daemon.control.regulator import steered
+from daemon.control.balancing import balanced_by_service
+from daemon.database.base import Database, DatabaseError, Points, Query
 from daemon.settings import Settings
 from daemon.simulation.generated import ForecastService, true_values
 from daemon.simulation.history import mark
 from daemon.simulation.plant import SimulatedPlant, initial_value, with_local_control
-from daemon.stores.base import Points, Query, Store, StoreError
 from ies_model.core.calendar import DAY_S, MINUTE_S, iso
 from ies_model.devices.component import load_name
-from ies_model.operation import Step, run_plant, safe_step, state_after
+from ies_model.operation import Step, rule_based_step, run_plant, state_after
 from ies_model.state import State
 
 log = structlog.get_logger(__name__)
@@ -23,7 +23,7 @@ MOST_UNSENT = 50_000  # while the store is down; then the oldest readings are lo
 
 
 class LivePlant:
-    def __init__(self, settings: Settings, store: Store, start: int, state: State) -> None:
+    def __init__(self, settings: Settings, store: Database, start: int, state: State) -> None:
         self._settings, self._store = settings, store
         self._minute = start  # the next one to play
         self._plant = SimulatedPlant(settings, state)  # its state is that at the start of the step
@@ -46,7 +46,7 @@ class LivePlant:
         self._unsent += [self._telemetry(name, [now], {"soc": soc}) for name, soc in self._levels.items()]
         try:
             self._store.write([mark(self._settings, self._minute), *self._unsent])
-        except StoreError as error:
+        except DatabaseError as error:
             log.warning("readings wait for the store", reason=str(error))
             return False
         self._unsent.clear()
@@ -67,7 +67,7 @@ class LivePlant:
         step = (
             run_plant(settings, with_local_control(setpoints, window), window)
             if setpoints
-            else safe_step(settings, window)
+            else rule_based_step(settings, window)
         )
         self._unsent += self._readings(start, minutes, step, truth)
         # Setpoints can change within a step, so a level moves by these minutes' share of the step's change.
@@ -86,7 +86,7 @@ class LivePlant:
         """None at all unless every device has one, since half a plan does not balance."""
         try:
             self._setpoints = self._read_setpoints(minute)
-        except StoreError as error:
+        except DatabaseError as error:
             log.warning("keeping the last setpoints while they are valid", reason=str(error))
         valid = all(self._setpoints.get(name, {}).get("valid_until", 0) > minute for name in self._names)
         if valid == self._is_resting:
@@ -98,7 +98,7 @@ class LivePlant:
         site, start = self._settings, self._settings.step_start(minute)
         # A store that the service steers is one that knows nothing of edges.
         fields = {name: site.components[name].setpoint_fields for name in self._names}
-        fields |= {name: store.device.fields for name, store in steered(site).items()}
+        fields |= {name: store.device.fields for name, store in balanced_by_service(site).items()}
         keys = [(name, key) for name, own in fields.items() for key in (*own, "valid_until")]
         queries = [
             Query("setpoint", key, {"site": site.name, "device": name}, start, minute + 1, "last")

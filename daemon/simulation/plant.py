@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from daemon.database.base import Points, Value
 from daemon.inputs.commands import given
-from daemon.stores.base import Points, Value
 from ies_model.core.base import StepFields
 from ies_model.core.window import Window
 from ies_model.devices.component import Component, FieldKind

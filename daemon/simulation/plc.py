@@ -13,7 +13,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from daemon.links.bus import read_value
 from daemon.links.modbus import from_words, to_words
-from daemon.settings.links import BIT_TABLES, MisfitError, ModbusLink, Register, fitted
+from daemon.settings.links import BIT_TABLES, ModbusLink, Register, ValueRangeError, fitted
 from ies_model.errors import InputError
 from ies_model.operation import Step
 
@@ -86,7 +86,7 @@ class Plc:
             try:
                 if field in fields:
                     self.write(point, fitted(fields[field] * point.scale, point.kind))
-            except MisfitError as error:
+            except ValueRangeError as error:
                 raise InputError(f"read.{device}.{field}: {error}; change its type or scale") from None
 
     def setpoints(self) -> Step | None:

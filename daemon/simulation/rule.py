@@ -9,33 +9,35 @@ from functools import partial
 
 import numpy as np
 
+from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.recording import Progress
-from daemon.simulation.worth import Worth
 from ies_model.core.base import LARGEST, NEGLIGIBLE, Fields
 from ies_model.core.window import Window
 from ies_model.devices.component import OFFERS, WASTE_HEAT, Role
 from ies_model.operation import PASSES, Operation, Step, as_fields, state_after
-from ies_model.repair import bands_ahead, imbalance_kw, within_rules
+from ies_model.repair import imbalance_kw, soc_limits_ahead, within_rules
 from ies_model.site import Site
 
 Order = dict[str, list[str]]  # for each carrier, its supplies and units in the order that they are used
 
 
-def merit_orders(site: Site, worth: Worth) -> list[Order]:
+def merit_orders(site: Site, carrier_values: CarrierValues) -> list[Order]:
     """Cheapest first, by mean cost. A CHP's heat may count as spare, which favours an absorption chiller,
     or at its price. A plant would be set up in the better way, so both are tried where they differ."""
     spare = {
-        carrier: 0 * worth.prices[carrier] for carrier in site.carriers if _is_cogenerated(site, carrier)
+        carrier: 0 * carrier_values.prices[carrier]
+        for carrier in site.carriers
+        if _is_cogenerated(site, carrier)
     }
     orders: list[Order] = []
-    for prices in (worth.prices, worth.prices | spare):
+    for prices in (carrier_values.prices, carrier_values.prices | spare):
         order = {
             carrier: [
                 source.name
-                for source in sorted(sources, key=lambda own: worth.cost(own, prices).mean())
+                for source in sorted(sources, key=lambda own: carrier_values.cost(own, prices).mean())
                 if source.role != Role.COGENERATION
             ]
-            for carrier, sources in worth.sources.items()
+            for carrier, sources in carrier_values.sources.items()
         }
         orders += [order] * (order not in orders)
     return orders
@@ -46,7 +48,7 @@ def _is_cogenerated(site: Site, carrier: str) -> bool:
 
 
 def has_tank_to_fill(site: Site) -> bool:
-    stored = [key for key in site.carriers for own in site.devices.values() if own.role(key) == Role.STORE]
+    stored = [key for key in site.carriers for own in site.devices.values() if own.role(key) == Role.STORAGE]
     return any(_is_cogenerated(site, carrier) for carrier in stored)
 
 
@@ -55,7 +57,7 @@ def run_rule(
 ) -> dict[str, Fields]:
     """With `fills_tank`, a running CHP gives all that the load and the tank can take."""
     rule, state, done = _Rule(site, window, order, fills_tank), window.state, []
-    bands = bands_ahead(site, window)
+    bands = soc_limits_ahead(site, window)
     for index in progress(range(window.steps), "Running the rule"):
         now = window.step(index, state)
         levels = {name: (low[index], high[index]) for name, (low, high) in bands.items()}
@@ -113,21 +115,21 @@ class _Rule:
         return plant.finish()
 
     def _serve(self, plant: Operation, carrier: str) -> None:
-        units, stores = self._order[carrier], plant.having(Role.STORE, carrier)
+        units, storages = self._order[carrier], plant.having(Role.STORAGE, carrier)
         for name in (
             *units,
-            *stores,
+            *storages,
             *plant.having(Role.DUMP, carrier),
             *plant.having(Role.RENEWABLE, carrier),
         ):
             plant.command(name, {})
         if self._fills_tank and plant.having(Role.COGENERATION, carrier):
-            for name in stores:
+            for name in storages:
                 plant.command(name, {"charge_kw": LARGEST})
         if any(plant.having(role, carrier) for role in (Role.COGENERATION, Role.RENEWABLE, Role.SUPPLY)):
-            plant.adjust(carrier, [Role.COGENERATION, Role.STORE])
+            plant.adjust(carrier, [Role.COGENERATION, Role.STORAGE])
         else:  # no surplus will ever fill these stores, so they are kept at their level for peaks
-            for name in stores:
+            for name in storages:
                 level = {"soc": np.array([plant.step[name]["soc"]])}
                 gained_kwh = self._site.devices[name].gained_kwh(level, self._whole.of(name))[carrier]
                 plant.command(name, {"charge_kw": -gained_kwh / plant.window.step_hours})
@@ -140,4 +142,4 @@ class _Rule:
             for name in units:
                 if self._site.devices[name].role(carrier) != Role.SUPPLY:
                     plant.take_up(name, carrier)
-        plant.adjust(carrier, [Role.STORE, Role.SUPPLY, Role.DUMP, Role.RENEWABLE])
+        plant.adjust(carrier, [Role.STORAGE, Role.SUPPLY, Role.DUMP, Role.RENEWABLE])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from daemon.simulation.worth import Worth
+from daemon.simulation.carrier_values import CarrierValues
 from ies_model.accounts import account, flows, with_derived
 from ies_model.core.base import NEGLIGIBLE, Array, Fields
 from ies_model.core.window import Window
@@ -57,7 +57,7 @@ class Score:
         }
 
 
-def score(site: Site, fields: Mapping[str, Fields], window: Window, worth: Worth) -> Score:
+def score(site: Site, fields: Mapping[str, Fields], window: Window, carrier_values: CarrierValues) -> Score:
     quantities, hours = with_derived(site, fields, window), window.step_hours
     accounts, posted = account(site, quantities, window), flows(site, quantities, window)
 
@@ -85,11 +85,15 @@ def score(site: Site, fields: Mapping[str, Fields], window: Window, worth: Worth
     # The penalty steers a plan and is not money. These three take its place.
     parts = {part: amounts for part, amounts in accounts.cost.items() if part != "penalty"}
     nothing = np.zeros(window.steps)
-    parts["unmet_load"] = sum((worth.unmet_per_kwh(key) * kwh for key, kwh in unmet_kwh.items()), nothing)
-    parts["dumped_energy"] = sum(
-        (worth.dumped_per_kwh(key) * kwh for key, kwh in surplus_kwh.items()), nothing
+    parts["unmet_load"] = sum(
+        (carrier_values.unmet_per_kwh(key) * kwh for key, kwh in unmet_kwh.items()), nothing
     )
-    kept = sum(worth.kept_per_kwh(key) * kwh for key, kwh in gained_kwh.items() if key in site.carriers)
+    parts["dumped_energy"] = sum(
+        (carrier_values.dumped_per_kwh(key) * kwh for key, kwh in surplus_kwh.items()), nothing
+    )
+    kept = sum(
+        carrier_values.kept_per_kwh(key) * kwh for key, kwh in gained_kwh.items() if key in site.carriers
+    )
     parts["stored_energy"] = window.first(-kept)[::-1]
     return Score(
         fields,

@@ -3,8 +3,8 @@
 import random
 from collections import defaultdict
 
+from daemon.database.base import Points
 from daemon.simulation.flaws import Flaws, Spells
-from daemon.stores.base import Points
 
 NO_DATA = (65535.0, 4294967.295, -999.0)
 LATE_S = 40 * 60

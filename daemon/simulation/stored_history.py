@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from daemon.database.base import FOREVER
 from daemon.inputs import sources
 from daemon.inputs.forecasts import KINDS, WHOLE
 from daemon.inputs.plausibility import ambiguity, series_values
@@ -17,7 +18,6 @@ from daemon.ledger.rebooking import under_present_terms
 from daemon.ledger.stored import StoredLedger
 from daemon.simulation.foresight import measured_series
 from daemon.simulation.recording import HISTORY_S
-from daemon.stores.base import FOREVER
 from ies_model.core.base import Array
 from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.errors import InputError
@@ -55,7 +55,7 @@ def _first_time(ledger: StoredLedger) -> int:
         for name in settings.series
         for kind in KINDS
     }
-    times = [time for own in sources.read(ledger.archive.store, requests).values() for time in own.times]
+    times = [time for own in sources.read(ledger.archive.database, requests).values() for time in own.times]
     if not times and (settings.series or ledger.is_empty):
         raise InputError("it holds no history of this site; load some with `iesd ingest`, or give --data")
     return int(min(times, default=ledger.start))
@@ -80,7 +80,7 @@ def _means(
     source = sources.series_source(settings, name, kind)
     for start, end in chunks(int(edges[0]), int(edges[-1])):
         request = SeriesMeter(settings, source, kind, name).request(start, end, FOREVER - 1)
-        readings = sources.read(ledger.archive.store, {name: request})[name]
+        readings = sources.read(ledger.archive.database, {name: request})[name]
         notes += ambiguity(f"{kind}.{name}", readings)
         held = series_values(settings, name, source, readings, end)[1]
         own, covered = held.means(edges[(edges >= start) & (edges <= end)])

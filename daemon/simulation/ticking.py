@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from daemon.database.base import Points
 from daemon.simulation.flaws import Flaws, Spells, as_built
 from daemon.simulation.plant import SimulatedPlant, with_local_control
 from daemon.simulation.sensors import Sensors
-from daemon.stores.base import Points
 from ies_model.core.base import StepFields
 from ies_model.devices.component import Role
 from ies_model.operation import Step, run_plant, state_after

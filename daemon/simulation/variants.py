@@ -8,12 +8,12 @@ import structlog
 
 from daemon import logs
 from daemon.settings import ServiceSettings, Settings
+from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.closed_loop import run_closed_loop
 from daemon.simulation.detail import score_in_detail
 from daemon.simulation.flaws import Flaws
 from daemon.simulation.recording import Progress, Recording, no_progress
 from daemon.simulation.score import Score, score
-from daemon.simulation.worth import Worth
 from daemon.solving.choice import open_workers
 from daemon.solving.job import Job, solve_here
 from daemon.solving.workers import Workers
@@ -88,6 +88,6 @@ def run_variant(variant: Variant) -> Tried:
     loop = run_closed_loop(settings, recording, no_progress, flaws, solve)
     window = recording.window(settings) if flaws else recording.fine_window(settings)
     scored = (score if flaws else score_in_detail)(
-        settings, as_fields(loop.steps), window, Worth(settings, window)
+        settings, as_fields(loop.steps), window, CarrierValues(settings, window)
     )
     return Tried(variant, scored, dict(loop.sources), dict(loop.warnings))

@@ -4,11 +4,11 @@ import math
 
 import structlog
 
+from daemon.database.base import Database, Points
 from daemon.settings import Settings
 from daemon.settings.links import ModbusLink
 from daemon.simulation.fast import FastPlant
 from daemon.simulation.plc import Plc
-from daemon.stores.base import Points, Store
 from ies_model.operation import Step
 from ies_model.state import State
 
@@ -21,14 +21,14 @@ class WiredPlant(FastPlant):
     def __init__(
         self,
         settings: Settings,
-        store: Store,
+        database: Database,
         start: int,
         state: State,
         late_s: int,
         step_kw: float,
         watchdog_s: float,
     ) -> None:
-        super().__init__(settings, store, start, state, late_s, step_kw)
+        super().__init__(settings, database, start, state, late_s, step_kw)
         self._plcs = [Plc(own, watchdog_s) for own in settings.links.values() if isinstance(own, ModbusLink)]
         self._listens = False
 

@@ -74,7 +74,7 @@ class Role(Enum):
 
     RENEWABLE = auto()
     COGENERATION = auto()
-    STORE = auto()
+    STORAGE = auto()
     CONVERTER = auto()
     BACKUP = auto()
     SUPPLY = auto()

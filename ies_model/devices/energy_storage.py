@@ -9,9 +9,9 @@ from ies_model.core.base import Array, clip
 from ies_model.core.signals import Signal
 from ies_model.core.varying import largest, smallest
 from ies_model.core.window import Window
+from ies_model.devices.balancing import Stock
 from ies_model.devices.daily import DailyLimit
 from ies_model.devices.energy_balance import EnergyBalance
-from ies_model.devices.regulation import Stock
 from ies_model.devices.taper import Taper, TaperStep
 
 if TYPE_CHECKING:

@@ -32,11 +32,11 @@ from ies_model.core.calendar import Settlement, iso
 from ies_model.core.signals import AmountSignal, CeilingSignal, FloorSignal, LimitSignal
 from ies_model.core.varying import largest, smallest
 from ies_model.core.window import Window, lasting
+from ies_model.devices.balancing import ExchangeLimits
 from ies_model.devices.component import MAINTENANCE_COST, PENALTY_COST, Link, Role
 from ies_model.devices.device import Device
 from ies_model.devices.energy_balance import EnergyBalance
 from ies_model.devices.energy_storage import FLOWS, EnergyStorage
-from ies_model.devices.regulation import Edges
 from ies_model.devices.taper import TaperSteps
 from ies_model.events import Code, Event
 from ies_model.state import DeviceState
@@ -67,7 +67,7 @@ class StorageDevice(Device):
 
     @property
     def setpoint_fields(self) -> tuple[str, ...]:
-        return (*self.fields, *Edges._fields) if self.storage.balances_in_real_time else self.fields
+        return (*self.fields, *ExchangeLimits._fields) if self.storage.balances_in_real_time else self.fields
 
     @property
     def rating_kw(self) -> float:
@@ -226,7 +226,7 @@ class StorageDevice(Device):
     # --- One step without the solver
 
     def role(self, account: str) -> Role | None:
-        return Role.STORE if account == self.storage.carrier else None
+        return Role.STORAGE if account == self.storage.carrier else None
 
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
         net_kw = setpoint.get("discharge_kw", 0.0) - setpoint.get("charge_kw", 0.0)

@@ -60,10 +60,10 @@ def formulate_hedge(site: Site, problem: "Problem") -> None:
         prices = [supply.import_price_per_kwh(window).mean() for supply in site.connections.values()]
         return float(min((price for price in prices if price > 0), default=0))
 
-    balanced_carriers = {storage.carrier for storage in site.regulated.values()}
+    balanced_carriers = {storage.carrier for storage in site.balancing_storages.values()}
     for name, device in site.devices.items():
         problem.owner, variables = name, problem.fields[name]
-        if name in site.regulated:
+        if name in site.balancing_storages:
             _follow_history(site, problem, name)
         if supply := device.connection:
             for peak in supply.peaks:
@@ -103,7 +103,7 @@ def _follow_history(site: Site, problem: "Problem", name: str) -> None:
     """A kWh off the level costs as much as buying it: for the reserve, each hour. No price spread is
     worth that, and a peak is worth far more."""
     level = problem.fields[name]["level_kwh"]
-    (supply,) = site.supplies(site.regulated[name].carrier).values()
+    (supply,) = site.supplies(site.balancing_storages[name].carrier).values()
 
     def dearest(window: Window) -> float:
         return float(np.abs(supply.import_price_per_kwh(window)).max())

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import psutil
 
+from daemon.database import open_database
 from daemon.settings.site_file import example, load_settings
 from daemon.simulation.generated import GeneratedWorld
-from daemon.stores import open_store
 from tests.daemon.rig import HOUR, T0
 from tests.daemon.running import service
 from tests.servers import Influx
@@ -47,7 +47,7 @@ def site_file(folder, number, url, regulation):
 
 def run(folder, server, count, regulation):
     files = [site_file(folder, number, server.url, regulation) for number in range(count)]
-    worlds = {site.name: GeneratedWorld(site, open_store(site), T0) for site in map(load_settings, files)}
+    worlds = {site.name: GeneratedWorld(site, open_database(site), T0) for site in map(load_settings, files)}
     for world in worlds.values():
         world.publish_forecasts(T0)
     seconds = []

@@ -8,9 +8,9 @@ from pathlib import Path
 from time import perf_counter
 
 from daemon import logs
+from daemon.database.base import Points
 from daemon.settings.site_file import example
 from daemon.simulation.generated import GeneratedWorld
-from daemon.stores.base import Points
 from tests.daemon.rig import HOUR, T0, Rig, on_influx
 from tests.servers import Influx
 

@@ -5,7 +5,7 @@ from tests.daemon.rig import Rig, on_influx
 
 
 @pytest.fixture
-def either_store(any_server):
+def any_database(any_server):
     """The settings for each database in turn."""
     return on_influx(any_server) if any_server else []
 

@@ -6,12 +6,12 @@ from datetime import datetime
 from pathlib import Path
 
 from daemon.control.cycle import Cycle
+from daemon.database import open_database
+from daemon.database.base import Points, Query
+from daemon.database.journal import Journal
 from daemon.settings.site_file import Overrides, load_settings
 from daemon.simulation.plant import SimulatedPlant
 from daemon.solving.job import solve_here
-from daemon.stores import open_store
-from daemon.stores.base import Points, Query
-from daemon.stores.journal import Journal
 from ies_model.errors import PlanningError
 
 SMALL = Path(__file__).parent / "small.toml"
@@ -55,7 +55,7 @@ class Rig:
             self.close()
         self.assignments += assignments
         self.settings = load_settings(self.site, Overrides(self.assignments))
-        self.store, self.journal = open_store(self.settings), Journal(self.settings.folder)
+        self.store, self.journal = open_database(self.settings), Journal(self.settings.folder)
         self.cycle = Cycle(self.settings, self.store, self.journal, lambda job: self.solve(job))
         self.run = self.cycle.run
 

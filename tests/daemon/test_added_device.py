@@ -75,7 +75,7 @@ def test_a_part_of_its_state_that_is_never_reported_is_not_guessed(make_rig, lac
 def test_a_car_that_leaves_and_comes_back_emptier_is_planned_for_at_once(rig):
     rig.run(T0)
     rig.report(T0 + 600, "car", plugged_in=0, charge_kw=0)
-    assert rig.cycle.look(T0 + 620) == "car.plugged_in has changed"
+    assert rig.cycle.monitor(T0 + 620) == "car.plugged_in has changed"
     away = rig.run(T0 + 620, "it left")
     assert (away.status, charging(away.decision.plan)) == ("ok", [0] * 6)
     rig.meter(T0)

@@ -11,11 +11,11 @@ from pytest import approx
 from daemon.cli import build_parser
 from daemon.commands import demo
 from daemon.control.cycle import Cycle
+from daemon.database import open_database
+from daemon.database.journal import Journal
 from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.generated import GeneratedWorld
 from daemon.solving.job import solve_here
-from daemon.stores import open_store
-from daemon.stores.journal import Journal
 from deploy.grafana.generator.__main__ import files
 from ies_model.errors import PlanningError
 from tests.deploy.grafana import DASHBOARDS, FOLDER, PANELS, RULES, Grafana
@@ -34,7 +34,7 @@ def run_site(store_settings, template, name, *assignments, last_solve=solve_here
     overrides = Overrides([*store_settings, f"name={name}", "advisory=false", *assignments], {})
     settings = load_settings(example(template), overrides)
     step_s = settings.horizon.step_s
-    with closing(open_store(settings)) as store, closing(Journal(None)) as journal:
+    with closing(open_database(settings)) as store, closing(Journal(None)) as journal:
         world = GeneratedWorld(settings, store, until - (steps - 1) * step_s)
         for start in range(until - (steps - 1) * step_s, until + 1, step_s):
             world.publish_forecasts(start)

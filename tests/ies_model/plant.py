@@ -27,8 +27,8 @@ def whole_plant(without=None):
         "chiller": tiny.converter("electricity", {"cooling": 3}),
         "kalina": tiny.kalina(power_max_kw=10),
         "cooler": tiny.dump("heat", input_max_kw=20, maintenance_per_kwh=0.01),
-        "battery": tiny.store(soc_min=0.1, soc_max=0.9, soc_final=0.3, charge_efficiency=0.9),
-        "tank": tiny.store("heat", loss_per_hour=0.01, soc_final=0.3, maintenance_per_kwh=0.01),
+        "battery": tiny.storage(soc_min=0.1, soc_max=0.9, soc_final=0.3, charge_efficiency=0.9),
+        "tank": tiny.storage("heat", loss_per_hour=0.01, soc_final=0.3, maintenance_per_kwh=0.01),
     }
     devices.pop(without, None)
     power = {

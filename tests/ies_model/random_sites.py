@@ -119,7 +119,7 @@ def unit(required, flow, **optional):
     )
 
 
-STORE = table(
+STORAGE = table(
     {
         "type": "storage",
         "carrier": one_of(*CARRIERS),
@@ -185,8 +185,8 @@ DEVICES = table(
     ),
     kalina=table({"type": "kalina", "efficiency": 0.25, "power_max_kw": LIMIT}, **OUTAGES),
     dump=table({"type": "dump", "carrier": one_of(*CARRIERS)}, input_max_kw=LIMIT, **OUTAGES),
-    store=STORE,
-    other_store=STORE,
+    storage=STORAGE,
+    other_store=STORAGE,
 )
 ELASTICITY = {"low": {"low": -0.5, "high": 0.1}, "high": {"low": 0.1, "high": -2}}
 DEMAND = table(

@@ -5,7 +5,18 @@ from pydantic import ValidationError
 
 from ies_model import InputError, Site, State
 from ies_model.planning.forecast import forecast_window
-from tests.ies_model.tiny import boiler, case, chp, converter, grid, heat_pump, hold, renewable, store, supply
+from tests.ies_model.tiny import (
+    boiler,
+    case,
+    chp,
+    converter,
+    grid,
+    heat_pump,
+    hold,
+    renewable,
+    storage,
+    supply,
+)
 
 
 def banded(*spans, **keys):
@@ -33,9 +44,9 @@ BAD_DEVICES = [
     (chp(holds=[{"on": True, "from": "2024-01-15T00:00", "until": "2024-01-16T00:00"}]), "timezone"),
     (heat_pump(cop=0), "cop\n.*greater than or equal to 0.01"),
     (converter("heat", {"heat": 2}), "may not be called heat"),
-    (store(soc_min=0.2), "soc_final .* outside the band"),
-    (store(soc_min=0.8, soc_max=0.2), "above soc_max"),
-    (store(soc_max=90), "soc_max"),
+    (storage(soc_min=0.2), "soc_final .* outside the band"),
+    (storage(soc_min=0.8, soc_max=0.2), "above soc_max"),
+    (storage(soc_max=90), "soc_max"),
 ]
 RESPONSE = {"supply": "grid", "share": 0.1, "reference_price": 1, "elasticity": {}}
 RESPONDING = {"electricity": {"demand_kw": 1, "price_response": RESPONSE}}

@@ -3,9 +3,21 @@ import math
 import numpy as np
 import pytest
 
-from ies_model.operation import as_fields, run_plant, safe_step, state_after, step_of
+from ies_model.operation import as_fields, rule_based_step, run_plant, state_after, step_of
 from tests.ies_model.plant import whole_plant
-from tests.ies_model.tiny import boiler, case, chp, dump, gas, grid, heat_pump, near, renewable, steps, store
+from tests.ies_model.tiny import (
+    boiler,
+    case,
+    chp,
+    dump,
+    gas,
+    grid,
+    heat_pump,
+    near,
+    renewable,
+    steps,
+    storage,
+)
 
 HEATING_CHP = chp((50, 50, 125), (100, 100, 250), min_up_hours=2, min_down_hours=2)
 
@@ -17,7 +29,7 @@ def run(devices, loads, setpoints=None, **settings):
 
 def safe(devices, loads, **settings):
     tiny = case(devices, loads, **settings)
-    return safe_step(tiny.site, tiny.window)
+    return rule_based_step(tiny.site, tiny.window)
 
 
 @pytest.mark.parametrize("without", ["tank", "boiler"])
@@ -38,7 +50,7 @@ def test_a_plant_whose_forecast_comes_true_does_what_the_plan_says(without):
 
 def test_the_grid_takes_up_a_forecast_error_and_the_battery_keeps_its_setpoint():
     setpoints = {"grid": {"import_kw": 10}, "battery": {"charge_kw": 20}}
-    step = run({"grid": grid(), "battery": store()}, {"electricity": 50}, setpoints)
+    step = run({"grid": grid(), "battery": storage()}, {"electricity": 50}, setpoints)
     assert (step["grid"]["import_kw"], step["battery"]["soc"]) == near((70, 0.2))
 
 
@@ -46,7 +58,7 @@ def test_the_grid_takes_up_a_forecast_error_and_the_battery_keeps_its_setpoint()
     ("load_kw", "expected_kw"), [(20, (20, 0, 0)), (50, (30, 20, 0)), (150, (30, 100, 20))], ids=str
 )
 def test_the_tank_and_then_the_boiler_close_the_heat_balance(load_kw, expected_kw):
-    devices = {"gas": gas(), "boiler": boiler(), "tank": store("heat")}
+    devices = {"gas": gas(), "boiler": boiler(), "tank": storage("heat")}
     step = run(devices, {"heat": load_kw}, {"boiler": {"heat_kw": 50}}, state={"tank": {"soc": 0.3}})
     flows_kw = step["tank"]["discharge_kw"], step["boiler"]["heat_kw"], step["load_heat"]["shortfall_kw"]
     assert flows_kw == near(expected_kw)
@@ -57,7 +69,7 @@ def test_unwanted_heat_fills_the_tank_then_the_dump_and_the_rest_is_a_surplus():
     devices = {
         "gas": gas(),
         "chp": HEATING_CHP,
-        "tank": store("heat"),
+        "tank": storage("heat"),
         "cooler": dump("heat", input_max_kw=5),
     }
     step = run(devices, {"electricity": 50, "heat": 10}, {"chp": {"on": 1}}, state={"tank": {"soc": 0.8}})
@@ -95,7 +107,7 @@ def test_a_setpoint_beyond_the_ramp_is_approached():
 
 
 def test_the_safe_rule_idles_stores_and_follows_demand():
-    devices = {"grid": grid(), "gas": gas(), "boiler": boiler(), "pump": heat_pump(), "tank": store("heat")}
+    devices = {"grid": grid(), "gas": gas(), "boiler": boiler(), "pump": heat_pump(), "tank": storage("heat")}
     step = safe(devices, {"electricity": 10, "heat": 130}, state={"tank": {"soc": 0.5}})
     assert step["tank"] == near({"charge_kw": 0, "discharge_kw": 0, "soc": 0.5})
     assert (step["grid"]["import_kw"], step["gas"]["import_kw"]) == near((35, 30))
@@ -119,7 +131,7 @@ def test_the_safe_rule_switches_a_chp_only_to_balance_the_heat(heat_kw, state, c
 
 
 @pytest.mark.parametrize(
-    "rule", [safe_step, lambda site, window: run_plant(site, {}, window)], ids=["safe", "run"]
+    "rule", [rule_based_step, lambda site, window: run_plant(site, {}, window)], ids=["safe", "run"]
 )
 def test_an_unknown_load_makes_what_follows_it_unknown_and_not_zero(rule):
     tiny = case({"grid": grid(), "gas": gas(), "boiler": boiler()}, {"electricity": 10, "heat": steps(50)})
@@ -133,4 +145,4 @@ def test_an_unknown_load_makes_what_follows_it_unknown_and_not_zero(rule):
 def test_an_unknown_price_changes_no_flow():
     tiny = case({"grid": grid(steps(1))}, {"electricity": 10})
     unknown = dict.fromkeys(tiny.site.series, np.array([np.nan]))
-    assert safe_step(tiny.site, tiny.site.window(0, 1, unknown, tiny.state))["grid"]["import_kw"] == 10
+    assert rule_based_step(tiny.site, tiny.site.window(0, 1, unknown, tiny.state))["grid"]["import_kw"] == 10

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from ies_model import Planner
-from ies_model.operation import safe_step
-from tests.ies_model.tiny import boiler, case, chp, gas, grid, solve, steps, store
+from ies_model.operation import rule_based_step
+from tests.ies_model.tiny import boiler, case, chp, gas, grid, solve, steps, storage
 
 HEATING = chp((50, 50, 125), (100, 100, 250))
 
@@ -21,7 +21,7 @@ def in_mid_step(own, minutes):
 
 @pytest.mark.parametrize(("minutes", "charge_kw"), [(45, 400), (30, 200), (0, 100)])
 def test_only_the_rest_of_a_step_is_planned_and_paid(minutes, charge_kw):
-    devices = {"grid": grid(steps(1, 9), emission_kg_per_kwh=1), "battery": store(charge_max_kw=400)}
+    devices = {"grid": grid(steps(1, 9), emission_kg_per_kwh=1), "battery": storage(charge_max_kw=400)}
     plan = in_mid_step(case(devices, {"electricity": 400}, state={"battery": {"soc": 0}}), minutes)
     assert plan.devices["battery"]["charge_kw"] == near([charge_kw, 0])
     first_kwh = 400 * (60 - minutes) / 60 + 100
@@ -55,12 +55,12 @@ def test_a_stuck_unit_is_taken_as_it_is_and_the_others_cover_the_load(price, sta
     plan = own.plan()
     assert plan.devices["chp"]["power_kw"] == near(power_kw)
     assert plan.devices["boiler"]["heat_kw"] == near([200 - kw for kw in power_kw])
-    assert safe_step(own.site, own.window)["boiler"]["heat_kw"] == near(200 - power_kw[0])
+    assert rule_based_step(own.site, own.window)["boiler"]["heat_kw"] == near(200 - power_kw[0])
 
 
 def test_a_stuck_store_goes_on_until_it_is_full():
     state = {"battery": {"soc": 0.5, "stuck": {"flows_kw": {"charge_kw": 30}, "hours": 2}}}
-    plan = solve({"grid": grid(steps(9, 9, 1)), "battery": store()}, {"electricity": 100}, state=state)
+    plan = solve({"grid": grid(steps(9, 9, 1)), "battery": storage()}, {"electricity": 100}, state=state)
     assert plan.devices["battery"]["charge_kw"] == near([30, 20, 0])
 
 

@@ -8,12 +8,12 @@ import pytest
 from pydantic import ValidationError
 
 from ies_model import Planner
-from ies_model.devices.regulation import Edges, Stock, regulated_kw
+from ies_model.devices.balancing import ExchangeLimits, Stock, balancing_kw
 from ies_model.operation import run_plant, step_of
 from ies_model.solver.search import Search
-from tests.ies_model.tiny import case, grid, near, renewable, solve, steps, store
+from tests.ies_model.tiny import case, grid, near, renewable, solve, steps, storage
 
-BATTERY = store(regulation="plant", capacity_kwh=1000)
+BATTERY = storage(regulation="plant", capacity_kwh=1000)
 CHARGE = {"price_per_kw": 50, "expected_peak_kw": 150}
 
 
@@ -57,8 +57,8 @@ def site(prices, loads_kw, soc, battery=BATTERY, more=None, limits=None, **suppl
     ],
 )
 def test_the_rule_departs_only_as_far_as_its_edges_levels_and_limits_say(rest_kw, soc, given_kw):
-    edges = Edges(0, 0.9, 100, 0.3, 200, 0.1, 70, 80)
-    assert regulated_kw(10, edges, rest_kw, Stock(soc, 1000, 1000)) == near(given_kw)
+    edges = ExchangeLimits(0, 0.9, 100, 0.3, 200, 0.1, 70, 80)
+    assert balancing_kw(10, edges, rest_kw, Stock(soc, 1000, 1000)) == near(given_kw)
 
 
 @pytest.mark.parametrize(("load_kw", "expected"), [(80, (0, 80)), (20, (0, 20))])
@@ -112,20 +112,20 @@ def test_the_edges_keep_a_limit_across_devices():
 
 
 def test_a_fixed_store_has_no_edges_and_regulation_needs_one_supply():
-    assert solve({"grid": grid(), "battery": store()}, {"electricity": 5}).edges == {}
-    assert solve({"grid": grid(), "tank": store("heat", regulation="plant")}).edges == {}
+    assert solve({"grid": grid(), "battery": storage()}, {"electricity": 5}).edges == {}
+    assert solve({"grid": grid(), "tank": storage("heat", regulation="plant")}).edges == {}
     with pytest.raises(ValidationError, match=r"devices\.battery\.regulation.*electricity has 2"):
         case({"grid": grid(), "other": grid(), "battery": BATTERY})
 
 
 def test_a_store_charges_before_anything_is_curtailed():
-    devices = {"grid": grid(), "pv": renewable(steps(80, 80, 80, 0)), "battery": store(charge_max_kw=60)}
+    devices = {"grid": grid(), "pv": renewable(steps(80, 80, 80, 0)), "battery": storage(charge_max_kw=60)}
     plan = solve(devices, {"electricity": steps(0, 0, 0, 100)}, state={"battery": {"soc": 0}})
     assert plan.devices["battery"]["charge_kw"] == near([60, 40, 0, 0])
 
 
 def test_a_free_surplus_is_kept_even_if_the_plan_has_no_use_for_it():
-    battery = store(capacity_kwh=100, charge_max_kw=60, charge_efficiency=0.5, soc_final=0)
+    battery = storage(capacity_kwh=100, charge_max_kw=60, charge_efficiency=0.5, soc_final=0)
     devices = {"grid": grid(), "pv": renewable(steps(80, 80, 80, 80, 80)), "battery": battery}
     plan = solve(devices, {"electricity": steps(0, 0, 0, 0, 0)}, state={"battery": {"soc": 0}})
     assert plan.devices["battery"]["soc"] == near([0.3, 0.6, 0.9, 1, 1])
@@ -136,7 +136,7 @@ def test_within_one_price_a_store_works_in_one_block(seed):
     loads_kw = np.random.default_rng(seed).normal(120, 5, 12)
     devices = {
         "grid": grid(steps(*[1] * 6, *[2] * 6)),
-        "battery": store(charge_max_kw=40, discharge_max_kw=40),
+        "battery": storage(charge_max_kw=40, discharge_max_kw=40),
     }
     battery = solve(devices, {"electricity": steps(*loads_kw)}, state={"battery": {"soc": 0}}).devices[
         "battery"
@@ -154,7 +154,7 @@ def test_ties_stay_unbroken_only_for_a_fixed_store_on_uncertain_forecasts(
     regulation, is_uncertain, is_broken
 ):
     day = case(
-        {"grid": grid(steps(1, 1, 2, 2)), "battery": store(regulation=regulation)}, {"electricity": 100}
+        {"grid": grid(steps(1, 1, 2, 2)), "battery": storage(regulation=regulation)}, {"electricity": 100}
     )
     errors = {"error_kw.electricity": np.full(4, 5.0)} if is_uncertain else {}
     with patch.object(

@@ -87,7 +87,7 @@ def renewable(available_kw, **keys):
     return {"type": "renewable", "available_kw": available_kw} | keys
 
 
-def store(carrier="electricity", **keys):
+def storage(carrier="electricity", **keys):
     """100 kWh and 100 kW, lossless, and free to end empty."""
     sizes = {"capacity_kwh": 100, "charge_max_kw": 100, "discharge_max_kw": 100, "soc_final": 0}
     return {"type": "storage", "carrier": carrier} | sizes | keys

@@ -16,9 +16,9 @@ from pathlib import Path
 import ies_model
 from daemon import logs
 from daemon.cli import build_parser
+from daemon.database import open_database
 from daemon.settings import Settings
 from daemon.simulation.history import fill_history
-from daemon.stores import open_store
 from ies_model.core.calendar import iso
 from ies_model.events import Code
 from tests.daemon.rig import HOUR, iesd
@@ -131,7 +131,7 @@ def json_fields(folder):
 def _with_a_day_of_history(folder):
     """The site's settings, and the time at which its simulated history ends."""
     settings = Settings.model_validate(tomllib.loads(SITE.read_text()) | {"state_dir": folder})
-    with closing(open_store(settings)) as store:
+    with closing(open_database(settings)) as store:
         end, _ = fill_history(settings, store, 1, lambda: False)
     return settings, end
 

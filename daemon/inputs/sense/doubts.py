@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from daemon.inputs.sense.evidence import Doubt, Evidence, level, sizes
+from daemon.inputs.sense.checked import CheckedSite, Doubt, level, sizes
 from daemon.inputs.sense.jumps import find_jump
 from daemon.inputs.sense.keys import against_headers, key_doubts
 from daemon.inputs.sense.plant import plant_doubts
@@ -18,7 +18,7 @@ from ies_model.state import State
 
 def doubts(settings: Settings, window: Window, units: Mapping[str, str]) -> list[Event]:
     """For the series of a file, which are used as they are. `units` are those that its headers give."""
-    found = site_doubts(Evidence(settings, window, units))
+    found = site_doubts(CheckedSite(settings, window, units))
     for name in settings.series:
         values = window.series[name]
         found += _beyond_bounds(settings, name, values)
@@ -30,11 +30,11 @@ def doubts(settings: Settings, window: Window, units: Mapping[str, str]) -> list
 def header_doubts(settings: Settings, units: Mapping[str, str]) -> list[Event]:
     """Only what a file's headers say against the site's scales."""
     window = settings.window(0, 1, {name: np.array([np.nan]) for name in settings.series}, State())
-    return [doubt.event() for doubt in against_headers(Evidence(settings, window, units))]
+    return [doubt.event() for doubt in against_headers(CheckedSite(settings, window, units))]
 
 
-def site_doubts(evidence: Evidence) -> list[Doubt]:
-    return [*key_doubts(evidence), *plant_doubts(evidence)]
+def site_doubts(checked: CheckedSite) -> list[Doubt]:
+    return [*key_doubts(checked), *plant_doubts(checked)]
 
 
 def series_key(settings: Settings, name: str) -> str:

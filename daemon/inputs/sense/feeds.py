@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import structlog
 
+from daemon.inputs.sense.checked import CheckedSite, Doubt, part_of
 from daemon.inputs.sense.doubts import series_key, site_doubts
-from daemon.inputs.sense.evidence import Doubt, Evidence, part_of
 from daemon.inputs.sense.jumps import find_jump
 from daemon.logs import redacted
 from daemon.settings import Settings
@@ -45,7 +45,7 @@ def _screen(settings: Settings, span: Window, read: Fields, now: int) -> list[Do
     recent = (span.times >= now - DAY_S) & (span.times < now + settings.horizon.hours * HOUR_S)
     if recent.any():
         found += site_doubts(
-            Evidence(settings, part_of(replace(span, series=_joined(settings, span, read)), recent))
+            CheckedSite(settings, part_of(replace(span, series=_joined(settings, span, read)), recent))
         )
     return found
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daemon.inputs.sense.evidence import Evidence, level, part_of, sizes
+from daemon.inputs.sense.checked import CheckedSite, level, part_of, sizes
 from daemon.inputs.sense.keys import ENOUGH_HOURS, key_doubts
 from daemon.inputs.sense.plant import plant_doubts
 from ies_model.core.base import Array
@@ -43,8 +43,8 @@ def find_jump(site: Site, window: Window, name: str) -> Jump | None:
     earlier, has_history = np.isfinite(values) & ~moved, stretch.start >= day
 
     def is_doubted(steps: Array) -> bool:
-        evidence = Evidence(site, part_of(window, steps))
-        return any(doubt.key in keys for doubt in (*key_doubts(evidence), *plant_doubts(evidence)))
+        checked = CheckedSite(site, part_of(window, steps))
+        return any(doubt.key in keys for doubt in (*key_doubts(checked), *plant_doubts(checked)))
 
     if is_doubted(moved):
         return Jump(f"{_in_words(factor, window.when(moved))}; those values", moved)

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from daemon.inputs.sense.checked import CheckedSite, Doubt, Setting, level, settings_in, sizes
 from daemon.inputs.sense.currencies import per_euro
-from daemon.inputs.sense.evidence import Doubt, Evidence, Setting, level, settings_in, sizes
 from ies_model.core.signals import Series
 from ies_model.devices.component import Component
 from ies_model.site import Site
@@ -60,20 +60,20 @@ FAR_OFF = 8  # taxes and shares explain a smaller factor
 GAS_OVER_POWER, POWER_OVER_GAS = 3, 40
 
 
-def key_doubts(evidence: Evidence) -> Iterator[Doubt]:
+def key_doubts(checked: CheckedSite) -> Iterator[Doubt]:
     sound = []
-    for setting, expected in _judged(evidence.site):
-        text = _against_header(evidence, setting, expected) or _against_range(evidence, setting, expected)
+    for setting, expected in _judged(checked.site):
+        text = _against_header(checked, setting, expected) or _against_range(checked, setting, expected)
         if text:
             yield Doubt(setting.key, text)
         elif setting.name == "price":
             sound.append(setting)
-    yield from _power_against_gas(evidence, sound)
+    yield from _power_against_gas(checked, sound)
 
 
-def against_headers(evidence: Evidence) -> Iterator[Doubt]:
-    for setting, expected in _judged(evidence.site):
-        if text := _against_header(evidence, setting, expected):
+def against_headers(checked: CheckedSite) -> Iterator[Doubt]:
+    for setting, expected in _judged(checked.site):
+        if text := _against_header(checked, setting, expected):
             yield Doubt(setting.key, text)
 
 
@@ -96,21 +96,21 @@ def _kwh_per_unit(setting: Setting) -> float:
     return supply.kwh_per_unit if supply and setting.name in ("price", "export_price") else 1.0
 
 
-def _against_range(evidence: Evidence, setting: Setting, expected: Range) -> str | None:
-    currency, per_unit = evidence.site.currency, _kwh_per_unit(setting)
+def _against_range(checked: CheckedSite, setting: Setting, expected: Range) -> str | None:
+    currency, per_unit = checked.site.currency, _kwh_per_unit(setting)
     rate = per_euro(currency) if "money" in expected.unit else 1
     if rate is None:
         return None
-    own = evidence.sizes(setting.value) / (rate * per_unit)
+    own = checked.sizes(setting.value) / (rate * per_unit)
     size = level(own)
-    is_lasting = not setting.series or len(own) * evidence.window.step_hours >= ENOUGH_HOURS
+    is_lasting = not setting.series or len(own) * checked.window.step_hours >= ENOUGH_HOURS
     if size <= expected.most:
         for series in setting.series:
-            if _is_scaled_twice(evidence, series, expected, rate * per_unit):
+            if _is_scaled_twice(checked, series, expected, rate * per_unit):
                 unit = expected.unit.replace("money", currency)
                 return (
                     f"takes {series.series} times {series.scale:g}, but that series stays within "
-                    f"{sizes(evidence.window.series[series.series]).max():.3g}: it is likely in {unit} "
+                    f"{sizes(checked.window.series[series.series]).max():.3g}: it is likely in {unit} "
                     "already; remove the scale"
                 )
         if not size or own.max() >= expected.least or not is_lasting:
@@ -123,14 +123,14 @@ def _against_range(evidence: Evidence, setting: Setting, expected: Range) -> str
         + (f", or if it is {rival.unit}, {_remedy(rival, setting)}" if rival else "")
         + (
             ". If the money is not in euros, set currency"
-            if "money" in expected.unit and _is_unstated(evidence)
+            if "money" in expected.unit and _is_unstated(checked)
             else ""
         )
     )
 
 
-def _is_unstated(evidence: Evidence) -> bool:
-    return "currency" not in evidence.site.model_fields_set
+def _is_unstated(checked: CheckedSite) -> bool:
+    return "currency" not in checked.site.model_fields_set
 
 
 def _remedy(mistake: Mistake, setting: Setting) -> str:
@@ -139,53 +139,53 @@ def _remedy(mistake: Mistake, setting: Setting) -> str:
     return f"set scale = {setting.series[0].scale / mistake.factor:g} on {setting.series[0].series}"
 
 
-def _is_scaled_twice(evidence: Evidence, series: Series, expected: Range, divisor: float) -> bool:
+def _is_scaled_twice(checked: CheckedSite, series: Series, expected: Range, divisor: float) -> bool:
     """Fees in an offset make the sum look right, so the series is judged by itself."""
-    if not expected.least or abs(series.scale) > SCALED_DOWN or _header_scale(evidence, series, expected):
+    if not expected.least or abs(series.scale) > SCALED_DOWN or _header_scale(checked, series, expected):
         return False
-    raw = evidence.window.series[series.series]
+    raw = checked.window.series[series.series]
     own = sizes(raw) / divisor
-    is_lasting = len(own) * evidence.window.step_hours >= ENOUGH_HOURS
+    is_lasting = len(own) * checked.window.step_hours >= ENOUGH_HOURS
     is_steady = len(own) > 0 and not (raw <= 0).any() and own.min() >= expected.usual / 3
     return bool((is_lasting or is_steady) and own.max() <= 1.2 and level(own) >= expected.usual / 20)
 
 
-def _header_scale(evidence: Evidence, series: Series, expected: Range) -> float | None:
+def _header_scale(checked: CheckedSite, series: Series, expected: Range) -> float | None:
     """The scale that a header such as EUR/MWh, p/kWh or gCO2/kWh calls for."""
-    unit = _PER_ENERGY.search(evidence.units.get(series.series, ""))
+    unit = _PER_ENERGY.search(checked.units.get(series.series, ""))
     if unit is None or "/kWh" not in expected.unit:
         return None
     amount, per_kwh = unit[1].lower(), 1.0 if unit[2] in "kK" else 0.001
     if expected is EMISSION:
         kg = {"g": 0.001, "kg": 1, "t": 1000, "lb": 0.4536, "lbs": 0.4536}.get(amount)
         return kg and kg * per_kwh
-    theirs, ours = per_euro(amount), per_euro(evidence.site.currency)
+    theirs, ours = per_euro(amount), per_euro(checked.site.currency)
     return per_kwh * ours / theirs if theirs and ours else per_kwh
 
 
-def _against_header(evidence: Evidence, setting: Setting, expected: Range) -> str | None:
+def _against_header(checked: CheckedSite, setting: Setting, expected: Range) -> str | None:
     for series in setting.series:
         scale = max(abs(part.scale) for part in setting.series if part.series == series.series)
-        right = (_header_scale(evidence, series, expected) or 0) * _kwh_per_unit(setting)
+        right = (_header_scale(checked, series, expected) or 0) * _kwh_per_unit(setting)
         if right and scale and not 1 / FAR_OFF < scale / right < FAR_OFF:
             return (
                 f"takes {series.series} times {scale:g}, but the file gives it in "
-                f"{evidence.units[series.series]}; set scale = {right:.3g}"
+                f"{checked.units[series.series]}; set scale = {right:.3g}"
             )
     return None
 
 
-def _power_against_gas(evidence: Evidence, prices: list[Setting]) -> Iterator[Doubt]:
+def _power_against_gas(checked: CheckedSite, prices: list[Setting]) -> Iterator[Doubt]:
     """This needs no currency."""
     by_carrier = {getattr(setting.owner, "carrier", ""): setting for setting in reversed(prices)}
     if not {"electricity", "gas"} <= by_carrier.keys():
         return
     power, gas = by_carrier["electricity"], by_carrier["gas"]
-    power_sizes = evidence.sizes(power.value) / _kwh_per_unit(power)
-    power_price, gas_price = level(power_sizes), evidence.level(gas.value) / _kwh_per_unit(gas)
+    power_sizes = checked.sizes(power.value) / _kwh_per_unit(power)
+    power_price, gas_price = level(power_sizes), checked.level(gas.value) / _kwh_per_unit(gas)
     if not power_price or not gas_price:
         return
-    is_usual_gas = gas_price <= 3 * GAS_PRICE.usual * (per_euro(evidence.site.currency) or 0)
+    is_usual_gas = gas_price <= 3 * GAS_PRICE.usual * (per_euro(checked.site.currency) or 0)
     if power_price > POWER_OVER_GAS * gas_price:
         dear, cheap, times = power, gas, power_price / gas_price
     elif gas_price > GAS_OVER_POWER * power_sizes.max() and not is_usual_gas:

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from daemon.inputs.sense.evidence import Doubt, Evidence, settings_in
+from daemon.inputs.sense.checked import CheckedSite, Doubt, settings_in
 from daemon.settings.series import OVER_RATED
 from ies_model.core.base import LARGEST
 from ies_model.core.varying import Varying
@@ -31,36 +31,36 @@ class Balance:
     takers: dict[str, float] = field(default_factory=dict)
 
 
-def plant_doubts(evidence: Evidence) -> Iterator[Doubt]:
-    balances = _balances(evidence)
+def plant_doubts(checked: CheckedSite) -> Iterator[Doubt]:
+    balances = _balances(checked)
     for carrier, balance in balances.items():
-        yield from _dead_end(evidence, carrier, balance)
-        yield from _load(evidence, carrier, balance)
-    for name, device in evidence.site.devices.items():
+        yield from _dead_end(checked, carrier, balance)
+        yield from _load(checked, carrier, balance)
+    for name, device in checked.site.devices.items():
         if (generator := device.weather_driven) and generator.carrier in balances:
-            yield from _renewable(evidence, name, generator, balances[generator.carrier])
+            yield from _renewable(checked, name, generator, balances[generator.carrier])
         if storage := device.storage:
-            yield from _store(evidence, name, storage)
+            yield from _storage(checked, name, storage)
 
 
-def _size_kw(evidence: Evidence, device: Component) -> float:
+def _size_kw(checked: CheckedSite, device: Component) -> float:
     if device.rating_kw < LARGEST:
         return device.rating_kw
     ratings = (
         s.value for s in settings_in(device, "", device) if s.name.endswith(("max_kw", "available_kw"))
     )
-    return max(map(evidence.peak, ratings), default=LARGEST)
+    return max(map(checked.peak, ratings), default=LARGEST)
 
 
-def _balances(evidence: Evidence) -> dict[str, Balance]:
-    balances = {carrier: Balance() for carrier in evidence.site.carriers}
-    for name, device in evidence.site.devices.items():
-        size_kw = _size_kw(evidence, device)
+def _balances(checked: CheckedSite) -> dict[str, Balance]:
+    balances = {carrier: Balance() for carrier in checked.site.carriers}
+    for name, device in checked.site.devices.items():
+        size_kw = _size_kw(checked, device)
         for link in (link for link in device.links(1) if link.account in balances):
-            rates, balance = evidence.window.values(link.rate), balances[link.account]
+            rates, balance = checked.window.values(link.rate), balances[link.account]
             own_kw = size_kw
             if supply := device.connection:
-                own_kw = evidence.peak(
+                own_kw = checked.peak(
                     supply.import_max_kw if link.field == "import_kw" else supply.export_max_kw
                 )
             for side, is_ruled_out in ((balance.givers, rates <= 0), (balance.takers, rates >= 0)):
@@ -69,12 +69,12 @@ def _balances(evidence: Evidence) -> dict[str, Balance]:
     return balances
 
 
-def _dead_end(evidence: Evidence, carrier: str, balance: Balance) -> Iterator[Doubt]:
-    site = evidence.site
+def _dead_end(checked: CheckedSite, carrier: str, balance: Balance) -> Iterator[Doubt]:
+    site = checked.site
     users = {name: site.devices[name] for name in (*balance.givers, *balance.takers)}
-    stores = {name for name, device in users.items() if device.storage}
+    storages = {name for name, device in users.items() if device.storage}
     has_load = carrier in site.loads and bool(site.loads[carrier].demand_kw)
-    is_given, is_taken = balance.givers.keys() - stores, has_load or balance.takers.keys() - stores
+    is_given, is_taken = balance.givers.keys() - storages, has_load or balance.takers.keys() - storages
     if (is_given and is_taken) or not (users or has_load):
         return
     others = {*site.carriers, *USUAL_CARRIERS} - {carrier}
@@ -93,13 +93,13 @@ def _dead_end(evidence: Evidence, carrier: str, balance: Balance) -> Iterator[Do
     )
 
 
-def _load(evidence: Evidence, carrier: str, balance: Balance) -> Iterator[Doubt]:
-    site = evidence.site
+def _load(checked: CheckedSite, carrier: str, balance: Balance) -> Iterator[Doubt]:
+    site = checked.site
     if carrier not in site.loads or not balance.givers or not all(balance.givers.values()):
         return
     demand, key = site.loads[carrier].demand_kw, f"loads.{carrier}.demand_kw"
-    level_kw, peak_kw = evidence.level(demand), evidence.peak(demand)
-    firm_kw = _firm_kw(evidence, balance) or sum(balance.givers.values())
+    level_kw, peak_kw = checked.level(demand), checked.peak(demand)
+    firm_kw = _firm_kw(checked, balance) or sum(balance.givers.values())
     if level_kw > BEYOND_PLANT * firm_kw:
         yield Doubt(
             key,
@@ -114,7 +114,7 @@ def _load(evidence: Evidence, carrier: str, balance: Balance) -> Iterator[Doubt]
     }
     # A connection's limit may be a large number that stands for none.
     built_kw = min(firm_kw, 10 * sum(units_kw.values()))
-    is_telling = carrier == "electricity" or evidence.window.hours.sum() > SEASON_HOURS
+    is_telling = carrier == "electricity" or checked.window.hours.sum() > SEASON_HOURS
     if is_telling and isinstance(demand, Varying) and built_kw / 50 < 1000 * peak_kw <= 1.2 * built_kw:
         yield Doubt(
             key, f"stays within {peak_kw:.3g} kW, in a plant that gives {firm_kw:,.0f} kW: {IN_MEGAWATTS}"
@@ -128,9 +128,9 @@ def _load(evidence: Evidence, carrier: str, balance: Balance) -> Iterator[Doubt]
             )
 
 
-def _firm_kw(evidence: Evidence, balance: Balance) -> float:
+def _firm_kw(checked: CheckedSite, balance: Balance) -> float:
     """Without the series of renewables, which may be in the wrong unit too."""
-    devices = evidence.site.devices
+    devices = checked.site.devices
     return sum(
         kw
         for name, kw in balance.givers.items()
@@ -138,15 +138,15 @@ def _firm_kw(evidence: Evidence, balance: Balance) -> float:
     )
 
 
-def _renewable(evidence: Evidence, name: str, device: WeatherDriven, balance: Balance) -> Iterator[Doubt]:
-    key, peak_kw = f"devices.{name}.{device.key}", evidence.peak(device.available_kw)
+def _renewable(checked: CheckedSite, name: str, device: WeatherDriven, balance: Balance) -> Iterator[Doubt]:
+    key, peak_kw = f"devices.{name}.{device.key}", checked.peak(device.available_kw)
     if device.rated_kw:
         if peak_kw > OVER_RATED * device.rated_kw:
             advice = IN_WATTS if peak_kw > BEYOND_PLANT * device.rated_kw else "correct one of them"
             yield Doubt(key, f"reaches {peak_kw:,.0f} kW, and rated_kw is {device.rated_kw:g}: {advice}")
         return
-    load, firm_kw = evidence.site.loads.get(device.carrier), _firm_kw(evidence, balance)
-    load_kw = evidence.peak(load.demand_kw) if load else 0
+    load, firm_kw = checked.site.loads.get(device.carrier), _firm_kw(checked, balance)
+    load_kw = checked.peak(load.demand_kw) if load else 0
     if load and load.demand_kw and not load_kw:
         load_kw = firm_kw  # its series is unknown
     used_kw = min(load_kw, firm_kw or np.inf) + sum(balance.takers.values())
@@ -158,8 +158,8 @@ def _renewable(evidence: Evidence, name: str, device: WeatherDriven, balance: Ba
         )
 
 
-def _store(evidence: Evidence, name: str, storage: EnergyStorage) -> Iterator[Doubt]:
-    if not 0 < (power_kw := _size_kw(evidence, storage.device)) < 1e5:  # a larger number stands for no limit
+def _storage(checked: CheckedSite, name: str, storage: EnergyStorage) -> Iterator[Doubt]:
+    if not 0 < (power_kw := _size_kw(checked, storage.device)) < 1e5:  # a larger number stands for no limit
         return
     hours = storage.capacity_kwh / power_kw
     if hours < SHORTEST_STORE_HOURS:

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from daemon.database.base import Value
 from daemon.ledger.checksums import checksum_state
 from daemon.ledger.evidence import is_same
 from daemon.ledger.seals import Seal
-from daemon.stores.base import Value
 from ies_model.core.calendar import iso
 
 

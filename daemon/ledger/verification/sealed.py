@@ -97,7 +97,7 @@ def _terms_findings(ledger: StoredLedger, seal: Seal, needed: set[TermsUse]) -> 
     query = ledger.archive.query(TERMS, "terms", day_of(seal.start), seal.until)
     stored = {
         (rows.tags.get("digest"), day): text
-        for rows in ledger.archive.store.read([query])[0]
+        for rows in ledger.archive.database.read([query])[0]
         for day, text in rows
     }
     for digest, day in sorted(stored.keys() | needed, key=lambda use: use[1]):

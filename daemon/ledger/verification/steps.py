@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from daemon.database.base import Points, Value
 from daemon.ledger.archive import Archive, StoredRevision, Texts, chunks
 from daemon.ledger.checksums import checksum_state
 from daemon.ledger.entry import Entry
@@ -18,7 +19,6 @@ from daemon.ledger.verification.entries import (
     revision_findings,
 )
 from daemon.ledger.verification.findings import Finding, Report, agree, checksum_findings, differences
-from daemon.stores.base import Points, Value
 
 Tags = frozenset[tuple[str, str]]
 # A point in one of these shows that its step was booked. Users sum the first three.
@@ -76,14 +76,14 @@ def _extent(archive: Archive, start: int, end: int) -> tuple[int, int]:
         for measurement, field in (*TRACES, (ENTRIES, "entry"))
         for only in ("first", "last")
     ]
-    times = [time for series in archive.store.read(queries) for rows in series for time, _ in rows]
+    times = [time for series in archive.database.read(queries) for rows in series for time, _ in rows]
     return (min(times), max(times) + 1) if times else (start, start)
 
 
 def _missing_entries(
     archive: Archive, steps: dict[int, StoredStep], start: int, end: int
 ) -> Iterator[Finding]:
-    answers = archive.store.read([archive.query(*trace, start, end) for trace in TRACES])
+    answers = archive.database.read([archive.query(*trace, start, end) for trace in TRACES])
     shown_in: Texts = {}
     for (measurement, _), series in zip(TRACES, answers, strict=True):
         for time in {time for rows in series for time, _ in rows} - steps.keys():
@@ -138,7 +138,7 @@ def _series_findings(archive: Archive, shown: list[Points], start: int, end: int
         for field in points.fields:
             for time, value in points.known(field):
                 expected[points.measurement, field][frozenset(points.tags.items()), time] = value
-    answers = archive.store.read([archive.query(*key, start, end) for key in expected])
+    answers = archive.database.read([archive.query(*key, start, end) for key in expected])
     for ((measurement, field), values), series in zip(expected.items(), answers, strict=True):
         stored = {
             (frozenset(tag for tag in rows.tags.items() if tag[1]), time): value

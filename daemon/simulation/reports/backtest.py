@@ -120,7 +120,7 @@ def _untuned(backtest: Backtest) -> list[str]:
 
 
 def assumptions(backtest: Backtest) -> list[str]:
-    site, worth = backtest.settings, backtest.worth
+    site, carrier_values = backtest.settings, backtest.carrier_values
     lines = [
         _foresight(backtest),
         "The rule knows no price: a heat-led CHP with the tank, then the other units, cheapest first, and "
@@ -144,7 +144,9 @@ def assumptions(backtest: Backtest) -> list[str]:
         )
     if backtest.iesd.gained_kwh:
         prices = ", ".join(
-            f"{key} {worth.kept_per_kwh(key):.3f}" for key in backtest.iesd.gained_kwh if key in site.carriers
+            f"{key} {carrier_values.kept_per_kwh(key):.3f}"
+            for key in backtest.iesd.gained_kwh
+            if key in site.carriers
         )
         lines.append(
             f"Energy left in stores, and shifted load still owed, count for all three in {site.currency}/kWh "

@@ -8,9 +8,9 @@ import pytest
 from daemon.forecasting.history import History
 from daemon.forecasting.model import Model
 from daemon.forecasting.profiles import profile_forecast
+from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.recording import no_progress
 from daemon.simulation.rule import merit_orders, run_rule
-from daemon.simulation.worth import Worth
 from ies_model import State
 from ies_model.planning.audit import audit
 from tests.daemon.rig import HOUR, T0, at, codes, failing
@@ -153,11 +153,11 @@ def test_the_backtests_rule_keeps_starts_cycles_limits_and_a_moving_floor():
         "gas": tiny.gas(),
         "chp": tiny.chp((50, 50, 125), (100, 100, 250), max_starts_per_day=1),
         "boiler": tiny.boiler(),
-        "battery": tiny.store(soc_min=tiny.steps(0, 0, 0, 0.9), charge_max_kw=60, max_cycles_per_day=0.1),
+        "battery": tiny.storage(soc_min=tiny.steps(0, 0, 0, 0.9), charge_max_kw=60, max_cycles_per_day=0.1),
     }
     limits = {"line": {"sum": {"grid.export_kw": 1}, "max_kw": 10}}
     own = tiny.case(devices, {"electricity": 20, "heat": tiny.steps(100, 0, 100, 100)}, limits=limits)
-    order = merit_orders(own.site, Worth(own.site, own.window))[0]
+    order = merit_orders(own.site, CarrierValues(own.site, own.window))[0]
     fields = run_rule(own.site, own.window, order, no_progress)
     assert audit(own.site, fields, own.window) == []
     assert fields["chp"]["power_kw"] == pytest.approx([90, 0, 0, 0], abs=1e-3)

@@ -115,7 +115,7 @@ def test_days_of_failed_solves_pile_nothing_up(planned):
 
 
 def test_a_journal_that_cannot_be_written_still_lets_the_setpoint_out(rig):
-    rig.journal.database.execute("PRAGMA query_only = ON")
+    rig.journal.connection.execute("PRAGMA query_only = ON")
     with pytest.raises(Exception, match="readonly"):
         rig.run(T0)
     assert rig.stored("setpoint", "source", device="boiler") == {T0: "optimal"}

@@ -31,8 +31,8 @@ def test_a_short_outage_takes_a_device_out_of_its_step_even_where_the_series_is_
 def test_an_order_that_has_ended_frees_the_rest_of_the_step(limited):
     limited.series(T0, every=900, limit=[100] + [1000] * 100)
     limited.run(T0)
-    assert limited.cycle.look(T0 + 600) is None
-    assert limited.cycle.look(T0 + 910) == "limit has changed to 1000"
+    assert limited.cycle.monitor(T0 + 600) is None
+    assert limited.cycle.monitor(T0 + 910) == "limit has changed to 1000"
 
 
 @pytest.mark.parametrize(
@@ -51,20 +51,20 @@ def test_an_order_that_has_ended_frees_the_rest_of_the_step(limited):
 )
 def test_news_gives_a_new_setpoint_once(limited, change, news, device, field, value):
     assert limited.run(T0).decision.step[device][field] != pytest.approx(value)
-    assert limited.cycle.look(T0 + 40) is None
+    assert limited.cycle.monitor(T0 + 40) is None
     change(limited)
-    assert limited.cycle.look(T0 + 80) == news
+    assert limited.cycle.monitor(T0 + 80) == news
     limited.run(T0 + 80, news)
     assert limited.stored("setpoint", field, device=device) == {T0: pytest.approx(value)}
-    assert (limited.stored("cycle", "trigger"), limited.cycle.look(T0 + 100)) == ({T0: news}, None)
+    assert (limited.stored("cycle", "trigger"), limited.cycle.monitor(T0 + 100)) == ({T0: news}, None)
 
 
 def test_a_unit_that_stops_by_itself_is_seen_at_once(rig):
     rig.run(T0)
     rig.report(T0 + 5, "chp", on=1)
-    assert rig.cycle.look(T0 + 100) is None
+    assert rig.cycle.monitor(T0 + 100) is None
     rig.report(T0 + 300, "chp", on=0)
-    assert rig.cycle.look(T0 + 310) == "chp has stopped following"
+    assert rig.cycle.monitor(T0 + 310) == "chp has stopped following"
 
 
 @pytest.mark.parametrize("lacking", ["forecast", "level"])
@@ -77,9 +77,9 @@ def test_a_fallback_ends_when_its_input_returns(make_rig, lacking):
     }
     missing = parts.pop(lacking)
     parts.popitem()[1]()
-    assert (rig.run(T0).decision.source, rig.cycle.look(T0 + 100)) == ("safe_rule", None)
+    assert (rig.run(T0).decision.source, rig.cycle.monitor(T0 + 100)) == ("safe_rule", None)
     missing()
-    assert rig.run(T0 + 210, rig.cycle.look(T0 + 210)).trigger
+    assert rig.run(T0 + 210, rig.cycle.monitor(T0 + 210)).trigger
     assert rig.stored("setpoint", "source", device="battery") == {T0: "optimal"}
 
 
@@ -90,7 +90,7 @@ def test_a_device_that_keeps_tripping_cannot_keep_the_solver_busy(rig, most, exp
     replans = 0
     for minute in range(1, 6):
         rig.report(T0 + 60 * minute, "boiler", in_service=1 - minute % 2)
-        if news := rig.cycle.look(T0 + 60 * minute):
+        if news := rig.cycle.monitor(T0 + 60 * minute):
             replans += bool(rig.run(T0 + 60 * minute, news))
     assert replans == expected
 

@@ -7,14 +7,14 @@ from dataclasses import replace
 import pytest
 
 from daemon.control.cycle import Cycle
+from daemon.database.journal import Journal
+from daemon.database.sqlite import SqliteDatabase
 from daemon.settings import Settings
 from daemon.simulation.closed_loop import play_step
 from daemon.simulation.flaws import LAGGING, PLANTS
 from daemon.simulation.generated import ForecastService, true_values
 from daemon.simulation.ticking import TickingPlant
 from daemon.solving.job import solve_here
-from daemon.stores.journal import Journal
-from daemon.stores.sqlite import SqliteStore
 from tests.daemon.rig import HOUR, T0, codes
 
 pytestmark = pytest.mark.slow
@@ -75,7 +75,7 @@ def random_site(seed):
 
 def closed_loop(site, flaws, steps=STEPS):
     """Yields each cycle's outcome with the plant as it was at that moment."""
-    with closing(SqliteStore(None)) as store, closing(Journal(None)) as journal:
+    with closing(SqliteDatabase(None)) as store, closing(Journal(None)) as journal:
         cycle, plant, seen = Cycle(site, store, journal, solve_here), TickingPlant(site, flaws, T0), []
         forecasts, run = ForecastService(site, T0), cycle.run
 

@@ -7,7 +7,7 @@ from ies_model import Planner, Site, State
 from ies_model.planning.hedge import error_series
 from tests.daemon.rig import T0
 
-STORE = {
+STORAGE = {
     "type": "storage",
     "capacity_kwh": 1000,
     "charge_max_kw": 500,
@@ -28,7 +28,7 @@ def plans(devices, carrier, soc, prices):
 
 
 def test_a_battery_leaves_one_error_to_the_grid_where_its_energy_is_worth_nearly_as_much_later():
-    devices = {"grid": GRID | {"export_max_kw": 500}, "store": STORE | {"carrier": "electricity"}}
+    devices = {"grid": GRID | {"export_max_kw": 500}, "store": STORAGE | {"carrier": "electricity"}}
     plain, hedged, again = plans(devices, "electricity", 0.1, [0.30, 0.29])
     assert plain.devices["grid"]["import_kw"] == pytest.approx([0, 100])
     assert hedged.devices["grid"]["import_kw"] == pytest.approx([20, 80])
@@ -39,7 +39,7 @@ def test_a_battery_leaves_one_error_to_the_grid_where_its_energy_is_worth_nearly
 def test_imports_stay_three_errors_below_a_peak_that_is_charged_anyway():
     grid = GRID | {"demand_charge": {"price_per_kw": 9, "expected_peak_kw": 180}}
     plain, hedged, _ = plans(
-        {"grid": grid, "store": STORE | {"carrier": "electricity"}}, "electricity", 0, [0.1, 0.3]
+        {"grid": grid, "store": STORAGE | {"carrier": "electricity"}}, "electricity", 0, [0.1, 0.3]
     )
     assert plain.devices["grid"]["import_kw"] == pytest.approx([180, 20])
     assert hedged.devices["grid"]["import_kw"] == pytest.approx([120, 80])
@@ -48,7 +48,7 @@ def test_imports_stay_three_errors_below_a_peak_that_is_charged_anyway():
 @pytest.mark.parametrize(("first_price", "level_kwh"), [(0.205, 60), (0.4, 0)])
 def test_a_tank_keeps_three_errors_in_reserve_unless_using_them_pays(first_price, level_kwh):
     heat_pump = {"type": "heat_pump", "cop": 1, "heat_max_kw": 500}
-    devices = {"grid": GRID, "heat_pump": heat_pump, "store": STORE | {"carrier": "heat"}}
+    devices = {"grid": GRID, "heat_pump": heat_pump, "store": STORAGE | {"carrier": "heat"}}
     plain, hedged, _ = plans(devices, "heat", 0.1, [first_price, 0.2])
     assert plain.devices["store"]["soc"][0] == pytest.approx(0)
     assert hedged.devices["store"]["soc"][0] == pytest.approx(level_kwh / 1000)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from daemon.stores.base import StoreError
+from daemon.database.base import DatabaseError
 from tests.daemon.rig import HOUR, T0, codes, on_influx
 
 BUILTIN = "series.heat.forecast=builtin"
@@ -31,8 +31,8 @@ def forecast_codes(outcome):
     return {code for code in codes(outcome) if code.startswith("forecast_")}
 
 
-def store_is_down(*_):
-    raise StoreError("down")
+def database_is_down(*_):
+    raise DatabaseError("down")
 
 
 def test_a_long_history_needs_no_forecast_service_and_the_error_is_recorded(make_rig):
@@ -82,7 +82,7 @@ def test_a_restart_gives_the_same_forecast_even_with_the_store_down(make_rig, mo
     rig.restart()
     assert heat(rig.run(T0)) == first
     rig.restart()
-    monkeypatch.setattr(rig.store, "read", store_is_down)
+    monkeypatch.setattr(rig.store, "read", database_is_down)
     assert heat(rig.run(T0)) == first
     later = rig.run(T0 + 24 * HOUR)
     assert heat(later) == pytest.approx(wave(T0, 6), abs=5)
@@ -112,7 +112,7 @@ def test_a_history_too_long_for_the_store_leaves_the_other_reads_alone(make_rig,
 
     def read_little(queries):
         is_long = any(own.measurement == "actual" and (own.start or T0) < too_early for own in queries)
-        return store_is_down() if is_long else read(queries)
+        return database_is_down() if is_long else read(queries)
 
     monkeypatch.setattr(rig.store, "read", read_little)
     outcome = rig.run(T0)

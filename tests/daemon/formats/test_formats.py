@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 from daemon.control.holds import read_holds
-from daemon.stores import journal, sqlite
+from daemon.database import journal, sqlite
 from tests.daemon.ledger.office import Office
 from tests.daemon.rig import HOUR, SMALL, T0, codes, on_influx
 

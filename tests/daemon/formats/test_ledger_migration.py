@@ -2,7 +2,7 @@
 
 import pytest
 
-from daemon.stores.base import Points
+from daemon.database.base import Points
 from tests.daemon.formats.test_formats import FORMATS, restored
 from tests.daemon.ledger.office import Office
 from tests.daemon.rig import T0, on_influx

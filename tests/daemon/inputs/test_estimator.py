@@ -166,7 +166,7 @@ def test_a_status_older_than_its_command_switches_nothing(still, was_on, prices,
         assert "chp.on" in said(outcome, "state_unknown")
         assert (outcome.decision.source, outcome.decision.step["boiler"]["heat_kw"]) == ("optimal", 150)
     still.report(outcomes[-1].start + 600, "chp", on=told[0])
-    assert still.cycle.look(outcomes[-1].start + 620) == "chp reports again"
+    assert still.cycle.monitor(outcomes[-1].start + 620) == "chp reports again"
 
 
 @pytest.mark.parametrize("reading", [None, 7, "n/a"])
@@ -257,7 +257,7 @@ def test_a_unit_in_manual_is_taken_as_it_is_until_it_is_handed_back(still, price
     )
     assert said(outcome, "not_following") == "not_following: chp is in manual"
     still.report(T0 + 600, "chp", manual=0, **shows)
-    assert still.cycle.look(T0 + 610) == "chp takes commands again"
+    assert still.cycle.monitor(T0 + 610) == "chp takes commands again"
     assert run(still, T0 + 610).decision.step["chp"]["on"] != shows["on"]
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from daemon.database.base import Points
 from daemon.inputs.forecasts import read_steps
 from daemon.ledger.terms import Terms
-from daemon.stores.base import Points
 from ies_model.errors import InputError
 from tests.daemon.rig import HOUR, T0
 

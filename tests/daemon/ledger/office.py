@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from daemon.stores.base import Points
+from daemon.database.base import Points
 from ies_model.core.calendar import iso
 from ies_model.state import State
 from tests.daemon.rig import HOUR, T0

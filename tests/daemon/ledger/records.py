@@ -3,8 +3,8 @@
 import json
 from typing import NamedTuple
 
-from daemon.stores.base import FOREVER, Points
-from daemon.stores.sqlite import SqliteStore
+from daemon.database.base import FOREVER, Points
+from daemon.database.sqlite import SqliteDatabase
 from tests.servers import InfluxClient
 
 LEDGER = (
@@ -30,14 +30,14 @@ class Record(NamedTuple):
 
 
 def records(store, measurements=LEDGER):
-    read = _from_sqlite if isinstance(store, SqliteStore) else _from_influxdb
+    read = _from_sqlite if isinstance(store, SqliteDatabase) else _from_influxdb
     return [record for measurement in measurements for record in read(store, measurement)]
 
 
 def _from_sqlite(store, measurement):
     points = {}
     query = "SELECT tags, time, field, value FROM series JOIN samples ON id = series WHERE measurement = ?"
-    for tags, time, field, value in store._database.execute(f"{query} ORDER BY 1, 2, 3", [measurement]):
+    for tags, time, field, value in store._connection.execute(f"{query} ORDER BY 1, 2, 3", [measurement]):
         points.setdefault((tags, time), {})[field] = value
     return [Record(measurement, json.loads(tags), time, fields) for (tags, time), fields in points.items()]
 

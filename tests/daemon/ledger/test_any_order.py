@@ -6,9 +6,9 @@ from contextlib import suppress
 
 import pytest
 
+from daemon.database.base import Points
 from daemon.ledger.figures import flat
 from daemon.ledger.stored import StoredLedger
-from daemon.stores.base import Points
 from tests.daemon.ledger.office import billed_by
 from tests.daemon.rig import HOUR, T0
 

@@ -2,8 +2,8 @@ from itertools import pairwise
 
 import pytest
 
+from daemon.database.base import DatabaseError
 from daemon.ledger.archive import CHUNK_S, read_ahead
-from daemon.stores.base import StoreError
 
 
 @pytest.mark.parametrize(
@@ -16,7 +16,7 @@ def test_reading_ahead_gives_each_chunk_once_and_in_order(edges):
 def test_a_chunk_that_cannot_be_read_is_an_error_and_not_a_gap():
     def read(first, _):
         if first == CHUNK_S:
-            raise StoreError("down")
+            raise DatabaseError("down")
 
-    with pytest.raises(StoreError, match="down"):
+    with pytest.raises(DatabaseError, match="down"):
         list(read_ahead(read, 0, 3 * CHUNK_S))

@@ -6,9 +6,9 @@ import json
 
 import pytest
 
+from daemon.database.base import Points
 from daemon.ledger.rebooking import rebooking
 from daemon.ledger.stored import BusyError, StoredLedger
-from daemon.stores.base import Points
 from ies_model.core.calendar import iso
 from tests.daemon.ledger.office import PEAK, scaled_gas, span
 from tests.daemon.rig import HOUR, T0
@@ -18,9 +18,9 @@ def table(text):
     return list(csv.DictReader(io.StringIO(text)))
 
 
-def test_rows_hold_sums_by_scope_and_supply_and_gaps_show_as_gaps(make_office, either_store):
+def test_rows_hold_sums_by_scope_and_supply_and_gaps_show_as_gaps(make_office, any_database):
     office = make_office(
-        *either_store,
+        *any_database,
         PEAK,
         "devices.grid.contract_kg_per_kwh=0.1",
         "devices.district={ type = 'supply', carrier = 'heat', import_max_kw = 99, price = 0.1 }",
@@ -102,9 +102,9 @@ def test_names_and_reasons_stay_text_in_the_csv(make_office):
 
 
 @pytest.fixture
-def office(make_office, either_store):
+def office(make_office, any_database):
     """Forty hours. The second hour's meter was wrong, long enough ago for no cycle to look at it again."""
-    office = make_office(*either_store, PEAK, "inputs.late_meter_days=1")
+    office = make_office(*any_database, PEAK, "inputs.late_meter_days=1")
     office.samples("grid", [100, 900, 100, 150] + [100] * 44, every=HOUR)
     office.samples("gas", [200] * 48, every=HOUR)
     office.book(40)
@@ -284,9 +284,9 @@ TAMPERINGS = {
 
 
 @pytest.mark.parametrize("tampering", TAMPERINGS.values(), ids=TAMPERINGS)
-def test_a_stored_value_that_was_changed_by_hand_is_named(make_office, either_store, tampering):
+def test_a_stored_value_that_was_changed_by_hand_is_named(make_office, any_database, tampering):
     measurement, field, tags, hour, change, named = tampering
-    office, time = make_office(*either_store), T0 + hour * HOUR
+    office, time = make_office(*any_database), T0 + hour * HOUR
     office.meter([0, 2, 3, 4, 5])
     office.meter([1], gas=None)
     office.book(6)

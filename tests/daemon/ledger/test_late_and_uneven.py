@@ -2,7 +2,7 @@
 
 import pytest
 
-from daemon.stores.base import Points
+from daemon.database.base import Points
 from tests.daemon.ledger.test_ledger import column, run_hours
 from tests.daemon.rig import HOUR, T0, at, failing
 

@@ -11,10 +11,10 @@ START, END = "2023-03-01T00:00+01:00", "2023-04-01T00:00+02:00"  # the clocks ch
 
 
 @pytest.mark.slow
-def test_a_month_equals_sums_made_by_hand(make_office, either_store):
+def test_a_month_equals_sums_made_by_hand(make_office, any_database):
     year = pd.read_csv(reference("data/offenbach-2023.csv"), index_col=0)
     month = year.set_axis([at(time) for time in year.index]).loc[at(START) : at(END) - 1]
-    office = make_office(*either_store, billed_by(60), site=ROOT / "tests/cases/offenbach.toml")
+    office = make_office(*any_database, billed_by(60), site=ROOT / "tests/cases/offenbach.toml")
     # The plant: PV and the grid, and the boiler alone for heat.
     net_kw = month.electric_load - month.pv.clip(lower=0)
     bought, sold, gas = net_kw.clip(lower=0), (-net_kw).clip(lower=0), month.heat_load / 0.92

@@ -2,8 +2,8 @@
 
 import pytest
 
+from daemon.database.base import DatabaseError, Points
 from daemon.ledger.reporting import MEASUREMENTS
-from daemon.stores.base import Points, StoreError
 from tests.daemon.ledger.office import PEAK
 from tests.daemon.ledger.records import Backup
 from tests.daemon.rig import HOUR, T0, codes, on_influx
@@ -44,8 +44,8 @@ def restored_after_five_busy_hours(office, *, meters_too=True):
 
 @pytest.mark.parametrize("meters_too", [True, False], ids=["meters lost", "meters kept"])
 @pytest.mark.parametrize("restarts", [True, False], ids=["restarted", "running"])
-def test_steps_that_a_restore_lost_are_sent_again(make_office, either_store, meters_too, restarts):
-    office = make_office(*either_store)
+def test_steps_that_a_restore_lost_are_sent_again(make_office, any_database, meters_too, restarts):
+    office = make_office(*any_database)
     entries = restored_after_five_busy_hours(office, meters_too=meters_too)
     if restarts:
         office.rig.restart()
@@ -87,8 +87,8 @@ def test_a_hole_in_the_meters_alone_does_not_replace_what_was_metered(make_offic
     assert imports(office)[3:8] == metered(*[600] * 5)
 
 
-def test_corrections_come_back_with_their_revisions(make_office, either_store):
-    office = make_office(*either_store)
+def test_corrections_come_back_with_their_revisions(make_office, any_database):
+    office = make_office(*any_database)
     run(office, range(4), 200)
     office.meter([0], grid=210)
     office.rebook(0, 1, reason="before the backup")
@@ -179,7 +179,7 @@ def test_a_backup_that_is_older_than_the_journal_names_the_steps_to_rebook(make_
 
 
 def refusing(points):
-    raise StoreError("the disk is full")
+    raise DatabaseError("the disk is full")
 
 
 def test_a_repair_that_cannot_be_written_at_once_is_queued_once(make_office):
@@ -221,7 +221,7 @@ def test_a_series_that_is_refused_for_good_does_not_stop_the_booking(make_office
 
 
 def test_a_full_outbox_drops_its_oldest_batches_and_no_ledger_entry(rig, monkeypatch):
-    monkeypatch.setattr("daemon.stores.outbox.MOST_WAITING_MB", 0.03)
+    monkeypatch.setattr("daemon.database.outbox.MOST_WAITING_MB", 0.03)
     for hour in range(10):
         rig.meter(T0 + hour * HOUR)
         rig.ready(T0 + hour * HOUR)
@@ -337,7 +337,7 @@ def test_revisions_that_a_journal_of_format_2_did_not_keep_are_made_up_for(make_
     office.meter([5], grid=650)
     run(office, [6], 600)
     with office.rig.journal.transaction():
-        office.rig.journal.database.execute("DELETE FROM revisions")
+        office.rig.journal.connection.execute("DELETE FROM revisions")
     backup.restore()
     run(office, [7], 200)
     assert imports(office)[3:] == metered(250, 600, 650, 600, 200)

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from daemon.stores.base import StoreError
+from daemon.database.base import DatabaseError
 from tests.daemon.ledger.office import PEAK, scaled_gas
 from tests.daemon.rig import HOUR, SMALL, T0, on_influx
 
@@ -163,8 +163,8 @@ def test_a_host_that_comes_back_adopts_what_its_standby_booked(influx, make_offi
 
 
 @pytest.mark.parametrize("has_unsent_steps", [False, True])
-def test_a_restored_state_folder_overwrites_nothing(make_office, either_store, tmp_path, has_unsent_steps):
-    office = make_office(*either_store)
+def test_a_restored_state_folder_overwrites_nothing(make_office, any_database, tmp_path, has_unsent_steps):
+    office = make_office(*any_database)
     rig, state = office.rig, office.rig.settings.folder / "state.sqlite"
     run_without_a_gas_meter(office, range(3))
     if has_unsent_steps:
@@ -186,7 +186,7 @@ def test_a_restored_state_folder_overwrites_nothing(make_office, either_store, t
 
 
 def refusing(points):
-    raise StoreError("the disk is full")
+    raise DatabaseError("the disk is full")
 
 
 def test_steps_that_could_not_be_written_are_sent_later(make_office):

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from daemon.stores.base import FOREVER
+from daemon.database.base import FOREVER
 from tests.daemon.formats.test_formats import FORMATS, restored
 from tests.daemon.ledger.office import PEAK, Office
 from tests.daemon.ledger.records import records
@@ -79,15 +79,15 @@ def tamper(store, record, dice):
 
 
 @pytest.mark.parametrize("seed", [0, 110])
-def test_any_one_change_to_a_sealed_period_fails(make_office, either_store, seed):
-    office, dice = with_history(make_office(*either_store, PEAK)), random.Random(seed)
+def test_any_one_change_to_a_sealed_period_fails(make_office, any_database, seed):
+    office, dice = with_history(make_office(*any_database, PEAK)), random.Random(seed)
     by_measurement = {}
     for record in records(office.rig.store):
         if record.time < SEALED_UNTIL or record.measurement == "ledger_seal":
             by_measurement.setdefault(record.measurement, []).append(record)
     assert len(by_measurement) >= 10
     kinds = [name for name in by_measurement for _ in range(5 if name.startswith("ledger") else 1)]
-    for measurement in kinds * (1 if either_store else 6):
+    for measurement in kinds * (1 if any_database else 6):
         record = dice.choice(by_measurement[measurement])
         what = tamper(office.rig.store, record, dice)
         assert office.run("ledger", "--verify")[0] == 1, (record, what)
@@ -108,8 +108,8 @@ def edit(office, measurement, field, hour, change, *, keeps_checksum=False):
 
 
 @pytest.fixture
-def office(make_office, either_store):
-    office = make_office(*either_store)
+def office(make_office, any_database):
+    office = make_office(*any_database)
     office.meter(range(8))
     office.book(8)
     office.close(3)

@@ -8,7 +8,7 @@ from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from cryptography.x509.oid import ExtendedKeyUsageOID
 from pytest import approx
 
-from daemon.stores.base import Points
+from daemon.database.base import Points
 from ies_model.errors import InputError
 from tests.daemon.links.plants import OpcUaPlant
 from tests.daemon.rig import HOUR, T0

@@ -6,13 +6,13 @@ import pytest
 import time_machine
 
 from daemon import logs
+from daemon.database import open_database
 from daemon.service.fleet import Fleet
 from daemon.service.metrics import Metrics
 from daemon.service.web import serving, status_page
 from daemon.settings.site_file import Overrides, example
 from daemon.simulation.generated import GeneratedWorld
 from daemon.solving.job import solve_here
-from daemon.stores import open_store
 from ies_model.errors import PlanningError
 from tests.support import free_port
 
@@ -37,7 +37,7 @@ def open_fleet(*paths, advisory=False):
     overrides = Overrides(["horizon.hours=4", f"advisory={advisory}", f"service.port={free_port()}"], {})
     fleet = Fleet([example("campus.toml"), *paths], overrides, lambda _: Solver())
     fleet.runner = fleet.runners[example("campus.toml")]
-    with closing(open_store(fleet.runner.settings)) as store:
+    with closing(open_database(fleet.runner.settings)) as store:
         GeneratedWorld(fleet.runner.settings, store, START).publish_forecasts(START)
     return closing(fleet)
 
@@ -80,7 +80,7 @@ def test_a_current_plan_shows_its_age_and_an_old_one_says_so(fleet):
 def test_a_fallback_shows_its_reason_without_secrets_above_the_last_plan(fleet):
     logs.hide(["a-token-in-a-message"])
     setpoints = fleet.runner.run_cycle(START).decision.step
-    with closing(open_store(fleet.runner.settings)) as store:
+    with closing(open_database(fleet.runner.settings)) as store:
         GeneratedWorld(fleet.runner.settings, store, START).run_step(START, setpoints)
     fleet.workers.failure = "refused <b>a-token-in-a-message</b>"
     fleet.runner.run_cycle(START + HOUR)

@@ -5,9 +5,9 @@ from contextlib import closing
 
 import pytest
 
+from daemon.database.journal import Journal
 from daemon.service.runner import Runner
 from daemon.solving.job import solve_here
-from daemon.stores.journal import Journal
 from ies_model.errors import InputError
 from tests.daemon.rig import HOUR, SMALL, T0, codes
 
@@ -36,9 +36,9 @@ DAMAGE = {
 
 
 @pytest.fixture
-def site(make_rig, either_store):
+def site(make_rig, any_database):
     """Three cycles have run, and the meters of four steps are there."""
-    rig = make_rig(*either_store)
+    rig = make_rig(*any_database)
     rig.steady()
     for hour in range(5):
         rig.meter(T0 + hour * HOUR)
@@ -74,7 +74,7 @@ def test_damage_that_comes_while_the_service_runs(site, table):
         assert_it_goes_on(site, runner)
 
 
-@pytest.mark.parametrize("either_store", [[]], ids=["sqlite"])
+@pytest.mark.parametrize("any_database", [[]], ids=["sqlite"])
 def test_only_the_service_that_holds_the_folder_moves_the_file(site, cli):
     with closing(Journal(site.settings.folder)):
         garble(site.file, "memory")

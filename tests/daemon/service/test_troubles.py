@@ -10,9 +10,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 import time_machine
 
+from daemon.database.base import Points
 from daemon.service.runner import Runner
 from daemon.solving.job import solve_here
-from daemon.stores.base import Points
 from ies_model.core.calendar import iso
 from tests.daemon.links.test_mqtt import listening
 from tests.daemon.rig import HOUR, SMALL, T0, codes, iesd, on_influx
@@ -165,7 +165,7 @@ def test_what_was_set_aside_is_sent_once_the_cause_is_mended(make_rig, influx, m
 
 
 def test_what_is_set_aside_does_not_grow_for_ever(make_rig, influx, monkeypatch):
-    monkeypatch.setattr("daemon.stores.outbox.MOST_SET_ASIDE", 2)
+    monkeypatch.setattr("daemon.database.outbox.MOST_SET_ASIDE", 2)
     rig = make_rig(*on_influx(influx))
     rig.store.write([Points.one("m", {}, T0, {"value": 1})])
     for hour in range(3):
@@ -175,7 +175,7 @@ def test_what_is_set_aside_does_not_grow_for_ever(make_rig, influx, monkeypatch)
 
 
 def test_rows_older_than_the_retention_keep_no_current_one_out(make_rig, influx, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("daemon.stores.influx.LINES_PER_REQUEST", 10)
+    monkeypatch.setattr("daemon.database.influx.LINES_PER_REQUEST", 10)
     rig, now = make_rig(*on_influx(influx)), int(time.time()) // HOUR * HOUR
     influx.query(
         f"ALTER RETENTION POLICY autogen ON {rig.settings.store.database} DURATION 1d SHARD DURATION 1h"

@@ -9,8 +9,8 @@ HOURS = 24
 
 
 @pytest.fixture
-def office(make_rig, cli, either_store):
-    office = Office(make_rig("horizon.hours=2", *either_store), cli)
+def office(make_rig, cli, any_database):
+    office = Office(make_rig("horizon.hours=2", *any_database), cli)
     office.rig.series(T0, "actual", power=[200] * HOURS, heat=[150] * HOURS)
     office.rig.report(T0 - HOUR, "chp", on=0)
     return office

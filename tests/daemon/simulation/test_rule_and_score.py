@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
+from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.recording import no_progress
 from daemon.simulation.rule import merit_orders, run_rule
 from daemon.simulation.score import score
-from daemon.simulation.worth import Worth
 from ies_model import Site, State
 from ies_model.operation import as_fields, run_plant
 from tests.daemon.rig import T0
 
 POINTS = [{"power_kw": 50, "heat_kw": 50, "fuel_kw": 125}, {"power_kw": 100, "heat_kw": 100, "fuel_kw": 250}]
-STORE = {"type": "storage", "capacity_kwh": 100, "charge_max_kw": 100, "discharge_max_kw": 100}
+STORAGE = {"type": "storage", "capacity_kwh": 100, "charge_max_kw": 100, "discharge_max_kw": 100}
 DEVICES = {
     "grid": {
         "type": "supply",
@@ -25,13 +25,13 @@ DEVICES = {
     "chp": {"type": "chp", "points": POINTS},
     "boiler": {"type": "boiler", "efficiency": 0.5, "heat_max_kw": 200},
     "heat_pump": {"type": "heat_pump", "cop": 4, "heat_max_kw": 40},
-    "tank": STORE | {"carrier": "heat"},
+    "tank": STORAGE | {"carrier": "heat"},
     "cooler": {"type": "dump", "carrier": "heat"},
     "pv": {"type": "renewable", "available_kw": {"series": "pv"}},
-    "battery": STORE | {"carrier": "electricity"},
+    "battery": STORAGE | {"carrier": "electricity"},
     "chiller": {"type": "converter", "input": "electricity", "input_max_kw": 50, "outputs": {"cooling": 4}},
     "absorber": {"type": "converter", "input": "heat", "input_max_kw": 100, "outputs": {"cooling": 0.5}},
-    "ice": STORE | {"carrier": "cooling"},
+    "ice": STORAGE | {"carrier": "cooling"},
 }
 
 
@@ -42,15 +42,15 @@ def plant(names, shift=None, **series):
     site = Site.model_validate({"devices": devices, "loads": loads})
     values = {name: np.array(own, dtype=float) for name, own in series.items()}
     window = site.window(T0, len(next(iter(values.values()))), values, State())
-    return site, window, Worth(site, window)
+    return site, window, CarrierValues(site, window)
 
 
-def rule(site, window, worth, order=0):
-    return run_rule(site, window, merit_orders(site, worth)[order], no_progress)
+def rule(site, window, carrier_values, order=0):
+    return run_rule(site, window, merit_orders(site, carrier_values)[order], no_progress)
 
 
-def scored(site, window, worth, **setpoints):
-    return score(site, as_fields([run_plant(site, setpoints, window)]), window, worth)
+def scored(site, window, carrier_values, **setpoints):
+    return score(site, as_fields([run_plant(site, setpoints, window)]), window, carrier_values)
 
 
 def test_heat_comes_from_the_chp_then_the_tank_then_the_heat_pump_then_the_boiler():
@@ -63,17 +63,17 @@ def test_heat_comes_from_the_chp_then_the_tank_then_the_heat_pump_then_the_boile
 
 @pytest.mark.parametrize("extra", ["", "cooler"])
 def test_at_low_load_the_chp_cycles_on_the_tank_and_dumps_nothing(extra):
-    site, window, worth = plant(f"chp boiler tank {extra}", heat=[20] * 10)
-    fields = rule(site, window, worth)
+    site, window, carrier_values = plant(f"chp boiler tank {extra}", heat=[20] * 10)
+    fields = rule(site, window, carrier_values)
     assert fields["chp"]["on"].tolist() == [0, 0, 1, 1, 1, 0, 0, 0, 0, 0]
-    assert score(site, fields, window, worth).dumped_kwh["heat"] == 0
+    assert score(site, fields, window, carrier_values).dumped_kwh["heat"] == 0
 
 
 def test_a_chp_that_fills_the_tank_runs_at_full_load_while_there_is_room():
-    site, window, worth = plant("chp boiler tank", heat=[60, 60, 60])
-    filling = run_rule(site, window, merit_orders(site, worth)[0], no_progress, fills_tank=True)
+    site, window, carrier_values = plant("chp boiler tank", heat=[60, 60, 60])
+    filling = run_rule(site, window, merit_orders(site, carrier_values)[0], no_progress, fills_tank=True)
     assert filling["chp"]["heat_kw"] == pytest.approx([100, 70, 60])
-    assert rule(site, window, worth)["chp"]["heat_kw"] == pytest.approx([60, 60, 60])
+    assert rule(site, window, carrier_values)["chp"]["heat_kw"] == pytest.approx([60, 60, 60])
 
 
 def test_the_battery_keeps_surplus_power_for_the_site():

@@ -7,13 +7,13 @@ import time_machine
 from pytest import approx
 
 from daemon.control.cycle import Cycle
+from daemon.database.base import DatabaseError, Points, Query
+from daemon.database.journal import Journal
+from daemon.database.sqlite import SqliteDatabase
 from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.history import fill_history
 from daemon.simulation.live import LivePlant
 from daemon.solving.job import solve_here
-from daemon.stores.base import Points, Query, StoreError
-from daemon.stores.journal import Journal
-from daemon.stores.sqlite import SqliteStore
 from ies_model.errors import InputError
 
 pytestmark = pytest.mark.slow
@@ -26,7 +26,7 @@ QUICK = ["horizon.hours=4", "solver.marginal_costs=false", "advisory=false"]
 class Site:
     def __init__(self, *assignments):
         self.settings = load_settings(example("campus.toml"), Overrides([*QUICK, *assignments], {}))
-        self.store = SqliteStore(None)
+        self.store = SqliteDatabase(None)
 
     def start(self, now, days=1, stopping=lambda: False):
         with time_machine.travel(now, tick=False):
@@ -129,7 +129,7 @@ def test_cycles_of_a_daemon_that_came_first_are_kept(site):
 
 def test_readings_and_setpoints_outlast_an_outage(site, monkeypatch):
     def down(_):
-        raise StoreError("down")
+        raise DatabaseError("down")
 
     plant = site.start(STEP, days=0)
     site.command(STEP, STEP + HOUR, battery={"charge_kw": 100})

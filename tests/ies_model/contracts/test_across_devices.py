@@ -2,7 +2,7 @@
 
 import pytest
 
-from ies_model.operation import run_plant, safe_step
+from ies_model.operation import rule_based_step, run_plant
 from ies_model.planning.audit import audit
 from tests.ies_model.tiny import (
     boiler,
@@ -16,7 +16,7 @@ from tests.ies_model.tiny import (
     renewable,
     solve,
     steps,
-    store,
+    storage,
 )
 
 ONLY_PV = {"feed_in": {"sum": {"grid.export_kw": 1, "pv.output_kw": -1}, "max_kw": 0}}
@@ -25,7 +25,11 @@ ONE_MODE = {"machine": {"devices": ["heating", "cooling"]}}
 
 
 def solar(pv_kw, **settings):
-    devices = {"grid": grid(9, export_max_kw=500, export_price=5), "pv": renewable(pv_kw), "battery": store()}
+    devices = {
+        "grid": grid(9, export_max_kw=500, export_price=5),
+        "pv": renewable(pv_kw),
+        "battery": storage(),
+    }
     return case(devices, {"electricity": 20}, state={"battery": {"soc": 1}}, **settings)
 
 
@@ -57,7 +61,7 @@ def test_the_plant_holds_a_store_back_no_more_than_a_limit_needs(limits, pv_kw, 
 
 def test_the_safe_rule_curtails_for_a_shared_inverter():
     own = solar(200, limits=INVERTER)
-    assert safe_step(own.site, own.window)["pv"]["output_kw"] == near(120)
+    assert rule_based_step(own.site, own.window)["pv"]["output_kw"] == near(120)
 
 
 def test_a_transformer_sheds_load_rather_than_be_overloaded():
@@ -66,7 +70,7 @@ def test_a_transformer_sheds_load_rather_than_be_overloaded():
     }
     own = case({"a": grid(1, import_max_kw=60), "b": grid(2)}, {"electricity": 100}, limits=limits)
     assert own.plan().loads["electricity"]["shortfall_kw"] == near([30, 0])
-    assert safe_step(own.site, own.window)["load_electricity"]["shortfall_kw"] == near(30)
+    assert rule_based_step(own.site, own.window)["load_electricity"]["shortfall_kw"] == near(30)
 
 
 def test_a_least_sum_runs_a_dear_device_and_may_be_on_a_converters_output():
@@ -92,7 +96,7 @@ def test_one_machine_heats_or_cools(least_kw):
     own = reversible(least_kw, exclusions=ONE_MODE)
     assert own.plan().devices["heating"]["heat_kw"] == near([0, 80])
     assert audit(own.site, reversible(least_kw).plan().fields, own.window)[0].startswith("exclusions.machine")
-    safe = safe_step(own.site, own.window)
+    safe = rule_based_step(own.site, own.window)
     assert (safe["heating"]["heat_kw"] > 0) != (safe["cooling"]["input_kw"] > 0)
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from ies_model import InputError, Planner, Site
-from ies_model.operation import safe_step
+from ies_model.operation import rule_based_step
 from tests.ies_model import tiny
-from tests.ies_model.tiny import boiler, case, chp, gas, grid, heat_pump, near, solve, steps, store
+from tests.ies_model.tiny import boiler, case, chp, gas, grid, heat_pump, near, solve, steps, storage
 
 WORKDAYS = ["mon", "tue", "wed", "thu", "fri"]
 FIRST_HOUR = {
@@ -22,7 +22,7 @@ def prices(price, **settings):
 
 
 def test_a_battery_follows_the_sum_and_not_the_spot_price_alone():
-    devices = {"grid": grid([steps(1, 2), FIRST_HOUR, 0.5]), "battery": store()}
+    devices = {"grid": grid([steps(1, 2), FIRST_HOUR, 0.5]), "battery": storage()}
     plan = solve(devices, {"electricity": 100}, state={"battery": {"soc": 1}})
     assert plan.devices["grid"]["import_kw"] == near([0, 100])
     assert plan.cost.total == near(250)
@@ -77,7 +77,7 @@ def test_a_heat_pump_gives_what_the_cold_allows_and_the_boiler_the_rest():
     )
     own = own._replace(forecast=own.forecast.assign(t=[-15, 20]))
     assert own.plan().devices["boiler"]["heat_kw"] == near([160, 0])
-    assert safe_step(own.site, own.window)["boiler"]["heat_kw"] == near(160)
+    assert rule_based_step(own.site, own.window)["boiler"]["heat_kw"] == near(160)
 
 
 def test_a_unit_rests_where_its_rating_falls_below_its_least_load_even_within_its_minimum_run():
@@ -102,7 +102,7 @@ def test_a_rating_that_falls_faster_than_the_ramp_takes_the_load_along():
         (boiler(heat_max_kw=[steps(0, 20), 10]), "heat_kw", [10, 30]),
         (tiny.converter("gas", {"heat": 1}, input_max_kw=steps(10, 30)), "input_kw", [10, 30]),
         (
-            store("heat", discharge_max_kw=steps(10, 30), soc_final=0.5, capacity_kwh=1000),
+            storage("heat", discharge_max_kw=steps(10, 30), soc_final=0.5, capacity_kwh=1000),
             "discharge_kw",
             [10, 30],
         ),
@@ -114,7 +114,7 @@ def test_ratings_and_costs_follow_their_signals(device, field, expected):
 
 
 def test_a_store_charges_no_faster_than_its_signal():
-    devices = {"grid": grid(steps(1, 2, 9)), "battery": store(charge_max_kw=steps(10, 30, 0))}
+    devices = {"grid": grid(steps(1, 2, 9)), "battery": storage(charge_max_kw=steps(10, 30, 0))}
     assert solve(devices, {"electricity": 100}).devices["battery"]["charge_kw"] == near([10, 30, 0])
 
 
@@ -132,7 +132,7 @@ def test_a_derate_scales_every_flow_of_a_chp(shape):
         near([200, 275, 0]),
     ]
     running = own.state.model_validate({"devices": {"chp": {"on": True}}})
-    assert safe_step(own.site, replace(own.window, state=running))["chp"]["heat_kw"] == pytest.approx(
+    assert rule_based_step(own.site, replace(own.window, state=running))["chp"]["heat_kw"] == pytest.approx(
         88, abs=1e-3
     )
 
@@ -155,7 +155,7 @@ def test_a_series_is_refused_that_takes_a_sum_out_of_its_range():
     with pytest.raises(InputError, match=r"is -31 at .*devices.pump.heat_max_kw must be at least -30"):
         own.plan()
     with pytest.raises(InputError, match=r"is 90 at .*devices.battery.soc_min must be at most 1"):
-        solve({"grid": grid(), "battery": store(soc_min=steps(90))})
+        solve({"grid": grid(), "battery": storage(soc_min=steps(90))})
 
 
 def test_combined_signals_survive_json():

@@ -2,46 +2,46 @@
 
 import pytest
 
-from ies_model.operation import run_plant, safe_step
+from ies_model.operation import rule_based_step, run_plant
 from ies_model.planning.audit import audit
-from tests.ies_model.tiny import case, grid, near, solve, steps, store
+from tests.ies_model.tiny import case, grid, near, solve, steps, storage
 
 TAPER = [{"above_soc": 0.8, "max_kw": 25}]
 
 
 def test_a_floor_binds_the_level_at_its_steps_end_whatever_the_price():
-    devices = {"grid": grid(steps(2, 3, 1)), "battery": store(soc_min=steps(0, 0.9, 0), charge_max_kw=60)}
+    devices = {"grid": grid(steps(2, 3, 1)), "battery": storage(soc_min=steps(0, 0.9, 0), charge_max_kw=60)}
     plan = solve(devices, {"electricity": 100})
     assert (plan.devices["battery"]["soc"], plan.warnings) == (near([0.6, 0.9, 0]), [])
 
 
 def test_a_ceiling_keeps_room_though_power_is_cheap():
-    devices = {"grid": grid(steps(1, 2, 9)), "battery": store(soc_max=steps(1, 0.3, 1))}
+    devices = {"grid": grid(steps(1, 2, 9)), "battery": storage(soc_max=steps(1, 0.3, 1))}
     assert solve(devices, {"electricity": 100}).devices["battery"]["soc"] == near([1, 0.3, 0])
 
 
 def test_a_floor_out_of_reach_is_approached_and_warned_of():
-    plan = solve({"grid": grid(), "battery": store(soc_min=steps(0, 0.9), charge_max_kw=10)})
+    plan = solve({"grid": grid(), "battery": storage(soc_min=steps(0, 0.9), charge_max_kw=10)})
     assert plan.devices["battery"]["soc"] == near([0.1, 0.2])
     assert [warning[:39] for warning in plan.warnings] == ["outside_band: battery is up to 70 kWh o"]
 
 
 @pytest.mark.parametrize(("floors", "charge_kw"), [((0, 0.9), 30), ((0, 0, 0.9), 0), ((0.9, 0), 60)])
 def test_the_safe_rule_charges_just_in_time_for_a_floor(floors, charge_kw):
-    own = case({"grid": grid(), "battery": store(soc_min=steps(*floors), charge_max_kw=60)})
-    assert safe_step(own.site, own.window)["battery"]["charge_kw"] == near(charge_kw)
+    own = case({"grid": grid(), "battery": storage(soc_min=steps(*floors), charge_max_kw=60)})
+    assert rule_based_step(own.site, own.window)["battery"]["charge_kw"] == near(charge_kw)
 
 
 def test_the_safe_rule_sheds_no_load_for_a_floor():
     own = case(
-        {"grid": grid(import_max_kw=100), "battery": store(soc_min=steps(0.9, 0))}, {"electricity": 100}
+        {"grid": grid(import_max_kw=100), "battery": storage(soc_min=steps(0.9, 0))}, {"electricity": 100}
     )
-    assert safe_step(own.site, own.window)["load_electricity"]["shortfall_kw"] == 0
+    assert rule_based_step(own.site, own.window)["load_electricity"]["shortfall_kw"] == 0
 
 
 @pytest.mark.parametrize(("start", "end"), [(0.525, 0.85), (0.1, 0.575), (0.82, 0.93875)])
 def test_a_taper_slows_the_charge_from_the_moment_that_its_level_is_reached(start, end):
-    battery = store(capacity_kwh=200, charge_efficiency=0.95, charge_taper=TAPER)
+    battery = storage(capacity_kwh=200, charge_efficiency=0.95, charge_taper=TAPER)
     own = case(
         {"grid": grid(steps(0.05, 9, 9)), "battery": battery},
         {"electricity": 100},
@@ -55,7 +55,7 @@ def test_a_taper_holds_over_several_steps_with_losses():
     taper = [{"above_soc": 0.5, "max_kw": 20}, {"above_soc": 0.6, "max_kw": 5}]
     devices = {
         "grid": grid(steps(0.01, 0.01, 0.01, 9)),
-        "battery": store(charge_taper=taper, loss_per_hour=0.1),
+        "battery": storage(charge_taper=taper, loss_per_hour=0.1),
     }
     # 50 kWh in half an hour, then 10; from 54, 6 in 0.3 h and 3.5; from 57.15, 2.85 in 0.1425 h and 4.2875.
     assert solve(devices, {"electricity": 100}).devices["battery"]["soc"][:3] == near([0.6, 0.635, 0.642875])
@@ -64,7 +64,7 @@ def test_a_taper_holds_over_several_steps_with_losses():
 def test_cycles_go_to_the_best_spread_and_begin_anew_at_midnight():
     devices = {
         "grid": grid(steps(1, 5, 1, 9, 1, 5)),
-        "battery": store(max_cycles_per_day=1.5, discharge_efficiency=0.8),
+        "battery": storage(max_cycles_per_day=1.5, discharge_efficiency=0.8),
     }
     own = case(
         devices, {"electricity": 100}, state={"battery": {"cycles_today": 0.25}}, start="2024-01-15T20:00Z"
@@ -74,7 +74,7 @@ def test_cycles_go_to_the_best_spread_and_begin_anew_at_midnight():
 
 def test_the_plant_stops_at_the_days_cycles():
     state = {"battery": {"soc": 1, "cycles_today": 0.9}}
-    own = case({"grid": grid(), "battery": store(max_cycles_per_day=1)}, {"electricity": 100}, state=state)
+    own = case({"grid": grid(), "battery": storage(max_cycles_per_day=1)}, {"electricity": 100}, state=state)
     assert run_plant(own.site, {"battery": {"discharge_kw": 100}}, own.window)["battery"][
         "discharge_kw"
     ] == near(10)
@@ -86,7 +86,8 @@ def test_the_plant_stops_at_the_days_cycles():
 )
 def test_the_audit_refuses_a_plan_made_without_the_rule(key, rule):
     free, bound = (
-        case({"grid": grid(steps(1, 9)), "battery": store(**own)}, {"electricity": 100}) for own in ({}, key)
+        case({"grid": grid(steps(1, 9)), "battery": storage(**own)}, {"electricity": 100})
+        for own in ({}, key)
     )
     assert [text.partition(" is off")[0] for text in audit(bound.site, free.plan().fields, bound.window)] == [
         f"battery: {rule}"

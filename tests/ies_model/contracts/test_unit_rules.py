@@ -3,7 +3,7 @@
 import pytest
 
 from ies_model import Planner
-from ies_model.operation import run_plant, safe_step
+from ies_model.operation import rule_based_step, run_plant
 from ies_model.planning.audit import audit
 from ies_model.solver.branch_and_bound import BranchingTree
 from ies_model.solver.highs import Highs
@@ -46,7 +46,7 @@ def test_without_a_start_left_neither_a_hold_nor_the_safe_rule_starts_a_unit():
     unit = boiler(max_starts_per_day=1, holds=[hold(True, 0, 1)])
     own = case({"gas": gas(), "boiler": unit}, {"heat": 50}, state={"boiler": {"starts_today": 1}})
     assert {warning.partition(":")[0] for warning in own.plan().warnings} == {"hold_missed", "shortfall"}
-    assert safe_step(own.site, own.window)["boiler"]["on"] == 0
+    assert rule_based_step(own.site, own.window)["boiler"]["on"] == 0
 
 
 def test_each_unit_burns_its_own_fuel_and_serves_its_own_grade_of_heat():
@@ -59,7 +59,7 @@ def test_each_unit_burns_its_own_fuel_and_serves_its_own_grade_of_heat():
         "pump": heat_pump(cop=100, heat_carrier="warm"),
     }
     own = case(devices, {"electricity": 50, "steam": 100, "warm": 20}, state={"chp": {"on": True}})
-    plan, safe = own.plan(), safe_step(own.site, own.window)
+    plan, safe = own.plan(), rule_based_step(own.site, own.window)
     for name, field, kw in [("biogas", "import_kw", 100), ("oil", "import_kw", 120), ("pump", "heat_kw", 20)]:
         assert (plan.devices[name][field], safe[name][field]) == (near([kw]), near(kw))
     assert plan.carbon.emitted_kg == near(30)
@@ -104,7 +104,7 @@ def test_the_same_points_as_a_region_keep_their_meaning_with_a_warning_and_fail_
 def test_a_poor_part_load_is_paid_for_in_full(unit, bought_kw):
     own = case({"grid": grid(), "gas": gas(), "unit": unit}, {"heat": steps(25, 50, 75)})
     assert own.plan().accounts.cost["energy"] == near(bought_kw)
-    safe = safe_step(own.site, own.window)
+    safe = rule_based_step(own.site, own.window)
     assert safe["grid"]["import_kw"] + safe["gas"]["import_kw"] == near(bought_kw[0])
 
 

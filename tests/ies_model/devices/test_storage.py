@@ -1,10 +1,10 @@
 import pytest
 
-from tests.ies_model.tiny import chp, gas, grid, near, solve, steps, store
+from tests.ies_model.tiny import chp, gas, grid, near, solve, steps, storage
 
 
 def with_battery(price, demand_kw, soc=None, *, minutes=60, **keys):
-    devices = {"grid": grid(price), "battery": store(**keys)}
+    devices = {"grid": grid(price), "battery": storage(**keys)}
     return solve(devices, {"electricity": demand_kw}, state={"battery": {"soc": soc}}, minutes=minutes)
 
 
@@ -54,7 +54,7 @@ def test_a_full_store_burns_no_energy_at_negative_prices():
 
 
 def test_a_full_tank_burns_no_unwanted_heat_when_power_is_dear():
-    tank = store("heat", charge_efficiency=0.5, discharge_efficiency=0.5)
+    tank = storage("heat", charge_efficiency=0.5, discharge_efficiency=0.5)
     devices = {"grid": grid(10), "gas": gas(), "chp": chp((50, 50, 100)), "tank": tank}
     plan = solve(devices, {"electricity": 50}, state={"tank": {"soc": 1}})
     assert plan.devices["chp"]["on"] == near([0])
@@ -75,7 +75,7 @@ def test_a_store_above_its_ceiling_is_brought_back_and_pays_by_the_hour():
 
 
 def test_a_store_below_its_floor_goes_no_lower_even_to_meet_a_load():
-    devices = {"battery": store(soc_min=0.3, soc_final=0.3)}
+    devices = {"battery": storage(soc_min=0.3, soc_final=0.3)}
     plan = solve(devices, {"electricity": 10}, state={"battery": {"soc": 0.2}})
     assert plan.loads["electricity"]["shortfall_kw"] == near([10])
 
@@ -87,12 +87,12 @@ def test_an_end_target_out_of_reach_is_missed_by_the_least_and_reported():
 
 
 def test_a_load_comes_before_the_end_target():
-    plan = solve({"battery": store(soc_final=0.5)}, {"electricity": 10})
+    plan = solve({"battery": storage(soc_final=0.5)}, {"electricity": 10})
     assert plan.devices["battery"]["discharge_kw"] == near([10])
 
 
 def test_losses_that_nothing_can_make_up_drain_it_below_its_floor():
-    plan = solve({"battery": store(soc_min=0.5, soc_final=0.5, loss_per_hour=0.1)}, {"electricity": 10})
+    plan = solve({"battery": storage(soc_min=0.5, soc_final=0.5, loss_per_hour=0.1)}, {"electricity": 10})
     assert plan.devices["battery"]["soc"] == near([0.45])
     assert plan.warnings[0].startswith("released: a store")
 

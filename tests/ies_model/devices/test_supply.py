@@ -1,4 +1,4 @@
-from tests.ies_model.tiny import dump, gas, grid, near, renewable, solve, steps, store
+from tests.ies_model.tiny import dump, gas, grid, near, renewable, solve, steps, storage
 
 
 def test_the_cheaper_supply_is_used_up_to_its_limit_in_each_step():
@@ -22,7 +22,7 @@ def test_no_import_and_export_in_one_step_when_export_pays_more():
 
 def test_the_better_direction_is_chosen_when_export_pays_more():
     # Charging at 1 and selling at 3 earns 200; either direction in both steps earns nothing.
-    devices = {"grid": grid(steps(1, 2), export_max_kw=1e9, export_price=3), "battery": store()}
+    devices = {"grid": grid(steps(1, 2), export_max_kw=1e9, export_price=3), "battery": storage()}
     assert solve(devices).cost.total == near(-200)
 
 
@@ -47,7 +47,7 @@ def charged(demand_kw, charge=None, **settings):
     """A battery can flatten the load, at 1 for each kWh that it moves."""
     devices = {
         "grid": grid(0, demand_charge={"price_per_kw": 10} | (charge or {})),
-        "battery": store(maintenance_per_kwh=0.5),
+        "battery": storage(maintenance_per_kwh=0.5),
     }
     return solve(devices, {"electricity": demand_kw}, **settings)
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.ies_model.tiny import boiler, chp, converter, gas, grid, near, renewable, solve, steps, store
+from tests.ies_model.tiny import boiler, chp, converter, gas, grid, near, renewable, solve, steps, storage
 
 LADDER = {"tier_t": 0.1, "growth": 1, "tiers": 3}  # 1, 2 and 3 a kg, from 0, 100 and 200 kg
 
@@ -119,7 +119,10 @@ def test_quadratic_curves_replace_the_factors_and_count_their_constants():
 
 
 def test_a_quadratic_curve_evens_out_the_import():
-    devices = {"grid": grid(0, import_max_kw=1e9), "battery": store(charge_max_kw=1e9, discharge_max_kw=1e9)}
+    devices = {
+        "grid": grid(0, import_max_kw=1e9),
+        "battery": storage(charge_max_kw=1e9, discharge_max_kw=1e9),
+    }
     carbon = {"price_per_t": 1000, "quadratic": {"grid": [0, 0, 1]}}
     plan = solve(devices, {"electricity": steps(0, 74)}, carbon=carbon)
     assert plan.cost.total == pytest.approx(2 * 37**2, abs=0.02)  # the tangents' least error

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.ies_model.tiny import boiler, chp, gas, grid, heat_pump, near, renewable, solve, steps, store
+from tests.ies_model.tiny import boiler, chp, gas, grid, heat_pump, near, renewable, solve, steps, storage
 
 
 @pytest.mark.parametrize("minutes", [15, 60])
@@ -32,7 +32,7 @@ def test_curtailed_wind_makes_it_negative():
 
 
 def test_a_store_carries_it_to_a_later_step():
-    devices = {"grid": grid(steps(1, 10)), "battery": store(charge_efficiency=0.8)}
+    devices = {"grid": grid(steps(1, 10)), "battery": storage(charge_efficiency=0.8)}
     assert solve(devices, {"electricity": 10}).marginal_cost["electricity"] == near([1, 1.25])
 
 

@@ -11,7 +11,7 @@ from ies_model.solver.deadline import Deadline
 from ies_model.solver.highs import Highs
 from ies_model.solver.identical_units import group_identical
 from ies_model.solver.matrices import Matrices
-from tests.ies_model.tiny import boiler, case, chp, gas, grid, hold, near, steps, store
+from tests.ies_model.tiny import boiler, case, chp, gas, grid, hold, near, steps, storage
 
 ENGINE = chp((50, 80, 150), (100, 140, 270), start_cost=30, min_up_hours=1.5, min_down_hours=0.75)
 STATES = [
@@ -37,7 +37,7 @@ def engines(seed=0, effort="exact", b=ENGINE, **settings):
         "a": ENGINE,
         "b": b,
         "boiler": boiler(heat_max_kw=300),
-        "tank": store("heat"),
+        "tank": storage("heat"),
     }
     loads = {"electricity": 250, "heat": steps(*random.uniform(90, 260, 20))}
     return case(devices, loads, minutes=15, solver={"mip_gap": 0, "effort": effort}, **settings)
@@ -115,7 +115,7 @@ def test_a_flat_day_on_which_wasting_heat_would_pay_is_proven_in_a_small_tree():
         "grid": grid(0.3, export_max_kw=500, export_price=0.25),
         "gas": gas(0.05),
         "chp": chp((100, 140, 280), (200, 250, 520)),
-        "tank": store(
+        "tank": storage(
             "heat",
             **{"capacity_kwh": 600, "charge_max_kw": 300, "discharge_max_kw": 300, "soc_final": 0.5},
             **{"charge_efficiency": 0.97, "discharge_efficiency": 0.97},

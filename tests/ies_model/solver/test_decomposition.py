@@ -10,7 +10,7 @@ from ies_model.solver import decomposition, milp, search
 from ies_model.solver.decomposition import TimeDecomposition, decompose_in_time
 from ies_model.solver.highs import InfeasibleError
 from tests.ies_model.solver.test_aggregation import optimum, planned
-from tests.ies_model.tiny import boiler, case, chp, gas, grid, near, steps, store
+from tests.ies_model.tiny import boiler, case, chp, gas, grid, near, steps, storage
 
 ENGINE = chp((50, 80, 150), (100, 140, 270), start_cost=30, min_up_hours=3, min_down_hours=2)
 HOURS = 24
@@ -38,7 +38,7 @@ def span(seed, changes):
         "gas": gas(),
         "a": ENGINE,
         "boiler": boiler(heat_max_kw=300),
-        "tank": store("heat"),
+        "tank": storage("heat"),
     }
     devices |= {name: devices.get(name, {}) | keys for name, keys in changes.items()}
     loads = {

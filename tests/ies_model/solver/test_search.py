@@ -13,7 +13,7 @@ from ies_model import Planner, PlanningError
 from ies_model.solver import branch_and_bound
 from ies_model.solver.highs import Highs
 from tests.ies_model.random_sites import SEEDED, SITES, inputs, minimised
-from tests.ies_model.tiny import boiler, case, chp, gas, grid, near, solve, steps, store
+from tests.ies_model.tiny import boiler, case, chp, gas, grid, near, solve, steps, storage
 
 
 def spring_day(seed):
@@ -24,7 +24,7 @@ def spring_day(seed):
         "gas": gas(),
         "chp": chp((50, 80, 150), (100, 140, 270), start_cost=30, min_up_hours=2),
         "boiler": boiler(),
-        "tank": store("heat", charge_efficiency=0.9, discharge_efficiency=0.9),
+        "tank": storage("heat", charge_efficiency=0.9, discharge_efficiency=0.9),
     }
     return case(devices, {"electricity": 100, "heat": steps(*random.uniform(20, 90, 8))})
 
@@ -101,7 +101,7 @@ def test_a_tree_with_no_integer_solution_leads_to_a_release():
     devices = {
         "gas": gas(import_max_kw=90),
         "chp": chp(),
-        "battery": store(soc_min=0.5, soc_final=0.5, loss_per_hour=0.1),
+        "battery": storage(soc_min=0.5, soc_final=0.5, loss_per_hour=0.1),
     }
     with counting_milp_solves() as searches:
         plan = solve(devices, state={"battery": {"soc": 0.5}})

@@ -2,20 +2,20 @@
 
 import pytest
 
-from daemon.settings import StoreSettings
-from daemon.stores.base import (
+from daemon.database.base import (
+    DatabaseError,
     MissingDatabaseError,
     Points,
     Query,
     RejectedError,
-    StoreError,
     UnsupportedServerError,
 )
-from daemon.stores.influx import InfluxStore
-from daemon.stores.influx_version import refuse_unsupported
-from daemon.stores.influxql import check_done
-from daemon.stores.sqlite import SqliteStore
-from daemon.stores.trial import Trial
+from daemon.database.influx import InfluxDatabase
+from daemon.database.influx_version import refuse_unsupported
+from daemon.database.influxql import check_done
+from daemon.database.sqlite import SqliteDatabase
+from daemon.database.trial import Trial
+from daemon.settings import StoreSettings
 from tests.daemon.rig import SMALL, T0, codes, on_influx
 from tests.influx2 import Influx2Proxy
 
@@ -28,7 +28,7 @@ REQUESTS = {
 
 
 def connect(server, **settings):
-    return InfluxStore(StoreSettings(**server.store_settings | {"retries": 0} | settings))
+    return InfluxDatabase(StoreSettings(**server.store_settings | {"retries": 0} | settings))
 
 
 def flags(assignments):
@@ -45,7 +45,7 @@ def test_a_missing_bucket_is_named_for_every_request(influx_2, make_request):
     ("token", "advice"), [("wrong", "check the credentials"), (Influx2Proxy.read_only_token, "user's rights")]
 )
 def test_a_token_that_may_not_write_is_named_and_loses_no_point(influx_2, token, advice):
-    with pytest.raises(StoreError, match=advice) as raised:
+    with pytest.raises(DatabaseError, match=advice) as raised:
         connect(influx_2, database=influx_2.new_database(), token=token).write(POINT)
     assert not isinstance(raised.value, RejectedError)  # or the outbox would give the points up
 
@@ -60,7 +60,7 @@ def test_a_type_conflict_costs_only_its_own_point(any_influx):
 
 @pytest.mark.parametrize("body", [b"<html>Please log in</html>", b'{"results":[{"stat', b'{"error":"no"}'])
 def test_an_answer_to_a_deletion_that_is_not_a_success_is_an_error(body):
-    with pytest.raises(StoreError):
+    with pytest.raises(DatabaseError):
         check_done(body)
 
 
@@ -134,19 +134,19 @@ def test_the_check_says_what_is_wrong_with_the_settings(influx_2, cli, setting, 
     assert (code, said in out + errors) == (1, True)
 
 
-class IgnoresDeletions(SqliteStore):
+class IgnoresDeletions(SqliteDatabase):
     def erase(self, *_):
         pass
 
 
-class KeepsTheFirstWrite(SqliteStore):
+class KeepsTheFirstWrite(SqliteDatabase):
     def write(self, points):
         (series,) = points
         if series.replaces or not self.read([Query(series.measurement, "kw", series.tags, None, 2**32)])[0]:
             super().write(points)
 
 
-class CutsAnswers(SqliteStore):
+class CutsAnswers(SqliteDatabase):
     def read(self, queries):
         return [[rows[:10_000] for rows in answer] for answer in super().read(queries)]
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from influxdb_client.client.write.point import Point
 
-from daemon.stores.base import Points
+from daemon.database.base import Points
 
 
 def lines_of(series: Points) -> list[str]:

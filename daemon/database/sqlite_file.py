@@ -41,7 +41,7 @@ def opening(path: Path | None) -> Iterator[None]:
         ) from None
 
 
-def open_database(path: Path | None, migrations: list[str]) -> sqlite3.Connection:
+def open_sqlite_file(path: Path | None, migrations: list[str]) -> sqlite3.Connection:
     """`migrations[n]` is the SQL that takes format n to n + 1; an empty file has format 0.
 
     With no path the database lives in memory. The caller keeps threads from using it at once.

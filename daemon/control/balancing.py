@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from daemon.control.outcome import Outcome
+from daemon.database.base import Database, DatabaseError, Points, Value
 from daemon.inputs import sources
 from daemon.inputs.averaging import changes_held
 from daemon.inputs.commands import Commands, given
-from daemon.inputs.evidence import Evidence
+from daemon.inputs.device_signals import DeviceSignals
 from daemon.inputs.observation import Observation, as_flow
 from daemon.settings import Settings
-from daemon.stores.base import Points, Store, StoreError, Value
 from ies_model.core.base import LARGEST
 from ies_model.core.calendar import HOUR_S, step_start
+from ies_model.devices.balancing import ExchangeLimits, balancing_kw
 from ies_model.devices.energy_storage import EnergyStorage
-from ies_model.devices.regulation import Edges, regulated_kw
 
 STALE_S = 30  # beyond the meter's delay
 LAPSE_S = 60  # a departure from the plan is renewed at half of this, so that it ends if the service does
@@ -24,14 +24,18 @@ LAST_S = 30  # no less of an interval is left to make up in, or its last seconds
 CREDIT_SHARE = 0.5  # of what an interval has in hand is spent; the rest is for a late surprise
 
 
-def steered(settings: Settings) -> dict[str, EnergyStorage]:
-    return {name: store for name, store in settings.regulated.items() if store.regulation == "iesd"}
+def balanced_by_service(settings: Settings) -> dict[str, EnergyStorage]:
+    return {name: store for name, store in settings.balancing_storages.items() if store.regulation == "iesd"}
 
 
-def read_meters(settings: Settings, store: Store, now: int) -> Observation:
+def read_meters(settings: Settings, store: Database, now: int) -> Observation:
     """The last moments of the regulated stores and their supplies."""
-    keys = [(name, field) for name, own in steered(settings).items() for field in own.device.fields]
-    for name in {key for own in steered(settings).values() for key in settings.supplies(own.carrier)}:
+    keys = [
+        (name, field) for name, own in balanced_by_service(settings).items() for field in own.device.fields
+    ]
+    for name in {
+        key for own in balanced_by_service(settings).values() for key in settings.supplies(own.carrier)
+    }:
         keys += [(name, "import_kw"), (name, "export_kw")]
     start = int(now - STALE_S - settings.supervision.meter_delay_s)
     requests = {
@@ -55,7 +59,7 @@ class _Loop:
     rest_kw: float | None = None  # the net import without it, as last known
 
 
-class Regulator:
+class BalancingController:
     def __init__(
         self, settings: Settings, read: Callable[[int], Observation], issue: Callable[[list[Points]], object]
     ) -> None:
@@ -72,24 +76,24 @@ class Regulator:
             self._outcome, self._loops = outcome, {}
         try:
             observation = self._read(int(now))
-        except StoreError:
+        except DatabaseError:
             observation = Observation(int(now))
         points, is_waiting, setpoints = [], False, given(outcome.decision.step)
-        for name, store in steered(self._settings).items():
+        for name, store in balanced_by_service(self._settings).items():
             setpoint = setpoints[name]
-            if (edges := Edges.of(setpoint)) is None:
+            if (edges := ExchangeLimits.of(setpoint)) is None:
                 continue
             planned_kw = setpoint["discharge_kw"] - setpoint["charge_kw"]
             soc = store.start_soc(outcome.window.of(name))
             loop = self._loops.setdefault(name, _Loop(planned_kw, now, now, soc, outcome.now))
-            evidence = Evidence(self._settings, name, observation, Commands(), outcome.window)
+            signals = DeviceSignals(self._settings, name, observation, Commands(), outcome.window)
             # One store at a time, or two would answer the same surprise.
             others_at = [own.changed_at for key, own in self._loops.items() if key != name]
             if is_waiting or now - max(others_at, default=0) < self._settings.supervision.meter_delay_s:
                 loop.rest_kw = None
                 wanted_kw = loop.given_kw
             else:
-                wanted_kw = self._wanted_kw(evidence, store, loop, planned_kw, edges, now)
+                wanted_kw = self._wanted_kw(signals, store, loop, planned_kw, edges, now)
             is_back = wanted_kw == planned_kw != loop.given_kw
             if is_back or abs(wanted_kw - loop.given_kw) > self._dead_band_kw(edges):
                 loop.given_kw, loop.changed_at, is_waiting = wanted_kw, now, True
@@ -102,23 +106,23 @@ class Regulator:
         if points:
             self._issue(points)
 
-    def _dead_band_kw(self, edges: Edges) -> float:
+    def _dead_band_kw(self, edges: ExchangeLimits) -> float:
         return self._settings.supervision.dead_band_share * max(
             edges.charge_limit_kw, edges.discharge_limit_kw
         )
 
     def _wanted_kw(
         self,
-        evidence: Evidence,
+        signals: DeviceSignals,
         store: EnergyStorage,
         loop: _Loop,
         planned_kw: float,
-        edges: Edges,
+        edges: ExchangeLimits,
         now: float,
     ) -> float:
         delay_s = self._settings.supervision.meter_delay_s
-        (supply,) = map(evidence.of, self._settings.supplies(store.carrier))
-        times = supply.sound("import_kw").times
+        (supply,) = map(signals.of, self._settings.supplies(store.carrier))
+        times = supply.valid("import_kw").times
         if not len(times) or now - times[-1] > STALE_S + delay_s:
             loop.rest_kw = None
             return planned_kw
@@ -126,19 +130,21 @@ class Regulator:
         if times[-1] >= loop.changed_at + delay_s:
             at = times[-1:]
             net_kw = supply.measured("import_kw", at)[0] - np.nan_to_num(supply.measured("export_kw", at)[0])
-            loop.rest_kw = float(net_kw) + _given_kw(evidence, loop, delay_s)
+            loop.rest_kw = float(net_kw) + _given_kw(signals, loop, delay_s)
         edges = self._for_the_mean(edges, store.carrier, supply, now)
         if loop.rest_kw is None:
             return loop.given_kw
-        stock = store.stock(_level(evidence, store, loop, now), (delay_s + STALE_S) / HOUR_S)
+        stock = store.stock(_level(signals, store, loop, now), (delay_s + STALE_S) / HOUR_S)
         is_settled = now >= loop.changed_at + delay_s
-        return regulated_kw(planned_kw, edges, loop.rest_kw, stock) if is_settled else loop.given_kw
+        return balancing_kw(planned_kw, edges, loop.rest_kw, stock) if is_settled else loop.given_kw
 
-    def _for_the_mean(self, edges: Edges, carrier: str, meter: Evidence, now: float) -> Edges:
+    def _for_the_mean(
+        self, edges: ExchangeLimits, carrier: str, meter: DeviceSignals, now: float
+    ) -> ExchangeLimits:
         """A demand charge is on an interval's mean, so the peak's edge moves with what has flowed so far."""
         window = meter.window.of(meter.name)
         supply = self._settings.supplies(carrier)[meter.name]
-        times, values, _ = meter.sound("import_kw")
+        times, values, _ = meter.valid("import_kw")
         seen = self._imports.get(meter.name, {}) | dict(zip(times.tolist(), values.tolist(), strict=True))
         seen = self._imports[meter.name] = {
             at: kw for at, kw in sorted(seen.items()) if 0 <= now - at <= HOUR_S
@@ -183,24 +189,24 @@ class Regulator:
         return Points.one("setpoint", {"site": self._settings.name, "device": name}, outcome.start, fields)
 
 
-def _given_kw(evidence: Evidence, loop: _Loop, delay_s: float) -> float:
+def _given_kw(signals: DeviceSignals, loop: _Loop, delay_s: float) -> float:
     """As measured since the last change, since an empty or derated store gives less than it is told."""
-    charge, discharge = evidence.sound("charge_kw"), evidence.sound("discharge_kw")
+    charge, discharge = signals.valid("charge_kw"), signals.valid("discharge_kw")
     if all(
-        len(own.times) and own.times[-1] >= max(loop.changed_at + delay_s, evidence.now - STALE_S)
+        len(own.times) and own.times[-1] >= max(loop.changed_at + delay_s, signals.now - STALE_S)
         for own in (charge, discharge)
     ):
         return float(discharge.values[-1] - charge.values[-1])
     return loop.given_kw
 
 
-def _level(evidence: Evidence, store: EnergyStorage, loop: _Loop, now: float) -> float:
+def _level(signals: DeviceSignals, store: EnergyStorage, loop: _Loop, now: float) -> float:
     """Counted on from the cycle's estimate. A reading corrects it, unless it is one to doubt."""
     stock = store.stock(loop.soc, max(now - loop.soc_at, 1e-3) / HOUR_S)
     loop.soc -= loop.given_kw / (stock.given_kw if loop.given_kw > 0 else stock.taken_kw)
-    times, levels, _ = evidence.sound("soc")
+    times, levels, _ = signals.valid("soc")
     is_new = len(times) > 1 and times[-1] > loop.soc_at - STALE_S and levels[-1] != levels[-2]
-    if is_new and abs(levels[-1] - loop.soc) <= evidence.tolerances.level_tolerance:
+    if is_new and abs(levels[-1] - loop.soc) <= signals.tolerances.level_tolerance:
         loop.soc = float(levels[-1])
     loop.soc_at = now
     return loop.soc

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
+from daemon.database.base import Points, Query
+from daemon.database.influx import InfluxDatabase
+from daemon.database.sqlite import SqliteDatabase
 from daemon.settings import StoreSettings
-from daemon.stores.base import Points, Query
-from daemon.stores.influx import InfluxStore
-from daemon.stores.sqlite import SqliteStore
 
 TAGS = {"site": "a", "device": "chp"}
 
@@ -16,9 +16,9 @@ TAGS = {"site": "a", "device": "chp"}
 @pytest.fixture
 def store(any_server, tmp_path):
     if any_server:
-        store = InfluxStore(StoreSettings(**any_server.store_settings, database=any_server.new_database()))
+        store = InfluxDatabase(StoreSettings(**any_server.store_settings, database=any_server.new_database()))
     else:
-        store = SqliteStore(tmp_path / "store.sqlite")
+        store = SqliteDatabase(tmp_path / "store.sqlite")
     yield store
     store.close()
 

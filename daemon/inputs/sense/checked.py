@@ -39,7 +39,7 @@ class Setting(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class CheckedSite:
     site: Site
     window: Window  # its series are NaN where unknown
     units: Mapping[str, str] = field(default_factory=dict)  # of series, as a file's headers give them

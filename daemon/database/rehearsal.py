@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 
-from daemon.stores.base import Points, Query, Rows, Store
+from daemon.database.base import Database, Points, Query, Rows
 
 
 class Rehearsal:
-    def __init__(self, store: Store) -> None:
-        self._store, self.description, self.is_new = store, store.description, False
+    def __init__(self, database: Database) -> None:
+        self._database, self.description, self.is_new = database, database.description, False
 
     def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
-        return self._store.read(queries)
+        return self._database.read(queries)
 
     def write(self, points: Sequence[Points]) -> None:
         """Drops them."""

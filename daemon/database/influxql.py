@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
-from daemon.stores.base import Query, QueryError, Rows, StoreError
+from daemon.database.base import DatabaseError, Query, QueryError, Rows
 
 ORDER = {None: "", "first": " LIMIT 1", "last": " ORDER BY time DESC LIMIT 1"}
 
@@ -79,9 +79,9 @@ def parse_chunks(body: bytes, statements: int) -> list[list[Rows]]:
             ):
                 finished.add(result["statement_id"])
     except (ValueError, LookupError, TypeError, AttributeError):
-        raise StoreError("the answer is cut short or is not InfluxDB's; check store.url") from None
+        raise DatabaseError("the answer is cut short or is not InfluxDB's; check store.url") from None
     if len(finished) < statements:
-        raise StoreError("the answer is cut short")
+        raise DatabaseError("the answer is cut short")
     return [[rows for _, rows in sorted(by_tags.items()) if rows] for by_tags in found]
 
 

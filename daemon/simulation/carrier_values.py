@@ -21,13 +21,13 @@ UNMET_FACTOR = 2
 POSITIONS_COST = "cost.positions"  # what settled positions, such as a bonus, add to a source's running cost
 
 
-class Source(NamedTuple):
+class CarrierSource(NamedTuple):
     name: str
     role: Role
     flows: Fields  # into each account, per kWh of the carrier that it gives
 
 
-class Worth:
+class CarrierValues:
     def __init__(self, site: Site, window: Window) -> None:
         self._site, self._nothing = site, np.zeros(window.steps)
         self.sources = {carrier: _sources(site, carrier, window) for carrier in site.carriers}
@@ -41,7 +41,7 @@ class Worth:
                 return np.asarray(np.min(costs, axis=0))
         return self._nothing
 
-    def cost(self, source: Source, prices: Fields) -> Array:
+    def cost(self, source: CarrierSource, prices: Fields) -> Array:
         """What one kWh from a source costs in each step, less what its by-products are worth."""
         rates = {
             ENERGY_COST: 1,
@@ -71,7 +71,7 @@ class Worth:
         return np.asarray(np.max([self._nothing, *gains], axis=0))
 
 
-def _sources(site: Site, carrier: str, window: Window) -> list[Source]:
+def _sources(site: Site, carrier: str, window: Window) -> list[CarrierSource]:
     found = []
     for name, device in site.devices.items():
         role = device.role(carrier)
@@ -87,6 +87,8 @@ def _sources(site: Site, carrier: str, window: Window) -> list[Source]:
                     if (cost := position.running_cost(name, full, window)) is not None:
                         posted[POSITIONS_COST] = posted.get(POSITIONS_COST, 0) + cost
                 given_kw = posted.pop(carrier)
-                found.append(Source(name, role, {key: flow / given_kw for key, flow in posted.items()}))
+                found.append(
+                    CarrierSource(name, role, {key: flow / given_kw for key, flow in posted.items()})
+                )
                 break
     return found

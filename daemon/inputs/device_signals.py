@@ -19,13 +19,13 @@ SMALLEST_TOLERANCE_KW = 0.05
 
 
 @dataclass
-class Evidence:
+class DeviceSignals:
     settings: Settings
     name: str
     observation: Observation
     commands: Commands
     window: Window  # of the step that holds now; it gives limits that are series
-    _sound: dict[str, Readings] = field(default_factory=dict)
+    _valid: dict[str, Readings] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.device: Component = self.settings.components[self.name]
@@ -39,12 +39,12 @@ class Evidence:
         """The moment for which the state is wanted."""
         return int(self.window.times[0]) + self.window.elapsed_s
 
-    def of(self, other: str) -> "Evidence":
-        return Evidence(self.settings, other, self.observation, self.commands, self.window)
+    def of(self, other: str) -> "DeviceSignals":
+        return DeviceSignals(self.settings, other, self.observation, self.commands, self.window)
 
-    def sound(self, field: str) -> Readings:
+    def valid(self, field: str) -> Readings:
         """The readings that are possible. One that is logged on change is repeated for now."""
-        if field not in self._sound:
+        if field not in self._valid:
             read = self.observation.of(self.name, field)
             if not len(read.times):
                 return NOTHING
@@ -52,8 +52,8 @@ class Evidence:
             source = telemetry_source(self.settings, self.name, field)
             if source.on_change and field != "on" and times[-1] < self.now:
                 times, values = np.append(times, self.now), np.append(values, values[-1])
-            self._sound[field] = Readings(times[np.isfinite(values)], values[np.isfinite(values)])
-        return self._sound[field]
+            self._valid[field] = Readings(times[np.isfinite(values)], values[np.isfinite(values)])
+        return self._valid[field]
 
     def _possible(self, field: str, values: Array) -> Array:
         if self.device.kind_of(field) == FieldKind.FLOW:
@@ -65,30 +65,30 @@ class Evidence:
     def refusals(self, field: str) -> list[Event]:
         """Warnings if a source, or its newest reading, cannot be used."""
         read, what = self.observation.of(self.name, field), f"{self.name}.{field}"
-        if not len(read.times) or read.times[-1] in self.sound(field).times[-2:]:
+        if not len(read.times) or read.times[-1] in self.valid(field).times[-2:]:
             return ambiguity(what, read)
         return refusals(what, read.times, read.values, self._possible(field, read.values), read.times[-1])
 
     def fresh(self, field: str) -> float | None:
-        times, values, _ = self.sound(field)
+        times, values, _ = self.valid(field)
         return float(values[-1]) if len(times) and self.now - times[-1] <= self.max_age_s else None
 
     def measured(self, field: str, at: Array) -> Array:
         """The last fresh reading at each time, else NaN."""
-        times, values, _ = self.sound(field)
+        times, values, _ = self.valid(field)
         if not len(times):
             return np.full(len(at), np.nan)
         last = np.searchsorted(times, at, side="right") - 1
         return np.where((last >= 0) & (at - times[last] <= self.max_age_s), values[last], np.nan)
 
-    def told(self, field: str, at: Array) -> Array:
+    def commanded(self, field: str, at: Array) -> Array:
         """The setpoint up to each time, else NaN."""
         return self.commands.values(self.name, field, at - 1)
 
     def flow_kw(self, field: str, at: Array) -> Array:
         """As measured, else as told, else zero."""
         measured = self.measured(field, at)
-        return np.nan_to_num(np.where(np.isnan(measured), self.told(field, at), measured))
+        return np.nan_to_num(np.where(np.isnan(measured), self.commanded(field, at), measured))
 
     def tolerance_kw(self, largest_kw: float) -> float:
         own = self.tolerances

@@ -6,10 +6,10 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
+from daemon.database.base import DatabaseError, Points, Query, RejectedError
+from daemon.database.influx import InfluxDatabase
+from daemon.database.influxql import parse_chunks
 from daemon.settings import StoreSettings
-from daemon.stores.base import Points, Query, RejectedError, StoreError
-from daemon.stores.influx import InfluxStore
-from daemon.stores.influxql import parse_chunks
 from tests.daemon.rig import HOUR, T0, codes, iesd
 from tests.servers import Influx
 from tests.support import free_port, program
@@ -19,7 +19,7 @@ QUERY = [Query("m", "kw", {"site": "a"}, None, 10**6)]
 
 
 def connect(server, **settings):
-    return InfluxStore(StoreSettings(**{"url": server.url, "retries": 0} | settings))
+    return InfluxDatabase(StoreSettings(**{"url": server.url, "retries": 0} | settings))
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +51,7 @@ def test_the_database_is_created_on_first_use(influx):
 
 
 def test_a_user_who_may_not_create_it_is_told_so(guarded):
-    with pytest.raises(StoreError, match="create it"):
+    with pytest.raises(DatabaseError, match="create it"):
         connect(guarded, database="absent", username="viewer", password="viewer-secret").write(POINT)
 
 
@@ -74,7 +74,7 @@ def test_max_row_limit_and_max_body_size_lose_nothing(guarded):
     ],
 )
 def test_an_answer_that_is_cut_short_is_an_error(body):
-    with pytest.raises(StoreError, match="cut short"):
+    with pytest.raises(DatabaseError, match="cut short"):
         parse_chunks(body, 1)
 
 
@@ -142,7 +142,7 @@ def test_tls_is_verified_against_the_private_ca(tmp_path):
     https = f'https-enabled = true\nhttps-certificate = "{certificate}"\nhttps-private-key = "{key}"'
     with Influx(tmp_path, https) as server:
         url = server.url.replace("http", "https")
-        with pytest.raises(StoreError, match="CERTIFICATE_VERIFY_FAILED"):
+        with pytest.raises(DatabaseError, match="CERTIFICATE_VERIFY_FAILED"):
             connect(server, url=url).read(QUERY)
         assert connect(server, url=url, ca_file=certificate).read(QUERY) == [[]]
 
@@ -169,7 +169,7 @@ def scripted(monkeypatch):
 
     with HTTPServer(("127.0.0.1", free_port()), Handler) as server:
         server.url, server.pauses = f"http://127.0.0.1:{server.server_port}", []
-        monkeypatch.setattr("daemon.stores.influx.sleep", sleep)
+        monkeypatch.setattr("daemon.database.influx.sleep", sleep)
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
         yield server
         server.shutdown()
@@ -185,13 +185,13 @@ def test_a_long_retry_after_is_honoured_without_holding_up_the_cycle(scripted):
     scripted.script = [(503, "600"), (204, None)]
     store = connect(scripted, retries=2, token="the-token")
     for message in ("answered 503", "left alone"):
-        with pytest.raises(StoreError, match=message):
+        with pytest.raises(DatabaseError, match=message):
             store.write(POINT)
     assert (scripted.pauses, len(scripted.script)) == ([], 1)
 
 
 def test_retries_are_bounded_and_an_echoed_token_is_blanked(scripted):
     scripted.script = [(500, None)] * 4
-    with pytest.raises(StoreError, match=r"answered 500: Token \*\*\*$"):
+    with pytest.raises(DatabaseError, match=r"answered 500: Token \*\*\*$"):
         connect(scripted, retries=2, token="the-token").write(POINT)
     assert len(scripted.script) == 1

@@ -7,9 +7,9 @@ import numpy as np
 
 from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, StepFields
 from ies_model.core.window import Window
+from ies_model.devices.balancing import ExchangeLimits
 from ies_model.devices.capabilities import GridConnection
 from ies_model.devices.energy_storage import FLOWS, EnergyStorage
-from ies_model.devices.regulation import Edges
 from ies_model.operation import Step
 from ies_model.planning.reserve import RESERVE, level_kwh
 from ies_model.site import Site
@@ -17,7 +17,7 @@ from ies_model.site import Site
 SAME_PRICE = 1e-6  # per kWh
 
 
-class Worth(NamedTuple):
+class PlanValues(NamedTuple):
     """What a plan says beyond its flows."""
 
     stored_per_kwh: Mapping[str, float]  # by store: one more kWh in its level
@@ -25,14 +25,15 @@ class Worth(NamedTuple):
     peaks_kw: Mapping[tuple[str, str], float]  # what the present period is billed for, by supply and key
 
 
-def edges_for(site: Site, step: Step, window: Window, worth: Worth | None = None) -> Step:
+def exchange_limits_for(site: Site, step: Step, window: Window, worth: PlanValues | None = None) -> Step:
     """What regulation adds to the setpoints. Without a plan's worth, a store only guards limits and peaks."""
     added: Step = {}
-    for name, store in site.regulated.items():
+    for name, storage in site.balancing_storages.items():
         if np.isfinite(step[name]["soc"]):
-            added[name] = _edges(site, name, store, step, window, worth)._asdict()
+            added[name] = _edges(site, name, storage, step, window, worth)._asdict()
             added |= {
-                key: {"curtailed_kw": 0.0} for key in _held_by_export_limit(site, store.carrier, step, window)
+                key: {"curtailed_kw": 0.0}
+                for key in _held_by_export_limit(site, storage.carrier, step, window)
             }
     return added
 
@@ -56,29 +57,29 @@ def _held_by_export_limit(site: Site, carrier: str, step: Step, window: Window) 
 
 
 def _edges(
-    site: Site, name: str, store: EnergyStorage, step: Step, window: Window, worth: Worth | None
-) -> Edges:
-    ((supply_name, supply),) = site.supplies(store.carrier).items()
+    site: Site, name: str, storage: EnergyStorage, step: Step, window: Window, worth: PlanValues | None
+) -> ExchangeLimits:
+    ((supply_name, supply),) = site.supplies(storage.carrier).items()
     own, grid = window.of(name), window.of(supply_name)
-    floor, ceiling = (float(end[0]) for end in store.soc_limits_ahead(own) or store.soc_limits(own))
-    soc = store.start_soc(own)
+    floor, ceiling = (float(end[0]) for end in storage.soc_limits_ahead(own) or storage.soc_limits(own))
+    soc = storage.start_soc(own)
     planned_kw = float(np.nan_to_num(step[supply_name]["import_kw"] - step[supply_name]["export_kw"]))
     least_kw = min(-_first_kw(supply.export_limit_kw(grid)), planned_kw)
     most_kw = max(
         min(_first_kw(supply.import_limit_kw(grid)), _peak_kw(supply_name, supply, grid, worth)), planned_kw
     )
-    guard = Edges(
-        least_kw, ceiling, most_kw, floor, most_kw, floor, *_limits_kw(site, name, store, step, window)
+    guard = ExchangeLimits(
+        least_kw, ceiling, most_kw, floor, most_kw, floor, *_limits_kw(site, name, storage, step, window)
     )
     if worth is None:
         return guard
 
-    wear = own.now(store.wear_per_kwh)
-    charged = worth.stored_per_kwh[name] * store.balance.added(1) - wear  # gained by a kWh taken
-    drawn = worth.stored_per_kwh[name] * store.balance.drawn(1) + wear  # lost by a kWh given
+    wear = own.now(storage.wear_per_kwh)
+    charged = worth.stored_per_kwh[name] * storage.balance.added(1) - wear  # gained by a kWh taken
+    drawn = worth.stored_per_kwh[name] * storage.balance.drawn(1) + wear  # lost by a kWh given
     buy = float(supply.import_price_per_kwh(grid, worth.carbon_per_kg)[0])
     sell = float(supply.export_price_per_kwh(grid)[0])
-    reserve = max(floor, float(level_kwh(site, name, RESERVE, window)[0]) / store.capacity_kwh)
+    reserve = max(floor, float(level_kwh(site, name, RESERVE, window)[0]) / storage.capacity_kwh)
 
     # Where the plan trades with the supply and could have moved the store instead, that was no better.
     edges = guard
@@ -99,7 +100,7 @@ def _first_kw(limits_kw: Array) -> float:
     return float(np.fmin(limits_kw[0], LARGEST))
 
 
-def _peak_kw(name: str, supply: GridConnection, window: Window, worth: Worth | None) -> float:
+def _peak_kw(name: str, supply: GridConnection, window: Window, worth: PlanValues | None) -> float:
     """The lowest of the peaks that count now."""
     peaks_kw = [LARGEST]
     for peak in supply.peaks:
@@ -110,11 +111,11 @@ def _peak_kw(name: str, supply: GridConnection, window: Window, worth: Worth | N
 
 
 def _limits_kw(
-    site: Site, name: str, store: EnergyStorage, step: Step, window: Window
+    site: Site, name: str, storage: EnergyStorage, step: Step, window: Window
 ) -> tuple[float, float]:
     """The most that it may take and give, with all other devices as planned."""
     own, planned = window.of(name), step[name]
-    most_kw: StepFields = dict(zip(FLOWS, store.instant_limits_kw(own), strict=True))
+    most_kw: StepFields = dict(zip(FLOWS, storage.instant_limits_kw(own), strict=True))
     rivals = [key for rule in site.exclusions.values() if name in rule.devices for key in rule.devices]
     if own.device_state.stuck or any(site.devices[key].works(step[key]) for key in rivals if key != name):
         return planned["charge_kw"], planned["discharge_kw"]

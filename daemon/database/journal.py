@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, TextIO
 
-from daemon.stores.base import Points
-from daemon.stores.database import DiskError, open_database, opening
-from daemon.stores.journal_damage import damage_in, move_aside
+from daemon.database.base import Points
+from daemon.database.journal_damage import damage_in, move_aside
+from daemon.database.sqlite_file import DiskError, open_sqlite_file, opening
 from ies_model.errors import InputError
 from ies_model.events import Code, Event
 
@@ -49,7 +49,7 @@ class Journal:
         self.warnings: list[Event] = []
         try:
             self._move_aside_if_damaged()
-            self.database = open_database(self._path, MIGRATIONS)
+            self.connection = open_sqlite_file(self._path, MIGRATIONS)
         except BaseException:
             if self._lock:
                 self._lock.close()
@@ -71,12 +71,12 @@ class Journal:
         """Looks for damage that came while the file was open. Returns whether `database` is a new one."""
         if not (self._path and self._lock and damage_in(self._path, MIGRATIONS)):
             return False
-        self.database.close()
+        self.connection.close()
         try:
             self._move_aside_if_damaged()
-            self.database = open_database(self._path, MIGRATIONS)
+            self.connection = open_sqlite_file(self._path, MIGRATIONS)
         except (DiskError, InputError) as error:
-            self._path, self.database = None, open_database(None, MIGRATIONS)
+            self._path, self.connection = None, open_sqlite_file(None, MIGRATIONS)
             self.warnings.append(
                 Event(Code.STATE_UNWRITABLE, f"running from memory until a restart: {error}")
             )
@@ -84,40 +84,40 @@ class Journal:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        with self.database:
+        with self.connection:
             yield
 
     def queue(self, points: Sequence[Points]) -> None:
         if points:
-            self.database.execute("INSERT INTO outbox (points) VALUES (?)", [json.dumps(points)])
+            self.connection.execute("INSERT INTO outbox (points) VALUES (?)", [json.dumps(points)])
 
     def remember(self, key: str, content: Any) -> None:
-        self.database.execute("INSERT OR REPLACE INTO memory VALUES (?, ?)", (key, json.dumps(content)))
+        self.connection.execute("INSERT OR REPLACE INTO memory VALUES (?, ?)", (key, json.dumps(content)))
 
     def recall(self, key: str) -> Any:
-        row = self.database.execute("SELECT content FROM memory WHERE key = ?", [key]).fetchone()
+        row = self.connection.execute("SELECT content FROM memory WHERE key = ?", [key]).fetchone()
         return json.loads(row[0]) if row else None
 
     def size_of(self, key: str) -> int:
         """The length of what is remembered under this key, in bytes."""
-        row = self.database.execute("SELECT length(content) FROM memory WHERE key = ?", [key]).fetchone()
+        row = self.connection.execute("SELECT length(content) FROM memory WHERE key = ?", [key]).fetchone()
         return int(row[0]) if row else 0
 
     def append(self, log: Log, time: int, content: Any) -> None:
         packed = zlib.compress(json.dumps(content).encode(), 1)
-        self.database.execute(f"INSERT OR REPLACE INTO {log} VALUES (?, ?)", (time, packed))
+        self.connection.execute(f"INSERT OR REPLACE INTO {log} VALUES (?, ?)", (time, packed))
 
     def between(self, log: Log, start: int, end: int) -> list[Any]:
-        rows = self.database.execute(
+        rows = self.connection.execute(
             f"SELECT content FROM {log} WHERE time >= ? AND time < ? ORDER BY time", (start, end)
         )
         return [json.loads(zlib.decompress(content)) for (content,) in rows]
 
     def forget(self, log: Log, before: float) -> None:
-        self.database.execute(f"DELETE FROM {log} WHERE time < ?", [before])
+        self.connection.execute(f"DELETE FROM {log} WHERE time < ?", [before])
 
     def close(self) -> None:
-        self.database.close()
+        self.connection.close()
         if self._lock:
             self._lock.close()
 

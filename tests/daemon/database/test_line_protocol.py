@@ -4,8 +4,8 @@ import math
 
 from influxdb_client.client.write.point import Point
 
-from daemon.stores.base import Points
-from daemon.stores.line_protocol import lines_of
+from daemon.database.base import Points
+from daemon.database.line_protocol import lines_of
 
 
 def test_lines_are_the_clients_whatever_the_names_hold():

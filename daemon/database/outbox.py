@@ -3,8 +3,8 @@
 import json
 import time
 
-from daemon.stores.base import ExpiredError, Points, RejectedError, Store, StoreError
-from daemon.stores.journal import Journal
+from daemon.database.base import Database, DatabaseError, ExpiredError, Points, RejectedError
+from daemon.database.journal import Journal
 from ies_model.events import Code, Event
 
 BATCHES_PER_WRITE = 20
@@ -14,16 +14,16 @@ MOST_WAITING_MB = 200
 
 
 class Outbox:
-    def __init__(self, journal: Journal, store: Store) -> None:
-        self._database, self._store = journal.database, store
+    def __init__(self, journal: Journal, database: Database) -> None:
+        self._connection, self._database = journal.connection, database
 
     @property
     def backlog(self) -> int:
-        return int(self._database.execute("SELECT count(*) FROM outbox").fetchone()[0])
+        return int(self._connection.execute("SELECT count(*) FROM outbox").fetchone()[0])
 
     @property
     def set_aside(self) -> int:
-        return int(self._database.execute("SELECT count(*) FROM set_aside").fetchone()[0])
+        return int(self._connection.execute("SELECT count(*) FROM set_aside").fetchone()[0])
 
     def drop_excess(self) -> list[Event]:
         """Drops the oldest batches beyond the size limit. Returns warnings.
@@ -32,8 +32,8 @@ class Outbox:
         """
         newest_first = "SELECT id, sum(length(points)) OVER (ORDER BY id DESC) AS bytes FROM outbox"
         beyond = f"SELECT max(id) FROM ({newest_first}) WHERE bytes > {MOST_WAITING_MB * 1e6}"
-        with self._database:
-            dropped = self._database.execute(f"DELETE FROM outbox WHERE id <= ({beyond})").rowcount
+        with self._connection:
+            dropped = self._connection.execute(f"DELETE FROM outbox WHERE id <= ({beyond})").rowcount
         if not dropped:
             return []
         return [
@@ -52,9 +52,9 @@ class Outbox:
         try:
             if again:  # first, so that it overwrites nothing newer
                 self._send_again(deadline)
-            while time.monotonic() < deadline and (batches := self._database.execute(oldest).fetchall()):
+            while time.monotonic() < deadline and (batches := self._connection.execute(oldest).fetchall()):
                 self._send(batches, warnings)
-        except StoreError as error:
+        except DatabaseError as error:
             warnings.append(Event(Code.STORE_UNWRITABLE, f"results wait in the outbox: {error}"))
         return warnings
 
@@ -62,31 +62,31 @@ class Outbox:
         """What was set aside, in order. Each measurement stops at the first batch that is still refused."""
         still_refused = set()
         heads = "SELECT id, json_extract(points, '$[0][0]') FROM set_aside ORDER BY id"
-        for number, measurement in self._database.execute(heads).fetchall():
+        for number, measurement in self._connection.execute(heads).fetchall():
             if measurement in still_refused or time.monotonic() > deadline:
                 continue
-            (content,) = self._database.execute(
+            (content,) = self._connection.execute(
                 "SELECT points FROM set_aside WHERE id = ?", [number]
             ).fetchone()
             try:
                 # Without `replaces`: by now a newer point may stand there.
-                self._store.write([series._replace(replaces=False) for series in _points(content)])
+                self._database.write([series._replace(replaces=False) for series in _points(content)])
             except ExpiredError:
                 pass
             except RejectedError:
                 still_refused.add(measurement)
                 continue
-            with self._database:
-                self._database.execute("DELETE FROM set_aside WHERE id = ?", [number])
+            with self._connection:
+                self._connection.execute("DELETE FROM set_aside WHERE id = ?", [number])
 
     def _send(self, batches: list[tuple[int, str]], warnings: list[Event]) -> None:
         try:
-            self._store.write([series for _, content in batches for series in _points(content)])
+            self._database.write([series for _, content in batches for series in _points(content)])
         except RejectedError:
             for number, content in batches:
                 self._send_apart(number, _points(content), warnings)
-        with self._database:
-            self._database.execute("DELETE FROM outbox WHERE id <= ?", [batches[-1][0]])
+        with self._connection:
+            self._connection.execute("DELETE FROM outbox WHERE id <= ?", [batches[-1][0]])
 
     def _send_apart(self, number: int, batch: list[Points], warnings: list[Event]) -> None:
         """A measurement at a time, so that only those that are refused are set aside."""
@@ -95,7 +95,7 @@ class Outbox:
         for measurement in dict.fromkeys(series.measurement for series in batch):
             own = [series for series in batch if series.measurement == measurement]
             try:
-                self._store.write(own)
+                self._database.write(own)
             except RejectedError as error:
                 is_kept = not isinstance(error, ExpiredError) and not any(series.replaces for series in own)
                 if is_kept:
@@ -104,16 +104,16 @@ class Outbox:
                 warnings.append(
                     Event(Code.BATCH_SET_ASIDE, f"the store refuses {measurement}, and {fate}: {error}")
                 )
-        with self._database:
+        with self._connection:
             if refused:
                 row = (number, json.dumps(refused), reason)
-                self._database.execute("INSERT OR REPLACE INTO set_aside VALUES (?, ?, ?)", row)
+                self._connection.execute("INSERT OR REPLACE INTO set_aside VALUES (?, ?, ?)", row)
             beyond = f"SELECT id FROM set_aside ORDER BY id DESC LIMIT -1 OFFSET {MOST_SET_ASIDE}"
-            if dropped := self._database.execute(f"DELETE FROM set_aside WHERE id IN ({beyond})").rowcount:
+            if dropped := self._connection.execute(f"DELETE FROM set_aside WHERE id IN ({beyond})").rowcount:
                 warnings.append(
                     Event(Code.BATCH_SET_ASIDE, f"the oldest {dropped} are dropped, to keep {MOST_SET_ASIDE}")
                 )
-            self._database.execute("DELETE FROM outbox WHERE id <= ?", [number])
+            self._connection.execute("DELETE FROM outbox WHERE id <= ?", [number])
 
 
 def _points(content: str) -> list[Points]:

@@ -16,23 +16,23 @@ class Rows(list[tuple[int, Any]]):
         self.tags = tags or {}
 
 
-class StoreError(Exception):
+class DatabaseError(Exception):
     """The store cannot be used now. The same request may work later."""
 
 
-class QueryError(StoreError):
+class QueryError(DatabaseError):
     """The store is up, but one of the queries names something that it lacks."""
 
 
-class MissingDatabaseError(StoreError):
+class MissingDatabaseError(DatabaseError):
     """The store is up, but iesd's database does not exist and was not created."""
 
 
-class UnsupportedServerError(StoreError):
+class UnsupportedServerError(DatabaseError):
     """The server is of a version on which iesd would lose data."""
 
 
-class RejectedError(StoreError):
+class RejectedError(DatabaseError):
     """The store refuses some of these points until someone mends the cause. It has taken what it could."""
 
 
@@ -77,7 +77,7 @@ class Query(NamedTuple):
     retention_policy: str | None = None
 
 
-class Store(Protocol):
+class Database(Protocol):
     is_new: bool  # its database on a server did not exist until this process made it
 
     @property

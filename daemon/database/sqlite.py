@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 
-from daemon.stores.base import Points, Query, Rows, StoreError
-from daemon.stores.database import open_database
+from daemon.database.base import DatabaseError, Points, Query, Rows
+from daemon.database.sqlite_file import open_sqlite_file
 
 MIGRATIONS = [
     """
@@ -23,48 +23,48 @@ MIGRATIONS = [
 ORDER = {None: "", "first": "LIMIT 1", "last": "DESC LIMIT 1"}
 
 
-class SqliteStore:
+class SqliteDatabase:
     def __init__(self, path: Path | None) -> None:
         self.description, self.is_new = "SQLite", False
-        self._database = open_database(path, MIGRATIONS)
+        self._connection = open_sqlite_file(path, MIGRATIONS)
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         try:
-            with self._database:
-                yield self._database
+            with self._connection:
+                yield self._connection
         except sqlite3.Error as error:
-            raise StoreError(f"{self.description}: {error}") from None
+            raise DatabaseError(f"{self.description}: {error}") from None
 
     def write(self, points: Sequence[Points]) -> None:
-        with self._transaction() as database:
+        with self._transaction() as connection:
             for series in points:
                 for time in series.times if series.replaces else ():
-                    _erase(database, series.measurement, series.tags, time, time + 1)
+                    _erase(connection, series.measurement, series.tags, time, time + 1)
                 tags = json.dumps(dict(series.tags), sort_keys=True)
                 for field in series.fields:
                     key = (series.measurement, field, tags)
-                    found = database.execute(
+                    found = connection.execute(
                         "SELECT id FROM series WHERE measurement = ? AND field = ? AND tags = ?", key
                     ).fetchone()
                     number = (
                         found[0]
                         if found
-                        else database.execute("INSERT INTO series VALUES (NULL, ?, ?, ?)", key).lastrowid
+                        else connection.execute("INSERT INTO series VALUES (NULL, ?, ?, ?)", key).lastrowid
                     )
                     rows = ((number, *row) for row in series.known(field))
-                    database.executemany("INSERT OR REPLACE INTO samples VALUES (?, ?, ?)", rows)
+                    connection.executemany("INSERT OR REPLACE INTO samples VALUES (?, ?, ?)", rows)
 
     def erase(self, measurement: str, tags: Mapping[str, str], start: int, end: int) -> None:
-        with self._transaction() as database:
-            _erase(database, measurement, tags, start, end)
+        with self._transaction() as connection:
+            _erase(connection, measurement, tags, start, end)
 
     def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
-        with self._transaction() as database:
-            return [[rows for rows in _matching(database, query) if rows] for query in queries]
+        with self._transaction() as connection:
+            return [[rows for rows in _matching(connection, query) if rows] for query in queries]
 
     def close(self) -> None:
-        self._database.close()
+        self._connection.close()
 
 
 @lru_cache(1024)
@@ -73,13 +73,13 @@ def _tags(stored: str) -> Mapping[str, str]:
     return tags
 
 
-def _matching(database: sqlite3.Connection, query: Query) -> Iterator[Rows]:
-    candidates = database.execute(
+def _matching(connection: sqlite3.Connection, query: Query) -> Iterator[Rows]:
+    candidates = connection.execute(
         "SELECT id, tags FROM series WHERE measurement = ? AND field = ? ORDER BY tags", query[:2]
     )
     for number, tags in candidates.fetchall():
         if query.tags.items() <= (own := _tags(tags)).items():
-            rows = database.execute(
+            rows = connection.execute(
                 "SELECT time, value FROM samples WHERE series = ? AND time >= ? AND time < ? "
                 f"ORDER BY time {ORDER[query.only]}",
                 (number, -(2**62) if query.start is None else int(query.start), int(query.end)),
@@ -88,12 +88,12 @@ def _matching(database: sqlite3.Connection, query: Query) -> Iterator[Rows]:
 
 
 def _erase(
-    database: sqlite3.Connection, measurement: str, tags: Mapping[str, str], start: int, end: int
+    connection: sqlite3.Connection, measurement: str, tags: Mapping[str, str], start: int, end: int
 ) -> None:
-    candidates = database.execute("SELECT id, tags FROM series WHERE measurement = ?", [measurement])
+    candidates = connection.execute("SELECT id, tags FROM series WHERE measurement = ?", [measurement])
     for number, own in candidates.fetchall():
         if tags.items() <= _tags(own).items():
-            database.execute(
+            connection.execute(
                 "DELETE FROM samples WHERE series = ? AND time >= ? AND time < ?",
                 (number, int(start), int(end)),
             )

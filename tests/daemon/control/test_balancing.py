@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from daemon.control.regulator import Regulator
+from daemon.control.balancing import BalancingController
 from daemon.inputs.observation import Observation
 from daemon.inputs.sources import Readings
 from tests.daemon.rig import HOUR, T0, codes, failing
@@ -21,7 +21,7 @@ RESTING = ["devices.chp.in_service=0", "devices.battery.maintenance_per_kwh=1"]
 
 
 @pytest.fixture
-def steered(rig):
+def balanced_by_service(rig):
     """A load of 200 kW under the ceiling, and a battery that is planned to rest."""
     rig.restart(PEAK, *RESTING, "devices.battery.regulation=iesd")
     return rig
@@ -38,7 +38,7 @@ def play(rig, load_kw, seconds, late_s=5, stamps_truly=False, meter_ends=None):
             now, {("grid", "import_kw"): Readings(times[-40:], np.array(imports_kw)[shown][-40:])}
         )
 
-    regulator = Regulator(
+    regulator = BalancingController(
         rig.settings, read, lambda points: issued.extend((second, own.fields) for own in points)
     )
     for second in range(seconds):
@@ -51,9 +51,11 @@ def play(rig, load_kw, seconds, late_s=5, stamps_truly=False, meter_ends=None):
 
 @pytest.mark.parametrize("stamps_truly", [True, False])
 @pytest.mark.parametrize("late_s", [0, 5])
-def test_it_holds_the_intervals_mean_against_load_steps_without_hunting(steered, late_s, stamps_truly):
+def test_it_holds_the_intervals_mean_against_load_steps_without_hunting(
+    balanced_by_service, late_s, stamps_truly
+):
     imports_kw, issued = play(
-        steered, lambda second: 260 if second // 120 % 2 else 215, 1800, late_s, stamps_truly
+        balanced_by_service, lambda second: 260 if second // 120 % 2 else 215, 1800, late_s, stamps_truly
     )
     means_kw = imports_kw.reshape(2, -1).mean(axis=1)
     assert (means_kw <= CEILING_KW + 0.5).all()
@@ -64,24 +66,24 @@ def test_it_holds_the_intervals_mean_against_load_steps_without_hunting(steered,
     assert len(changes) <= 15  # one for each load step
 
 
-def test_noise_within_the_dead_band_issues_nothing_new(steered):
+def test_noise_within_the_dead_band_issues_nothing_new(balanced_by_service):
     noise = np.random.default_rng(0).uniform(-0.1, 0.1, 300)
-    steered.restart("supervision.dead_band_share=0.1")
-    _, issued = play(steered, lambda second: 250 + noise[second], 300)
+    balanced_by_service.restart("supervision.dead_band_share=0.1")
+    _, issued = play(balanced_by_service, lambda second: 250 + noise[second], 300)
     assert len({own["discharge_kw"][0] for _, own in issued}) == 1
 
 
-def test_a_departure_lapses_unless_renewed_and_a_stale_meter_brings_the_plan_back(steered):
-    _, issued = play(steered, lambda _: 250, 300, meter_ends=100)
+def test_a_departure_lapses_unless_renewed_and_a_stale_meter_brings_the_plan_back(balanced_by_service):
+    _, issued = play(balanced_by_service, lambda _: 250, 300, meter_ends=100)
     assert all(own["valid_until"][0] <= T0 + second + 60 for second, own in issued[:-1])
     assert max(np.diff([second for second, _ in issued])) < 60
     second, last = issued[-1]
     assert (100 < second < 150, last["discharge_kw"], last["valid_until"]) == (True, [0], [T0 + HOUR])
 
 
-def test_a_fallback_still_guards_the_peak(steered):
-    steered.solve = failing
-    step = steered.run(T0).decision.step["battery"]
+def test_a_fallback_still_guards_the_peak(balanced_by_service):
+    balanced_by_service.solve = failing
+    step = balanced_by_service.run(T0).decision.step["battery"]
     assert (step["discharge_kw"], step["peak_max_kw"], step["peak_soc_min"]) == (0, CEILING_KW, 0.1)
 
 

@@ -8,7 +8,7 @@ from contextlib import closing
 from itertools import count
 from pathlib import Path
 
-from daemon.stores.database import APPLICATION_ID, DiskError, open_database
+from daemon.database.sqlite_file import APPLICATION_ID, DiskError, open_sqlite_file
 
 # The columns that cycles parse. SQLite's own check does not look inside a value.
 JSON_COLUMNS = {"memory": "content", "ledger": "content", "outbox": "points", "set_aside": "points"}
@@ -20,20 +20,20 @@ def damage_in(path: Path, migrations: list[str]) -> str:
     if not path.exists():
         return ""
     try:
-        with closing(sqlite3.connect(path, timeout=30)) as database:
-            database.text_factory = bytes  # damaged text may not be UTF-8
-            (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+        with closing(sqlite3.connect(path, timeout=30)) as connection:
+            connection.text_factory = bytes  # damaged text may not be UTF-8
+            (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
             if verdict != b"ok":
                 return " ".join(verdict.decode(errors="replace").split())
             (owner,), (version,) = (
-                database.execute(f"PRAGMA {key}").fetchone() for key in ("application_id", "user_version")
+                connection.execute(f"PRAGMA {key}").fetchone() for key in ("application_id", "user_version")
             )
             if owner != APPLICATION_ID or version > len(migrations):
                 return ""
-            with closing(open_database(None, migrations[:version])) as fresh:
-                if not _columns(fresh) <= _columns(database):
+            with closing(open_sqlite_file(None, migrations[:version])) as fresh:
+                if not _columns(fresh) <= _columns(connection):
                     return "a table or a column is missing"
-            return _unreadable_table(database)
+            return _unreadable_table(connection)
     except sqlite3.Error as error:
         is_damage = getattr(error, "sqlite_errorname", "").startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB"))
         return str(error) if is_damage else ""
@@ -41,16 +41,16 @@ def damage_in(path: Path, migrations: list[str]) -> str:
         return "its schema is unreadable"
 
 
-def _columns(database: sqlite3.Connection) -> set[tuple[bytes, bytes]]:
+def _columns(connection: sqlite3.Connection) -> set[tuple[bytes, bytes]]:
     """Each table's name with each of its columns' names."""
-    database.text_factory = bytes
-    return set(database.execute("SELECT t.name, c.name FROM sqlite_master t, pragma_table_info(t.name) c"))
+    connection.text_factory = bytes
+    return set(connection.execute("SELECT t.name, c.name FROM sqlite_master t, pragma_table_info(t.name) c"))
 
 
-def _unreadable_table(database: sqlite3.Connection) -> str:
+def _unreadable_table(connection: sqlite3.Connection) -> str:
     for table, column in (JSON_COLUMNS | COMPRESSED_COLUMNS).items():
         try:
-            for (value,) in database.execute(f"SELECT {column} FROM {table}"):
+            for (value,) in connection.execute(f"SELECT {column} FROM {table}"):
                 json.loads(zlib.decompress(value) if table in COMPRESSED_COLUMNS else value)
         except (ValueError, TypeError, zlib.error):
             return f"a row of {table} is unreadable"

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
-from daemon.stores.base import FOREVER, Points, Query, Store, StoreError
+from daemon.database.base import FOREVER, Database, DatabaseError, Points, Query
 
 MEASUREMENT = "iesd_check"
 LONG_SERIES_ROWS = 12_000  # InfluxDB answers in chunks of 10,000
@@ -18,8 +18,8 @@ class Result(NamedTuple):
 class Trial:
     """One run of the requests. Each is judged by reading back what it should have left."""
 
-    def __init__(self, store: Store, now: int) -> None:
-        self._store, self._now = store, now
+    def __init__(self, database: Database, now: int) -> None:
+        self._database, self._now = database, now
         self._run_id = uuid.uuid4().hex  # so that two checks at once leave each other alone
 
     def results(self) -> Iterator[Result]:
@@ -39,7 +39,7 @@ class Trial:
             try:
                 request()
                 yield Result(name, "")
-            except StoreError as error:
+            except DatabaseError as error:
                 yield Result(name, str(error))
 
     def _tags(self, series: str) -> dict[str, str]:
@@ -49,18 +49,20 @@ class Trial:
         """Writes the same fields at each of these seconds from now."""
         times = [self._now + second for second in seconds]
         columns = {field: [value] * len(times) for field, value in fields.items()}
-        self._store.write([Points(MEASUREMENT, self._tags(series), times, columns, replaces)])
+        self._database.write([Points(MEASUREMENT, self._tags(series), times, columns, replaces)])
 
     def _expect(
         self, series: str, field: str, expected: dict[int, Any], only: Literal["first", "last"] | None = None
     ) -> None:
         """`expected` is keyed by seconds from now."""
-        (answer,) = self._store.read([Query(MEASUREMENT, field, self._tags(series), None, FOREVER, only)])
+        (answer,) = self._database.read([Query(MEASUREMENT, field, self._tags(series), None, FOREVER, only)])
         found = {time - self._now: value for rows in answer for time, value in rows}
         if len(found) != len(expected):
-            raise StoreError(f"{len(found)} values of {field} were read back, and {len(expected)} should be")
+            raise DatabaseError(
+                f"{len(found)} values of {field} were read back, and {len(expected)} should be"
+            )
         if found != expected:
-            raise StoreError(f"other values of {field} were read back than were last written")
+            raise DatabaseError(f"other values of {field} were read back than were last written")
 
     def _write(self) -> None:
         self._put("write", range(1), kw=1.5, text='Wärme, "quoted"')
@@ -84,7 +86,7 @@ class Trial:
 
     def _delete(self) -> None:
         self._put("delete", range(3), kw=1)
-        self._store.erase(MEASUREMENT, self._tags("delete"), self._now + 1, self._now + 2)
+        self._database.erase(MEASUREMENT, self._tags("delete"), self._now + 1, self._now + 2)
         self._expect("delete", "kw", {0: 1, 2: 1})
 
     def _replace(self) -> None:
@@ -96,12 +98,12 @@ class Trial:
     def _clean_up(self) -> None:
         tags = {"run": self._run_id}
         everything = [Query(MEASUREMENT, "kw", tags, None, FOREVER, "first")]
-        if not self._store.read(everything)[0]:
+        if not self._database.read(everything)[0]:
             return
         advice = f"remove them with DROP MEASUREMENT {MEASUREMENT}"
         try:
-            self._store.erase(MEASUREMENT, tags, 0, FOREVER)
-        except StoreError as error:
-            raise StoreError(f"{error}; the scratch points are still there, so {advice}") from None
-        if self._store.read(everything)[0]:
-            raise StoreError(f"the scratch points are still there after a deletion; {advice}")
+            self._database.erase(MEASUREMENT, tags, 0, FOREVER)
+        except DatabaseError as error:
+            raise DatabaseError(f"{error}; the scratch points are still there, so {advice}") from None
+        if self._database.read(everything)[0]:
+            raise DatabaseError(f"the scratch points are still there after a deletion; {advice}")

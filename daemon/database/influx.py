@@ -14,9 +14,8 @@ from influxdb_client.rest import ApiException
 from urllib3.exceptions import HTTPError, InvalidHeader
 from urllib3.util import Retry
 
-from daemon.logs import hide, redacted
-from daemon.settings import StoreSettings
-from daemon.stores.base import (
+from daemon.database.base import (
+    DatabaseError,
     ExpiredError,
     MissingDatabaseError,
     Points,
@@ -24,10 +23,9 @@ from daemon.stores.base import (
     QueryError,
     RejectedError,
     Rows,
-    StoreError,
 )
-from daemon.stores.influx_version import refuse_unsupported
-from daemon.stores.influxql import (
+from daemon.database.influx_version import refuse_unsupported
+from daemon.database.influxql import (
     check_done,
     column,
     deletion,
@@ -36,7 +34,9 @@ from daemon.stores.influxql import (
     sharing_statements,
     statement,
 )
-from daemon.stores.line_protocol import lines_of
+from daemon.database.line_protocol import lines_of
+from daemon.logs import hide, redacted
+from daemon.settings import StoreSettings
 
 LINES_PER_REQUEST = 5000
 FIRST_PAUSE_S = 0.25
@@ -47,14 +47,14 @@ CHUNK_BYTES = 2**16
 T = TypeVar("T")
 
 
-class _HttpError(StoreError):
+class _HttpError(DatabaseError):
     def __init__(self, status: int, message: str, is_influxdbs: bool = False) -> None:
         super().__init__(message)
         self.status = status
         self.is_influxdbs = is_influxdbs  # a refusal in its own words, not a proxy's or a TLS port's
 
 
-class InfluxStore:
+class InfluxDatabase:
     def __init__(self, settings: StoreSettings, *, create: bool = True) -> None:
         self.description = f"InfluxDB at {settings.url}, database {settings.database}"
         self._may_create, self.is_new = create, False
@@ -114,7 +114,7 @@ class InfluxStore:
     def erase(self, measurement: str, tags: Mapping[str, str], start: int, end: int) -> None:
         try:
             self._creating_database(partial(self._execute, deletion(measurement, tags, start, end)))
-        except StoreError as error:
+        except DatabaseError as error:
             if isinstance(error, QueryError) or (isinstance(error, _HttpError) and error.is_influxdbs):
                 raise RejectedError(f"points of {measurement} cannot be deleted: {error}") from None
             raise
@@ -131,7 +131,9 @@ class InfluxStore:
                 for at in group
             }
         except IndexError:
-            raise StoreError("the answer lacks a field, so it is not InfluxDB's; check store.url") from None
+            raise DatabaseError(
+                "the answer lacks a field, so it is not InfluxDB's; check store.url"
+            ) from None
         return [found[at] for at in range(len(queries))]
 
     def _query(self, statements: list[str]) -> list[list[Rows]]:
@@ -142,7 +144,7 @@ class InfluxStore:
     def _execute(self, statement: str) -> None:
         check_done(self._post("/query", {"q": statement}, chunked="true"))
 
-    def _says_database_is_missing(self, error: StoreError) -> bool:
+    def _says_database_is_missing(self, error: DatabaseError) -> bool:
         """InfluxDB 2 words this in three ways: for a read, a deletion and a write."""
         name = rf'(\\")?{re.escape(self._settings.database)}(\\"|$)'
         wordings = f"database not found: {name}|default retention policy not set for: {name}|no dbrp mapping"
@@ -151,14 +153,14 @@ class InfluxStore:
     def _creating_database(self, request: Callable[[], T]) -> T:
         try:
             return request()
-        except StoreError as error:
+        except DatabaseError as error:
             if not self._says_database_is_missing(error):
                 raise
             if not self._may_create:
                 raise MissingDatabaseError(str(error)) from None
             try:
                 self._execute(f"CREATE DATABASE {identifier(self._settings.database)}")
-            except StoreError:
+            except DatabaseError:
                 raise MissingDatabaseError(
                     f"{error}; create it: this user may not, and on InfluxDB 2 none can. "
                     "InfluxDB Cloud also needs a DBRP mapping"
@@ -169,20 +171,20 @@ class InfluxStore:
 
     def _post(self, path: str, content: str | dict[str, str], **parameters: str) -> bytes:
         if (wait_s := self._resume_at - monotonic()) > 0:
-            raise StoreError(f"{self.description} asked to be left alone for another {wait_s:.0f} s")
+            raise DatabaseError(f"{self.description} asked to be left alone for another {wait_s:.0f} s")
         attempt = 0
         while True:
             pause_s = min(FIRST_PAUSE_S * 2**attempt, LONGEST_PAUSE_S)
             try:
                 return self._send(path, content, parameters)
             except ApiException as error:
-                failure: StoreError = self._http_error(error)
+                failure: DatabaseError = self._http_error(error)
                 if error.status and error.status < 500 and error.status != 429:
                     raise failure from None
                 asked_s = _retry_after_s(error.retry_after)
                 self._resume_at, pause_s = monotonic() + asked_s, max(pause_s, asked_s)
             except (HTTPError, OSError) as error:
-                failure = StoreError(redacted(f"{self.description} cannot be reached: {error}"))
+                failure = DatabaseError(redacted(f"{self.description} cannot be reached: {error}"))
             if attempt == self._settings.retries or pause_s > LONGEST_PAUSE_S:
                 raise failure
             sleep(pause_s)

@@ -7,8 +7,8 @@ the first, and lacks the second.
 import re
 from collections.abc import Mapping
 
+from daemon.database.base import UnsupportedServerError
 from daemon.logs import redacted
-from daemon.stores.base import UnsupportedServerError
 
 FIRST_UNSUPPORTED_MAJOR = 3
 # InfluxDB 3.0 sends no version header, but names its version in the answer to /ping.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ies_model.core.base import StepFields
 
 
-class Edges(NamedTuple):
+class ExchangeLimits(NamedTuple):
     """A regulated store's further setpoint fields."""
 
     exchange_min_kw: float  # below this net import it charges more,
@@ -22,7 +22,7 @@ class Edges(NamedTuple):
     discharge_limit_kw: float
 
     @classmethod
-    def of(cls, setpoint: StepFields) -> "Edges | None":
+    def of(cls, setpoint: StepFields) -> "ExchangeLimits | None":
         has_all = setpoint.keys() >= set(cls._fields)
         return cls(*(setpoint[field] for field in cls._fields)) if has_all else None
 
@@ -33,7 +33,7 @@ class Stock(NamedTuple):
     taken_kw: float  # that would take it up by 1
 
 
-def regulated_kw(planned_kw: float, edges: Edges, rest_kw: float, stock: Stock) -> float:
+def balancing_kw(planned_kw: float, edges: ExchangeLimits, rest_kw: float, stock: Stock) -> float:
     """What to give, or below zero to take, when the site would import `rest_kw` without this store."""
 
     def above(edge_kw: float, lowest_soc: float) -> float:
