@@ -20,13 +20,13 @@ WEEK_HOURS, YEAR_HOURS, CYCLES = 7 * 24, 365 * 24, 48
 def with_history(folder, hours, store):
     """One real cycle's points, inputs and results alike, repeated over the past."""
     rig = Rig(folder, *store, "advisory=false", site=example("campus.toml"))
-    world, written, write = GeneratedWorld(rig.settings, rig.store, T0), [], rig.store.write
+    world, written, write = GeneratedWorld(rig.settings, rig.database, T0), [], rig.database.write
     rig.cycle.ledger.start_at(T0)
-    rig.store.write = lambda points: written.extend(points) or write(points)
+    rig.database.write = lambda points: written.extend(points) or write(points)
     for now in (T0, T0 + HOUR):
         world.publish_forecasts(now)
         world.run_step(now, rig.run(now).decision.step)
-    rig.store.write = write
+    rig.database.write = write
     for points in (points for points in written if points.times[0] == T0):
         every = 900 if points.measurement == "telemetry" else HOUR
         times = range(T0 - hours * HOUR, T0, every)

@@ -27,7 +27,7 @@ def with_a_year(folder, store):
         "horizon.hours=6",
         site=example("campus.toml"),
     )
-    world = GeneratedWorld(rig.settings, rig.store, T0)
+    world = GeneratedWorld(rig.settings, rig.database, T0)
     rig.cycle.ledger.start_at(T0)
     for now in range(T0, T0 + (REAL_STEPS + 1) * STEP_S, STEP_S):
         world.publish_forecasts(now)
@@ -38,7 +38,7 @@ def with_a_year(folder, store):
         evidence = entry.evidence.model_copy(update={"start": start, "end": start + STEP_S})
         points.append(entry_point(rig.settings.name, entry.model_copy(update={"evidence": evidence})))
     for first in range(0, len(points), 1000):
-        rig.store.write(points[first : first + 1000])
+        rig.database.write(points[first : first + 1000])
     return rig
 
 

@@ -109,10 +109,10 @@ def soak(folder, server, workers):
     site, numbers = rig.settings, random.Random(2000)
     plant, forecasts = TickingPlant(site, PLANTS["imperfect"], T0), ForecastService(site, T0)
     sources, warned, valid, replans, memory = Counter(), Counter(), 0, 0, []
-    feed.store.write(plant.first_report())
+    feed.database.write(plant.first_report())
     for index in range(CYCLES):
         now, fault = T0 + index * HOUR, numbers.choice(FAULTS) if index % 10 == 4 else None
-        feed.store.write(forecasts.news(now))
+        feed.database.write(forecasts.news(now))
         first = cycle_with(fault, now, rig, server, workers)
         rig.solve, is_sound = workers.solve, not cuts_a_minimum_time(site, first, plant.state)
         truth = true_values(site, now)

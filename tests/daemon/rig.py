@@ -55,12 +55,12 @@ class Rig:
             self.close()
         self.assignments += assignments
         self.settings = load_settings(self.site, Overrides(self.assignments))
-        self.store, self.journal = open_database(self.settings), Journal(self.settings.folder)
-        self.cycle = Cycle(self.settings, self.store, self.journal, lambda job: self.solve(job))
+        self.database, self.journal = open_database(self.settings), Journal(self.settings.folder)
+        self.cycle = Cycle(self.settings, self.database, self.journal, lambda job: self.solve(job))
         self.run = self.cycle.run
 
     def close(self):
-        self.store.close()
+        self.database.close()
         self.journal.close()
 
     @property
@@ -70,7 +70,7 @@ class Rig:
     def series(self, start, kind="forecast", every=HOUR, **columns):
         for name, values in columns.items():
             times = [start + every * index for index in range(len(values))]
-            self.store.write(
+            self.database.write(
                 [Points(kind, {"site": self.settings.name, "series": name}, times, {"value": values})]
             )
 
@@ -78,7 +78,7 @@ class Rig:
         self.series(start, price=[price] * hours, power=[power] * hours, heat=[heat] * hours)
 
     def report(self, time, device, **fields):
-        self.store.write(
+        self.database.write(
             [Points.one("telemetry", {"site": self.settings.name, "device": device}, time, fields)]
         )
 
@@ -95,16 +95,16 @@ class Rig:
     def stored(self, measurement, field, **tags):
         """A field's values by time."""
         query = Query(measurement, field, {"site": self.settings.name, **tags}, None, 2**32)
-        return {time: value for rows in self.store.read([query])[0] for time, value in rows}
+        return {time: value for rows in self.database.read([query])[0] for time, value in rows}
 
     def closed_loop(self, times, truth, plant=None):
         """Yields each cycle's outcome and the simulated plant's step. `truth(time)` gives the series."""
         if plant is None:
             plant = SimulatedPlant(self.settings)
-            self.store.write(list(plant.first_report(times[0])))
+            self.database.write(list(plant.first_report(times[0])))
         self.plant = plant
         for time in times:
             outcome = self.run(time)
             step = plant.run_step(outcome.decision.step, plant.window(time, truth(time)))
-            self.store.write(list(plant.report(time, step, truth(time))))
+            self.database.write(list(plant.report(time, step, truth(time))))
             yield outcome, step

@@ -54,8 +54,8 @@ def test_influxdb_stopped_for_six_cycles(make_rig, tmp_path, undisturbed):
             if hour == 4:
                 rig.restart()
         server.start()
-        written, write = [], rig.store.write
-        rig.store.write = lambda points: written.extend(points) or write(points)
+        written, write = [], rig.database.write
+        rig.database.write = lambda points: written.extend(points) or write(points)
         after = [rig.run(T0 + hour * HOUR) for hour in (8, 9)]
 
         assert {outcome.decision.source for outcome in during} == {"optimal"}
@@ -117,7 +117,7 @@ def test_a_cycle_makes_a_bounded_number_of_requests(influx, make_rig, monkeypatc
     rig = make_rig(*on_influx(influx))
     record_history(rig, 3)
     rig.run(T0)
-    requests, send = [], rig.store._send
-    rig.store._send = lambda path, *rest: requests.append(path) or send(path, *rest)
+    requests, send = [], rig.database._send
+    rig.database._send = lambda path, *rest: requests.append(path) or send(path, *rest)
     rig.run(T0 + 3 * HOUR)
     assert requests == ["/query"] * 4 + ["/write"] * 3

@@ -22,7 +22,7 @@ def fed(make_rig, web):
         tables = [table if "url" in table else f'url = "{web.url}", {table}' for table in keys]
         rig = make_rig(*(f'feeds.f{n}={{ series = "price", {table} }}' for n, table in enumerate(tables)))
         rig.fetch = lambda now=T0, history=None, client=None: fetch_chain(
-            rig.settings, list(rig.settings.feeds), rig.store, client or Client(), now, history
+            rig.settings, list(rig.settings.feeds), rig.database, client or Client(), now, history
         )[-1]
         rig.prices = lambda kind="forecast": rig.stored(kind, "value", series="price")
         return rig

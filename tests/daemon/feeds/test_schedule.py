@@ -26,14 +26,14 @@ def test_a_second_source_is_asked_only_when_the_first_fails_and_spoils_nothing(f
     first = 503, "", {}
     assert rig.fetch(T0 + 1)[::2] == ("f1", 48, "")
     assert list(rig.prices().values()) == [0.1] * 24 + [0.2] * 48
-    assert {name: bool(result.trouble) for name, result in recorded(rig.settings, rig.store).items()} == {
+    assert {name: bool(result.trouble) for name, result in recorded(rig.settings, rig.database).items()} == {
         "f0": True,
         "f1": False,
     }
     first = replies.energy_charts(T0, [300] * 48, HOUR)
     rig.fetch(T0 + 2)
     assert set(rig.prices().values()) == {0.3}  # the half-hours in between too
-    assert list(recorded(rig.settings, rig.store)) == ["f0"]
+    assert list(recorded(rig.settings, rig.database)) == ["f0"]
 
 
 def test_the_past_keeps_its_forecast_unless_history_is_fetched(fed, web):
@@ -69,7 +69,7 @@ def test_failures_back_off_and_a_success_returns_to_the_hour(fed, web):
             if minute == 60:
                 web.answer = replies.energy_charts(T0, [1] * 48)
             if schedule.is_due(now):
-                schedule.run(rig.store, now)
+                schedule.run(rig.database, now)
                 asked_at.append(minute)
     assert asked_at == [0, 1, 3, 7, 15, 31, 63, 120, 180]
     assert len(web.asked) == len(asked_at)

@@ -82,7 +82,7 @@ def test_a_restart_gives_the_same_forecast_even_with_the_store_down(make_rig, mo
     rig.restart()
     assert heat(rig.run(T0)) == first
     rig.restart()
-    monkeypatch.setattr(rig.store, "read", database_is_down)
+    monkeypatch.setattr(rig.database, "read", database_is_down)
     assert heat(rig.run(T0)) == first
     later = rig.run(T0 + 24 * HOUR)
     assert heat(later) == pytest.approx(wave(T0, 6), abs=5)
@@ -92,8 +92,8 @@ def test_a_restart_gives_the_same_forecast_even_with_the_store_down(make_rig, mo
 def test_history_costs_one_request_a_day(make_rig, monkeypatch):
     rig, requests = with_history(make_rig(BUILTIN), 20), []
     rig.run(T0)
-    read = rig.store.read
-    monkeypatch.setattr(rig.store, "read", lambda queries: requests.append(queries) or read(queries))
+    read = rig.database.read
+    monkeypatch.setattr(rig.database, "read", lambda queries: requests.append(queries) or read(queries))
     counts = []
     for hour in (21, 22, 23, 24):  # local midnight is at 23
         requests.clear()
@@ -108,13 +108,13 @@ def test_history_costs_one_request_a_day(make_rig, monkeypatch):
 
 def test_a_history_too_long_for_the_store_leaves_the_other_reads_alone(make_rig, monkeypatch):
     rig = with_history(make_rig(BUILTIN), 20)
-    read, too_early = rig.store.read, T0 - 50 * 24 * HOUR
+    read, too_early = rig.database.read, T0 - 50 * 24 * HOUR
 
     def read_little(queries):
         is_long = any(own.measurement == "actual" and (own.start or T0) < too_early for own in queries)
         return database_is_down() if is_long else read(queries)
 
-    monkeypatch.setattr(rig.store, "read", read_little)
+    monkeypatch.setattr(rig.database, "read", read_little)
     outcome = rig.run(T0)
     assert outcome.decision.source == "optimal"
     assert codes(outcome) == {"forecast_history", "forecast_short_history"}

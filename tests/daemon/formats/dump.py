@@ -49,7 +49,7 @@ def play(rig, *, last_cycle_is_stored):
         command("hold", "chp", "off", "--until", iso(T0 + 6 * HOUR))
         rig.cycle.settings = with_holds(rig.settings, read_holds(rig.settings))
         rig.ready(T0 + 2 * HOUR)
-        failing = mock.patch.object(rig.store, "write", side_effect=DatabaseError("it is down"))
+        failing = mock.patch.object(rig.database, "write", side_effect=DatabaseError("it is down"))
         with nullcontext() if last_cycle_is_stored else failing:
             cycle(T0 + 2 * HOUR)
     rig.close()

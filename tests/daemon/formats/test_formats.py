@@ -68,7 +68,7 @@ def test_the_ledger_goes_on_from_influxdb(make_rig, influx, dumps):
     rig = make_rig("horizon.hours=2", *on_influx(influx))
     influx.write(rig.settings.store.database, (dumps / "influx.lp").read_text().splitlines())
     for supply in ("grid", "gas"):  # the first step's meter readings have expired
-        rig.store.erase("telemetry", {"device": supply}, T0, T0 + HOUR)
+        rig.database.erase("telemetry", {"device": supply}, T0, T0 + HOUR)
     first = rig.stored("ledger", "entry")[T0]
     rig.meter(T0 + HOUR)
     rig.meter(T0 + 2 * HOUR)

@@ -74,5 +74,5 @@ def test_an_amount_whose_tariff_is_lost_stands_until_a_tariff_is_given(office):
 
 def test_a_value_changed_by_hand_is_named(office):
     office.close(1)
-    office.rig.store.write([Points.one("carbon", {"site": "small"}, T0, {"emitted_kg": 9.0})])
+    office.rig.database.write([Points.one("carbon", {"site": "small"}, T0, {"emitted_kg": 9.0})])
     assert office.run("ledger", "--verify")[0] == 1

@@ -19,14 +19,14 @@ def summed(key, **parts):
 
 def log(rig, name, first, every, value, until=T0 + 3 * HOUR + 1):
     times = list(range(first, until, every))
-    rig.store.write(
+    rig.database.write(
         [Points(name, {}, times, {"value": [value(time) if callable(value) else value for time in times]})]
     )
 
 
 def hours(rig):
     edges = T0 + HOUR * np.arange(4)
-    return read_steps(rig.settings, rig.store, [("actual", "power")], edges, T0 + 3 * HOUR, [])[
+    return read_steps(rig.settings, rig.database, [("actual", "power")], edges, T0 + 3 * HOUR, [])[
         "actual", "power"
     ]
 

@@ -38,11 +38,11 @@ class Office:
         """None leaves a sample out."""
         known = {start + every * index: value for index, value in enumerate(values) if value is not None}
         tags = {"site": self.rig.settings.name, "device": device}
-        self.rig.store.write([Points("telemetry", tags, list(known), {field: list(known.values())})])
+        self.rig.database.write([Points("telemetry", tags, list(known), {field: list(known.values())})])
 
     def totals(self, values, start=T0, every=300):
         known = {start + every * index: value for index, value in enumerate(values) if value is not None}
-        self.rig.store.write([Points("meters", {}, list(known), {"value": list(known.values())})])
+        self.rig.database.write([Points("meters", {}, list(known), {"value": list(known.values())})])
 
     def meter(self, hours, grid=100, gas=200):
         for hour in hours:
@@ -53,7 +53,7 @@ class Office:
     def book(self, hour):
         """The ledger's part of a cycle. Returns its warnings."""
         warnings = []
-        self.rig.cycle.ledger.update(self.rig.store, int(T0 + hour * HOUR), warnings)
+        self.rig.cycle.ledger.update(self.rig.database, int(T0 + hour * HOUR), warnings)
         return warnings
 
     def state(self, hour):

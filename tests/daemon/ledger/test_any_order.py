@@ -44,13 +44,13 @@ def readings(numbers):
 
 def killed_in_a_write(office, hour, numbers):
     """Before it, after it, or with a part of its points written."""
-    write = office.rig.store.write
+    write = office.rig.database.write
 
     def dying(points):
         write(points[: numbers.choice([0, len(points), numbers.randrange(len(points))])])
         raise Killed
 
-    office.rig.store.write = dying
+    office.rig.database.write = dying
     with suppress(Killed):
         office.book(hour)
     office.rig.restart()
@@ -58,7 +58,7 @@ def killed_in_a_write(office, hour, numbers):
 
 def first_figures_and_revisions(office):
     """What each step was first booked as, plus every change on record."""
-    ledger, totals = StoredLedger(office.rig.settings, office.rig.store), defaultdict(float)
+    ledger, totals = StoredLedger(office.rig.settings, office.rig.database), defaultdict(float)
     revisions = ledger.archive.revisions(T0, ledger.end)
     for entry in ledger.entries(T0, ledger.end):
         own = [revision for revision in revisions if revision.start == entry.start]
@@ -77,7 +77,7 @@ def first_figures_and_revisions(office):
 def test_the_totals_do_not_depend_on_how_the_readings_came(make_office, seed):
     numbers = random.Random(seed)
     points, orderly, disturbed = readings(numbers), make_office(*SITE), make_office(*SITE)
-    orderly.rig.store.write(points)
+    orderly.rig.database.write(points)
     orderly.book(HOURS)
 
     arrivals = defaultdict(list)
@@ -86,7 +86,7 @@ def test_the_totals_do_not_depend_on_how_the_readings_came(make_office, seed):
         arrivals[min((point.times[0] - T0) // HOUR + 1 + delay_hours, HOURS)].append(point)
     disturbed.book(0)
     for hour in range(1, HOURS + 1):
-        disturbed.rig.store.write(arrivals[hour])
+        disturbed.rig.database.write(arrivals[hour])
         fate = numbers.choice(["runs", "runs", "restarts", "is killed", "is down"])
         if fate == "restarts":
             disturbed.rig.restart()

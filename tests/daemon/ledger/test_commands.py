@@ -152,7 +152,7 @@ def test_a_rebooking_reads_through_a_mended_mapping_and_keeps_what_has_expired(m
     office = make_office()
     office.meter(range(4))
     office.book(4)
-    office.rig.store.erase("telemetry", {}, T0, T0 + 2 * HOUR)
+    office.rig.database.erase("telemetry", {}, T0, T0 + 2 * HOUR)
     office.rig.restart(scaled_gas(2))
     office.rebook(0, 4)
     assert office.column("carbon", "emitted_kg") == [90, 90, 130, 130]
@@ -162,7 +162,7 @@ def test_a_deleted_reading_leaves_a_gap_and_no_figure(make_office):
     office = make_office()
     office.meter(range(5))
     office.book(5)
-    office.rig.store.erase("telemetry", {}, T0 + HOUR, T0 + 2 * HOUR)
+    office.rig.database.erase("telemetry", {}, T0 + HOUR, T0 + 2 * HOUR)
     office.rebook(0, 5)
     assert (office.column("carbon", "emitted_kg"), office.column("cost", "basis")[1]) == (
         [90, 0, 90, 90, 90],
@@ -187,7 +187,7 @@ def test_a_step_that_is_booked_during_a_rebooking_is_put_right(make_office):
     office.meter(range(32))
     office.book(30)
     office.meter([0], grid=300)
-    ledger = StoredLedger(office.rig.settings, office.rig.store)
+    ledger = StoredLedger(office.rig.settings, office.rig.database)
     result = rebooking(ledger, T0, T0 + HOUR, "a test", present_tariffs=False)
     office.book(31)
     result.write(ledger)
@@ -199,7 +199,7 @@ def test_a_rebooking_does_not_overwrite_a_correction_made_meanwhile(make_office)
     office = make_office()
     office.meter(range(3))
     office.book(3)
-    ledger = StoredLedger(office.rig.settings, office.rig.store)
+    ledger = StoredLedger(office.rig.settings, office.rig.database)
     result = rebooking(ledger, T0, T0 + 3 * HOUR, "a test", present_tariffs=False)
     office.meter([2], grid=300)
     office.book(3)
@@ -298,7 +298,7 @@ def test_a_stored_value_that_was_changed_by_hand_is_named(make_office, any_datab
         tags = {"digest": json.loads(office.rig.stored("ledger", "entry")[T0])["terms"]}
         office.rig.restart("devices.gas.price=1")
     value = change(office.rig.stored(measurement, field, **tags)[time])
-    office.rig.store.write([Points.one(measurement, {"site": "small", **tags}, time, {field: value})])
+    office.rig.database.write([Points.one(measurement, {"site": "small", **tags}, time, {field: value})])
     code, out, _ = office.run("ledger", "--verify")
     assert (code, named in out) == (1, True), out
 
@@ -309,7 +309,7 @@ def test_a_deleted_point_is_named(make_office, measurement):
     office.meter(range(5))
     office.book(5)
     office.close(3)
-    office.rig.store.erase(measurement, {}, T0 + 2 * HOUR, T0 + 3 * HOUR + 1)
+    office.rig.database.erase(measurement, {}, T0 + 2 * HOUR, T0 + 3 * HOUR + 1)
     assert office.run("ledger", "--verify")[0] == 1
 
 
@@ -317,7 +317,7 @@ def test_figures_that_were_changed_by_hand_are_not_sealed_until_they_are_mended(
     office = make_office()
     office.meter(range(3))
     office.book(3)
-    office.rig.store.write([Points.one("cost", {"site": "small"}, T0, {"energy": 1.0})])
+    office.rig.database.write([Points.one("cost", {"site": "small"}, T0, {"energy": 1.0})])
     code, _, errors = office.run("close", "--until", iso(T0 + 3 * HOUR))
     assert (code, "cost.energy is 1.0" in errors) == (1, True)
     office.rebook(0, 3)

@@ -20,7 +20,7 @@ def site(make_rig):
         rig.ready()
         times = range(start, start + hours * HOUR, 900)
         tags = {"site": "small", "device": "gas"}
-        rig.store.write([Points("telemetry", tags, times, {"import_kw": [0] * len(times)})])
+        rig.database.write([Points("telemetry", tags, times, {"import_kw": [0] * len(times)})])
         return rig
 
     return make
@@ -32,7 +32,9 @@ def grid(rig, readings):
 
 
 def count(rig, totals):
-    rig.store.write([Points("meters", {}, [T0 + time for time in totals], {"value": list(totals.values())})])
+    rig.database.write(
+        [Points("meters", {}, [T0 + time for time in totals], {"value": list(totals.values())})]
+    )
 
 
 def test_the_rest_of_a_step_counts_though_it_comes_hours_late(site):

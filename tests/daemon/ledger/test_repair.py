@@ -35,7 +35,7 @@ def metered(*kwh):
 def restored_after_five_busy_hours(office, *, meters_too=True):
     """Returns the entries as they were before the restore."""
     run(office, range(3), 200)
-    backup = Backup(office.rig.store, telemetry=meters_too)
+    backup = Backup(office.rig.database, telemetry=meters_too)
     run(office, range(3, 8), 600)
     entries = office.rig.stored("ledger", "entry")
     backup.restore()
@@ -81,7 +81,7 @@ def test_a_hole_in_the_meters_alone_does_not_replace_what_was_metered(make_offic
     office = make_office()
     run(office, range(3), 200)
     run(office, range(3, 8), 600)
-    office.rig.store.erase("telemetry", {}, T0 + 3 * HOUR + 1000, T0 + 7 * HOUR)
+    office.rig.database.erase("telemetry", {}, T0 + 3 * HOUR + 1000, T0 + 7 * HOUR)
     office.rig.restart()
     run(office, [8], 200)
     assert imports(office)[3:8] == metered(*[600] * 5)
@@ -93,7 +93,7 @@ def test_corrections_come_back_with_their_revisions(make_office, any_database):
     office.meter([0], grid=210)
     office.rebook(0, 1, reason="before the backup")
     office.book(4)
-    backup = Backup(office.rig.store)
+    backup = Backup(office.rig.database)
     office.meter([1], grid=300)
     office.rebook(1, 2, reason="after the backup")
     office.book(4)
@@ -107,7 +107,7 @@ def test_corrections_come_back_with_their_revisions(make_office, any_database):
 def test_a_lost_seal_is_made_again_with_the_same_digest(make_office):
     office = make_office()
     run(office, range(2), 200)
-    backup = Backup(office.rig.store)
+    backup = Backup(office.rig.database)
     run(office, range(2, 6), 600)
     digest = office.close(4)["digest"]
     backup.restore()
@@ -117,7 +117,7 @@ def test_a_lost_seal_is_made_again_with_the_same_digest(make_office):
 
 def test_an_empty_database_gets_all_that_the_journal_has(make_office):
     office = make_office()
-    backup = Backup(office.rig.store)
+    backup = Backup(office.rig.database)
     run(office, range(4), 600)
     backup.restore()
     assert run(office, [4], 200) == ["database_went_back"]
@@ -128,7 +128,7 @@ def test_an_entry_that_is_lost_in_the_middle_is_noticed_after_a_start(make_offic
     office = make_office()
     run(office, range(5), 600)
     for measurement in MEASUREMENTS:
-        office.rig.store.erase(measurement, {}, T0 + HOUR, T0 + 2 * HOUR)
+        office.rig.database.erase(measurement, {}, T0 + HOUR, T0 + 2 * HOUR)
     office.rig.restart()
     assert run(office, [5], 600) == ["database_went_back"]
     assert imports(office) == metered(*[600] * 6)
@@ -138,7 +138,7 @@ def test_entries_that_have_expired_are_not_sent_again(make_office):
     office = make_office()
     run(office, range(5), 600)
     for measurement in MEASUREMENTS:
-        office.rig.store.erase(measurement, {}, 0, T0 + 2 * HOUR)
+        office.rig.database.erase(measurement, {}, 0, T0 + 2 * HOUR)
     office.rig.restart()
     assert (run(office, [5], 600), min(office.rig.stored("ledger", "entry"))) == ([], T0 + 2 * HOUR)
 
@@ -168,7 +168,7 @@ def test_a_rebooking_just_after_the_restore_costs_no_step(make_office):
 def test_a_backup_that_is_older_than_the_journal_names_the_steps_to_rebook(make_office):
     office = make_office()
     run(office, range(2), 200)
-    backup = Backup(office.rig.store, telemetry=False)
+    backup = Backup(office.rig.database, telemetry=False)
     office.meter(range(2, 240), grid=200)
     office.book(240)
     backup.restore()
@@ -185,7 +185,7 @@ def refusing(points):
 def test_a_repair_that_cannot_be_written_at_once_is_queued_once(make_office):
     office = make_office()
     restored_after_five_busy_hours(office)
-    store, write = office.rig.store, office.rig.store.write
+    store, write = office.rig.database, office.rig.database.write
     office.meter([8, 9, 10], grid=200)
     store.write = refusing
     warnings = office.book(9) + office.book(10)
@@ -200,7 +200,7 @@ def test_booking_pauses_at_the_limit_of_unsent_points_and_loses_nothing(make_off
     office = make_office()
     office.meter(range(30))
     office.book(1)
-    store, write = office.rig.store, office.rig.store.write
+    store, write = office.rig.database, office.rig.database.write
     store.write = refusing
     warnings = [office.book(hour) for hour in range(2, 30)]
     assert "booking pauses" in warnings[-1][-1]
@@ -213,7 +213,7 @@ def test_booking_pauses_at_the_limit_of_unsent_points_and_loses_nothing(make_off
 def test_a_series_that_is_refused_for_good_does_not_stop_the_booking(make_office, influx, monkeypatch):
     monkeypatch.setattr("daemon.ledger.delivery.MOST_UNSENT_MB", 0.001)
     office = make_office(*on_influx(influx))
-    office.rig.store.write([Points.one("cost", {}, T0, {"total": "text"})])
+    office.rig.database.write([Points.one("cost", {}, T0, {"total": "text"})])
     office.meter(range(12))
     warnings = [warning for hour in range(1, 13) for warning in office.book(hour)]
     assert any("points of cost since" in warning and "iesd rebook" in warning for warning in warnings)
@@ -225,10 +225,10 @@ def test_a_full_outbox_drops_its_oldest_batches_and_no_ledger_entry(rig, monkeyp
     for hour in range(10):
         rig.meter(T0 + hour * HOUR)
         rig.ready(T0 + hour * HOUR)
-    write, rig.store.write = rig.store.write, refusing
+    write, rig.database.write = rig.database.write, refusing
     outcomes = [rig.run(T0 + hour * HOUR) for hour in range(9)]
     assert ["outbox_full" in codes(outcome) for outcome in (outcomes[0], outcomes[-1])] == [False, True]
-    rig.store.write = write
+    rig.database.write = write
     rig.run(T0 + 9 * HOUR)
     stored = list(rig.stored("setpoint", "source", device="grid"))
     assert (stored[0] > T0, stored[-2:]) == (True, [T0 + 8 * HOUR, T0 + 9 * HOUR])
@@ -251,7 +251,7 @@ def test_a_counters_energy_is_counted_once(make_office, backup_hour, restore_hou
         if hour.is_integer():
             office.book(hour)
         if hour == backup_hour:
-            backup = Backup(office.rig.store)
+            backup = Backup(office.rig.database)
         if hour == restore_hour:
             backup.restore()
     expected = pytest.approx([200] * 3 + [busy_kw] * 5 + [200] * 4)
@@ -301,7 +301,7 @@ def test_lost_steps_keep_their_factors_whatever_the_standby_has(two_hosts):
 def test_a_correction_since_the_backup_outlasts_another_writer(two_hosts, writer):
     office, standby = two_hosts()
     run(office, range(4), 200)
-    backup = Backup(office.rig.store)
+    backup = Backup(office.rig.database)
     office.meter([1], grid=300)
     office.rebook(1, 2)
     run(office, [4], 200)
@@ -318,7 +318,7 @@ def test_a_rebooking_of_an_earlier_step_does_not_hide_a_lost_one(two_hosts):
     office, standby = two_hosts(PEAK)
     run(office, range(3), 200)
     office.decide(3, grid=300, gas=200)
-    backup = Backup(office.rig.store)
+    backup = Backup(office.rig.database)
     run(office, range(3, 8), 600)
     backup.restore()
     run(standby, [8], 200)
@@ -331,7 +331,7 @@ def test_a_rebooking_of_an_earlier_step_does_not_hide_a_lost_one(two_hosts):
 def test_revisions_that_a_journal_of_format_2_did_not_keep_are_made_up_for(make_office):
     office = make_office()
     run(office, range(4), 200)
-    backup = Backup(office.rig.store)
+    backup = Backup(office.rig.database)
     office.meter([3], grid=250)
     run(office, [4, 5], 600)
     office.meter([5], grid=650)
@@ -349,7 +349,7 @@ def test_a_reading_that_was_withdrawn_on_purpose_is_no_restore(make_office):
     office.meter(range(6), gas=None)
     office.samples("battery", [5] * 24, field="charge_kw")
     office.book(6)
-    office.rig.store.erase("telemetry", {"device": "battery"}, T0 + HOUR, T0 + 2 * HOUR)
+    office.rig.database.erase("telemetry", {"device": "battery"}, T0 + HOUR, T0 + 2 * HOUR)
     office.rebook(1, 2)
     assert [warning.partition(":")[0] for warning in office.book(6)] == ["ledger_rebuilt"]
 
@@ -357,7 +357,7 @@ def test_a_reading_that_was_withdrawn_on_purpose_is_no_restore(make_office):
 def test_a_late_sample_still_completes_a_step_that_was_sent_again(make_office):
     office = make_office()
     run(office, range(3), 200)
-    backup = Backup(office.rig.store, telemetry=False)
+    backup = Backup(office.rig.database, telemetry=False)
     run(office, [3], 200)
     office.samples("grid", [200] * 3, T0 + 4 * HOUR)
     office.meter([4], grid=None)

@@ -168,7 +168,7 @@ def test_a_restored_state_folder_overwrites_nothing(make_office, any_database, t
     rig, state = office.rig, office.rig.settings.folder / "state.sqlite"
     run_without_a_gas_meter(office, range(3))
     if has_unsent_steps:
-        rig.store.write = refusing
+        rig.database.write = refusing
         assert any(line.startswith("store_unwritable") for line in office.book(3))
     rig.restart()
     shutil.copy(state, tmp_path / "backup")
@@ -193,10 +193,10 @@ def test_steps_that_could_not_be_written_are_sent_later(make_office):
     office = make_office()
     office.meter(range(5))
     office.book(1)
-    write, office.rig.store.write = office.rig.store.write, refusing
+    write, office.rig.database.write = office.rig.database.write, refusing
     office.book(2)
     office.book(3)
-    office.rig.store.write = write
+    office.rig.database.write = write
     assert office.book(5) == []
     assert office.column("carbon", "position_kg") == [90, 180, 270, 360, 450]
 

@@ -82,29 +82,29 @@ def tamper(store, record, dice):
 def test_any_one_change_to_a_sealed_period_fails(make_office, any_database, seed):
     office, dice = with_history(make_office(*any_database, PEAK)), random.Random(seed)
     by_measurement = {}
-    for record in records(office.rig.store):
+    for record in records(office.rig.database):
         if record.time < SEALED_UNTIL or record.measurement == "ledger_seal":
             by_measurement.setdefault(record.measurement, []).append(record)
     assert len(by_measurement) >= 10
     kinds = [name for name in by_measurement for _ in range(5 if name.startswith("ledger") else 1)]
     for measurement in kinds * (1 if any_database else 6):
         record = dice.choice(by_measurement[measurement])
-        what = tamper(office.rig.store, record, dice)
+        what = tamper(office.rig.database, record, dice)
         assert office.run("ledger", "--verify")[0] == 1, (record, what)
-        record.write(office.rig.store, replaces=True)
+        record.write(office.rig.database, replaces=True)
     assert office.verified()
 
 
 def edit(office, measurement, field, hour, change, *, keeps_checksum=False):
     """Without its checksum a record is like one of format 2, and only its figures can give it away."""
     (record, *_) = (
-        found for found in records(office.rig.store, [measurement]) if found.time == T0 + hour * HOUR
+        found for found in records(office.rig.database, [measurement]) if found.time == T0 + hour * HOUR
     )
     content = json.loads(record.fields[field])
     if not keeps_checksum:
         content.pop("checksum", None)
     change(content)
-    record._replace(fields={field: json.dumps(content)}).write(office.rig.store)
+    record._replace(fields={field: json.dumps(content)}).write(office.rig.database)
 
 
 @pytest.fixture
@@ -168,14 +168,14 @@ def test_an_entry_that_was_stripped_of_its_terms_is_named_and_counted(office, st
     ("first", "past", "count"), [(5, 8, 3), (0, 2, 2), (0, 8, 8)], ids=["last", "first", "all"]
 )
 def test_each_deleted_entry_is_named(office, first, past, count):
-    office.rig.store.erase("ledger", {}, T0 + first * HOUR, T0 + past * HOUR)
+    office.rig.database.erase("ledger", {}, T0 + first * HOUR, T0 + past * HOUR)
     code, out = verdict(office)
     assert (code, out.count("ledger.entry is missing, and should be there")) == (1, count)
     assert f"{count} of 8 steps could not be checked" in out
 
 
 def test_a_rebooking_mends_deleted_last_entries(office):
-    office.rig.store.erase("ledger", {}, T0 + 6 * HOUR, FOREVER)
+    office.rig.database.erase("ledger", {}, T0 + 6 * HOUR, FOREVER)
     office.rebook(6, 8)
     assert office.verified()
 
@@ -188,9 +188,9 @@ def test_entries_of_format_1_pass_but_count_as_unchecked(make_rig, cli):
 @pytest.mark.parametrize("number", [1, 2], ids=["before the seal", "after the seal"])
 def test_an_edited_revision_of_format_2_is_named(make_rig, cli, number):
     office = Office(restored(make_rig, FORMATS[1], ["store"]), cli)
-    record = records(office.rig.store, ["ledger_revision"])[number - 1]
+    record = records(office.rig.database, ["ledger_revision"])[number - 1]
     content = json.loads(record.fields["record"])
     content["changes"]["emitted_kg"][0] += 1
-    record._replace(fields={"record": json.dumps(content)}).write(office.rig.store)
+    record._replace(fields={"record": json.dumps(content)}).write(office.rig.database)
     code, out = verdict(office)
     assert (code, f"before revision {number}, emitted_kg" in out) == (1, True)

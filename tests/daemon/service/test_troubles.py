@@ -167,7 +167,7 @@ def test_what_was_set_aside_is_sent_once_the_cause_is_mended(make_rig, influx, m
 def test_what_is_set_aside_does_not_grow_for_ever(make_rig, influx, monkeypatch):
     monkeypatch.setattr("daemon.database.outbox.MOST_SET_ASIDE", 2)
     rig = make_rig(*on_influx(influx))
-    rig.store.write([Points.one("m", {}, T0, {"value": 1})])
+    rig.database.write([Points.one("m", {}, T0, {"value": 1})])
     for hour in range(3):
         rig.journal.queue([Points.one("m", {}, T0 + hour, {"value": "text"})])
         warnings = rig.cycle.outbox.drain()
