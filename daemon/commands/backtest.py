@@ -9,8 +9,8 @@ from daemon.commands.common import epoch, print_json, print_notes, print_table, 
 from daemon.commands.series_file import UNITS, in_steps, read_file
 from daemon.inputs.sense.doubts import doubts
 from daemon.settings import Settings
-from daemon.simulation.flaws import PLANTS
-from daemon.simulation.foresight import for_backtest
+from daemon.simulation.faults import PLANTS
+from daemon.simulation.known_ahead import for_backtest
 from daemon.simulation.recording import Recording, recording_of, with_detail
 from ies_model.core.calendar import DAY_S
 from ies_model.errors import InputError

@@ -6,7 +6,7 @@ from dataclasses import replace
 from daemon.commands.common import settings_of
 from daemon.commands.ledger_common import span_of, stored_ledger
 from daemon.settings import Settings
-from daemon.simulation.foresight import for_backtest
+from daemon.simulation.known_ahead import for_backtest
 from daemon.simulation.recording import Recording, recording_of
 from daemon.simulation.stored_history import Metered, metered, stored_history
 from ies_model.errors import InputError

@@ -10,7 +10,7 @@ from pathlib import Path
 from daemon.commands.common import print_json, print_notes, print_table, progress, settings_of
 from daemon.report.page import write
 from daemon.settings import Settings
-from daemon.simulation.flaws import PLANTS
+from daemon.simulation.faults import PLANTS
 from daemon.simulation.recording import Recording
 from daemon.simulation.reports.variants import headline, variants_page, variants_table, warnings
 from daemon.simulation.variants import Variant, run_variants

@@ -12,9 +12,9 @@ from daemon.settings import Settings
 from daemon.simulation.baselines import LEAST_DAYS, Baseline, batteries, run_baseline, tuned
 from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.closed_loop import ClosedLoop, run_closed_loop
-from daemon.simulation.detail import score_in_detail
-from daemon.simulation.flaws import Flaws
-from daemon.simulation.hindsight import run_hindsight
+from daemon.simulation.faults import InjectedFaults
+from daemon.simulation.fine_score import score_in_detail
+from daemon.simulation.perfect_foresight import run_perfect_foresight
 from daemon.simulation.recording import Progress, Recording, no_progress
 from daemon.simulation.rule import Order, has_tank_to_fill, merit_orders, run_rule
 from daemon.simulation.score import Score, score
@@ -40,10 +40,10 @@ class Backtest:
     loop: ClosedLoop
     rule: Score
     iesd: Score
-    hindsight: Score
-    hindsight_is_optimum: bool
+    perfect_foresight: Score
+    perfect_foresight_is_optimum: bool
     filling_rule: Score | None  # the rule with a CHP that fills the tank, as some plants are set up
-    flaws: Flaws | None = None
+    faults: InjectedFaults | None = None
     baselines: Mapping[str, Tuned] = field(default_factory=dict)
 
     @property
@@ -57,7 +57,7 @@ class Backtest:
 
     @property
     def controllers(self) -> dict[str, Score]:
-        return {"rule": self.rule, "iesd": self.iesd, "hindsight": self.hindsight}
+        return {"rule": self.rule, "iesd": self.iesd, "hindsight": self.perfect_foresight}
 
     @property
     def saving(self) -> float:
@@ -73,8 +73,8 @@ class Backtest:
 
     def captured_against(self, rule: Score) -> float | None:
         """The share of the possible saving. None where that is no more than the solver's tolerance."""
-        room = rule.cost - self.hindsight.cost
-        tolerance = LEAST_ROOM + self.settings.solver.mip_gap * abs(self.hindsight.cost)
+        room = rule.cost - self.perfect_foresight.cost
+        tolerance = LEAST_ROOM + self.settings.solver.mip_gap * abs(self.perfect_foresight.cost)
         return (rule.cost - self.iesd.cost) / room if room > tolerance else None
 
     @property
@@ -105,7 +105,7 @@ class Backtest:
     def to_dict(self) -> dict[str, Any]:
         settings, carrier_values, (name, cheapest) = self.settings, self.carrier_values, self.cheapest_rule
         controllers = {name: own.to_dict() for name, own in self.controllers.items()}
-        controllers["hindsight"]["kind"] = "optimum" if self.hindsight_is_optimum else "bound"
+        controllers["hindsight"]["kind"] = "optimum" if self.perfect_foresight_is_optimum else "bound"
         return {
             "site": settings.name,
             "currency": settings.currency,
@@ -149,9 +149,12 @@ class Backtest:
 
 
 def run_backtest(
-    settings: Settings, recording: Recording, progress: Progress = no_progress, flaws: Flaws | None = None
+    settings: Settings,
+    recording: Recording,
+    progress: Progress = no_progress,
+    faults: InjectedFaults | None = None,
 ) -> Backtest:
-    """`settings` come from `foresight.for_backtest`. Only iesd's plant has the flaws."""
+    """`settings` come from `known_ahead.for_backtest`. Only iesd's plant has the flaws."""
     window, fine = recording.window(settings), recording.fine_window(settings)
     carrier_values = CarrierValues(settings, window)
     fine_worth = carrier_values if recording.parts == 1 else CarrierValues(settings, fine)
@@ -159,10 +162,10 @@ def run_backtest(
     def scored(fields: Mapping[str, Fields]) -> Score:
         return score_in_detail(settings, fields, fine, fine_worth)
 
-    loop = run_closed_loop(settings, recording, progress, flaws)
+    loop = run_closed_loop(settings, recording, progress, faults)
     iesd = (
         score(settings, as_fields(loop.steps), window, carrier_values)
-        if flaws
+        if faults
         else scored(as_fields(loop.steps))
     )
     rules: dict[bool, list[_Run]] = {fills: [] for fills in (False, True)[: 1 + has_tank_to_fill(settings)]}
@@ -176,7 +179,7 @@ def run_backtest(
         for name, baseline in _tuned(settings, recording, base, progress)
     }
     for _ in progress(range(1), "Solving with hindsight"):
-        best = run_hindsight(settings, window, carrier_values, iesd.fields)
+        best = run_perfect_foresight(settings, window, carrier_values, iesd.fields)
     return Backtest(
         settings,
         recording,
@@ -188,7 +191,7 @@ def run_backtest(
         best.score,
         best.is_optimum and recording.parts == 1,  # it sees only the steps' means, which is kinder
         cheapest[True].score if True in cheapest else None,
-        flaws,
+        faults,
         baselines,
     )
 

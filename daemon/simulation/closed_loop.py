@@ -15,8 +15,8 @@ from daemon.database.sqlite import SqliteDatabase
 from daemon.forecasting.forecaster import is_builtin
 from daemon.inputs.commands import given
 from daemon.settings import Settings
-from daemon.simulation.flaws import Flaws
-from daemon.simulation.foresight import known_until
+from daemon.simulation.faults import InjectedFaults
+from daemon.simulation.known_ahead import known_until
 from daemon.simulation.plant import SimulatedPlant
 from daemon.simulation.recording import Progress, Recording
 from daemon.simulation.ticking import TICK_S, TickingPlant, Truth
@@ -55,7 +55,7 @@ def run_closed_loop(
     settings: Settings,
     recording: Recording,
     progress: Progress,
-    flaws: Flaws | None = None,
+    faults: InjectedFaults | None = None,
     solve: Solve | None = None,
 ) -> ClosedLoop:
     """The store learns a step's true values when it ends, and those known ahead when they come out."""
@@ -78,7 +78,7 @@ def run_closed_loop(
         cycle.ledger.start_at(first)
         database.write(points("actual", settings.all_series, slice(span.start)))
         truth = recording.fine_window(settings)
-        play = _flawed(cycle, flaws, truth) if flaws else _ideal(cycle, truth)
+        play = _flawed(cycle, faults, truth) if faults else _ideal(cycle, truth)
         for index in progress(span, "Running cycles"):
             start = int(recording.times[index])
             for name in known_ahead:
@@ -106,8 +106,8 @@ def _ideal(cycle: Cycle, truth: Window) -> Play:
     return play
 
 
-def _flawed(cycle: Cycle, flaws: Flaws, truth: Window) -> Play:
-    plant = TickingPlant(cycle.settings, flaws, int(truth.times[0]))
+def _flawed(cycle: Cycle, faults: InjectedFaults, truth: Window) -> Play:
+    plant = TickingPlant(cycle.settings, faults, int(truth.times[0]))
     cycle.database.write(plant.first_report())
 
     def series_at(time: int) -> dict[str, float]:

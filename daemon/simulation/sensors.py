@@ -4,14 +4,14 @@ import random
 from collections import defaultdict
 
 from daemon.database.base import Points
-from daemon.simulation.flaws import Flaws, Spells
+from daemon.simulation.faults import InjectedFaults, Spells
 
 NO_DATA = (65535.0, 4294967.295, -999.0)
 LATE_S = 40 * 60
 
 
 class Sensors:
-    def __init__(self, site: str, flaws: Flaws) -> None:
+    def __init__(self, site: str, flaws: InjectedFaults) -> None:
         self._site, self._flaws, self._numbers = site, flaws, random.Random(f"{flaws.seed} sensors")
         self._spells: dict[tuple[str, str], tuple[Spells, Spells]] = {}
         self._shown: dict[tuple[str, str], float] = {}
@@ -31,7 +31,7 @@ class Sensors:
         if is_stuck:
             value = self._shown[key]
         elif field == "soc":
-            value += numbers.gauss(0, flaws.level_noise)
+            value += numbers.gauss(0, flaws.soc_noise)
         elif field.endswith("_kw"):
             value *= 1 + numbers.gauss(0, flaws.flow_noise)
         self._shown[key] = value

@@ -16,7 +16,7 @@ from daemon.ledger.export import Line, Row, row
 from daemon.ledger.meter import SeriesMeter
 from daemon.ledger.rebooking import under_present_terms
 from daemon.ledger.stored import StoredLedger
-from daemon.simulation.foresight import measured_series
+from daemon.simulation.known_ahead import measured_series
 from daemon.simulation.recording import HISTORY_S
 from ies_model.core.base import Array
 from ies_model.core.calendar import DAY_S, HOUR_S

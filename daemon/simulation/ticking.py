@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from daemon.database.base import Points
-from daemon.simulation.flaws import Flaws, Spells, as_built
+from daemon.simulation.faults import InjectedFaults, Spells, as_built
 from daemon.simulation.plant import SimulatedPlant, with_local_control
 from daemon.simulation.sensors import Sensors
 from ies_model.core.base import StepFields
@@ -22,7 +22,7 @@ Truth = Callable[[int], Mapping[str, float]]  # the series at a time
 
 
 class TickingPlant:
-    def __init__(self, site: Site, flaws: Flaws, start: int) -> None:
+    def __init__(self, site: Site, flaws: InjectedFaults, start: int) -> None:
         self.site, self._more_fuel = as_built(site, flaws)
         self.state, self.sensors, self.time = State(), Sensors(site.name, flaws), start
         self._flaws, self._numbers = flaws, random.Random(f"{flaws.seed} commands")

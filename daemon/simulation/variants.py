@@ -10,8 +10,8 @@ from daemon import logs
 from daemon.settings import ServiceSettings, Settings
 from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.closed_loop import run_closed_loop
-from daemon.simulation.detail import score_in_detail
-from daemon.simulation.flaws import Flaws
+from daemon.simulation.faults import InjectedFaults
+from daemon.simulation.fine_score import score_in_detail
 from daemon.simulation.recording import Progress, Recording, no_progress
 from daemon.simulation.score import Score, score
 from daemon.solving.choice import open_workers
@@ -28,9 +28,9 @@ class Variant(NamedTuple):
     """It holds no credentials, so it can be sent to any worker."""
 
     values: dict[str, str]  # by key, as they were given
-    settings: Settings  # from `foresight.for_backtest`
+    settings: Settings  # from `known_ahead.for_backtest`
     recording: Recording
-    flaws: Flaws | None
+    faults: InjectedFaults | None
 
     @property
     def name(self) -> str:
@@ -79,15 +79,15 @@ def run_variants(variants: list[Variant], service: ServiceSettings, progress: Pr
 def run_variant(variant: Variant) -> Tried:
     if not structlog.is_configured():  # a new worker would print each cycle to standard output
         logs.configure(logging.ERROR)
-    _, settings, recording, flaws = variant
+    _, settings, recording, faults = variant
 
     def solve(job: Job) -> Plan:
         """Variants in threads of one worker each keep their own planner."""
         return solve_here(job._replace(name=f"{job.name} {variant.name}"))
 
-    loop = run_closed_loop(settings, recording, no_progress, flaws, solve)
-    window = recording.window(settings) if flaws else recording.fine_window(settings)
-    scored = (score if flaws else score_in_detail)(
+    loop = run_closed_loop(settings, recording, no_progress, faults, solve)
+    window = recording.window(settings) if faults else recording.fine_window(settings)
+    scored = (score if faults else score_in_detail)(
         settings, as_fields(loop.steps), window, CarrierValues(settings, window)
     )
     return Tried(variant, scored, dict(loop.sources), dict(loop.warnings))

@@ -14,12 +14,12 @@ import pandas as pd
 from daemon import logs
 from daemon.inputs.budget import BudgetOutlook
 from daemon.settings.site_file import Overrides, load_settings
+from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.closed_loop import run_closed_loop
-from daemon.simulation.foresight import for_backtest
-from daemon.simulation.hindsight import run_hindsight
+from daemon.simulation.known_ahead import for_backtest
+from daemon.simulation.perfect_foresight import run_perfect_foresight
 from daemon.simulation.recording import no_progress, recording_of
 from daemon.simulation.score import score
-from daemon.simulation.worth import Worth
 from ies_model.core.calendar import period
 from ies_model.operation import as_fields
 from tests.support import REFERENCE, ROOT
@@ -31,7 +31,7 @@ BONUS = 'devices.chp.bonus={ per_kwh = 0.08, full_load_hours = 250, settlement =
 
 def compare(settings, recording):
     window = recording.window(settings)
-    worth = Worth(settings, window)
+    worth = CarrierValues(settings, window)
 
     def rolling():
         steps = run_closed_loop(settings, recording, no_progress).steps
@@ -40,7 +40,7 @@ def compare(settings, recording):
     iesd = rolling()
     with patch.object(BudgetOutlook, "added", lambda _, state, *others: state):
         first_come = rolling()
-    best = run_hindsight(settings, window, worth, iesd.fields)
+    best = run_perfect_foresight(settings, window, worth, iesd.fields)
     found = best.score.cost - np.sum(best.score.cost_parts.get("unproven", 0))
     shares = [(first_come.cost - iesd.cost) / (first_come.cost - own) for own in (found, best.score.cost)]
     rolled = f"{first_come.cost:10,.1f} {iesd.cost:9,.1f}"

@@ -14,8 +14,8 @@ import pandas as pd
 from daemon import logs
 from daemon.settings.site_file import Overrides, load_settings
 from daemon.simulation.backtest import run_backtest
-from daemon.simulation.flaws import PLANTS
-from daemon.simulation.foresight import for_backtest
+from daemon.simulation.faults import PLANTS
+from daemon.simulation.known_ahead import for_backtest
 from daemon.simulation.recording import recording_of
 from tests.support import REFERENCE, ROOT
 
@@ -75,7 +75,7 @@ def main():
     parser.add_argument("--plant", choices=PLANTS, default="ideal")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="overrides the site")
     arguments = parser.parse_args()
-    site, flaws = SITES[arguments.site], PLANTS[arguments.plant]
+    site, faults = SITES[arguments.site], PLANTS[arguments.plant]
     if arguments.spans not in site.spans:
         sys.exit(f"{arguments.site} has the spans {', '.join(site.spans)}")
     if not (path := REFERENCE / "data" / site.data).exists():
@@ -89,10 +89,12 @@ def main():
         first = pd.Timestamp(day, tz=site.timezone)
         start, end = (int(own.timestamp()) for own in (first, first + pd.DateOffset(days=days)))
         recording = recording_of(settings, data, start, end)
-        result = run_backtest(settings, recording, flaws=flaws and replace(flaws, seed=seed))
+        result = run_backtest(settings, recording, faults=faults and replace(faults, seed=seed))
         rows.append(pd.Series(figures(result)))
         print(
-            line(day, rows[-1]), "of an optimum" if result.hindsight_is_optimum else "of a bound", flush=True
+            line(day, rows[-1]),
+            "of an optimum" if result.perfect_foresight_is_optimum else "of a bound",
+            flush=True,
         )
     print(line("together", sum(rows)))
 

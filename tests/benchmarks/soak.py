@@ -19,7 +19,7 @@ import psutil
 from daemon import logs
 from daemon.settings.site_file import example
 from daemon.simulation.closed_loop import play_step
-from daemon.simulation.flaws import PLANTS
+from daemon.simulation.faults import PLANTS
 from daemon.simulation.generated import ForecastService, true_values
 from daemon.simulation.ticking import TickingPlant
 from daemon.solving.job import solve_here

@@ -68,7 +68,7 @@ def headline(backtest: Backtest) -> str:
     result = f"iesd costs {amount} less than {rival}"
     if captured is None:
         return f"{result}; hindsight finds nothing to save."
-    at_least = "" if backtest.hindsight_is_optimum else "at least "
+    at_least = "" if backtest.perfect_foresight_is_optimum else "at least "
     return f"{result}, and captures {at_least}{number(100 * captured, 1)}% of the possible saving."
 
 
@@ -127,7 +127,7 @@ def assumptions(backtest: Backtest) -> list[str]:
         "the battery for self-consumption. It shifts, substitutes and curtails no load.",
         *_untuned(backtest),
         "Hindsight is the optimum of one solve over the whole span."
-        if backtest.hindsight_is_optimum
+        if backtest.perfect_foresight_is_optimum
         else "Hindsight is a lower bound, since the span was not solved exactly. Its other figures "
         "are only a guide.",
     ]
@@ -136,8 +136,8 @@ def assumptions(backtest: Backtest) -> list[str]:
         lines.append(
             f"The plant runs every {minutes} minutes, as the data does. Hindsight sees the steps' means."
         )
-    if backtest.flaws:
-        faults = ", and has seeded faults" if backtest.flaws.trips else ""
+    if backtest.faults:
+        faults = ", and has seeded faults" if backtest.faults.trips else ""
         lines.append(
             f"iesd's plant lags and its sensors are noisy{faults}; rule and hindsight have the ideal one. "
             f"iesd planned again within a step {backtest.loop.replans} times."
@@ -193,14 +193,17 @@ def _key_figures(backtest: Backtest) -> list[KeyFigure]:
 
     currency, captured = backtest.settings.currency, backtest.captured_against(rule)
     saving, saving_kg = rule.cost - backtest.iesd.cost, rule.emitted_kg - backtest.iesd.emitted_kg
-    kind = "optimum" if backtest.hindsight_is_optimum else "bound"
+    kind = "optimum" if backtest.perfect_foresight_is_optimum else "bound"
     return [
         KeyFigure("Cost saved", number(saving), currency, change(saving, rule.cost)),
         KeyFigure(
             "Emissions saved", number(saving_kg / KG_PER_T, 2), "t CO₂", change(saving_kg, rule.emitted_kg)
         ),
         KeyFigure(
-            "Possible saving", number(rule.cost - backtest.hindsight.cost), currency, f"hindsight's {kind}"
+            "Possible saving",
+            number(rule.cost - backtest.perfect_foresight.cost),
+            currency,
+            f"hindsight's {kind}",
         ),
         KeyFigure(
             "Captured", "–" if captured is None else number(100 * captured, 1), "%", "of the possible saving"
@@ -213,7 +216,7 @@ def _row(backtest: Backtest, label: str, figure: Callable[[Score], float], decim
 
 
 def _headers(backtest: Backtest) -> list[str]:
-    return ["", "rule", "iesd", "hindsight" if backtest.hindsight_is_optimum else "hindsight (bound)"]
+    return ["", "rule", "iesd", "hindsight" if backtest.perfect_foresight_is_optimum else "hindsight (bound)"]
 
 
 def comparison(backtest: Backtest) -> Table:
@@ -246,7 +249,7 @@ def comparison(backtest: Backtest) -> Table:
 
 def _cost_table(backtest: Backtest) -> Table:
     rows = []
-    for part in backtest.hindsight.cost_parts:
+    for part in backtest.perfect_foresight.cost_parts:
         amounts = [float(np.sum(own.cost_parts.get(part, 0))) for own in backtest.controllers.values()]
         if max(map(abs, amounts)) > NEGLIGIBLE:
             rows.append([words(part), *(number(amount) for amount in amounts)])

@@ -7,8 +7,8 @@ import pytest
 
 from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.backtest import run_backtest
-from daemon.simulation.foresight import for_backtest
 from daemon.simulation.generated import generated_frame
+from daemon.simulation.known_ahead import for_backtest
 from daemon.simulation.recording import recording_of
 from ies_model import InputError, Site
 from ies_model.planning.audit import audit
@@ -46,7 +46,7 @@ def test_rule_and_iesd_keep_a_contract_and_hindsight_is_cheapest(template):
     result = run_backtest(settings, recording_of(settings, data, start, start + 4 * HOUR))
     for own in (result.rule, result.iesd):
         assert audit(settings, own.fields, result.window) == []
-        assert result.hindsight.cost <= own.cost + 2 * site.solver.mip_gap * abs(own.cost)
+        assert result.perfect_foresight.cost <= own.cost + 2 * site.solver.mip_gap * abs(own.cost)
         assert sum(own.unmet_kwh.values()) == 0
         if template == "american-tou":
             assert own.fields["battery"]["soc"][11] >= 0.8 - 1e-6  # at 16:00

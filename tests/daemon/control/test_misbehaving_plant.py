@@ -11,7 +11,7 @@ from daemon.database.journal import Journal
 from daemon.database.sqlite import SqliteDatabase
 from daemon.settings import Settings
 from daemon.simulation.closed_loop import play_step
-from daemon.simulation.flaws import LAGGING, PLANTS
+from daemon.simulation.faults import LAGGING, PLANTS
 from daemon.simulation.generated import ForecastService, true_values
 from daemon.simulation.ticking import TickingPlant
 from daemon.solving.job import solve_here

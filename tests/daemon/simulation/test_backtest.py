@@ -8,11 +8,11 @@ import pytest
 from structlog.testing import capture_logs
 
 from daemon.settings.site_file import Overrides, example, load_settings
-from daemon.simulation import hindsight
+from daemon.simulation import perfect_foresight
 from daemon.simulation.backtest import run_backtest
 from daemon.simulation.closed_loop import run_closed_loop
-from daemon.simulation.foresight import for_backtest
 from daemon.simulation.generated import generated_frame
+from daemon.simulation.known_ahead import for_backtest
 from daemon.simulation.recording import no_progress, recording_of
 from ies_model.core.calendar import iso
 from ies_model.planning.audit import audit
@@ -60,7 +60,7 @@ def test_a_day_solved_by_hand():
     # iesd uses the boiler while power is cheap, and charges 100 kWh for the dear hours.
     bill = 2 + 18 * chp_hour + 6 * 100 * 0.05 + (6 * 200 + 100) * 0.02 + (18 * 100 - 180) * 0.3
     assert result.iesd.cost == pytest.approx(bill + 80 * mean_price)
-    assert (result.captured, result.hindsight_is_optimum) == (pytest.approx(1), True)
+    assert (result.captured, result.perfect_foresight_is_optimum) == (pytest.approx(1), True)
 
 
 def test_changing_the_loads_after_a_time_changes_no_decision_up_to_it():
@@ -102,7 +102,7 @@ def test_every_template_runs_within_its_limits_and_hindsight_is_cheapest(templat
     result = run_backtest(*prepared(data, "perfect", "horizon.hours=6", site=path, hours=12))
     for own in (result.rule, result.iesd):
         assert audit(result.settings, own.fields, result.window) == []
-        assert result.hindsight.cost <= own.cost * (1 + 2 * site.solver.mip_gap)
+        assert result.perfect_foresight.cost <= own.cost * (1 + 2 * site.solver.mip_gap)
         assert sum(own.unmet_kwh.values()) == 0
 
 
@@ -116,13 +116,13 @@ def test_an_outage_holds_for_all_three():
 def test_too_long_a_span_gives_a_bound_below_the_optimum(monkeypatch):
     data = frame(heat=np.tile([30.0, 120], 12))
     optimum = run_backtest(*prepared(data, hours=12))
-    monkeypatch.setattr(hindsight, "MOST_EXACT_STEPS", 6)
+    monkeypatch.setattr(perfect_foresight, "MOST_EXACT_STEPS", 6)
     bound = run_backtest(*prepared(data, hours=12))
     assert [own.to_dict()["controllers"]["hindsight"]["kind"] for own in (optimum, bound)] == [
         "optimum",
         "bound",
     ]
-    assert bound.hindsight.cost < optimum.hindsight.cost - 1
+    assert bound.perfect_foresight.cost < optimum.perfect_foresight.cost - 1
 
 
 def test_json_is_all_of_the_output_and_the_live_site_is_untouched(backtest, tmp_path):

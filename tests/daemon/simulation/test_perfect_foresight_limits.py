@@ -4,7 +4,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from daemon.simulation import hindsight
+from daemon.simulation import perfect_foresight
 from ies_model import PlanningError
 from ies_model.solver.decomposition import decompose_in_time
 from ies_model.solver.search import Solution
@@ -32,13 +32,13 @@ def test_hindsight_searches_on_only_while_its_bound_is_far_off_and_keeps_the_clo
     monkeypatch, results, gap
 ):
     run = Mock(side_effect=results)
-    monkeypatch.setattr(hindsight, "Search", lambda *_: Mock(run=run))
-    found = hindsight._searched(Mock(), None, None, None)
+    monkeypatch.setattr(perfect_foresight, "Search", lambda *_: Mock(run=run))
+    found = perfect_foresight._searched(Mock(), None, None, None)
     assert (found and found.gap, run.call_count) == (gap, len(results))
 
 
 def test_perfect_foresight_passes_the_decomposition_in_time_to_its_search(monkeypatch):
     run = Mock(return_value=ended(0, "optimal"))
-    monkeypatch.setattr(hindsight, "Search", lambda *_: Mock(run=run))
-    hindsight._searched(Mock(), None, None, None)
+    monkeypatch.setattr(perfect_foresight, "Search", lambda *_: Mock(run=run))
+    perfect_foresight._searched(Mock(), None, None, None)
     assert run.call_args.kwargs["extra_strategies"] == [decompose_in_time]

@@ -29,14 +29,14 @@ CLOSE_GAP = 5e-4  # a bound this close is worth no more than the first limit
 BOUND_LIMIT_S = 3600
 
 
-class Hindsight(NamedTuple):
+class PerfectForesight(NamedTuple):
     score: Score
     is_optimum: bool  # else its cost is a lower bound
 
 
-def run_hindsight(
+def run_perfect_foresight(
     site: Site, window: Window, carrier_values: CarrierValues, rival: Mapping[str, Fields]
-) -> Hindsight:
+) -> PerfectForesight:
     """It must leave the stores as full as its rival did. So where the span happens to end favours neither."""
     start = State(
         devices={name: DeviceState(soc=storage.soc_final) for name, storage in site.storages.items()}
@@ -57,20 +57,20 @@ def run_hindsight(
     highs, relaxed = _relaxed(own_site, problem, own_window)
     bound = scored(relaxed)  # with units that may be partly on
     if window.steps > MOST_EXACT_STEPS:
-        return Hindsight(bound, False)
+        return PerfectForesight(bound, False)
     guess = relaxed.copy()  # over weeks, the rival's run is a far better start than rounding gives
     for name, variables in problem.fields.items():
         for field in variables.keys() & rival[name].keys():
             guess[variables[field].labels] = rival[name][field]
     if (solution := _searched(own_site, problem, highs, guess)) is None:
-        return Hindsight(bound, False)
+        return PerfectForesight(bound, False)
     best = scored(solution.values)
     if solution.status == "optimal":
-        return Hindsight(best, True)
+        return PerfectForesight(best, True)
     # The best run found, less all that the solver could not rule out saving.
     unproven = solution.gap * max(abs(float(problem.costs @ solution.values) + problem.fixed_cost), 1)
     best.cost_parts["unproven"] = np.full(window.steps, -unproven / window.steps)
-    return Hindsight(max(bound, best, key=lambda own: own.cost), False)
+    return PerfectForesight(max(bound, best, key=lambda own: own.cost), False)
 
 
 def _searched(site: Site, problem: Problem, highs: Highs, guess: Array) -> Solution | None:

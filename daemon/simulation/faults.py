@@ -9,11 +9,11 @@ from ies_model.site import Site
 
 
 @dataclass(frozen=True)
-class Flaws:
+class InjectedFaults:
     seed: int = 0
     longest_lag_minutes: int = 0  # from a command to its effect
     flow_noise: float = 0  # standard deviation, as a share of the value
-    level_noise: float = 0  # the same, of the capacity
+    soc_noise: float = 0  # the same, of the capacity
     longest_delivery_s: int = 0  # from a reading to the store
     failed_starts: float = 0  # share of all starts
     no_data: float = 0  # share of all readings
@@ -25,7 +25,7 @@ class Flaws:
     late_sensors: float = 0
 
 
-LAGGING = Flaws(longest_lag_minutes=3, flow_noise=0.01, level_noise=0.002, longest_delivery_s=20)
+LAGGING = InjectedFaults(longest_lag_minutes=3, flow_noise=0.01, soc_noise=0.002, longest_delivery_s=20)
 PLANTS = {
     "ideal": None,
     "lagging": LAGGING,
@@ -59,12 +59,12 @@ class Spells:
         return self._start <= time
 
 
-def as_built(site: Site, flaws: Flaws) -> tuple[Site, dict[str, float]]:
+def as_built(site: Site, faults: InjectedFaults) -> tuple[Site, dict[str, float]]:
     """The site with worse efficiencies than its file says, and by what factor each CHP burns more."""
     content: dict[str, Any] = site.changed().model_dump(by_alias=True)
     more_fuel = {}
     for name, device in content["devices"].items():
-        kept = 1 - random.Random(f"{flaws.seed} {name}").uniform(0, flaws.efficiency_loss)
+        kept = 1 - random.Random(f"{faults.seed} {name}").uniform(0, faults.efficiency_loss)
         for key in ("efficiency", "charge_efficiency", "discharge_efficiency", "cop"):
             if isinstance(device.get(key), float) and device[key] * kept >= 0.01:
                 device[key] *= kept
