@@ -7,7 +7,7 @@ from pathlib import Path
 from daemon.commands.backtest_store import read_store
 from daemon.commands.common import epoch, print_json, print_notes, print_table, progress, settings_of
 from daemon.commands.series_file import UNITS, in_steps, read_file
-from daemon.inputs.sense.doubts import doubts
+from daemon.inputs.plausibility.checks import plausibility_warnings
 from daemon.settings import Settings
 from daemon.simulation.faults import PLANTS
 from daemon.simulation.known_ahead import for_backtest
@@ -94,7 +94,9 @@ def _read(arguments: Namespace) -> tuple[Settings, Recording]:
         last_holds_s = DAY_S if settings.series else 0
         steps = in_steps(used, site, first, int(times[-1] + last_holds_s - first) // site.horizon.step_s + 1)
         recording = with_detail(settings, recording_of(settings, steps, start, end), used)
-        recording.notes.extend(doubts(settings, recording.window(settings), frame.attrs[UNITS]))
+        recording.notes.extend(
+            plausibility_warnings(settings, recording.window(settings), frame.attrs[UNITS])
+        )
         return settings, recording
     except InputError as error:
         raise InputError(f"{arguments.data}: {error}") from None

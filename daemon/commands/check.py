@@ -22,9 +22,9 @@ from daemon.inputs.averaging import counter_held
 from daemon.inputs.estimator import Estimate, Memory, estimate_at
 from daemon.inputs.forecasts import KINDS, read_steps
 from daemon.inputs.observation import observe
-from daemon.inputs.plausibility import telemetry_values
-from daemon.inputs.sense.feeds import screened
+from daemon.inputs.plausibility.screening import screened
 from daemon.inputs.sources import ANY_AGE, Readings, Request
+from daemon.inputs.validity import telemetry_values
 from daemon.ledger.pricing import Pricing
 from daemon.settings import Settings, Source
 from daemon.settings.source import SourceSum
@@ -147,7 +147,7 @@ def _look(settings: Settings, database: Database, now: int) -> tuple[list[list[s
                 if known.any()
                 else "stale"
             )
-        if status == "ok" and own.name in plant.doubted:
+        if status == "ok" and own.name in plant.suspect:
             status = "doubted"
         elif status == "ok" and own.field == "on" and own.owner in plant.left_alone:
             status = "older than its command"

@@ -11,8 +11,8 @@ from daemon.commands.common import print_json, print_notes, print_table, setting
 from daemon.commands.series_file import UNITS, read_file
 from daemon.database import open_database
 from daemon.database.base import Points
-from daemon.inputs.plausibility import no_data, telemetry_values
-from daemon.inputs.sense.doubts import header_doubts, stated_bounds
+from daemon.inputs.plausibility.checks import header_warnings, stated_bounds
+from daemon.inputs.validity import no_data, telemetry_values
 from daemon.settings import Settings, Source
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
@@ -31,7 +31,7 @@ def main(arguments: Namespace) -> int:
         )
         frame = frame[[name for name in frame if name in wanted]]
     else:
-        doubted = header_doubts(settings, frame.attrs[UNITS])
+        doubted = header_warnings(settings, frame.attrs[UNITS])
         doubted += [
             w
             for name in wanted

@@ -12,7 +12,7 @@ from daemon.files.options import ReadOptions
 from daemon.files.reader import read_series
 from daemon.inputs.averaging import series_held
 from daemon.inputs.forecasts import WHOLE
-from daemon.inputs.sense.doubts import doubts
+from daemon.inputs.plausibility.checks import plausibility_warnings
 from daemon.inputs.steps import step_values
 from daemon.settings import Settings
 from ies_model.core.calendar import iso
@@ -78,4 +78,4 @@ def judged_horizon(
         window = forecast_window(site, steps if last is None or not site.series else steps.loc[:last], state)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return window, doubts(site, window, frame.attrs[UNITS])
+    return window, plausibility_warnings(site, window, frame.attrs[UNITS])

@@ -19,7 +19,7 @@ from daemon.control.schedule import Schedule
 from daemon.database.base import Database, DatabaseError, Points
 from daemon.database.journal import Journal
 from daemon.database.outbox import Outbox
-from daemon.inputs.budget import BudgetOutlook
+from daemon.inputs.bonus_budget import BudgetOutlook
 from daemon.inputs.estimator import Estimate, Memory, estimate
 from daemon.inputs.forecasts import Forecasts
 from daemon.inputs.observation import Observation, observe, observe_since

@@ -8,8 +8,8 @@ from daemon.control.schedule import Schedule
 from daemon.database.journal import Journal
 from daemon.inputs.commands import Command, Commands, given
 from daemon.inputs.estimator import Belief, Memory
-from daemon.inputs.level import Level
-from daemon.inputs.status import Status
+from daemon.inputs.state_of_charge import SocEstimate
+from daemon.inputs.unit_status import UnitStatus
 from daemon.settings import Settings
 from daemon.solving.job import Job
 from ies_model.core.calendar import DAY_S, HOUR_S
@@ -42,11 +42,11 @@ def _of_format_1(content: dict[str, Any]) -> Memory:
     for name, state in last.state.devices.items():
         belief = beliefs[name] = Belief(in_service=state.in_service)
         if state.soc is not None and f"{name}.soc" in read_at:
-            belief.level = Level.read(last.start, state.soc, is_confirmed=False)
+            belief.level = SocEstimate.from_reading(last.start, state.soc, is_confirmed=False)
             belief.level.read_at = read_at[f"{name}.soc"]
         if f"{name}.on" in read_at:
             since = None if state.hours_in_state is None else int(last.start - HOUR_S * state.hours_in_state)
-            belief.status = Status(on=state.on, since=since, seen_at=last.start - 1)
+            belief.status = UnitStatus(on=state.on, since=since, seen_at=last.start - 1)
     switched = [
         name for name, own in beliefs.items() if own.status and step[name].get("on") == (not own.status.on)
     ]
@@ -85,7 +85,7 @@ def keep(settings: Settings, journal: Journal, outcome: Outcome, memory: Memory)
             "reason": decision.reason,
             "warnings": outcome.warnings,
             "trigger": outcome.trigger,
-            "doubted": outcome.plant.doubted,
+            "doubted": outcome.plant.suspect,
             "not_following": outcome.plant.not_following,
         }
         journal.append("replay", outcome.now, record)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daemon.forecasting.history import History, trailing_mean
-from daemon.forecasting.library import learning
 from daemon.forecasting.pattern import Pattern
+from daemon.forecasting.sklearn_loader import learning
 from ies_model.core.base import Array
 from ies_model.core.window import Window
 

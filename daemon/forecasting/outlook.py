@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daemon.forecasting.charge_target import Market, best_stock_kwh
 from daemon.forecasting.forecaster import LEAST_DAYS, Forecaster, is_builtin
-from daemon.forecasting.futures import KNOWN_SHARE, futures_kw, least_import_kw, net_load_series
 from daemon.forecasting.history import SATURDAY
-from daemon.forecasting.levels import Market, best_stock_kwh
 from daemon.forecasting.pattern import HALF_LIFE_DAYS
-from daemon.forecasting.peaks import Buffer, Ceilings, Today, needed_kwh
+from daemon.forecasting.peak_shaving import Ceilings, PooledStorage, Today, needed_kwh
+from daemon.forecasting.scenarios import KNOWN_SHARE, futures_kw, least_import_kw, net_load_series
 from daemon.settings import Settings
 from ies_model.core.base import LARGEST, Array, Fields
 from ies_model.core.calendar import DAY_S, HOUR_S, period
@@ -96,10 +96,10 @@ class Outlook:
                 stock_kwh += storage.balance.discharge_from(max(above_kwh, 0))
         return stock_kwh
 
-    def _buffer(self, carrier: str, window: Window) -> Buffer:
+    def _buffer(self, carrier: str, window: Window) -> PooledStorage:
         storages = self._storages(carrier)
         at_rest = self._site.window(int(window.times[0]), window.steps, window.series, State())
-        return Buffer(
+        return PooledStorage(
             sum(float(usable_kwh(self._site, name, at_rest).max()) for name in storages),
             sum(float(np.nanmax(window.values(own.charge_max_kw), initial=0)) for own in storages.values()),
             sum(
@@ -108,7 +108,7 @@ class Outlook:
             min(own.balance.round_trip_efficiency for own in storages.values()),
         )
 
-    def _past(self, peak: Peak, buffer: Buffer, now: int) -> _Past | None:
+    def _past(self, peak: Peak, buffer: PooledStorage, now: int) -> _Past | None:
         histories = {
             name: self._forecaster.history(name, now) for name in net_load_series(self._site, [peak.carrier])
         }
@@ -125,7 +125,7 @@ class Outlook:
         return self._pasts[peak.series][1]
 
 
-def _learn(site: Site, peak: Peak, buffer: Buffer, whole: Window) -> _Past | None:
+def _learn(site: Site, peak: Peak, buffer: PooledStorage, whole: Window) -> _Past | None:
     shape = (-1, DAY_S // whole.step_s)
     days_kw, counts = (
         least_import_kw(site, peak.carrier, whole).reshape(shape),
@@ -154,7 +154,7 @@ def _has_only_stores_to_decide(site: Site, carrier: str) -> bool:
 
 
 def _worth_buying(
-    carrier: str, futures: Array, market: Market, buffer: Buffer, kept_kwh: float, window: Window
+    carrier: str, futures: Array, market: Market, buffer: PooledStorage, kept_kwh: float, window: Window
 ) -> Fields:
     """The stock to have when the present price ends. More is not bought, but may come from a surplus."""
     last = int(np.argmax(np.abs(market.buy - market.buy[0]) > 1e-9)) - 1
@@ -180,7 +180,7 @@ def _ceiling_kw(peak: Peak, past: _Past, window: Window, today: Today | None) ->
     return ceiling_kw
 
 
-def _reserve_kwh(past: _Past, buffer: Buffer, ceiling_kw: Array, window: Window) -> Array:
+def _reserve_kwh(past: _Past, buffer: PooledStorage, ceiling_kw: Array, window: Window) -> Array:
     """The most that a like day has needed from that time on, had it been heavier by the spread of such
     days' peaks. A kWh too few costs far more than one too many."""
     _, weekday, minute = window.local()

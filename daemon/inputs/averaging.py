@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daemon.inputs.counters import power_kw, sound_totals
+from daemon.inputs.counters import power_kw, valid_totals
 from ies_model.core.base import Array
 from ies_model.core.calendar import DAY_S, HOUR_S, MINUTE_S
 
 SHORT_SILENCE_S = 300  # a series that pauses this briefly has no hole
 OFF_S = 30  # how far the stamps of a slow series may be off
-SLOW_BEAT_S = 240  # from this interval on, a series is slow
+SLOW_INTERVAL_S = 240  # from this interval on, a series is slow
 ON_BEAT = 1.25  # a gap of up to this many beats is none: a day has 23 to 25 hours, and no rhythm is exact
 ALIKE = 0.05  # gaps that differ by no more than this share are equal
 
@@ -48,7 +48,7 @@ def series_held(times: Array, values: Array, step_s: int) -> Held:
     """Each value holds for the series' own interval, so a missing row stays a hole."""
     if is_steady(times) and times[1] - times[0] <= DAY_S and not (times[:2] % MINUTE_S).any():
         return Held(times, times + (times[1] - times[0]), values)  # as most are; the rest gives the same
-    if len(times) > 1 and np.median(np.diff(times)) >= SLOW_BEAT_S:
+    if len(times) > 1 and np.median(np.diff(times)) >= SLOW_INTERVAL_S:
         times = (times + OFF_S) // MINUTE_S * MINUTE_S  # stamps that are a few seconds off
     last_of_each = np.append(np.diff(times) > 0, True)[: len(times)]
     times, values = times[last_of_each], values[last_of_each]
@@ -82,5 +82,5 @@ def changes_held(times: Array, values: Array, until: int) -> Held:
 
 def counter_held(times: Array, totals_kwh: Array) -> Held:
     """The mean power between a counter's sound readings."""
-    totals = sound_totals(times, totals_kwh)
+    totals = valid_totals(times, totals_kwh)
     return Held(totals.times[:-1], totals.times[1:], power_kw(totals))

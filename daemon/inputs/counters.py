@@ -36,7 +36,7 @@ class Totals(NamedTuple):
         return np.asarray(np.diff(self.kwh) / self.hours)
 
 
-def sound_totals(times: Array, totals_kwh: Array, most_kw: float = math.inf) -> Totals:
+def valid_totals(times: Array, totals_kwh: Array, most_kw: float = math.inf) -> Totals:
     """Less the glitches. The totals on both sides of one still give the energy between them."""
     is_last_of_its_time = np.append(np.diff(times) > 0, True)[: len(times)]
     totals = Totals(times, totals_kwh).without(~(np.isfinite(totals_kwh) & is_last_of_its_time))

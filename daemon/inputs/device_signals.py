@@ -6,8 +6,8 @@ import numpy as np
 
 from daemon.inputs.commands import Commands
 from daemon.inputs.observation import Observation
-from daemon.inputs.plausibility import ambiguity, no_data, refusals, telemetry_values
 from daemon.inputs.sources import NOTHING, Readings, telemetry_source
+from daemon.inputs.validity import ambiguity, no_data, refusals, telemetry_values
 from daemon.settings import Settings
 from ies_model.core.base import Array
 from ies_model.core.window import Window

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from daemon.inputs import following
+from daemon.inputs import setpoint_tracking
 from daemon.inputs.commands import Commands
 from daemon.inputs.device_signals import DeviceSignals
-from daemon.inputs.following import Fault
-from daemon.inputs.level import Level, track_level
 from daemon.inputs.observation import Observation
-from daemon.inputs.status import TOGETHER_S, Status, Verdict, judge_status
+from daemon.inputs.setpoint_tracking import Fault
+from daemon.inputs.state_of_charge import SocEstimate, track_soc
+from daemon.inputs.unit_status import TOGETHER_S, UnitStatus, Verdict, judge_status
 from daemon.settings import Settings
 from ies_model.core.base import clip
 from ies_model.core.calendar import HOUR_S, iso
@@ -31,8 +31,8 @@ class Belief(BaseModel):
 
     in_service: bool = True
     manual: bool = False
-    level: Level | None = None
-    status: Status | None = None
+    level: SocEstimate | None = None
+    status: UnitStatus | None = None
     load_read_at: int | None = None
     fault: Fault | None = None
     flags: dict[str, float] = {}  # the last value of each of the device's `state_flags`
@@ -52,7 +52,7 @@ class Estimate:
     guessed: list[str] = field(default_factory=list)  # units that may or may not have switched as told
     left_alone: list[str] = field(default_factory=list)  # units that get no command until they report
     not_following: dict[str, str] = field(default_factory=dict)  # why, by device
-    doubted: dict[str, str] = field(default_factory=dict)  # why, by "device.field"
+    suspect: dict[str, str] = field(default_factory=dict)  # why, by "device.field"
     warnings: list[Event] = field(default_factory=list)
     beliefs: dict[str, Belief] = field(default_factory=dict)
 
@@ -143,7 +143,7 @@ class _Device:
         self._found.warnings.append(warning)
 
     def _doubt(self, key: str, why: str) -> None:
-        self._found.doubted[f"{self._name}.{key}"] = why
+        self._found.suspect[f"{self._name}.{key}"] = why
         self._warn(Event(Code.READING_DOUBTED, f"{self._name}.{key} {why}", self._name))
 
     def _predicted(self, key: str, value: float) -> None:
@@ -206,7 +206,7 @@ class _Device:
 
     def _level(self, storage: EnergyStorage) -> None:
         signals, was_tracked = self._signals, self._belief.level is not None
-        level, kept = track_level(signals, storage, self._belief.level, self._belief.available_since)
+        level, kept = track_soc(signals, storage, self._belief.level, self._belief.available_since)
         if level and level.doubt:
             self._doubt("soc", f"{level.doubt}; taking {level.soc:.4g} from its flows")
         longest_s = signals.settings.inputs.prediction_max_age_hours * HOUR_S if was_tracked else 0
@@ -272,7 +272,7 @@ class _Device:
     def _obedience(self) -> None:
         signals, belief = self._signals, self._belief
         if not belief.manual and not self._is_paused() and (what := self._disobedience()):
-            belief.fault = following.paused(signals, what, belief.fault)
+            belief.fault = setpoint_tracking.paused(signals, what, belief.fault)
         if belief.manual:
             self._stuck("is in manual", None)
         elif belief.fault and self._is_paused():
@@ -290,8 +290,8 @@ class _Device:
         is_free = closes_balance(signals.settings, self._name)  # to start and stop as the balance needs
         if status and told == (not status.on) and status.seen_at > since and not is_free:
             return f"is {'on' if status.on else 'off'} at {iso(status.seen_at)}, against its setpoint"
-        found = following.departure(signals, self._state.get("soc"), since)
-        if found is None or f"{self._name}.{found.field}" in self._found.doubted:
+        found = setpoint_tracking.departure(signals, self._state.get("soc"), since)
+        if found is None or f"{self._name}.{found.field}" in self._found.suspect:
             return None
         if found.is_the_meters:
             self._doubt(found.field, f"{found.what}, which its other readings bear out")
@@ -306,11 +306,11 @@ class _Device:
         if (unit := device.dispatchable) and device.switches:
             load_kw = max(flows_kw.get(unit.load_field, 0), unit.min_kw)
             flows_kw = flows_kw | {unit.load_field: load_kw} if self._state.get("on") else {}
-        elif all(flows_kw.get(key, 0) <= following.tolerance_kw(signals, key) / 2 for key in fresh):
+        elif all(flows_kw.get(key, 0) <= setpoint_tracking.tolerance_kw(signals, key) / 2 for key in fresh):
             flows_kw = {}
         if self._verdict and self._verdict.is_contested:
             self._found.leave_alone(self._name)
-        if following.judged_fields(signals):
+        if setpoint_tracking.judged_fields(signals):
             self._state["stuck"] = Stuck(flows_kw=flows_kw, hours=hours)
         self._found.not_following[self._name] = why
         self._warn(Event(Code.NOT_FOLLOWING, f"{self._name} {why}", self._name))

@@ -12,10 +12,10 @@ from daemon.forecasting.history import History
 from daemon.forecasting.outlook import Outlook
 from daemon.forecasting.profiles import daily_profile, interpolated, profile_forecast
 from daemon.inputs import sources
-from daemon.inputs.plausibility import ambiguity, refusals, series_values
-from daemon.inputs.sense.doubts import stated_bounds
-from daemon.inputs.sense.feeds import screened
+from daemon.inputs.plausibility.checks import stated_bounds
+from daemon.inputs.plausibility.screening import screened
 from daemon.inputs.steps import step_values
+from daemon.inputs.validity import ambiguity, refusals, series_values
 from daemon.logs import redacted
 from daemon.settings import Settings
 from ies_model.core.base import Array, Fields

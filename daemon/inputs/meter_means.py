@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daemon.inputs.averaging import OFF_S, SLOW_BEAT_S
+from daemon.inputs.averaging import OFF_S, SLOW_INTERVAL_S
 from ies_model.core.base import Array
 from ies_model.core.calendar import HOUR_S, MINUTE_S
 
@@ -12,8 +12,10 @@ MISSED_S = 120  # a shorter silence is not worth reading a meter again for days
 MISSED_BEATS = 1.5  # a longer one shows that a reading is missing
 FEW_READINGS = 7  # fewer do not show a rhythm yet
 FEW_SLOW_READINGS = 3  # enough to guess the beat of a meter that is slower than the steps
-BEAT_SLACK = 0.1  # the share by which a steady beat may vary
-SLOWEST_BEAT_S = (1 + BEAT_SLACK) * HOUR_S  # readings further apart do not show when the energy flowed
+INTERVAL_SLACK = 0.1  # the share by which a steady beat may vary
+SLOWEST_INTERVAL_S = (
+    1 + INTERVAL_SLACK
+) * HOUR_S  # readings further apart do not show when the energy flowed
 QUICK, USUAL, SLOW = 0.25, 0.5, 0.9  # shares of the gaps between readings; see `gap_s`
 
 
@@ -28,7 +30,7 @@ def on_boundaries(times: Array, boundary: int, step_s: int) -> Array:
     if (
         len(times) < FEW_SLOW_READINGS
         or not (times % MINUTE_S).any()
-        or np.median(np.diff(times)) < SLOW_BEAT_S
+        or np.median(np.diff(times)) < SLOW_INTERVAL_S
     ):
         return times
     late_s = (times + OFF_S) % MINUTE_S - OFF_S
@@ -39,7 +41,7 @@ def on_boundaries(times: Array, boundary: int, step_s: int) -> Array:
     return moved if jitters and (np.diff(moved) > 0).all() else times
 
 
-def missed_beats(times: Array, edges: Array) -> Array:
+def missed_samples(times: Array, edges: Array) -> Array:
     """The steps in which a meter was silent for longer than it usually is, so that more may yet come."""
     if len(times) < FEW_READINGS:
         return np.ones(len(edges) - 1, dtype=bool)
@@ -62,13 +64,13 @@ def meter_means(times: Array, values: Array, edges: Array) -> tuple[Array, Array
         before = first - 1 if first and times[first - 1] >= start - (end - start) else first
         beat_s = (end - start) / (last - first)
         rhythm = gaps_s[first if last - first > 1 else before : last - 1]
-        if (np.abs(rhythm - beat_s) <= BEAT_SLACK * beat_s + 1).all():
+        if (np.abs(rhythm - beat_s) <= INTERVAL_SLACK * beat_s + 1).all():
             means[step] = values[first:last].mean()  # on a steady beat, each reading stands for one beat
         else:
             means[step] = seconds @ np.append(values[before], values[first:last]) / (end - start)
         complete[step] = seconds.max() <= allowed_s
     # A step may fall between two readings of a meter that is slower than the steps, and misses no beat.
-    on_beat_s = min((1 + BEAT_SLACK) * gap_s(times, QUICK), SLOWEST_BEAT_S)
+    on_beat_s = min((1 + INTERVAL_SLACK) * gap_s(times, QUICK), SLOWEST_INTERVAL_S)
     for step in np.flatnonzero(np.diff(bounds) == 0) if len(times) > FEW_SLOW_READINGS else ():
         after = bounds[step]
         if 0 < after < len(times) and times[after] - times[after - 1] <= on_beat_s:

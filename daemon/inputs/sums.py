@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daemon.inputs.averaging import SHORT_SILENCE_S, Held, changes_held, counter_held, series_held
-from daemon.inputs.codes import no_data
+from daemon.inputs.no_data_codes import no_data
 from daemon.settings.source import Part
 from ies_model.core.base import Array
 from ies_model.core.calendar import DAY_S

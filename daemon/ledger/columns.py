@@ -7,12 +7,12 @@ import numpy as np
 from daemon.inputs.averaging import Held, changes_held
 from daemon.inputs.forecasts import WHOLE
 from daemon.inputs.meter_means import (
-    BEAT_SLACK,
-    SLOWEST_BEAT_S,
+    INTERVAL_SLACK,
+    SLOWEST_INTERVAL_S,
     USUAL,
     gap_s,
     meter_means,
-    missed_beats,
+    missed_samples,
     on_boundaries,
 )
 from daemon.ledger.issued import SWITCHES
@@ -56,7 +56,7 @@ class PowerSamples(NamedTuple):
         return cls(on_boundaries(times[known], boundary, step_s), values_kw[known])
 
     def column(self, edges: Array) -> Column:
-        return Column(*meter_means(self.times, self.values_kw, edges), ~missed_beats(self.times, edges))
+        return Column(*meter_means(self.times, self.values_kw, edges), ~missed_samples(self.times, edges))
 
     @property
     def beat_s(self) -> float:
@@ -101,7 +101,7 @@ class Counted(NamedTuple):
     def column(self, edges: Array) -> Column:
         # Across a long silence the energy is right, but when it flowed is a guess, unless none did.
         starts, ends, values_kw = self.power
-        is_timely = (ends - starts <= SLOWEST_BEAT_S) | (values_kw == 0)
+        is_timely = (ends - starts <= SLOWEST_INTERVAL_S) | (values_kw == 0)
         covered = Held(starts, ends, np.where(is_timely, values_kw, np.nan)).means(edges)[1]
         trusted = edges[1:] <= self.trusted_until
         return Column(self.power.means(edges)[0], trusted & (covered >= NEARLY_WHOLE), covered >= WHOLE)
@@ -120,7 +120,7 @@ def billed_peak(samples: Samples, edges: Array, interval_s: int, boundary: int) 
         return peaks
     bill_edges = np.arange(first, last + 1, interval_s)
     intervals, step = samples.column(bill_edges), np.searchsorted(edges, bill_edges[1:]) - 1
-    is_fine_enough = samples.beat_s <= (1 + BEAT_SLACK) * interval_s
+    is_fine_enough = samples.beat_s <= (1 + INTERVAL_SLACK) * interval_s
     peaks.means[step] = np.nan
     np.fmax.at(peaks.means, step, intervals.means)
     np.logical_and.at(peaks.whole, step, intervals.whole & is_fine_enough)

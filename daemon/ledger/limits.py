@@ -8,7 +8,7 @@ import numpy as np
 
 from daemon.inputs.averaging import Held
 from daemon.inputs.counters import SUSTAINED_S
-from daemon.inputs.plausibility import OVER_RATING, spikes
+from daemon.inputs.validity import OVER_RATING, spikes
 from daemon.ledger.values import series_names
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.signals import Signal

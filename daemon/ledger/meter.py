@@ -9,8 +9,8 @@ import numpy as np
 from daemon.inputs import counters
 from daemon.inputs.averaging import Held, counter_held
 from daemon.inputs.forecasts import WHOLE
-from daemon.inputs.plausibility import no_data, refusals, series_values, telemetry_values
 from daemon.inputs.sources import ANY_AGE, Readings, Request
+from daemon.inputs.validity import no_data, refusals, series_values, telemetry_values
 from daemon.ledger import limits
 from daemon.ledger.columns import NEARLY_WHOLE, Changes, Column, Counted, PowerSamples, Samples, billed_peak
 from daemon.ledger.evidence import telemetry_key
@@ -121,7 +121,7 @@ class DeviceMeter:
         times, totals_kwh = readings.times, readings.values
         sound_kwh = np.where(_is_code(totals_kwh, self.source), np.nan, totals_kwh)
         most_kw = limits.most_kw(self.site.components[self.name], limit)
-        totals = counters.sound_totals(times, sound_kwh, most_kw)
+        totals = counters.valid_totals(times, sound_kwh, most_kw)
         kept_kwh = np.where(np.isin(times, totals.times), totals_kwh, np.nan)
         scene.warnings.extend(refusals(self.key, times, totals_kwh, kept_kwh, scene.warn_from))
         if self.source.on_change:

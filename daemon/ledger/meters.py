@@ -12,9 +12,9 @@ import numpy as np
 from daemon.database.base import Database
 from daemon.inputs import sources
 from daemon.inputs.forecasts import KINDS
-from daemon.inputs.meter_means import missed_beats
-from daemon.inputs.plausibility import ambiguity
+from daemon.inputs.meter_means import missed_samples
 from daemon.inputs.sources import NOTHING, Readings, Request
+from daemon.inputs.validity import ambiguity
 from daemon.ledger.archive import Loss
 from daemon.ledger.booking import Step
 from daemon.ledger.evidence import Evidence, Reading
@@ -54,7 +54,7 @@ class Lookup:
             return
         edges, first_time = self.edges, int(self.readings.times[0])
         index = {start: at for at, start in enumerate(edges.tolist())}
-        holes = missed_beats(self.readings.times, edges) & (not self.meter.source.on_change)
+        holes = missed_samples(self.readings.times, edges) & (not self.meter.source.on_change)
         for key, column in self.meter.columns(self.readings, edges, scene).items():
             means, whole, settled = (own.tolist() for own in column)
             for step in self.steps:

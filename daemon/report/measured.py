@@ -6,7 +6,7 @@ import numpy as np
 
 from daemon.database.base import Database, Query, Rows
 from daemon.inputs import sources
-from daemon.inputs.plausibility import telemetry_values
+from daemon.inputs.validity import telemetry_values
 from daemon.report.page import KeyFigure, number
 from daemon.settings import Settings
 from ies_model.core.base import Array, Fields

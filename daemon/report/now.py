@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from daemon.control.outcome import Outcome
-from daemon.inputs import following
+from daemon.inputs import setpoint_tracking
 from daemon.inputs.commands import Commands
 from daemon.inputs.device_signals import DeviceSignals
 from daemon.inputs.observation import Observation
@@ -96,7 +96,7 @@ def _verdict(signals: DeviceSignals, last: Outcome | None, told: StepFields, mea
         return Badge("not controlled")
     if not last or not told:
         return Badge("local control", "warning")
-    if not (judged := following.judged_fields(signals)):
+    if not (judged := setpoint_tracking.judged_fields(signals)):
         return Badge("no target")
     compared = [field for field in ("on", *judged) if field in told and field in measured]
     if not compared:
@@ -109,4 +109,8 @@ def _verdict(signals: DeviceSignals, last: Outcome | None, told: StepFields, mea
 
 
 def _slack(signals: DeviceSignals, field: str, told: float) -> float:
-    return 0.5 if field == "on" else max(following.tolerance_kw(signals, field), signals.tolerance_kw(told))
+    return (
+        0.5
+        if field == "on"
+        else max(setpoint_tracking.tolerance_kw(signals, field), signals.tolerance_kw(told))
+    )

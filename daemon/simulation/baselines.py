@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daemon.forecasting.peaks import Buffer
+from daemon.forecasting.peak_shaving import PooledStorage
 from ies_model.core.base import LARGEST, Array, Fields, StepFields
 from ies_model.core.calendar import DAY_S, SHORTEST_PERIOD_HOURS
 from ies_model.core.window import Window
@@ -89,7 +89,7 @@ class _Tuning:
                 self.net_kw = self.net_kw + fields[key]["discharge_kw"] - fields[key]["charge_kw"]
             elif device.weather_driven and device.role(CARRIER):
                 self.net_kw = self.net_kw - fields[key]["curtailed_kw"]
-        self.buffer = Buffer(
+        self.buffer = PooledStorage(
             sum(_usable_kwh(own, past) for own in storages.values()),
             sum(float(past.values(own.charge_max_kw).mean()) for own in storages.values()),
             sum(float(past.values(own.discharge_max_kw).mean()) for own in storages.values()),

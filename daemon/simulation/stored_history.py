@@ -9,7 +9,7 @@ import pandas as pd
 from daemon.database.base import FOREVER
 from daemon.inputs import sources
 from daemon.inputs.forecasts import KINDS, WHOLE
-from daemon.inputs.plausibility import ambiguity, series_values
+from daemon.inputs.validity import ambiguity, series_values
 from daemon.ledger.archive import chunks
 from daemon.ledger.booking import Occasion, Step, book
 from daemon.ledger.export import Line, Row, row

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from daemon import logs
-from daemon.inputs.budget import BudgetOutlook
+from daemon.inputs.bonus_budget import BudgetOutlook
 from daemon.settings.site_file import Overrides, load_settings
 from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.closed_loop import run_closed_loop

@@ -6,8 +6,8 @@ from time import process_time
 import numpy as np
 import pandas as pd
 
-from daemon.inputs.sense.doubts import doubts
-from daemon.inputs.sense.feeds import screened
+from daemon.inputs.plausibility.checks import plausibility_warnings
+from daemon.inputs.plausibility.screening import screened
 from daemon.settings.site_file import example, load_settings
 from ies_model.planning.forecast import seconds
 from ies_model.state import State
@@ -36,9 +36,9 @@ def judge(site, data):
         own = {name: values[first : first + steps] for name, values in series.items()}
         return settings.window(int(times[first]), steps, own, State())
 
-    said, cycle_s = doubts(settings, window(0, len(times)), {}), []
+    said, cycle_s = plausibility_warnings(settings, window(0, len(times)), {}), []
     for now in range(past, len(times) - ahead, EVERY_HOURS * hour):
-        said += doubts(settings, window(now, ahead), {})
+        said += plausibility_warnings(settings, window(now, ahead), {})
         span, read = window(now - past, past + ahead), {}
         for name, values in span.series.items():
             read[f"forecast.{name}"] = values

@@ -35,7 +35,7 @@ def test_a_record_that_cannot_be_read_is_done_without(rig, key):
     assert rig.run(T0).decision.source == "optimal"
 
 
-@pytest.mark.parametrize("part", ["inputs.forecasts.Forecasts.for_horizon", "inputs.estimator.track_level"])
+@pytest.mark.parametrize("part", ["inputs.forecasts.Forecasts.for_horizon", "inputs.estimator.track_soc"])
 def test_an_unexpected_error_still_gives_the_safe_rule(rig, monkeypatch, part):
     rig.run(T0)
     rig.solve = failing

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from daemon.forecasting.levels import Market, best_stock_kwh
-from daemon.forecasting.peaks import Buffer, Ceilings, Today, needed_kwh, peaks_under
+from daemon.forecasting.charge_target import Market, best_stock_kwh
+from daemon.forecasting.peak_shaving import Ceilings, PooledStorage, Today, needed_kwh, peaks_under
 from tests.daemon.rig import HOUR, T0
 
-BUFFER = Buffer(100, 100, 100, 1)
+BUFFER = PooledStorage(100, 100, 100, 1)
 DAY = np.array([[100.0, 100, 300, 300, 100, 100]])
 ALWAYS = np.ones(DAY.shape, dtype=bool)
 

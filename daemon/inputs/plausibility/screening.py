@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import structlog
 
-from daemon.inputs.sense.checked import CheckedSite, Doubt, part_of
-from daemon.inputs.sense.doubts import series_key, site_doubts
-from daemon.inputs.sense.jumps import find_jump
+from daemon.inputs.plausibility.base import CheckedSite, Doubt, part_of
+from daemon.inputs.plausibility.checks import series_key, site_doubts
+from daemon.inputs.plausibility.jumps import find_jump
 from daemon.logs import redacted
 from daemon.settings import Settings
 from ies_model.core.base import Array, Fields

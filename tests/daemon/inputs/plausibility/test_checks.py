@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daemon.inputs.sense.doubts import doubts
+from daemon.inputs.plausibility.checks import plausibility_warnings
 from daemon.settings.site_file import Overrides, example, load_settings
 from ies_model.errors import InputError
 from ies_model.planning.forecast import forecast_window
@@ -32,7 +32,7 @@ BATTERY = "devices.battery"
 def said(*assignments, site=CAMPUS, units=None, **factors):
     settings = load_settings(site, Overrides(assignments))
     series = {name: values * factors.get(name, 1) for name, values in DAY.items()}
-    return doubts(settings, settings.window(T0, 24, series, State()), units or {})
+    return plausibility_warnings(settings, settings.window(T0, 24, series, State()), units or {})
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def of_file(site, data, steps=None):
 
 def test_the_templates_raise_no_alarm():
     assert said() == said(site=example("trigeneration.toml")) == []
-    assert doubts(*of_file(example("park.toml"), ROOT / "tests/cases/park-day.csv"), {}) == []
+    assert plausibility_warnings(*of_file(example("park.toml"), ROOT / "tests/cases/park-day.csv"), {}) == []
 
 
 @pytest.mark.parametrize(
@@ -153,15 +153,17 @@ def test_the_templates_raise_no_alarm():
 )
 def test_the_reference_cases_raise_no_alarm(case):
     folder = reference(f"cases/{case}")
-    assert doubts(*of_file(folder / "site.toml", folder / "forecast.csv"), {}) == []
+    assert plausibility_warnings(*of_file(folder / "site.toml", folder / "forecast.csv"), {}) == []
 
 
 def test_a_measured_year_raises_no_alarm_on_any_day():
     settings, year = of_file(reference("cases/offenbach.toml"), reference("data/offenbach-2023.csv"))
-    found = doubts(settings, year, {})
+    found = plausibility_warnings(settings, year, {})
     for first in range(0, year.steps - 24, 24):
         series = {name: values[first : first + 24] for name, values in year.series.items()}
-        found += doubts(settings, settings.window(int(year.times[first]), 24, series, State()), {})
+        found += plausibility_warnings(
+            settings, settings.window(int(year.times[first]), 24, series, State()), {}
+        )
     assert found == []
 
 

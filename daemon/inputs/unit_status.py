@@ -16,21 +16,21 @@ IDLE_SHARE = 0.1  # of its least load: below that a meter shows rest
 RUNNING_SHARE = 0.5  # of its least load, and no less than IDLE_SHARE of its most
 
 
-class Status(BaseModel):
+class UnitStatus(BaseModel):
     on: bool
     since: int | None  # None if it is free to switch
     seen_at: int  # the last reading that showed it
 
 
 class Verdict(NamedTuple):
-    status: Status
+    status: UnitStatus
     is_seen: bool  # else it is only as last told or last seen
     is_guess: bool = False  # it was told to switch, and nothing shows whether it did
     is_contested: bool = False  # its meter says so, against its status and its setpoint
     doubted: Mapping[str, str] = {}  # why, for each witness that was outvoted
 
 
-def judge_status(signals: DeviceSignals, kept: Status | None) -> Verdict | None:
+def judge_status(signals: DeviceSignals, kept: UnitStatus | None) -> Verdict | None:
     """None if nothing is known."""
     order = signals.commands.last_switch(signals.name)
     witnesses = _witnesses(signals)
@@ -38,7 +38,7 @@ def judge_status(signals: DeviceSignals, kept: Status | None) -> Verdict | None:
     if not current:
         # Seen after the command, and either obeying or past the lag, the last status stands.
         if order and not (kept and kept.seen_at >= order[1] + signals.lag_s * (kept.on != order[0])):
-            return Verdict(Status(on=order[0], since=order[1], seen_at=order[1]), False, is_guess=True)
+            return Verdict(UnitStatus(on=order[0], since=order[1], seen_at=order[1]), False, is_guess=True)
         return Verdict(kept, False) if kept else None
 
     votes = {field: bool(own.values[-1]) for field, own in current.items()}
@@ -48,7 +48,7 @@ def judge_status(signals: DeviceSignals, kept: Status | None) -> Verdict | None:
     by_meter = next((vote for field, vote in votes.items() if field != "on"), None)
     on = lead > 0 if lead else order[0] if order and is_settling else bool(by_meter)
     agreeing = {field: own for field, own in current.items() if votes[field] == on}
-    status = Status(
+    status = UnitStatus(
         on=on,
         since=_since(signals, on, current, kept, order),
         seen_at=max(int(own.times[-1]) for own in agreeing.values()),
@@ -114,7 +114,7 @@ def _since(
     signals: DeviceSignals,
     on: bool,
     witnesses: dict[str, Readings],
-    kept: Status | None,
+    kept: UnitStatus | None,
     order: tuple[bool, int] | None,
 ) -> int | None:
     """The status dates a change best. Its lone readings against a meter of the same moment are no change."""

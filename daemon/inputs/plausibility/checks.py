@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from daemon.inputs.sense.checked import CheckedSite, Doubt, level, sizes
-from daemon.inputs.sense.jumps import find_jump
-from daemon.inputs.sense.keys import against_headers, key_doubts
-from daemon.inputs.sense.plant import plant_doubts
+from daemon.inputs.plausibility.base import CheckedSite, Doubt, level, sizes
+from daemon.inputs.plausibility.jumps import find_jump
+from daemon.inputs.plausibility.keys import against_headers, key_doubts
+from daemon.inputs.plausibility.plant import plant_doubts
 from daemon.settings import Settings
 from daemon.settings.series import over_ratings
 from ies_model.core.base import Array
@@ -16,7 +16,7 @@ from ies_model.events import Event
 from ies_model.state import State
 
 
-def doubts(settings: Settings, window: Window, units: Mapping[str, str]) -> list[Event]:
+def plausibility_warnings(settings: Settings, window: Window, units: Mapping[str, str]) -> list[Event]:
     """For the series of a file, which are used as they are. `units` are those that its headers give."""
     found = site_doubts(CheckedSite(settings, window, units))
     for name in settings.series:
@@ -27,7 +27,7 @@ def doubts(settings: Settings, window: Window, units: Mapping[str, str]) -> list
     return [doubt.event() for doubt in found]
 
 
-def header_doubts(settings: Settings, units: Mapping[str, str]) -> list[Event]:
+def header_warnings(settings: Settings, units: Mapping[str, str]) -> list[Event]:
     """Only what a file's headers say against the site's scales."""
     window = settings.window(0, 1, {name: np.array([np.nan]) for name in settings.series}, State())
     return [doubt.event() for doubt in against_headers(CheckedSite(settings, window, units))]

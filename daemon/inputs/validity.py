@@ -3,7 +3,7 @@
 import numpy as np
 
 from daemon.inputs.averaging import Held, changes_held, counter_held, series_held
-from daemon.inputs.codes import no_data as no_data
+from daemon.inputs.no_data_codes import no_data as no_data
 from daemon.inputs.sources import Readings, series_source
 from daemon.settings import Settings, Source
 from ies_model.core.base import LARGEST, Array

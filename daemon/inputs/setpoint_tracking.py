@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from daemon.inputs.device_signals import DeviceSignals
-from daemon.inputs.level import Movement, is_free
+from daemon.inputs.state_of_charge import Movement, is_free
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import HOUR_S, iso
 from ies_model.core.window import Window

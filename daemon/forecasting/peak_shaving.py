@@ -15,7 +15,7 @@ DRIFTS = np.array([-1.28, -0.52, 0, 0.52, 1.28])  # the middles of a normal dist
 SAME_SHARE = 1e-4
 
 
-class Buffer(NamedTuple):
+class PooledStorage(NamedTuple):
     """The stores that regulate on one carrier, as one. Energy is counted as it comes out."""
 
     usable_kwh: float
@@ -43,7 +43,7 @@ def peaks_under(
     days_kw: Array,
     counts: Array,
     ceilings_kw: Array,
-    buffer: Buffer,
+    buffer: PooledStorage,
     hours: float,
     stock_kwh: float | None = None,
 ) -> Array:
@@ -63,7 +63,9 @@ class Ceilings:
     """The days to come are drawn from the past ones. Too low a ceiling empties the stores before the
     spike; too high a one is paid for in any case."""
 
-    def __init__(self, days_kw: Array, counts: Array, weights: Array, buffer: Buffer, hours: float) -> None:
+    def __init__(
+        self, days_kw: Array, counts: Array, weights: Array, buffer: PooledStorage, hours: float
+    ) -> None:
         billed_kw = days_kw[counts]
         self._candidates_kw = np.linspace(max(billed_kw.mean(), 0), max(billed_kw.max(), 0), CEILINGS)
         self._peaks_kw = peaks_under(days_kw, counts, self._candidates_kw, buffer, hours)
@@ -107,7 +109,9 @@ class Ceilings:
         )
 
 
-def needed_kwh(days_kw: Array, counts: Array, ceiling_kw: float, buffer: Buffer, hours: float) -> Array:
+def needed_kwh(
+    days_kw: Array, counts: Array, ceiling_kw: float, buffer: PooledStorage, hours: float
+) -> Array:
     """By [day, step]: the stock at the step's end without which that ceiling would have been broken later."""
     over_kw = np.where(counts, days_kw - ceiling_kw, -np.inf)
     drawn_kw = buffer.drawn_kw(np.clip(over_kw, -buffer.charge_kw, buffer.discharge_kw))

@@ -16,7 +16,7 @@ DENSE_S = 360
 AGREEING = 3  # live readings that overrule the level they jumped from, as after a recalibration
 
 
-class Level(BaseModel):
+class SocEstimate(BaseModel):
     soc: float
     low: float  # the range that the next reading is checked against
     high: float
@@ -29,7 +29,7 @@ class Level(BaseModel):
     is_confirmed: bool = False  # by a second reading
 
     @classmethod
-    def read(cls, time: int, soc: float, *, is_confirmed: bool) -> "Level":
+    def from_reading(cls, time: int, soc: float, *, is_confirmed: bool) -> "SocEstimate":
         return cls(
             soc=soc,
             low=soc,
@@ -108,7 +108,7 @@ class Movement:
         before, after = np.interp((start, end), self._cuts, self._totals[what])
         return float(after - before)
 
-    def moved(self, level: Level, time: int) -> Level:
+    def moved(self, level: SocEstimate, time: int) -> SocEstimate:
         if time <= level.at:
             return level
         kept = self._storage.balance.kept_share((time - level.at) / HOUR_S)
@@ -122,9 +122,9 @@ class Movement:
         return level.model_copy(update=update)
 
 
-def track_level(
-    signals: DeviceSignals, storage: EnergyStorage, kept: Level | None, since: int = 0
-) -> tuple[Level | None, Level | None]:
+def track_soc(
+    signals: DeviceSignals, storage: EnergyStorage, kept: SocEstimate | None, since: int = 0
+) -> tuple[SocEstimate | None, SocEstimate | None]:
     """The level at the plan's start, and the one to keep: that lies back far enough for late readings.
 
     Nothing counts from before `since`, when the device last became available.
@@ -141,7 +141,7 @@ def track_level(
     readings = list(zip(times[is_new].tolist(), values[is_new].tolist(), strict=True))
     if kept is None and not readings:
         return None, None
-    level = kept or Level.read(*readings.pop(0), is_confirmed=False)
+    level = kept or SocEstimate.from_reading(*readings.pop(0), is_confirmed=False)
     movement = Movement(signals, storage, level.at)
     for time, soc in readings:
         level = _after_reading(level, time, soc, movement, signals.tolerances.level_tolerance)
@@ -149,7 +149,9 @@ def track_level(
     return movement.moved(level, signals.plan_start), movement.moved(level, kept_at)
 
 
-def _after_reading(before: Level, time: int, soc: float, movement: Movement, tolerance: float) -> Level:
+def _after_reading(
+    before: SocEstimate, time: int, soc: float, movement: Movement, tolerance: float
+) -> SocEstimate:
     expected = movement.moved(before, time).model_copy(update={"shown": soc, "shown_at": time})
     is_metered = movement.between("unmetered", before.at, time) == 0
     stands_still = soc == before.shown
@@ -161,10 +163,10 @@ def _after_reading(before: Level, time: int, soc: float, movement: Movement, tol
         return expected.model_copy(update={"doubt": before.doubt or doubt})
     slack = tolerance if is_metered else 2 * tolerance
     if expected.low - slack <= soc <= expected.high + slack:
-        return Level.read(time, soc, is_confirmed=True)
+        return SocEstimate.from_reading(time, soc, is_confirmed=True)
     agrees = before.rivals and abs(soc - before.shown - (expected.soc - before.soc)) <= slack
     rivals = before.rivals + (not stands_still or not before.is_confirmed) if agrees else 1
     if rivals >= AGREEING - (not before.is_confirmed):
-        return Level.read(time, soc, is_confirmed=True)
+        return SocEstimate.from_reading(time, soc, is_confirmed=True)
     doubt = f"jumped to {soc:g} at {iso(time)}, which its flows cannot explain"
     return expected.model_copy(update={"doubt": doubt, "rivals": rivals})

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daemon.forecasting.peaks import Buffer
+from daemon.forecasting.peak_shaving import PooledStorage
 from ies_model.core.base import Array
 
 VALUES = 40  # of a stored kWh, between nothing and the dearest price
@@ -30,7 +30,7 @@ class Market(NamedTuple):
 
 
 def best_stock_kwh(
-    futures_kw: Array, market: Market, buffer: Buffer, hours: float, cost_per_kwh: float
+    futures_kw: Array, market: Market, buffer: PooledStorage, hours: float, cost_per_kwh: float
 ) -> float:
     """The stock whose last kWh is worth its cost, on average over the futures [future, step] of the net load.
 

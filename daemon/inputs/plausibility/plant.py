@@ -6,7 +6,7 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from daemon.inputs.sense.checked import CheckedSite, Doubt, settings_in
+from daemon.inputs.plausibility.base import CheckedSite, Doubt, settings_in
 from daemon.settings.series import OVER_RATED
 from ies_model.core.base import LARGEST
 from ies_model.core.varying import Varying

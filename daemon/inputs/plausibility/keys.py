@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from daemon.inputs.sense.checked import CheckedSite, Doubt, Setting, level, settings_in, sizes
-from daemon.inputs.sense.currencies import per_euro
+from daemon.inputs.plausibility.base import CheckedSite, Doubt, Setting, level, settings_in, sizes
+from daemon.inputs.plausibility.currencies import per_euro
 from ies_model.core.signals import Series
 from ies_model.devices.component import Component
 from ies_model.site import Site

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daemon.inputs.sense.checked import CheckedSite, level, part_of, sizes
-from daemon.inputs.sense.keys import ENOUGH_HOURS, key_doubts
-from daemon.inputs.sense.plant import plant_doubts
+from daemon.inputs.plausibility.base import CheckedSite, level, part_of, sizes
+from daemon.inputs.plausibility.keys import ENOUGH_HOURS, key_doubts
+from daemon.inputs.plausibility.plant import plant_doubts
 from ies_model.core.base import Array
 from ies_model.core.window import Window
 from ies_model.site import Site
