@@ -25,7 +25,7 @@ from daemon.inputs.observation import observe
 from daemon.inputs.plausibility.screening import screened
 from daemon.inputs.sources import ANY_AGE, Readings, Request
 from daemon.inputs.validity import telemetry_values
-from daemon.ledger.pricing import Pricing
+from daemon.ledger.booking.pricing import Pricing
 from daemon.settings import Settings, Source
 from daemon.settings.source import SourceSum
 from ies_model.core.calendar import DAY_S, HOUR_S

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from daemon.commands.common import epoch, local, print_json, print_notes, settings_of
 from daemon.commands.ledger_common import seal_json, stored_ledger
-from daemon.ledger.closing import close
-from daemon.ledger.export import lines, row
+from daemon.ledger.commands.closing import close
+from daemon.ledger.commands.export import lines, row
 
 
 def main(arguments: Namespace) -> int:

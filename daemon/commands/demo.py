@@ -13,7 +13,7 @@ from daemon.control.cycle import Cycle
 from daemon.database import open_database
 from daemon.database.base import DatabaseError
 from daemon.database.journal import Journal
-from daemon.ledger.entry import Entry
+from daemon.ledger.records.entry import Entry
 from daemon.report.page import Notice, write
 from daemon.report.status import site_page
 from daemon.settings import Settings

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from daemon.commands.common import print_json, print_notes, settings_of
 from daemon.commands.ledger_common import print_csv, seal_json, span_of, stored_ledger
 from daemon.database.base import FOREVER
-from daemon.ledger.export import Line, Row, grouped, lines, local_iso, revision_row, row
-from daemon.ledger.seals import stored_seals
-from daemon.ledger.stored import StoredLedger
-from daemon.ledger.verification import verify
+from daemon.ledger.archive.reader import stored_seals
+from daemon.ledger.commands.export import Line, Row, grouped, lines, local_iso, revision_row, row
+from daemon.ledger.commands.stored_ledger import StoredLedger
+from daemon.ledger.commands.verification import verify
 from ies_model.core.calendar import iso
 from ies_model.errors import InputError
 

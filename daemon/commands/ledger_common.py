@@ -10,10 +10,10 @@ from typing import Any
 
 from daemon.commands.common import epoch
 from daemon.database import open_database
-from daemon.ledger.export import local_iso
-from daemon.ledger.figures import flat
-from daemon.ledger.seals import Seal
-from daemon.ledger.stored import StoredLedger
+from daemon.ledger.commands.export import local_iso
+from daemon.ledger.commands.stored_ledger import StoredLedger
+from daemon.ledger.records.figures import flat
+from daemon.ledger.records.seal import Seal
 from daemon.settings import Settings
 from ies_model.errors import InputError
 

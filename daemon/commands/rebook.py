@@ -5,10 +5,10 @@ from collections import defaultdict
 
 from daemon.commands.common import print_json, print_notes, print_table, settings_of
 from daemon.commands.ledger_common import span_of, stored_ledger
-from daemon.ledger.export import revision_row
-from daemon.ledger.figures import Change, flat, summed
-from daemon.ledger.rebooking import Rebooking, rebooking
-from daemon.ledger.seals import stored_seals
+from daemon.ledger.archive.reader import stored_seals
+from daemon.ledger.commands.export import revision_row
+from daemon.ledger.commands.rebooking import Rebooking, rebooking
+from daemon.ledger.records.figures import Change, flat, summed
 from ies_model.errors import InputError
 
 

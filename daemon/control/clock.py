@@ -3,7 +3,7 @@
 import time
 
 from daemon.database.base import FOREVER, Database, Query
-from daemon.ledger.reporting import MEASUREMENTS
+from daemon.ledger.archive.points import MEASUREMENTS
 from daemon.settings import Settings
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event

@@ -1,25 +1,25 @@
 """The ledger in a cycle: follow the store, book the steps that have ended, look for late data."""
 
 import time
+from collections.abc import Iterator
 
 import structlog
 
 from daemon.database.base import Database, Points
 from daemon.database.journal import Journal
-from daemon.ledger.archive import StoredRevision
-from daemon.ledger.book import RATE_S, Book
-from daemon.ledger.booking import Occasion, Step, book
-from daemon.ledger.checksums import with_checksum
-from daemon.ledger.delivery import MOST_UNSENT_MB, Delivery
-from daemon.ledger.entry import Entry
-from daemon.ledger.evidence import Evidence
-from daemon.ledger.following import Following
-from daemon.ledger.issued import Issued, IssuedCommand, known
-from daemon.ledger.meters import Meters, Question
-from daemon.ledger.migration import migrated
-from daemon.ledger.origin import step_spans
-from daemon.ledger.positions import Positions
-from daemon.ledger.reporting import ENTRIES, booking_points, entry_warnings, terms_point
+from daemon.ledger.archive.points import ENTRIES, booking_points, terms_point
+from daemon.ledger.booking.chain import Occasion, Step, book, step_spans
+from daemon.ledger.booking.migration import migrated
+from daemon.ledger.metering.reader import Meters, Question
+from daemon.ledger.records.checksums import with_checksum
+from daemon.ledger.records.entry import Entry
+from daemon.ledger.records.evidence import Evidence
+from daemon.ledger.records.issued import Issued, IssuedCommand, known
+from daemon.ledger.records.positions import Positions
+from daemon.ledger.records.revision import StoredRevision
+from daemon.ledger.replication.journal_copy import RATE_S, Book
+from daemon.ledger.replication.ledger_outbox import MOST_UNSENT_MB, Delivery
+from daemon.ledger.replication.synchroniser import Following
 from daemon.settings import Settings
 from ies_model import operation
 from ies_model.accounts import with_derived
@@ -266,3 +266,23 @@ class Ledger:
                 )
         self._provisional = []
         return booking.entries
+
+
+def entry_warnings(entries: list[Entry]) -> Iterator[Event]:
+    if gaps := [entry for entry in entries if entry.basis == "gap"]:
+        yield Event(Code.LEDGER_GAP, f"nothing is known of {_span(gaps)}, so nothing is booked")
+    if steps := [entry for entry in entries if entry.estimated]:
+        names = dict.fromkeys(name for entry in steps for name in entry.estimated)
+        yield Event(
+            Code.LEDGER_ESTIMATED, f"{_span(steps)} booked without whole readings of {', '.join(names)}"
+        )
+    if steps := [entry for entry in entries if entry.unknown]:
+        names = dict.fromkeys(name for entry in steps for name in entry.unknown)
+        yield Event(
+            Code.LEDGER_INCOMPLETE, f"{_span(steps)} booked as if these were zero: {', '.join(names)}"
+        )
+
+
+def _span(entries: list[Entry]) -> str:
+    count = "the step" if len(entries) == 1 else f"{len(entries)} steps"
+    return f"{count} from {iso(entries[0].start)} to {iso(entries[-1].end)}"

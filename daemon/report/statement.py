@@ -2,10 +2,11 @@
 
 from datetime import datetime
 
-from daemon.ledger.breakdown import REFERENCE_HEAT_EFFICIENCY, REFERENCE_POWER_EFFICIENCY, cost_key
-from daemon.ledger.export import COST_KEYS, Line, Row, grouped, row
-from daemon.ledger.seals import Seal, stored_seals
-from daemon.ledger.stored import StoredLedger
+from daemon.ledger.archive.reader import stored_seals
+from daemon.ledger.booking.breakdown import REFERENCE_HEAT_EFFICIENCY, REFERENCE_POWER_EFFICIENCY, cost_key
+from daemon.ledger.commands.export import COST_KEYS, Line, Row, grouped, row
+from daemon.ledger.commands.stored_ledger import StoredLedger
+from daemon.ledger.records.seal import Seal
 from daemon.report.ladder import tier_price_per_t
 from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
 from daemon.report.statement_notes import (

@@ -5,12 +5,12 @@ from datetime import datetime
 from itertools import groupby
 from typing import NamedTuple
 
-from daemon.ledger.booking import Revision
-from daemon.ledger.breakdown import scope
-from daemon.ledger.export import Line
-from daemon.ledger.seals import Seal
-from daemon.ledger.stored import StoredLedger
-from daemon.ledger.values import series_names
+from daemon.ledger.booking.breakdown import scope
+from daemon.ledger.booking.step_values import series_names
+from daemon.ledger.commands.export import Line
+from daemon.ledger.commands.stored_ledger import StoredLedger
+from daemon.ledger.records.revision import Revision
+from daemon.ledger.records.seal import Seal
 from daemon.report.page import Table, number
 from daemon.settings import Settings
 from ies_model.core.signals import Signal

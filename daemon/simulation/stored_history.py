@@ -10,12 +10,12 @@ from daemon.database.base import FOREVER
 from daemon.inputs import sources
 from daemon.inputs.forecasts import KINDS, WHOLE
 from daemon.inputs.validity import ambiguity, series_values
-from daemon.ledger.archive import chunks
-from daemon.ledger.booking import Occasion, Step, book
-from daemon.ledger.export import Line, Row, row
-from daemon.ledger.meter import SeriesMeter
-from daemon.ledger.rebooking import under_present_terms
-from daemon.ledger.stored import StoredLedger
+from daemon.ledger.archive.reader import chunks
+from daemon.ledger.booking.chain import Occasion, Step, book
+from daemon.ledger.commands.export import Line, Row, row
+from daemon.ledger.commands.rebooking import under_present_terms
+from daemon.ledger.commands.stored_ledger import StoredLedger
+from daemon.ledger.metering.meter import SeriesMeter
 from daemon.simulation.known_ahead import measured_series
 from daemon.simulation.recording import HISTORY_S
 from ies_model.core.base import Array

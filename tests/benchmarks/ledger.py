@@ -8,7 +8,7 @@ from resource import RUSAGE_CHILDREN, getrusage
 from time import perf_counter
 
 from daemon import logs
-from daemon.ledger.reporting import entry_point
+from daemon.ledger.archive.points import entry_point
 from daemon.settings.site_file import example
 from daemon.simulation.generated import GeneratedWorld
 from tests.daemon.rig import T0, Rig, iesd, on_influx

@@ -17,9 +17,9 @@ from tests.daemon.rig import HOUR, T0, Rig
 # The files that change what is stored, so that the kills fall around every commit and request.
 WRITERS = [
     "ledger.py",
-    "book.py",
-    "delivery.py",
-    "following.py",
+    "journal_copy.py",
+    "ledger_outbox.py",
+    "synchroniser.py",
     "journal.py",
     "outbox.py",
     "influx.py",

@@ -113,7 +113,9 @@ def test_killed_at_twenty_seeded_points_of_a_cycle(influx, make_rig, undisturbed
 
 
 def test_a_cycle_makes_a_bounded_number_of_requests(influx, make_rig, monkeypatch):
-    monkeypatch.setattr("daemon.ledger.following.FRESH_S", 600)  # else a slow machine makes one more
+    monkeypatch.setattr(
+        "daemon.ledger.replication.synchroniser.FRESH_S", 600
+    )  # else a slow machine makes one more
     rig = make_rig(*on_influx(influx))
     record_history(rig, 3)
     rig.run(T0)

@@ -8,7 +8,7 @@ from pytest import approx
 
 from daemon.database.base import Points
 from daemon.inputs.forecasts import read_steps
-from daemon.ledger.terms import Terms
+from daemon.ledger.booking.terms import Terms
 from ies_model.errors import InputError
 from tests.daemon.rig import HOUR, T0
 

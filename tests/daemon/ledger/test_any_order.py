@@ -7,8 +7,8 @@ from contextlib import suppress
 import pytest
 
 from daemon.database.base import Points
-from daemon.ledger.figures import flat
-from daemon.ledger.stored import StoredLedger
+from daemon.ledger.commands.stored_ledger import StoredLedger
+from daemon.ledger.records.figures import flat
 from tests.daemon.ledger.office import billed_by
 from tests.daemon.rig import HOUR, T0
 

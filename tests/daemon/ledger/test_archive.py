@@ -3,7 +3,7 @@ from itertools import pairwise
 import pytest
 
 from daemon.database.base import DatabaseError
-from daemon.ledger.archive import CHUNK_S, read_ahead
+from daemon.ledger.archive.reader import CHUNK_S, read_ahead
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import json
 import pytest
 
 from daemon.database.base import Points
-from daemon.ledger.rebooking import rebooking
-from daemon.ledger.stored import BusyError, StoredLedger
+from daemon.ledger.commands.rebooking import rebooking
+from daemon.ledger.commands.stored_ledger import BusyError, StoredLedger
 from ies_model.core.calendar import iso
 from tests.daemon.ledger.office import PEAK, scaled_gas, span
 from tests.daemon.rig import HOUR, T0

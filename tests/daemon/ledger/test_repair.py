@@ -3,7 +3,7 @@
 import pytest
 
 from daemon.database.base import DatabaseError, Points
-from daemon.ledger.reporting import MEASUREMENTS
+from daemon.ledger.archive.points import MEASUREMENTS
 from tests.daemon.ledger.office import PEAK
 from tests.daemon.ledger.records import Backup
 from tests.daemon.rig import HOUR, T0, codes, on_influx
@@ -196,7 +196,7 @@ def test_a_repair_that_cannot_be_written_at_once_is_queued_once(make_office):
 
 
 def test_booking_pauses_at_the_limit_of_unsent_points_and_loses_nothing(make_office, monkeypatch):
-    monkeypatch.setattr("daemon.ledger.delivery.MOST_UNSENT_MB", 0.02)
+    monkeypatch.setattr("daemon.ledger.replication.ledger_outbox.MOST_UNSENT_MB", 0.02)
     office = make_office()
     office.meter(range(30))
     office.book(1)
@@ -211,7 +211,7 @@ def test_booking_pauses_at_the_limit_of_unsent_points_and_loses_nothing(make_off
 
 
 def test_a_series_that_is_refused_for_good_does_not_stop_the_booking(make_office, influx, monkeypatch):
-    monkeypatch.setattr("daemon.ledger.delivery.MOST_UNSENT_MB", 0.001)
+    monkeypatch.setattr("daemon.ledger.replication.ledger_outbox.MOST_UNSENT_MB", 0.001)
     office = make_office(*on_influx(influx))
     office.rig.database.write([Points.one("cost", {}, T0, {"total": "text"})])
     office.meter(range(12))

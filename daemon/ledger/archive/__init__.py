@@ -1,0 +1,5 @@
+"""The whole ledger as the database holds it. The commands and other hosts see only this copy.
+
+points   The measurements, and the points that a booking writes to them
+reader   `Archive`, which reads the records back
+"""

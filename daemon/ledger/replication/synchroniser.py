@@ -1,0 +1,151 @@
+"""Keeps the journal's copy of the ledger and the database's in step. Each repairs the other.
+
+A standby host or `iesd rebook` may have written the database since this journal did. Then the journal adopts
+that ledger. If the database has gone back to an earlier state instead, the journal's entries are sent again.
+"""
+
+import time
+
+from daemon.database.base import Database
+from daemon.database.journal import Journal
+from daemon.ledger.archive.reader import Archive, Head
+from daemon.ledger.booking.chain import Step
+from daemon.ledger.metering.first_step import earliest_period_start, first_metered_step
+from daemon.ledger.records.entry import Entry
+from daemon.ledger.replication.journal_copy import Book
+from daemon.ledger.replication.ledger_outbox import Delivery
+from daemon.ledger.replication.repair import Repair
+from daemon.settings import Settings
+from ies_model.core.calendar import iso
+from ies_model.events import Code, Event
+
+# Keys of the journal's memory: the database's head, when it was last known.
+SEEN_ENTRY, SEEN_NOTICE, SEEN_NOTICE_AT = "ledger_seen_entry", "ledger_seen_notice", "ledger_seen_notice_at"
+FRESH_S = 1  # after this long, the database is looked at again before it is written
+
+
+class Following:
+    def __init__(self, settings: Settings, journal: Journal, book: Book, delivery: Delivery) -> None:
+        self._settings, self._journal, self._book, self._delivery = settings, journal, book, delivery
+        self._repair = Repair(settings.name, journal, book, delivery)
+        self._looked_at = 0.0
+        self._has_compared = False  # all entries are compared once, for a loss that the head does not show
+
+    def read_head(self, database: Database, now: int) -> Head:
+        self._looked_at = time.monotonic()
+        return Archive(self._settings, database).head(before=_latest(now))
+
+    def must_adopt(self, head: Head, now: int) -> bool:
+        if self._book.origin is None or self._is_in_the_future(now):
+            return True
+        return self._is_foreign(head) and not self._has_gone_back(head)
+
+    def _is_in_the_future(self, now: int) -> bool:
+        """After a wrong clock or a mistyped --at. A cycle for a past step is something else, and harmless."""
+        step_s = self._settings.horizon.step_s
+        return self._book.next_start() > now + step_s and now > time.time() - step_s
+
+    def _seen_entry(self) -> Entry | None:
+        text = self._journal.recall(SEEN_ENTRY)
+        return Entry.model_validate_json(text) if text else None
+
+    def _has_new_notice(self, head: Head) -> bool:
+        is_other = head.notice not in (None, self._journal.recall(SEEN_NOTICE))
+        return is_other and head.notice_at >= (self._journal.recall(SEEN_NOTICE_AT) or 0)
+
+    def _has_gone_back(self, head: Head) -> bool:
+        """Whether the database's head is older than when it was last seen, and has nothing newer."""
+        seen = self._seen_entry()
+        if seen is None or self._has_new_notice(head):
+            return False
+        if head.entry is None or (head.entry.start, head.entry.revision) < (seen.start, seen.revision):
+            return True
+        return head.entry.start == seen.start and head.notice_at < (self._journal.recall(SEEN_NOTICE_AT) or 0)
+
+    def _is_foreign(self, head: Head) -> bool:
+        """Whether the database's head is one that this journal neither wrote nor has seen."""
+        if self._has_new_notice(head):
+            return True
+        if head.entry is None or head.entry == self._seen_entry():
+            return False
+        kept = self._book.last(before=head.entry.end)
+        if not kept and self._book.last():  # the database is further behind than the journal reaches
+            return False
+        return kept != [head.entry] and not self._delivery.holds(head.entry)
+
+    def _remember(self, seen: dict[str, object]) -> None:
+        with self._journal.transaction():
+            for key, value in seen.items():
+                if value != self._journal.recall(key):
+                    self._journal.remember(key, value)
+
+    def _saw(self, head: Head) -> None:
+        entry_text = head.entry and head.entry.model_dump_json()
+        self._remember({SEEN_ENTRY: entry_text, SEEN_NOTICE: head.notice, SEEN_NOTICE_AT: head.notice_at})
+
+    def repair(self, database: Database, head: Head, now: int, warnings: list[Event]) -> None:
+        """For a ledger that nobody else has written: queues what the database has lost of it."""
+        has_gone_back = self._has_gone_back(head)
+        if has_gone_back or not self._has_compared:
+            archive = Archive(self._settings, database)
+            warnings += self._repair.resend_lost_entries(archive, _latest(now), has_gone_back)
+            self._has_compared = True
+        self._saw(head)
+
+    def adopt(self, database: Database, head: Head, now: int, warnings: list[Event]) -> dict[int, Step]:
+        """Takes the database's last entries, however long ago they end, and what has been issued since.
+
+        Returns the steps of the journal that this ledger lacks, or has lost. The caller books them.
+        """
+        archive, book = Archive(self._settings, database), self._book
+        seen = self._seen_entry()
+        former = [] if book.origin is None or self._is_in_the_future(now) else book.since(0)
+        delivered = self._repair.delivered_steps(former, until=seen.end if seen else 0)
+        last = archive.head(before=now).entry
+        since = (last.start if last else now) - book.kept_s
+        entries = list(archive.entries(since, last.end)) if last else []
+        revisions = archive.stored_revisions(since, last.end) if last else []
+        issued, terms, losses = archive.issued(since, now + 1), archive.terms(), archive.losses()
+        if last:
+            origin = last.end
+            warnings.append(
+                Event(Code.LEDGER_REBUILT, f"the positions up to {iso(origin)} were read back from the store")
+            )
+        else:
+            earliest = earliest_period_start(self._settings, now)
+            first_metered = first_metered_step(self._settings, database, earliest, now)
+            origin = min(first_metered, book.first_issued() or now, *(own.start for own in issued))
+        with self._journal.transaction():
+            book.forget_from(0 if last else now + 1, issued_from=now + 1)
+            self._delivery.drop(0 if last else now + 1)
+            for entry in entries:
+                book.put(entry)
+            book.keep_revisions(revisions)
+            book.keep_losses(losses)
+            for stored in issued:
+                own = book.issued_for(stored.start)
+                if own is None or own.all_commands[-1].since < stored.all_commands[-1].since:
+                    book.issue(stored)
+            book.terms.add_earlier(terms)
+            book.keep_terms()
+            book.open_at(origin)
+        self._saw(head._replace(entry=last))
+        self._has_compared = True
+        ended = [entry for entry in former if entry.end <= now]
+        return self._repair.lost_steps(ended, delivered, warnings)
+
+    def send(self, database: Database, now: int, warnings: list[Event]) -> bool:
+        """Returns whether the ledger's points have gone. If not, the next cycle sends or drops them."""
+        if time.monotonic() > self._looked_at + FRESH_S:
+            head = self.read_head(database, now)
+            if self._is_foreign(head) or self._has_gone_back(head):
+                return False
+        is_sent = self._delivery.send(database, warnings)
+        if is_sent and (last := self._book.last()):
+            self._remember({SEEN_ENTRY: last[0].model_dump_json()})
+        return is_sent
+
+
+def _latest(now: int) -> int:
+    """What lies beyond both this cycle and the clock was booked by a clock that was ahead."""
+    return max(now, int(time.time()))
