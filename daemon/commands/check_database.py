@@ -9,8 +9,8 @@ from pathlib import Path
 from daemon.commands.common import print_table
 from daemon.database import open_database
 from daemon.database.base import Database, DatabaseError, MissingDatabaseError
+from daemon.database.self_check import MEASUREMENT, SelfCheck
 from daemon.database.sqlite import SqliteDatabase
-from daemon.database.trial import MEASUREMENT, Trial
 from daemon.settings import Settings
 
 
@@ -19,7 +19,7 @@ def check_database(settings: Settings) -> int:
     with _database(settings) as database:
         print(f"{database.description}: trying requests in the measurement {MEASUREMENT}.\n")
         try:
-            results = list(Trial(database, int(time.time())).results())
+            results = list(SelfCheck(database, int(time.time())).results())
         except MissingDatabaseError:
             raise DatabaseError(
                 f"the database {settings.store.database} does not exist; check store.database, or create it "

@@ -49,7 +49,7 @@ def main(arguments: Namespace) -> int:
             page = site_page(settings, outcome, outcome if outcome.decision.plan else None, now, database)
             write(replace(page, notices=[SIMULATED, *page.notices], refresh_s=None), arguments.report)
             print(f"Report of the plan for the hours ahead: {arguments.report}\n")
-            _print_days(settings, cycle.ledger.book.since(0))
+            _print_days(settings, cycle.ledger.journal_copy.since(0))
     return 0
 
 

@@ -201,13 +201,13 @@ class Cycle:
         with self.journal.transaction():
             self.journal.queue([outcome.record()])
         if not outcome.backlog:
-            outcome.warnings += self.outbox.drain(again=False)
+            outcome.warnings += self.outbox.drain(retry_dead_letters=False)
         outcome.log(log)
 
     @property
     def set_aside(self) -> int:
         """Batches that the store refuses."""
-        return self.outbox.set_aside + self.ledger.delivery.refused
+        return self.outbox.dead_letters + self.ledger.outbox.dead_letters
 
     def _record(self, outcome: Outcome, memory: Memory) -> None:
         self.ledger.issue(outcome.window, outcome.decision.step, outcome.now)

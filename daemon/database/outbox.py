@@ -9,7 +9,7 @@ from ies_model.events import Code, Event
 
 BATCHES_PER_WRITE = 20
 LONGEST_DRAIN_S = 60
-MOST_SET_ASIDE = 10_000  # over three months of quarter-hours
+MOST_DEAD_LETTERS = 10_000  # over three months of quarter-hours
 MOST_WAITING_MB = 200
 
 
@@ -22,7 +22,7 @@ class Outbox:
         return int(self._connection.execute("SELECT count(*) FROM outbox").fetchone()[0])
 
     @property
-    def set_aside(self) -> int:
+    def dead_letters(self) -> int:
         return int(self._connection.execute("SELECT count(*) FROM set_aside").fetchone()[0])
 
     def drop_excess(self) -> list[Event]:
@@ -44,13 +44,13 @@ class Outbox:
             )
         ]
 
-    def drain(self, *, again: bool = True) -> list[Event]:
+    def drain(self, *, retry_dead_letters: bool = True) -> list[Event]:
         """Returns warnings. A batch that is sent twice, after a crash, only overwrites itself."""
         warnings: list[Event] = []
         deadline = time.monotonic() + LONGEST_DRAIN_S
         oldest = f"SELECT id, points FROM outbox ORDER BY id LIMIT {BATCHES_PER_WRITE}"
         try:
-            if again:  # first, so that it overwrites nothing newer
+            if retry_dead_letters:  # first, so that it overwrites nothing newer
                 self._send_again(deadline)
             while time.monotonic() < deadline and (batches := self._connection.execute(oldest).fetchall()):
                 self._send(batches, warnings)
@@ -108,10 +108,12 @@ class Outbox:
             if refused:
                 row = (number, json.dumps(refused), reason)
                 self._connection.execute("INSERT OR REPLACE INTO set_aside VALUES (?, ?, ?)", row)
-            beyond = f"SELECT id FROM set_aside ORDER BY id DESC LIMIT -1 OFFSET {MOST_SET_ASIDE}"
+            beyond = f"SELECT id FROM set_aside ORDER BY id DESC LIMIT -1 OFFSET {MOST_DEAD_LETTERS}"
             if dropped := self._connection.execute(f"DELETE FROM set_aside WHERE id IN ({beyond})").rowcount:
                 warnings.append(
-                    Event(Code.BATCH_SET_ASIDE, f"the oldest {dropped} are dropped, to keep {MOST_SET_ASIDE}")
+                    Event(
+                        Code.BATCH_SET_ASIDE, f"the oldest {dropped} are dropped, to keep {MOST_DEAD_LETTERS}"
+                    )
                 )
             self._connection.execute("DELETE FROM outbox WHERE id <= ?", [number])
 

@@ -8,7 +8,7 @@ import structlog
 from daemon.database.base import Database, Points
 from daemon.database.journal import Journal
 from daemon.ledger.archive.points import ENTRIES, booking_points, terms_point
-from daemon.ledger.booking.chain import Occasion, Step, book, step_spans
+from daemon.ledger.booking.chain import Occasion, StepInputs, book, step_spans
 from daemon.ledger.booking.migration import migrated
 from daemon.ledger.metering.reader import Meters, Question
 from daemon.ledger.records.checksums import with_checksum
@@ -17,9 +17,9 @@ from daemon.ledger.records.evidence import Evidence
 from daemon.ledger.records.issued import Issued, IssuedCommand, known
 from daemon.ledger.records.positions import Positions
 from daemon.ledger.records.revision import StoredRevision
-from daemon.ledger.replication.journal_copy import RATE_S, Book
-from daemon.ledger.replication.ledger_outbox import MOST_UNSENT_MB, Delivery
-from daemon.ledger.replication.synchroniser import Following
+from daemon.ledger.replication.journal_copy import RATE_S, JournalCopy
+from daemon.ledger.replication.ledger_outbox import MOST_UNSENT_MB, LedgerOutbox
+from daemon.ledger.replication.synchroniser import Synchroniser
 from daemon.settings import Settings
 from ies_model import operation
 from ies_model.accounts import with_derived
@@ -42,21 +42,24 @@ LONGEST_REVIEW_S = 3
 class Ledger:
     def __init__(self, settings: Settings, journal: Journal) -> None:
         self._settings, self._journal = settings, journal
-        self.book, self.delivery = Book(settings, journal), Delivery(journal)
-        self._following = Following(settings, journal, self.book, self.delivery)
-        self._terms, self._meters = self.book.terms, Meters(self.book.terms, self.book.since)
+        self.journal_copy, self.outbox = JournalCopy(settings, journal), LedgerOutbox(journal)
+        self._synchroniser = Synchroniser(settings, journal, self.journal_copy, self.outbox)
+        self._terms, self._meters = (
+            self.journal_copy.terms,
+            Meters(self.journal_copy.terms, self.journal_copy.since),
+        )
         self._late_s = settings.inputs.late_meter_days * DAY_S
         self._provisional: list[Entry] = []  # steps that could not be read yet; never stored
         self._review_due = 0
         self._is_simulated = self._has_published_terms = False
         with journal.transaction():
-            self.delivery.take_over_from_outbox()
+            self.outbox.take_over_from_outbox()
 
     def start_at(self, start: int) -> None:
         """For a simulation: opens a new ledger at this step, whatever the store holds."""
         self._is_simulated = True
         with self._journal.transaction():
-            self.book.open_at(start)
+            self.journal_copy.open_at(start)
 
     # --- What a cycle calls
 
@@ -65,17 +68,17 @@ class Ledger:
         settings, first, start = self._settings, window.step(0, window.state), int(window.times[0])
         fields = operation.as_fields([step])
         told = {} if settings.advisory else operation.step_of(with_derived(settings, fields, first), 0)
-        earlier = self.book.issued_for(start)
+        earlier = self.journal_copy.issued_for(start)
         commands = earlier.all_commands if earlier and earlier.start == start else []
         since = start + window.elapsed_s if window.elapsed_s or not commands else now
         since = min(since, start + window.step_s - 1)
         commands = [own for own in commands if own.since < since]
         commands.append(IssuedCommand(since=since, quantities=known(told)))
         issued = Issued.of(settings, first, commands, self._terms.present.digest)
-        self.book.issue(issued)
+        self.journal_copy.issue(issued)
         points = [Points.one(ENTRIES, {"site": settings.name}, start, {"issued": with_checksum(issued)})]
         # It may be booked after the site file has changed, or by another host.
-        self.book.keep_terms()
+        self.journal_copy.keep_terms()
         if not self._has_published_terms:
             points.insert(0, terms_point(settings.name, self._terms.present, start))
         self._journal.queue(points)
@@ -85,12 +88,12 @@ class Ledger:
         """Books the steps that have ended, a day at a time, and corrects those with new readings."""
         if not self._is_simulated and not self._follow(database, now, warnings):
             return
-        first_new, this_step = self.book.next_start(), self._settings.step_start(now)
+        first_new, this_step = self.journal_copy.next_start(), self._settings.step_start(now)
         if first_new > this_step:  # a cycle for a past step must not unbook what came later
             return
-        if self.delivery.is_full:
+        if self.outbox.is_full:
             self._send(database, now, warnings)
-        if self.delivery.is_full:
+        if self.outbox.is_full:
             warnings.append(
                 Event(
                     Code.LEDGER_BEHIND,
@@ -102,12 +105,12 @@ class Ledger:
         deadline, booked = time.monotonic() + LONGEST_CATCH_UP_S, []
         try:
             booked += self._book_next(database, now, self._waiting(), warnings)
-            while self.book.next_start() < this_step:
+            while self.journal_copy.next_start() < this_step:
                 if time.monotonic() > deadline or not self._send(database, now, warnings):
                     warnings.append(
                         Event(
                             Code.LEDGER_BEHIND,
-                            f"booked up to {iso(self.book.next_start())}; the next cycle goes on",
+                            f"booked up to {iso(self.journal_copy.next_start())}; the next cycle goes on",
                         )
                     )
                     return
@@ -129,14 +132,14 @@ class Ledger:
         Steps that cannot be read yet count as they were issued, and are booked once they can be read.
         """
         start = self._settings.step_start(now)
-        origin = self.book.origin
+        origin = self.journal_copy.origin
         if origin is None:
             warnings.append(
                 Event(Code.LEDGER_UNKNOWN, "the store has not been read yet, so positions count from zero")
             )
         self._provisional = [entry for entry in self._provisional if entry.end <= start]
-        last = next(iter(self._provisional[-1:] or self.book.last(before=start)), None)
-        unbooked_from = last.end if last else origin or self.book.first_issued() or start
+        last = next(iter(self._provisional[-1:] or self.journal_copy.last(before=start)), None)
+        unbooked_from = last.end if last else origin or self.journal_copy.first_issued() or start
         unbooked = self._new_steps(max(unbooked_from, start - LONGEST_PROVISIONAL_S), start)
         issued = {step.evidence.start: step for step in unbooked if step.evidence.issued}
         self._provisional += book(issued, [], last, self._terms, Occasion(now)).entries
@@ -146,63 +149,65 @@ class Ledger:
             self._terms.present.pricing.identities,
             self._settings.window(start, 1, {}, State()),
         )
-        hours, net_kg, certificates = self.book.totals(start - RATE_S, start)
+        hours, net_kg, certificates = self.journal_copy.totals(start - RATE_S, start)
         return carried.as_state(devices, (net_kg / hours, certificates / hours) if hours else planned_rates)
 
     # --- The store
 
     def _follow(self, database: Database, now: int, warnings: list[Event]) -> bool:
         """Brings the journal and the database into step. Returns whether this cycle may book."""
-        head = self._following.read_head(database, now)
+        head = self._synchroniser.read_head(database, now)
         may_book = head.entry is None or head.entry.start < self._settings.step_start(now)
-        if self._following.must_adopt(head, now):
-            lost_steps = self._following.adopt(database, head, now, warnings)
-            self._provisional, self._meters = [], Meters(self._terms, self.book.since)
+        if self._synchroniser.must_adopt(head, now):
+            lost_steps = self._synchroniser.adopt(database, head, now, warnings)
+            self._provisional, self._meters = [], Meters(self._terms, self.journal_copy.since)
             # Also with none: a step that was booked while a command corrected those before it opens wrongly.
             if may_book:
                 self._book_from(0, lost_steps, now)
         else:
-            self._following.repair(database, head, now, warnings)
-        if (losses := self.book.losses) != self._meters.losses:
+            self._synchroniser.repair(database, head, now, warnings)
+        if (losses := self.journal_copy.losses) != self._meters.losses:
             self._meters.losses, self._review_due = losses, now  # the steps beside a loss may read otherwise
         return may_book
 
     def _send(self, database: Database, now: int, warnings: list[Event]) -> bool:
         if self._is_simulated:
-            return self.delivery.send(database, warnings)
-        return self._following.send(database, now, warnings)
+            return self.outbox.send(database, warnings)
+        return self._synchroniser.send(database, now, warnings)
 
     # --- Booking
 
-    def _new_steps(self, start: int, end: int) -> list[Step]:
+    def _new_steps(self, start: int, end: int) -> list[StepInputs]:
         spans = step_spans(self._settings, start, end)
-        steps = [Evidence(start=start, end=end, issued=self.book.issued_for(start)) for start, end in spans]
-        return [Step(evidence, self._terms.of_new(evidence)) for evidence in steps]
+        steps = [
+            Evidence(start=start, end=end, issued=self.journal_copy.issued_for(start)) for start, end in spans
+        ]
+        return [StepInputs(evidence, self._terms.of_new(evidence)) for evidence in steps]
 
-    def _step_of(self, entry: Entry) -> Step:
+    def _step_of(self, entry: Entry) -> StepInputs:
         evidence = entry.evidence
-        if evidence.issued is None and (issued := self.book.issued_for(entry.start)):
+        if evidence.issued is None and (issued := self.journal_copy.issued_for(entry.start)):
             evidence = evidence.model_copy(update={"issued": issued})  # another host booked it without
-        return Step(evidence, self._terms.of(migrated(entry, self._terms)))
+        return StepInputs(evidence, self._terms.of(migrated(entry, self._terms)))
 
     def _waiting(self) -> list[Entry]:
         """The steps that still wait for readings, but for the last, which are read again anyway."""
-        end = min((entry.start for entry in self.book.last(REREAD_STEPS)), default=0)
-        return self.book.awaiting(self.book.next_start() - self._late_s, end)
+        end = min((entry.start for entry in self.journal_copy.last(REREAD_STEPS)), default=0)
+        return self.journal_copy.awaiting(self.journal_copy.next_start() - self._late_s, end)
 
     def _question(self, entry: Entry) -> Question:
         """What to ask for again. For a step that is not metered, other meters may settle what one cannot."""
         terms = self._terms.of(entry)
         unread = self._meters.of(terms).keys() - entry.evidence.readings.keys()
         return Question(
-            Step(entry.evidence, terms), {*entry.awaited, *(unread if entry.basis != "metered" else ())}
+            StepInputs(entry.evidence, terms), {*entry.awaited, *(unread if entry.basis != "metered" else ())}
         )
 
     def _book_next(
         self, database: Database, now: int, waiting: list[Entry], warnings: list[Event]
     ) -> list[Entry]:
         """Books up to a day of new steps, and what has come for those before. Returns the new entries."""
-        start, recent = self.book.next_start(), self.book.last(REREAD_STEPS)
+        start, recent = self.journal_copy.next_start(), self.journal_copy.last(REREAD_STEPS)
         new = self._new_steps(start, min(self._settings.step_start(now), start + DAY_S))
         in_full = [Question(step) for step in (*map(self._step_of, recent), *new)]
         answers = self._meters.read(database, [*in_full, *map(self._question, waiting)], now, start, warnings)
@@ -211,14 +216,16 @@ class Ledger:
         late = [
             entry for entry, step in zip(waiting, looked_at, strict=True) if step.evidence != entry.evidence
         ]
-        around = {own.start: own for entry in late for own in self.book.around(entry) if own not in recent}
+        around = {
+            own.start: own for entry in late for own in self.journal_copy.around(entry) if own not in recent
+        }
         steps += self._read_again(database, list(around.values()), now)
         if any(entry.basis != "metered" for entry in late):
             self._review_due = now
         entries = self._commit(steps, [*recent, *around.values()], now)
         return [entry for entry in entries if entry.start >= start]
 
-    def _read_again(self, database: Database, entries: list[Entry], now: int) -> list[Step]:
+    def _read_again(self, database: Database, entries: list[Entry], now: int) -> list[StepInputs]:
         return self._meters.read(
             database, [Question(self._step_of(entry)) for entry in entries], now, now, []
         )
@@ -232,13 +239,13 @@ class Ledger:
             self._review_due = now + REVIEW_EVERY_S
         start, deadline = max(start or 0, end - self._late_s), time.monotonic() + LONGEST_REVIEW_S
         while start < end and time.monotonic() < deadline:
-            entries = self.book.since(start, min(start + DAY_S, end))
+            entries = self.journal_copy.since(start, min(start + DAY_S, end))
             self._commit(self._read_again(database, entries, now), entries, now)
             start += DAY_S
         with self._journal.transaction():
             self._journal.remember(REVIEWED_TO, start if start < end else None)
 
-    def _commit(self, steps: list[Step], stored: list[Entry], now: int) -> list[Entry]:
+    def _commit(self, steps: list[StepInputs], stored: list[Entry], now: int) -> list[Entry]:
         """Books those of the steps that differ from what is stored of them. Returns the changed entries."""
         was = {entry.start: entry.evidence for entry in stored}
         changed = {
@@ -246,19 +253,19 @@ class Ledger:
         }
         return self._book_from(min(changed), changed, now) if changed else []
 
-    def _book_from(self, start: int, steps: dict[int, Step], now: int) -> list[Entry]:
-        before = next(iter(self.book.last(before=start)), None)
-        booking = book(steps, self.book.since(start), before, self._terms, Occasion(now))
+    def _book_from(self, start: int, steps: dict[int, StepInputs], now: int) -> list[Entry]:
+        before = next(iter(self.journal_copy.last(before=start)), None)
+        booking = book(steps, self.journal_copy.since(start), before, self._terms, Occasion(now))
         with self._journal.transaction():
             for entry in booking.entries:
-                self.book.put(entry)
-            self.book.keep_revisions(
+                self.journal_copy.put(entry)
+            self.journal_copy.keep_revisions(
                 StoredRevision(revision.start, revision.number, with_checksum(revision))
                 for revision in booking.revisions
             )
-            self.delivery.add(booking_points(booking, self._terms))
-            self.book.keep_terms()
-            self.book.forget_the_old()
+            self.outbox.add(booking_points(booking, self._terms))
+            self.journal_copy.keep_terms()
+            self.journal_copy.forget_the_old()
         for revision in booking.revisions:
             if revision.cause != "earlier step":
                 log.info(

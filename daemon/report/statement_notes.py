@@ -54,7 +54,7 @@ def basis_table(steps: list[Line]) -> Table:
         )
     stood_in: dict[str, float] = defaultdict(float)
     for line in steps:
-        for name in line.stood_in:
+        for name in line.substituted:
             stood_in[name] += line.hours
     named = ", ".join(f"{name} ({hours:,g} h)" for name, hours in Counter(stood_in).most_common(MOST_NAMED))
     note = f"Estimated most often: {named}." if named else ""

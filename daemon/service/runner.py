@@ -17,7 +17,7 @@ from daemon.control.outcome import Outcome
 from daemon.database import open_database
 from daemon.database.base import DatabaseError, Points
 from daemon.database.journal import Journal
-from daemon.database.rehearsal import Rehearsal
+from daemon.database.read_only import ReadOnlyDatabase
 from daemon.database.sqlite_file import DiskError
 from daemon.feeds.client import Client
 from daemon.links.bus import Setpoint
@@ -209,7 +209,9 @@ class Runner:
         except DatabaseError:
             return False  # the cycle says so
         journal = self._connections.enter_context(closing(Journal(None)))
-        self._cycle = Cycle(self._cycle.settings, Rehearsal(self._cycle.database), journal, self._solve)
+        self._cycle = Cycle(
+            self._cycle.settings, ReadOnlyDatabase(self._cycle.database), journal, self._solve
+        )
         return True
 
     def deliver_backlog(self) -> None:

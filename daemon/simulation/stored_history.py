@@ -11,7 +11,7 @@ from daemon.inputs import sources
 from daemon.inputs.forecasts import KINDS, WHOLE
 from daemon.inputs.validity import ambiguity, series_values
 from daemon.ledger.archive.reader import chunks
-from daemon.ledger.booking.chain import Occasion, Step, book
+from daemon.ledger.booking.chain import Occasion, StepInputs, book
 from daemon.ledger.commands.export import Line, Row, row
 from daemon.ledger.commands.rebooking import under_present_terms
 from daemon.ledger.commands.stored_ledger import StoredLedger
@@ -106,7 +106,7 @@ def metered(ledger: StoredLedger, start: int, end: int) -> Metered | None:
     if not entries:
         return None
     steps = {
-        entry.start: under_present_terms(ledger, Step(entry.evidence, ledger.terms.of(entry)), [])
+        entry.start: under_present_terms(ledger, StepInputs(entry.evidence, ledger.terms.of(entry)), [])
         for entry in entries
     }
     again = book(steps, [], None, ledger.terms, Occasion(ledger.now)).entries

@@ -32,7 +32,7 @@ def with_a_year(folder, store):
     for now in range(T0, T0 + (REAL_STEPS + 1) * STEP_S, STEP_S):
         world.publish_forecasts(now)
         world.run_step(now, rig.run(now).decision.step)
-    real, points = rig.cycle.ledger.book.since(0), []
+    real, points = rig.cycle.ledger.journal_copy.since(0), []
     for index in range(REAL_STEPS - STEPS, 0):
         entry, start = real[index % REAL_STEPS], T0 + index * STEP_S
         evidence = entry.evidence.model_copy(update={"start": start, "end": start + STEP_S})

@@ -15,7 +15,7 @@ from daemon.settings import Settings
 from ies_model.core.calendar import iso
 
 
-class Step(NamedTuple):
+class StepInputs(NamedTuple):
     """What a step is booked from."""
 
     evidence: Evidence
@@ -33,7 +33,7 @@ class Booking:
     revisions: list[Revision] = field(default_factory=list)
 
 
-def repriced(old: Entry, step: Step, opening: Positions, last_series: dict[str, float]) -> Entry:
+def repriced(old: Entry, step: StepInputs, opening: Positions, last_series: dict[str, float]) -> Entry:
     """`old` has been migrated. What it inherited stays for as long as its terms do."""
     keeps_terms = step.terms.digest == old.terms
     new = step.terms.pricing.entry(step.evidence, opening, last_series, old.inherited if keeps_terms else {})
@@ -46,7 +46,7 @@ def repriced(old: Entry, step: Step, opening: Positions, last_series: dict[str, 
 
 
 def book(
-    steps: Mapping[int, Step],
+    steps: Mapping[int, StepInputs],
     booked: Iterable[Entry],
     before: Entry | None,
     known: KnownTerms,
@@ -70,7 +70,9 @@ def book(
         last_series = previous.series if previous else old.series if old else {}
         if old:
             old = migrated(old, known)
-            new = repriced(old, steps.get(start) or Step(old.evidence, known.of(old)), opening, last_series)
+            new = repriced(
+                old, steps.get(start) or StepInputs(old.evidence, known.of(old)), opening, last_series
+            )
         else:
             new = steps[start].terms.pricing.entry(steps[start].evidence, opening, last_series)
             if start < ledger_end:  # a hole in the ledger, which has shown as a gap

@@ -47,7 +47,7 @@ class Line:
     certificate_position: float = 0
     terms: str | None = None
     revision: int = 0
-    stood_in: tuple[str, ...] = ()  # inputs that were estimated or unknown
+    substituted: tuple[str, ...] = ()  # inputs that were estimated or unknown
     has_inherited: bool = False
 
     @classmethod
@@ -63,7 +63,7 @@ class Line:
             certificate_position=entry.closing.certificates,
             terms=entry.terms,
             revision=entry.revision,
-            stood_in=(*entry.estimated, *entry.unknown),
+            substituted=(*entry.estimated, *entry.unknown),
             has_inherited=bool(entry.inherited),
         )
 

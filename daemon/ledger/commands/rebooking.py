@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from daemon.ledger.archive.points import booking_points
-from daemon.ledger.booking.chain import Booking, Occasion, Step, book, step_spans
+from daemon.ledger.booking.chain import Booking, Occasion, StepInputs, book, step_spans
 from daemon.ledger.booking.migration import migrated
 from daemon.ledger.commands.stored_ledger import StoredLedger
 from daemon.ledger.metering.first_step import first_metered_step
@@ -44,7 +44,7 @@ def rebooking(ledger: StoredLedger, start: int, end: int, reason: str, present_t
     read = list(ledger.archive.entries(start, ledger.end))
     in_span = [migrated(entry, ledger.terms) for entry in read if entry.start < end]
     warnings: list[str] = []
-    steps = [Step(entry.evidence, ledger.terms.of(entry)) for entry in in_span]
+    steps = [StepInputs(entry.evidence, ledger.terms.of(entry)) for entry in in_span]
     steps += _unbooked(ledger, read, start, end)
     if not steps:
         raise InputError(
@@ -88,7 +88,7 @@ def _bookable(ledger: StoredLedger, start: int, end: int, before: Entry | None) 
     return start, end
 
 
-def _unbooked(ledger: StoredLedger, read: list[Entry], start: int, end: int) -> Iterator[Step]:
+def _unbooked(ledger: StoredLedger, read: list[Entry], start: int, end: int) -> Iterator[StepInputs]:
     issued = ledger.archive.issued(start - HOUR_S, end) if start < end else []
     starts = [own.start for own in issued]
     holes = zip(
@@ -99,10 +99,10 @@ def _unbooked(ledger: StoredLedger, read: list[Entry], start: int, end: int) -> 
             last = issued[bisect_right(starts, first) - 1] if starts and starts[0] <= first else None
             covering = last if last and last.end > first else None
             evidence = Evidence(start=first, end=min(past, hole_end or past), issued=covering)
-            yield Step(evidence, ledger.terms.of_new(evidence))
+            yield StepInputs(evidence, ledger.terms.of_new(evidence))
 
 
-def under_present_terms(ledger: StoredLedger, step: Step, warnings: list[str]) -> Step:
+def under_present_terms(ledger: StoredLedger, step: StepInputs, warnings: list[str]) -> StepInputs:
     """Its evidence moves to the devices' present names."""
     old, present = step.terms, ledger.terms.present
     devices = new_names(old.pricing.identities, present.pricing.identities)
@@ -113,10 +113,10 @@ def under_present_terms(ledger: StoredLedger, step: Step, warnings: list[str]) -
         for name, new_name in devices.items()
         for quantity in (*old.site.devices[name].fields, *old.site.devices[name].billed_peaks, *SWITCHES)
     }
-    return Step(step.evidence.renamed(keys, devices), present)
+    return StepInputs(step.evidence.renamed(keys, devices), present)
 
 
-def _read_again(ledger: StoredLedger, steps: list[Step], warnings: list[str]) -> Iterator[Step]:
+def _read_again(ledger: StoredLedger, steps: list[StepInputs], warnings: list[str]) -> Iterator[StepInputs]:
     """A day at a time, which bounds the size of an answer."""
     meters = Meters(ledger.terms, ledger.archive.entries, is_rebooking=True)
     meters.losses = ledger.archive.losses()

@@ -15,7 +15,7 @@ from daemon.inputs.forecasts import KINDS
 from daemon.inputs.meter_means import missed_samples
 from daemon.inputs.sources import NOTHING, Readings, Request
 from daemon.inputs.validity import ambiguity
-from daemon.ledger.booking.chain import Step
+from daemon.ledger.booking.chain import StepInputs
 from daemon.ledger.booking.terms import KnownTerms, Terms
 from daemon.ledger.metering.lost_counter_totals import BookedBetween, with_lost_totals
 from daemon.ledger.metering.meter import DeviceMeter, Meter, Scene, SeriesMeter, is_irregular
@@ -30,7 +30,7 @@ MOST_SPANS = 4  # queries for one meter; beyond that, the time between the neare
 
 
 class Question(NamedTuple):
-    step: Step
+    step: StepInputs
     keys: Collection[str] | None = None  # the readings to look for; None for all
 
 
@@ -101,7 +101,7 @@ class Meters:
         now: int,
         warn_from: int,
         warnings: list[Event],
-    ) -> list[Step]:
+    ) -> list[StepInputs]:
         """Each question's step, with what the store holds now. Only readings from `warn_from` on warn."""
         lookups = list(self._lookups(questions, now))
         _fetch(database, lookups)
@@ -119,10 +119,10 @@ class Meters:
                     found[start][key] = reading
         return [self._updated(step, found[step.evidence.start]) for step, _ in questions]
 
-    def _updated(self, step: Step, found: dict[str, Reading]) -> Step:
+    def _updated(self, step: StepInputs, found: dict[str, Reading]) -> StepInputs:
         was_lost = any(loss.start <= step.evidence.start < loss.end for loss in self.losses)
         evidence = step.evidence.updated(found, is_rebooking=self._is_rebooking, was_lost=was_lost)
-        return Step(evidence, step.terms)
+        return StepInputs(evidence, step.terms)
 
     def _lookups(self, questions: Sequence[Question], now: int) -> Iterator[Lookup]:
         wanted: dict[tuple[Terms, str], list[Evidence]] = defaultdict(list)

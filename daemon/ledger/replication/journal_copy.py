@@ -23,7 +23,7 @@ LOSSES = "ledger_losses"
 RATE_S = 7 * DAY_S  # the time over which a plan's expected rates are means
 
 
-class Book:
+class JournalCopy:
     def __init__(self, settings: Settings, journal: Journal) -> None:
         self._journal, self._connection = journal, journal.connection
         self.kept_s = max(settings.inputs.late_meter_days * DAY_S, RATE_S) + DAY_S

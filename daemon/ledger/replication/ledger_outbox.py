@@ -17,12 +17,14 @@ UNSENT = "ledger_unsent"
 MOST_UNSENT_MB = 20  # each cycle reads and writes all of them
 
 
-class Delivery:
+class LedgerOutbox:
     """All but `send` runs in the caller's transaction."""
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
-        self.refused = 0  # batches, each of one step and one measurement, that the store last turned down
+        self.dead_letters = (
+            0  # batches, each of one step and one measurement, that the store last turned down
+        )
 
     @property
     def _unsent(self) -> list[Points]:
@@ -61,7 +63,7 @@ class Delivery:
     def send(self, database: Database, warnings: list[Event]) -> bool:
         """Returns whether the store could be written. A point that is sent twice only overwrites itself."""
         if not (points := self._unsent):
-            self.refused = 0
+            self.dead_letters = 0
             return True
         try:
             refused = _write(database, points, warnings)
@@ -74,7 +76,7 @@ class Delivery:
                 refused = [series for series in refused if series.measurement not in SERIES]
                 self._journal.remember(UNSENT, refused)
                 warnings.append(_dropped(derived))
-        self.refused = len({(series.measurement, series.times[0]) for series in refused})
+        self.dead_letters = len({(series.measurement, series.times[0]) for series in refused})
         return True
 
 

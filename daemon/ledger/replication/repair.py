@@ -11,7 +11,7 @@ from daemon.database.base import Points
 from daemon.database.journal import Journal
 from daemon.ledger.archive.points import ENTRIES, LOSSES, booking_points, revision_point
 from daemon.ledger.archive.reader import Archive, readable
-from daemon.ledger.booking.chain import Booking, Occasion, Step, revision_between
+from daemon.ledger.booking.chain import Booking, Occasion, StepInputs, revision_between
 from daemon.ledger.booking.migration import migrated
 from daemon.ledger.records.checksums import with_checksum
 from daemon.ledger.records.entry import Entry
@@ -20,63 +20,63 @@ from daemon.ledger.records.figures import changes, flat
 from daemon.ledger.records.issued import SWITCHES
 from daemon.ledger.records.loss import Loss
 from daemon.ledger.records.revision import Revision, StoredRevision
-from daemon.ledger.replication.journal_copy import Book
-from daemon.ledger.replication.ledger_outbox import Delivery
+from daemon.ledger.replication.journal_copy import JournalCopy
+from daemon.ledger.replication.ledger_outbox import LedgerOutbox
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
 
 
-class Repair:
-    def __init__(self, site: str, journal: Journal, book: Book, delivery: Delivery) -> None:
-        self._site, self._journal, self._book, self._delivery = site, journal, book, delivery
+class AntiEntropyRepair:
+    def __init__(self, site: str, journal: Journal, copy: JournalCopy, outbox: LedgerOutbox) -> None:
+        self._site, self._journal, self._copy, self._outbox = site, journal, copy, outbox
 
     def resend_lost_entries(self, archive: Archive, until: int, has_gone_back: bool) -> list[Event]:
         """Queues the journal's entries that the database has lost. Returns warnings.
 
         Unless the database `has_gone_back`, an entry that merely differs is left for `--verify` to name.
         """
-        book = self._book
+        copy = self._copy
         first_stored = archive.first_start()  # what lies before it has expired
-        kept = [entry for entry in book.since(first_stored or 0) if entry.end <= until]
+        kept = [entry for entry in copy.since(first_stored or 0) if entry.end <= until]
         if not kept:
             return []
         texts = archive.texts(ENTRIES, "entry", kept[0].start, kept[-1].end)
         lost = [entry for entry in kept if _is_lost(entry, texts.get(entry.start), has_gone_back)]
-        if book.lacks_revisions():  # a journal of format 2 kept none
+        if copy.lacks_revisions():  # a journal of format 2 kept none
             revisions = archive.stored_revisions(kept[0].start, kept[-1].end)
             with self._journal.transaction():
-                book.keep_revisions(revisions)
-        if {entry.start for entry in lost} <= self._delivery.waiting_steps:
+                copy.keep_revisions(revisions)
+        if {entry.start for entry in lost} <= self._outbox.waiting_steps:
             return []
 
         last_stored = archive.head(before=lost[0].start).entry
         with self._journal.transaction():
-            lost = [migrated(entry, book.terms) for entry in lost]
+            lost = [migrated(entry, copy.terms) for entry in lost]
             lost = [self._with_its_revisions(entry, texts.get(entry.start), until) for entry in lost]
             for entry in lost:
-                book.put(entry)
-            revisions = [revision for entry in lost for revision in book.revisions_of(entry.start)]
+                copy.put(entry)
+            revisions = [revision for entry in lost for revision in copy.revisions_of(entry.start)]
             warning = self._record(Loss(lost[0].start, lost[-1].end), last_stored)
-            self._delivery.add([revision_point(self._site, *revision) for revision in revisions])
-            self._delivery.add(booking_points(Booking(lost), book.terms))
+            self._outbox.add([revision_point(self._site, *revision) for revision in revisions])
+            self._outbox.add(booking_points(Booking(lost), copy.terms))
         return [warning]
 
     def _with_its_revisions(self, entry: Entry, stored_text: str | None, now: int) -> Entry:
         """Makes up for revisions that a journal of format 2 did not keep: one new revision replaces them."""
-        if len(self._book.revisions_of(entry.start)) >= entry.revision:
+        if len(self._copy.revisions_of(entry.start)) >= entry.revision:
             return entry
         stored = readable(Entry, stored_text or "")
         entry = entry.model_copy(update={"revision": stored.revision if stored else 0})
         if stored and (
-            revision := revision_between(migrated(stored, self._book.terms), entry, Occasion(now), None)
+            revision := revision_between(migrated(stored, self._copy.terms), entry, Occasion(now), None)
         ):
             entry.revision = revision.number
-            self._book.keep_revisions([StoredRevision(entry.start, revision.number, with_checksum(revision))])
+            self._copy.keep_revisions([StoredRevision(entry.start, revision.number, with_checksum(revision))])
         return entry
 
     def delivered_steps(self, entries: list[Entry], until: int) -> set[int]:
         """The starts of those entries that the database once held. Its ledger was seen to reach `until`."""
-        waiting, losses = self._delivery.waiting_steps, self._book.losses
+        waiting, losses = self._outbox.waiting_steps, self._copy.losses
         return {
             entry.start
             for entry in entries
@@ -84,13 +84,15 @@ class Repair:
             or any(loss.start <= entry.start < loss.end for loss in losses)
         }
 
-    def lost_steps(self, former: list[Entry], delivered: set[int], warnings: list[Event]) -> dict[int, Step]:
+    def lost_steps(
+        self, former: list[Entry], delivered: set[int], warnings: list[Event]
+    ) -> dict[int, StepInputs]:
         """The steps to book so that an adopted ledger loses nothing of the journal's `former` entries."""
-        book = self._book
-        adopted = {entry.start: migrated(entry, book.terms) for entry in book.since(0)}
-        steps: dict[int, Step] = {}
+        copy = self._copy
+        adopted = {entry.start: migrated(entry, copy.terms) for entry in copy.since(0)}
+        steps: dict[int, StepInputs] = {}
         lost: list[Entry] = []
-        for ours in (migrated(entry, book.terms) for entry in former):
+        for ours in (migrated(entry, copy.terms) for entry in former):
             if not adopted or ours.start < min(adopted):  # it has expired, or is too old to be kept
                 continue
             theirs = [
@@ -100,14 +102,14 @@ class Repair:
                 continue
             if ours.start in delivered:
                 lost.append(ours)
-            terms = book.terms.of(ours)
+            terms = copy.terms.of(ours)
             if not theirs:
-                steps[ours.start] = Step(ours.evidence, terms)
+                steps[ours.start] = StepInputs(ours.evidence, terms)
             for entry in theirs:
                 evidence = _evidence_over(entry, former).strengthened_by(entry.evidence)
-                steps[entry.start] = Step(evidence, terms)
+                steps[entry.start] = StepInputs(evidence, terms)
         if lost:
-            last_stored = next(iter(book.last(before=lost[0].start)), None)
+            last_stored = next(iter(copy.last(before=lost[0].start)), None)
             with self._journal.transaction():
                 warnings.append(self._record(Loss(lost[0].start, lost[-1].end), last_stored))
         return steps
@@ -117,7 +119,7 @@ class Repair:
         if (later.start, later.end) != (earlier.start, earlier.end) or later.revision < earlier.revision:
             return False
         figures, basis = flat(later.figures), later.basis
-        for _, number, text in reversed(self._book.revisions_of(later.start)):
+        for _, number, text in reversed(self._copy.revisions_of(later.start)):
             if earlier.revision < number <= later.revision and (revision := readable(Revision, text)):
                 figures |= {name: change.before for name, change in revision.changes.items()}
                 basis = revision.basis[0]
@@ -125,10 +127,10 @@ class Repair:
 
     def _record(self, loss: Loss, last_stored: Entry | None) -> Event:
         """Notes a loss in the journal and the database, in the caller's transaction. Returns its warning."""
-        self._book.keep_losses([loss])
+        self._copy.keep_losses([loss])
         # All that the journal knows, since the database may have lost the earlier records too.
-        starts, ends = zip(*self._book.losses, strict=True)
-        self._delivery.add([Points(LOSSES, {"site": self._site}, starts, {"until": ends})])
+        starts, ends = zip(*self._copy.losses, strict=True)
+        self._outbox.add([Points(LOSSES, {"site": self._site}, starts, {"until": ends})])
         detail = (
             f"it has lost the ledger from {iso(loss.start)} to {iso(loss.end)}, "
             "as after a restore from a backup; those steps are sent again from the journal"

@@ -9,12 +9,12 @@ import time
 from daemon.database.base import Database
 from daemon.database.journal import Journal
 from daemon.ledger.archive.reader import Archive, Head
-from daemon.ledger.booking.chain import Step
+from daemon.ledger.booking.chain import StepInputs
 from daemon.ledger.metering.first_step import earliest_period_start, first_metered_step
 from daemon.ledger.records.entry import Entry
-from daemon.ledger.replication.journal_copy import Book
-from daemon.ledger.replication.ledger_outbox import Delivery
-from daemon.ledger.replication.repair import Repair
+from daemon.ledger.replication.journal_copy import JournalCopy
+from daemon.ledger.replication.ledger_outbox import LedgerOutbox
+from daemon.ledger.replication.repair import AntiEntropyRepair
 from daemon.settings import Settings
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
@@ -24,10 +24,10 @@ SEEN_ENTRY, SEEN_NOTICE, SEEN_NOTICE_AT = "ledger_seen_entry", "ledger_seen_noti
 FRESH_S = 1  # after this long, the database is looked at again before it is written
 
 
-class Following:
-    def __init__(self, settings: Settings, journal: Journal, book: Book, delivery: Delivery) -> None:
-        self._settings, self._journal, self._book, self._delivery = settings, journal, book, delivery
-        self._repair = Repair(settings.name, journal, book, delivery)
+class Synchroniser:
+    def __init__(self, settings: Settings, journal: Journal, copy: JournalCopy, outbox: LedgerOutbox) -> None:
+        self._settings, self._journal, self._copy, self._outbox = settings, journal, copy, outbox
+        self._repair = AntiEntropyRepair(settings.name, journal, copy, outbox)
         self._looked_at = 0.0
         self._has_compared = False  # all entries are compared once, for a loss that the head does not show
 
@@ -36,14 +36,14 @@ class Following:
         return Archive(self._settings, database).head(before=_latest(now))
 
     def must_adopt(self, head: Head, now: int) -> bool:
-        if self._book.origin is None or self._is_in_the_future(now):
+        if self._copy.origin is None or self._is_in_the_future(now):
             return True
         return self._is_foreign(head) and not self._has_gone_back(head)
 
     def _is_in_the_future(self, now: int) -> bool:
         """After a wrong clock or a mistyped --at. A cycle for a past step is something else, and harmless."""
         step_s = self._settings.horizon.step_s
-        return self._book.next_start() > now + step_s and now > time.time() - step_s
+        return self._copy.next_start() > now + step_s and now > time.time() - step_s
 
     def _seen_entry(self) -> Entry | None:
         text = self._journal.recall(SEEN_ENTRY)
@@ -68,10 +68,10 @@ class Following:
             return True
         if head.entry is None or head.entry == self._seen_entry():
             return False
-        kept = self._book.last(before=head.entry.end)
-        if not kept and self._book.last():  # the database is further behind than the journal reaches
+        kept = self._copy.last(before=head.entry.end)
+        if not kept and self._copy.last():  # the database is further behind than the journal reaches
             return False
-        return kept != [head.entry] and not self._delivery.holds(head.entry)
+        return kept != [head.entry] and not self._outbox.holds(head.entry)
 
     def _remember(self, seen: dict[str, object]) -> None:
         with self._journal.transaction():
@@ -92,17 +92,17 @@ class Following:
             self._has_compared = True
         self._saw(head)
 
-    def adopt(self, database: Database, head: Head, now: int, warnings: list[Event]) -> dict[int, Step]:
+    def adopt(self, database: Database, head: Head, now: int, warnings: list[Event]) -> dict[int, StepInputs]:
         """Takes the database's last entries, however long ago they end, and what has been issued since.
 
         Returns the steps of the journal that this ledger lacks, or has lost. The caller books them.
         """
-        archive, book = Archive(self._settings, database), self._book
+        archive, copy = Archive(self._settings, database), self._copy
         seen = self._seen_entry()
-        former = [] if book.origin is None or self._is_in_the_future(now) else book.since(0)
+        former = [] if copy.origin is None or self._is_in_the_future(now) else copy.since(0)
         delivered = self._repair.delivered_steps(former, until=seen.end if seen else 0)
         last = archive.head(before=now).entry
-        since = (last.start if last else now) - book.kept_s
+        since = (last.start if last else now) - copy.kept_s
         entries = list(archive.entries(since, last.end)) if last else []
         revisions = archive.stored_revisions(since, last.end) if last else []
         issued, terms, losses = archive.issued(since, now + 1), archive.terms(), archive.losses()
@@ -114,21 +114,21 @@ class Following:
         else:
             earliest = earliest_period_start(self._settings, now)
             first_metered = first_metered_step(self._settings, database, earliest, now)
-            origin = min(first_metered, book.first_issued() or now, *(own.start for own in issued))
+            origin = min(first_metered, copy.first_issued() or now, *(own.start for own in issued))
         with self._journal.transaction():
-            book.forget_from(0 if last else now + 1, issued_from=now + 1)
-            self._delivery.drop(0 if last else now + 1)
+            copy.forget_from(0 if last else now + 1, issued_from=now + 1)
+            self._outbox.drop(0 if last else now + 1)
             for entry in entries:
-                book.put(entry)
-            book.keep_revisions(revisions)
-            book.keep_losses(losses)
+                copy.put(entry)
+            copy.keep_revisions(revisions)
+            copy.keep_losses(losses)
             for stored in issued:
-                own = book.issued_for(stored.start)
+                own = copy.issued_for(stored.start)
                 if own is None or own.all_commands[-1].since < stored.all_commands[-1].since:
-                    book.issue(stored)
-            book.terms.add_earlier(terms)
-            book.keep_terms()
-            book.open_at(origin)
+                    copy.issue(stored)
+            copy.terms.add_earlier(terms)
+            copy.keep_terms()
+            copy.open_at(origin)
         self._saw(head._replace(entry=last))
         self._has_compared = True
         ended = [entry for entry in former if entry.end <= now]
@@ -140,8 +140,8 @@ class Following:
             head = self.read_head(database, now)
             if self._is_foreign(head) or self._has_gone_back(head):
                 return False
-        is_sent = self._delivery.send(database, warnings)
-        if is_sent and (last := self._book.last()):
+        is_sent = self._outbox.send(database, warnings)
+        if is_sent and (last := self._copy.last()):
             self._remember({SEEN_ENTRY: last[0].model_dump_json()})
         return is_sent
 

@@ -13,8 +13,8 @@ from daemon.database.base import (
 from daemon.database.influx import InfluxDatabase
 from daemon.database.influx_version import refuse_unsupported
 from daemon.database.influxql import check_done
+from daemon.database.self_check import SelfCheck
 from daemon.database.sqlite import SqliteDatabase
-from daemon.database.trial import Trial
 from daemon.settings import StoreSettings
 from tests.daemon.rig import SMALL, T0, codes, on_influx
 from tests.influx2 import Influx2Proxy
@@ -160,4 +160,4 @@ class CutsAnswers(SqliteDatabase):
     ],
 )
 def test_the_check_finds_a_server_that_fails_in_silence(faulty, failed):
-    assert [request for request, failure in Trial(faulty(None), T0).results() if failure] == failed
+    assert [request for request, failure in SelfCheck(faulty(None), T0).results() if failure] == failed

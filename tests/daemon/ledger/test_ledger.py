@@ -230,7 +230,7 @@ def test_old_entries_leave_the_journal_and_the_rate_is_of_the_last_week(rig):
         "position_kg": 72 * 540 + 168 * 90,
         "rate_kg_per_hour": 90,
     }
-    assert len(rig.cycle.ledger.book.since(0)) == 8 * 24
+    assert len(rig.cycle.ledger.journal_copy.since(0)) == 8 * 24
 
 
 def test_a_cycle_on_a_clock_that_was_weeks_ahead_does_not_stop_the_ledger(rig):

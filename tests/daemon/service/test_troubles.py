@@ -165,13 +165,13 @@ def test_what_was_set_aside_is_sent_once_the_cause_is_mended(make_rig, influx, m
 
 
 def test_what_is_set_aside_does_not_grow_for_ever(make_rig, influx, monkeypatch):
-    monkeypatch.setattr("daemon.database.outbox.MOST_SET_ASIDE", 2)
+    monkeypatch.setattr("daemon.database.outbox.MOST_DEAD_LETTERS", 2)
     rig = make_rig(*on_influx(influx))
     rig.database.write([Points.one("m", {}, T0, {"value": 1})])
     for hour in range(3):
         rig.journal.queue([Points.one("m", {}, T0 + hour, {"value": "text"})])
         warnings = rig.cycle.outbox.drain()
-    assert (rig.cycle.outbox.set_aside, "the oldest 1 are dropped" in warnings[-1]) == (2, True)
+    assert (rig.cycle.outbox.dead_letters, "the oldest 1 are dropped" in warnings[-1]) == (2, True)
 
 
 def test_rows_older_than_the_retention_keep_no_current_one_out(make_rig, influx, cli, tmp_path, monkeypatch):

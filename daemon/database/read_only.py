@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from daemon.database.base import Database, Points, Query, Rows
 
 
-class Rehearsal:
+class ReadOnlyDatabase:
     def __init__(self, database: Database) -> None:
         self._database, self.description, self.is_new = database, database.description, False
 

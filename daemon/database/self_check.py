@@ -15,7 +15,7 @@ class Result(NamedTuple):
     failure: str  # empty if it worked
 
 
-class Trial:
+class SelfCheck:
     """One run of the requests. Each is judged by reading back what it should have left."""
 
     def __init__(self, database: Database, now: int) -> None:
