@@ -5,7 +5,11 @@ from argparse import Namespace
 from datetime import UTC, datetime
 
 from daemon.commands.common import epoch, local, settings_of
-from daemon.control.holds import changing_holds, obstacle, read_holds
+from daemon.control.operator_overrides import (
+    editing_operator_overrides,
+    read_operator_overrides,
+    refusal_reason,
+)
 from daemon.database import journal
 from daemon.settings import Settings
 from ies_model.devices.device import Hold
@@ -22,7 +26,9 @@ def main(arguments: Namespace) -> int:
         _release(settings, arguments.device)
     elif arguments.state:
         _hold(settings, arguments.device, arguments.state == "on", now, epoch(arguments.until, settings))
-    standing = {name: own for name, own in read_holds(settings).items() if own.until.timestamp() > now}
+    standing = {
+        name: own for name, own in read_operator_overrides(settings).items() if own.until.timestamp() > now
+    }
     for name, own in standing.items():
         until = local(own.until.timestamp(), settings)
         print(f"{name} is held {'on' if own.on else 'off'} until {until} ({settings.timezone}).")
@@ -41,16 +47,16 @@ def _hold(settings: Settings, name: str, on: bool, now: int, until: int) -> None
     hold = Hold.model_validate(
         {"on": on, "from": datetime.fromtimestamp(now, UTC), "until": datetime.fromtimestamp(until, UTC)}
     )
-    if why := obstacle(settings, name, hold):
+    if why := refusal_reason(settings, name, hold):
         raise InputError(why)
     for other in settings.devices[name].holds:
         if on and not other.on and other.start < hold.until and other.until > hold.start:
             raise InputError(f"the site file holds {name} off in that time, which would win; change it there")
-    with changing_holds(settings) as holds:
+    with editing_operator_overrides(settings) as holds:
         holds[name] = hold
 
 
 def _release(settings: Settings, name: str) -> None:
-    with changing_holds(settings) as holds:
+    with editing_operator_overrides(settings) as holds:
         if holds.pop(name, None) is None:
             raise InputError(f"`iesd hold` has no hold on {name}; one in the site file is removed there")

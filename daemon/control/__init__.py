@@ -1,1 +1,17 @@
-"""The cycle, and what it decides when there is no new plan."""
+"""The rolling-horizon model predictive controller (MPC).
+
+Each cycle estimates the plant's state, plans the whole horizon, and issues only the first step's setpoints.
+The next cycle plans again from new measurements.
+
+    cycle.py               One cycle, and the monitoring pass between cycles. Start here
+    decision.py            The fallback ladder: a new plan, the last good plan, or the rule-based fallback
+    schedule.py            The last good plan, and whether it still fits the plant
+    monitoring.py          The events that trigger a re-plan within a step
+    balancing.py           Real-time balancing of the grid exchange by storage devices
+    operator_overrides.py  The overrides that `iesd hold` sets
+    outcome.py             A cycle's result, and its record in the database
+    points.py              Setpoints and plans as database points
+    records.py             What a cycle leaves in the journal
+    attempts.py            Keeps a failed part from failing the cycle
+    clock.py               Guards against a wrong clock
+"""

@@ -1,4 +1,4 @@
-"""A cycle's warnings and timings, and the rule that a failed part costs its result and not the cycle."""
+"""Error containment for a cycle: a part that fails gives a default and a warning, and the cycle goes on."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -16,16 +16,19 @@ T = TypeVar("T")
 
 
 class Attempts:
+    """Runs the parts of one cycle, and collects their warnings and timings."""
+
     def __init__(self) -> None:
         self.warnings: list[Event] = []
         self.seconds: dict[str, float] = {}
         self.database_is_down = False
 
-    def stored(self, read: Callable[[], T], otherwise: T) -> T:
-        """A part that needs the store. Once that is down, the others are spared the same wait."""
-        return otherwise if self.database_is_down else self.local(read, otherwise)
+    def with_database(self, work: Callable[[], T], default: T) -> T:
+        """Run a part that needs the database. Once that is down, skip it, to spare the cycle another wait."""
+        return default if self.database_is_down else self.run(work, default)
 
-    def local(self, work: Callable[[], T], otherwise: T) -> T:
+    def run(self, work: Callable[[], T], default: T) -> T:
+        """Return the result of `work`. If it raises, add a warning and return `default`."""
         try:
             return work()
         except DatabaseError as error:
@@ -34,10 +37,11 @@ class Attempts:
         except Exception as error:
             log.exception("read failed")
             self.warnings.append(Event(Code.READ_FAILED, redacted(f"{type(error).__name__}: {error}")))
-        return otherwise
+        return default
 
     @contextmanager
     def timed(self, part: str) -> Iterator[None]:
+        """Add the time that the block takes to `seconds[part]`."""
         started = time.perf_counter()
         yield
         self.seconds[part] = self.seconds.get(part, 0) + time.perf_counter() - started

@@ -1,4 +1,4 @@
-"""Cycles for another time than the clock's, and what a clock that was ahead leaves behind."""
+"""Guards against cycles that run for another time than the present, and against a clock that was ahead."""
 
 import time
 
@@ -10,10 +10,11 @@ from ies_model.events import Code, Event
 
 SLACK_S = 60
 PLANS = ("plan", "plan_balance", "plan_level", "plan_price", "marginal_cost")
-MOST_VOIDED = 400  # cycles. More than that is a site's history, and it is this clock that is behind
+MOST_VOIDED = 400  # more future cycles than this are the site's history, and this host's clock is behind
 
 
 def is_on_clock(settings: Settings, now: int) -> bool:
+    """Whether `now` is the present: in the wall clock's step, or within `SLACK_S` of it."""
     clock = time.time()
     return settings.step_start(now) == settings.step_start(clock) or abs(now - clock) <= SLACK_S
 
@@ -28,23 +29,23 @@ def is_live(settings: Settings, database: Database) -> bool:
 
 
 def void_future(settings: Settings, database: Database, now: int) -> list[Event]:
-    """Erases what cycles wrote for steps that have not come. Returns warnings."""
+    """Erase what a clock that was ahead made cycles write for future steps. Return warnings."""
     start, tags = settings.step_start(now), {"site": settings.name}
-    later = start + settings.horizon.step_s
+    next_start = start + settings.horizon.step_s
     queries = [
-        Query("cycle", "ran_at", tags, later, FOREVER),
+        Query("cycle", "ran_at", tags, next_start, FOREVER),
         Query("carbon", "metered", tags, start, FOREVER),
     ]
     cycles, booked = ([row for rows in series for row in rows] for series in database.read(queries))
     if not cycles:
         return []
-    said = f"{len(cycles)} cycles are stamped up to {iso(cycles[-1][0])}"
+    detail = f"{len(cycles)} cycles are stamped up to {iso(cycles[-1][0])}"
     if len(cycles) > MOST_VOIDED:
-        return [Event(Code.CLOCK_AHEAD, f"{said}; check this host's clock")]
+        return [Event(Code.CLOCK_AHEAD, f"{detail}; check this host's clock")]
     # A step that meters saw did happen, whichever clock is right.
-    ledger = () if any(is_metered for _, is_metered in booked) else MEASUREMENTS
-    for measurement in ledger:
-        database.erase(measurement, tags, start, FOREVER)
-    for measurement in ("setpoint", *PLANS, "cycle"):  # `cycle` last, so that a crash here is made up for
-        database.erase(measurement, tags, later, FOREVER)
-    return [Event(Code.CLOCK_AHEAD, f"{said}; their setpoints and plans are void")]
+    if not any(is_metered for _, is_metered in booked):
+        for measurement in MEASUREMENTS:
+            database.erase(measurement, tags, start, FOREVER)
+    for measurement in ("setpoint", *PLANS, "cycle"):  # `cycle` last, so this is redone after a crash
+        database.erase(measurement, tags, next_start, FOREVER)
+    return [Event(Code.CLOCK_AHEAD, f"{detail}; their setpoints and plans are void")]

@@ -1,4 +1,4 @@
-"""One cycle: observe, estimate, book, decide, act. The service, the demo and the backtest all run this."""
+"""The control cycle that the service, the demo and the backtest all run: read, book, decide and act."""
 
 import threading
 from collections import deque
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import structlog
 
-from daemon.control import records, watch
+from daemon.control import monitoring, records
 from daemon.control.attempts import Attempts
 from daemon.control.clock import is_on_clock, void_future
 from daemon.control.decision import decide
@@ -34,11 +34,11 @@ from ies_model.state import State
 
 log = structlog.get_logger(__name__)
 ON_TIME_S = 30  # a step's first cycle that starts this soon plans the whole step
-LAST_CALL_S = 60  # this near a step's end, news waits for the next cycle
+NO_REPLAN_S = 60  # this near a step's end, an event waits for the next cycle
 
 
-class Image(NamedTuple):
-    """All that a cycle knows, read once."""
+class CycleInputs(NamedTuple):
+    """Everything that a cycle reads, as one snapshot taken at its start."""
 
     now: int
     window: Window  # with the series, and no state yet
@@ -48,44 +48,56 @@ class Image(NamedTuple):
 
 
 class Cycle:
+    """One site's model predictive controller. Each call of `run` is one control cycle.
+
+    It has no timer: the caller says what time it is. The journal holds what must outlast a restart.
+    """
+
     def __init__(self, settings: Settings, database: Database, journal: Journal, solve: Solve) -> None:
         self.settings, self.database, self.journal, self._solve = settings, database, journal, solve
         self.ledger, self.outbox = Ledger(settings, journal), Outbox(journal, database)
         self._forecasts = Forecasts(settings, journal)
         self._outlook = BudgetOutlook(settings, journal, solve)
-        self.publish: Callable[[list[Points]], list[Event]] = lambda _: []  # to the plant; returns warnings
+        self.publish: Callable[[list[Points]], list[Event]] = lambda _: []  # sends setpoints to the plant
         self.writes_plans = True  # a backtest has no use for them
-        self.standing_warnings: list[Event] = []
+        self.standing_warnings: list[Event] = []  # the caller's, repeated in each outcome
         self.issuing = threading.Lock()  # held by whoever writes setpoints
         self.last: Outcome | None = None
-        self._observation: Observation | None = None  # the latest; None if the store could not be read
+        self._observation: Observation | None = None  # the latest; None if the database could not be read
         self._memory: Memory | None = None  # also kept here, so that a full disk forgets no command
-        self._checked_until = 0  # the store holds no cycle later than this
-        self._replans: deque[int] = deque()
+        self._checked_until = 0  # the database holds no cycle later than this
+        self._replan_times: deque[int] = deque()  # of the last hour's event-triggered re-plans
 
     def run(self, now: int, trigger: str = "") -> Outcome:
-        """Decides what is left of the step that holds `now`, seeing nothing measured later."""
-        tried, cycle = Attempts(), iso(self.settings.step_start(now))
+        """Decide and issue the setpoints for the rest of the step that holds `now`.
+
+        It sees nothing measured after `now`. `trigger` is the reason for a re-plan within the step.
+        """
+        attempts = Attempts()
+        cycle = iso(self.settings.step_start(now))
         with structlog.contextvars.bound_contextvars(site=self.settings.name, cycle=cycle):
-            with tried.timed("read"):
-                image = self._observe(now, tried)
-                plant = self._estimate(image, tried)
-            with tried.timed("ledger"):
-                state = self._book(image, plant, tried)
-            with tried.timed("solve"):
-                outcome = self._decide(image, plant, state, tried, trigger)
+            with attempts.timed("read"):
+                inputs = self._observe(now, attempts)
+                plant = self._estimate(inputs, attempts)
+            with attempts.timed("ledger"):
+                state = self._book(inputs, plant, attempts)
+            with attempts.timed("solve"):
+                outcome = self._decide(inputs, plant, state, attempts, trigger)
             with self.issuing:
-                self._act(outcome, image.memory, tried)
+                self._act(outcome, inputs.memory, attempts)
         return outcome
 
     def monitor(self, now: int) -> str | None:
-        """A reason to plan again within the step, if there is one. It solves and writes nothing."""
+        """Make a monitoring pass: return the reason for an event-triggered re-plan, if there is one.
+
+        It observes and estimates as a cycle does, but solves and writes nothing.
+        """
         last, settings = self.last, self.settings
-        while self._replans and not 0 <= now - self._replans[0] < HOUR_S:
-            self._replans.popleft()
-        if not last or not self._memory or len(self._replans) >= settings.supervision.replans_per_hour:
+        while self._replan_times and not 0 <= now - self._replan_times[0] < HOUR_S:
+            self._replan_times.popleft()
+        if not last or not self._memory or len(self._replan_times) >= settings.supervision.replans_per_hour:
             return None
-        if not last.now <= now < last.start + last.window.step_s - LAST_CALL_S:
+        if not last.now <= now < last.start + last.window.step_s - NO_REPLAN_S:
             return None
         try:
             if self._observation is None:
@@ -95,46 +107,47 @@ class Cycle:
             self._observation = observe_since(settings, self.database, self._observation, now)
             window = replace(last.window, elapsed_s=now - last.start)
             plant = estimate(settings, self._observation, self._memory, window)
-            news = watch.news_of_the_plant(settings, last, plant)
-            return news or watch.news_of_the_series(settings, self.database, last, now)
+            trigger = monitoring.plant_trigger(settings, last, plant)
+            return trigger or monitoring.series_trigger(settings, self.database, last, now)
         except DatabaseError:
-            return None  # the next cycle says so
+            return None  # the next cycle reports it
 
-    def _observe(self, now: int, tried: Attempts) -> Image:
-        settings, start, on_clock = (
-            self.settings,
-            self.settings.step_start(now),
-            is_on_clock(self.settings, now),
-        )
-        tried.warnings += self.standing_warnings
+    def _observe(self, now: int, attempts: Attempts) -> CycleInputs:
+        """Read the forecasts, the telemetry and what earlier cycles left in the journal."""
+        settings = self.settings
+        start = settings.step_start(now)
+        on_clock = is_on_clock(settings, now)
+        attempts.warnings += self.standing_warnings
         if on_clock and not 0 < self._checked_until <= start:
-            tried.warnings += tried.stored(lambda: void_future(settings, self.database, now), [])
-        tried.stored(lambda: self._forecasts.refresh(self.database, now, tried.warnings), None)
-        self._observation = tried.stored(
+            attempts.warnings += attempts.with_database(lambda: void_future(settings, self.database, now), [])
+        attempts.with_database(lambda: self._forecasts.refresh(self.database, now, attempts.warnings), None)
+        self._observation = attempts.with_database(
             lambda: observe(settings, self.database, now, look_ahead=on_clock), None
         )
         if self._observation:
             self._checked_until = start if on_clock else 0
-            tried.warnings += self._is_the_store_empty(self._observation)
+            attempts.warnings += self._empty_database_warnings(self._observation)
         unknown = {name: np.full(settings.horizon.steps, np.nan) for name in settings.series}
-        series = tried.local(lambda: self._forecasts.for_horizon(now, tried.warnings), unknown)
-        memory = self._memory or tried.local(lambda: records.recall_memory(self.journal), Memory())
+        series = attempts.run(lambda: self._forecasts.for_horizon(now, attempts.warnings), unknown)
+        memory = self._memory or attempts.run(lambda: records.recall_memory(self.journal), Memory())
         memory = records.as_of(settings, memory, now)
         is_on_time = now - start <= ON_TIME_S and not memory.commands.covers(start)
         window = settings.window(start, settings.horizon.steps, series, State())
-        return Image(
+        return CycleInputs(
             now,
             replace(window, elapsed_s=0 if is_on_time else now - start),
             self._observation or Observation(now),
             memory,
-            tried.local(lambda: records.recall_plan(self.journal, now), None),
+            attempts.run(lambda: records.recall_plan(self.journal, now), None),
         )
 
-    def _is_the_store_empty(self, observation: Observation) -> list[Event]:
-        """A mistyped name must not pass for a new site."""
+    def _empty_database_warnings(self, observation: Observation) -> list[Event]:
+        """Warn if the database holds nothing of this site, so that a mistyped name is no new site."""
         settings = self.settings
         needs_data = settings.series or any(device.state_telemetry for device in settings.devices.values())
-        has_data = self._forecasts.has_values or any(len(own.times) for own in observation.readings.values())
+        has_data = self._forecasts.has_values or any(
+            len(readings.times) for readings in observation.readings.values()
+        )
         if (self.database.is_new and not self.last) or (needs_data and not has_data):
             return [
                 Event(
@@ -144,50 +157,60 @@ class Cycle:
             ]
         return []
 
-    def _estimate(self, image: Image, tried: Attempts) -> Estimate:
-        """If that fails, nothing is known, and the safe rule says so."""
-        settings, window = self.settings, image.window
-        plant = tried.local(lambda: estimate(settings, image.observation, image.memory, window), None)
+    def _estimate(self, inputs: CycleInputs, attempts: Attempts) -> Estimate:
+        """Estimate the plant's state. If that fails, it is unknown, and the rule-based fallback follows."""
+        settings, window = self.settings, inputs.window
+        plant = attempts.run(lambda: estimate(settings, inputs.observation, inputs.memory, window), None)
         return plant or Estimate.of_nothing(settings)
 
-    def _book(self, image: Image, plant: Estimate, tried: Attempts) -> State:
-        tried.stored(lambda: self.ledger.update(self.database, image.now, tried.warnings), None)
-        rates = image.last_plan.rates if image.last_plan else (0, 0)
-        state = tried.local(
-            lambda: self.ledger.state(plant.devices, image.now, rates, tried.warnings),
+    def _book(self, inputs: CycleInputs, plant: Estimate, attempts: Attempts) -> State:
+        """Book the steps that have ended. Return the state to plan from, with the ledger's positions."""
+        attempts.with_database(lambda: self.ledger.update(self.database, inputs.now, attempts.warnings), None)
+        rates = inputs.last_plan.rates if inputs.last_plan else (0, 0)
+        state = attempts.run(
+            lambda: self.ledger.state(plant.devices, inputs.now, rates, attempts.warnings),
             State(devices=plant.devices),
         )
         database = self.database if self._observation else None
-        return tried.local(
-            lambda: self._outlook.added(state, database, image.window, image.now, tried.warnings), state
+        return attempts.run(
+            lambda: self._outlook.added(state, database, inputs.window, inputs.now, attempts.warnings), state
         )
 
-    def _decide(self, image: Image, plant: Estimate, state: State, tried: Attempts, trigger: str) -> Outcome:
-        window = replace(image.window, state=state)
-        learnt: Fields = tried.local(lambda: self._forecasts.outlook.for_window(window), {})
-        window = replace(window, series={**window.series, **learnt})
-        decision, window = decide(self.settings, window, plant, self._solve, image.last_plan)
-        warnings = [*tried.warnings, *plant.warnings, *(decision.plan.warnings if decision.plan else [])]
-        planned_at = image.now if decision.plan else image.last_plan.made_at if image.last_plan else None
+    def _decide(
+        self, inputs: CycleInputs, plant: Estimate, state: State, attempts: Attempts, trigger: str
+    ) -> Outcome:
+        """Choose this step's setpoints, from a new plan or a fallback."""
+        window = replace(inputs.window, state=state)
+        outlook_series: Fields = attempts.run(lambda: self._forecasts.outlook.for_window(window), {})
+        window = replace(window, series={**window.series, **outlook_series})
+        decision, window = decide(self.settings, window, plant, self._solve, inputs.last_plan)
+        warnings = [*attempts.warnings, *plant.warnings, *(decision.plan.warnings if decision.plan else [])]
+        planned_at = None
+        if decision.plan:
+            planned_at = inputs.now
+        elif inputs.last_plan:
+            planned_at = inputs.last_plan.made_at
         return Outcome(
             self.settings,
-            image.now,
+            inputs.now,
             window,
             decision,
             list(dict.fromkeys(warnings)),
             planned_at,
-            tried.seconds,
+            attempts.seconds,
             plant=plant,
             trigger=trigger,
-            on_clock=is_on_clock(self.settings, image.now),
+            on_clock=is_on_clock(self.settings, inputs.now),
         )
 
-    def _act(self, outcome: Outcome, before: Memory, tried: Attempts) -> None:
+    def _act(self, outcome: Outcome, before: Memory, attempts: Attempts) -> None:
+        """Commit the outcome to the journal, then send it to the plant and to the database."""
         settings = self.settings
-        self._replans += [outcome.now] * bool(outcome.trigger)
+        if outcome.trigger:
+            self._replan_times.append(outcome.now)
         self.last, self._memory = outcome, records.memory_after(settings, outcome, before)
         setpoints = [] if settings.advisory else setpoint_points(settings, outcome, before.commands)
-        with tried.timed("write"):
+        with attempts.timed("write"):
             try:
                 with self.journal.transaction():
                     self.journal.queue(setpoints)
@@ -197,7 +220,7 @@ class Cycle:
                 self.database.write(setpoints)
                 raise
             outcome.warnings += self.publish(setpoints) + self.outbox.drain() + self.outbox.drop_excess()
-        outcome.backlog, outcome.set_aside = self.outbox.backlog, self.set_aside
+        outcome.backlog, outcome.dead_letters = self.outbox.backlog, self.dead_letters
         with self.journal.transaction():
             self.journal.queue([outcome.record()])
         if not outcome.backlog:
@@ -205,11 +228,12 @@ class Cycle:
         outcome.log(log)
 
     @property
-    def set_aside(self) -> int:
-        """Batches that the store refuses."""
+    def dead_letters(self) -> int:
+        """How many batches are in the dead-letter queues, because the database refused them."""
         return self.outbox.dead_letters + self.ledger.outbox.dead_letters
 
     def _record(self, outcome: Outcome, memory: Memory) -> None:
+        """Write the issued step, the plan and the memory to the journal, within the caller's transaction."""
         self.ledger.issue(outcome.window, outcome.decision.step, outcome.now)
         if outcome.decision.plan and self.writes_plans:
             self.journal.queue(

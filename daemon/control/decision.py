@@ -1,4 +1,7 @@
-"""The fallback ladder: a new plan, else the last good one while it fits, else the safe rule."""
+"""Chooses a step's setpoints by a fallback ladder.
+
+First a new plan; else the last good plan, while it fits the plant; else the rule-based fallback.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,66 +29,74 @@ log = structlog.get_logger(__name__)
 
 @dataclass(frozen=True)
 class Decision:
+    """One step's setpoints, and the rung of the fallback ladder that they came from."""
+
     source: PlanStatus | Literal["last_plan", "safe_rule"]
-    step: Step  # NaN where there is nothing to go on
-    reason: str = ""
-    plan: Plan | None = None
+    step: Step  # by device and field; NaN leaves a field to local control
+    reason: str = ""  # for a fallback, or for a plan that was cut short
+    plan: Plan | None = None  # None in a fallback
 
 
 def decide(
-    settings: Settings, window: Window, plant: Estimate, solve: Solve, last: Schedule | None
+    settings: Settings, window: Window, plant: Estimate, solve: Solve, last_plan: Schedule | None
 ) -> tuple[Decision, Window]:
-    """Also returns the window that it was made from. No unit is started or stopped on a guess."""
+    """Return the decision, and the window that it was made from.
+
+    No unit is started or stopped while its status is only a guess. If a decision would do that, the unit is
+    left to local control and the decision is made again.
+    """
     while True:
-        alone = [name for name in plant.left_alone if not _is_ordered(settings, name, window)]
-        counted_on = _without(alone, window)
-        decision = _ladder(settings, counted_on, plant.unknown, solve, last)
-        guesses = [
+        uncommanded = [name for name in plant.left_alone if not _is_status_forced(settings, name, window)]
+        assumed = _with_idle_units(uncommanded, window)
+        decision = _first_available(settings, assumed, plant.unknown, solve, last_plan)
+        switched_on_a_guess = [
             name
             for name in plant.guessed
             if name not in plant.left_alone
             and decision.step[name]["on"] == (not window.of(name).device_state.on)
-            and not _is_ordered(settings, name, window)
+            and not _is_status_forced(settings, name, window)
         ]
-        if not guesses:
-            left_out = {name: dict.fromkeys(decision.step[name], math.nan) for name in alone}
-            edges = (
-                decision.plan.edges
-                if decision.plan
-                else exchange_limits_for(settings, decision.step, counted_on)
-            )
-            balancing_storages = {name: decision.step[name] | own for name, own in edges.items()}
-            return replace(decision, step=decision.step | balancing_storages | left_out), counted_on
-        for name in guesses:
+        if not switched_on_a_guess:
+            left_out = {name: dict.fromkeys(decision.step[name], math.nan) for name in uncommanded}
+            if decision.plan:
+                limits = decision.plan.edges
+            else:
+                limits = exchange_limits_for(settings, decision.step, assumed)
+            with_limits = {name: decision.step[name] | fields for name, fields in limits.items()}
+            return replace(decision, step=decision.step | with_limits | left_out), assumed
+        for name in switched_on_a_guess:
             plant.leave_alone(name)
 
 
-def _is_ordered(settings: Settings, name: str, window: Window) -> bool:
-    """Whether a trip, an outage or a hold decides its status, whatever it is now."""
-    device, own = settings.devices[name], window.of(name)
-    own = replace(own, device_state=own.device_state.model_copy(update={"stuck": None}))
-    return bool(device.held(True, own)[0] or not device.usable(own)[0])
+def _is_status_forced(settings: Settings, name: str, window: Window) -> bool:
+    """Whether a trip, an outage or an operator override decides a unit's status, whatever it is now."""
+    device, device_window = settings.devices[name], window.of(name)
+    device_window = replace(
+        device_window, device_state=device_window.device_state.model_copy(update={"stuck": None})
+    )
+    return bool(device.held(True, device_window)[0] or not device.usable(device_window)[0])
 
 
-def _without(names: list[str], window: Window) -> Window:
-    """The others must cover the load, since these may give nothing."""
+def _with_idle_units(names: list[str], window: Window) -> Window:
+    """The window with these units taken as idle. They may give nothing, so others must cover the load."""
     idle = {name: window.of(name).device_state.model_copy(update={"stuck": Stuck()}) for name in names}
     state = window.state.model_copy(update={"devices": window.state.devices | idle})
     return replace(window, state=state) if names else window
 
 
-def _ladder(
-    settings: Settings, window: Window, unknown: list[str], solve: Solve, last: Schedule | None
+def _first_available(
+    settings: Settings, window: Window, unknown: list[str], solve: Solve, last_plan: Schedule | None
 ) -> Decision:
+    """Go down the fallback ladder, and return the first decision that can be made."""
     missing = [name for name, values in window.series.items() if np.isnan(values).any()]
     if missing or (unknown and not settings.advisory):
         reason = f"nothing is known of {', '.join(missing + unknown)}"
     else:
         try:
             plan = solve(Job.of(settings, settings.site_json, window))
-            reason = (
-                f"the solver's time ran out at a gap of {plan.gap:.2%}" if plan.status == "time_limit" else ""
-            )
+            reason = ""
+            if plan.status == "time_limit":
+                reason = f"the solver's time ran out at a gap of {plan.gap:.2%}"
             return Decision(plan.status, step_of(plan.fields, 0), reason, plan)
         except PlanningError as error:
             reason = str(error)
@@ -93,19 +104,19 @@ def _ladder(
             log.exception("solver failed")
             reason = redacted(f"the solver failed: {type(error).__name__}: {error}")
 
-    first = window.step(0, window.state)
+    first_step = window.step(0, window.state)
     try:
-        if unknown or last is None:
+        if unknown or last_plan is None:
             raise PlanMisfitError("no earlier plan can be checked against the plant")
-        step = last.step_for(settings, first)
-        return Decision("last_plan", step, f"{reason}; following the plan of {iso(last.made_at)}")
+        step = last_plan.step_for(settings, first_step)
+        return Decision("last_plan", step, f"{reason}; following the plan of {iso(last_plan.made_at)}")
     except PlanMisfitError as misfit:
         reason += f"; {misfit}"
     except Exception as error:
         log.exception("last plan failed")
         reason += f"; the last plan cannot be checked: {type(error).__name__}"
     step = rule_based_step(settings, window)
-    for name, own in step.items():
+    for name, setpoint in step.items():
         if f"{name}.soc" in unknown:
-            own["soc"] = math.nan
+            setpoint["soc"] = math.nan
     return Decision("safe_rule", step, reason)

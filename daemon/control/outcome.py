@@ -13,27 +13,30 @@ from ies_model.devices.component import load_name
 from ies_model.events import REPAIRS, Event
 from ies_model.site import Site
 
-NOTICE_SHARE = 1 / 8  # of the period: how long before the next tier is reached that this is flagged
+NOTICE_SHARE = 1 / 8  # of the settlement period: how far ahead the next carbon tier is flagged
 LONGEST_TEXT = 16_000  # InfluxDB 1 takes strings of up to 64 kB
 
 
 @dataclass
 class Outcome:
+    """The result of one cycle: what it knew, what it decided, and what went wrong on the way."""
+
     site: Site
     now: int
     window: Window
     decision: Decision
     warnings: list[Event]
     planned_at: int | None  # of the last good plan
-    seconds: dict[str, float] = field(default_factory=dict)
-    backlog: int = 0
-    set_aside: int = 0
+    seconds: dict[str, float] = field(default_factory=dict)  # how long each part of the cycle took
+    backlog: int = 0  # batches that wait for the database
+    dead_letters: int = 0  # batches that the database refused
     plant: Estimate = field(default_factory=Estimate)
     trigger: str = ""  # why it ran in mid-step
-    on_clock: bool = False
+    on_clock: bool = False  # it ran for the present, and not for another time
 
     @property
     def start(self) -> int:
+        """The start of the cycle's step."""
         return int(self.window.times[0])
 
     @property
@@ -44,17 +47,19 @@ class Outcome:
 
     @property
     def repairs(self) -> int:
+        """How many warnings report an input that was repaired."""
         return sum(warning.code in REPAIRS for warning in self.warnings)
 
     @property
     def shortfall_kwh(self) -> float:
+        """The load that is expected to go unmet: over the plan's horizon, or in a fallback's one step."""
         plan, step = self.decision.plan, self.decision.step
         hours = self.window.hours if plan else self.window.hours[0]
         loads = plan.loads.values() if plan else [step[load_name(carrier)] for carrier in self.site.carriers]
         return sum(float(np.nansum(hours * load["shortfall_kw"])) for load in loads)
 
-    def _ladder(self) -> dict[str, Value]:
-        """Where the period stands, and how far the next dearer tier is."""
+    def _carbon_fields(self) -> dict[str, Value]:
+        """The settlement period's carbon position, and how far it is from the next tier of the ladder."""
         carbon, position_kg = self.site.carbon, self.window.state.carbon.position_kg
         plan = self.decision.plan
         periods = self.window.periods(carbon.settlement)
@@ -69,22 +74,26 @@ class Outcome:
             next_tier = max(carbon.tier(position_kg), 0) + 1
             notice_steps = int(NOTICE_SHARE * periods.hours[0] / self.window.step_hours + 0.5)
             ahead_kg = position_kg + np.cumsum(planned_kg[:notice_steps])
-            edge_kg = next_tier * carbon.ladder.tier_kg
+            threshold_kg = next_tier * carbon.ladder.tier_kg
             fields["tier_kg"] = carbon.ladder.tier_kg
-            fields["reaches_next_tier"] = float(next_tier < carbon.ladder.tiers and ahead_kg.max() >= edge_kg)
+            fields["reaches_next_tier"] = float(
+                next_tier < carbon.ladder.tiers and ahead_kg.max() >= threshold_kg
+            )
             if next_tier < carbon.ladder.tiers:
-                fields["next_tier_kg"] = edge_kg
+                fields["next_tier_kg"] = threshold_kg
         return fields
 
     def log(self, logger: Any) -> None:
+        """Log each warning, and then one line for the cycle."""
         for warning in self.warnings:
             logger.warning(str(warning.code), detail=warning.detail)
-        said = {"status": self.status, "source": self.decision.source, "reason": self.decision.reason}
+        summary = {"status": self.status, "source": self.decision.source, "reason": self.decision.reason}
         logger.info(
-            "cycle complete", **said, trigger=self.trigger, seconds=round(sum(self.seconds.values()), 3)
+            "cycle complete", **summary, trigger=self.trigger, seconds=round(sum(self.seconds.values()), 3)
         )
 
     def record(self) -> Points:
+        """The cycle record: a point of the `cycle` measurement."""
         plan = self.decision.plan
         fields: dict[str, Value] = {
             "status": self.status,
@@ -101,9 +110,9 @@ class Outcome:
             "repairs": float(self.repairs),
             "shortfall_kwh": self.shortfall_kwh,
             "backlog": float(self.backlog),
-            "set_aside": float(self.set_aside),
+            "set_aside": float(self.dead_letters),
             **{f"{part}_s": seconds for part, seconds in self.seconds.items()},
-            **self._ladder(),
+            **self._carbon_fields(),
         }
         if self.planned_at is not None:
             fields |= {"planned_at": float(self.planned_at), "plan_age_s": float(self.now - self.planned_at)}

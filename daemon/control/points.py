@@ -1,4 +1,4 @@
-"""A cycle's decision and plan as points of the store's schema."""
+"""A cycle's setpoints and plan as database points. docs/schema.md describes the measurements."""
 
 from collections.abc import Iterator, Mapping
 
@@ -16,21 +16,34 @@ from ies_model.site import Site
 
 
 def setpoint_points(site: Site, outcome: Outcome, before: Commands) -> list[Points]:
-    """A store merges points of one time, so a step's second setpoint replaces the first if it says less."""
+    """One `setpoint` point for each device and load.
+
+    The database merges points with the same time. So if a step's second setpoint lacks a field that the first
+    had, it is marked to replace the first.
+    """
     decision, start = outcome.decision, outcome.start
-    terms: dict[str, Value] = {"valid_until": float(start + site.horizon.step_s), "source": decision.source}
-    points, known = [], given(decision.step)
+    common_fields: dict[str, Value] = {
+        "valid_until": float(start + site.horizon.step_s),
+        "source": decision.source,
+    }
+    setpoints = given(decision.step)
+    points = []
     for name in (*site.devices, *map(load_name, site.loads)):
         if before.covers(start):
-            may_stand = (before.last(name) or {}).keys()
-        else:  # in mid-step another process may have written one
-            may_stand = (decision.step[name] if outcome.window.elapsed_s else {}).keys()
-        point = Points.one("setpoint", {"site": site.name, "device": name}, start, {**known[name], **terms})
-        points.append(point._replace(replaces=bool(may_stand - known[name].keys())))
+            earlier_fields = set(before.last(name) or {})
+        elif outcome.window.elapsed_s:  # in mid-step, another process may have written a setpoint
+            earlier_fields = set(decision.step[name])
+        else:
+            earlier_fields = set()
+        point = Points.one(
+            "setpoint", {"site": site.name, "device": name}, start, {**setpoints[name], **common_fields}
+        )
+        points.append(point._replace(replaces=bool(earlier_fields - setpoints[name].keys())))
     return points
 
 
 def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Points]:
+    """The whole plan as points: flows, states of charge, balances, prices, limits and marginal costs."""
     times = plan.times.tolist()
 
     def points(measurement: str, fields: Mapping[str, Array], **tags: str) -> Points:
@@ -38,16 +51,16 @@ def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Po
             measurement,
             {"site": site.name, **tags},
             times,
-            {key: own.tolist() for key, own in fields.items()},
+            {key: values.tolist() for key, values in fields.items()},
         )
 
     for name, fields in plan.fields.items():
         yield points("plan", fields | {"planned_at": np.full(len(times), float(now))}, device=name)
         if "soc" in fields:
-            yield _levels(site, name, fields["soc"], window)
-    posted = flows(site, plan.fields, window)
+            yield _soc_points(site, name, fields["soc"], window)
+    carrier_flows = flows(site, plan.fields, window)
     for carrier in site.carriers:
-        for name, flow_kw in posted[carrier].items():
+        for name, flow_kw in carrier_flows[carrier].items():
             yield points("plan_balance", {"kw": flow_kw}, carrier=carrier, device=name)
     for name, prices in energy_prices(site, window).items():
         yield points("plan_price", prices, device=name)
@@ -60,17 +73,20 @@ def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Po
             yield points("marginal_cost", {"per_t": costs}, carrier="carbon")
 
 
-def _levels(site: Site, device: str, planned: Array, window: Window) -> Points:
-    """Stamped when they hold. Each run replaces a planned level by the one it starts from, so the past
-    shows what was measured."""
+def _soc_points(site: Site, device: str, planned: Array, window: Window) -> Points:
+    """A storage device's planned state of charge (SoC), stamped at the step boundaries where it applies.
+
+    Each plan overwrites the first value with the SoC that it starts from, so the past shows what was
+    measured.
+    """
     start = None if window.elapsed_s else window.of(device).device_state.soc
     times = [*window.times.tolist(), int(window.times[-1]) + window.step_s]
-    levels = [np.nan if start is None else start, *planned.tolist()]
-    return Points("plan_level", {"site": site.name, "device": device}, times, {"soc": levels})
+    socs = [np.nan if start is None else start, *planned.tolist()]
+    return Points("plan_level", {"site": site.name, "device": device}, times, {"soc": socs})
 
 
 def energy_prices(site: Site, window: Window) -> dict[str, dict[str, Array]]:
-    """By supply: `import_per_kwh`, and `export_per_kwh` if it exports."""
+    """Each supply's `import_per_kwh`, and its `export_per_kwh` if it exports."""
     prices: dict[str, dict[str, Array]] = {}
     for name, supply in site.connections.items():
         prices[name] = {"import_per_kwh": supply.import_price_per_kwh(window)}

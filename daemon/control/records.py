@@ -17,9 +17,12 @@ from ies_model.operation import step_of
 
 
 def recall_memory(journal: Journal) -> Memory:
+    """The state estimator's memory as the last cycle left it, or an empty one."""
     if content := journal.recall("plant"):
         return Memory.model_validate(content)
-    return _of_format_1(content) if (content := journal.recall("last_decision")) else Memory()
+    if content := journal.recall("last_decision"):
+        return _memory_from_format_1(content)
+    return Memory()
 
 
 def as_of(settings: Settings, memory: Memory, now: int) -> Memory:
@@ -28,17 +31,19 @@ def as_of(settings: Settings, memory: Memory, now: int) -> Memory:
         return memory
     if not is_on_clock(settings, now) and settings.step_start(memory.at) != settings.step_start(now):
         return Memory()  # a cycle for a past step knows nothing of what came later
-    # The clock was set back. What the plant was told still holds, and counts as told just now.
+    # The clock was set back. The commands that were issued still hold, and count as issued just now.
     conditions = {
-        name: Belief(in_service=own.in_service, manual=own.manual) for name, own in memory.beliefs.items()
+        name: Belief(in_service=belief.in_service, manual=belief.manual)
+        for name, belief in memory.beliefs.items()
     }
     return Memory(at=now, commands=memory.commands.shifted(now - memory.at), beliefs=conditions)
 
 
-def _of_format_1(content: dict[str, Any]) -> Memory:
-    """That format kept the last decision, with the state that it started from."""
+def _memory_from_format_1(content: dict[str, Any]) -> Memory:
+    """Convert a journal of format 1, which kept the last decision and the state that it started from."""
     last, read_at = Schedule.model_validate(content), content["read_at"]
-    step, beliefs = given(step_of(last.fields, 0)), {}
+    step = given(step_of(last.fields, 0))
+    beliefs = {}
     for name, state in last.state.devices.items():
         belief = beliefs[name] = Belief(in_service=state.in_service)
         if state.soc is not None and f"{name}.soc" in read_at:
@@ -48,18 +53,23 @@ def _of_format_1(content: dict[str, Any]) -> Memory:
             since = None if state.hours_in_state is None else int(last.start - HOUR_S * state.hours_in_state)
             belief.status = UnitStatus(on=state.on, since=since, seen_at=last.start - 1)
     switched = [
-        name for name, own in beliefs.items() if own.status and step[name].get("on") == (not own.status.on)
+        name
+        for name, belief in beliefs.items()
+        if belief.status and step[name].get("on") == (not belief.status.on)
     ]
     command = Command(start=last.start, end=last.start + last.step_s, step=step, switched=switched)
     return Memory(at=last.made_at, commands=Commands(issued=[command]), beliefs=beliefs)
 
 
 def memory_after(settings: Settings, outcome: Outcome, before: Memory) -> Memory:
+    """The memory with this cycle's estimate and, unless the site is advisory, its commands."""
     commands, window = before.commands, outcome.window
     if not settings.advisory:
         step = given(outcome.decision.step)
         switched = [
-            name for name, own in step.items() if own.get("on") == (not window.of(name).device_state.on)
+            name
+            for name, setpoint in step.items()
+            if setpoint.get("on") == (not window.of(name).device_state.on)
         ]
         start, end = outcome.start + window.elapsed_s, outcome.start + window.step_s
         commands = commands.adding(Command(start=start, end=end, step=step, switched=switched))
@@ -67,11 +77,16 @@ def memory_after(settings: Settings, outcome: Outcome, before: Memory) -> Memory
 
 
 def recall_plan(journal: Journal, now: int) -> Schedule | None:
-    last = Schedule.model_validate(content) if (content := journal.recall("last_plan")) else None
-    return last if last and last.made_at <= now else None
+    """The last good plan, unless it was made after `now`."""
+    content = journal.recall("last_plan")
+    if not content:
+        return None
+    last = Schedule.model_validate(content)
+    return last if last.made_at <= now else None
 
 
 def keep(settings: Settings, journal: Journal, outcome: Outcome, memory: Memory) -> None:
+    """Save the memory, any new plan and the record for `iesd replay`. Drop old replay records."""
     decision = outcome.decision
     journal.remember("plant", memory.model_dump())
     if decision.plan:

@@ -13,8 +13,10 @@ def as_message(setpoint: Points) -> dict[str, Value]:
 
 
 class PlantLink(Protocol):
+    """A connection that takes setpoints to the plant."""
+
     def publish(self, setpoints: list[Points]) -> list[Event]:
-        """Each replaces its device's last one whole. Returns warnings, and never fails."""
+        """Send setpoints, each replacing its device's last one whole. Return warnings, and never raise."""
 
     @property
     def troubles(self) -> list[Event]:
@@ -28,11 +30,14 @@ class LinkDownError(Exception):
 
 
 class PointError(Exception):
-    """It answers, but refuses this point."""
+    """The other side answers, but refuses this point."""
 
 
 class Bus(Protocol):
-    """Connects when it is first used, and again after a failure. Numbers are the plant's, unscaled."""
+    """A field bus driver, which reads and writes single points. Numbers are the plant's, unscaled.
+
+    It connects when it is first used, and again after a failure.
+    """
 
     def read(self, point: Any) -> float: ...
 
@@ -40,6 +45,6 @@ class Bus(Protocol):
         """The point's type, such as `uint16`."""
 
     def write(self, point: Any, number: float) -> None:
-        """The number fits the point's type."""
+        """Write a number that the caller has already fitted to the point's type."""
 
     def close(self) -> None: ...

@@ -15,12 +15,12 @@ from daemon.settings.links import BusSettings, LinkPoint, ModbusLink, OpcUaLink,
 from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
-LAST_BEAT = 127  # the heartbeat counts from 1 to this, which every type of number holds
+HEARTBEAT_MAX = 127  # the heartbeat counts from 1 to this, which every type of number holds
 Polled = dict[tuple[str, str], float]  # by device and field
 
 
 def open_bus(link: BusSettings[Any]) -> Bus:
-    """The libraries are optional, and slow to import."""
+    """The driver for a link's protocol, imported late since its library is optional and slow to load."""
     if isinstance(link, ModbusLink):
         from daemon.links.modbus import Modbus
 
@@ -32,35 +32,44 @@ def open_bus(link: BusSettings[Any]) -> Bus:
 
 
 def read_value(bus: Bus, point: LinkPoint) -> float | None:
-    """In iesd's unit. None if the plant says that it has none."""
+    """Read a point and scale it to iesd's unit. None if the plant says that it has no value."""
     number = bus.read(point)
     return None if _means_absent(point, number) or not math.isfinite(number) else number / point.scale
 
 
 def _means_absent(point: LinkPoint, number: float) -> bool:
-    is_fraction = point.absent is not None and not float(point.absent).is_integer()  # which 32 bits round
-    return point.absent is not None and math.isclose(number, point.absent, rel_tol=1e-7 * is_fraction)
+    """Whether a number is the point's code for "no value"."""
+    if point.absent is None:
+        return False
+    tolerance = 0 if float(point.absent).is_integer() else 1e-7  # a float32 rounds a fraction
+    return math.isclose(number, point.absent, rel_tol=tolerance)
 
 
 class Setpoint(NamedTuple):
+    """The numeric fields of one device's setpoint, and the time from which it applies."""
+
     start: int
     fields: dict[str, float]
 
     @classmethod
     def of(cls, points: Points) -> "Setpoint":
-        fields = {key: own for key, own in as_message(points).items() if not isinstance(own, str)}
+        fields = {key: value for key, value in as_message(points).items() if not isinstance(value, str)}
         return cls(int(fields.pop("time")), fields)
 
-    def holds_now(self) -> bool:
+    def is_valid_now(self) -> bool:
         return self.start <= time.time() < self.fields["valid_until"]
 
 
 class BusLink:
+    """A `PlantLink` over any `Bus`. It passes each poll's time and values to `record`."""
+
     def __init__(self, name: str, link: BusSettings[Any], record: Callable[[int, Polled], None]) -> None:
         self._name, self._link, self._record = name, link, record
-        self._bus, self._lock, self._is_closed = open_bus(link), threading.Lock(), False
+        self._bus = open_bus(link)
+        self._lock = threading.Lock()
+        self._is_closed = False
         self._setpoints: dict[str, Setpoint] = {}
-        self._beat: int | None = None
+        self._heartbeat: int | None = None
         self._troubles: dict[str, list[Event]] = {"write": [], "read": []}
 
     @property
@@ -69,17 +78,21 @@ class BusLink:
 
     def publish(self, setpoints: list[Points]) -> list[Event]:
         if setpoints:
-            self._setpoints = self._setpoints | {own.tags["device"]: Setpoint.of(own) for own in setpoints}
+            self._setpoints = self._setpoints | {
+                points.tags["device"]: Setpoint.of(points) for points in setpoints
+            }
             self.repeat()
         return self.troubles
 
     def repeat(self) -> None:
-        self._try("write", self._write)
+        """Write the setpoints that are still valid, and then the heartbeat."""
+        self._attempt("write", self._write)
 
     def poll(self) -> None:
-        self._try("read", self._read)
+        self._attempt("read", self._read)
 
-    def _try(self, job: str, work: Callable[[], Iterator[Event]]) -> None:
+    def _attempt(self, job: str, work: Callable[[], Iterator[Event]]) -> None:
+        """Run a read or a write, and keep its warnings. Log only when trouble starts or ends."""
         with self._lock:
             if self._is_closed:
                 return
@@ -93,18 +106,16 @@ class BusLink:
                         Code.LINK_DOWN, redacted(f"{self._name}: {type(error).__name__}: {error}"), self._name
                     )
                 ]
-            if bool(troubles) != bool(self._troubles[job]):  # not with each repeat
-                say = log.warning if troubles else log.info
-                say(
-                    "link in trouble" if troubles else "link clear",
-                    link=self._name,
-                    job=job,
-                    reasons=troubles,
-                )
+            if troubles and not self._troubles[job]:
+                log.warning("link in trouble", link=self._name, job=job, reasons=troubles)
+            elif self._troubles[job] and not troubles:
+                log.info("link clear", link=self._name, job=job, reasons=troubles)
             self._troubles[job] = troubles
 
     def _read(self) -> Iterator[Event]:
-        polled, now = {}, int(time.time())
+        """Poll every point, and yield warnings. What was read is recorded even if the link then fails."""
+        now = int(time.time())
+        polled = {}
         try:
             for (device, field), point in self._link.polled.items():
                 try:
@@ -120,26 +131,32 @@ class BusLink:
             self._record(now, polled)
 
     def _write(self) -> Iterator[Event]:
-        """The heartbeat comes last. It vouches that no point holds an old value."""
-        setpoints, is_whole = self._setpoints, True
+        """Write every point, and yield warnings.
 
-        def valid() -> dict[str, dict[str, float]]:
-            """Asked before each write, since a slow link may take it past the step's end."""
-            return {device: own.fields for device, own in setpoints.items() if own.holds_now()}
+        The heartbeat comes last, and only if no point was left with an old value.
+        """
+        setpoints = self._setpoints
+        all_current = True
+
+        def valid_setpoints() -> dict[str, dict[str, float]]:
+            """Check validity before each write, since a slow link may run past the step's end."""
+            return {
+                device: setpoint.fields for device, setpoint in setpoints.items() if setpoint.is_valid_now()
+            }
 
         for (device, field), point in self._link.written.items():
-            if not (told := valid()):
+            if not (setpoint_fields := valid_setpoints()):
                 return
-            is_said, trouble = self._write_field(point, told.get(device, {}).get(field))
-            is_whole &= is_said
+            is_current, trouble = self._write_field(point, setpoint_fields.get(device, {}).get(field))
+            all_current &= is_current
             if trouble:
-                then = "" if is_said or not self._link.heartbeat else "; the heartbeat stops"
+                consequence = "" if is_current or not self._link.heartbeat else "; the heartbeat stops"
                 yield Event(
                     Code.LINK_REFUSED,
-                    f"{self._name} cannot write {device}.{field} at {point}: {trouble}{then}",
+                    f"{self._name} cannot write {device}.{field} at {point}: {trouble}{consequence}",
                     self._name,
                 )
-        if is_whole and self._link.heartbeat and valid():
+        if all_current and self._link.heartbeat and valid_setpoints():
             try:
                 self._write_heartbeat(self._link.heartbeat)
             except PointError as error:
@@ -148,12 +165,13 @@ class BusLink:
                 )
 
     def _write_field(self, point: LinkPoint, value: float | None) -> tuple[bool, str]:
-        """Whether the point now holds the value or the code for none, and what went wrong."""
+        """Write a value, or else the code for none. Return whether either was written, and any fault."""
         try:
-            kind, trouble = self._bus.kind(point), ""
+            kind = self._bus.kind(point)
+            trouble = ""
             if value is not None:
                 try:
-                    self._bus.write(point, _number(point, value, kind))
+                    self._bus.write(point, _plant_number(point, value, kind))
                     return True, ""
                 except ValueRangeError as error:
                     trouble = str(error)
@@ -163,19 +181,20 @@ class BusLink:
                     trouble or "it is left to local control, and the point has no `absent` to say so",
                 )
             self._bus.write(point, fitted(point.absent, kind))
-            return True, trouble and f"{trouble}; it is left to local control"
+            return True, f"{trouble}; it is left to local control" if trouble else ""
         except (PointError, ValueRangeError) as error:
             return False, str(error)
 
     def _write_heartbeat(self, point: LinkPoint) -> None:
-        if self._beat is None:  # on from what stands there, so that a single run changes it too
+        """Toggle a bit or count up a number, for the PLC's watchdog."""
+        if self._heartbeat is None:  # go on from the PLC's value, so that a single run changes it too
             try:
-                self._beat = int(self._bus.read(point))
+                self._heartbeat = int(self._bus.read(point))
             except PointError:  # it can only be written
-                self._beat = int(time.time())
+                self._heartbeat = int(time.time())
         kind = self._bus.kind(point)
-        self._beat = int(not self._beat) if kind == "bool" else self._beat % LAST_BEAT + 1
-        self._bus.write(point, fitted(self._beat, kind))
+        self._heartbeat = int(not self._heartbeat) if kind == "bool" else self._heartbeat % HEARTBEAT_MAX + 1
+        self._bus.write(point, fitted(self._heartbeat, kind))
 
     def close(self) -> None:
         with self._lock:
@@ -184,7 +203,8 @@ class BusLink:
             self._is_closed = True
 
 
-def _number(point: LinkPoint, value: float, kind: str) -> float:
+def _plant_number(point: LinkPoint, value: float, kind: str) -> float:
+    """Scale a value to the plant's unit, and fit it to the point's type."""
     number = fitted(value * point.scale, kind)
     if _means_absent(point, number):
         raise ValueRangeError(f"{number:g} is its code for no value")

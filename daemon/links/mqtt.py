@@ -1,4 +1,4 @@
-"""Publishes setpoints to the plant over MQTT, whatever the state of the store."""
+"""Publishes setpoints to the plant over MQTT, whatever the state of the database."""
 
 import hashlib
 import json
@@ -21,23 +21,28 @@ def topic_level(name: str) -> str:
 
 
 def client_id(root: str) -> str:
-    """The same on each connection, so that a new one ends the old, whose will would else come later.
+    """The MQTT client id for a site's root topic, within the 23 letters and digits that every broker takes.
 
-    Every broker takes up to 23 letters and digits.
+    It is the same on each connection, so a new session ends the old one, whose last will would else come
+    later.
     """
     return f"iesd{hashlib.sha256(root.encode()).hexdigest()[:19]}"
 
 
-class Publisher:
-    """Keeps only the newest setpoints, and sends them on each connection: no old ones queue up."""
+class MqttPublisher:
+    """A `PlantLink` that publishes each device's setpoint as a retained message.
+
+    It keeps only the newest setpoints, and sends them on each connection, so no old ones queue up.
+    """
 
     def __init__(self, site: str, settings: MqttSettings) -> None:
         from paho.mqtt.client import Client
         from paho.mqtt.enums import CallbackAPIVersion
 
         self._root = f"{settings.topic_prefix.rstrip('/')}/{topic_level(site)}"
-        self._broker, self._refusal = f"{settings.host}:{settings.port}", ""
-        self._greeting: int | None = None
+        self._broker = f"{settings.host}:{settings.port}"
+        self._refusal = ""
+        self._online_message_id: int | None = None
         self._newest: dict[str, str] = {}
         self._lock, self._connected = threading.Lock(), threading.Event()
         client = self._client = Client(CallbackAPIVersion.VERSION2, client_id(self._root))
@@ -48,7 +53,8 @@ class Publisher:
         if settings.tls or settings.ca_file:
             client.tls_set(str(settings.ca_file) if settings.ca_file else None)
         client.will_set(f"{self._root}/status", "offline", qos=1, retain=True)
-        client.on_connect, client.on_disconnect = self._on_connect, lambda *_: self._connected.clear()
+        client.on_connect = self._on_connect
+        client.on_disconnect = lambda *_: self._connected.clear()
         client.on_publish = self._on_receipt
         client.reconnect_delay_set(1, 10)
         client.connect_async(settings.host, settings.port, KEEPALIVE_S)
@@ -63,12 +69,15 @@ class Publisher:
     def _on_connect(self, _client: Any, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         self._refusal = f" ({reason})" if reason.is_failure else ""
         if not reason.is_failure:
-            self._greeting = self._send({"status": "online"})[0].mid
+            self._online_message_id = self._send({"status": "online"})[0].mid
 
     def _on_receipt(self, _client: Any, _data: Any, message_id: int, *_: Any) -> None:
-        """By the greeting's receipt, paho has sent again what was in flight, so the newest come last."""
-        if message_id == self._greeting:
-            self._greeting = None
+        """Send the newest setpoints once the broker has acknowledged the "online" status.
+
+        By then paho has sent again what was in flight, so the newest come last.
+        """
+        if message_id == self._online_message_id:
+            self._online_message_id = None
             threading.Thread(target=self._catch_up).start()  # paho holds a lock here that `publish` needs
 
     def _catch_up(self) -> None:
@@ -77,14 +86,14 @@ class Publisher:
             self._connected.set()
 
     def publish(self, setpoints: list[Points]) -> list[Event]:
-        """Returns warnings, and never fails."""
+        """Send setpoints and wait briefly for the broker's receipt. Return warnings, and never raise."""
         self._connected.wait(WAIT_S if setpoints else 0)
         with self._lock:
             new = {
-                f"setpoint/{topic_level(own.tags['device'])}": json.dumps(as_message(own))
-                for own in setpoints
+                f"setpoint/{topic_level(setpoint.tags['device'])}": json.dumps(as_message(setpoint))
+                for setpoint in setpoints
             }
-            self._newest |= new  # regulation renews one store's alone
+            self._newest |= new  # real-time balancing renews one device's alone
             receipts = self._send(new) if self._connected.is_set() else None
         if not setpoints or (receipts and _arrived(receipts[-1])):
             return []
@@ -97,11 +106,9 @@ class Publisher:
 
     @property
     def troubles(self) -> list[Event]:
-        return (
-            []
-            if self._connected.is_set()
-            else [Event(Code.MQTT_DOWN, f"{self._broker} is not connected{self._refusal}")]
-        )
+        if self._connected.is_set():
+            return []
+        return [Event(Code.MQTT_DOWN, f"{self._broker} is not connected{self._refusal}")]
 
     def close(self) -> None:
         if self._connected.is_set():
@@ -111,6 +118,7 @@ class Publisher:
 
 
 def _arrived(receipt: Any) -> bool:
+    """Wait for the broker's acknowledgement, and return whether it came."""
     with suppress(RuntimeError, ValueError):
         receipt.wait_for_publish(WAIT_S)
         return bool(receipt.is_published())

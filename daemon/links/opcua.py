@@ -1,4 +1,4 @@
-"""OPC UA."""
+"""The OPC UA driver, built on asyncua."""
 
 import asyncio
 import logging
@@ -33,8 +33,11 @@ logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # it would log each try
 
 
 class OpcUa:
+    """A `Bus` over OPC UA. The asynchronous client runs in a thread of its own."""
+
     def __init__(self, link: OpcUaLink) -> None:
-        self._link, self._loop = link, ThreadLoop(None)
+        self._link = link
+        self._loop = ThreadLoop(None)
         self._client: Client | None = None
         self._kinds: dict[str, str] = {}
         self._loop.daemon = True
@@ -58,26 +61,32 @@ class OpcUa:
             await client.connect()
         return self._client
 
-    def _ask(self, point: Node, request: Callable[[Client, Any], Awaitable[Any]]) -> Any:
-        """A node's own refusal comes as a status in the answer, so whatever is raised is the connection's."""
+    def _send(self, point: Node, request: Callable[[Client, Any], Awaitable[Any]]) -> Any:
+        """Make one request about a node, connecting first if need be.
+
+        A node's refusal comes as a status in the answer, so any exception is a fault of the connection.
+        """
         try:
             node_id = ua.NodeId.from_string(point.node)
         except ua.UaError:  # type: ignore[attr-defined]
             raise PointError('no node id; write it like "ns=3;s=Boiler.Setpoint"') from None
 
-        async def asked() -> Any:
+        async def connect_and_request() -> Any:
             client = await self._connected()
             return await request(client, client.get_node(node_id))
 
         try:
-            return self._loop.post(asyncio.wait_for(asked(), ROUND_TRIPS * self._link.timeout_s))
+            return self._loop.post(
+                asyncio.wait_for(connect_and_request(), ROUND_TRIPS * self._link.timeout_s)
+            )
         except Exception as error:
             self._disconnect()
             raise LinkDownError(f"{self._link.url} cannot be used ({type(error).__name__})") from None
 
     def _variant(self, point: Node) -> ua.Variant:
-        (found,) = self._ask(point, lambda client, node: client.read_attributes([node]))
-        _check(found.StatusCode)
+        """Read a node's value together with its type."""
+        (found,) = self._send(point, lambda client, node: client.read_attributes([node]))
+        _raise_if_bad(found.StatusCode)
         variant: ua.Variant = found.Value
         if not isinstance(variant.Value, int | float):
             raise PointError("it holds no single number")
@@ -89,17 +98,20 @@ class OpcUa:
     def kind(self, point: Node) -> str:
         if not point.type and point.node not in self._kinds:
             found = self._variant(point).VariantType
-            self._kinds[point.node] = next(kind for kind, own in TYPES.items() if own == found)
+            self._kinds[point.node] = next(
+                kind for kind, variant_type in TYPES.items() if variant_type == found
+            )
         return point.type or self._kinds[point.node]
 
     def write(self, point: Node, number: float) -> None:
         # With no timestamp, which Siemens and Kepware servers refuse.
         value = ua.DataValue(ua.Variant(number, TYPES[self.kind(point)]))
-        (status,) = self._ask(point, lambda client, node: client.write_values([node], [value], False))
-        _check(status)
+        (status,) = self._send(point, lambda client, node: client.write_values([node], [value], False))
+        _raise_if_bad(status)
 
     def _disconnect(self) -> None:
-        client, self._client, self._kinds = self._client, None, {}  # a new program may have other types
+        client, self._client = self._client, None
+        self._kinds = {}  # a new PLC program may have other types
         if client:
             with suppress(Exception):  # it is given up either way
                 self._loop.post(asyncio.wait_for(client.disconnect(), self._link.timeout_s))
@@ -109,6 +121,6 @@ class OpcUa:
         self._loop.stop()
 
 
-def _check(status: ua.StatusCode | None) -> None:
+def _raise_if_bad(status: ua.StatusCode | None) -> None:
     if status is not None and not status.is_good():
         raise PointError(status.name)

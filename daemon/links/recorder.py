@@ -1,9 +1,10 @@
-"""What the links have polled: on its way to the store, and at hand for regulation."""
+"""Buffers what the links have polled: for delivery to the database, and for real-time balancing."""
 
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import groupby
 
 import structlog
@@ -21,7 +22,7 @@ RECENT_POLLS = 1000
 
 
 class Recorder:
-    """It outlasts a reload, so that no reading is lost to one."""
+    """A store-and-forward buffer of polled readings. It outlasts a reload, so that none is lost to one."""
 
     def __init__(self, settings: Callable[[], Settings]) -> None:
         self._settings = settings
@@ -35,7 +36,11 @@ class Recorder:
         self.trouble: Event | None = None
 
     def record(self, store_every_s: int, time: int, polled: Polled) -> None:
-        """Never waits, since the heartbeat shares its thread."""
+        """Take one poll. It never waits, since the heartbeat shares its thread.
+
+        A value is queued for the database once in each `store_every_s`, and a status also whenever it
+        changes.
+        """
 
         def is_due(key: tuple[str, str]) -> bool:
             last_time, last_value = self._last_kept.get(key, (0, math.nan))
@@ -49,11 +54,13 @@ class Recorder:
             self._unsent.append((time, kept))
 
     def deliver(self) -> None:
+        """Write the queued readings to the database. If it is down, they stay queued."""
         with self._lock:
             try:
                 while self._sending or self._unsent:
-                    count = 0 if self._sending else min(len(self._unsent), POLLS_PER_WRITE)
-                    self._sending += [self._unsent.popleft() for _ in range(count)]
+                    if not self._sending:  # else the batch that failed goes first
+                        count = min(len(self._unsent), POLLS_PER_WRITE)
+                        self._sending = [self._unsent.popleft() for _ in range(count)]
                     self._send()
             except DatabaseError as error:
                 if not self.is_database_down:
@@ -74,21 +81,23 @@ class Recorder:
             self.trouble = None
         except RejectedError as error:  # it has taken what it could, and would never take the rest
             self.trouble = Event(Code.LINK_REFUSED, f"the store refuses polled readings: {error}")
-        self._sending, self.is_database_down = [], False
+        self._sending = []
+        self.is_database_down = False
 
     def _tags(self, device: str) -> dict[str, str]:
         return {"site": self._settings().name, "device": device}
 
     def rows(self, query: Query) -> list[Rows] | None:
-        """None if no link polls what it asks for."""
+        """Answer a query from the recent polls. None if no link polls what it asks for."""
         key = (query.tags.get("device", ""), query.field)
-        is_own = query.measurement == "telemetry" and not query.database and not query.retention_policy
+        is_telemetry = query.measurement == "telemetry" and not query.database and not query.retention_policy
         is_polled = any(key in link.polled for link in self._settings().buses.values())
-        if not (is_own and is_polled and query.tags.items() <= self._tags(key[0]).items()):
+        if not (is_telemetry and is_polled and query.tags.items() <= self._tags(key[0]).items()):
             return None
         values = {time: polled[key] for time, polled in self._recent.copy() if key in polled}
         rows = sorted(row for row in values.items() if (query.start or 0) <= row[0] < query.end)
-        rows = rows[:1] if query.only == "first" else rows[-1:] if query.only else rows
+        if query.only:
+            rows = rows[:1] if query.only == "first" else rows[-1:]
         return [Rows(rows, self._tags(key[0]))] if rows else []
 
     def close(self) -> None:
@@ -97,16 +106,18 @@ class Recorder:
         self.disconnect()
 
     def disconnect(self) -> None:
-        """The next delivery connects with the settings of that time."""
+        """Close the connection. The next delivery opens one with the settings of that time."""
         with self._lock:
             if self._database:
                 self._database.close()
             self._database = None
 
 
-class PolledFirst:
-    """The store as regulation uses it. What the links poll comes from memory, and nothing waits for a store
-    that is known to be down."""
+class PolledFirstDatabase:
+    """A `Database` for real-time balancing, which answers from recent polls where it can.
+
+    It never waits for a database that is known to be down.
+    """
 
     def __init__(self, recorder: Recorder, database: Database) -> None:
         self._recorder, self._database = recorder, database
@@ -115,12 +126,10 @@ class PolledFirst:
     def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
         polled = [self._recorder.rows(query) for query in queries]
         others = [query for query, rows in zip(queries, polled, strict=True) if rows is None]
-        try:
-            stored = iter(
-                self._database.read(others) if others and not self._recorder.is_database_down else []
-            )
-        except DatabaseError:
-            stored = iter([])
+        stored: Iterator[list[Rows]] = iter([])
+        if others and not self._recorder.is_database_down:
+            with suppress(DatabaseError):
+                stored = iter(self._database.read(others))
         return [next(stored, []) if rows is None else rows for rows in polled]
 
     def write(self, points: Sequence[Points]) -> None:

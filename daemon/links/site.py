@@ -1,4 +1,4 @@
-"""All the links of one site, as one."""
+"""Opens all the links of one site, and sends setpoints to them together."""
 
 from contextlib import ExitStack, closing
 from functools import partial
@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from daemon.database.base import Points
 from daemon.links.base import PlantLink
 from daemon.links.bus import BusLink
-from daemon.links.mqtt import Publisher
+from daemon.links.mqtt import MqttPublisher
 from daemon.links.recorder import Recorder
 from daemon.settings import MqttSettings, Settings
 from ies_model.errors import InputError
@@ -17,36 +17,48 @@ LIBRARIES = {"modbus": "pymodbus", "mqtt": "paho", "opcua": "asyncua"}  # by pro
 
 
 def check_installed(settings: Settings) -> None:
-    tables = {f"links.{name}": str(link.protocol) for name, link in settings.links.items()}
-    for table, extra in (tables | ({"mqtt": "mqtt"} if settings.mqtt else {})).items():
+    """Refuse a site whose links need a library that is not installed."""
+    extras = {f"links.{name}": str(link.protocol) for name, link in settings.links.items()}
+    if settings.mqtt:
+        extras["mqtt"] = "mqtt"
+    for table, extra in extras.items():
         if find_spec(LIBRARIES[extra]) is None:
             raise InputError(f"[{table}] needs the {extra} extra; install iesd with [{extra}]")
 
 
 def brokers(settings: Settings) -> dict[str, MqttSettings]:
-    """By the name of their table."""
+    """The site's MQTT brokers, by the name of their table in the site file."""
     found = {f"links.{name}": link for name, link in settings.links.items() if isinstance(link, MqttSettings)}
     return {**found, "mqtt": settings.mqtt} if settings.mqtt else {**found}
 
 
 class Links:
+    """A site's open links. Without `reach_plant`, none is opened."""
+
     def __init__(self, settings: Settings, recorder: Recorder, *, reach_plant: bool = True) -> None:
-        self.settings, self._recorder, self._has_polled = settings, recorder, False
+        self.settings, self._recorder = settings, recorder
+        self._has_polled = False
         self.buses: dict[str, BusLink] = {}
-        self.each: dict[str, PlantLink] = {}
+        self.by_name: dict[str, PlantLink] = {}
+        self._opened = ExitStack()
+        if not reach_plant:
+            return
         with ExitStack() as opened:
-            for name, bus in settings.buses.items() if reach_plant else ():
+            for name, bus in settings.buses.items():
                 link = opened.enter_context(
                     closing(BusLink(name, bus, partial(recorder.record, bus.store_every_s)))
                 )
-                self.each[name] = self.buses[name] = link
-            for table, broker in brokers(settings).items() if reach_plant else ():
-                publisher = opened.enter_context(closing(Publisher(settings.name, broker)))
-                self.each[table.removeprefix("links.")] = publisher
+                self.by_name[name] = self.buses[name] = link
+            for table, broker in brokers(settings).items():
+                publisher = opened.enter_context(closing(MqttPublisher(settings.name, broker)))
+                self.by_name[table.removeprefix("links.")] = publisher
             self._opened = opened.pop_all()
 
     def poll_first(self) -> bool:
-        """Into the store, so that the first cycle starts from the plant as it is. Returns whether it did."""
+        """Poll each bus into the database, on the first call only. Return whether it did.
+
+        The first cycle then starts from the plant as it is.
+        """
         if self._has_polled or not any(link.read for link in self.settings.buses.values()) or not self.buses:
             return False
         self._has_polled = True
@@ -57,8 +69,9 @@ class Links:
         return True
 
     def publish(self, setpoints: list[Points]) -> list[Event]:
+        """Send setpoints over every link, unless the site is advisory. Return warnings."""
         setpoints = [] if self.settings.advisory else setpoints
-        warnings = [warning for link in self.each.values() for warning in link.publish(setpoints)]
+        warnings = [warning for link in self.by_name.values() for warning in link.publish(setpoints)]
         return [*warnings, self._recorder.trouble] if self._recorder.trouble else warnings
 
     def close(self) -> None:

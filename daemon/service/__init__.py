@@ -1,1 +1,11 @@
-"""The process that runs cycles on the clock, and what it shows over HTTP."""
+"""The long-running process of `iesd run`: it runs each site's controller on the clock.
+
+scheduler.py   The main loop: timed jobs, signals and systemd's watchdog. Start here
+fleet.py       The sites of one service, and the reload of their files
+runner.py      One site: its connections, cycles and health
+site_feeds.py  One site's feeds
+throttle.py    Limits how many cycles compute at once
+web.py         The HTTP routes
+site_view.py   The data behind a site's page
+metrics.py     The Prometheus metrics
+"""

@@ -1,4 +1,4 @@
-"""The sites of one service. Each has its own store, journal and thread, so none waits for another."""
+"""The sites of one service. Each has its own database, journal and thread, so none waits for another."""
 
 import ssl
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from daemon.feeds.client import Client
 from daemon.links.site import brokers, check_installed
 from daemon.logs import redacted
 from daemon.service.runner import Runner
-from daemon.service.turns import Turns
+from daemon.service.throttle import CycleThrottle
 from daemon.settings import ServiceSettings, Settings
 from daemon.settings.site_file import Overrides, load_settings
 from daemon.solving.choice import open_workers
@@ -27,8 +27,10 @@ log = structlog.get_logger(__name__)
 
 
 def _check_certificates(path: Path, settings: Settings) -> None:
-    """Before the settings are taken on, since no cycle could connect with them."""
-    files = {"store": settings.store.ca_file} | {key: own.ca_file for key, own in brokers(settings).items()}
+    """Refuse a CA file that cannot be read, since no cycle could connect with it."""
+    files = {"store": settings.store.ca_file} | {
+        key: broker.ca_file for key, broker in brokers(settings).items()
+    }
     for key, ca_file in files.items():
         if ca_file:
             try:
@@ -38,6 +40,8 @@ def _check_certificates(path: Path, settings: Settings) -> None:
 
 
 class Fleet:
+    """A `Runner` for each site file, and the solver workers that they share."""
+
     def __init__(
         self,
         paths: Sequence[Path],
@@ -45,13 +49,14 @@ class Fleet:
         workers: Callable[[ServiceSettings], Workers[Job, Plan]] = open_workers,
         reaches_plant: Callable[[Settings], bool] = lambda _: True,
     ) -> None:
-        """A site that cannot be used is left out, unless none can."""
+        """Load the site files. One that cannot be used is left out, unless none can be used."""
         self._paths, self._overrides = list(dict.fromkeys(paths)), overrides
-        self._reaches_plant, self._client = reaches_plant, Client()
-        self._turns = Turns()
+        self._reaches_plant = reaches_plant
+        self._client = Client()
+        self._throttle = CycleThrottle()
         self._disk_error: DiskError | None = None
         self.runners: dict[Path, Runner] = {}
-        self.refused: dict[Path, str] = {}
+        self.refused: dict[Path, str] = {}  # why each unusable file was refused
         self._load()
         if not self.runners:
             raise self._disk_error or InputError("\n".join(self.refused.values()))
@@ -67,11 +72,11 @@ class Fleet:
         self.workers = workers(self.service)
 
     def run_cycle(self, runner: Runner, now: int) -> Outcome | None:
-        with self._turns.taking_one():
+        with self._throttle.slot():
             return runner.run_cycle(now)
 
     def reload(self) -> list[Runner]:
-        """Reads the files again. Returns the sites that are new or have changed."""
+        """Read the site files again. Return the runners of the sites that are new or have changed."""
         changed = self._load()
         self._log_refused()
         return changed
@@ -84,7 +89,7 @@ class Fleet:
                 settings = load_settings(path, self._overrides)
                 check_installed(settings)
                 _check_certificates(path, settings)
-                if settings.store.url not in accepted_urls:  # once, since each look at a dead server waits
+                if settings.store.url not in accepted_urls:  # once, since a dead server is slow to fail
                     check_server_version(settings.store)
                     accepted_urls.add(settings.store.url)
                 if self._apply(path, settings):
@@ -101,12 +106,13 @@ class Fleet:
         return changed
 
     def _apply(self, path: Path, settings: Settings) -> bool:
+        """Start a runner for a new site, or give an existing one new settings. Return whether it did."""
         if runner := self.runners.get(path):
             if settings.folder != runner.settings.folder or settings.service != runner.settings.service:
                 raise InputError(f"{path}: a change of name, state_dir or [service] needs a restart")
             if settings.model_dump() == runner.settings.model_dump():
                 return False
-            runner.take(settings)
+            runner.update_settings(settings)
             return True
         for other, runner in self.runners.items():
             if runner.settings.name == settings.name:

@@ -10,6 +10,7 @@ from daemon.service.fleet import Fleet
 from daemon.service.runner import Runner
 from daemon.settings import Settings
 
+# Each site's gauges, by name: the help text, and how to read the value from the runner and its last outcome.
 GAUGES: dict[str, tuple[str, Callable[[Runner, Outcome], float | None]]] = {
     "last_cycle_timestamp_seconds": ("When the last cycle completed", lambda runner, _: runner.completed_at),
     "last_plan_timestamp_seconds": ("When the last good plan was made", lambda _, last: last.planned_at),
@@ -19,13 +20,15 @@ GAUGES: dict[str, tuple[str, Callable[[Runner, Outcome], float | None]]] = {
     "repaired_inputs": ("Inputs that it repaired", lambda _, last: last.repairs),
     "not_following": ("Devices that do not take commands", lambda _, last: len(last.plant.not_following)),
     "shortfall_kwh": ("Load that it expects not to meet", lambda _, last: last.shortfall_kwh),
-    "backlog_batches": ("Batches that wait for the store", lambda _, last: last.backlog),
-    "set_aside_batches": ("Batches that the store refused for good", lambda _, last: last.set_aside),
+    "backlog_batches": ("Batches that wait for the database", lambda _, last: last.backlog),
+    "set_aside_batches": ("Batches that the database refused for good", lambda _, last: last.dead_letters),
     "carbon_position_kg": ("The period's net position", lambda _, last: last.window.state.carbon.position_kg),
 }
 
 
 class Metrics:
+    """A Prometheus collector. It counts cycles as they end, and reads every gauge when it is scraped."""
+
     def __init__(self, fleet: Fleet) -> None:
         self._fleet, self.registry = fleet, CollectorRegistry()
         self._cycles = Counter(
@@ -35,6 +38,7 @@ class Metrics:
         self.registry.register(self)
 
     def count(self, settings: Settings, outcome: Outcome | None) -> None:
+        """Count a cycle. One without an outcome has failed."""
         self._cycles.labels(settings.name, outcome.decision.source if outcome else "failed").inc()
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
@@ -66,10 +70,10 @@ class Metrics:
             "iesd_link_ok", "1 if it answers and takes every point", labels=["site", "link"]
         )
         for runner in self._fleet.runners.values():
-            for own in runner.feeding.last:
-                is_ok.add_metric([runner.settings.name, own.feed], not own.trouble)
-                if own.until:
-                    until.add_metric([runner.settings.name, own.feed], own.until)
-            for name, link in runner.links.each.items():
+            for fetched in runner.feeds.last:
+                is_ok.add_metric([runner.settings.name, fetched.feed], not fetched.trouble)
+                if fetched.until:
+                    until.add_metric([runner.settings.name, fetched.feed], fetched.until)
+            for name, link in runner.links.by_name.items():
                 link_is_ok.add_metric([runner.settings.name, name], not link.troubles)
         yield from (is_ok, until, link_is_ok)

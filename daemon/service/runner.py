@@ -12,7 +12,7 @@ import structlog
 from daemon.control.balancing import BalancingController, balanced_by_service, read_meters
 from daemon.control.clock import is_live
 from daemon.control.cycle import Cycle
-from daemon.control.holds import HeldSettings
+from daemon.control.operator_overrides import OperatorOverrideTracker
 from daemon.control.outcome import Outcome
 from daemon.database import open_database
 from daemon.database.base import DatabaseError, Points
@@ -21,9 +21,9 @@ from daemon.database.read_only import ReadOnlyDatabase
 from daemon.database.sqlite_file import DiskError
 from daemon.feeds.client import Client
 from daemon.links.bus import Setpoint
-from daemon.links.recorder import PolledFirst, Recorder
+from daemon.links.recorder import PolledFirstDatabase, Recorder
 from daemon.links.site import Links
-from daemon.service.feeding import Feeding
+from daemon.service.site_feeds import SiteFeeds
 from daemon.settings import Settings
 from daemon.solving.job import Solve
 from ies_model.core.calendar import iso
@@ -33,43 +33,54 @@ log = structlog.get_logger(__name__)
 CLOCK_SLACK_S = 2
 
 
-class Moment(NamedTuple):
+class ClockReading(NamedTuple):
+    """One moment, on both the wall clock and the monotonic clock."""
+
     wall: float
-    steady: float  # on a clock that cannot jump
+    monotonic: float  # cannot jump
 
     @classmethod
-    def now(cls) -> "Moment":
+    def now(cls) -> "ClockReading":
         return cls(time.time(), time.monotonic())
 
     def is_within(self, seconds: float) -> bool:
-        """By both clocks: after a jump either way, the last setpoint is not for the present."""
-        now = Moment.now()
-        return now.steady - self.steady <= seconds and -CLOCK_SLACK_S <= now.wall - self.wall <= seconds
+        """Whether at most `seconds` have passed since, by both clocks.
+
+        After the wall clock jumps either way, the last setpoint is not for the present.
+        """
+        now = ClockReading.now()
+        return now.monotonic - self.monotonic <= seconds and -CLOCK_SLACK_S <= now.wall - self.wall <= seconds
 
 
 class Runner:
-    """Runs one site's cycles, one at a time."""
+    """Runs one site in the service: its cycles, monitoring passes, real-time balancing and links.
+
+    The scheduler calls its methods from several threads. Only one cycle runs at a time.
+    """
 
     def __init__(
         self, settings: Settings, solve: Solve, *, reaches_plant: bool = True, client: Client | None = None
     ) -> None:
+        """Open the site's journal, links and database. Without `reaches_plant`, no link is opened."""
         self.settings, self._solve, self._reaches_plant = settings, solve, reaches_plant
         self.last: Outcome | None = None
         self.last_planned: Outcome | None = None  # the last one that has a plan
-        self._alive = Moment.now()  # the start, and then the last cycle that completed
+        self._alive = ClockReading.now()  # the start, and then the last cycle that completed
         self.completed_at: float | None = None
         self.on_cycle: Callable[[Settings, Outcome | None], None] = lambda *_: None
-        self._busy, self._connections = threading.Lock(), ExitStack()
-        self._regulator: BalancingController | None = None
+        self._busy = threading.Lock()
+        self._connections = ExitStack()
+        self._balancing: BalancingController | None = None
         self._standing_warnings: list[Event] = []
         self._must_connect = False  # the cycle still has a journal that was replaced
-        self._client, self._held = client or Client(), HeldSettings()
+        self._client = client or Client()
+        self._operator_overrides = OperatorOverrideTracker()
         self._issued: dict[str, Points] = {}  # each device's last setpoint
         self.recorder = Recorder(lambda: self.settings)
-        self.feeding = Feeding(settings, self._client)
+        self.feeds = SiteFeeds(settings, self._client)
         try:
             self._journal = Journal(settings.folder)
-        except DiskError as error:  # the store has the ledger, and the plant needs its setpoints
+        except DiskError as error:  # InfluxDB has the ledger, and the plant needs its setpoints
             if not settings.store.url:
                 raise
             self._journal = Journal(None)
@@ -78,60 +89,66 @@ class Runner:
             ]
         try:
             self.links = Links(settings, self.recorder, reach_plant=reaches_plant)
-            self._cycle = self._connect(self._held.of(settings))
+            self._cycle = self._connect(self._operator_overrides.effective_settings(settings))
         except BaseException:
             self._journal.close()
             raise
 
-    def take(self, settings: Settings) -> None:
-        """From a reload. The next cycle connects with them."""
-        self.settings, self.feeding = settings, Feeding(settings, self._client)
+    def update_settings(self, settings: Settings) -> None:
+        """Take the settings of a reloaded site file. The next cycle connects with them."""
+        self.settings, self.feeds = settings, SiteFeeds(settings, self._client)
 
     @property
-    def held_settings(self) -> Settings:
-        """As the cycles have them, with the operator's holds."""
+    def effective_settings(self) -> Settings:
+        """The settings that the cycles use, which include the operator overrides."""
         return self._cycle.settings
 
     def _connect(self, settings: Settings) -> Cycle:
-        self._regulator = None
+        """Open the database anew, and build the cycle and any balancing controller on it."""
+        self._balancing = None
         self._connections.close()
         database = self._connections.enter_context(closing(open_database(settings)))
         cycle = Cycle(settings, database, self._journal, self._solve)
         cycle.publish = self._publish
         if balanced_by_service(settings) and self._reaches_plant:
             # A connection of its own, since a cycle must not hold it up.
-            own = self._connections.enter_context(
-                closing(PolledFirst(self.recorder, open_database(settings)))
+            balancing_database = self._connections.enter_context(
+                closing(PolledFirstDatabase(self.recorder, open_database(settings)))
             )
 
             def issue(setpoints: list[Points]) -> None:
                 self._publish(setpoints)
-                own.write(setpoints)
+                balancing_database.write(setpoints)
 
-            self._regulator = BalancingController(settings, partial(read_meters, settings, own), issue)
+            self._balancing = BalancingController(
+                settings, partial(read_meters, settings, balancing_database), issue
+            )
         return cycle
 
     def _publish(self, setpoints: list[Points]) -> list[Event]:
-        self._issued = self._issued | {own.tags["device"]: own for own in setpoints}
+        self._issued = self._issued | {setpoint.tags["device"]: setpoint for setpoint in setpoints}
         return self.links.publish(setpoints)
 
     def valid_setpoints(self) -> dict[str, Points]:
-        return {name: own for name, own in self._issued.items() if Setpoint.of(own).holds_now()}
+        """Each device's last setpoint, if it is still valid."""
+        return {name: points for name, points in self._issued.items() if Setpoint.of(points).is_valid_now()}
 
     def run_cycle(self, now: int) -> Outcome | None:
-        """None if the cycle failed, which is logged."""
+        """Run one cycle, after any that is under way. If it fails, log that and return None."""
         with self._busy:
             return self._run(now)
 
     def _run(self, now: int, trigger: str = "", *, may_retry: bool = True) -> Outcome | None:
+        """Run a cycle, and once more if the journal had to be replaced. The caller holds `_busy`."""
         settings = self.settings
         try:
-            self._follow(settings)
+            self._adopt_settings(settings)
             if self.links.poll_first() and settings.step_start(time.time()) == settings.step_start(now):
                 now = max(now, int(time.time()))  # or it would not see those readings
             outcome = self.last = self._cycle.run(now, trigger)
-            self.last_planned = outcome if outcome.decision.plan else self.last_planned
-            self.completed_at, self._alive = time.time(), Moment.now()
+            if outcome.decision.plan:
+                self.last_planned = outcome
+            self.completed_at, self._alive = time.time(), ClockReading.now()
         except Exception:
             log.exception("cycle failed", site=settings.name, cycle=iso(settings.step_start(now)))
             outcome = None
@@ -143,45 +160,53 @@ class Runner:
         return outcome
 
     def _has_replaced_a_damaged_journal(self, outcome: Outcome | None) -> bool:
-        """Damage shows as an unexpected error, so only a cycle that had one pays for the search."""
+        """Replace the journal if it is damaged, and return whether it was.
+
+        Damage shows as an unexpected error, so only a cycle that had one pays for the search.
+        """
         if outcome and not any(warning.code == Code.READ_FAILED for warning in outcome.warnings):
             return False
         is_replaced = self._journal.replace_if_damaged()
         self._must_connect |= is_replaced
         return is_replaced
 
-    def _follow(self, settings: Settings) -> None:
-        """Takes on a reload and the holds. A hold leaves the links alone, so the heartbeat goes on."""
+    def _adopt_settings(self, settings: Settings) -> None:
+        """Reconnect if a reload or an operator override has changed the settings.
+
+        An override leaves the links open, so the heartbeat goes on.
+        """
         if self.links.settings is not settings:
             self.links.close()
             self.recorder.disconnect()
             self._issued = {}
             self.links = Links(settings, self.recorder, reach_plant=self._reaches_plant)
-        if self._cycle.settings is not (held := self._held.of(settings)) or self._must_connect:
-            with self._cycle.issuing:  # its regulator may be using the connections
-                self._cycle, self._must_connect = self._connect(held), False
+        effective = self._operator_overrides.effective_settings(settings)
+        if self._cycle.settings is not effective or self._must_connect:
+            with self._cycle.issuing:  # real-time balancing may be using the connections
+                self._cycle, self._must_connect = self._connect(effective), False
         self._cycle.standing_warnings = [
             *self._standing_warnings,
             *self._journal.warnings,
-            *self._held.warnings,
+            *self._operator_overrides.warnings,
         ]
 
-    def heed_holds(self) -> None:
-        """Plans again at once, whatever the limit on other such plans."""
+    def apply_operator_overrides(self) -> None:
+        """Re-plan at once if the overrides have changed, regardless of the limit on re-plans per hour."""
         if self._busy.acquire(blocking=False):
             try:
-                if self.last and self._held.have_changed(self.settings):
+                if self.last and self._operator_overrides.have_changed(self.settings):
                     self._run(int(time.time()), "a hold was set or released")
             finally:
                 self._busy.release()
 
     def serve_link(self, name: str) -> None:
+        """Repeat the setpoints on one field bus, and poll its meters."""
         if link := self.links.buses.get(name):
             link.repeat()
             link.poll()
 
     def monitor(self) -> None:
-        """Plans again if something has happened that the decision in force did not know."""
+        """Make a monitoring pass, and re-plan if it finds a trigger. It is skipped while a cycle runs."""
         if self._busy.acquire(blocking=False):
             try:
                 if trigger := self._cycle.monitor(int(time.time())):
@@ -189,25 +214,31 @@ class Runner:
             finally:
                 self._busy.release()
 
-    def regulate(self) -> None:
-        """Not while a cycle issues its setpoints, which the power for the last ones must not overwrite."""
-        regulator, cycle = self._regulator, self._cycle  # a hold or a reload may replace them meanwhile
-        if regulator and cycle.issuing.acquire(blocking=False):
+    def balance(self) -> None:
+        """Make one pass of real-time balancing.
+
+        It is skipped while a cycle issues setpoints, which a correction of the old ones must not overwrite.
+        """
+        balancing, cycle = self._balancing, self._cycle  # an override or a reload may replace them meanwhile
+        if balancing and cycle.issuing.acquire(blocking=False):
             try:
-                if cycle.last and regulator is self._regulator:
-                    regulator.regulate(cycle.last, time.time())
+                if cycle.last and balancing is self._balancing:
+                    balancing.balance(cycle.last, time.time())
             except DatabaseError as error:
                 log.warning("regulation was not stored", site=self.settings.name, reason=str(error))
             finally:
                 cycle.issuing.release()
 
     def rehearse_if_live(self) -> bool:
-        """Beside a live service, a cycle for another time must change nothing that the service wrote."""
+        """If a service is running this site, make the next cycles a dry run. Return whether one is.
+
+        A cycle for another time must change nothing that the live service wrote.
+        """
         try:
             if not is_live(self.settings, self._cycle.database):
                 return False
         except DatabaseError:
-            return False  # the cycle says so
+            return False  # the cycle reports it
         journal = self._connections.enter_context(closing(Journal(None)))
         self._cycle = Cycle(
             self._cycle.settings, ReadOnlyDatabase(self._cycle.database), journal, self._solve
@@ -215,17 +246,21 @@ class Runner:
         return True
 
     def deliver_backlog(self) -> None:
-        """Between cycles, so that a setpoint reaches a store that has come back while it is still valid."""
+        """Retry the outbox between cycles, so that a setpoint reaches the database while it is valid."""
         if self.last and self.last.backlog and self._busy.acquire(blocking=False):
             try:
                 warnings = self._cycle.outbox.drain()
-                self.last.backlog, self.last.set_aside = self._cycle.outbox.backlog, self._cycle.set_aside
+                self.last.backlog, self.last.dead_letters = (
+                    self._cycle.outbox.backlog,
+                    self._cycle.dead_letters,
+                )
                 if not self.last.backlog:
                     log.info("backlog delivered", site=self.settings.name, warnings=warnings)
             finally:
                 self._busy.release()
 
     def is_healthy(self) -> bool:
+        """Whether a cycle has completed, or the runner started, within the last two steps."""
         return self._alive.is_within(2 * self.settings.horizon.step_s)
 
     def close(self) -> None:

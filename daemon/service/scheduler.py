@@ -1,4 +1,4 @@
-"""Runs a fleet's cycles at start-up and at each step boundary, until it is told to stop."""
+"""The service's main loop. It runs each site's cycles at start-up and at each step boundary."""
 
 import gc
 import os
@@ -22,15 +22,15 @@ from apscheduler.triggers.cron import CronTrigger
 from daemon.control.balancing import balanced_by_service
 from daemon.service.fleet import Fleet
 from daemon.service.metrics import Metrics
-from daemon.service.runner import CLOCK_SLACK_S, Moment, Runner
+from daemon.service.runner import CLOCK_SLACK_S, ClockReading, Runner
 from daemon.service.web import serving
 
 log = structlog.get_logger(__name__)
 TICK_S = 0.25
 BACKLOG_RETRY_S = 30
-HOLDS_EVERY_S = 5
-READINGS_EVERY_S = 4  # how often polled readings go to the store
-FEEDS_EVERY_S = 10  # how often it looks whether one is due
+OVERRIDES_EVERY_S = 5
+READINGS_EVERY_S = 4  # how often polled readings go to the database
+FEEDS_EVERY_S = 10  # how often it checks whether a feed is due
 STOP_GRACE_S = 10  # for running cycles; then their solves are ended
 FALLBACK_GRACE_S = 5  # for those cycles to write their fallback
 MOST_THREADS = 10_000  # started only as they are needed
@@ -38,10 +38,13 @@ OBJECTS_BETWEEN_COLLECTIONS = 50_000  # a fleet's cycle makes many that are soon
 
 
 class Service:
+    """Schedules a fleet's jobs with APScheduler, serves HTTP, and answers signals and systemd's watchdog."""
+
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self._metrics = fleet, Metrics(fleet)
+        self._fleet = fleet
+        self._metrics = Metrics(fleet)
         self._stopping = self._reloading = False
-        self._between: dict[str, list[Any]] = {}  # each site's jobs other than its cycles
+        self._other_jobs: dict[str, list[Any]] = {}  # each site's jobs other than its cycles
         self._running: dict[str, threading.Lock] = {}
         self._scheduler = BackgroundScheduler(
             timezone=UTC,
@@ -52,10 +55,11 @@ class Service:
             job_defaults={"misfire_grace_time": None},  # however late, a cycle takes its step from the clock
         )
         self._scheduler.add_listener(
-            _log_trouble, EVENT_JOB_ERROR | EVENT_JOB_MISSED | EVENT_JOB_MAX_INSTANCES
+            _log_job_problem, EVENT_JOB_ERROR | EVENT_JOB_MISSED | EVENT_JOB_MAX_INSTANCES
         )
 
     def run(self) -> None:
+        """Run until SIGTERM or SIGINT. SIGHUP reloads the site files."""
         # Handlers only set a flag: anything that takes a lock could deadlock the main thread.
         signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_stopping", True))
         signal.signal(signal.SIGINT, lambda *_: setattr(self, "_stopping", True))
@@ -73,23 +77,27 @@ class Service:
                 self._stop()
 
     def _schedule(self, runner: Runner) -> None:
-        """One job serves start-up and the boundaries, so the two never overlap."""
-        settings, runner.on_cycle = runner.settings, self._metrics.count
+        """Add or replace a site's jobs. One job runs the first cycle and all later ones, so none overlap."""
+        settings = runner.settings
+        runner.on_cycle = self._metrics.count
         minute = settings.step_start(time.time()) % settings.horizon.step_s // 60
+        step_minutes = settings.horizon.step_minutes
+        minutes = f"{minute}-59/{step_minutes}" if step_minutes < 60 else minute
         # In UTC: a local trigger fires twice or not at all when the clocks change.
-        trigger = CronTrigger(
-            minute=f"{minute}-59/{settings.horizon.step_minutes}"
-            if settings.horizon.step_minutes < 60
-            else minute,
-            timezone=UTC,
-        )
+        trigger = CronTrigger(minute=minutes, timezone=UTC)
         add = partial(self._scheduler.add_job, replace_existing=True, name=settings.name)
-        add(self._cycles, trigger, [runner], id=f"cycle {settings.name}", next_run_time=datetime.now(UTC))
-        for job in self._between.pop(settings.name, []):
+        add(
+            self._run_due_cycles,
+            trigger,
+            [runner],
+            id=f"cycle {settings.name}",
+            next_run_time=datetime.now(UTC),
+        )
+        for job in self._other_jobs.pop(settings.name, []):
             job.remove()
-        self._between[settings.name] = [
+        self._other_jobs[settings.name] = [
             add(
-                self._alone(f"{kind} {settings.name}", work),
+                self._without_overlap(f"{kind} {settings.name}", work),
                 "interval",
                 seconds=every_s,
                 id=f"{kind} {settings.name}",
@@ -101,33 +109,38 @@ class Service:
             for kind, every_s, work in _between_cycles(runner)
         ]
 
-    def _alone(self, job: str, work: Callable[[], None]) -> Callable[[], None]:
-        """Skips a turn while the last still runs, as while a link is down. APScheduler would log each."""
+    def _without_overlap(self, job: str, work: Callable[[], None]) -> Callable[[], None]:
+        """Wrap `work` so that a run is skipped while the last one goes on, as when a link is down.
+
+        APScheduler can do that too, but it would log each one.
+        """
         running = self._running.setdefault(job, threading.Lock())
 
-        def turn() -> None:
+        def run_if_idle() -> None:
             if running.acquire(blocking=False):
                 try:
                     work()
                 finally:
                     running.release()
 
-        return turn
+        return run_if_idle
 
-    def _cycles(self, runner: Runner) -> None:
-        """Goes round again if a boundary or a reload came while the cycle ran."""
+    def _run_due_cycles(self, runner: Runner) -> None:
+        """Run a cycle, and another if a step boundary or a reload came while it ran."""
         done = None
-        while not self._stopping and done != (
-            due := (runner.settings.step_start(time.time()), id(runner.settings))
-        ):
+        while not self._stopping:
+            due = (runner.settings.step_start(time.time()), id(runner.settings))
+            if due == done:
+                break
             self._fleet.run_cycle(runner, int(time.time()))
             done = due
 
     def _supervise(self) -> None:
-        last = Moment.now()
+        """Until the stop, watch for jumps of the clock, reload on request and feed systemd's watchdog."""
+        last = ClockReading.now()
         while not self._stopping:
-            last, before = Moment.now(), last
-            if last.wall - before.wall < last.steady - before.steady - CLOCK_SLACK_S:
+            last, before = ClockReading.now(), last
+            if last.wall - before.wall < last.monotonic - before.monotonic - CLOCK_SLACK_S:
                 # Each job waits for a time of the old clock, which may now be hours away.
                 log.warning("the clock was set back", seconds=round(before.wall - last.wall))
                 for runner in self._fleet.runners.values():
@@ -145,6 +158,7 @@ class Service:
             time.sleep(TICK_S)
 
     def _stop(self) -> None:
+        """Give running cycles time to finish, then end their solves so that they write a fallback."""
         self._stopping = True
         notify("STOPPING=1")
         shutdown = threading.Thread(target=self._scheduler.shutdown, daemon=True)
@@ -153,7 +167,7 @@ class Service:
         self._fleet.workers.close()
         shutdown.join(FALLBACK_GRACE_S)
         log.info("service stopped")
-        if shutdown.is_alive():  # a cycle waits on its store; what it has recorded is in the journal
+        if shutdown.is_alive():  # a cycle waits on its database; what it has recorded is in the journal
             os._exit(0)
 
 
@@ -162,18 +176,18 @@ def _between_cycles(runner: Runner) -> Iterator[tuple[str, float, Callable[[], N
     settings = runner.settings
     yield "backlog", BACKLOG_RETRY_S, runner.deliver_backlog
     yield "look", settings.supervision.look_every_s, runner.monitor
-    yield "holds", HOLDS_EVERY_S, runner.heed_holds
+    yield "holds", OVERRIDES_EVERY_S, runner.apply_operator_overrides
     if balanced_by_service(settings):
-        yield "regulate", settings.supervision.regulate_every_s, runner.regulate
+        yield "regulate", settings.supervision.regulate_every_s, runner.balance
     if settings.buses:
         yield "readings", READINGS_EVERY_S, runner.recorder.deliver
     for name, link in settings.buses.items():
         yield f"link.{quote(name)}", link.every_s, partial(runner.serve_link, name)
-    for name in runner.feeding.schedules:
-        yield f"feed.{quote(name)}", FEEDS_EVERY_S, partial(runner.feeding.fetch_if_due, name)
+    for name in runner.feeds.schedules:
+        yield f"feed.{quote(name)}", FEEDS_EVERY_S, partial(runner.feeds.fetch_if_due, name)
 
 
-def _log_trouble(event: Any) -> None:
+def _log_job_problem(event: Any) -> None:
     kind, _, site = event.job_id.partition(" ")
     if event.code == EVENT_JOB_ERROR:
         log.error("job failed", job=kind, site=site, reason=repr(event.exception))
@@ -182,7 +196,7 @@ def _log_trouble(event: Any) -> None:
 
 
 def notify(message: str) -> None:
-    """Tells systemd, if it is listening."""
+    """Send a state to systemd by the sd_notify protocol, if it is listening."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
             channel.setblocking(False)

@@ -30,7 +30,9 @@ NO_SUCH_SITE = HTTPStatus.NOT_FOUND, TEXT, b"Name a site of this service with ?s
 
 
 def health(fleet: Fleet) -> Response:
-    sites, now = {}, time.time()
+    """`/healthz`: status 200 if every site is healthy, else 503."""
+    now = time.time()
+    sites = {}
     for runner in fleet.runners.values():
         last = runner.last
         sites[runner.settings.name] = {
@@ -47,23 +49,26 @@ def health(fleet: Fleet) -> Response:
 def status_page(fleet: Fleet, name: str | None) -> Response:
     """A site's page; without a name, that of the only site or else the index."""
     from daemon.report import page, status  # late: a service that nobody looks at need not hold them
-    from daemon.service.viewing import site_view
+    from daemon.service.site_view import site_view
 
     is_fleet = len(fleet.runners) > 1 or bool(fleet.refused)
     if name is None and is_fleet:
         sites = [(runner.settings, runner.last) for runner in fleet.runners.values()]
         return HTTPStatus.OK, HTML, page.render(status.fleet_page(sites, len(fleet.refused), time.time()))
-    if (runner := _runner(fleet, name)) is None:
+    if (runner := _find_runner(fleet, name)) is None:
         return NO_SUCH_SITE
     query = "?" + urlencode({"site": runner.settings.name}) if is_fleet else ""
-    links = [page.Hyperlink("Plan as CSV", f"plan.csv{query}")] if runner.last_planned else []
-    links += [page.Hyperlink("All sites", "./")] if is_fleet else []
+    links = []
+    if runner.last_planned:
+        links.append(page.Hyperlink("Plan as CSV", f"plan.csv{query}"))
+    if is_fleet:
+        links.append(page.Hyperlink("All sites", "./"))
     content = status.operators_page(site_view(runner, int(time.time())))
     return HTTPStatus.OK, HTML, page.render(replace(content, links=links))
 
 
-def _runner(fleet: Fleet, name: str | None) -> Runner | None:
-    """Without a name, the only one."""
+def _find_runner(fleet: Fleet, name: str | None) -> Runner | None:
+    """The runner of the named site. Without a name, the only one if there is just one."""
     runners = list(fleet.runners.values())
     if name is None:
         return runners[0] if len(runners) == 1 else None
@@ -71,10 +76,11 @@ def _runner(fleet: Fleet, name: str | None) -> Runner | None:
 
 
 def download(fleet: Fleet, path: str, name: str | None) -> Response:
-    if (runner := _runner(fleet, name)) is None:
+    """One of `DOWNLOADS`: the setpoints in force, or the last plan."""
+    if (runner := _find_runner(fleet, name)) is None:
         return NO_SUCH_SITE
     if path == "/setpoints.json":
-        setpoints = {device: as_message(own) for device, own in runner.valid_setpoints().items()}
+        setpoints = {device: as_message(points) for device, points in runner.valid_setpoints().items()}
         content = {"site": runner.settings.name, "advisory": runner.settings.advisory, "setpoints": setpoints}
         return HTTPStatus.OK, JSON, json.dumps(content).encode()
     if (planned := runner.last_planned) is None:
@@ -85,6 +91,7 @@ def download(fleet: Fleet, path: str, name: str | None) -> Response:
 
 
 def respond(fleet: Fleet, metrics: Metrics, target: str) -> Response:
+    """Route a request. `target` is its path and query."""
     path, _, query = target.partition("?")
     name = parse_qs(query).get("site", [None])[0]
     if path == "/":
@@ -100,6 +107,7 @@ def respond(fleet: Fleet, metrics: Metrics, target: str) -> Response:
 
 @contextmanager
 def serving(fleet: Fleet, metrics: Metrics) -> Iterator[None]:
+    """Serve the routes from a background thread within the block, unless the port is 0."""
     server = _listen(fleet, metrics) if fleet.service.port else None
     if server is None:
         yield
@@ -113,9 +121,12 @@ def serving(fleet: Fleet, metrics: Metrics) -> Iterator[None]:
 
 
 def _listen(fleet: Fleet, metrics: Metrics) -> ThreadingHTTPServer | None:
+    """Bind the server. A failure is an error only if the site file chose the address."""
     host, port = fleet.service.host, fleet.service.port
 
-    class Handler(BaseHTTPRequestHandler):
+    class RouteHandler(BaseHTTPRequestHandler):
+        """Answers GET and HEAD."""
+
         timeout = 10
 
         def do_GET(self) -> None:
@@ -131,16 +142,18 @@ def _listen(fleet: Fleet, metrics: Metrics) -> ThreadingHTTPServer | None:
         do_HEAD = do_GET
 
         def log_message(self, format: str, *args: Any) -> None:
-            """Health checks would drown the cycles' lines."""
+            """Log nothing, since health checks would drown the cycles' lines."""
 
-    class Server(ThreadingHTTPServer):
+    class StatusServer(ThreadingHTTPServer):
+        """Listens on IPv4 or IPv6, and sends errors to the service's log."""
+
         address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
 
         def handle_error(self, request: Any, client_address: Any) -> None:
             log.warning("request failed", exc_info=True)
 
     try:
-        return Server((host, port), Handler)
+        return StatusServer((host, port), RouteHandler)
     except OSError as error:
         if fleet.service.model_fields_set & {"host", "port"}:
             raise InputError(

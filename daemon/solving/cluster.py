@@ -20,9 +20,12 @@ RECONNECT_AFTER_S = 30  # or each site in turn would wait for a scheduler that i
 
 
 class DaskWorkers(Workers[W, R]):
+    """Runs jobs on a Dask cluster. It connects when it is first used, and again after a failure."""
+
     def __init__(self, address: str, task: Callable[[Any], Any] = solve_here) -> None:
         super().__init__(task)
-        self._address, self._lock = address, threading.Lock()
+        self._address = address
+        self._lock = threading.Lock()
         self._client: Client | None = None
         self._next_try = 0.0
 
@@ -40,7 +43,10 @@ class DaskWorkers(Workers[W, R]):
             return self._client
 
     def _attempt(self, job: W) -> R:
-        """Dask itself moves a task whose worker is lost; it gives up on one that keeps killing workers."""
+        """Submit a job, and wait for it until its deadline.
+
+        Dask itself moves a task whose worker is lost, and gives up on one that keeps killing workers.
+        """
         future = self._connected().get_executor(pure=False).submit(_run, self._task, _Opaque(job))
         deadline = time.monotonic() + job.deadline_s
         while not future.done() and not self._closed and time.monotonic() < deadline:
@@ -65,7 +71,7 @@ class DaskWorkers(Workers[W, R]):
 
 
 class _Opaque:
-    """Dask searches tuples and lists for tasks of its own, value by value."""
+    """Hides a job from Dask, which would search its tuples and lists for tasks, value by value."""
 
     def __init__(self, job: Any) -> None:
         self.job = job

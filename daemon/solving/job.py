@@ -19,7 +19,9 @@ MOST_KEPT = 200  # planners in one worker
 
 
 class Job(NamedTuple):
-    name: str
+    """The inputs of one plan. It is stored in the journal, so its field names are fixed."""
+
+    name: str  # of the site
     site_json: str
     start: int
     series: dict[str, list[float]]
@@ -43,27 +45,39 @@ class Job(NamedTuple):
         )
 
     def window(self, site: Site) -> Window:
+        """Rebuild the window that the job was made from."""
         series = {name: np.array(values) for name, values in self.series.items()}
         window = site.window(self.start, site.horizon.steps, series, State.model_validate(self.state))
         return replace(window, elapsed_s=self.elapsed_s)
 
 
+class _CachedPlanner(NamedTuple):
+    """A planner, and the site that it was built for."""
+
+    site_json: str
+    site: Site
+    planner: "Planner"
+
+
 Solve = Callable[[Job], Plan]
-_planners: dict[str, tuple[str, Site, "Planner"]] = {}
+_planners: dict[str, _CachedPlanner] = {}  # by site name, least recently used first
 
 
 def solve_here(job: Job) -> Plan:
-    """Keeps each site's planner. It is taken out while in use, so threads never share one."""
+    """Solve a job in this process.
+
+    Each site's planner is cached. It is taken out of the cache while in use, so threads never share one.
+    """
     from ies_model.planner import Planner
 
-    kept = _planners.pop(job.name, None)
-    if kept is None or kept[0] != job.site_json:
+    cached = _planners.pop(job.name, None)
+    if cached is None or cached.site_json != job.site_json:
         site = Site.model_validate_json(job.site_json)
-        kept = job.site_json, site, Planner(site)
+        cached = _CachedPlanner(job.site_json, site, Planner(site))
     try:
-        return kept[2].plan_window(job.window(kept[1]))
+        return cached.planner.plan_window(job.window(cached.site))
     finally:
-        _planners[job.name] = kept
+        _planners[job.name] = cached
         for name in list(_planners)[:-MOST_KEPT]:
             with suppress(KeyError):
                 del _planners[name]

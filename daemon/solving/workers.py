@@ -8,7 +8,7 @@ from ies_model.errors import PlanningError
 
 
 class Work(Protocol):
-    """A solve, or a backtest's variant."""
+    """What a worker can run: a solve, or a backtest's variant."""
 
     @property
     def name(self) -> str: ...
@@ -22,14 +22,16 @@ R = TypeVar("R")
 
 
 class Workers(Generic[W, R]):
-    """Any number of threads may call `solve` at once."""
+    """A pool that runs `task` on jobs in other processes. Any number of threads may call `solve` at once."""
 
     count: int | None = None  # that work at once, if it is known
 
     def __init__(self, task: Callable[[W], R]) -> None:
-        self._task, self._closed = task, False
+        self._task = task
+        self._closed = False
 
     def solve(self, job: W) -> R:
+        """Run a job, and once more if its worker is lost. A hang or a second loss is a `PlanningError`."""
         for _ in range(2):
             if self._closed:
                 raise PlanningError("the service is stopping")
@@ -42,7 +44,7 @@ class Workers(Generic[W, R]):
         raise PlanningError(f"the solver's worker was lost twice: {cause}")
 
     def _attempt(self, job: W) -> R:
-        """Raises TimeoutError for a hung solve, and BrokenExecutor for a lost worker."""
+        """Run a job once. Raise `TimeoutError` for a hung solve, and `BrokenExecutor` for a lost worker."""
         raise NotImplementedError
 
     def close(self) -> None:

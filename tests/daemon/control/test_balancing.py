@@ -43,7 +43,7 @@ def play(rig, load_kw, seconds, late_s=5, stamps_truly=False, meter_ends=None):
     )
     for second in range(seconds):
         if second % 2 == 0:
-            regulator.regulate(outcome, T0 + second)
+            regulator.balance(outcome, T0 + second)
         told = issued[-1][1] if issued else {"charge_kw": [0], "discharge_kw": [0]}
         imports_kw.append(load_kw(second) + told["charge_kw"][0] - told["discharge_kw"][0])
     return np.array(imports_kw), issued

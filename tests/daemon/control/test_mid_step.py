@@ -120,6 +120,6 @@ def test_a_steps_second_setpoint_inherits_no_field(make_rig, request, store, kee
         with rig.journal.transaction():
             rig.journal.remember("plant", None)
     rig.restart('loads.heat.demand_kw={ series = "heat_new" }')
-    assert rig.run(T0 + HOUR + 600).set_aside == 0
+    assert rig.run(T0 + HOUR + 600).dead_letters == 0
     assert rig.stored("setpoint", "heat_kw", device="boiler") == {T0: 150}
     assert rig.stored("setpoint", "source", device="boiler") == {T0: "optimal", T0 + HOUR: "safe_rule"}

@@ -92,7 +92,7 @@ def test_a_batch_that_is_never_accepted_is_set_aside_and_blocks_nothing(influx, 
     record_history(rig, 1)
     influx.write(rig.settings.store.database, [f'plan_price,site=x import_per_kwh="text" {T0}'])
     outcome = rig.run(T0)
-    assert (codes(outcome), outcome.backlog, outcome.set_aside) == ({"batch_set_aside"}, 0, 1)
+    assert (codes(outcome), outcome.backlog, outcome.dead_letters) == ({"batch_set_aside"}, 0, 1)
     assert "conflict" in rig.stored("cycle", "warnings")[T0]
     assert rig.stored("setpoint", "source", device="chp") == {T0: "optimal"}
 

@@ -21,7 +21,7 @@ from unittest import mock
 import time_machine
 
 from daemon.cli import main
-from daemon.control.holds import read_holds, with_holds
+from daemon.control.operator_overrides import read_operator_overrides, with_operator_overrides
 from daemon.database.base import DatabaseError
 from ies_model.core.calendar import iso
 from tests.daemon.rig import HOUR, SMALL, T0, Rig, on_influx
@@ -47,7 +47,7 @@ def play(rig, *, last_cycle_is_stored):
         rig.meter(T0, gas=200)
         command("rebook", "--from", iso(T0), "--to", iso(T0 + HOUR), "--reason", "the gas meter read double")
         command("hold", "chp", "off", "--until", iso(T0 + 6 * HOUR))
-        rig.cycle.settings = with_holds(rig.settings, read_holds(rig.settings))
+        rig.cycle.settings = with_operator_overrides(rig.settings, read_operator_overrides(rig.settings))
         rig.ready(T0 + 2 * HOUR)
         failing = mock.patch.object(rig.database, "write", side_effect=DatabaseError("it is down"))
         with nullcontext() if last_cycle_is_stored else failing:

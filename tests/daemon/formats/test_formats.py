@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from daemon.control.holds import read_holds
+from daemon.control.operator_overrides import read_operator_overrides
 from daemon.database import journal, sqlite
 from tests.daemon.ledger.office import Office
 from tests.daemon.rig import HOUR, SMALL, T0, codes, on_influx
@@ -74,7 +74,7 @@ def test_the_ledger_goes_on_from_influxdb(make_rig, influx, dumps):
     rig.meter(T0 + 2 * HOUR)
     rig.ready(T0 + 3 * HOUR)
     outcome = rig.run(T0 + 3 * HOUR)
-    assert (outcome.decision.source, outcome.backlog, outcome.set_aside) == ("optimal", 0, 0)
+    assert (outcome.decision.source, outcome.backlog, outcome.dead_letters) == ("optimal", 0, 0)
     assert "ledger_rebuilt" in codes(outcome)
     assert list(rig.stored("carbon", "position_kg").values()) == [90, 180, 270]
     assert rig.stored("ledger", "entry")[T0] == first
@@ -106,5 +106,5 @@ def test_a_sealed_step_keeps_its_digest_and_its_corrections(format_2):
 def test_an_operator_override_still_stands(make_rig):
     rig = restored(make_rig, FORMATS[1], ["state", "store"])
     shutil.copy(FORMATS[1] / "holds.json", rig.settings.folder)
-    ((device, hold),) = read_holds(rig.settings).items()
+    ((device, hold),) = read_operator_overrides(rig.settings).items()
     assert (device, hold.on, hold.until.timestamp()) == ("chp", False, T0 + 6 * HOUR)

@@ -65,7 +65,7 @@ def test_regulation_goes_on_while_influxdb_is_down_and_no_reading_is_lost(site, 
                 modbus["import"] = 260 + modbus["charge"] - modbus["discharge"]
                 runner.serve_link("plc")
                 runner.recorder.deliver()
-                runner.regulate()
+                runner.balance()
             assert modbus["discharge"] == approx(30)
             influx.start()
             runner.recorder.deliver()

@@ -5,7 +5,7 @@ from contextlib import closing, contextmanager
 import pytest
 from paho.mqtt.client import CallbackAPIVersion, Client
 
-from daemon.links.mqtt import Publisher
+from daemon.links.mqtt import MqttPublisher
 from daemon.service.runner import Runner
 from daemon.solving.job import solve_here
 from tests.daemon.rig import HOUR, T0, codes
@@ -70,7 +70,7 @@ def test_the_last_will_says_offline_and_a_name_is_one_level_of_the_topic(rig, br
     topic = "iesd/a%2Fb%23/status"
     with listening(broker) as received, runner_for(rig, broker, "name=a/b#") as runner:
         wait_for(lambda: received(topic), "the status")
-        runner.links.each["mqtt"]._client.socket().shutdown(socket.SHUT_RDWR)
+        runner.links.by_name["mqtt"]._client.socket().shutdown(socket.SHUT_RDWR)
         wait_for(lambda: received(topic)[1:], "the last will")
     assert [message.payload for message in received(topic)[:2]] == [b"online", b"offline"]
 
@@ -78,10 +78,10 @@ def test_the_last_will_says_offline_and_a_name_is_one_level_of_the_topic(rig, br
 def test_a_new_connection_ends_the_old_session_so_that_its_will_cannot_come_later(rig, broker):
     rig.restart("mqtt.host=127.0.0.1", f"mqtt.port={broker.port}")
     with listening(broker) as received:
-        old = Publisher("small", rig.settings.mqtt)
+        old = MqttPublisher("small", rig.settings.mqtt)
         wait_for(lambda: received("iesd/small/status"), "the status")
         old._client.loop_stop()  # as when a link goes silent: the broker still holds the session
-        with closing(Publisher("small", rig.settings.mqtt)):
+        with closing(MqttPublisher("small", rig.settings.mqtt)):
             wait_for(
                 lambda: [own.payload for own in received("iesd/small/status")[1:]][-1:] == [b"online"], "it"
             )

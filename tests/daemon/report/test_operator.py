@@ -99,12 +99,12 @@ def test_a_failing_site_says_all_that_is_wrong_at_the_top(site, visit, cli):
             f'feeds.spot={{ {feed}, url = "{web.url}" }}',
             f"links.plc={{ {link}, read.chp.on.address = 1 }}",
         )
-        rig.runner.feeding.fetch_if_due("spot")
+        rig.runner.feeds.fetch_if_due("spot")
         assert cli("fetch", rig.site, *rig.flags)[0] == 1
     rig.fleet.workers.solve = failing
     rig.report(NOW + 30, "boiler", in_service=0)
     cli("hold", rig.site, "battery", "off", "--until", "2024-03-12T09:00", *rig.flags)
-    rig.runner.heed_holds()
+    rig.runner.apply_operator_overrides()
     tab = visit(rig.url, 360)
     assert tab.locator("p.notice b").all_inner_texts() == [
         "Fallback to the safe rule.",

@@ -122,7 +122,7 @@ def test_a_400_that_is_not_influxdbs_own_keeps_the_results_waiting(rig):
     with answering(lambda out: out.write(plain)) as url:
         rig.restart(url)
         outcome = rig.run(T0)
-    assert (outcome.set_aside, outcome.backlog > 0, "needs https" in " ".join(outcome.warnings)) == (
+    assert (outcome.dead_letters, outcome.backlog > 0, "needs https" in " ".join(outcome.warnings)) == (
         0,
         True,
         True,
@@ -158,7 +158,7 @@ def test_what_was_set_aside_is_sent_once_the_cause_is_mended(make_rig, influx, m
         if hour == 4:
             influx.query(f"DROP MEASUREMENT {measurement}", database)
         rig.ready(T0 + hour * HOUR)
-        set_aside.append(rig.run(T0 + hour * HOUR).set_aside)
+        set_aside.append(rig.run(T0 + hour * HOUR).dead_letters)
         rig.meter(T0 + hour * HOUR)
     assert set_aside == [0, 1, 2, 3, 0, 0]
     assert len(rig.stored("cost", "total")) == len(rig.stored("carbon", "net_kg")) == 5

@@ -27,7 +27,7 @@ def test_a_hold_replans_at_once_outlasts_a_restart_and_can_be_released(site):
     def chp_plan(runner, minute, on):
         site.clock.move_to(T0 + 60 * minute)
         site.report(T0 + 60 * minute, "chp", on=on)
-        runner.heed_holds() if runner.last else runner.run_cycle(T0 + 60 * minute)
+        runner.apply_operator_overrides() if runner.last else runner.run_cycle(T0 + 60 * minute)
         assert site.stored("setpoint", "on", device="chp")[T0] == runner.last.decision.step["chp"]["on"]
         return runner.last.decision.plan.devices["chp"]["on"][:3].tolist()
 
@@ -39,7 +39,7 @@ def test_a_hold_replans_at_once_outlasts_a_restart_and_can_be_released(site):
         )
         assert chp_plan(runner, 2, 1) == [0, 0, 1]
         last = runner.last
-        runner.heed_holds()
+        runner.apply_operator_overrides()
         assert runner.last is last
     with site.runner() as runner:
         assert chp_plan(runner, 4, 0) == [0, 0, 1]

@@ -1,4 +1,7 @@
-"""Between two cycles: has anything happened that the decision in force did not know?"""
+"""The triggers of a re-plan within a step: events that the decision in force did not know of.
+
+Each check returns the reason as text, or None.
+"""
 
 import numpy as np
 
@@ -12,7 +15,8 @@ from ies_model.state import Stuck
 LIMIT_CHANGE = 1e-3  # relative
 
 
-def news_of_the_plant(settings: Settings, last: Outcome, plant: Estimate) -> str | None:
+def plant_trigger(settings: Settings, last: Outcome, plant: Estimate) -> str | None:
+    """The first relevant change between the last cycle's estimate of the plant and the present one."""
     known = last.plant
     for name, state in plant.devices.items():
         before = known.devices.get(name)
@@ -27,24 +31,24 @@ def news_of_the_plant(settings: Settings, last: Outcome, plant: Estimate) -> str
             return f"{name} takes commands again"
         if before and state.stuck and before.stuck and _has_moved(settings, name, before.stuck, state.stuck):
             return f"{name} has changed by itself"
-    if back := {*known.unknown} - {*plant.unknown} or {*known.left_alone} - {
-        *plant.left_alone,
-        *plant.guessed,
-    }:
+    known_again = set(known.unknown) - set(plant.unknown)
+    status_known_again = set(known.left_alone) - set(plant.left_alone) - set(plant.guessed)
+    if back := known_again or status_known_again:
         return f"{min(back)} reports again"
     return None
 
 
 def _has_moved(settings: Settings, name: str, before: Stuck, now: Stuck) -> bool:
-    own, flows_kw = settings.supervision.of(name), (before.flows_kw, now.flows_kw)
-    largest_kw = max((kw for flows in flows_kw for kw in flows.values()), default=0)
-    slack_kw = max(2 * own.tolerance_share * largest_kw, own.tolerance_kw)
+    """Whether the flows of a device that ignores its setpoints have changed by more than the tolerance."""
+    tolerances = settings.supervision.of(name)
+    largest_kw = max([*before.flows_kw.values(), *now.flows_kw.values()], default=0)
+    slack_kw = max(2 * tolerances.tolerance_share * largest_kw, tolerances.tolerance_kw)
     shared = before.flows_kw.keys() & now.flows_kw.keys()
     moved = any(abs(before.flows_kw[key] - now.flows_kw[key]) > slack_kw for key in shared)
     return moved or bool(before.flows_kw) != bool(now.flows_kw)
 
 
-def news_of_the_series(settings: Settings, database: Database, last: Outcome, now: int) -> str | None:
+def series_trigger(settings: Settings, database: Database, last: Outcome, now: int) -> str | None:
     """A limit that has changed for the rest of this step, or a series that was missing and is back."""
     missing = [name for name in settings.series if np.isnan(last.window.series[name]).any()]
     limits = [name for name in settings.series if settings.strictest(name) and name not in missing]
@@ -53,17 +57,19 @@ def news_of_the_series(settings: Settings, database: Database, last: Outcome, no
     step_s = settings.horizon.step_s
     # Earlier steps show how long each value holds; a built-in forecast starts from them.
     edges = last.start + step_s * np.arange(-settings.horizon.steps - 3, settings.horizon.steps + 1)
-    this = settings.horizon.steps + 3
+    current = settings.horizon.steps + 3  # the index of the step in force
     wanted = [(_kind(settings, name), name) for name in (*missing, *limits)]
     for (kind, name), values in read_steps(settings, database, wanted, edges, now, []).items():
-        had = last.window.series[name]
+        assumed = last.window.series[name]
         if name in missing:
-            if np.isfinite(values[:this] if kind == "actual" else values[this:][np.isnan(had)]).any():
+            needed = values[:current] if kind == "actual" else values[current:][np.isnan(assumed)]
+            if np.isfinite(needed).any():
                 return f"{name} has values again"
-        elif kind == "forecast" and abs(values[this] - had[0]) > LIMIT_CHANGE * abs(had[0]):
-            return f"{name} has changed to {values[this]:g}"
+        elif kind == "forecast" and abs(values[current] - assumed[0]) > LIMIT_CHANGE * abs(assumed[0]):
+            return f"{name} has changed to {values[current]:g}"
     return None
 
 
 def _kind(settings: Settings, name: str) -> Kind:
+    """What a series is read from. A built-in forecast is made from measured values."""
     return "actual" if settings.of_series(name).forecast == "builtin" else "forecast"
