@@ -1,3 +1,5 @@
+"""Lets `python -m daemon` stand in for the `iesd` command."""
+
 import sys
 
 from daemon.cli import main

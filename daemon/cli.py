@@ -48,6 +48,7 @@ def _add_span(command: argparse.ArgumentParser, *, required: bool = False) -> No
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser of every command and flag. A command `NAME` is run by `daemon.commands.NAME.main`."""
     parser = argparse.ArgumentParser(
         prog="iesd", description="Plans and runs a site's electricity, heat and gas."
     )
@@ -55,15 +56,18 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, does: str, *, site: bool = True, json: bool = False) -> argparse.ArgumentParser:
-        own = commands.add_parser(
+        """Add a command with `--set`, and with a site file and `--json` if asked."""
+        subparser = commands.add_parser(
             name, help=does, description=does[0].upper() + does[1:] + ".", allow_abbrev=False
         )
         if site:
-            own.add_argument("site", type=Path, metavar="SITE", help="the site file, in TOML")
+            subparser.add_argument("site", type=Path, metavar="SITE", help="the site file, in TOML")
         if json:
-            own.add_argument("--json", action="store_true", help="print the result as JSON")
-        own.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a setting")
-        return own
+            subparser.add_argument("--json", action="store_true", help="print the result as JSON")
+        subparser.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE", help="override a setting"
+        )
+        return subparser
 
     demo = command("demo", "run two simulated days of the paper's park", site=False)
     demo.add_argument(
@@ -90,7 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--once", action="store_true", help="run one cycle and end")
     run.add_argument("--at", type=_time, metavar="TIME", help=f"with --once: the cycle's time, {TIME_HELP}")
 
-    ingest = command("ingest", "load series into the site's store", json=True)
+    ingest = command("ingest", "load series into the site's database", json=True)
     ingest.add_argument("file", type=Path, metavar="FILE", help="series, as CSV or a workbook")
     ingest.add_argument("--kind", choices=["forecast", "actual", "telemetry"], default="forecast")
     ingest.add_argument("--dry-run", action="store_true", help="show what was understood and store nothing")
@@ -140,10 +144,13 @@ def build_parser() -> argparse.ArgumentParser:
     close.add_argument("--until", type=_time, required=True, metavar="TIME", help=f"the end, {TIME_HELP}")
 
     backtest = command(
-        "backtest", "replay history in closed loop, against a rule and against hindsight", json=True
+        "backtest", "replay history in closed loop, against a rule and perfect foresight", json=True
     )
     backtest.add_argument(
-        "--data", type=Path, metavar="FILE", help="what happened, as CSV or a workbook; else from the store"
+        "--data",
+        type=Path,
+        metavar="FILE",
+        help="what happened, as CSV or a workbook; else from the database",
     )
     _add_span(backtest)
     backtest.add_argument(
@@ -152,7 +159,9 @@ def build_parser() -> argparse.ArgumentParser:
     backtest.add_argument(
         "--plant", choices=["ideal", "lagging", "imperfect"], default="ideal", help="default ideal"
     )
-    backtest.add_argument("--seed", type=int, default=0, metavar="N", help="of that plant's flaws; default 0")
+    backtest.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="of that plant's faults; default 0"
+    )
     backtest.add_argument(
         "--vary",
         action="append",
@@ -191,7 +200,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs a command, and returns its exit code."""
+    """Run a command, and return its exit code."""
     arguments = build_parser().parse_args(argv)
     # Only now, since these take a second to import, and `--help` needs neither.
     from daemon import logs

@@ -1,4 +1,4 @@
-"""Logs go to standard error: readable on a terminal, else one JSON object a line."""
+"""Logging, with secrets redacted. It goes to standard error: as text on a terminal, else as JSON lines."""
 
 import json
 import logging
@@ -13,22 +13,23 @@ _secrets: set[str] = set()
 
 
 def hide(secrets: Iterable[str]) -> None:
-    """Blanks these in all that is logged or stored, whatever a library or a server echoes."""
+    """Register secrets to be blanked in all that is logged or stored, whatever a library or server echoes."""
     for secret in secrets:
         if len(secret) >= SHORTEST_SECRET:
             _secrets.update((secret, json.dumps(secret)[1:-1], repr(secret)[1:-1]))
 
 
 def redacted(text: str) -> str:
+    """The text with each registered secret replaced by `***`."""
     for secret in sorted(_secrets, key=len, reverse=True):
         text = text.replace(secret, "***")
     return text
 
 
 def configure(level: int = logging.INFO, site: str | None = None) -> None:
-    """`site` goes on the lines that belong to no cycle."""
+    """Set up structlog and the standard library's logging. `site` labels lines that belong to no cycle."""
 
-    def complete(_: Any, __: str, event: Any) -> Any:
+    def label_and_redact(_: Any, __: str, event: Any) -> Any:
         event = {"site": site, "cycle": None} | event
         return {key: redacted(value) if isinstance(value, str) else value for key, value in event.items()}
 
@@ -37,7 +38,7 @@ def configure(level: int = logging.INFO, site: str | None = None) -> None:
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper("iso"),
         structlog.processors.format_exc_info,  # plain text: rich tracebacks would show local variables
-        complete,
+        label_and_redact,
     ]
     formatter = structlog.stdlib.ProcessorFormatter
     renderer: Any = (

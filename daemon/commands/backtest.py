@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from daemon.commands.backtest_store import read_store
+from daemon.commands.backtest_database import read_database
 from daemon.commands.common import epoch, print_json, print_notes, print_table, progress, settings_of
 from daemon.commands.series_file import UNITS, in_steps, read_file
 from daemon.inputs.plausibility.checks import plausibility_warnings
@@ -23,7 +23,11 @@ MOST_DAYS = 30 * 366
 def main(arguments: Namespace) -> int:
     if arguments.vary:
         return _vary(arguments)
-    settings, recording, metered = (*_read(arguments), None) if arguments.data else read_store(arguments)
+    if arguments.data:
+        settings, recording = _read_data_file(arguments)
+        metered = None
+    else:
+        settings, recording, metered = read_database(arguments)
     print_notes(f"{arguments.data or 'The store'}: {note}" for note in recording.notes)
     report = _report_path(arguments)
     # Late, so that bad input is refused at once.
@@ -39,12 +43,12 @@ def main(arguments: Namespace) -> int:
     )
     from daemon.simulation.reports.metered import RealRun
 
-    flaws = PLANTS[arguments.plant]
-    backtest = run_backtest(settings, recording, progress, flaws and replace(flaws, seed=arguments.seed))
+    faults = PLANTS[arguments.plant]
+    backtest = run_backtest(settings, recording, progress, faults and replace(faults, seed=arguments.seed))
     real = RealRun(backtest, metered) if metered else None
     if arguments.json:
-        said = {"assumptions": assumptions(backtest), "warnings": warnings(backtest)}
-        content = {"mode": arguments.forecast, "plant": arguments.plant, **backtest.to_dict(), **said}
+        remarks = {"assumptions": assumptions(backtest), "warnings": warnings(backtest)}
+        content = {"mode": arguments.forecast, "plant": arguments.plant, **backtest.to_dict(), **remarks}
         print_json(real.added_to_json(content) if real else content)
     else:
         print(f"{headline(backtest)}\n")
@@ -68,7 +72,10 @@ def main(arguments: Namespace) -> int:
 def _vary(arguments: Namespace) -> int:
     from daemon.commands.backtest_variants import compare, variants_of
 
-    variants = variants_of(arguments, _read if arguments.data else lambda own: read_store(own)[:2])
+    variants = variants_of(
+        arguments,
+        _read_data_file if arguments.data else lambda variant_arguments: read_database(variant_arguments)[:2],
+    )
     compare(arguments, variants, _report_path(arguments))
     return 0
 
@@ -80,7 +87,8 @@ def _report_path(arguments: Namespace) -> Path | None:
     return report
 
 
-def _read(arguments: Namespace) -> tuple[Settings, Recording]:
+def _read_data_file(arguments: Namespace) -> tuple[Settings, Recording]:
+    """The settings for the backtest, and the history in the file of `--data`."""
     site = settings_of(arguments)
     start, end = (time and epoch(time, site) for time in (arguments.start, arguments.end))
     frame = read_file(arguments.data, site, site.all_series, arguments)
@@ -103,7 +111,7 @@ def _read(arguments: Namespace) -> tuple[Settings, Recording]:
 
 
 def _check_writable(path: Path) -> None:
-    """Now, and not after a long run."""
+    """Refuse a report path now, and not after a long run."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.open("ab").close()

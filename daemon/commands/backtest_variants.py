@@ -25,15 +25,16 @@ Read = Callable[[Namespace], tuple[Settings, Recording]]
 
 
 def variants_of(arguments: Namespace, read: Read) -> list[Variant]:
-    """All are read before any runs, so that a bad value is refused at once."""
-    flaws, variants = PLANTS[arguments.plant], []
+    """Read each variant's settings and history, all before any runs, so that a bad value fails at once."""
+    faults = PLANTS[arguments.plant]
+    variants = []
     for values in combinations(arguments.vary):
         assignments = [f"{key}={value}" for key, value in values.items()]
         try:
             inputs = read(Namespace(**vars(arguments) | {"set": [*arguments.set, *assignments]}))
         except InputError as error:
             raise InputError(f"with {' '.join(assignments)}: {error}") from None
-        variants.append(Variant(values, *inputs, flaws and replace(flaws, seed=arguments.seed)))
+        variants.append(Variant(values, *inputs, faults and replace(faults, seed=arguments.seed)))
         if (span := _span(variants[-1])) != _span(variants[0]):
             raise InputError(
                 f"{variants[-1].name} has data from {' to '.join(span)}, and {variants[0].name} from "
@@ -43,10 +44,11 @@ def variants_of(arguments: Namespace, read: Read) -> list[Variant]:
 
 
 def compare(arguments: Namespace, variants: list[Variant], report: Path | None) -> None:
+    """Run the variants, print the comparison, and write the report if there is a path for it."""
     first = variants[0]
     assignments = [*arguments.set, *(f"{key}={value}" for key, value in first.values.items())]
     service = settings_of(Namespace(site=arguments.site, set=assignments)).service
-    tried = run_variants(variants, service, progress)
+    results = run_variants(variants, service, progress)
     if arguments.json:
         print_json(
             {
@@ -55,17 +57,17 @@ def compare(arguments: Namespace, variants: list[Variant], report: Path | None) 
                 **dict(zip(("from", "to"), _span(first), strict=True)),
                 "mode": arguments.forecast,
                 "plant": arguments.plant,
-                "variants": [own.to_dict(tried[0]) for own in tried],
-                "warnings": warnings(tried),
+                "variants": [result.to_dict(results[0]) for result in results],
+                "warnings": warnings(results),
             }
         )
     else:
-        table = variants_table(tried)
-        print(f"{headline(tried)}\n")
+        table = variants_table(results)
+        print(f"{headline(results)}\n")
         print_table(table.headers, [[str(cell) for cell in row] for row in table.rows], table.text_columns)
-        print(f"\n{table.note}", *(f"Warning: {warning}" for warning in warnings(tried)), sep="\n")
+        print(f"\n{table.note}", *(f"Warning: {warning}" for warning in warnings(results)), sep="\n")
     if report:
-        write(variants_page(tried), report)
+        write(variants_page(results), report)
         print_notes([f"Report: {report}"])
 
 
@@ -75,7 +77,7 @@ def _span(variant: Variant) -> tuple[str, str]:
 
 
 def combinations(options: list[str]) -> list[dict[str, str]]:
-    """The last key changes fastest."""
+    """Every combination of the values that the `--vary` options give. The last key changes fastest."""
     choices: dict[str, list[str]] = {}
     for option in options:
         key, _, listed = (part.strip() for part in option.partition("="))
@@ -95,10 +97,13 @@ def combinations(options: list[str]) -> list[dict[str, str]]:
 
 
 def _split(listed: str) -> list[str]:
-    """At the commas outside lists and tables."""
+    """Split at the commas that are outside lists and tables."""
     values, depth = [""], 0
     for letter in listed:
-        depth += (letter in "[{") - (letter in "]}")
+        if letter in "[{":
+            depth += 1
+        elif letter in "]}":
+            depth -= 1
         if letter == "," and not depth:
             values.append("")
         else:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daemon.commands.check_database import check_database
-from daemon.commands.check_outside import print_feeds, print_links
+from daemon.commands.check_links_and_feeds import print_feeds, print_links
 from daemon.commands.common import epoch, print_table, settings_of
 from daemon.control.clock import is_on_clock
 from daemon.control.records import as_of, recall_memory
@@ -32,10 +32,12 @@ from ies_model.core.calendar import DAY_S, HOUR_S
 from ies_model.events import Code, Event
 from ies_model.state import State
 
-SHOWN = (Code.READING_DOUBTED, Code.NOT_FOLLOWING, Code.CLOCK_AHEAD, Code.TRIPPED, Code.IMPLAUSIBLE)
+SHOWN_WARNINGS = (Code.READING_DOUBTED, Code.NOT_FOLLOWING, Code.CLOCK_AHEAD, Code.TRIPPED, Code.IMPLAUSIBLE)
 
 
 class Input(NamedTuple):
+    """One series or telemetry field that the site reads."""
+
     kind: str  # forecast, actual or telemetry
     owner: str  # a series or a device
     field: str
@@ -53,7 +55,7 @@ def main(arguments: Namespace) -> int:
     print(f"{arguments.site}: valid. Site {settings.name} has {len(settings.devices)} devices.")
     if arguments.database:
         return check_database(settings)
-    said = print_links(settings)  # first, since they can be tried while the store is down
+    warnings = print_links(settings)  # first, since they can be tried while the database is down
     has_file = (settings.folder / "store.sqlite").exists()
     is_absent = not settings.store.url and not has_file
     if settings.store.url and has_file:
@@ -62,26 +64,26 @@ def main(arguments: Namespace) -> int:
         )
     with closing(open_database(settings, create=False)) as database:
         try:
-            rows, of_inputs = _look(settings, database, now)
+            rows, input_warnings = _input_rows(settings, database, now)
             print(f"{database.description}: {'does not exist yet' if is_absent else 'reachable'}.\n")
-            said += print_feeds(settings, database, now) + of_inputs
+            warnings += print_feeds(settings, database, now) + input_warnings
         except MissingDatabaseError:
             print(f"{database.description}: reachable, but the database does not exist yet.\n")
-            rows, of_inputs = _look(settings, SqliteDatabase(None), now)
-            said += print_feeds(settings, SqliteDatabase(None), now) + of_inputs
-            said.append(
+            rows, input_warnings = _input_rows(settings, SqliteDatabase(None), now)
+            warnings += print_feeds(settings, SqliteDatabase(None), now) + input_warnings
+            warnings.append(
                 Event(Code.STORE_EMPTY, "the database does not exist; if it should, check store.database")
             )
     print_table(["input", "status", "needed for", "looked in", "last value", "age"], rows, text_columns=4)
-    for warning in said:
+    for warning in warnings:
         print(f"warning: {warning}")
     wanting = sum(not row[1].startswith(("ok", "optional")) for row in rows if row[1])
     print(f"\n{wanting} inputs need attention." if wanting else "\nEvery input is there.")
-    return int(arguments.strict and bool(wanting or said))
+    return int(arguments.strict and bool(wanting or warnings))
 
 
 def _estimated(settings: Settings, database: Database, now: int) -> Estimate:
-    """As the next cycle would, with what the service remembers of its commands."""
+    """Estimate the plant's state as the next cycle would, with the service's memory of its commands."""
     memory = Memory()
     path = settings.folder / journal.FILE
     if damage := damage_in(path, journal.MIGRATIONS):
@@ -101,100 +103,112 @@ def _estimated(settings: Settings, database: Database, now: int) -> Estimate:
 
 
 def _inputs(settings: Settings) -> Iterator[Input]:
+    """Every input that the plans or the ledger need, or that the site file maps."""
     for name in settings.all_series:
         builtin = settings.of_series(name).forecast == "builtin"
-        for kind in KINDS[builtin:]:
+        for kind in KINDS:
+            if builtin and kind == "forecast":
+                continue  # iesd makes it from the measured values
             needed = "plans" if builtin or kind == "forecast" else ""
             yield Input(kind, name, "", sources.series_source(settings, name, kind), needed)
     booked = Pricing(settings).needed
     for name, component in settings.components.items():
-        meters = (
-            {component.meter_for(quantity) for quantity in booked[name]}
-            if name in settings.devices
-            else set()
-        )
+        quantities = booked[name] if name in settings.devices else ()
+        meters = {component.meter_for(quantity) for quantity in quantities}
         for field in component.telemetry_fields:
-            needed = "plans" if field in component.state_telemetry else "ledger" if field in meters else ""
+            needed = ""
+            if field in component.state_telemetry:
+                needed = "plans"
+            elif field in meters:
+                needed = "ledger"
             if needed or field in settings.telemetry.get(name, {}):
                 yield Input("telemetry", name, field, sources.telemetry_source(settings, name, field), needed)
 
 
-def _look(settings: Settings, database: Database, now: int) -> tuple[list[list[str]], list[Event]]:
+def _input_rows(settings: Settings, database: Database, now: int) -> tuple[list[list[str]], list[Event]]:
     """A row for each input, and the warnings that no row gives."""
-    inputs, plant = list(_inputs(settings)), _estimated(settings, database, now)
+    inputs = list(_inputs(settings))
+    plant = _estimated(settings, database, now)
     edges = settings.step_start(now) + settings.horizon.step_s * np.arange(settings.horizon.steps + 1)
     requests = {
         index: Request(
-            own.source, now - 2 * HOUR_S, edges[-1] if own.kind == "forecast" else now + 1, before_s=ANY_AGE
+            item.source, now - 2 * HOUR_S, edges[-1] if item.kind == "forecast" else now + 1, before_s=ANY_AGE
         )
-        for index, own in enumerate(inputs)
+        for index, item in enumerate(inputs)
     }
     readings = sources.read(database, requests)
     past = settings.inputs.history_days * DAY_S // settings.horizon.step_s
     span = settings.window(edges[0] - past * settings.horizon.step_s, past + len(edges) - 1, {}, State())
-    wanted, said = [(kind, name) for kind in KINDS for name in settings.all_series], list(plant.warnings)
-    steps = read_steps(settings, database, wanted, np.append(span.times, edges[-1]), now, said)
-    read = screened(settings, span, {".".join(key): values for key, values in steps.items()}, now, said)
+    wanted = [(kind, name) for kind in KINDS for name in settings.all_series]
+    warnings = list(plant.warnings)
+    steps = read_steps(settings, database, wanted, np.append(span.times, edges[-1]), now, warnings)
+    read = screened(settings, span, {".".join(key): values for key, values in steps.items()}, now, warnings)
     rows = []
-    for index, own in enumerate(inputs):
-        status, value, age = _judge(settings, own, readings[index], now)
-        if own.kind == "forecast" and len(readings[index].times):
-            known = np.isfinite(read[f"forecast.{own.owner}"][-settings.horizon.steps :])
-            status = (
-                "ok"
-                if known.all()
-                else f"covers {known.sum()} of {len(known)} steps"
-                if known.any()
-                else "stale"
-            )
-        if status == "ok" and own.name in plant.suspect:
+    for index, item in enumerate(inputs):
+        status, value, age = _status_value_and_age(settings, item, readings[index], now)
+        if item.kind == "forecast" and len(readings[index].times):
+            known = np.isfinite(read[f"forecast.{item.owner}"][-settings.horizon.steps :])
+            if known.all():
+                status = "ok"
+            elif known.any():
+                status = f"covers {known.sum()} of {len(known)} steps"
+            else:
+                status = "stale"
+        if status == "ok" and item.name in plant.suspect:
             status = "doubted"
-        elif status == "ok" and own.field == "on" and own.owner in plant.left_alone:
+        elif status == "ok" and item.field == "on" and item.owner in plant.left_alone:
             status = "older than its command"
-        if status == "missing" and not own.needed_for and own.source.is_own:
+        if status == "missing" and not item.needed_for and item.source.is_in_iesd_schema:
             status = "optional, missing"
-        rows.append([own.name, status, own.needed_for, sources.describe(own.source), value, age])
-        if isinstance(own.source, SourceSum):
-            rows += _parts(database, own.source, requests[index], now)
-    return rows, [warning for warning in dict.fromkeys(said) if warning.code in SHOWN]
+        rows.append([item.name, status, item.needed_for, sources.describe(item.source), value, age])
+        if isinstance(item.source, SourceSum):
+            rows += _part_rows(database, item.source, requests[index], now)
+    return rows, [warning for warning in dict.fromkeys(warnings) if warning.code in SHOWN_WARNINGS]
 
 
-def _parts(database: Database, source: SourceSum, request: Request, now: int) -> Iterator[list[str]]:
-    """Rows with no status of their own, which show the meter that a sum waits for."""
+def _part_rows(database: Database, source: SourceSum, request: Request, now: int) -> Iterator[list[str]]:
+    """A row for each meter of a sum, with no status. They show which meter the sum waits for."""
     requests = {index: request._replace(source=part) for index, part in enumerate(source.parts)}
     for index, (times, values, refusal) in sources.read(database, requests).items():
-        last = (
-            [f"{values[-1]:.6g}", _age(now - int(times[-1]))]
-            if len(times)
-            else ["refused" if refusal else "none", ""]
-        )
+        if len(times):
+            last = [f"{values[-1]:.6g}", _age(now - int(times[-1]))]
+        else:
+            last = ["refused" if refusal else "none", ""]
         yield ["  +", "", "", sources.describe(source.parts[index]), *last]
 
 
-def _judge(settings: Settings, own: Input, readings: Readings, now: int) -> tuple[str, str, str]:
+def _status_value_and_age(
+    settings: Settings, item: Input, readings: Readings, now: int
+) -> tuple[str, str, str]:
     if readings.refusal:
         return "matches several meters" if readings.refusal == sources.AMBIGUOUS else "cannot be read", "", ""
     if not len(readings.times):
         return "missing", "", ""
-    values, age_s, unit = readings.values, now - int(readings.times[-1]), ""
-    if own.source.counter:
+    age_s = now - int(readings.times[-1])
+    values, unit = readings.values, ""
+    if item.source.counter:
         power_kw = counter_held(readings.times, values).values
         values, unit = (power_kw, " kW") if len(power_kw) else (np.array([np.nan]), "")
-    if own.field:
-        possible = np.isfinite(telemetry_values(settings.components[own.owner], own.field, values)[-1])
-        oldest_s = 60 * settings.inputs.telemetry_max_age_minutes if own.needed_for == "plans" else 2 * HOUR_S
+    if item.field:
+        possible = np.isfinite(telemetry_values(settings.components[item.owner], item.field, values)[-1])
+        oldest_s = (
+            60 * settings.inputs.telemetry_max_age_minutes if item.needed_for == "plans" else 2 * HOUR_S
+        )
     else:
-        possible, oldest_s = settings.possible(own.owner, values)[-1], 2 * HOUR_S
-    is_stale = age_s > oldest_s and not settings.is_flag(own.owner, own.field) and not own.source.on_change
-    status = "impossible" if not possible else "stale" if is_stale else "ok"
+        possible = settings.possible(item.owner, values)[-1]
+        oldest_s = 2 * HOUR_S
+    is_stale = age_s > oldest_s and not settings.is_flag(item.owner, item.field) and not item.source.on_change
+    status = "stale" if is_stale else "ok"
+    if not possible:
+        status = "impossible"
     return status, "not a number" if np.isnan(values[-1]) else f"{values[-1]:.6g}{unit}", _age(age_s)
 
 
 def _age(age_s: int) -> str:
+    """An age as text, in the largest unit of which it is at least two."""
     span_s = abs(age_s)
-    size_s, unit = next(
-        pair
-        for pair in ((DAY_S, "d"), (HOUR_S, "h"), (60, "min"), (1, "s"))
-        if span_s >= 2 * pair[0] or pair[0] == 1
-    )
-    return f"{span_s / size_s:.0f} {unit}" + (" ahead" if age_s < 0 else "")
+    suffix = " ahead" if age_s < 0 else ""
+    for size_s, unit in ((DAY_S, "d"), (HOUR_S, "h"), (60, "min")):
+        if span_s >= 2 * size_s:
+            return f"{span_s / size_s:.0f} {unit}{suffix}"
+    return f"{span_s} s{suffix}"

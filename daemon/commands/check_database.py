@@ -15,7 +15,7 @@ from daemon.settings import Settings
 
 
 def check_database(settings: Settings) -> int:
-    """Returns the exit code."""
+    """Run the database's self-check, print each result, and return the exit code."""
     with _database(settings) as database:
         print(f"{database.description}: trying requests in the measurement {MEASUREMENT}.\n")
         try:

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
-from daemon.commands.unit import overrides_for
+from daemon.commands.systemd_unit import overrides_for
 from daemon.settings import Settings
 from daemon.settings.site_file import load_settings
 from ies_model.errors import InputError
@@ -25,7 +25,7 @@ def settings_of(arguments: Namespace) -> Settings:
 
 
 def epoch(time: datetime | None, site: Site) -> int:
-    """A time from the command line, by default now."""
+    """A time from the command line in epoch seconds, by default now. Without an offset it is local time."""
     time = time or datetime.now(UTC)
     if time.tzinfo is None:
         time = time.replace(tzinfo=site.zone)
@@ -35,11 +35,12 @@ def epoch(time: datetime | None, site: Site) -> int:
 
 
 def local(time: float, site: Site, pattern: str = "%Y-%m-%d %H:%M") -> str:
+    """Epoch seconds as text in the site's time zone."""
     return datetime.fromtimestamp(int(time), site.zone).strftime(pattern)
 
 
 def progress(items: Sequence[T], doing: str) -> Iterator[T]:
-    """A bar on a terminal, else a line now and then. Both go to standard error."""
+    """Yield the items, and show progress on standard error: a bar on a terminal, else a line each quarter."""
     if sys.stderr.isatty():
         yield from track(items, doing, console=Console(stderr=True), transient=True)
         return
@@ -54,12 +55,13 @@ def print_json(content: Any) -> None:
 
 
 def print_notes(notes: Iterable[str]) -> None:
+    """Print to standard error, so that standard output holds only the result."""
     for note in notes:
         print(note, file=sys.stderr)
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
-    """The first columns are text and the others numbers. Nothing is cut to fit the terminal."""
+    """Print a table whose first `text_columns` are text and the rest numbers. Nothing is cut to fit."""
     table = Table(box=None, pad_edge=False, padding=(0, 1))
     for index, header in enumerate(headers):
         table.add_column(header, justify="left" if index < text_columns else "right", no_wrap=True)

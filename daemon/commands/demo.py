@@ -35,7 +35,8 @@ def main(arguments: Namespace) -> int:
             print(
                 f"The industrial park of Ji et al. (2023), on generated loads and weather.\nStore: {where}.\n"
             )
-            cycle, step_s = Cycle(settings, database, journal, solve_here), settings.horizon.step_s
+            cycle = Cycle(settings, database, journal, solve_here)
+            step_s = settings.horizon.step_s
             now = settings.step_start(time.time())
             world = GeneratedWorld(settings, database, now - DAYS * DAY_S)
             cycle.ledger.start_at(now - DAYS * DAY_S)
@@ -54,6 +55,8 @@ def main(arguments: Namespace) -> int:
 
 
 def _print_days(settings: Settings, entries: list[Entry]) -> None:
+    """Print each day's cost and emissions, and then the totals."""
+
     def figures(steps: list[Entry]) -> list[str]:
         cost = sum(sum(step.cost.values()) for step in steps)
         tonnes = [sum(step.carbon[key] for step in steps) / 1000 for key in ("emitted_kg", "net_kg")]
@@ -72,7 +75,8 @@ def _print_days(settings: Settings, entries: list[Entry]) -> None:
         rows,
     )
     _, cost, emitted, _ = figures(entries)
-    metered, position_kg = sum(entry.basis == "metered" for entry in entries), entries[-1].closing.carbon_kg
+    metered = sum(entry.basis == "metered" for entry in entries)
+    position_kg = entries[-1].closing.carbon_kg
     print(f"\nCost: {cost} {settings.currency}")
     print(f"Emissions: {emitted} t CO2, with {metered} of {len(entries)} steps booked from meters")
     print(

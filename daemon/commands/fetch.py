@@ -15,42 +15,49 @@ from ies_model.errors import InputError
 
 
 def main(arguments: Namespace) -> int:
-    settings, now, client = settings_of(arguments), int(time.time()), Client()
+    settings = settings_of(arguments)
+    now = int(time.time())
+    client = Client()
     if not settings.feeds:
         raise InputError(f"{arguments.site} has no feed; add a [feeds.<name>] table")
     history = _history(arguments, settings)
     with closing(open_database(settings)) as database:
-        tried = [fetch_chain(settings, chain, database, client, now, history) for chain in chains(settings)]
-    results = [own for chain in tried for own in chain]
+        by_chain = [
+            fetch_chain(settings, chain, database, client, now, history) for chain in chains(settings)
+        ]
+    results = [result for chain in by_chain for result in chain]
     if arguments.json:
         print_json(
             {
-                own.feed: {
-                    "series": settings.feeds[own.feed].series,
-                    "stored": own.stored,
-                    "until": own.until and iso(own.until),
-                    "trouble": own.trouble or None,
+                result.feed: {
+                    "series": settings.feeds[result.feed].series,
+                    "stored": result.stored,
+                    "until": result.until and iso(result.until),
+                    "trouble": result.trouble or None,
                 }
-                for own in results
+                for result in results
             }
         )
     else:
         rows = [
             [
-                own.feed,
-                settings.feeds[own.feed].series,
-                "failed" if own.trouble else "ok",
-                local(own.until, settings) if own.until else "",
-                str(own.stored),
+                result.feed,
+                settings.feeds[result.feed].series,
+                "failed" if result.trouble else "ok",
+                local(result.until, settings) if result.until else "",
+                str(result.stored),
             ]
-            for own in results
+            for result in results
         ]
         print_table(["feed", "series", "status", "reaches", "values stored"], rows, text_columns=4)
-    print_notes(f"{own.feed}: {said}" for own in results for said in (own.trouble, own.note) if said)
-    return int(any(chain[-1].trouble for chain in tried))
+    print_notes(
+        f"{result.feed}: {text}" for result in results for text in (result.trouble, result.note) if text
+    )
+    return int(any(chain[-1].trouble for chain in by_chain))
 
 
 def _history(arguments: Namespace, settings: Settings) -> Span | None:
+    """The span of `--from` and `--to`, or None to fetch the days around now."""
     if not arguments.start:
         if arguments.end:
             raise InputError("--to needs --from")

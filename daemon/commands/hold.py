@@ -1,4 +1,4 @@
-"""`iesd hold`: keeps a device on or off until a time, or releases it."""
+"""`iesd hold`: sets, releases or lists operator overrides, which keep a device on or off until a time."""
 
 import time
 from argparse import Namespace
@@ -17,46 +17,51 @@ from ies_model.errors import InputError
 
 
 def main(arguments: Namespace) -> int:
-    settings, now = settings_of(arguments), int(time.time())
+    settings = settings_of(arguments)
+    now = int(time.time())
     if arguments.device and not arguments.state:
         raise InputError(f"say on, off or release after {arguments.device}")
     if (arguments.state in ("on", "off")) != bool(arguments.until):
         raise InputError("a hold on or off needs --until TIME, and nothing else takes it")
     if arguments.state == "release":
-        _release(settings, arguments.device)
+        _release_override(settings, arguments.device)
     elif arguments.state:
-        _hold(settings, arguments.device, arguments.state == "on", now, epoch(arguments.until, settings))
-    standing = {
-        name: own for name, own in read_operator_overrides(settings).items() if own.until.timestamp() > now
+        _set_override(
+            settings, arguments.device, arguments.state == "on", now, epoch(arguments.until, settings)
+        )
+    active = {
+        name: override
+        for name, override in read_operator_overrides(settings).items()
+        if override.until.timestamp() > now
     }
-    for name, own in standing.items():
-        until = local(own.until.timestamp(), settings)
-        print(f"{name} is held {'on' if own.on else 'off'} until {until} ({settings.timezone}).")
-    if not standing:
+    for name, override in active.items():
+        until = local(override.until.timestamp(), settings)
+        print(f"{name} is held {'on' if override.on else 'off'} until {until} ({settings.timezone}).")
+    if not active:
         print("No device is held by this command.")
-    if standing and settings.advisory:
+    if active and settings.advisory:
         print("The site is in advisory mode, so only its plans are held.")
-    if standing and not (settings.folder / journal.FILE).exists():
+    if active and not (settings.folder / journal.FILE).exists():
         print(f"warning: no service has run from {settings.folder}; if one runs this site, check state_dir")
     return 0
 
 
-def _hold(settings: Settings, name: str, on: bool, now: int, until: int) -> None:
+def _set_override(settings: Settings, name: str, on: bool, now: int, until: int) -> None:
     if until <= now:
         raise InputError(f"--until is {local(until, settings)} ({settings.timezone}), which has passed")
-    hold = Hold.model_validate(
+    override = Hold.model_validate(
         {"on": on, "from": datetime.fromtimestamp(now, UTC), "until": datetime.fromtimestamp(until, UTC)}
     )
-    if why := refusal_reason(settings, name, hold):
+    if why := refusal_reason(settings, name, override):
         raise InputError(why)
     for other in settings.devices[name].holds:
-        if on and not other.on and other.start < hold.until and other.until > hold.start:
+        if on and not other.on and other.start < override.until and other.until > override.start:
             raise InputError(f"the site file holds {name} off in that time, which would win; change it there")
-    with editing_operator_overrides(settings) as holds:
-        holds[name] = hold
+    with editing_operator_overrides(settings) as overrides:
+        overrides[name] = override
 
 
-def _release(settings: Settings, name: str) -> None:
-    with editing_operator_overrides(settings) as holds:
-        if holds.pop(name, None) is None:
+def _release_override(settings: Settings, name: str) -> None:
+    with editing_operator_overrides(settings) as overrides:
+        if overrides.pop(name, None) is None:
             raise InputError(f"`iesd hold` has no hold on {name}; one in the site file is removed there")

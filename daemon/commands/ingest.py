@@ -1,4 +1,4 @@
-"""`iesd ingest`: loads a file's series into the site's store."""
+"""`iesd ingest`: loads a file's series into the site's database."""
 
 import math
 from argparse import Namespace
@@ -31,14 +31,14 @@ def main(arguments: Namespace) -> int:
         )
         frame = frame[[name for name in frame if name in wanted]]
     else:
-        doubted = header_warnings(settings, frame.attrs[UNITS])
-        doubted += [
-            w
+        warnings = header_warnings(settings, frame.attrs[UNITS])
+        warnings += [
+            warning
             for name in wanted
             if name in frame
-            for w in stated_bounds(settings, name, frame[name].to_numpy())
+            for warning in stated_bounds(settings, name, frame[name].to_numpy())
         ]
-        print_notes(f"{path}: Warning: {warning}" for warning in doubted)
+        print_notes(f"{path}: Warning: {warning}" for warning in warnings)
     problems = [
         f"{path}: {problem}" for problem in _problems(settings, kind, frame, wanted, bool(arguments.column))
     ]
@@ -54,6 +54,7 @@ def main(arguments: Namespace) -> int:
 
 
 def _telemetry_fields(settings: Settings) -> dict[str, tuple[str, str]]:
+    """Each device and field, by the name of its column: `device.field`."""
     return {
         f"{name}.{field}": (name, field)
         for name, device in settings.devices.items()
@@ -62,9 +63,10 @@ def _telemetry_fields(settings: Settings) -> dict[str, tuple[str, str]]:
 
 
 def _problems(
-    settings: Settings, kind: str, frame: pd.DataFrame, wanted: list[str], chosen: bool
+    settings: Settings, kind: str, frame: pd.DataFrame, wanted: list[str], has_column_flags: bool
 ) -> list[str]:
-    if not set(frame) & set(wanted) and (not chosen or kind == "telemetry"):
+    """The reasons not to store the file: no usable column, impossible values, or a series read elsewhere."""
+    if not set(frame) & set(wanted) and (not has_column_flags or kind == "telemetry"):
         return [
             f"no column is one that the site uses ({', '.join(wanted)}); name one with --column SERIES=HEADER"
         ]
@@ -79,7 +81,8 @@ def _problems(
             source = settings.telemetry.get(device, {}).get(field)
         else:
             # What only breaks a stated bound is stored, since the bound may be the mistake.
-            possible, source = Site.possible(settings, name, values), getattr(settings.of_series(name), kind)
+            possible = Site.possible(settings, name, values)
+            source = getattr(settings.of_series(name), kind)
         if (rows := np.flatnonzero(~possible & ~np.isnan(values))).size:
             problems.append(
                 f"{name} is {values[rows[0]]:g} at {iso(seconds(frame.index)[rows[0]])}, "
@@ -103,6 +106,7 @@ def _points(settings: Settings, kind: str, name: str, values: "pd.Series[float]"
 
 
 def _show(frame: pd.DataFrame, as_json: bool) -> None:
+    """Print what was read: every value as JSON, or a summary of each series."""
     if as_json:
         series = {
             name: [None if math.isnan(value) else value for value in frame[name].tolist()] for name in frame

@@ -15,7 +15,8 @@ SAMPLE_DAYS = 35
 
 
 def main(arguments: Namespace) -> int:
-    path, sample, template = arguments.site, arguments.sample, example(f"{arguments.template}.toml")
+    path, sample = arguments.site, arguments.sample
+    template = example(f"{arguments.template}.toml")
     for target in filter(None, (path, sample)):
         if target.exists():
             raise InputError(f"{target} exists already; choose another name or remove it")

@@ -41,19 +41,22 @@ def main(arguments: Namespace) -> int:
             _print_json(ledger, steps, arguments)
         elif arguments.revisions:
             print_csv(
-                [own for revision in _revisions(ledger, steps) for own in _by_figure(revision)],
+                [change for revision in _revisions(ledger, steps) for change in _by_figure(revision)],
                 REVISION_COLUMNS,
             )
         elif not arguments.report:
             print_csv(
-                [own | {"adjustment": own["adjustment"] or {}} for own in _rows(ledger, steps, arguments)]
+                [
+                    period | {"adjustment": period["adjustment"] or {}}
+                    for period in _rows(ledger, steps, arguments)
+                ]
             )
     return 0
 
 
 def _rows(ledger: StoredLedger, steps: list[Line], arguments: Namespace) -> list[Row]:
     zone = ledger.settings.zone
-    return [row(own, zone) for own in grouped(steps, arguments.by, zone)]
+    return [row(period, zone) for period in grouped(steps, arguments.by, zone)]
 
 
 def _revisions(ledger: StoredLedger, steps: list[Line]) -> list[Row]:
@@ -62,6 +65,7 @@ def _revisions(ledger: StoredLedger, steps: list[Line]) -> list[Row]:
 
 
 def _by_figure(revision: Row) -> Iterator[Row]:
+    """A row for each figure that a revision changes, or one row if it changes none."""
     shared = {key: value for key, value in revision.items() if key != "changes"}
     for figure, change in revision["changes"].items():
         yield shared | {"figure": figure, **change, "change": change["after"] - change["before"]}
@@ -92,6 +96,7 @@ def _write_statement(ledger: StoredLedger, steps: list[Line], arguments: Namespa
 
 
 def _verify(ledger: StoredLedger, start: int, end: int, as_json: bool) -> int:
+    """Recompute the ledger from its evidence, print the differences, and return the exit code."""
     settings = ledger.settings
     report = verify(ledger, start, end)
     if report.findings and ledger.has_changed():  # a service was in the middle of a write
@@ -100,11 +105,13 @@ def _verify(ledger: StoredLedger, start: int, end: int, as_json: bool) -> int:
     if ledger.is_empty and not found:
         raise InputError(f"{_holds_nothing(ledger)}; check the site's name and its store")
     if as_json:
-        differences = [own._asdict() | {"time": local_iso(own.time, settings.zone)} for own in found]
+        differences = [
+            finding._asdict() | {"time": local_iso(finding.time, settings.zone)} for finding in found
+        ]
         print_json(
             {
                 "ok": not found,
-                "seals": [seal_json(own, settings) for own in report.seals],
+                "seals": [seal_json(seal, settings) for seal in report.seals],
                 "differences": differences,
                 "steps": report.steps,
                 "unchecked_steps": report.unchecked_steps,

@@ -19,13 +19,13 @@ from ies_model.errors import InputError
 
 FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 NUMBER_FORMAT = "z.6f"
-OBJECTS_BETWEEN_COLLECTIONS = (
-    1_000_000  # at the usual rate, walking a year of steps takes a third of the time
-)
+# At the usual threshold, garbage collection takes a third of the time for a year of steps.
+OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 
 
 @contextmanager
 def stored_ledger(settings: Settings) -> Iterator[StoredLedger]:
+    """Open the ledger in the site's database, with garbage collection made rarer meanwhile."""
     usual = gc.get_threshold()
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     try:
@@ -36,6 +36,7 @@ def stored_ledger(settings: Settings) -> Iterator[StoredLedger]:
 
 
 def span_of(arguments: Namespace, settings: Settings) -> tuple[int | None, int | None]:
+    """`--from` and `--to` in epoch seconds, each None if it is not given."""
     start, end = (
         None if time is None else epoch(time, settings) for time in (arguments.start, arguments.end)
     )
@@ -50,7 +51,7 @@ def seal_json(seal: Seal, settings: Settings) -> dict[str, Any]:
 
 
 def print_csv(rows: Sequence[dict[str, Any]], first_columns: Sequence[str] = ()) -> None:
-    """A column for each nested key, such as `cost.total`. A missing value is an empty cell."""
+    """Print rows as CSV, with a column for each nested key such as `cost.total`. Gaps are empty cells."""
     flat_rows = [flat(row) for row in rows]
     columns = dict.fromkeys(first_columns)
     for shape in dict.fromkeys(tuple(row) for row in flat_rows):
@@ -61,7 +62,7 @@ def print_csv(rows: Sequence[dict[str, Any]], first_columns: Sequence[str] = ())
 
 
 def _cell(value: Any) -> Any:
-    """Text stays text in a spreadsheet, even if it looks like a formula."""
+    """Format one cell. Text that looks like a formula is quoted, so that a spreadsheet does not run it."""
     if isinstance(value, float):
         return format(value, NUMBER_FORMAT).rstrip("0").rstrip(".") if value else "0"
     if isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_MARKS):

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from daemon.commands.common import epoch, print_json, print_notes, settings_of
 from daemon.commands.plan_table import print_plan
-from daemon.commands.series_file import judged_horizon
+from daemon.commands.series_file import checked_horizon
 from daemon.files.text import odd_character, read_text
 from daemon.settings.messages import explain
 from ies_model.errors import InputError, PlanningError
@@ -22,15 +22,15 @@ def main(arguments: Namespace) -> int:
     site = settings_of(arguments)
     state = read_state(arguments.state, site) if arguments.state else State()
     start = site.step_start(epoch(arguments.start, site)) if arguments.start else None
-    window, doubted = judged_horizon(arguments.forecast, site, state, arguments, start)
+    window, input_warnings = checked_horizon(arguments.forecast, site, state, arguments, start)
     from ies_model.planner import Planner  # late, so that bad input is refused at once
 
     try:
         plan = Planner(site).plan_window(window)
     except PlanningError:
-        print_notes(f"Warning: {warning}" for warning in doubted)  # they may be the cause
+        print_notes(f"Warning: {warning}" for warning in input_warnings)  # they may be the cause
         raise
-    plan = replace(plan, warnings=[*doubted, *plan.warnings])
+    plan = replace(plan, warnings=[*input_warnings, *plan.warnings])
     if arguments.report:
         from daemon.report.page import write
         from daemon.report.plan import plan_page
@@ -45,6 +45,7 @@ def main(arguments: Namespace) -> int:
 
 
 def read_state(path: Path, site: Site) -> State:
+    """Read and validate a state file, and print a note for each default that it leaves in force."""
     text = read_text(path)
     if not text.strip():
         raise InputError(
@@ -65,12 +66,14 @@ def read_state(path: Path, site: Site) -> State:
         raise InputError(f"{path}: {error}") from None
     defaults = {"soc": "starts at soc_final", "on": "starts off"}
     for name, device in site.devices.items():
-        outcomes = {key: defaults[key] for key in device.state_fields if key in defaults}
-        outcomes |= dict.fromkeys([*device.state_flags, *device.state_readings], "takes the device's default")
+        if_omitted = {key: defaults[key] for key in device.state_fields if key in defaults}
+        if_omitted |= dict.fromkeys(
+            [*device.state_flags, *device.state_readings], "takes the device's default"
+        )
         given = content.get("devices", {}).get(name, {})
         print_notes(
-            f"{path}: devices.{name}.{key} is not given, so it {outcome}."
-            for key, outcome in outcomes.items()
+            f"{path}: devices.{name}.{key} is not given, so it {consequence}."
+            for key, consequence in if_omitted.items()
             if given.get(key) is None
         )
     return state

@@ -17,10 +17,10 @@ def print_plan(site: Site, plan: Plan, window: Window) -> None:
     print(f"{site.name}: {plan.status} plan from {local(plan.times[0], site)} ({site.timezone})")
     if plan.status != "optimal":
         print(f"It is proven within {plan.gap:.2%} of the best.")
-    posted = flows(site, plan.fields, window)
+    carrier_flows = flows(site, plan.fields, window)
     for carrier in site.carriers:
         columns = {}
-        for name, flow_kw in posted[carrier].items():
+        for name, flow_kw in carrier_flows[carrier].items():
             if np.abs(flow_kw).max() > NEGLIGIBLE:
                 columns["load" if name == load_name(carrier) else name] = [
                     f"{round(kw, 1) + 0.0:,.1f}" for kw in flow_kw

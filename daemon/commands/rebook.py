@@ -13,7 +13,8 @@ from ies_model.errors import InputError
 
 
 def main(arguments: Namespace) -> int:
-    settings, reason = settings_of(arguments), arguments.reason.strip()
+    settings = settings_of(arguments)
+    reason = arguments.reason.strip()
     start, end = span_of(arguments, settings)
     assert start is not None and end is not None  # both flags are required
     if not reason or not reason.isprintable():
@@ -31,7 +32,9 @@ def main(arguments: Namespace) -> int:
                 "dry_run": arguments.dry_run,
                 "steps": result.steps,
                 "added": len(result.added),
-                "difference": {name: own.after - own.before for name, own in _difference(result).items()},
+                "difference": {
+                    name: change.after - change.before for name, change in _difference(result).items()
+                },
                 "revisions": [revision_row(revision, settings.zone) for revision in result.revisions],
                 "warnings": result.warnings,
             }
@@ -48,8 +51,11 @@ def _difference(result: Rebooking) -> dict[str, Change]:
         for name, change in revision.changes.items():
             changed[name].append(change)
     for name, amount in flat(summed(entry.figures for entry in result.added)).items():
-        changed[name] += [Change(0, amount)] if amount else []
-    return {name: Change(*map(sum, zip(*own, strict=True))) for name, own in changed.items() if own}
+        if amount:
+            changed[name].append(Change(0, amount))
+    return {
+        name: Change(*map(sum, zip(*changes, strict=True))) for name, changes in changed.items() if changes
+    }
 
 
 def _print_text(result: Rebooking, sealed: int, is_dry_run: bool) -> None:

@@ -17,11 +17,12 @@ from ies_model.site import Site
 
 def main(arguments: Namespace) -> int:
     settings = settings_of(arguments)
-    record = _find(settings, epoch(arguments.at, settings))
+    record = _find_record(settings, epoch(arguments.at, settings))
     job = Job(**record.pop("job"))
     site = Site.model_validate_json(job.site_json)  # as it was then, whatever the file says now
     series = {
-        name: [None if math.isnan(value) else value for value in own] for name, own in job.series.items()
+        name: [None if math.isnan(value) else value for value in values]
+        for name, values in job.series.items()
     }
     try:
         if any(None in values for values in series.values()):
@@ -57,15 +58,17 @@ def main(arguments: Namespace) -> int:
 
 
 def _pairs(values: dict[str, Any]) -> str:
+    """Nested values as `key=value` pairs on one line."""
     return " ".join(
         f"{key}=({_pairs(value)})" if isinstance(value, dict) else f"{key}={round(value, 3):g}"
         for key, value in values.items()
     )
 
 
-def _find(settings: Settings, time: int) -> dict[str, Any]:
+def _find_record(settings: Settings, time: int) -> dict[str, Any]:
     """The cycle that was in force at that time, else the first one of its step."""
-    start, records = settings.step_start(time), []
+    start = settings.step_start(time)
+    records = []
     if (settings.folder / journal.FILE).exists():
         with closing(journal.Journal(settings.folder, exclusive=False)) as kept:
             records = kept.between("replay", start, start + min(settings.horizon.step_s, HOUR_S))
@@ -74,4 +77,5 @@ def _find(settings: Settings, time: int) -> dict[str, Any]:
             f"{settings.folder} holds no cycle for the step of {iso(start)}; "
             f"cycles are kept for {settings.replay_days:g} days, so check --at and state_dir"
         )
-    return dict(next((record for record in reversed(records) if record["ran_at"] <= time), records[0]))
+    earlier = [record for record in records if record["ran_at"] <= time]
+    return dict(earlier[-1] if earlier else records[0])

@@ -12,7 +12,7 @@ import structlog
 
 from daemon import logs
 from daemon.commands.common import epoch
-from daemon.commands.unit import overrides_for
+from daemon.commands.systemd_unit import overrides_for
 from daemon.control.clock import is_on_clock
 from daemon.service.fleet import Fleet
 from daemon.service.runner import Runner
@@ -42,7 +42,8 @@ def main(arguments: Namespace) -> int:
 
     with closing(Fleet(arguments.sites, overrides, reaches_plant=is_now)) as fleet:
         if is_single:
-            logs.configure(site=next(iter(fleet.runners.values())).settings.name)
+            (runner,) = fleet.runners.values()
+            logs.configure(site=runner.settings.name)
         if arguments.once:
             return _once(fleet, arguments.at)
         from daemon.service.scheduler import Service
@@ -52,6 +53,8 @@ def main(arguments: Namespace) -> int:
 
 
 def _once(fleet: Fleet, at: datetime | None) -> int:
+    """Run one cycle of each site, side by side, and return the exit code."""
+
     def cycle(runner: Runner) -> bool:
         now = epoch(at, runner.settings)
         if not is_on_clock(runner.settings, now) and runner.rehearse_if_live():
@@ -66,4 +69,6 @@ def _once(fleet: Fleet, at: datetime | None) -> int:
 
     with ThreadPoolExecutor(len(fleet.runners)) as threads:
         completed = list(threads.map(cycle, fleet.runners.values()))
-    return 2 if fleet.refused else 0 if all(completed) else 1
+    if fleet.refused:
+        return 2
+    return 0 if all(completed) else 1

@@ -1,4 +1,4 @@
-"""A user's file as a row for each of the site's steps."""
+"""Reads a user's CSV file or workbook, and resamples it to the site's steps."""
 
 from argparse import Namespace
 from collections.abc import Collection
@@ -29,6 +29,7 @@ UNITS = "units"  # in a frame's attrs: each unconverted series' unit, as the fil
 def read_file(
     path: Path, site: Site, wanted: Collection[str], arguments: Namespace, statuses: Collection[str] = ()
 ) -> pd.DataFrame:
+    """Read the wanted series at the file's own times, and print the reader's notes."""
     options = ReadOptions.from_arguments(arguments)
     file = read_series(path, timezone=site.timezone, wanted=wanted, options=options, statuses=statuses)
     print_notes(f"{path}: {note}" for note in file.notes)
@@ -39,35 +40,35 @@ def read_file(
 def in_steps(frame: pd.DataFrame, site: Site, start: int, steps: int) -> pd.DataFrame:
     """Each step's mean, or a limit's strictest value. A step that the file does not wholly cover is NaN."""
     step_s = site.horizon.step_s
-    edges, columns = start + step_s * np.arange(steps + 1), {}
+    edges = start + step_s * np.arange(steps + 1)
+    columns = {}
     for name in map(str, frame.columns):
         known = frame[name].dropna()
         values = known.to_numpy()
         held = series_held(seconds(known.index), values, step_s)
         means, covered = step_values(held, edges, site.strictest(name))
         # A mean could hide an impossible value, so such a value stands for its whole step.
-        for row in np.flatnonzero(
-            ~Site.possible(site, name, held.values) & (held.starts >= start) & (held.starts < edges[-1])
-        ):
+        is_in_span = (held.starts >= start) & (held.starts < edges[-1])
+        for row in np.flatnonzero(~Site.possible(site, name, held.values) & is_in_span):
             means[(held.starts[row] - start) // step_s] = held.values[row]
         columns[name] = np.where(covered >= WHOLE, means, np.nan)
     return pd.DataFrame(columns, index=pd.to_datetime(edges[:-1], unit="s", utc=True))
 
 
 def horizon_from_file(path: Path, site: Settings, state: State, arguments: Namespace) -> Window:
-    """For a command whose result holds no warnings, so they are printed."""
-    window, doubted = judged_horizon(path, site, state, arguments)
-    print_notes(f"Warning: {warning}" for warning in doubted)
+    """As `checked_horizon`, but the warnings are printed: for a command whose result holds none."""
+    window, warnings = checked_horizon(path, site, state, arguments)
+    print_notes(f"Warning: {warning}" for warning in warnings)
     return window
 
 
-def judged_horizon(
+def checked_horizon(
     path: Path, site: Settings, state: State, arguments: Namespace, start: int | None = None
 ) -> tuple[Window, list[Event]]:
     """The horizon from `start`, else the file's first row, and what is implausible in it or in the site."""
     frame = read_file(path, site, site.series, arguments)
     first, final = (int(time) for time in seconds(frame.index)[[0, -1]])
-    first = (first + 30) // 60 * 60
+    first = (first + 30) // 60 * 60  # to the nearest minute
     if start is None:
         start = first
     elif not first <= start <= final:

@@ -39,16 +39,15 @@ def main(arguments: Namespace) -> int:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _: signals.append(received))
     logs.configure(site=settings.name)
-    logging.getLogger("daemon.control.cycle").setLevel(
-        logging.WARNING
-    )  # history would log a line for each step
+    # Filling in the history would log a line for each step.
+    logging.getLogger("daemon.control.cycle").setLevel(logging.WARNING)
     alive = settings.folder / ALIVE
     alive.parent.mkdir(parents=True, exist_ok=True)
     alive.unlink(missing_ok=True)
     with closing(open_database(settings)) as database, ExitStack() as plcs:
         start, state = fill_history(settings, database, arguments.history_days, lambda: bool(signals))
         late_s, step_kw = arguments.meter_late_s, arguments.load_step_kw
-        plant, reported = LivePlant(settings, database, start, state), None
+        plant = LivePlant(settings, database, start, state)
         if any(isinstance(link, ModbusLink) for link in settings.links.values()):
             check_installed(settings)
             from daemon.simulation.wired import WiredPlant  # it needs the modbus extra
@@ -59,12 +58,13 @@ def main(arguments: Namespace) -> int:
         elif balanced_by_service(settings) or late_s or step_kw:
             plant = FastPlant(settings, database, start, state, late_s, step_kw)
         log.info("history done", until=iso(start))
+        last_interval = None
         while not signals:
             now = int(time.time())
-            beat = now if isinstance(plant, FastPlant) else (now - DELAY_S) // MINUTE_S
-            if beat != reported and plant.advance(now):
+            interval = now if isinstance(plant, FastPlant) else (now - DELAY_S) // MINUTE_S
+            if interval != last_interval and plant.advance(now):
                 alive.touch()
-            reported = beat
+            last_interval = interval
             time.sleep(TICK_S)
     alive.unlink(missing_ok=True)
     log.info("plant stopped")

@@ -59,6 +59,7 @@ def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
 
 
 def _flat(row: dict[str, Any]) -> dict[str, Any]:
+    """A row as CSV cells, with a column for each nested key."""
     cells: dict[str, Any] = {}
     for key, value in row.items():
         if isinstance(value, dict):

@@ -169,7 +169,7 @@ def _queries(request: Request) -> list[Query]:
 def _readings(
     database: Database, request: Request, queries: list[Query], answers: list[list[Rows]]
 ) -> Readings:
-    if not request.source.is_own and _mixes_meters(database, request, answers):
+    if not request.source.is_in_iesd_schema and _mixes_meters(database, request, answers):
         return NOTHING._replace(refusal=AMBIGUOUS)
     rows = Rows()
     for query, series in zip(queries, answers, strict=True):

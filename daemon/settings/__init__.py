@@ -1,4 +1,15 @@
-"""What a site file can say, and how it is loaded."""
+"""What a site file can say, and how it is loaded.
+
+    models.py     `Settings`: the whole file, and the checks across its tables. Start here
+    site_file.py  Loads a file, with its layers of overrides
+    messages.py   Validation errors as messages for the user
+    reference.py  Generates docs/keys.md and the JSON Schema from the docstrings of the fields
+    source.py     Where an input is in an existing database
+    address.py    The check of a URL
+
+`feeds.py`, `inputs.py`, `links.py`, `series.py`, `service.py`, `store.py` and `supervision.py` each hold the
+table of that name.
+"""
 
 from daemon.settings.inputs import InputSettings
 from daemon.settings.links import MqttSettings

@@ -4,6 +4,7 @@ from urllib.parse import urlsplit
 
 
 def checked_address(url: str, schemes: tuple[str, ...], example: str) -> str:
+    """Return the URL, or raise if it has another scheme, no host or credentials in it."""
     try:
         parts = urlsplit(url)
         is_valid = parts.scheme in schemes and parts.hostname and parts.port != 0

@@ -36,7 +36,9 @@ AREA_CODES = {
 
 
 class Feed(Strict):
-    unit: ClassVar[str] = ""  # where iesd converts the provider's own
+    """The keys of every feed, which fetches one series from a provider on the web."""
+
+    unit: ClassVar[str] = ""  # of the values, if iesd converts them from the provider's unit
 
     provider: str
     series: Label
@@ -54,6 +56,7 @@ class Feed(Strict):
 
     @property
     def measurement(self) -> str:
+        """The database measurement that its values go to."""
         return "forecast"
 
     @field_validator("url")
@@ -70,6 +73,8 @@ class Feed(Strict):
 
 
 class EnergyCharts(Feed):
+    """A feed of day-ahead prices from Energy-Charts."""
+
     unit = "prices per kWh"
 
     provider: Literal["energy_charts"]
@@ -79,6 +84,8 @@ class EnergyCharts(Feed):
 
 
 class Entsoe(Feed):
+    """A feed of day-ahead prices from the ENTSO-E Transparency Platform."""
+
     unit = "prices per kWh"
 
     provider: Literal["entsoe"]
@@ -97,6 +104,8 @@ class Entsoe(Feed):
 
 
 class Octopus(Feed):
+    """A feed of a tariff's unit rates from Octopus Energy."""
+
     unit = "pounds per kWh"
 
     provider: Literal["octopus"]
@@ -112,6 +121,8 @@ class Octopus(Feed):
 
 
 class OpenMeteo(Feed):
+    """A feed of temperature or irradiance from Open-Meteo."""
+
     provider: Literal["open_meteo"]
     """Weather from Open-Meteo."""
     latitude: float = Field(ge=-90, le=90)
@@ -121,7 +132,7 @@ class OpenMeteo(Feed):
     variable: Literal["temperature", "irradiance"] = "temperature"
     """In °C, or in W/m²."""
     tilt: float = Field(default=0, ge=0, le=90)
-    """Of the panels, in degrees from the horizontal."""
+    """The tilt of the panels, in degrees from the horizontal."""
     azimuth: float = Field(default=0, ge=-180, le=180)
     """Where they face: 0 is south, −90 east and 90 west."""
     token: SecretStr | None = None
@@ -135,6 +146,8 @@ class OpenMeteo(Feed):
 
 
 class GbCarbon(Feed):
+    """A feed of the carbon intensity of Great Britain's grid."""
+
     unit = "kg/kWh"
 
     provider: Literal["gb_carbon"]
@@ -144,12 +157,14 @@ class GbCarbon(Feed):
 
 
 class GenericFeed(Feed):
+    """A feed from any address that answers with JSON or CSV."""
+
     provider: Literal["generic"]
     """Any JSON or CSV address."""
     url: str
     """It may hold `{start}`, `{end}`, `{start_date}`, `{end_date}` and `{token}`."""
     format: Literal["json", "csv"] = "json"
-    """Of the reply."""
+    """The format of the reply."""
     times: Label
     """A JMESPath to the list of times, such as `data[*].start`, or a CSV column's header."""
     values: Label
@@ -163,9 +178,9 @@ class GenericFeed(Feed):
     time_format: Label | None = None
     """For `strptime`. Without it, ISO 8601, or epoch seconds or milliseconds."""
     timezone: Label | None = None
-    """Of times that have no offset."""
+    """The time zone of times that have no offset."""
     delimiter: str = Field(default=",", min_length=1, max_length=1)
-    """Between a CSV's columns."""
+    """The character between a CSV's columns."""
     decimal: Literal[".", ","] = "."
     """The decimal mark of numbers that come as text."""
     ahead_hours: float = Field(default=0, ge=0, le=400)
@@ -181,11 +196,12 @@ class GenericFeed(Feed):
 
     @model_validator(mode="after")
     def _can_be_read(self) -> Self:
-        for key in ("times", "values", "next") if self.format == "json" else ():
-            try:
-                jmespath.compile(getattr(self, key) or "@")
-            except ValueError:
-                raise ValueError(f'{key} is no JMESPath; write it like "data[*].price"') from None
+        if self.format == "json":
+            for key in ("times", "values", "next"):
+                try:
+                    jmespath.compile(getattr(self, key) or "@")
+                except ValueError:
+                    raise ValueError(f'{key} is no JMESPath; write it like "data[*].price"') from None
         if self.next and self.format == "csv":
             raise ValueError("a CSV reply names no next page; remove next")
         if "{token}" in self.url and not self.token:

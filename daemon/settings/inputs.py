@@ -6,10 +6,12 @@ from ies_model.core.base import Strict
 
 
 class InputSettings(Strict):
+    """How old or incomplete the inputs may be, and how gaps in them are filled."""
+
     telemetry_max_age_minutes: float = Field(default=30, gt=0, le=10_000)
-    """An older level or load is stale."""
+    """An older reading of a state of charge or a load is stale."""
     prediction_max_age_hours: float = Field(default=24, ge=0, le=10_000)
-    """How long after its last reading a level may be taken from the last plan."""
+    """How long after its last reading a state of charge may be taken from the last plan."""
     interpolate_hours: float = Field(default=3, ge=0, le=48)
     """A hole in a forecast up to this long is interpolated."""
     history_days: int = Field(default=7, ge=1, le=60)
@@ -17,4 +19,4 @@ class InputSettings(Strict):
     late_meter_days: int = Field(default=7, ge=1, le=62)
     """How long the ledger waits for late meter data."""
     soc_tolerance: float = Field(default=0.1, ge=0, le=1)
-    """How far a level may be from the last good plan's for that plan still to fit."""
+    """How far a state of charge may be from the last good plan's for that plan still to fit."""

@@ -22,7 +22,7 @@ class ValueRangeError(ValueError):
 
 
 def fitted(number: float, kind: str) -> float:
-    """As a point of that type holds it: rounded, but never wrapped or cut."""
+    """The number as a point of type `kind` holds it: rounded if need be, but never wrapped or clipped."""
     try:
         if kind == "bool":
             return {0: False, 1: True}[round(number)]
@@ -34,8 +34,10 @@ def fitted(number: float, kind: str) -> float:
 
 
 class MqttSettings(Strict):
+    """An MQTT broker that setpoints are published to."""
+
     host: Label
-    """The broker. With this table, setpoints are published to it as well as written to the store."""
+    """The broker. With this table, setpoints are published to it as well as written to the database."""
     port: int = Field(default=1883, ge=1, le=65535)
     """Its port."""
     topic_prefix: Label = Field(default="iesd", pattern="^[^#+]+$")
@@ -51,11 +53,15 @@ class MqttSettings(Strict):
 
 
 class MqttLink(MqttSettings):
+    """An MQTT broker as one of a site's links."""
+
     protocol: Literal["mqtt"]
     """Publishes setpoints, as `[mqtt]` does."""
 
 
 class LinkPoint(Strict):
+    """One value on a field bus, and how it is scaled."""
+
     scale: Number = 1
     """The plant's number is iesd's value × this, in both directions: 10 for tenths, 100 for percent."""
     absent: Number | None = None
@@ -70,6 +76,8 @@ class LinkPoint(Strict):
 
 
 class Register(LinkPoint):
+    """A Modbus point: a bit, or a number in one or more registers."""
+
     address: int = Field(ge=0, le=65535)
     """As on the wire, from 0. A manual's 40001 is usually 0."""
     type: NumberType = "uint16"
@@ -77,9 +85,9 @@ class Register(LinkPoint):
     table: Literal["holding", "input", "coil", "discrete"] = "holding"
     """Only `holding` and `coil` can be written."""
     word_order: WordOrder | None = None
-    """In place of the link's."""
+    """This point's word order, in place of the link's."""
     unit_id: int | None = Field(default=None, ge=0, le=255)
-    """In place of the link's."""
+    """This point's unit id, in place of the link's."""
 
     @property
     def kind(self) -> str:
@@ -87,6 +95,7 @@ class Register(LinkPoint):
 
     @property
     def addresses(self) -> range:
+        """The addresses of all the registers that it takes up."""
         words = 1 if self.kind == "bool" else struct.calcsize(f">{PACKING[self.kind]}") // 2
         return range(self.address, self.address + words)
 
@@ -107,6 +116,8 @@ class Register(LinkPoint):
 
 
 class Node(LinkPoint):
+    """An OPC UA point: a node that holds one number."""
+
     node: str = Field(max_length=1000)
     """Its id, such as `ns=3;s=Boiler.Setpoint`."""
     type: NumberType | None = None
@@ -120,10 +131,12 @@ P = TypeVar("P", bound=LinkPoint)
 
 
 class BusSettings(Strict, Generic[P]):
+    """The keys of every link that reads and writes single points."""
+
     every_s: float = Field(default=2, ge=0.2, le=600)
     """How often the service repeats the setpoints and polls."""
     store_every_s: int = Field(default=10, ge=1, le=900)
-    """How often a polled value goes into the store. A status also goes whenever it changes."""
+    """How often a polled value goes into the database. A status also goes whenever it changes."""
     timeout_s: float = Field(default=3, gt=0, le=30)
     """Longest wait for one answer."""
     heartbeat: P | None = None
@@ -135,11 +148,13 @@ class BusSettings(Strict, Generic[P]):
 
     @property
     def written(self) -> dict[tuple[str, str], P]:
-        return {(device, field): own[field] for device, own in self.write.items() for field in own}
+        """The points that get a setpoint, by device and field."""
+        return {(device, field): points[field] for device, points in self.write.items() for field in points}
 
     @property
     def polled(self) -> dict[tuple[str, str], P]:
-        return {(device, field): own[field] for device, own in self.read.items() for field in own}
+        """The points that are read as telemetry, by device and field."""
+        return {(device, field): points[field] for device, points in self.read.items() for field in points}
 
     @property
     def outputs(self) -> dict[str, P]:
@@ -149,6 +164,8 @@ class BusSettings(Strict, Generic[P]):
 
 
 class ModbusLink(BusSettings[Register]):
+    """A link to a PLC or gateway over Modbus TCP."""
+
     protocol: Literal["modbus"]
     """Modbus TCP."""
     host: Label
@@ -176,6 +193,8 @@ class ModbusLink(BusSettings[Register]):
 
 
 class OpcUaLink(BusSettings[Node]):
+    """A link to an OPC UA server."""
+
     protocol: Literal["opcua"]
     """OPC UA."""
     url: str
@@ -202,7 +221,8 @@ class OpcUaLink(BusSettings[Node]):
     def _is_whole(self) -> Self:
         if (self.username is None) != (self.password is None):
             raise ValueError("give both username and password, or neither")
-        if any(files := (self.certificate_file, self.key_file, self.server_certificate_file)) != all(files):
+        files = (self.certificate_file, self.key_file, self.server_certificate_file)
+        if any(files) and not all(files):
             raise ValueError("give certificate_file, key_file and server_certificate_file together")
         taken: dict[str, str] = {}
         for key, point in self.outputs.items():

@@ -13,6 +13,7 @@ KIND_KEYS = ("type", "protocol", "provider")  # say which kind of device, link o
 
 
 def explain(error: ValidationError, file: str, model: type[BaseModel], given: Any) -> str:
+    """A line for each of the first errors. `given` is the data that `model` refused."""
     lines = []
     for detail in error.errors(include_input=False)[:MOST_SHOWN]:
         key = _key(detail["loc"], given)
@@ -29,16 +30,16 @@ def _key(location: Sequence[int | str], given: Any) -> str:
         table = given if isinstance(given, dict) else {}
         names_type = part in map(table.get, KIND_KEYS) and (part not in table or index < len(location) - 1)
         if isinstance(part, int):
-            key, given = (
-                f"{key}[{part}]",
-                given[part] if isinstance(given, list) and part < len(given) else None,
-            )
+            key += f"[{part}]"
+            given = given[part] if isinstance(given, list) and part < len(given) else None
         elif not names_type and not part.startswith(("<", "[")):
-            key, given = f"{key}.{part}", table.get(part)
+            key += f".{part}"
+            given = table.get(part)
     return key.lstrip(".")
 
 
 def _advice(detail: ErrorDetails, model: type[BaseModel]) -> str:
+    """What is wrong and how to mend it, in a site file's terms where pydantic's own are unclear."""
     kind, context = detail["type"], detail.get("ctx", {})
     if kind == "extra_forbidden":
         near = difflib.get_close_matches(str(detail["loc"][-1]), _keys(model), 1, 0.7)
@@ -69,6 +70,7 @@ def _advice(detail: ErrorDetails, model: type[BaseModel]) -> str:
 
 @cache
 def _tables(model: type[BaseModel]) -> dict[str, Any]:
+    """The JSON Schema of each table within the model, by class name."""
     schema = model.model_json_schema()
     return {name: table for name, table in {"": schema, **schema["$defs"]}.items() if "properties" in table}
 

@@ -32,10 +32,12 @@ def default_state_dir() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "iesd"
 
 
-PLAIN_SERIES = SeriesSettings()  # of one that the site file says nothing about
+PLAIN_SERIES = SeriesSettings()  # for a series that has no table in the site file
 
 
 class Settings(Site):
+    """A whole site file: the plant and its contracts, and the settings for running it."""
+
     advisory: bool = False
     """Plan and account, but issue no setpoints."""
     state_dir: Path = Field(default_factory=default_state_dir)
@@ -54,23 +56,25 @@ class Settings(Site):
 
     @model_validator(mode="after")
     def _maps_what_exists(self) -> Self:
-        for name in self.series_settings.keys() - set(self.all_series):
+        if unused := self.series_settings.keys() - set(self.all_series):
             raise ValueError(
-                f"series.{name}: nothing uses this series; use one of {', '.join(self.all_series)}"
+                f"series.{min(unused)}: nothing uses this series; use one of {', '.join(self.all_series)}"
             )
         for name, series in self.series_settings.items():
             if name in series.regressors:
                 raise ValueError(f"series.{name}.regressors: a series cannot explain itself; remove it")
-        for name in self.supervision.devices.keys() - self.devices.keys():
+        if unknown := self.supervision.devices.keys() - self.devices.keys():
             raise ValueError(
-                f"supervision.devices.{name}: no such device; use one of {', '.join(self.devices)}"
+                f"supervision.devices.{min(unknown)}: no such device; use one of {', '.join(self.devices)}"
             )
         for name, sources in self.telemetry.items():
             if name not in self.components:
                 raise ValueError(f"telemetry.{name}: no such device; use one of {', '.join(self.components)}")
             known = self.components[name].telemetry_fields
-            for field in sources.keys() - set(known):
-                raise ValueError(f"telemetry.{name}.{field}: no such field; use one of {', '.join(known)}")
+            if unknown := sources.keys() - set(known):
+                raise ValueError(
+                    f"telemetry.{name}.{min(unknown)}: no such field; use one of {', '.join(known)}"
+                )
             for field, source in sources.items():
                 if isinstance(source, SourceSum) and self.is_flag(name, field):
                     raise ValueError(f"telemetry.{name}.{field}: a status is no sum; give one source")
@@ -90,7 +94,10 @@ class Settings(Site):
 
     @model_validator(mode="after")
     def _feeds_are_scaled_once(self) -> Self:
-        """The templates expect files in EUR/MWh and g/kWh. With a feed, they would plan on a thousandth."""
+        """Refuse to convert a feed's unit twice.
+
+        The templates expect files in EUR/MWh and g/kWh. With a feed, they would plan on a thousandth.
+        """
         for name, feed in self.feeds.items():
             for key, signal in self.series.get(feed.series, {}).items():
                 if feed.unit and signal.scale in TO_OUR_UNITS and "scale" not in feed.model_fields_set:
@@ -122,11 +129,14 @@ class Settings(Site):
             raise ValueError(f"{key}.{field}: no such field; use one of {', '.join(known)}")
 
     def _check_polled(self, key: str, device: str, field: str) -> None:
-        """It may have any name, such as a tank's temperature, if a source refers to it."""
+        """Refuse a polled point that nothing reads.
+
+        It may have any name, such as a tank's temperature, if a source refers to it.
+        """
         tags = {"site": self.name, "device": device}
         if any(
-            (own.measurement, own.field) == ("telemetry", field) and own.tags.items() <= tags.items()
-            for own in self.mapped_meters
+            (meter.measurement, meter.field) == ("telemetry", field) and meter.tags.items() <= tags.items()
+            for meter in self.mapped_meters
         ):
             return
         if device not in self.components:
@@ -147,9 +157,13 @@ class Settings(Site):
 
     @property
     def mapped_meters(self) -> list[Source]:
-        series = [source for own in self.series_settings.values() for source in (own.forecast, own.actual)]
-        devices = [source for own in self.telemetry.values() for source in own.values()]
-        return [meter for own in (*series, *devices) if isinstance(own, Source) for meter in own.meters]
+        """Every meter that a series or a device's telemetry is mapped to, with sums split into parts."""
+        sources: list[Source | str | None] = []
+        for series in self.series_settings.values():
+            sources += [series.forecast, series.actual]
+        for fields in self.telemetry.values():
+            sources += fields.values()
+        return [meter for source in sources if isinstance(source, Source) for meter in source.meters]
 
     @cached_property
     def all_series(self) -> list[str]:
@@ -167,7 +181,7 @@ class Settings(Site):
         return self.series_settings.get(name, PLAIN_SERIES)
 
     def possible(self, series: str, values: Array) -> Array:
-        """Also within the series' own bounds, and the rating of a renewable that follows it."""
+        """Which values the series can have: by the model, its `min` and `max`, and any renewable's rating."""
         possible = super().possible(series, values) & self.of_series(series).allows(values)
         for is_over in over_ratings(self, series, values).values():
             possible &= ~is_over
@@ -188,6 +202,7 @@ class Settings(Site):
 
     @property
     def secrets(self) -> list[str]:
+        """Every password and token in the settings."""
         return list(_secrets_in(self))
 
 

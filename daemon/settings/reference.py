@@ -54,7 +54,7 @@ Schema = dict[str, Any]
 
 
 def json_schema() -> str:
-    """For editors. A file that extends another may leave out any key, so none is required."""
+    """The JSON Schema, for editors. No key is required, since a file that extends another may omit any."""
 
     def lenient(node: Any) -> Any:
         if isinstance(node, list):
@@ -90,37 +90,41 @@ def key_tables() -> str:
                 [],
             )
         title = f'`type = "{kind}"`' if kind else TITLES.get(table["title"], f"`{path}`")
-        own_keys = [key for key in keys if not (kind and key in UNIT_KEYS)]
+        shown_keys = [key for key in keys if not (kind and key in UNIT_KEYS)]
         for key in keys.keys() & {"protocol", "provider"}:
             title += f' with `{key} = "{keys[key]["const"]}"`'
-        own_keys = ["at_most"] if table["title"] == "Part" else own_keys
-        lines += _table(title, keys, own_keys, table.get("required", []))
+        if table["title"] == "Part":
+            shown_keys = ["at_most"]
+        lines += _table(title, keys, shown_keys, table.get("required", []))
     return "\n".join(lines)
 
 
 def _walk(path: str, table: Schema, definitions: Schema, seen: set[str]) -> Iterator[tuple[str, Schema]]:
+    """Yield a table and each one nested in it, once, with its path in a site file."""
     yield path, table
-    for key, own in table["properties"].items():
-        for where, name in _nested(f"{path}.{key}".lstrip("."), own):
+    for key, key_schema in table["properties"].items():
+        for where, name in _nested(f"{path}.{key}".lstrip("."), key_schema):
             if name not in seen and "properties" in definitions[name]:
                 seen.add(name)
                 yield from _walk(where, definitions[name], definitions, seen)
 
 
 def _table(title: str, keys: Schema, shown: Iterable[str], required: list[str]) -> list[str]:
+    """The Markdown lines of one table. A key without a docstring is left out."""
     rows = []
     for key in (key for key in shown if "description" in keys[key]):
-        own = keys[key]
+        key_schema = keys[key]
         unit = next((unit for suffix, unit in UNITS.items() if key.endswith(suffix)), "")
-        is_signal = any(name == "Bands" for _, name in _nested(key, own))
-        choices = " or ".join(f"`{choice}`" for choice in own.get("enum", []))
-        values = ", ".join(filter(None, [unit, "signal" * is_signal, choices]))
-        default = "required" if key in required else _default(own)
-        rows.append(f"| `{key}` | {values} | {default} | {' '.join(own['description'].split())} |")
+        is_signal = any(name == "Bands" for _, name in _nested(key, key_schema))
+        choices = " or ".join(f"`{choice}`" for choice in key_schema.get("enum", []))
+        values = ", ".join(filter(None, [unit, "signal" if is_signal else "", choices]))
+        default = "required" if key in required else _default(key_schema)
+        rows.append(f"| `{key}` | {values} | {default} | {' '.join(key_schema['description'].split())} |")
     return [f"## {title}", "", "| Key | Unit or values | Default | Meaning |", "|---|---|---|---|", *rows, ""]
 
 
 def _nested(path: str, node: Schema) -> Iterator[tuple[str, str]]:
+    """Yield the path and name of each definition that a key's schema refers to."""
     if "$ref" in node:
         yield path, node["$ref"].rpartition("/")[2]
     for option in node.get("anyOf", []) + node.get("oneOf", []):
@@ -132,8 +136,8 @@ def _nested(path: str, node: Schema) -> Iterator[tuple[str, str]]:
         yield from _nested(f"{path}[]", node["items"])
 
 
-def _default(own: Schema) -> str:
-    default = own.get("default")
+def _default(key_schema: Schema) -> str:
+    default = key_schema.get("default")
     if default in (None, []) or isinstance(default, dict):
         return ""
     return "all" if isinstance(default, list) and len(default) > 3 else f"`{json.dumps(default)}`"

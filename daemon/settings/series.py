@@ -18,6 +18,8 @@ def _forecast_kind(value: Any) -> str:
 
 
 class SeriesSettings(Strict):
+    """Where one series' forecast and measured values come from, and which values are possible."""
+
     forecast: Annotated[
         Annotated[Literal["provided", "builtin"], Tag("<word>")] | Annotated[SourceOrSum, Tag("<source>")],
         Discriminator(_forecast_kind),
@@ -41,7 +43,9 @@ class SeriesSettings(Strict):
         return self
 
     def allows(self, values: Array) -> Array:
-        low, high = -np.inf if self.min is None else self.min, np.inf if self.max is None else self.max
+        """Which of the values are within `min` and `max`."""
+        low = -np.inf if self.min is None else self.min
+        high = np.inf if self.max is None else self.max
         return np.asarray((values >= low) & (values <= high))
 
 

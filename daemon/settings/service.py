@@ -6,6 +6,8 @@ from ies_model.core.base import Label, Strict
 
 
 class ServiceSettings(Strict):
+    """The service's HTTP address and solver workers, which all its sites share."""
+
     host: Label = "127.0.0.1"
     """Address of the status page, `/healthz` and `/metrics`. They have no authentication."""
     port: int = Field(default=9469, ge=0, le=65535)

@@ -42,26 +42,31 @@ class _Layers(BaseSettings, Settings):
 
 
 class _Variables(EnvSettingsSource):
-    """Reads given variables, since the service clears its own before it starts workers."""
+    """Reads the variables that it is given, since the service clears its own before it starts workers."""
 
     def __init__(self, variables: Mapping[str, str]) -> None:
         super().__init__(_Layers)
         self.env_vars = {name.lower(): value for name, value in variables.items() if value}
 
 
-def _own_variables() -> dict[str, str]:
-    own = {name: value for name, value in os.environ.items() if name.upper().startswith(PREFIX)}
+def _iesd_variables() -> dict[str, str]:
+    variables = {name: value for name, value in os.environ.items() if name.upper().startswith(PREFIX)}
     if "KUBERNETES_SERVICE_HOST" in os.environ:  # it sets IESD_PORT and the like for a Service called iesd
-        return {name: value for name, value in own.items() if "__" in name or not SERVICE_LINK.search(name)}
-    return own
+        return {
+            name: value for name, value in variables.items() if "__" in name or not SERVICE_LINK.search(name)
+        }
+    return variables
 
 
 @dataclass(frozen=True)
 class Overrides:
+    """The layers above a site file: secret files, `IESD_` variables and `--set`."""
+
     assignments: Sequence[str] = ()  # from --set
-    variables: Mapping[str, str] = field(default_factory=_own_variables)
+    variables: Mapping[str, str] = field(default_factory=_iesd_variables)
 
     def layers(self) -> list[Table]:
+        """Each layer as a nested table, the weakest first."""
         variables = {name: value for name, value in self.variables.items() if name != SECRETS_DIR}
         keys = {info.alias or key for key, info in Settings.model_fields.items()}
         for name in variables:
@@ -87,6 +92,7 @@ class Overrides:
 
 
 def load_settings(path: Path, overrides: Overrides | None = None) -> Settings:
+    """Load and validate a site file, and hide its secrets from the logs. A bad one is an `InputError`."""
     table = {"name": path.stem} | _with_parents(path, [])
     for layer in (overrides or Overrides()).layers():
         table = merged(table, layer)
@@ -101,14 +107,14 @@ def load_settings(path: Path, overrides: Overrides | None = None) -> Settings:
 def example(name: str) -> Path:
     """A file of the checkout's config folder, which a wheel carries inside the package."""
     package = Path(__file__).parents[1]
-    return (
-        next(path for path in (package.parent / "config", package / "config") if (path / name).exists())
-        / name
-    )
+    candidates = (package.parent / "config" / name, package / "config" / name)
+    return next(path for path in candidates if path.exists())
 
 
 def merged(base: Table, over: Table) -> Table:
-    """Tables merge key by key, unless the later one is another kind of signal or device."""
+    """Merge two tables key by key, with `over` winning. Another kind of signal or device replaces the old
+    whole.
+    """
     result = dict(base)
     for key, value in over.items():
         old = result.get(key)
@@ -119,12 +125,14 @@ def merged(base: Table, over: Table) -> Table:
 
 
 def _other_kind(old: Table, new: Table) -> bool:
+    """Whether `new` is another kind of signal, device, link or feed than `old`."""
     old_kind, new_kind = ({"series", "bands", "dated"} & table.keys() for table in (old, new))
     swaps_signal = bool(old_kind and new_kind and not old_kind & new_kind)
     return swaps_signal or any(key in old and new.get(key, old[key]) != old[key] for key in KIND_KEYS)
 
 
 def _with_parents(path: Path, children: list[Path]) -> Table:
+    """Read a file, and merge it onto those that it extends. `children` are the files that led to it."""
     if path.resolve() in (child.resolve() for child in children):
         raise InputError(f"{children[0]}: extends goes in a circle through {path}; remove one link")
     if len(children) > MOST_EXTENDS:
@@ -145,15 +153,18 @@ def _with_parents(path: Path, children: list[Path]) -> Table:
 
 
 def _anchor_paths(table: Table, folder: Path) -> None:
-    """A relative path in a file means the same whichever folder iesd starts in."""
+    """Make a file's relative paths absolute, so they mean the same whichever folder iesd starts in."""
     links = table["links"].values() if isinstance(table.get("links"), dict) else ()
-    for holder in (own for own in (table, *table.values(), *links) if isinstance(own, dict)):
+    for holder in (table, *table.values(), *links):
+        if not isinstance(holder, dict):
+            continue
         for key in ("state_dir", "ca_file", "certificate_file", "key_file", "server_certificate_file"):
             if isinstance(holder.get(key), str):
                 holder[key] = str(folder.absolute() / Path(holder[key]).expanduser())
 
 
 def _assignment(text: str) -> Table:
+    """Turn `a.b=1` from `--set` into a nested table."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError("--set needs KEY=VALUE, such as --set devices.battery.soc_min=0.2")
@@ -165,6 +176,7 @@ def _assignment(text: str) -> Table:
 
 
 def _with_lists(table: Table) -> Table:
+    """The table with each value that is written as a list or a table parsed."""
     return {
         key: _with_lists(value) if isinstance(value, dict) else _parsed(key, value)
         for key, value in table.items()
@@ -172,7 +184,7 @@ def _with_lists(table: Table) -> Table:
 
 
 def _parsed(key: str, value: Any) -> Any:
-    """Lists and tables are TOML or JSON. All else stays text, which the key's own type converts."""
+    """Parse a list or a table, as TOML or JSON. All else stays text, which the key's type converts."""
     if not isinstance(value, str) or not value.startswith(("[", "{")) or key.endswith(("password", "token")):
         return value
     try:

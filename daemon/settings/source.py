@@ -16,6 +16,8 @@ from ies_model.core.base import Label, Number, Strict
 
 
 class Source(Strict):
+    """Where one input's values are in the database, and how they are converted to iesd's units."""
+
     measurement: Label
     """Where the values are."""
     field: Label = "value"
@@ -23,7 +25,7 @@ class Source(Strict):
     tags: dict[Label, Label] = Field(default_factory=dict)
     """Tags that pick one meter."""
     database: Label | None = None
-    """Another database than the store's own."""
+    """Another database than `store.database`."""
     retention_policy: Label | None = None
     """Another retention policy than the default."""
     scale: Number = 1
@@ -45,13 +47,13 @@ class Source(Strict):
     """The number for each text, in any case, such as `{ AUTO = 0, HAND = 1 }`. It is scaled like others."""
 
     @property
-    def is_own(self) -> bool:
+    def is_in_iesd_schema(self) -> bool:
         """Whether it is a place in iesd's own schema, where the tags name one meter by definition."""
         return self.measurement in ("forecast", "actual", "telemetry") and "site" in self.tags
 
     @property
     def meters(self) -> tuple["Source", ...]:
-        """The places in the store that it reads."""
+        """The places in the database that it reads."""
         return (self,)
 
     @property
@@ -60,6 +62,7 @@ class Source(Strict):
 
     @model_serializer(mode="wrap")
     def _as_written(self, as_table: SerializerFunctionWrapHandler) -> Any:
+        """Serialise a sum as the list of its parts, as a site file gives it."""
         return [part.model_dump() for part in self.parts] if isinstance(self, SourceSum) else as_table(self)
 
     @model_validator(mode="after")
@@ -72,6 +75,8 @@ class Source(Strict):
 
 
 class Part(Source):
+    """One meter of a sum."""
+
     at_most: Number | None = None
     """After scaling, a higher value counts as this, as for a layer of a tank that is hotter than full."""
 
@@ -95,13 +100,14 @@ Parts = Annotated[list[Part], Field(min_length=1, max_length=100)]
 
 
 def _or_sum(given: Any, as_source: ValidatorFunctionWrapHandler) -> Any:
+    """Validate a table as one source, and a list as the sum of its parts."""
     if not isinstance(given, list):
         return as_source(given)
     parts = TypeAdapter(Parts).validate_python(given)
     return SourceSum(
         measurement="several meters",
         parts=parts,
-        on_change=all(own.on_change and not own.counter for own in parts),
+        on_change=all(part.on_change and not part.counter for part in parts),
     )
 
 

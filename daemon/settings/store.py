@@ -1,4 +1,4 @@
-"""The `[store]` table."""
+"""The `[store]` table, which says where the site's database is."""
 
 from typing import Self
 from urllib.parse import urlsplit
@@ -9,8 +9,10 @@ from ies_model.core.base import Label, Strict
 
 
 class StoreSettings(Strict):
+    """The connection to the site's database: InfluxDB, or else a local SQLite file."""
+
     url: str | None = None
-    """InfluxDB's address. Without it, the store is SQLite under `state_dir`."""
+    """InfluxDB's address. Without it, the database is SQLite under `state_dir`."""
     database: Label = "iesd"
     """The database, or on InfluxDB 2 the bucket. It is created if the user may do that."""
     token: SecretStr | None = None

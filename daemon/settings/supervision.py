@@ -1,4 +1,4 @@
-"""The `[supervision]` table: how closely the plant must follow, and what happens when it does not."""
+"""The `[supervision]` table: setpoint tracking, monitoring passes and real-time balancing."""
 
 from pydantic import Field
 
@@ -6,6 +6,8 @@ from ies_model.core.base import Amount, Fraction, Name, Strict
 
 
 class Tolerances(Strict):
+    """How closely a device must track its setpoints."""
+
     tolerance_share: Fraction = 0.1
     """How far a flow may be from its setpoint, as a share of its largest value."""
     tolerance_kw: Amount = 0
@@ -13,27 +15,30 @@ class Tolerances(Strict):
     lag_minutes: float = Field(default=15, ge=0, le=60)
     """How long a device may take to follow a command; at most two thirds of a step."""
     level_tolerance: Fraction = 0.05
-    """How far a store's level may be from what its meters give before it is doubted."""
+    """How far a state of charge may be from what the device's meters imply before it is suspect."""
 
 
 class SupervisionSettings(Tolerances):
+    """The default tolerances, and how the service watches and corrects the plant between cycles."""
+
     devices: dict[Name, Tolerances] = Field(default_factory=dict)
     first_pause_minutes: float = Field(default=60, gt=0, le=10_000)
     """How long a device that does not follow is taken as it is. It doubles with each further failure."""
     longest_pause_hours: float = Field(default=24, gt=0, le=1000)
     """The pause grows no further. After this long without a failure it starts again."""
     look_every_s: float = Field(default=20, ge=1, le=3600)
-    """How often the service looks for a reason to plan again within a step."""
+    """How often the service makes a monitoring pass, which may trigger a re-plan within the step."""
     replans_per_hour: int = Field(default=6, ge=0, le=60)
-    """Most such plans in any hour. With 0 it does not look."""
+    """Most event-triggered re-plans in any hour. With 0 there are no monitoring passes."""
 
     regulate_every_s: float = Field(default=2, ge=0.2, le=60)
-    """How often the service reads the meter for a store with `regulation = "iesd"`."""
+    """How often real-time balancing reads the meter, for a storage device with `regulation = "iesd"`."""
     meter_delay_s: float = Field(default=8, ge=0, le=120)
     """The longest from a new power until the meter shows it. The service waits that long before the next."""
     dead_band_share: Fraction = 0.01
-    """A smaller change of power, as a share of the store's rating, is not issued."""
+    """A smaller change of power, as a share of the storage device's rating, is not issued."""
 
     def of(self, device: str) -> Tolerances:
-        own = self.devices.get(device)
-        return self.model_copy(update=own.model_dump(exclude_unset=True)) if own else self
+        """A device's tolerances: the defaults, with any that are set for it."""
+        specific = self.devices.get(device)
+        return self.model_copy(update=specific.model_dump(exclude_unset=True)) if specific else self

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from daemon.cli import main
-from daemon.commands import unit as beside
+from daemon.commands import systemd_unit as beside
 from daemon.commands.common import settings_of
 from tests.deploy.running import BIN, DEPLOY, get, running
 from tests.servers import Influx, wait_for

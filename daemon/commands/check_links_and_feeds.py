@@ -17,13 +17,13 @@ from ies_model.events import Code, Event
 
 
 def print_links(settings: Settings) -> list[Event]:
-    """Reads each point, those that the service writes too. Returns warnings."""
+    """Read and print each point of each bus, including those that the service writes. Return warnings."""
     warnings: list[Event] = []
     for name, link in settings.buses.items():
         check_installed(settings)
         try:
             with closing(open_bus(link)) as bus:
-                rows = list(_points(name, link, bus, warnings))
+                rows = list(_point_rows(name, link, bus, warnings))
         except LinkDownError as error:
             print(f"Link {name}: down, since {error}.")
             warnings.append(Event(Code.LINK_DOWN, f"{name}: {error}", name))
@@ -33,15 +33,15 @@ def print_links(settings: Settings) -> list[Event]:
         if link.write and not link.heartbeat:
             print("\nIt has no heartbeat, so the PLC must time the writes to tell when iesd has stopped.")
         print()
-    return [*warnings, *_unwritten_edges(settings)]
+    return [*warnings, *_unwritten_exchange_limits(settings)]
 
 
-def _unwritten_edges(settings: Settings) -> Iterator[Event]:
-    """A PLC cannot regulate a store by edges that it never gets."""
+def _unwritten_exchange_limits(settings: Settings) -> Iterator[Event]:
+    """Warn of a storage device that the PLC is to balance, but whose grid exchange limits it never gets."""
     written = {key for link in settings.buses.values() for key in link.written}
-    for name, store in settings.balancing_storages.items():
+    for name, storage in settings.balancing_storages.items():
         lacking = [field for field in ExchangeLimits._fields if (name, field) not in written]
-        if store.regulation == "plant" and lacking and name in dict(written):
+        if storage.regulation == "plant" and lacking and name in dict(written):
             yield (
                 Event(
                     Code.LINK_REFUSED,
@@ -53,7 +53,7 @@ def _unwritten_edges(settings: Settings) -> Iterator[Event]:
             )
 
 
-def _points(name: str, link: BusSettings[Any], bus: Bus, warnings: list[Event]) -> Iterator[list[str]]:
+def _point_rows(name: str, link: BusSettings[Any], bus: Bus, warnings: list[Event]) -> Iterator[list[str]]:
     polled = {f"read.{device}.{field}": point for (device, field), point in link.polled.items()}
     for key, point in (link.outputs | polled).items():
         try:
@@ -64,21 +64,27 @@ def _points(name: str, link: BusSettings[Any], bus: Bus, warnings: list[Event]) 
             yield [key, "refused", str(point), ""]
 
 
-def print_feeds(settings: Settings, store: Database, now: int) -> list[Event]:
-    """How each last went, for the service or for `iesd fetch`. Returns warnings."""
+def print_feeds(settings: Settings, database: Database, now: int) -> list[Event]:
+    """Print how each feed's last fetch went, by the service or by `iesd fetch`. Return warnings."""
     if not settings.feeds:
         return []
-    fetched, firsts = recorded(settings, store, now), [chain[0] for chain in chains(settings)]
+    fetched = recorded(settings, database, now)
+    primary_feeds = [chain[0] for chain in chains(settings)]
     rows, warnings = [], []
     for name, feed in settings.feeds.items():
         if not (last := fetched.get(name)):
-            rows.append([name, "never fetched" if name in firsts else "standing by", feed.series, "", ""])
-            warnings += [
-                Event(Code.FEED_FAILED, f"{name} has never been fetched; run `iesd fetch`", name)
-            ] * (name in firsts)
+            rows.append(
+                [name, "never fetched" if name in primary_feeds else "standing by", feed.series, "", ""]
+            )
+            if name in primary_feeds:
+                warnings.append(
+                    Event(Code.FEED_FAILED, f"{name} has never been fetched; run `iesd fetch`", name)
+                )
             continue
-        is_overdue = name in firsts and now - last.at > 2 * 60 * feed.every_minutes
-        status = "failed" if last.trouble else "overdue" if is_overdue else "ok"
+        is_overdue = name in primary_feeds and now - last.at > 2 * 60 * feed.every_minutes
+        status = "overdue" if is_overdue else "ok"
+        if last.trouble:
+            status = "failed"
         rows.append(
             [
                 name,
@@ -88,8 +94,8 @@ def print_feeds(settings: Settings, store: Database, now: int) -> list[Event]:
                 local(last.until, settings) if last.until else "",
             ]
         )
-        said = [last.trouble, "no service fetches it" * is_overdue, last.note]
-        warnings += [Event(Code.FEED_FAILED, f"{name}: {text}", name) for text in said if text]
+        problems = [last.trouble, "no service fetches it" if is_overdue else "", last.note]
+        warnings += [Event(Code.FEED_FAILED, f"{name}: {text}", name) for text in problems if text]
     print_table(["feed", "status", "series", "last fetch", "reaches"], rows, text_columns=5)
     print()
     return warnings

@@ -1,4 +1,4 @@
-"""A command beside the systemd unit must see the site as the unit does: its secrets, variables and state."""
+"""Lets a command see a site as its systemd unit does: with the unit's secrets, variables and state."""
 
 import atexit
 import os
@@ -15,10 +15,11 @@ SITES, STATES = Path("/etc/iesd"), Path("/var/lib/iesd")  # as in deploy/systemd
 
 
 def overrides_for(site: Path, assignments: list[str]) -> Overrides:
-    """The caller's own variables and `--set` still win."""
-    own, secrets = Overrides(assignments), SITES / f"{site.stem}.secrets"
+    """A site file's overrides, with its unit's if it has one. The caller's variables and `--set` win."""
+    from_caller = Overrides(assignments)
+    secrets = SITES / f"{site.stem}.secrets"
     if site.absolute().parent.resolve() != SITES or not secrets.is_dir() or "STATE_DIRECTORY" in os.environ:
-        return own
+        return from_caller
     try:
         variables = {f"{PREFIX}{file.name.upper()}": file.read_text().strip() for file in secrets.iterdir()}
         lines = dotenv_values(SITES / f"{site.stem}.env", interpolate=False)
@@ -29,17 +30,17 @@ def overrides_for(site: Path, assignments: list[str]) -> Overrides:
             f"warning: only root sees the secrets and state of iesd@{site.stem}; going on without",
             file=sys.stderr,
         )
-        return own
+        return from_caller
     variables |= {name: value for name, value in lines.items() if value and name.upper().startswith(PREFIX)}
     os.environ["STATE_DIRECTORY"] = str(STATES / site.stem)
-    atexit.register(_hand_over, STATES / site.stem)
-    return Overrides(assignments, variables | dict(own.variables))
+    atexit.register(_restore_ownership, STATES / site.stem)
+    return Overrides(assignments, variables | dict(from_caller.variables))
 
 
-def _hand_over(state: Path) -> None:
-    """The service could not use a file that root has made in its folder.
+def _restore_ownership(state: Path) -> None:
+    """Give each file in the state folder to the folder's owner, since the service could not use root's.
 
-    The service may write there, so no link is followed.
+    The service may write there, so no symbolic link is followed.
     """
     with suppress(OSError):  # the unit has never run, and takes all over when it does
         owner = state.stat()

@@ -1,4 +1,4 @@
-"""`iesd backtest` without `--data`: the history comes from the site's store, which is only read."""
+"""`iesd backtest` without `--data`: the history comes from the site's database, which is only read."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -12,7 +12,8 @@ from daemon.simulation.stored_history import Metered, metered, stored_history
 from ies_model.errors import InputError
 
 
-def read_store(arguments: Namespace) -> tuple[Settings, Recording, Metered | None]:
+def read_database(arguments: Namespace) -> tuple[Settings, Recording, Metered | None]:
+    """The settings for the backtest, the history, and what the ledger booked for it, if anything."""
     site = settings_of(arguments)
     span = span_of(arguments, site)
     with stored_ledger(site) as ledger:
