@@ -1,38 +1,41 @@
-"""A backtest: a rule, iesd and hindsight on the same plant, the same data and the same accounts."""
+"""A backtest: iesd against rule-based control and perfect foresight, on the same plant, data and accounts."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daemon.forecasting.forecaster import LEARNING_DAYS, is_builtin
 from daemon.settings import Settings
-from daemon.simulation.baselines import LEAST_DAYS, Baseline, batteries, run_baseline, tuned
+from daemon.simulation.baselines import MIN_HISTORY_DAYS, Baseline, batteries, run_baseline, tune_baselines
 from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.closed_loop import ClosedLoop, run_closed_loop
 from daemon.simulation.faults import InjectedFaults
-from daemon.simulation.fine_score import score_in_detail
+from daemon.simulation.fine_score import score_fine_run
 from daemon.simulation.perfect_foresight import run_perfect_foresight
 from daemon.simulation.recording import Progress, Recording, no_progress
-from daemon.simulation.rule import Order, has_tank_to_fill, merit_orders, run_rule
+from daemon.simulation.rule import MeritOrder, has_tank_to_fill, merit_orders, run_rule
 from daemon.simulation.score import Score, score
 from ies_model.core.base import Fields
 from ies_model.core.calendar import DAY_S, iso
 from ies_model.core.window import Window
 from ies_model.operation import as_fields
 
-LEAST_ROOM = 0.005  # money
+COST_TOLERANCE = 0.005  # in the site's currency; a smaller difference counts as none
 
 
-class Tuned(NamedTuple):
+class TunedBaseline(NamedTuple):
+    """The result of the timer or of peak shaving, with the settings that tuning chose."""
+
     score: Score
     settings: dict[str, float]
 
 
 @dataclass(frozen=True)
 class Backtest:
+    """The result of a backtest: each controller's score, and what they were run on."""
+
     settings: Settings
     recording: Recording
     window: Window
@@ -41,15 +44,20 @@ class Backtest:
     rule: Score
     iesd: Score
     perfect_foresight: Score
-    perfect_foresight_is_optimum: bool
+    perfect_foresight_is_optimum: bool  # else its cost is a lower bound
     filling_rule: Score | None  # the rule with a CHP that fills the tank, as some plants are set up
     faults: InjectedFaults | None = None
-    baselines: Mapping[str, Tuned] = field(default_factory=dict)
+    baselines: Mapping[str, TunedBaseline] = field(default_factory=dict)
 
     @property
     def rules(self) -> dict[str, Score]:
+        """The score of every rule-based controller that was tried, by its name in the JSON."""
         filling = {"filling_rule": self.filling_rule} if self.filling_rule else {}
-        return {"rule": self.rule, **filling, **{name: own.score for name, own in self.baselines.items()}}
+        return {
+            "rule": self.rule,
+            **filling,
+            **{name: baseline.score for name, baseline in self.baselines.items()},
+        }
 
     @property
     def cheapest_rule(self) -> tuple[str, Score]:
@@ -57,14 +65,17 @@ class Backtest:
 
     @property
     def controllers(self) -> dict[str, Score]:
+        """The three main scores, by their names in the JSON. `hindsight` is perfect foresight."""
         return {"rule": self.rule, "iesd": self.iesd, "hindsight": self.perfect_foresight}
 
     @property
     def saving(self) -> float:
+        """The cost that iesd saves against the plain rule."""
         return self.rule.cost - self.iesd.cost
 
     @property
     def saving_kg(self) -> float:
+        """The CO2 that iesd saves against the plain rule."""
         return self.rule.emitted_kg - self.iesd.emitted_kg
 
     @property
@@ -72,10 +83,13 @@ class Backtest:
         return self.captured_against(self.rule)
 
     def captured_against(self, rule: Score) -> float | None:
-        """The share of the possible saving. None where that is no more than the solver's tolerance."""
-        room = rule.cost - self.perfect_foresight.cost
-        tolerance = LEAST_ROOM + self.settings.solver.mip_gap * abs(self.perfect_foresight.cost)
-        return (rule.cost - self.iesd.cost) / room if room > tolerance else None
+        """The share of the possible saving that iesd achieves: (rule − iesd) / (rule − perfect foresight).
+
+        None where the possible saving is no more than the solver's tolerance.
+        """
+        possible_saving = rule.cost - self.perfect_foresight.cost
+        tolerance = COST_TOLERANCE + self.settings.solver.mip_gap * abs(self.perfect_foresight.cost)
+        return (rule.cost - self.iesd.cost) / possible_saving if possible_saving > tolerance else None
 
     @property
     def forecast(self) -> dict[str, list[str]]:
@@ -89,10 +103,11 @@ class Backtest:
 
     @property
     def known(self) -> list[str]:
+        """The series that were taken as known ahead."""
         return [name for name in self.settings.all_series if not is_builtin(self.settings, name)]
 
     def errors(self, name: str) -> dict[str, float | None]:
-        """Of each step's forecast in its own cycle."""
+        """The mean of a series, and the errors of each step's forecast in that step's cycle."""
         truth = self.window.series[name]
         errors = np.array(self.loop.expected[name]) - truth
         errors = errors[np.isfinite(errors)]
@@ -103,8 +118,10 @@ class Backtest:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        settings, carrier_values, (name, cheapest) = self.settings, self.carrier_values, self.cheapest_rule
-        controllers = {name: own.to_dict() for name, own in self.controllers.items()}
+        """The result as `iesd backtest --json` prints it."""
+        settings, carrier_values = self.settings, self.carrier_values
+        cheapest_name, cheapest = self.cheapest_rule
+        controllers = {name: run.to_dict() for name, run in self.controllers.items()}
         controllers["hindsight"]["kind"] = "optimum" if self.perfect_foresight_is_optimum else "bound"
         return {
             "site": settings.name,
@@ -115,10 +132,11 @@ class Backtest:
             "controllers": controllers,
             "filling_rule": self.filling_rule and self.filling_rule.to_dict(),
             "baselines": {
-                name: own.score.to_dict() | {"settings": own.settings} for name, own in self.baselines.items()
+                name: baseline.score.to_dict() | {"settings": baseline.settings}
+                for name, baseline in self.baselines.items()
             },
             "cheapest_rule": {
-                "name": name,
+                "name": cheapest_name,
                 "cost": cheapest.cost,
                 "saving": {
                     "cost": cheapest.cost - self.iesd.cost,
@@ -126,16 +144,17 @@ class Backtest:
                 },
                 "captured": self.captured_against(cheapest),
             },
-            "interval_minutes": self.window.step_s / 60 / self.recording.parts,
+            "interval_minutes": self.window.step_s / 60 / self.recording.substeps,
             "captured": self.captured,
             "saving": {"cost": self.saving, "emitted_kg": self.saving_kg},
             "forecast": {
-                name: {"regressors": own, **self.errors(name)} for name, own in self.forecast.items()
+                name: {"regressors": regressors, **self.errors(name)}
+                for name, regressors in self.forecast.items()
             },
             "known": self.known,
             "per_kwh": {
                 carrier: {
-                    "stored": carrier_values.kept_per_kwh(carrier),
+                    "stored": carrier_values.stored_per_kwh(carrier),
                     "unmet": carrier_values.unmet_per_kwh(carrier),
                 }
                 for carrier in settings.carriers
@@ -154,59 +173,72 @@ def run_backtest(
     progress: Progress = no_progress,
     faults: InjectedFaults | None = None,
 ) -> Backtest:
-    """`settings` come from `known_ahead.for_backtest`. Only iesd's plant has the flaws."""
+    """Run iesd, the rule-based controllers and perfect foresight over the recording's span.
+
+    `settings` come from `known_ahead.for_backtest`. Only iesd's plant has the injected faults.
+    """
     window, fine = recording.window(settings), recording.fine_window(settings)
     carrier_values = CarrierValues(settings, window)
-    fine_worth = carrier_values if recording.parts == 1 else CarrierValues(settings, fine)
+    fine_values = carrier_values if recording.substeps == 1 else CarrierValues(settings, fine)
 
     def scored(fields: Mapping[str, Fields]) -> Score:
-        return score_in_detail(settings, fields, fine, fine_worth)
+        return score_fine_run(settings, fields, fine, fine_values)
 
     loop = run_closed_loop(settings, recording, progress, faults)
-    iesd = (
-        score(settings, as_fields(loop.steps), window, carrier_values)
-        if faults
-        else scored(as_fields(loop.steps))
-    )
-    rules: dict[bool, list[_Run]] = {fills: [] for fills in (False, True)[: 1 + has_tank_to_fill(settings)]}
-    for fills, order in product(rules, merit_orders(settings, carrier_values)):
-        fields = run_rule(settings, fine, order, progress, fills_tank=fills)
-        rules[fills].append(_Run(scored(fields), fields, order, fills))
-    cheapest = {fills: min(runs, key=lambda run: run.score.cost) for fills, runs in rules.items()}
-    base = min(cheapest.values(), key=lambda run: run.score.cost)
+    if faults:  # that plant gives only the means of whole steps
+        iesd = score(settings, as_fields(loop.steps), window, carrier_values)
+    else:
+        iesd = scored(as_fields(loop.steps))
+
+    def cheapest_run(fills_tank: bool) -> _RuleRun:
+        runs = []
+        for order in merit_orders(settings, carrier_values):
+            fields = run_rule(settings, fine, order, progress, fills_tank=fills_tank)
+            runs.append(_RuleRun(scored(fields), fields, order, fills_tank))
+        return min(runs, key=lambda run: run.score.cost)
+
+    rule = cheapest_run(fills_tank=False)
+    filling = cheapest_run(fills_tank=True) if has_tank_to_fill(settings) else None
+    base = filling if filling and filling.score.cost < rule.score.cost else rule
     baselines = {
-        name: Tuned(scored(run_baseline(settings, fine, base.fields, baseline)), baseline.settings)
-        for name, baseline in _tuned(settings, recording, base, progress)
+        name: TunedBaseline(scored(run_baseline(settings, fine, base.fields, baseline)), baseline.settings)
+        for name, baseline in _tuned_baselines(settings, recording, base, progress)
     }
-    for _ in progress(range(1), "Solving with hindsight"):
+    for _ in progress(range(1), "Solving with hindsight"):  # a loop only to show the progress
         best = run_perfect_foresight(settings, window, carrier_values, iesd.fields)
     return Backtest(
-        settings,
-        recording,
-        window,
-        carrier_values,
-        loop,
-        cheapest[False].score,
-        iesd,
-        best.score,
-        best.is_optimum and recording.parts == 1,  # it sees only the steps' means, which is kinder
-        cheapest[True].score if True in cheapest else None,
-        faults,
-        baselines,
+        settings=settings,
+        recording=recording,
+        window=window,
+        carrier_values=carrier_values,
+        loop=loop,
+        rule=rule.score,
+        iesd=iesd,
+        perfect_foresight=best.score,
+        # With finer data it sees only the steps' means, which makes it a bound.
+        perfect_foresight_is_optimum=best.is_optimum and recording.substeps == 1,
+        filling_rule=filling.score if filling else None,
+        faults=faults,
+        baselines=baselines,
     )
 
 
-class _Run(NamedTuple):
+class _RuleRun(NamedTuple):
+    """One run of the rule, and how it was set up."""
+
     score: Score
     fields: Mapping[str, Fields]  # at the data's interval
-    order: Order
+    order: MeritOrder
     fills_tank: bool
 
 
-def _tuned(
-    settings: Settings, recording: Recording, base: _Run, progress: Progress
+def _tuned_baselines(
+    settings: Settings, recording: Recording, base: _RuleRun, progress: Progress
 ) -> Iterable[tuple[str, Baseline]]:
+    """The baselines, tuned on the days before the span. None without a battery or enough history."""
     past = recording.history(settings, LEARNING_DAYS)
-    if not batteries(settings) or past is None or past.steps * past.step_s < LEAST_DAYS * DAY_S:
+    if not batteries(settings) or past is None or past.steps * past.step_s < MIN_HISTORY_DAYS * DAY_S:
         return ()
-    return tuned(settings, past, run_rule(settings, past, base.order, progress, fills_tank=base.fills_tank))
+    return tune_baselines(
+        settings, past, run_rule(settings, past, base.order, progress, fills_tank=base.fills_tank)
+    )

@@ -1,6 +1,6 @@
-"""What a sceptic would try with the battery: a timer, and a guard of the peak.
+"""Two common battery controllers for a backtest to beat: a timer, and peak shaving.
 
-Each is tuned on the history before the span. All other devices run as under the rule.
+Each is tuned by a grid search on the history before the span. All other devices run as under the rule.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -19,116 +19,137 @@ from ies_model.operation import as_fields, run_plant, state_after, step_of
 from ies_model.site import Site
 
 CARRIER = "electricity"
-LEAST_DAYS = 7
-TIMER_DAYS = 28  # the latest; it has thousands of settings to try
-TIMER_HOURS = (2, 4, 8)  # in which it fills or empties
-CEILINGS = 200
-Wanted = Callable[[int, Array], Array]  # by candidate, the power to give in a step, from the peak so far
+MIN_HISTORY_DAYS = 7
+TIMER_DAYS = 28  # only the latest days tune the timer, since it has thousands of settings to try
+TIMER_HOURS = (2, 4, 8)  # the durations tried for a full charge or discharge
+CEILINGS_TRIED = 200
+# From a step's index and each candidate's peak so far, to the net discharge in kW that each candidate wants.
+DischargePolicy = Callable[[int, Array], Array]
 
 
 class Baseline(NamedTuple):
+    """A tuned battery controller: its settings, and how it makes a setpoint."""
+
     settings: dict[str, float]
-    setpoint: Callable[
-        [EnergyStorage, int, float], StepFields
-    ]  # from the minute of the day and the peak so far
+    # A battery's setpoint, from the minute of the day and the peak so far in kW.
+    setpoint: Callable[[EnergyStorage, int, float], StepFields]
 
 
 def batteries(site: Site) -> dict[str, EnergyStorage]:
-    return {
-        name: own for name, own in site.storages.items() if own.carrier == CARRIER and site.supplies(CARRIER)
-    }
+    """The site's electric storage devices, if it has a grid connection."""
+    if not site.supplies(CARRIER):
+        return {}
+    return {name: storage for name, storage in site.storages.items() if storage.carrier == CARRIER}
 
 
-def tuned(site: Site, past: Window, fields: Mapping[str, Fields]) -> Iterator[tuple[str, Baseline]]:
-    """`fields` are the rule's run over the past."""
-    trial = _Tuning(site, past, fields)
-    if trial.buffer.usable_kwh > 0:
-        yield "timer", _timer(trial)
-        if trial.supply.peaks:
-            yield "peak_guard", _guard(trial)
+def tune_baselines(site: Site, past: Window, fields: Mapping[str, Fields]) -> Iterator[tuple[str, Baseline]]:
+    """Yield each baseline that suits the site, by its name in the JSON.
+
+    `fields` are the rule's run over the past. Peak shaving (`peak_guard`) needs a demand charge.
+    """
+    tuning = _Tuning(site, past, fields)
+    if tuning.pool.usable_kwh > 0:
+        yield "timer", _timer(tuning)
+        if tuning.supply.peaks:
+            yield "peak_guard", _peak_shaving(tuning)
 
 
 def run_baseline(
     site: Site, window: Window, rule: Mapping[str, Fields], baseline: Baseline
 ) -> dict[str, Fields]:
-    name, supply = next(iter(site.supplies(CARRIER).items()))
-    periods = window.periods(supply.peaks[0].charge.settlement if supply.peaks else "year").holds_step.argmax(
-        axis=0
-    )
-    counts = np.any(
-        [np.zeros(window.steps, bool), *(peak.charge.counts(window) for peak in supply.peaks)], axis=0
-    )
-    state, done, peaks_kw = window.state, [], dict.fromkeys(periods, 0.0)
-    parts = site.horizon.step_s // window.step_s
+    """Run the plant with the baseline's battery setpoints. The other devices take theirs from `rule`."""
+    grid_name, grid = next(iter(site.supplies(CARRIER).items()))
+    settlement = grid.peaks[0].charge.settlement if grid.peaks else "year"
+    period_of_step = window.periods(settlement).holds_step.argmax(axis=0)
+    is_billed = np.zeros(window.steps, bool)  # whether a step counts towards a demand charge
+    for peak in grid.peaks:
+        is_billed = np.logical_or(is_billed, peak.charge.counts(window))
+    peaks_kw = dict.fromkeys(period_of_step, 0.0)
+    substeps = site.horizon.step_s // window.step_s
+    state = window.state
+    done = []
     for index, minute in enumerate(window.local()[2].tolist()):
-        setpoints, now = step_of(rule, index), window.step(index, state)
-        for key, device in site.devices.items():
+        period = period_of_step[index]
+        now = window.step(index, state)
+        setpoints = step_of(rule, index)
+        for name, device in site.devices.items():
             if device.weather_driven:
-                setpoints[key] = {}
-        for key, storage in batteries(site).items():
-            setpoints[key] = baseline.setpoint(
-                storage, minute, peaks_kw[periods[index]] if counts[index] else LARGEST
-            )
+                setpoints[name] = {}  # the rule's curtailment does not hold for another battery schedule
+        peak_so_far_kw = peaks_kw[period] if is_billed[index] else LARGEST
+        for name, storage in batteries(site).items():
+            setpoints[name] = baseline.setpoint(storage, minute, peak_so_far_kw)
         done.append(run_plant(site, setpoints, now))
         state = state_after(site, done[-1], now)
-        if counts[index] and (index + 1) % parts == 0:
-            mean_kw = np.mean([own[name]["import_kw"] for own in done[-parts:]])
-            peaks_kw[periods[index]] = max(peaks_kw[periods[index]], float(mean_kw))
+        if is_billed[index] and (index + 1) % substeps == 0:
+            mean_kw = np.mean([step[grid_name]["import_kw"] for step in done[-substeps:]])
+            peaks_kw[period] = max(peaks_kw[period], float(mean_kw))
     return as_fields(done)
 
 
 class _Tuning:
-    """The batteries as one, against the past net load, for many settings at once."""
+    """A grid search: simulates the batteries as one against the past net load, for many settings at once."""
 
     def __init__(self, site: Site, past: Window, fields: Mapping[str, Fields]) -> None:
-        storages, (name, self.supply) = batteries(site), next(iter(site.supplies(CARRIER).items()))
-        self.past, supply = past, self.supply
+        storages = batteries(site)
+        name, supply = next(iter(site.supplies(CARRIER).items()))
+        self.past, self.supply = past, supply
+        # The grid exchange as it would be with no battery and no curtailment.
         self.net_kw = fields[name]["import_kw"] - fields[name]["export_kw"]
         for key, device in site.devices.items():
             if key in storages:
                 self.net_kw = self.net_kw + fields[key]["discharge_kw"] - fields[key]["charge_kw"]
             elif device.weather_driven and device.role(CARRIER):
                 self.net_kw = self.net_kw - fields[key]["curtailed_kw"]
-        self.buffer = PooledStorage(
-            sum(_usable_kwh(own, past) for own in storages.values()),
-            sum(float(past.values(own.charge_max_kw).mean()) for own in storages.values()),
-            sum(float(past.values(own.discharge_max_kw).mean()) for own in storages.values()),
-            min(own.balance.round_trip_efficiency for own in storages.values()),
+        self.pool = PooledStorage(
+            sum(_usable_kwh(storage, past) for storage in storages.values()),
+            sum(float(past.values(storage.charge_max_kw).mean()) for storage in storages.values()),
+            sum(float(past.values(storage.discharge_max_kw).mean()) for storage in storages.values()),
+            min(storage.balance.round_trip_efficiency for storage in storages.values()),
         )
-        self._wear = max(float(past.values(own.wear_per_kwh).mean()) for own in storages.values())
-        self._buy = supply.import_price_per_kwh(past)
-        self._sell = supply.export_price_per_kwh(past)
+        self._wear_per_kwh = max(
+            float(past.values(storage.wear_per_kwh).mean()) for storage in storages.values()
+        )
+        self._import_price = supply.import_price_per_kwh(past)
+        self._export_price = supply.export_price_per_kwh(past)
         self._limits_kw = -past.values(supply.export_max_kw), past.values(supply.import_max_kw)
         self._counts = np.array([peak.charge.counts(past) for peak in supply.peaks], bool).reshape(
             -1, past.steps
         )
-        self._per_kw = np.array([past.values(peak.charge.price_per_kw)[-1] for peak in supply.peaks])
+        self._charge_per_kw = np.array([past.values(peak.charge.price_per_kw)[-1] for peak in supply.peaks])
         self._period_hours = min(
             (SHORTEST_PERIOD_HOURS[peak.charge.settlement] + 2 for peak in supply.peaks), default=np.inf
         )
 
-    def cheapest(self, wanted: Wanted, candidates: int, days: int) -> int:
-        buffer, hours = self.buffer, self.past.step_hours
-        stock_kwh, cost = np.full(candidates, buffer.usable_kwh / 2), np.zeros(candidates)
+    def cheapest(self, wanted: DischargePolicy, candidates: int, days: int) -> int:
+        """The index of the candidate that costs least over the last `days`.
+
+        The cost is energy, wear and demand charges, less the value of the energy left in the battery.
+        """
+        pool, hours = self.pool, self.past.step_hours
+        stored_kwh, cost = np.full(candidates, pool.usable_kwh / 2), np.zeros(candidates)
         steps = np.arange(self.past.steps)[-days * DAY_S // self.past.step_s :]
         for period in np.array_split(steps, max(round(len(steps) * hours / self._period_hours), 1)):
-            peaks_kw = np.zeros((len(self._per_kw), candidates))
+            peaks_kw = np.zeros((len(self._charge_per_kw), candidates))
             for step in period:
-                net_kw, (least_kw, most_kw) = self.net_kw[step], (own[step] for own in self._limits_kw)
+                net_kw = self.net_kw[step]
+                min_kw, max_kw = (limit_kw[step] for limit_kw in self._limits_kw)
                 counted = self._counts[:, step]
-                so_far_kw = peaks_kw[counted].min(axis=0) if counted.any() else np.full(candidates, LARGEST)
-                room_kw = np.minimum(
-                    buffer.balance.charge_to_add(buffer.usable_kwh - stock_kwh) / hours, buffer.charge_kw
+                peak_so_far_kw = (
+                    peaks_kw[counted].min(axis=0) if counted.any() else np.full(candidates, LARGEST)
                 )
-                given_kw = np.maximum(np.maximum(wanted(step, so_far_kw), net_kw - most_kw), -room_kw)
-                given_kw = np.minimum(given_kw, np.minimum(stock_kwh / hours, buffer.discharge_kw))
-                stock_kwh -= hours * buffer.drawn_kw(given_kw)
-                import_kw = np.maximum(net_kw - given_kw, least_kw)
-                price = np.where(import_kw > 0, self._buy[step], self._sell[step])
-                cost += hours * (price * import_kw + self._wear * np.abs(given_kw))
+                max_charge_kw = np.minimum(
+                    pool.balance.charge_to_add(pool.usable_kwh - stored_kwh) / hours, pool.charge_kw
+                )
+                max_discharge_kw = np.minimum(stored_kwh / hours, pool.discharge_kw)
+                needed_kw = np.maximum(wanted(step, peak_so_far_kw), net_kw - max_kw)
+                net_discharge_kw = np.minimum(np.maximum(needed_kw, -max_charge_kw), max_discharge_kw)
+                stored_kwh -= hours * pool.drawn_kw(net_discharge_kw)
+                import_kw = np.maximum(net_kw - net_discharge_kw, min_kw)
+                price = np.where(import_kw > 0, self._import_price[step], self._export_price[step])
+                cost += hours * (price * import_kw + self._wear_per_kwh * np.abs(net_discharge_kw))
                 peaks_kw[counted] = np.maximum(peaks_kw[counted], import_kw)
-            cost += self._per_kw @ peaks_kw * min(len(period) * hours / self._period_hours, 1)
-        return int(np.argmin(cost - stock_kwh * self._buy.mean()))
+            cost += self._charge_per_kw @ peaks_kw * min(len(period) * hours / self._period_hours, 1)
+        return int(np.argmin(cost - stored_kwh * self._import_price.mean()))
 
 
 def _usable_kwh(storage: EnergyStorage, window: Window) -> float:
@@ -136,42 +157,65 @@ def _usable_kwh(storage: EnergyStorage, window: Window) -> float:
     return float(storage.deliverable_kwh((ceiling - floor).mean()))
 
 
-def _setpoint(given_kw: float, least_kw: float, most_kw: float) -> StepFields:
-    edges = ExchangeLimits(least_kw, 1, most_kw, 0, most_kw, 0, LARGEST, LARGEST)
-    return {"charge_kw": max(-given_kw, 0), "discharge_kw": max(given_kw, 0), **edges._asdict()}
+def _setpoint(net_discharge_kw: float, exchange_min_kw: float, exchange_max_kw: float) -> StepFields:
+    """A battery's setpoint: this power, adjusted to keep the grid exchange between the two limits."""
+    limits = ExchangeLimits(
+        exchange_min_kw=exchange_min_kw,
+        exchange_soc_max=1,
+        exchange_max_kw=exchange_max_kw,
+        exchange_soc_min=0,
+        peak_max_kw=exchange_max_kw,
+        peak_soc_min=0,
+        charge_limit_kw=LARGEST,
+        discharge_limit_kw=LARGEST,
+    )
+    return {
+        "charge_kw": max(-net_discharge_kw, 0),
+        "discharge_kw": max(net_discharge_kw, 0),
+        **limits._asdict(),
+    }
 
 
-def _timer(trial: _Tuning) -> Baseline:
-    """It fills and empties evenly at set hours, discharges no more than the load, and takes any surplus."""
+def _timer(tuning: _Tuning) -> Baseline:
+    """Tune a timer, which charges and discharges evenly at set hours.
+
+    It discharges no more than the load, and takes any surplus.
+    """
     names = ("charge_from_hour", "charge_hours", "discharge_from_hour", "discharge_hours")
     options = np.array(list(product(range(24), TIMER_HOURS, range(24), TIMER_HOURS)))
     hour = np.arange(24)[:, None]
-    fills, empties = ((hour - options[:, at]) % 24 < options[:, at + 1] for at in (0, 2))
-    # By [hour, option], as a share of the usable energy an hour.
-    rates = np.where(empties, 1 / options[:, 3], fills / -options[:, 1] / trial.buffer.round_trip)
-    hours = trial.past.local()[2] // 60
+    charge_from, charge_hours, discharge_from, discharge_hours = options.T
+    charges = (hour - charge_from) % 24 < charge_hours
+    discharges = (hour - discharge_from) % 24 < discharge_hours
+    # The net discharge by [hour, option], as a share of the usable energy an hour.
+    rates = np.where(discharges, 1 / discharge_hours, charges / -charge_hours / tuning.pool.round_trip)
+    hours = tuning.past.local()[2] // 60
 
     def wanted(step: int, _: Array) -> Array:
-        return np.asarray(np.minimum(trial.buffer.usable_kwh * rates[hours[step]], trial.net_kw[step]))
+        return np.asarray(np.minimum(tuning.pool.usable_kwh * rates[hours[step]], tuning.net_kw[step]))
 
-    best = trial.cheapest(wanted, len(options), TIMER_DAYS)
+    best = tuning.cheapest(wanted, len(options), TIMER_DAYS)
 
     def setpoint(storage: EnergyStorage, minute: int, _: float) -> StepFields:
-        return _setpoint(_usable_kwh(storage, trial.past) * rates[minute // 60, best], 0, LARGEST)
+        return _setpoint(_usable_kwh(storage, tuning.past) * rates[minute // 60, best], 0, LARGEST)
 
     return Baseline(dict(zip(names, options[best].tolist(), strict=True)), setpoint)
 
 
-def _guard(trial: _Tuning) -> Baseline:
-    """It stays as full as it can under a ceiling, which it holds, or the period's peak if higher."""
-    ceilings_kw = np.linspace(0, max(trial.net_kw.max(), 0), CEILINGS)
+def _peak_shaving(tuning: _Tuning) -> Baseline:
+    """Tune peak shaving, which holds the import under a ceiling and otherwise keeps the battery full.
 
-    def wanted(step: int, so_far_kw: Array) -> Array:
-        return np.asarray(trial.net_kw[step] - np.maximum(ceilings_kw, so_far_kw))
+    Once the period's peak is above the ceiling, it holds that peak instead.
+    """
+    ceilings_kw = np.linspace(0, max(tuning.net_kw.max(), 0), CEILINGS_TRIED)
 
-    ceiling_kw = float(ceilings_kw[trial.cheapest(wanted, CEILINGS, trial.past.steps)])
+    def wanted(step: int, peak_so_far_kw: Array) -> Array:
+        return np.asarray(tuning.net_kw[step] - np.maximum(ceilings_kw, peak_so_far_kw))
 
-    def setpoint(_storage: EnergyStorage, _minute: int, so_far_kw: float) -> StepFields:
-        return _setpoint(0, max(ceiling_kw, so_far_kw), max(ceiling_kw, so_far_kw))
+    ceiling_kw = float(ceilings_kw[tuning.cheapest(wanted, CEILINGS_TRIED, tuning.past.steps)])
+
+    def setpoint(_storage: EnergyStorage, _minute: int, peak_so_far_kw: float) -> StepFields:
+        limit_kw = max(ceiling_kw, peak_so_far_kw)
+        return _setpoint(0, limit_kw, limit_kw)
 
     return Baseline({"ceiling_kw": ceiling_kw}, setpoint)

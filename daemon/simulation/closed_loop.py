@@ -1,4 +1,4 @@
-"""The real cycle against the simulated plant, with a store and a journal in memory."""
+"""Closed-loop simulation: the real cycle against a simulated plant, with a database and journal in memory."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -24,30 +24,30 @@ from daemon.solving.job import Solve, solve_here
 from ies_model.core.window import Window
 from ies_model.operation import Step
 
-Play = Callable[
-    [int], tuple[list[Outcome], list[Step]]
-]  # one step: its cycles, and what the plant did in its parts
+# Plays the step that starts at a time. Returns its cycles, and what the plant did in each substep.
+Play = Callable[[int], tuple[list[Outcome], list[Step]]]
 
 
 @dataclass
 class ClosedLoop:
-    """A list holds an item for each step."""
+    """The record of a closed-loop run. Its lists are in the order of time."""
 
     setpoints: list[Step] = field(default_factory=list)
-    steps: list[Step] = field(default_factory=list)  # what the plant made of them, in each part of a step
-    expected: dict[str, list[float]] = field(default_factory=dict)  # each series, as its own cycle saw it
+    steps: list[Step] = field(default_factory=list)  # what the plant made of them, in each substep
+    expected: dict[str, list[float]] = field(default_factory=dict)  # each series, as the step's cycle saw it
     sources: Counter[str] = field(default_factory=Counter)  # cycles, by the source of their decision
     warnings: Counter[str] = field(default_factory=Counter)  # cycles, by warning code
     replans: int = 0  # within a step
 
-    def note(self, outcomes: list[Outcome], steps: list[Step]) -> None:
+    def record(self, outcomes: list[Outcome], steps: list[Step]) -> None:
+        """Add one step: its cycles, and what the plant did in each substep."""
         first = outcomes[0]
         self.setpoints.append(given(first.decision.step))
         self.steps += steps
         for name, values in first.window.series.items():
             self.expected.setdefault(name, []).append(float(values[0]))
         self.sources[first.decision.source] += 1
-        self.warnings.update({str(warning.code) for own in outcomes for warning in own.warnings})
+        self.warnings.update({str(warning.code) for outcome in outcomes for warning in outcome.warnings})
         self.replans += len(outcomes) - 1
 
 
@@ -58,55 +58,62 @@ def run_closed_loop(
     faults: InjectedFaults | None = None,
     solve: Solve | None = None,
 ) -> ClosedLoop:
-    """The store learns a step's true values when it ends, and those known ahead when they come out."""
-    run, span, first = ClosedLoop(), recording.span, int(recording.times[recording.span.start])
+    """Run iesd step by step over the recording's span.
+
+    No cycle sees the future: the database gets a step's true values when it ends, and a series that is known
+    ahead when it is published.
+    """
+    run = ClosedLoop()
+    span = recording.span
     known_ahead = [name for name in settings.all_series if not is_builtin(settings, name)]
 
     def points(kind: str, names: list[str], steps: slice) -> list[Points]:
-        times, tags = recording.times[steps].tolist(), {"site": settings.name}
+        times = recording.times[steps].tolist()
+        tags = {"site": settings.name}
         return [
             Points(kind, tags | {"series": name}, times, {"value": recording.series[name][steps].tolist()})
             for name in names
         ]
 
     with closing(SqliteDatabase(None)) as database, closing(Journal(None)) as journal:
-        cycle, published = (
-            Cycle(settings, database, journal, solve or solve_here),
-            dict.fromkeys(known_ahead, 0),
-        )
+        published = dict.fromkeys(known_ahead, 0)  # how many steps of each series are in the database
+        cycle = Cycle(settings, database, journal, solve or solve_here)
         cycle.writes_plans = False
-        cycle.ledger.start_at(first)
+        cycle.ledger.start_at(int(recording.times[span.start]))
         database.write(points("actual", settings.all_series, slice(span.start)))
         truth = recording.fine_window(settings)
-        play = _flawed(cycle, faults, truth) if faults else _ideal(cycle, truth)
+        play = _with_faults(cycle, faults, truth) if faults else _ideal(cycle, truth)
         for index in progress(span, "Running cycles"):
             start = int(recording.times[index])
             for name in known_ahead:
                 until = int(np.searchsorted(recording.times, known_until(settings, name, start)))
                 database.write(points("forecast", [name], slice(published[name], until)))
                 published[name] = until
-            run.note(*play(start))
+            run.record(*play(start))
             database.write(points("actual", settings.all_series, slice(index, index + 1)))
     return run
 
 
 def _ideal(cycle: Cycle, truth: Window) -> Play:
-    """It runs, and its meters report, at the data's own interval."""
-    plant, parts = SimulatedPlant(cycle.settings), cycle.settings.horizon.step_s // truth.step_s
+    """Play steps on the ideal plant, which runs and reports at the data's interval."""
+    plant = SimulatedPlant(cycle.settings)
+    substeps = cycle.settings.horizon.step_s // truth.step_s
     cycle.database.write(list(plant.first_report(int(truth.times[0]))))
 
     def play(start: int) -> tuple[list[Outcome], list[Step]]:
-        outcome, steps = cycle.run(start), []
+        outcome = cycle.run(start)
+        steps = []
         first = int(start - truth.times[0]) // truth.step_s
-        for index in range(first, first + parts):
+        for index in range(first, first + substeps):
             steps.append(plant.run_step(outcome.decision.step, truth.step(index, plant.state)))
-            cycle.database.write(list(plant.report(int(truth.times[index]), steps[-1], {}, parts)))
+            cycle.database.write(list(plant.report(int(truth.times[index]), steps[-1], {}, substeps)))
         return [outcome], steps
 
     return play
 
 
-def _flawed(cycle: Cycle, faults: InjectedFaults, truth: Window) -> Play:
+def _with_faults(cycle: Cycle, faults: InjectedFaults, truth: Window) -> Play:
+    """Play steps on a plant with injected faults, which may cause a re-plan within a step."""
     plant = TickingPlant(cycle.settings, faults, int(truth.times[0]))
     cycle.database.write(plant.first_report())
 
@@ -122,12 +129,16 @@ def _flawed(cycle: Cycle, faults: InjectedFaults, truth: Window) -> Play:
 
 
 def play_step(
-    cycle: Cycle, plant: TickingPlant, first: Outcome, truth: Truth, look_s: int = TICK_S
+    cycle: Cycle, plant: TickingPlant, first: Outcome, truth: Truth, monitor_every_s: int = TICK_S
 ) -> tuple[list[Outcome], Step]:
-    """The step that a cycle has decided, with a look at the plant now and then."""
-    outcomes, end = [first], first.start + first.window.step_s
+    """Play the step that the cycle `first` has decided, with monitoring passes that may trigger a re-plan.
+
+    Returns all of the step's cycles, and what the plant did.
+    """
+    outcomes = [first]
+    end = first.start + first.window.step_s
     plant.command(given(first.decision.step))
-    for time in range(first.start + look_s, end + 1, look_s):
+    for time in range(first.start + monitor_every_s, end + 1, monitor_every_s):
         cycle.database.write(plant.run_until(time, truth))
         if time < end and (trigger := cycle.monitor(time)):
             outcomes.append(cycle.run(time, trigger))

@@ -1,4 +1,4 @@
-"""Generated loads, weather and prices for a site of about one megawatt. They describe no real place.
+"""Synthetic loads, weather and prices for a site of about one megawatt. They describe no real place.
 
 Each is a function of the time alone, so that every run sees the same world.
 """
@@ -20,7 +20,7 @@ from ies_model.site import Site
 from ies_model.state import State
 
 # The value at 00:00, 03:00 ... 21:00 local time, and how far it drifts from day to day.
-DAYS = {
+DAILY_PROFILES = {
     "electric_load": ([820, 750, 960, 1380, 1290, 1270, 1470, 1210], 0.06),
     "heat_load": ([930, 990, 900, 720, 610, 640, 810, 900], 0.10),
     "gas_load": ([150, 135, 230, 240, 265, 225, 295, 200], 0.08),
@@ -31,6 +31,7 @@ DAYS = {
     "electricity_price": ([75, 62, 105, 125, 70, 85, 165, 110], 0.30),
     "grid_co2": ([400, 390, 430, 370, 290, 320, 440, 420], 0.20),
 }
+# How far what happens strays from the forecast, as a share.
 FORECAST_ERRORS = {
     "electric_load": 0.04,
     "heat_load": 0.05,
@@ -41,28 +42,28 @@ FORECAST_ERRORS = {
 }
 
 
-def _wander(name: str, times: Array, periods_hours: list[float]) -> Array:
-    """Smooth noise between -1 and 1."""
+def _smooth_noise(name: str, times: Array, periods_hours: list[float]) -> Array:
+    """Noise between -1 and 1: the mean of sine waves, with phases seeded by the name."""
     phases = np.random.default_rng(zlib.crc32(name.encode())).uniform(0, 2 * np.pi, len(periods_hours))
     return np.asarray(np.sin(2 * np.pi * times[:, None] / HOUR_S / periods_hours + phases).mean(axis=1))
 
 
 def generated(site: Site, names: Iterable[str], start: int, steps: int, *, forecast: bool = False) -> Fields:
-    """What happens, or with `forecast` what was expected."""
+    """The named series over some steps: what happens, or with `forecast` what was expected."""
     window = site.window(start, steps, {}, State())
-    hours, series = window.local()[2] / 60, {}
+    hours = window.local()[2] / 60
+    series = {}
     for name in names:
-        if name not in DAYS:
+        if name not in DAILY_PROFILES:
             raise InputError(
-                f"there is no generated series {name}; a simulated site may use {', '.join(DAYS)}"
+                f"there is no generated series {name}; a simulated site may use {', '.join(DAILY_PROFILES)}"
             )
-        day, drift = DAYS[name]
+        day, drift = DAILY_PROFILES[name]
         series[name] = np.interp(hours, np.arange(0, 24, 3), day, period=24)
-        series[name] *= 1 + 2 * drift * _wander(name, window.times, [41, 67, 163])
+        series[name] *= 1 + 2 * drift * _smooth_noise(name, window.times, [41, 67, 163])
         if not forecast:
-            series[name] *= 1 + 2 * FORECAST_ERRORS.get(name, 0) * _wander(
-                f"{name} error", window.times, [5.3, 13, 31]
-            )
+            error = _smooth_noise(f"{name} error", window.times, [5.3, 13, 31])
+            series[name] *= 1 + 2 * FORECAST_ERRORS.get(name, 0) * error
     return series
 
 
@@ -72,16 +73,18 @@ def generated_frame(site: Site, names: Iterable[str], start: int, steps: int) ->
 
 
 def true_values(site: Settings, start: int) -> dict[str, float]:
-    return {name: float(own[0]) for name, own in generated(site, site.all_series, start, 1).items()}
+    """What each of the site's series really is in the step that starts then."""
+    return {name: float(values[0]) for name, values in generated(site, site.all_series, start, 1).items()}
 
 
 class ForecastService:
-    """Keeps a site's forecasts a day longer than its horizon."""
+    """A simulated forecast provider, which keeps a site's forecasts a day longer than its horizon."""
 
     def __init__(self, site: Settings, start: int) -> None:
         self._site, self._until = site, start
 
     def news(self, now: int) -> list[Points]:
+        """The forecasts that are new since the last call."""
         site = self._site
         until = site.step_start(now) + site.horizon.hours * HOUR_S + DAY_S
         times = list(range(self._until, until, site.horizon.step_s))
@@ -89,28 +92,31 @@ class ForecastService:
             return []
         self._until = until
         return [
-            Points("forecast", {"site": site.name, "series": name}, times, {"value": own.tolist()})
-            for name, own in generated(site, site.all_series, times[0], len(times), forecast=True).items()
+            Points("forecast", {"site": site.name, "series": name}, times, {"value": values.tolist()})
+            for name, values in generated(site, site.all_series, times[0], len(times), forecast=True).items()
         ]
 
 
 class GeneratedWorld:
-    """Plays a site's forecast service and its plant a step at a time, writing to the store what they would.
+    """Plays a site's forecast provider and its plant a step at a time, and writes their data to the database.
 
-    With a `state`, the plant goes on from one that the store already shows.
+    With a `state`, the plant goes on from one that the database already shows.
     """
 
     def __init__(self, site: Settings, database: Database, start: int, state: State | None = None) -> None:
-        self._site, self._database, self.plant = site, database, SimulatedPlant(site, state)
+        self._site, self._database = site, database
+        self.plant = SimulatedPlant(site, state)
         self._forecasts = ForecastService(site, start)
         # An on/off status holds however old it is, and reporting it again would rewrite when it changed.
-        database.write([own for own in self.plant.first_report(start) if not (state and "on" in own.fields)])
+        database.write(
+            [points for points in self.plant.first_report(start) if not (state and "on" in points.fields)]
+        )
 
     def publish_forecasts(self, now: int) -> None:
         self._database.write(self._forecasts.news(now))
 
     def run_step(self, start: int, setpoints: Mapping[str, StepFields]) -> Step:
-        """Without setpoints, the plant's own controls follow the safe rule."""
+        """Run and report one step. Without setpoints, local control follows the rule-based fallback."""
         truth = true_values(self._site, start)
         window = self.plant.window(start, truth)
         if setpoints:

@@ -1,4 +1,4 @@
-"""A simulated site's past: what the store holds of it already, and the real cycle to fill in the rest."""
+"""Backfills a simulated site's past: runs the real cycle over the steps that the database still lacks."""
 
 import time
 from collections.abc import Callable
@@ -22,15 +22,18 @@ log = structlog.get_logger(__name__)
 
 
 def mark(settings: Settings, until: int) -> Points:
-    """Says that the site's data is made up, and how far it goes."""
+    """A point which says that the site's data is simulated, and how far it goes."""
     return Points.one("simulation", {"site": settings.name}, settings.step_start(until), {"until": until})
 
 
 def simulated_until(settings: Settings, database: Database) -> int | None:
-    """None for a site that is new. Refuses one whose real data would be mixed with made-up data."""
+    """The time up to which the site has been simulated, or None if it is new.
+
+    Raises `InputError` if real data would be mixed with simulated data.
+    """
     true_values(settings, 0)  # refuses a series that cannot be generated
     sources = [
-        own for series in settings.series_settings.values() for own in (series.forecast, series.actual)
+        source for series in settings.series_settings.values() for source in (series.forecast, series.actual)
     ]
     if settings.telemetry or any(isinstance(source, Source) for source in sources):
         raise InputError("a simulated plant cannot feed mapped meters; remove the site file's mappings")
@@ -48,32 +51,40 @@ def simulated_until(settings: Settings, database: Database) -> int | None:
 def _last_rows(
     settings: Settings, database: Database, fields: list[tuple[str, str]]
 ) -> list[tuple[int, float]]:
+    """The last time and value of each of the site's series with one of these measurements and fields."""
     queries = [Query(*field, {"site": settings.name}, None, FOREVER, "last") for field in fields]
     return [rows[-1] for series in database.read(queries) for rows in series]
 
 
 def reported_state(settings: Settings, database: Database, at: int) -> State:
-    """A simulated level is exact, and is already that of the time up to which the plant has run."""
+    """The plant's state as the database shows it.
+
+    The last SoC reading replaces the estimate, since a simulated one is exact and up to date.
+    """
     observation = observe(settings, database, at)
     devices = estimate_at(settings, observation, Memory()).devices
-    for name, own in devices.items():
-        if own.soc is not None:
-            devices[name] = own.model_copy(update={"soc": float(observation.of(name, "soc").values[-1])})
+    for name, device_state in devices.items():
+        if device_state.soc is not None:
+            devices[name] = device_state.model_copy(
+                update={"soc": float(observation.of(name, "soc").values[-1])}
+            )
     return State(devices=devices)
 
 
 def fill_history(
     settings: Settings, database: Database, days: int, stopping: Callable[[], bool]
 ) -> tuple[int, State]:
-    """Runs the steps that neither the plant nor a daemon has run, at most `days` back.
+    """Run the steps that neither the plant nor a daemon has run, at most `days` back.
 
     Returns the time from which the plant goes on, and its state then.
     """
-    until, now, step_s = simulated_until(settings, database), int(time.time()), settings.horizon.step_s
+    until = simulated_until(settings, database)
+    now = int(time.time())
+    step_s = settings.horizon.step_s
     state = None if until is None else reported_state(settings, database, until)
     this_step = settings.step_start(now)
-    cycles = [start + step_s for start, _ in _last_rows(settings, database, [("cycle", "ran_at")])]
-    start = max(this_step - days * DAY_S, settings.step_start((until or 0) + step_s - 1), *cycles)
+    last_cycle_ends = [start + step_s for start, _ in _last_rows(settings, database, [("cycle", "ran_at")])]
+    start = max(this_step - days * DAY_S, settings.step_start((until or 0) + step_s - 1), *last_cycle_ends)
     if start >= this_step:
         if until is None and days:
             log.warning("no history is filled in, since a daemon has run this site; start the plant first")
@@ -82,7 +93,7 @@ def fill_history(
     log.info("filling in history", since=iso(start))
     database.write([mark(settings, start)])
     world = GeneratedWorld(settings, database, start, state)
-    # The journal is in memory: the daemon has its own, and reads this ledger back from the store.
+    # The journal is in memory: the daemon has its own, and reads this ledger back from the database.
     with closing(Journal(None)) as journal:
         cycle = Cycle(settings, database, journal, solve_here)
         if until is None:

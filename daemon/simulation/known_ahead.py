@@ -1,4 +1,4 @@
-"""What the cycles of a backtest may know ahead, and what they must forecast."""
+"""Says what a backtest's cycles may know ahead and what they must forecast, to avoid look-ahead bias."""
 
 import re
 from collections.abc import Collection
@@ -15,11 +15,11 @@ OUTDOOR_TEMPERATURE = re.compile(
     r"((outdoor|outside|ambient|air)_)*temp(erature)?(_(outdoor|outside|ambient|air|c))*"
 )
 KNOWN_AHEAD = re.compile(r"(.+_)?(forecast|holidays?)(_.+)?")
-MOST_DEFAULTS = 8
+MAX_DEFAULT_REGRESSORS = 8
 
 
 def measured_series(site: Site) -> list[str]:
-    """The loads and the renewables' output."""
+    """The series that are known only once they are measured: the loads and the renewables' output."""
     return [
         name
         for name, keys in site.series.items()
@@ -28,33 +28,39 @@ def measured_series(site: Site) -> list[str]:
 
 
 def known_until(settings: Settings, name: str, now: int) -> int:
-    """The end of what a cycle may see of a series that is known ahead."""
+    """The time up to which a cycle at `now` may see a series that is known ahead."""
     horizon_end = now + settings.horizon.hours * HOUR_S
     if (published_at := settings.of_series(name).published_at) is None:
         return horizon_end
     midnight = period(now, "day", settings.zone)[1]
-    is_out = f"{datetime.fromtimestamp(now, settings.zone):%H:%M}" >= published_at
-    return min(horizon_end, period(midnight, "day", settings.zone)[1] if is_out else midnight)
+    is_tomorrow_published = f"{datetime.fromtimestamp(now, settings.zone):%H:%M}" >= published_at
+    return min(horizon_end, period(midnight, "day", settings.zone)[1] if is_tomorrow_published else midnight)
 
 
 def for_backtest(settings: Settings, mode: Mode, columns: Collection[str]) -> Settings:
-    """The same site, cut off from its store, plant and state folder, and with this mode's forecasts."""
-    measured, series = measured_series(settings), {}
+    """The same site, cut off from its database, plant and state folder, and with this mode's forecasts.
+
+    `columns` are those of the data. The ones that can be known ahead are the default regressors.
+    """
+    measured = measured_series(settings)
     chosen = [name for name in settings.series if settings.of_series(name).forecast == "builtin"]
     builtin = [*measured, *chosen] if mode == "builtin" else []
-    defaults = [
+    default_regressors = [
         name
         for name in columns
         if name not in builtin and (OUTDOOR_TEMPERATURE.fullmatch(name) or KNOWN_AHEAD.fullmatch(name))
     ]
+    series = {}
     for name in builtin:
-        own = settings.of_series(name)
-        regressors = own.regressors if "regressors" in own.model_fields_set else defaults[:MOST_DEFAULTS]
+        given = settings.of_series(name)
+        has_regressors = "regressors" in given.model_fields_set
+        regressors = given.regressors if has_regressors else default_regressors[:MAX_DEFAULT_REGRESSORS]
         series[name] = SeriesSettings(forecast="builtin", regressors=regressors)
-    for name in {other for own in series.values() for other in own.regressors} - series.keys():
+    all_regressors = {regressor for forecast in series.values() for regressor in forecast.regressors}
+    for name in all_regressors - series.keys():
         if settings.of_series(name).forecast == "builtin":
             series[name] = SeriesSettings(forecast="builtin")
-    used = {*settings.series, *(other for own in series.values() for other in own.regressors)}
+    used = {*settings.series, *all_regressors}
     for name in used - series.keys():
         if published_at := settings.of_series(name).published_at:
             series[name] = SeriesSettings(published_at=published_at)

@@ -23,6 +23,8 @@ MOST_UNSENT = 50_000  # while the store is down; then the oldest readings are lo
 
 
 class LivePlant:
+    """Plays each minute as it passes, under the setpoints in the database or else under local control."""
+
     def __init__(self, settings: Settings, store: Database, start: int, state: State) -> None:
         self._settings, self._store = settings, store
         self._minute = start  # the next one to play
@@ -34,7 +36,9 @@ class LivePlant:
         self._fed = {feed.series for feed in settings.feeds.values()}  # which it leaves to the feeds
         first = list(self._plant.first_report(start))
         self._levels = {
-            own.tags["device"]: float(own.fields["soc"][0]) for own in first if "soc" in own.fields
+            points.tags["device"]: float(points.fields["soc"][0])
+            for points in first
+            if "soc" in points.fields
         }
         # A plant that is new must say that its units are off; any other has said how they stand.
         self._unsent = deque([] if state.devices else first, MOST_UNSENT)
@@ -42,7 +46,9 @@ class LivePlant:
     def advance(self, now: int) -> bool:
         """Plays the minutes that are due. Returns whether the store has all that there is to report."""
         self._play_until(now)
-        self._unsent += [own for own in self._forecasts.news(now) if own.tags["series"] not in self._fed]
+        self._unsent += [
+            points for points in self._forecasts.news(now) if points.tags["series"] not in self._fed
+        ]
         self._unsent += [self._telemetry(name, [now], {"soc": soc}) for name, soc in self._levels.items()]
         try:
             self._store.write([mark(self._settings, self._minute), *self._unsent])
@@ -79,7 +85,9 @@ class LivePlant:
             self._levels[name] = min(max(soc + share * (step[name]["soc"] - opening), 0), 1)
         self._minute = minutes[-1] + MINUTE_S
         if self._minute == start + settings.horizon.step_s:
-            reached = {name: own | {"soc": self._levels[name]} for name, own in step.items() if "soc" in own}
+            reached = {
+                name: fields | {"soc": self._levels[name]} for name, fields in step.items() if "soc" in fields
+            }
             self._plant.state = state_after(settings, step | reached, window)
 
     def _valid_setpoints(self, minute: int) -> Step:
@@ -99,7 +107,7 @@ class LivePlant:
         # A store that the service steers is one that knows nothing of edges.
         fields = {name: site.components[name].setpoint_fields for name in self._names}
         fields |= {name: store.device.fields for name, store in balanced_by_service(site).items()}
-        keys = [(name, key) for name, own in fields.items() for key in (*own, "valid_until")]
+        keys = [(name, key) for name, field_names in fields.items() for key in (*field_names, "valid_until")]
         queries = [
             Query("setpoint", key, {"site": site.name, "device": name}, start, minute + 1, "last")
             for name, key in keys

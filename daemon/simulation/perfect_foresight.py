@@ -1,4 +1,4 @@
-"""The least that a span could have cost: one solve over all of it, knowing everything."""
+"""The perfect-foresight bound on a span's cost: one solve over all of it, with every series known."""
 
 import time
 from collections.abc import Mapping
@@ -23,91 +23,106 @@ from ies_model.solver.highs import Highs, InfeasibleError
 from ies_model.solver.search import Search, Solution
 from ies_model.state import DeviceState, State
 
-MOST_EXACT_STEPS = 1500
+MAX_EXACT_STEPS = 1500  # a longer span gets only the bound of the LP relaxation
 FIRST_LIMIT_S, EXACT_LIMIT_S = 45, 240
-CLOSE_GAP = 5e-4  # a bound this close is worth no more than the first limit
-BOUND_LIMIT_S = 3600
+CLOSE_GAP = 5e-4  # with a MIP gap this small, the search does not go on past the first limit
+BOUND_LIMIT_S = 3600  # for the LP relaxation
 
 
 class PerfectForesight(NamedTuple):
+    """The least that a span could have cost."""
+
     score: Score
     is_optimum: bool  # else its cost is a lower bound
 
 
 def run_perfect_foresight(
-    site: Site, window: Window, carrier_values: CarrierValues, rival: Mapping[str, Fields]
+    site: Site, window: Window, carrier_values: CarrierValues, iesd_fields: Mapping[str, Fields]
 ) -> PerfectForesight:
-    """It must leave the stores as full as its rival did. So where the span happens to end favours neither."""
+    """Solve the whole span as one MILP, or find a lower bound where that takes too long.
+
+    It must leave each storage device as full as iesd did, so that where the span ends favours neither.
+    """
     start = State(
         devices={name: DeviceState(soc=storage.soc_final) for name, storage in site.storages.items()}
     )
-    own_site, own_window = _aiming_at_true_cost(site, rival), replace(window, state=start)
-    problem = formulate(own_site, window.steps)
+    true_cost_site = _with_true_cost_objective(site, iesd_fields)
+    problem = formulate(true_cost_site, window.steps)
     problem.big_m.reset()
 
     def scored(values: Array) -> Score:
         fields = {
-            name: part.read(
+            name: component.read(
                 {key: values[var.labels] for key, var in problem.fields[name].items()}, window.of(name)
             )
-            for name, part in own_site.components.items()
+            for name, component in true_cost_site.components.items()
         }
         return score(site, fields, window, carrier_values)
 
-    highs, relaxed = _relaxed(own_site, problem, own_window)
+    highs, relaxed = _solve_relaxation(true_cost_site, problem, replace(window, state=start))
     bound = scored(relaxed)  # with units that may be partly on
-    if window.steps > MOST_EXACT_STEPS:
+    if window.steps > MAX_EXACT_STEPS:
         return PerfectForesight(bound, False)
-    guess = relaxed.copy()  # over weeks, the rival's run is a far better start than rounding gives
+    mip_start = relaxed.copy()  # over weeks, iesd's run is a far better start than rounding gives
     for name, variables in problem.fields.items():
-        for field in variables.keys() & rival[name].keys():
-            guess[variables[field].labels] = rival[name][field]
-    if (solution := _searched(own_site, problem, highs, guess)) is None:
+        for field in variables.keys() & iesd_fields[name].keys():
+            mip_start[variables[field].labels] = iesd_fields[name][field]
+    if (solution := _search(true_cost_site, problem, highs, mip_start)) is None:
         return PerfectForesight(bound, False)
-    best = scored(solution.values)
+    incumbent = scored(solution.values)
     if solution.status == "optimal":
-        return PerfectForesight(best, True)
-    # The best run found, less all that the solver could not rule out saving.
+        return PerfectForesight(incumbent, True)
+    # A lower bound: the incumbent, less all that the solver could not rule out saving.
     unproven = solution.gap * max(abs(float(problem.costs @ solution.values) + problem.fixed_cost), 1)
-    best.cost_parts["unproven"] = np.full(window.steps, -unproven / window.steps)
-    return PerfectForesight(max(bound, best, key=lambda own: own.cost), False)
+    incumbent.cost_parts["unproven"] = np.full(window.steps, -unproven / window.steps)
+    return PerfectForesight(max(bound, incumbent, key=lambda candidate: candidate.cost), False)
 
 
-def _searched(site: Site, problem: Problem, highs: Highs, guess: Array) -> Solution | None:
-    started, found = time.monotonic(), list[Solution]()
+def _search(site: Site, problem: Problem, highs: Highs, mip_start: Array) -> Solution | None:
+    """Search up to the first time limit, and on to the second if the gap is still wide.
+
+    Returns the solution with the smallest gap, or None if there is none.
+    """
+    started = time.monotonic()
+    found: list[Solution] = []
     for limit_s in (FIRST_LIMIT_S, EXACT_LIMIT_S):
         with suppress(PlanningError):
             search = Search(problem, highs, site.solver, started + limit_s)
-            found.append(search.run(guess, extra_strategies=[decompose_in_time]))
+            found.append(search.run(mip_start, extra_strategies=[decompose_in_time]))
             if found[-1].status == "optimal" or found[-1].gap <= CLOSE_GAP:
                 return found[-1]
-            guess = found[-1].values
+            mip_start = found[-1].values
     return min(found, key=lambda solution: solution.gap, default=None)
 
 
-def _relaxed(site: Site, problem: Problem, window: Window) -> tuple[Highs, Array]:
-    """As in a plan, caps that are in the way are raised, and rules that cannot be kept are released."""
+def _solve_relaxation(site: Site, problem: Problem, window: Window) -> tuple[Highs, Array]:
+    """Solve the LP relaxation. Return the loaded solver and the values.
+
+    As in a plan, big-M bounds that bind are widened, and constraints that cannot be met are released.
+    """
     problem.set_data(window)
     highs = Highs(problem)
     highs.load_data()
     try:
         values = Search(problem, highs, site.solver, time.monotonic() + BOUND_LIMIT_S).relax().values
-        return _relaxed(site, problem, window) if problem.big_m.widen(values) else (highs, values)
+        if problem.big_m.widen(values):
+            return _solve_relaxation(site, problem, window)
+        return highs, values
     except InfeasibleError:
         if problem.big_m.widen():
-            return _relaxed(site, problem, window)
+            return _solve_relaxation(site, problem, window)
         if (easier := loosened(site, window)) is None:
             raise
-        return _relaxed(site, problem, easier)
+        return _solve_relaxation(site, problem, easier)
 
 
-def _aiming_at_true_cost(site: Site, rival: Mapping[str, Fields]) -> Site:
-    """Drops the settings that make a plan minimise anything else."""
+def _with_true_cost_objective(site: Site, iesd_fields: Mapping[str, Fields]) -> Site:
+    """The site without the settings that steer a plan away from the true cost, and with iesd's final SoC."""
     content: dict[str, Any] = site.changed().model_dump()
     for name, device in content["devices"].items():
         if (storage := site.storages.get(name)) and "soc_final" in device:
             device["soc_final"] = clip(
-                rival[name]["soc"][-1], smallest(storage.soc_min), largest(storage.soc_max)
+                iesd_fields[name]["soc"][-1], smallest(storage.soc_min), largest(storage.soc_max)
             )
         for charge in filter(None, [device.get("demand_charge"), *device.get("demand_charges", {}).values()]):
             charge["expected_peak_kw"] = 0

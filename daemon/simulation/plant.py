@@ -19,7 +19,8 @@ LONG_AGO_S = 7 * 24 * 3600
 def with_local_control(setpoints: Mapping[str, StepFields], window: Window) -> Step:
     """A unit that is not told whether to run stays as it is."""
     return {
-        name: {"on": float(window.of(name).device_state.on)} | own for name, own in given(setpoints).items()
+        name: {"on": float(window.of(name).device_state.on)} | setpoint
+        for name, setpoint in given(setpoints).items()
     }
 
 

@@ -18,44 +18,47 @@ from ies_model.errors import InputError
 from ies_model.operation import Step
 
 T = TypeVar("T")
-FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}  # that read each table, in pymodbus's order
-WRITES = (5, 6, 15, 16)
+# Modbus function codes. The tables are in pymodbus's order.
+READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
+WRITE_FUNCTIONS = (5, 6, 15, 16)
 
 
 def _device(link: ModbusLink, unit_id: int, points: list[Register]) -> SimDevice:
-    """Each table reaches from 0 to its last point."""
+    """The memory of one Modbus unit. Each table reaches from address 0 to its last point."""
 
     def table(name: str) -> list[SimData]:
-        own = [point for point in points if (link.unit_of(point), point.table) == (unit_id, name)]
-        size = max((point.addresses.stop for point in own), default=1)
+        in_table = [point for point in points if (link.unit_of(point), point.table) == (unit_id, name)]
+        size = max((point.addresses.stop for point in in_table), default=1)
         if name in BIT_TABLES:
             return [SimData(0, values=[False] * size, datatype=DataType.BITS)]
         return [SimData(0, size, 0, DataType.REGISTERS)]
 
-    coils, discrete, holding, inputs = map(table, FUNCTIONS)
+    coils, discrete, holding, inputs = map(table, READ_FUNCTIONS)
     return SimDevice(unit_id, (coils, discrete, holding, inputs))
 
 
 class Plc:
-    """It is also the `Bus` of its own memory."""
+    """A Modbus TCP server in a background thread. It is also a `Bus`, to read and write its memory."""
 
     def __init__(self, link: ModbusLink, watchdog_s: float) -> None:
         self.link, self._watchdog_s = link, watchdog_s
-        self._beat, self._beat_at, self._written_at = 0.0, -math.inf, -math.inf
+        self._heartbeat = 0.0
+        self._heartbeat_at = self._written_at = -math.inf
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
-        self._server = self._run(self._made())
+        self._server = self._run(self._make_server())
 
     def _run(self, job: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(job, self._loop).result()
 
-    async def _made(self) -> ModbusTcpServer:
-        link, points = self.link, [*self.link.outputs.values(), *self.link.polled.values()]
+    async def _make_server(self) -> ModbusTcpServer:
+        link = self.link
+        points = [*link.outputs.values(), *link.polled.values()]
         devices = [_device(link, unit_id, points) for unit_id in {link.unit_id, *map(link.unit_of, points)}]
-        return ModbusTcpServer(devices, address=(link.host, link.port), trace_pdu=self._note)
+        return ModbusTcpServer(devices, address=(link.host, link.port), trace_pdu=self._note_write)
 
-    def _note(self, is_sending: bool, message: ModbusPDU) -> ModbusPDU:
-        if not is_sending and message.function_code in WRITES:
+    def _note_write(self, is_sending: bool, message: ModbusPDU) -> ModbusPDU:
+        if not is_sending and message.function_code in WRITE_FUNCTIONS:
             self._written_at = time.monotonic()
         return message
 
@@ -69,7 +72,7 @@ class Plc:
             ) from None
 
     def read(self, point: Register) -> float:
-        place = self.link.unit_of(point), FUNCTIONS[point.table], point.address
+        place = self.link.unit_of(point), READ_FUNCTIONS[point.table], point.address
         found: Any = self._run(self._server.async_getValues(*place, len(point.addresses)))
         return float(found[0]) if point.table in BIT_TABLES else from_words(self.link, point, found)
 
@@ -77,11 +80,12 @@ class Plc:
         return point.kind
 
     def write(self, point: Register, number: float) -> None:
-        place = self.link.unit_of(point), FUNCTIONS[point.table], point.address
+        place = self.link.unit_of(point), READ_FUNCTIONS[point.table], point.address
         values: Any = [bool(number)] if point.table in BIT_TABLES else to_words(self.link, point, number)
         self._run(self._server.async_setValues(*place, values))
 
     def show(self, device: str, fields: Mapping[str, float]) -> None:
+        """Put a device's readings into the registers that the link polls."""
         for field, point in self.link.read.get(device, {}).items():
             try:
                 if field in fields:
@@ -90,11 +94,14 @@ class Plc:
                 raise InputError(f"read.{device}.{field}: {error}; change its type or scale") from None
 
     def setpoints(self) -> Step | None:
-        """None once the watchdog has run out. With no heartbeat, any write feeds it."""
-        beat = self.read(self.link.heartbeat) if self.link.heartbeat else self._written_at
-        if beat != self._beat:
-            self._beat, self._beat_at = beat, self._written_at
-        if time.monotonic() - self._beat_at > self._watchdog_s:
+        """The setpoints in the registers, or None once the watchdog has run out.
+
+        If the link has no heartbeat, any write feeds the watchdog.
+        """
+        heartbeat = self.read(self.link.heartbeat) if self.link.heartbeat else self._written_at
+        if heartbeat != self._heartbeat:
+            self._heartbeat, self._heartbeat_at = heartbeat, self._written_at
+        if time.monotonic() - self._heartbeat_at > self._watchdog_s:
             return None
         return {
             device: {

@@ -17,22 +17,25 @@ from ies_model.errors import InputError
 from ies_model.planning.forecast import seconds
 from ies_model.state import State
 
-Progress = Callable[[range, str], Iterable[int]]  # wraps the steps of a long loop, and is told what it does
+Progress = Callable[[range, str], Iterable[int]]  # shows a long loop's progress under a label
 HISTORY_S = (LEARNING_DAYS + 2) * DAY_S  # no cycle looks further back
 
 
-def no_progress(steps: range, doing: str) -> range:
+def no_progress(steps: range, label: str) -> range:
+    """A `Progress` that shows nothing."""
     return steps
 
 
 @dataclass(frozen=True)
 class Recording:
+    """The true series of a backtest: the span to replay, the history before it and a horizon after it."""
+
     times: Array  # step starts, from the history before the span to the last horizon's end
-    series: Fields  # NaN where unknown; the site's own series are whole within the span
+    series: Fields  # NaN where unknown; those that the site's model uses have no hole within the span
     span: range  # the steps to replay
     notes: list[str]  # what was repaired
-    parts: int = 1  # values a step, where the data is finer
-    fine: Fields = field(default_factory=dict)  # then the span, a value a part
+    substeps: int = 1  # in each step; more than 1 where the data is finer than the step
+    fine: Fields = field(default_factory=dict)  # in that case, the span's series by substep
 
     def window(self, settings: Settings) -> Window:
         """The span, with its true series."""
@@ -40,13 +43,13 @@ class Recording:
         return settings.window(int(self.times[self.span.start]), len(self.span), series, State())
 
     def fine_window(self, settings: Settings) -> Window:
-        """The same at the data's own interval."""
+        """The span at the data's interval, so with one step for each substep."""
         window = self.window(settings)
-        if self.parts == 1:
+        if self.substeps == 1:
             return window
-        part_s = window.step_s // self.parts
-        times = window.times[0] + part_s * np.arange(window.steps * self.parts)
-        return replace(window, times=times, step_s=part_s, series=self.fine)
+        substep_s = window.step_s // self.substeps
+        times = window.times[0] + substep_s * np.arange(window.steps * self.substeps)
+        return replace(window, times=times, step_s=substep_s, series=self.fine)
 
     def history(self, settings: Settings, days: int) -> Window | None:
         """Up to so many whole days before the span, with each hole taking the value before it."""
@@ -61,40 +64,51 @@ class Recording:
 
 
 def with_detail(settings: Settings, recording: Recording, data: pd.DataFrame) -> Recording:
-    """Keeps what `data` shows within the steps. A hole there takes its step's value."""
+    """Add substeps to a recording, if `data` is finer than the step and its interval divides the step.
+
+    A hole within a step takes the step's value.
+    """
     window = recording.window(settings)
     known = {name: data[name].dropna() for name in settings.series}
-    beats_s = [np.median(np.diff(seconds(own.index))) for own in known.values() if len(own) > 1]
-    part_s = max(round(min(beats_s, default=window.step_s) / 60), 1) * 60
-    if part_s >= window.step_s or window.step_s % part_s:
+    sampling_intervals_s = [
+        np.median(np.diff(seconds(readings.index))) for readings in known.values() if len(readings) > 1
+    ]
+    substep_s = max(round(min(sampling_intervals_s, default=window.step_s) / 60), 1) * 60
+    if substep_s >= window.step_s or window.step_s % substep_s:
         return recording
-    parts, fine = window.step_s // part_s, {}
-    edges = window.times[0] + part_s * np.arange(window.steps * parts + 1)
-    for name, own in known.items():
-        held = series_held(seconds(own.index), own.to_numpy(dtype=float), window.step_s)
-        values, _ = step_values(held, edges, settings.strictest(name))
-        fine[name] = np.where(settings.possible(name, values), values, np.repeat(window.series[name], parts))
-    return replace(recording, parts=parts, fine=fine)
+    substeps = window.step_s // substep_s
+    fine = {}
+    boundaries = window.times[0] + substep_s * np.arange(window.steps * substeps + 1)
+    for name, readings in known.items():
+        held = series_held(seconds(readings.index), readings.to_numpy(dtype=float), window.step_s)
+        values, _ = step_values(held, boundaries, settings.strictest(name))
+        fine[name] = np.where(
+            settings.possible(name, values), values, np.repeat(window.series[name], substeps)
+        )
+    return replace(recording, substeps=substeps, fine=fine)
 
 
 def recording_of(settings: Settings, steps: pd.DataFrame, start: int | None, end: int | None) -> Recording:
-    """`steps` has a row for every step. The span is by default all in which the site's series have begun
-    and not ended."""
+    """Make a recording from `steps`, which has a row for every step and a column for every series.
+
+    By default the span runs from the first to the last step in which all the site's series have a value.
+    """
     if missing := [name for name in settings.all_series if name not in steps]:
         raise InputError(
             f"series missing from the data: {', '.join(missing)}; add each, or name it with --column"
         )
-    times, step_s = seconds(steps.index), settings.horizon.step_s
+    times = seconds(steps.index)
+    step_s = settings.horizon.step_s
     start, end = _span(settings, steps, times, start, end)
     kept = (times >= start - HISTORY_S) & (times < end + settings.horizon.hours * HOUR_S)
-    times, notes = times[kept], []
+    times = times[kept]
     span = range(int(start - times[0]) // step_s, int(end - times[0]) // step_s)
-    series = {}
+    series, notes = {}, []
     for name in settings.all_series:
         values = steps[name].to_numpy(dtype=float)[kept]
         series[name] = np.where(settings.possible(name, values), values, np.nan)
         if name in settings.series:
-            notes += _repair(settings, name, series[name], times, span)
+            notes += _fill_short_holes(settings, name, series[name], times, span)
         if holes := int(np.isnan(series[name][: span.stop]).sum()):
             notes.append(f"{name} has no usable value in {holes} steps; the forecaster does without them.")
     return Recording(times, series, span, notes)
@@ -103,10 +117,11 @@ def recording_of(settings: Settings, steps: pd.DataFrame, start: int | None, end
 def _span(
     settings: Settings, steps: pd.DataFrame, times: Array, start: int | None, end: int | None
 ) -> tuple[int, int]:
-    whole = times[steps[list(settings.series)].notna().all(axis=1).to_numpy()]
-    if not len(whole):
+    """The span's start and end, checked against what the data covers."""
+    complete = times[steps[list(settings.series)].notna().all(axis=1).to_numpy()]
+    if not len(complete):
         raise InputError(f"no step has a value for each of {', '.join(settings.series)}; check the columns")
-    first, last = int(whole[0]), int(whole[-1]) + settings.horizon.step_s
+    first, last = int(complete[0]), int(complete[-1]) + settings.horizon.step_s
     covers = f"the data covers {iso(first)} to {iso(last)}"
     if last - first < DAY_S:
         raise InputError(f"{covers}; a backtest needs at least a day")
@@ -117,27 +132,34 @@ def _span(
             raise InputError(
                 f"{option} is {iso(time)}, within a step; choose its start, {iso(settings.step_start(time))}"
             )
-    start, end = first if start is None else start, last if end is None else end
+    start = first if start is None else start
+    end = last if end is None else end
     if end <= start:
         raise InputError(f"nothing lies between {iso(start)} and {iso(end)}; --to must come after --from")
     return start, end
 
 
-def _repair(settings: Settings, name: str, values: Array, times: Array, span: range) -> list[str]:
-    """A short hole in the span takes the value before it. Interpolating would show a later one early."""
-    steps, longest_hours = np.arange(len(values)), settings.inputs.interpolate_hours
-    before = np.maximum.accumulate(np.where(np.isfinite(values), steps, -1))
+def _fill_short_holes(settings: Settings, name: str, values: Array, times: Array, span: range) -> list[str]:
+    """Forward-fill the short holes in the span, in place, and return a note if there were any.
+
+    Interpolating would show a later value early. A long hole raises `InputError`.
+    """
+    steps = np.arange(len(values))
+    longest_hours = settings.inputs.interpolate_hours
+    # For each step, the last one up to it that has a value, or -1.
+    known_at = np.maximum.accumulate(np.where(np.isfinite(values), steps, -1))
     holes = np.isnan(values) & (steps >= span.start) & (steps < span.stop)
-    too_long = holes & ((before < 0) | ((steps - before) * settings.horizon.step_hours > longest_hours))
+    too_long = holes & ((known_at < 0) | ((steps - known_at) * settings.horizon.step_hours > longest_hours))
     if too_long.any():
+        since = times[known_at[np.argmax(too_long)] + 1]
         raise InputError(
-            f"series {name} has no usable value from {iso(times[before[np.argmax(too_long)] + 1])}, and only "
+            f"series {name} has no usable value from {iso(since)}, and only "
             f"holes of up to {longest_hours:g} hours after a value are filled; fill it in, leave it out with "
             "--from and --to, or raise inputs.interpolate_hours"
         )
     if not holes.any():
         return []
-    values[holes] = values[before[holes]]
+    values[holes] = values[known_at[holes]]
     return [
         f"{name} has no usable value in {holes.sum()} steps of the span, from {iso(times[holes][0])}; "
         "each takes the value before it."

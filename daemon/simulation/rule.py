@@ -1,8 +1,8 @@
-"""What such plants do without an optimiser. It reacts to the true loads at once, and knows no price.
+"""Rule-based control, as such plants run without an optimiser. It sees the true loads at once, and no price.
 
-A CHP is led by heat: it follows the load, and the tank takes what its least load leaves over. Then the
-tank gives, and then the other units, cheapest first. A battery keeps surplus power for later.
-It keeps the site's limits, and a store follows a band that moves at the last moment.
+A CHP is heat-led: it follows the load, and the tank takes what its minimum load leaves over. Then the tank
+discharges, and then the other units run in merit order. A battery keeps surplus power for self-consumption.
+The rule keeps the site's limits, and meets SoC limits that move at the last possible moment.
 """
 
 from functools import partial
@@ -18,28 +18,32 @@ from ies_model.operation import PASSES, Operation, Step, as_fields, state_after
 from ies_model.repair import imbalance_kw, soc_limits_ahead, within_rules
 from ies_model.site import Site
 
-Order = dict[str, list[str]]  # for each carrier, its supplies and units in the order that they are used
+MeritOrder = dict[str, list[str]]  # for each carrier, its supplies and units in their order of use
 
 
-def merit_orders(site: Site, carrier_values: CarrierValues) -> list[Order]:
-    """Cheapest first, by mean cost. A CHP's heat may count as spare, which favours an absorption chiller,
-    or at its price. A plant would be set up in the better way, so both are tried where they differ."""
-    spare = {
+def merit_orders(site: Site, carrier_values: CarrierValues) -> list[MeritOrder]:
+    """The merit orders to try, each with the lowest mean cost first.
+
+    A CHP's heat may count as free, which favours an absorption chiller, or at its price. A plant would be set
+    up in the better way, so both are tried where they differ.
+    """
+    free_heat = {
         carrier: 0 * carrier_values.prices[carrier]
         for carrier in site.carriers
         if _is_cogenerated(site, carrier)
     }
-    orders: list[Order] = []
-    for prices in (carrier_values.prices, carrier_values.prices | spare):
+    orders: list[MeritOrder] = []
+    for prices in (carrier_values.prices, carrier_values.prices | free_heat):
         order = {
             carrier: [
                 source.name
-                for source in sorted(sources, key=lambda own: carrier_values.cost(own, prices).mean())
+                for source in sorted(sources, key=lambda source: carrier_values.cost(source, prices).mean())
                 if source.role != Role.COGENERATION
             ]
             for carrier, sources in carrier_values.sources.items()
         }
-        orders += [order] * (order not in orders)
+        if order not in orders:
+            orders.append(order)
     return orders
 
 
@@ -48,27 +52,40 @@ def _is_cogenerated(site: Site, carrier: str) -> bool:
 
 
 def has_tank_to_fill(site: Site) -> bool:
-    stored = [key for key in site.carriers for own in site.devices.values() if own.role(key) == Role.STORAGE]
+    """Whether the site has storage for a carrier that a CHP cogenerates."""
+    stored = [
+        carrier
+        for carrier in site.carriers
+        for device in site.devices.values()
+        if device.role(carrier) == Role.STORAGE
+    ]
     return any(_is_cogenerated(site, carrier) for carrier in stored)
 
 
 def run_rule(
-    site: Site, window: Window, order: Order, progress: Progress, *, fills_tank: bool = False
+    site: Site, window: Window, order: MeritOrder, progress: Progress, *, fills_tank: bool = False
 ) -> dict[str, Fields]:
-    """With `fills_tank`, a running CHP gives all that the load and the tank can take."""
-    rule, state, done = _Rule(site, window, order, fills_tank), window.state, []
-    bands = soc_limits_ahead(site, window)
+    """Run the plant under the rule, and return each component's fields.
+
+    With `fills_tank`, a running CHP gives all that the load and the tank can take.
+    """
+    rule = _Rule(site, window, order, fills_tank)
+    limits_ahead = soc_limits_ahead(site, window)
+    state = window.state
+    done = []
     for index in progress(range(window.steps), "Running the rule"):
         now = window.step(index, state)
-        levels = {name: (low[index], high[index]) for name, (low, high) in bands.items()}
-        done.append(within_rules(site, now, partial(rule.step, now), levels))
+        soc_limits = {name: (low[index], high[index]) for name, (low, high) in limits_ahead.items()}
+        done.append(within_rules(site, now, partial(rule.step, now), soc_limits))
         state = state_after(site, done[-1], now)
     return as_fields(done)
 
 
 class _Rule:
-    def __init__(self, site: Site, whole: Window, order: Order, fills_tank: bool) -> None:
-        self._site, self._whole, self._order, self._fills_tank = site, whole, order, fills_tank
+    """Decides one step at a time: first which CHPs run, and then the dispatch of everything else."""
+
+    def __init__(self, site: Site, span: Window, order: MeritOrder, fills_tank: bool) -> None:
+        self._site, self._span, self._order, self._fills_tank = site, span, order, fills_tank
         self._chps = {
             name: carrier
             for name, device in site.devices.items()
@@ -77,8 +94,11 @@ class _Rule:
         }
 
     def step(self, window: Window, held: Step) -> Step:
-        """A running CHP goes on until its output has nowhere to go. A resting one starts when the tank
-        no longer covers the load."""
+        """Decide a step. The devices in `held` keep the setpoints given there.
+
+        A running CHP goes on until its output has nowhere to go. One that is off starts when the tank no
+        longer covers the load.
+        """
         running = {name: float(window.of(name).device_state.on) for name in self._chps}
         best = self._balanced(running, window, held)
         for name, carrier in self._chps.items():
@@ -90,7 +110,9 @@ class _Rule:
                 continue
             switched = running | {name: 1 - running[name]}
             other = self._balanced(switched, window, held)
-            if self._waste_kw(other, carrier, window) < waste_kw + (NEGLIGIBLE if is_needed else -NEGLIGIBLE):
+            # A start that is needed must waste no more. Any other switch must waste less.
+            margin_kw = NEGLIGIBLE if is_needed else -NEGLIGIBLE
+            if self._waste_kw(other, carrier, window) < waste_kw + margin_kw:
                 running, best = switched, other
         return best
 
@@ -98,11 +120,12 @@ class _Rule:
         return sum(self._site.devices[name].flow_kw(carrier, step[name], window) for name in names)
 
     def _waste_kw(self, step: Step, carrier: str, window: Window) -> float:
-        """A heat-led CHP does not run against an emergency cooler."""
+        """The step's imbalance plus what is dumped, since a heat-led CHP does not run against a cooler."""
         dumps = [name for name, device in self._site.devices.items() if device.role(carrier) == Role.DUMP]
         return imbalance_kw(step) - self._flow_kw(step, dumps, carrier, window)
 
     def _balanced(self, running: dict[str, float], window: Window, held: Step) -> Step:
+        """Dispatch all carriers with these CHPs on or off, in several passes since the carriers interact."""
         plant = Operation(self._site, {name: {"on": on} for name, on in running.items()}, window, held)
         carriers = [account for account in plant.accounts() if account not in OFFERS]
         for _ in range(PASSES):
@@ -115,6 +138,7 @@ class _Rule:
         return plant.finish()
 
     def _serve(self, plant: Operation, carrier: str) -> None:
+        """Balance one carrier from scratch: CHP, storage, then the units in merit order."""
         units, storages = self._order[carrier], plant.having(Role.STORAGE, carrier)
         for name in (
             *units,
@@ -128,17 +152,16 @@ class _Rule:
                 plant.command(name, {"charge_kw": LARGEST})
         if any(plant.having(role, carrier) for role in (Role.COGENERATION, Role.RENEWABLE, Role.SUPPLY)):
             plant.adjust(carrier, [Role.COGENERATION, Role.STORAGE])
-        else:  # no surplus will ever fill these stores, so they are kept at their level for peaks
+        else:  # no surplus will ever fill this storage, so it is kept at its first SoC for peaks
             for name in storages:
-                level = {"soc": np.array([plant.step[name]["soc"]])}
-                gained_kwh = self._site.devices[name].gained_kwh(level, self._whole.of(name))[carrier]
+                fields = {"soc": np.array([plant.step[name]["soc"]])}
+                gained_kwh = self._site.devices[name].gained_kwh(fields, self._span.of(name))[carrier]
                 plant.command(name, {"charge_kw": -gained_kwh / plant.window.step_hours})
         for name in units:
             if plant.excess_kw(carrier) < -NEGLIGIBLE:
                 plant.take_up(name, carrier)
-        if (
-            plant.excess_kw(carrier) > NEGLIGIBLE
-        ):  # the last unit's least load is too much: the others give way
+        # If the last unit's minimum load is too much, the others give way.
+        if plant.excess_kw(carrier) > NEGLIGIBLE:
             for name in units:
                 if self._site.devices[name].role(carrier) != Role.SUPPLY:
                     plant.take_up(name, carrier)

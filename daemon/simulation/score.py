@@ -1,4 +1,4 @@
-"""What a controller's run cost. All are priced here, with the accounts that price a plan."""
+"""Scores a controller's run. Every controller is priced here, with the accounts that price a plan."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from ies_model.site import Site
 
 @dataclass(frozen=True)
 class Score:
+    """The cost, emissions and operating figures of one controller's run."""
+
     fields: Mapping[str, Fields]
     cost_parts: Fields  # for each step
     carbon: Fields  # for each step
@@ -24,9 +26,9 @@ class Score:
     curtailed_kwh: float  # of the renewables
     dumped_kwh: dict[str, float]  # by carrier, as are the next two
     unmet_kwh: dict[str, float]
-    gained_kwh: dict[str, float]  # left in stores, less shifted load still owed
+    gained_kwh: dict[str, float]  # left in storage, less shifted load still owed
     running_hours: dict[str, float]  # by unit
-    cycles: dict[str, float]  # by store: what was drawn from its level, in capacities
+    cycles: dict[str, float]  # by storage device: equivalent full cycles
 
     @property
     def step_costs(self) -> Array:
@@ -58,10 +60,14 @@ class Score:
 
 
 def score(site: Site, fields: Mapping[str, Fields], window: Window, carrier_values: CarrierValues) -> Score:
-    quantities, hours = with_derived(site, fields, window), window.step_hours
-    accounts, posted = account(site, quantities, window), flows(site, quantities, window)
+    """Price a run from each component's fields, with unmet, dumped and stored energy at their values."""
+    hours = window.step_hours
+    quantities = with_derived(site, fields, window)
+    accounts = account(site, quantities, window)
+    posted = flows(site, quantities, window)
 
     def having(role: Role) -> list[tuple[str, str]]:
+        """Each device that has this role, with the carrier on which it has it."""
         return [
             (name, carrier)
             for name, device in site.devices.items()
@@ -69,10 +75,9 @@ def score(site: Site, fields: Mapping[str, Fields], window: Window, carrier_valu
             if device.role(carrier) == role
         ]
 
-    unmet_kwh, surplus_kwh = (
-        {carrier: hours * fields[load_name(carrier)][key] for carrier in site.carriers}
-        for key in ("shortfall_kw", "surplus_kw")
-    )
+    loads = {carrier: fields[load_name(carrier)] for carrier in site.carriers}
+    unmet_kwh = {carrier: hours * load["shortfall_kw"] for carrier, load in loads.items()}
+    surplus_kwh = {carrier: hours * load["surplus_kw"] for carrier, load in loads.items()}
     dumped_kwh = {carrier: float(kwh.sum()) for carrier, kwh in surplus_kwh.items()}
     for name, carrier in having(Role.DUMP):
         if carrier in dumped_kwh:
@@ -84,33 +89,40 @@ def score(site: Site, fields: Mapping[str, Fields], window: Window, carrier_valu
 
     # The penalty steers a plan and is not money. These three take its place.
     parts = {part: amounts for part, amounts in accounts.cost.items() if part != "penalty"}
-    nothing = np.zeros(window.steps)
+    zeros = np.zeros(window.steps)
     parts["unmet_load"] = sum(
-        (carrier_values.unmet_per_kwh(key) * kwh for key, kwh in unmet_kwh.items()), nothing
+        (carrier_values.unmet_per_kwh(carrier) * kwh for carrier, kwh in unmet_kwh.items()), zeros
     )
     parts["dumped_energy"] = sum(
-        (carrier_values.dumped_per_kwh(key) * kwh for key, kwh in surplus_kwh.items()), nothing
+        (carrier_values.dumped_per_kwh(carrier) * kwh for carrier, kwh in surplus_kwh.items()), zeros
     )
-    kept = sum(
-        carrier_values.kept_per_kwh(key) * kwh for key, kwh in gained_kwh.items() if key in site.carriers
+    stored_value = sum(
+        carrier_values.stored_per_kwh(carrier) * kwh
+        for carrier, kwh in gained_kwh.items()
+        if carrier in site.carriers
     )
-    parts["stored_energy"] = window.first(-kept)[::-1]
+    parts["stored_energy"] = window.first(-stored_value)[::-1]  # all in the last step
     return Score(
-        fields,
-        parts,
-        accounts.carbon,
-        {name: float(own["starts"].sum()) for name, own in quantities.items() if "starts" in own},
-        {name: max(float(posted[carrier][name].max()), 0.0) for name, carrier in having(Role.SUPPLY)},
-        hours * sum(float(fields[name]["curtailed_kw"].sum()) for name, _ in having(Role.RENEWABLE)),
-        dumped_kwh,
-        {carrier: float(kwh.sum()) for carrier, kwh in unmet_kwh.items()},
-        gained_kwh,
-        {
+        fields=fields,
+        cost_parts=parts,
+        carbon=accounts.carbon,
+        starts={
+            name: float(values["starts"].sum()) for name, values in quantities.items() if "starts" in values
+        },
+        peak_import_kw={
+            name: max(float(posted[carrier][name].max()), 0.0) for name, carrier in having(Role.SUPPLY)
+        },
+        curtailed_kwh=hours
+        * sum(float(fields[name]["curtailed_kw"].sum()) for name, _ in having(Role.RENEWABLE)),
+        dumped_kwh=dumped_kwh,
+        unmet_kwh={carrier: float(kwh.sum()) for carrier, kwh in unmet_kwh.items()},
+        gained_kwh=gained_kwh,
+        running_hours={
             name: hours * float((fields[name].get("on", fields[name][unit.load_field]) > NEGLIGIBLE).sum())
             for name, device in site.devices.items()
             if (unit := device.dispatchable)
         },
-        {
+        cycles={
             name: float(storage.cycles(hours * fields[name]["discharge_kw"].sum()))
             for name, storage in site.storages.items()
         },

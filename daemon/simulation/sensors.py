@@ -11,6 +11,8 @@ LATE_S = 40 * 60
 
 
 class Sensors:
+    """Turns true values into readings that may be noisy, stuck, late or a code for no data."""
+
     def __init__(self, site: str, flaws: InjectedFaults) -> None:
         self._site, self._flaws, self._numbers = site, flaws, random.Random(f"{flaws.seed} sensors")
         self._spells: dict[tuple[str, str], tuple[Spells, Spells]] = {}
@@ -53,7 +55,10 @@ class Sensors:
         self._under_way = [reading for reading in self._under_way if reading[0] > now]
         return [
             Points(
-                "telemetry", {"site": self._site, "device": device}, list(own), {field: list(own.values())}
+                "telemetry",
+                {"site": self._site, "device": device},
+                list(by_time),
+                {field: list(by_time.values())},
             )
-            for (device, field), own in arrived.items()
+            for (device, field), by_time in arrived.items()
         ]

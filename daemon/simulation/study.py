@@ -27,11 +27,13 @@ GROWTH_RATES = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8)
 # Prices and tiers are swept in multiples of the site's own. For the paper's park these give its ranges.
 PRICE_FACTORS = (0.25, 0.5, 0.75, 0.875, 1, 1.25, 1.5, 2)
 TIER_FACTORS = (0.125, 0.25, 0.375, 0.5, 0.75, 1, 1.5, 2)
-ASSUMED_GROWTH = 0.25
-MOST_AT_ONCE = 32
+ASSUMED_GROWTH = 0.25  # of the ladder that is assumed for a site with none
+MAX_PARALLEL_SOLVES = 32
 
 
 class Sweep(NamedTuple):
+    """A sensitivity analysis of one parameter: the site at each of its values."""
+
     title: str
     unit: str
     sites: dict[float, Site]  # by the value of the parameter
@@ -39,6 +41,8 @@ class Sweep(NamedTuple):
 
 @dataclass
 class Study:
+    """The result of a study: a plan for each scenario, and for each point of each sweep."""
+
     site: Site
     window: Window
     notes: list[str] = field(default_factory=list)  # what was assumed or skipped
@@ -48,16 +52,16 @@ class Study:
 
     @property
     def warnings(self) -> list[str]:
+        """The warnings of all plans, each with the scenario or the point of a sweep that it is from."""
         plans = {f"scenario {number}": plan for number, plan in enumerate(self.scenarios, 1)}
-        plans |= {
-            f"{name} {value:g}": plan for name, own in self.points.items() for value, plan in own.items()
-        }
-        late = "time_limit: the solver's time ran out before the optimum"
-        return [
-            f"{name}: {warning}"
-            for name, plan in plans.items()
-            for warning in plan.warnings + [late] * (plan.status == "time_limit")
-        ]
+        for name, by_value in self.points.items():
+            plans |= {f"{name} {value:g}": plan for value, plan in by_value.items()}
+        lines = []
+        for name, plan in plans.items():
+            lines += [f"{name}: {warning}" for warning in plan.warnings]
+            if plan.status == "time_limit":
+                lines.append(f"{name}: time_limit: the solver's time ran out before the optimum")
+        return lines
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -68,8 +72,8 @@ class Study:
                 for number, (name, plan) in enumerate(zip(SCENARIOS, self.scenarios, strict=True), 1)
             ],
             "sweeps": {
-                name: [{"value": value, **_totals(plan)} for value, plan in own.items()]
-                for name, own in self.points.items()
+                name: [{"value": value, **_totals(plan)} for value, plan in by_value.items()]
+                for name, by_value in self.points.items()
             },
             "notes": self.notes,
             "warnings": self.warnings,
@@ -81,8 +85,9 @@ def _totals(plan: Plan) -> dict[str, Any]:
 
 
 def run_study(site: Site, window: Window, solve: Solve, progress: Progress = no_progress) -> Study:
-    """`solve` is called from several threads at once."""
-    study, solver = Study(site, window), _Solver(window, solve, progress)
+    """Solve all scenarios and sweeps for one window. `solve` is called from several threads at once."""
+    study = Study(site, window)
+    solver = _BatchSolver(window, solve, progress)
     full = site.changed(solver=site.solver.model_copy(update={"marginal_costs": False}))
     full = _with_carbon(full, optimize=True)
     if not site.carbon.price_per_t:
@@ -91,7 +96,8 @@ def run_study(site: Site, window: Window, solve: Solve, progress: Progress = no_
         )
     elif site.carbon.ladder is None:
         (plan,) = solver.plans([full], "Sizing a ladder")
-        full = _with_carbon(full, ladder=(ladder := _assumed_ladder(full, plan, window)))
+        ladder = _assumed_ladder(full, plan, window)
+        full = _with_carbon(full, ladder=ladder)
         study.notes.append(
             f"The site has no ladder, so the study assumes {ladder.tiers} tiers of {ladder.tier_t:g} t a "
             f"{site.carbon.settlement}, each dearer by {ladder.growth:.0%} of the base price."
@@ -105,18 +111,27 @@ def run_study(site: Site, window: Window, solve: Solve, progress: Progress = no_
     swept = [variant for sweep in study.sweeps.values() for variant in sweep.sites.values()]
     plans = iter(solver.plans([*scenarios, *swept], "Solving"))
     study.scenarios = [next(plans) for _ in scenarios]
-    study.points = {name: {value: next(plans) for value in own.sites} for name, own in study.sweeps.items()}
+    study.points = {
+        name: {value: next(plans) for value in sweep.sites} for name, sweep in study.sweeps.items()
+    }
     return study
 
 
 def scenario_sites(full: Site) -> list[Site]:
-    """The first two pay for carbon on the ladder, but plan without regard to it."""
+    """The site in each of the five `SCENARIOS`. The first two pay for carbon, but plan as if it were free."""
     laddered = full.changed(certificates=None)
-    careless = _with_carbon(laddered, optimize=False)
-    return [without_response(careless), careless, _with_carbon(laddered, ladder=None), laddered, full]
+    carbon_ignored = _with_carbon(laddered, optimize=False)
+    return [
+        without_response(carbon_ignored),
+        carbon_ignored,
+        _with_carbon(laddered, ladder=None),
+        laddered,
+        full,
+    ]
 
 
 def without_response(site: Site) -> Site:
+    """The site with no demand response."""
     rigid = {"price_response": None, "shift": None, "curtail": None}
     loads = {carrier: load.model_copy(update=rigid) for carrier, load in site.loads.items()}
     return site.changed(loads=loads, substitutions={})
@@ -127,7 +142,7 @@ def _with_carbon(site: Site, **changes: Any) -> Site:
 
 
 def _assumed_ladder(site: Site, plan: Plan, window: Window) -> Ladder:
-    """Sized so that the period closes in the third tier."""
+    """A carbon ladder for a site that has none, sized so that the period closes in the third tier."""
     periods = window.periods(site.carbon.settlement)
     closing_kg = site.carbon.outside_window(window) + periods.holds_step @ plan.accounts.carbon["net_kg"]
     tier_t = float(np.abs(closing_kg).max()) / KG_PER_T / 2.5
@@ -135,12 +150,13 @@ def _assumed_ladder(site: Site, plan: Plan, window: Window) -> Ladder:
 
 
 def _sweeps(site: Site, notes: list[str]) -> Iterator[tuple[str, Sweep]]:
-    """Each changes one parameter of scenario 5."""
+    """Yield each sweep that suits the site, and note the others. Each changes one parameter of scenario 5."""
 
     def sweep(
-        title: str, unit: str, values: tuple[float, ...], at: Callable[[float], Site], scale: float = 1
+        title: str, unit: str, values: tuple[float, ...], site_at: Callable[[float], Site], scale: float = 1
     ) -> Sweep:
-        return Sweep(title, unit, {(own := float(f"{scale * value:.9g}")): at(own) for value in values})
+        scaled = [float(f"{scale * value:.9g}") for value in values]  # without floating-point noise
+        return Sweep(title, unit, {value: site_at(value) for value in scaled})
 
     if any(load.price_response for load in site.loads.values()):
         yield (
@@ -149,7 +165,7 @@ def _sweeps(site: Site, notes: list[str]) -> Iterator[tuple[str, Sweep]]:
                 "Price-responsive share",
                 "share of the load",
                 PRICE_SHARES,
-                lambda share: _responding(site, share),
+                lambda share: _with_responsive_share(site, share),
             ),
         )
     else:
@@ -161,7 +177,7 @@ def _sweeps(site: Site, notes: list[str]) -> Iterator[tuple[str, Sweep]]:
                 "Substitutable share",
                 "share of the load",
                 SUBSTITUTABLE_SHARES,
-                lambda share: _substituting(site, share),
+                lambda share: _with_substitutable_share(site, share),
             ),
         )
     else:
@@ -187,7 +203,7 @@ def _sweeps(site: Site, notes: list[str]) -> Iterator[tuple[str, Sweep]]:
     yield "growth", sweep("Growth rate", "share of the base price", GROWTH_RATES, laddered("growth"))
 
 
-def _responding(site: Site, share: float) -> Site:
+def _with_responsive_share(site: Site, share: float) -> Site:
     loads = {
         carrier: load.model_copy(
             update={"price_response": load.price_response.model_copy(update={"share": share})}
@@ -198,7 +214,7 @@ def _responding(site: Site, share: float) -> Site:
     return site.changed(loads=site.loads | loads)
 
 
-def _substituting(site: Site, share: float) -> Site:
+def _with_substitutable_share(site: Site, share: float) -> Site:
     carriers = {carrier for pair in site.substitutions.values() for carrier in (pair.source, pair.to)}
     loads = {
         carrier: site.loads[carrier].model_copy(update={"substitutable_share": share}) for carrier in carriers
@@ -206,19 +222,24 @@ def _substituting(site: Site, share: float) -> Site:
     return site.changed(loads=site.loads | loads)
 
 
-class _Solver(NamedTuple):
+class _BatchSolver(NamedTuple):
+    """Solves many sites for one window, in parallel."""
+
     window: Window
     solve: Solve
     progress: Progress
 
-    def plans(self, sites: list[Site], doing: str) -> list[Plan]:
-        """Equal sites are solved once. All jobs share a name, so a worker keeps only one planner."""
+    def plans(self, sites: list[Site], label: str) -> list[Plan]:
+        """A plan for each site. Equal sites are solved once.
+
+        All jobs share a name, so a worker keeps only one planner.
+        """
         texts = [site.model_dump_json(by_alias=True) for site in sites]
         jobs = {text: Job.of(site, text, self.window) for text, site in zip(texts, sites, strict=True)}
-        threads = ThreadPoolExecutor(MOST_AT_ONCE)
+        threads = ThreadPoolExecutor(MAX_PARALLEL_SOLVES)
         try:
             futures = [threads.submit(self.solve, job) for job in jobs.values()]
-            plans = [futures[index].result() for index in self.progress(range(len(futures)), doing)]
+            plans = [futures[index].result() for index in self.progress(range(len(futures)), label)]
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
         by_text = dict(zip(jobs, plans, strict=True))

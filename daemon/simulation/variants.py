@@ -1,4 +1,4 @@
-"""The same history with other settings: what a bigger battery, or another tariff, would have been worth."""
+"""What-if analysis: the same backtest with other settings, such as a bigger battery or another tariff."""
 
 import logging
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -11,7 +11,7 @@ from daemon.settings import ServiceSettings, Settings
 from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.closed_loop import run_closed_loop
 from daemon.simulation.faults import InjectedFaults
-from daemon.simulation.fine_score import score_in_detail
+from daemon.simulation.fine_score import score_fine_run
 from daemon.simulation.recording import Progress, Recording, no_progress
 from daemon.simulation.score import Score, score
 from daemon.solving.choice import open_workers
@@ -21,11 +21,11 @@ from ies_model.errors import PlanningError
 from ies_model.operation import as_fields
 from ies_model.plan import Plan
 
-CYCLE_S = 60  # beside its solves, on a busy machine
+CYCLE_S = 60  # allowed for a cycle besides its solve, on a busy machine
 
 
 class Variant(NamedTuple):
-    """It holds no credentials, so it can be sent to any worker."""
+    """One set of settings to backtest. It holds no credentials, so it can be sent to any worker."""
 
     values: dict[str, str]  # by key, as they were given
     settings: Settings  # from `known_ahead.for_backtest`
@@ -38,17 +38,21 @@ class Variant(NamedTuple):
 
     @property
     def deadline_s(self) -> float:
+        """How long a worker may take over the whole span, if every solve runs to its time limit."""
         solves = 1 + self.settings.supervision.replans_per_hour
         return len(self.recording.span) * solves * (self.settings.solver.time_limit_s + CYCLE_S)
 
 
-class Tried(NamedTuple):
+class VariantResult(NamedTuple):
+    """How iesd did in one variant."""
+
     variant: Variant
     score: Score  # of iesd
     sources: dict[str, int]  # cycles, by the source of their decision
     warnings: dict[str, int]  # cycles, by warning code
 
-    def to_dict(self, first: "Tried") -> dict[str, Any]:
+    def to_dict(self, first: "VariantResult") -> dict[str, Any]:
+        """The result as JSON, with its saving against the first variant."""
         saving = {
             "cost": first.score.cost - self.score.cost,
             "emitted_kg": first.score.emitted_kg - self.score.emitted_kg,
@@ -57,11 +61,13 @@ class Tried(NamedTuple):
         return {"values": self.variant.values, **self.score.to_dict(), "saving": saving, "decisions": cycles}
 
 
-def run_variants(variants: list[Variant], service: ServiceSettings, progress: Progress) -> list[Tried]:
-    """Each runs whole on one worker, since a cycle needs the one before."""
-    workers: Workers[Variant, Tried] = open_workers(service, run_variant)
+def run_variants(
+    variants: list[Variant], service: ServiceSettings, progress: Progress
+) -> list[VariantResult]:
+    """Run the variants in parallel. Each runs whole on one worker, since a cycle needs the one before."""
+    workers: Workers[Variant, VariantResult] = open_workers(service, run_variant)
 
-    def run(variant: Variant) -> Tried:
+    def run(variant: Variant) -> VariantResult:
         try:
             return workers.solve(variant)
         except PlanningError as error:
@@ -76,18 +82,22 @@ def run_variants(variants: list[Variant], service: ServiceSettings, progress: Pr
     return [future.result() for future in futures]
 
 
-def run_variant(variant: Variant) -> Tried:
+def run_variant(variant: Variant) -> VariantResult:
+    """Run iesd in closed loop on one variant, and score it. A worker calls this."""
     if not structlog.is_configured():  # a new worker would print each cycle to standard output
         logs.configure(logging.ERROR)
     _, settings, recording, faults = variant
 
     def solve(job: Job) -> Plan:
-        """Variants in threads of one worker each keep their own planner."""
+        """Solve under the variant's name, so that variants in one worker's threads share no planner."""
         return solve_here(job._replace(name=f"{job.name} {variant.name}"))
 
     loop = run_closed_loop(settings, recording, no_progress, faults, solve)
-    window = recording.window(settings) if faults else recording.fine_window(settings)
-    scored = (score if faults else score_in_detail)(
-        settings, as_fields(loop.steps), window, CarrierValues(settings, window)
-    )
-    return Tried(variant, scored, dict(loop.sources), dict(loop.warnings))
+    fields = as_fields(loop.steps)
+    if faults:  # that plant gives only the means of whole steps
+        window = recording.window(settings)
+        scored = score(settings, fields, window, CarrierValues(settings, window))
+    else:
+        fine = recording.fine_window(settings)
+        scored = score_fine_run(settings, fields, fine, CarrierValues(settings, fine))
+    return VariantResult(variant, scored, dict(loop.sources), dict(loop.warnings))

@@ -29,7 +29,9 @@ class WiredPlant(FastPlant):
         watchdog_s: float,
     ) -> None:
         super().__init__(settings, database, start, state, late_s, step_kw)
-        self._plcs = [Plc(own, watchdog_s) for own in settings.links.values() if isinstance(own, ModbusLink)]
+        self._plcs = [
+            Plc(link, watchdog_s) for link in settings.links.values() if isinstance(link, ModbusLink)
+        ]
         self._listens = False
 
     def advance(self, now: int) -> bool:
@@ -45,10 +47,10 @@ class WiredPlant(FastPlant):
         """A device that no link writes has none, and so is under local control."""
         setpoints: Step = {name: {"valid_until": math.inf} for name in self._names}
         commanded = [plc.setpoints() for plc in self._plcs if plc.link.write]
-        for own in commanded:
-            if own is None:
+        for from_plc in commanded:
+            if from_plc is None:
                 return {}
-            for name, fields in own.items():
+            for name, fields in from_plc.items():
                 setpoints[name] |= fields
         return setpoints if commanded else {}
 
@@ -57,7 +59,7 @@ class WiredPlant(FastPlant):
             plc.show(device, fields)
         polled = {field for plc in self._plcs for field in plc.link.read.get(device, {}) if self._listens}
         return super()._telemetry(
-            device, times, {key: own for key, own in fields.items() if key not in polled}
+            device, times, {key: value for key, value in fields.items() if key not in polled}
         )
 
     def close(self) -> None:

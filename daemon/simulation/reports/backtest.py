@@ -1,31 +1,30 @@
 """The report of a backtest. The command prints the same table and sentences."""
 
 from collections.abc import Callable
-from datetime import datetime
 
 import numpy as np
 
-from daemon.report.charts import Axis, Chart, Trace, time_axis
-from daemon.report.colours import ACCENT, GREY, INK, device_colours
 from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
 from daemon.report.plan import moment
 from daemon.report.plan_charts import words
-from daemon.simulation.backtest import LEAST_ROOM, Backtest
-from daemon.simulation.baselines import LEAST_DAYS, batteries
+from daemon.simulation.backtest import COST_TOLERANCE, Backtest
+from daemon.simulation.baselines import MIN_HISTORY_DAYS, batteries
+from daemon.simulation.reports.backtest_charts import (
+    dispatch_charts,
+    forecast_charts,
+    period_chart,
+    saving_chart,
+    soc_charts,
+)
 from daemon.simulation.score import Score
-from ies_model.accounts import flows
-from ies_model.core.base import NEGLIGIBLE, Array
-from ies_model.core.calendar import DAY_S
-from ies_model.devices.component import Component, load_name
+from ies_model.core.base import NEGLIGIBLE
+from ies_model.devices.component import Component
 from ies_model.markets.ladder import KG_PER_T
 from ies_model.markets.position import Position
 
-COLOURS = {"rule": "#ee7f2d", "iesd": ACCENT, "hindsight": GREY}
-RULES = {"rule": "rule", "filling_rule": "filling rule", "timer": "timer", "peak_guard": "peak guard"}
-LEAST_UNMET_KWH = 0.05
-SOUND_SOURCES = ("optimal", "near_optimal")
-MOST_POINTS = 800  # of a line over the whole span
-SHOWN_DAYS = 7  # step by step
+RULE_LABELS = {"rule": "rule", "filling_rule": "filling rule", "timer": "timer", "peak_guard": "peak guard"}
+MIN_SHOWN_UNMET_KWH = 0.05
+GOOD_SOURCES = ("optimal", "near_optimal")  # of a decision; any other gets a warning
 
 
 def backtest_page(backtest: Backtest) -> Page:
@@ -35,7 +34,9 @@ def backtest_page(backtest: Backtest) -> Page:
     return Page(
         site.name,
         f"Backtest from {start} to {end} ({site.timezone})",
-        notices=[Notice(headline(backtest), _foresight(backtest), "good" if is_cheaper else "warning")],
+        notices=[
+            Notice(headline(backtest), _known_ahead_note(backtest), "good" if is_cheaper else "warning")
+        ],
         figures=_key_figures(backtest),
         warnings=warnings(backtest),
         sections=[
@@ -43,27 +44,29 @@ def backtest_page(backtest: Backtest) -> Page:
                 "The rules", [rules_table(backtest)], "A timer and a guard are tuned on the days before."
             ),
             Section(
-                f"Saving against the {RULES[backtest.cheapest_rule[0]]}",
-                [_saving_chart(backtest), _period_chart(backtest)],
+                f"Saving against the {RULE_LABELS[backtest.cheapest_rule[0]]}",
+                [saving_chart(backtest), period_chart(backtest)],
             ),
             Section("The three controllers", [comparison(backtest), _cost_table(backtest)]),
-            Section("Dispatch", _dispatch_charts(backtest), "What iesd's plant did at the end of the span."),
-            Section("Stores", _level_charts(backtest), "The end of the span, step by step."),
-            Section("Forecasts", _forecast_charts(backtest), "Each step as forecast in its own cycle."),
+            Section("Dispatch", dispatch_charts(backtest), "What iesd's plant did at the end of the span."),
+            Section("Stores", soc_charts(backtest), "The end of the span, step by step."),
+            Section("Forecasts", forecast_charts(backtest), "Each step as forecast in its own cycle."),
             Section("Assumptions", [Table("", [], [[line] for line in assumptions(backtest)], wide=True)]),
         ],
     )
 
 
 def headline(backtest: Backtest) -> str:
-    """Against the cheapest rule, since that is the one to beat."""
+    """The result in one sentence. It is against the cheapest rule, since that is the one to beat."""
     name, rule = backtest.cheapest_rule
-    saving, captured = rule.cost - backtest.iesd.cost, backtest.captured_against(rule)
-    amount = f"{number(abs(saving), 2 * (abs(saving) < 10))} {backtest.settings.currency}"
-    rival = f"the {RULES[name]}" + (
-        f", the cheapest of {len(backtest.rules)} rules" if len(backtest.rules) > 1 else ""
-    )
-    if saving < -LEAST_ROOM:
+    saving = rule.cost - backtest.iesd.cost
+    captured = backtest.captured_against(rule)
+    decimals = 2 if abs(saving) < 10 else 0
+    amount = f"{number(abs(saving), decimals)} {backtest.settings.currency}"
+    rival = f"the {RULE_LABELS[name]}"
+    if len(backtest.rules) > 1:
+        rival += f", the cheapest of {len(backtest.rules)} rules"
+    if saving < -COST_TOLERANCE:
         return f"iesd loses: it costs {amount} more than {rival}."
     result = f"iesd costs {amount} less than {rival}"
     if captured is None:
@@ -73,20 +76,24 @@ def headline(backtest: Backtest) -> str:
 
 
 def rules_table(backtest: Backtest) -> Table:
-    def how(name: str) -> str:
-        own = backtest.baselines[name].settings if name in backtest.baselines else {}
+    """A row for each rule-based controller, cheapest first."""
+
+    def description(name: str) -> str:
+        settings = backtest.baselines[name].settings if name in backtest.baselines else {}
         if name == "timer":
-            spans = [(own[f"{flow}_hours"], own[f"{flow}_from_hour"]) for flow in ("charge", "discharge")]
+            spans = [
+                (settings[f"{flow}_hours"], settings[f"{flow}_from_hour"]) for flow in ("charge", "discharge")
+            ]
             return "Charges for {} h from {:02}:00, discharges for {} h from {:02}:00".format(
                 *spans[0], *spans[1]
             )
         if name == "peak_guard":
-            return f"Stays full, and holds {number(own['ceiling_kw'])} kW or the peak so far"
+            return f"Stays full, and holds {number(settings['ceiling_kw'])} kW or the peak so far"
         return "The CHP fills the tank" if name == "filling_rule" else "Follows the loads"
 
     rows = [
-        [RULES[name], how(name), number(own.cost, 2), number(own.cost - backtest.iesd.cost, 2)]
-        for name, own in sorted(backtest.rules.items(), key=lambda pair: pair[1].cost)
+        [RULE_LABELS[name], description(name), number(run.cost, 2), number(run.cost - backtest.iesd.cost, 2)]
+        for name, run in sorted(backtest.rules.items(), key=lambda pair: pair[1].cost)
     ]
     currency = backtest.settings.currency
     return Table(
@@ -94,7 +101,8 @@ def rules_table(backtest: Backtest) -> Table:
     )
 
 
-def _foresight(backtest: Backtest) -> str:
+def _known_ahead_note(backtest: Backtest) -> str:
+    """Say which series iesd had to forecast, and which were taken as known."""
     times = {name: backtest.settings.of_series(name).published_at for name in backtest.known}
     published = "".join(
         f" {name} is known from {time} on the day before." for name, time in times.items() if time
@@ -103,36 +111,39 @@ def _foresight(backtest: Backtest) -> str:
     if not backtest.forecast:
         which = "Every other series" if published else "Every series"
         return f"{published} {which} is taken as known a horizon ahead, which no real site has.".lstrip()
-    by_helpers: dict[str, list[str]] = {}
-    for name, own in backtest.forecast.items():
-        by_helpers.setdefault(f" (with {', '.join(own)})" if own else "", []).append(name)
-    made = [", ".join(names) + helpers for helpers, names in by_helpers.items()]
+    by_regressors: dict[str, list[str]] = {}
+    for name, regressors in backtest.forecast.items():
+        by_regressors.setdefault(f" (with {', '.join(regressors)})" if regressors else "", []).append(name)
+    made = [", ".join(names) + suffix for suffix, names in by_regressors.items()]
     known = f" Taken as known a horizon ahead: {', '.join(ahead)}." if ahead else ""
     return f"Forecast by iesd from history: {'; '.join(made)}.{known}{published}"
 
 
-def _untuned(backtest: Backtest) -> list[str]:
+def _untuned_note(backtest: Backtest) -> list[str]:
+    """Say so if the site has a battery, but no baseline was tuned for it."""
     if backtest.baselines or not batteries(backtest.settings):
         return []
     return [
-        f"No timer or peak guard was tried, since they need {LEAST_DAYS} days of history before the span."
+        f"No timer or peak guard was tried, since they need {MIN_HISTORY_DAYS} days of history "
+        "before the span."
     ]
 
 
 def assumptions(backtest: Backtest) -> list[str]:
+    """What a reader must know to judge the figures, as sentences."""
     site, carrier_values = backtest.settings, backtest.carrier_values
     lines = [
-        _foresight(backtest),
+        _known_ahead_note(backtest),
         "The rule knows no price: a heat-led CHP with the tank, then the other units, cheapest first, and "
         "the battery for self-consumption. It shifts, substitutes and curtails no load.",
-        *_untuned(backtest),
+        *_untuned_note(backtest),
         "Hindsight is the optimum of one solve over the whole span."
         if backtest.perfect_foresight_is_optimum
         else "Hindsight is a lower bound, since the span was not solved exactly. Its other figures "
         "are only a guide.",
     ]
-    if backtest.recording.parts > 1:
-        minutes = backtest.window.step_s // 60 // backtest.recording.parts
+    if backtest.recording.substeps > 1:
+        minutes = backtest.window.step_s // 60 // backtest.recording.substeps
         lines.append(
             f"The plant runs every {minutes} minutes, as the data does. Hindsight sees the steps' means."
         )
@@ -144,7 +155,7 @@ def assumptions(backtest: Backtest) -> list[str]:
         )
     if backtest.iesd.gained_kwh:
         prices = ", ".join(
-            f"{key} {carrier_values.kept_per_kwh(key):.3f}"
+            f"{key} {carrier_values.stored_per_kwh(key):.3f}"
             for key in backtest.iesd.gained_kwh
             if key in site.carriers
         )
@@ -168,17 +179,19 @@ def assumptions(backtest: Backtest) -> list[str]:
 
 
 def warnings(backtest: Backtest) -> list[str]:
-    lines, steps = list(backtest.recording.notes), backtest.window.steps
-    for name, own in backtest.controllers.items():
+    """Sentences on repaired data, unmet load, and cycles that fell back or warned."""
+    lines = list(backtest.recording.notes)
+    steps = backtest.window.steps
+    for name, run in backtest.controllers.items():
         lines += [
             f"{name} leaves {number(kwh, 1)} kWh of {carrier} load unmet."
-            for carrier, kwh in own.unmet_kwh.items()
-            if kwh > LEAST_UNMET_KWH
+            for carrier, kwh in run.unmet_kwh.items()
+            if kwh > MIN_SHOWN_UNMET_KWH
         ]
     lines += [
         f"{count} of {steps} cycles were decided by {source}."
         for source, count in backtest.loop.sources.items()
-        if source not in SOUND_SOURCES
+        if source not in GOOD_SOURCES
     ]
     return lines + [
         f"{count} of {steps} cycles warned of {code}." for code, count in backtest.loop.warnings.items()
@@ -189,9 +202,10 @@ def _key_figures(backtest: Backtest) -> list[KeyFigure]:
     name, rule = backtest.cheapest_rule
 
     def change(saved: float, of: float) -> str:
-        return f"{number(100 * saved / of, 1)}% of the {RULES[name]}'s" if of > 0 else ""
+        return f"{number(100 * saved / of, 1)}% of the {RULE_LABELS[name]}'s" if of > 0 else ""
 
-    currency, captured = backtest.settings.currency, backtest.captured_against(rule)
+    currency = backtest.settings.currency
+    captured = backtest.captured_against(rule)
     saving, saving_kg = rule.cost - backtest.iesd.cost, rule.emitted_kg - backtest.iesd.emitted_kg
     kind = "optimum" if backtest.perfect_foresight_is_optimum else "bound"
     return [
@@ -212,7 +226,8 @@ def _key_figures(backtest: Backtest) -> list[KeyFigure]:
 
 
 def _row(backtest: Backtest, label: str, figure: Callable[[Score], float], decimals: int = 0) -> list[str]:
-    return [label, *(number(figure(own), decimals) for own in backtest.controllers.values())]
+    """A table row with one figure for each of the three controllers."""
+    return [label, *(number(figure(run), decimals) for run in backtest.controllers.values())]
 
 
 def _headers(backtest: Backtest) -> list[str]:
@@ -220,29 +235,31 @@ def _headers(backtest: Backtest) -> list[str]:
 
 
 def comparison(backtest: Backtest) -> Table:
+    """The main figures of the rule, iesd and perfect foresight, side by side."""
     scores = backtest.controllers.values()
 
-    def each(label: str, tables: list[dict[str, float]], always: bool = False) -> list[list[str]]:
-        shown = [key for key in tables[0] if always or any(abs(own[key]) >= 0.5 for own in tables)]
-        return [[label.format(key), *(number(own[key]) for own in tables)] for key in shown]
+    def rows_by_key(label: str, tables: list[dict[str, float]], always: bool = False) -> list[list[str]]:
+        """A row for each device or carrier. Unless `always`, rows that round to zero are left out."""
+        shown = [key for key in tables[0] if always or any(abs(table[key]) >= 0.5 for table in tables)]
+        return [[label.format(key), *(number(table[key]) for table in tables)] for key in shown]
 
     rows = [
-        _row(backtest, f"Cost, {backtest.settings.currency}", lambda own: own.cost),
-        _row(backtest, "Emitted, t CO2", lambda own: own.emitted_kg / KG_PER_T, 2),
-        *each("Starts of {}", [own.starts for own in scores], always=True),
-        *each("Running hours of {}", [own.running_hours for own in scores]),
-        *each("Full cycles of {}", [own.cycles for own in scores]),
-        *each("Peak import of {}, kW", [own.peak_import_kw for own in scores]),
-        _row(backtest, "Renewables curtailed, kWh", lambda own: own.curtailed_kwh),
+        _row(backtest, f"Cost, {backtest.settings.currency}", lambda run: run.cost),
+        _row(backtest, "Emitted, t CO2", lambda run: run.emitted_kg / KG_PER_T, 2),
+        *rows_by_key("Starts of {}", [run.starts for run in scores], always=True),
+        *rows_by_key("Running hours of {}", [run.running_hours for run in scores]),
+        *rows_by_key("Full cycles of {}", [run.cycles for run in scores]),
+        *rows_by_key("Peak import of {}, kW", [run.peak_import_kw for run in scores]),
+        _row(backtest, "Renewables curtailed, kWh", lambda run: run.curtailed_kwh),
         *(
-            each("Dumped {}, kWh", [own.dumped_kwh for own in scores])
+            rows_by_key("Dumped {}, kWh", [run.dumped_kwh for run in scores])
             or [["Dumped energy, kWh", "0", "0", "0"]]
         ),
         *(
-            each("Unmet {} load, kWh", [own.unmet_kwh for own in scores])
+            rows_by_key("Unmet {} load, kWh", [run.unmet_kwh for run in scores])
             or [["Unmet load, kWh", "0", "0", "0"]]
         ),
-        *each("Change in stored {}, kWh", [own.gained_kwh for own in scores]),
+        *rows_by_key("Change in stored {}, kWh", [run.gained_kwh for run in scores]),
     ]
     return Table("Results", _headers(backtest), rows)
 
@@ -250,97 +267,10 @@ def comparison(backtest: Backtest) -> Table:
 def _cost_table(backtest: Backtest) -> Table:
     rows = []
     for part in backtest.perfect_foresight.cost_parts:
-        amounts = [float(np.sum(own.cost_parts.get(part, 0))) for own in backtest.controllers.values()]
+        amounts = [float(np.sum(run.cost_parts.get(part, 0))) for run in backtest.controllers.values()]
         if max(map(abs, amounts)) > NEGLIGIBLE:
             rows.append([words(part), *(number(amount) for amount in amounts)])
-    total = _row(backtest, "Total", lambda own: own.cost)
+    total = _row(backtest, "Total", lambda run: run.cost)
     return Table(
         f"Cost by part, {backtest.settings.currency}", _headers(backtest), [*rows, total], has_total=True
     )
-
-
-def _savings(backtest: Backtest) -> dict[str, Array]:
-    """In each step."""
-    return {
-        name: backtest.cheapest_rule[1].step_costs - backtest.controllers[name].step_costs
-        for name in ("hindsight", "iesd")
-    }
-
-
-def _saving_chart(backtest: Backtest) -> Chart:
-    window = backtest.window
-    shown = np.arange(window.steps)[:: -(window.steps // MOST_POINTS + 1)][::-1]
-    traces = [
-        Trace(name, np.cumsum(own)[shown], COLOURS[name], "line") for name, own in _savings(backtest).items()
-    ]
-    return Chart("So far", backtest.settings.currency, time_axis(window.times[shown], window.zone), traces)
-
-
-def _period_chart(backtest: Backtest) -> Chart:
-    window = backtest.window
-    unit, pattern = ("month", "%b %Y") if window.steps * window.step_s > 62 * DAY_S else ("day", "%d %b")
-    labels = np.array(
-        [datetime.fromtimestamp(time, window.zone).strftime(pattern) for time in window.times.tolist()]
-    )
-    firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
-    traces = [
-        Trace(name, np.add.reduceat(own, firsts), COLOURS[name]) for name, own in _savings(backtest).items()
-    ]
-    axis = Axis("", labels[firsts].tolist())
-    return Chart(f"In each {unit}", backtest.settings.currency, axis, traces, stacked=False)
-
-
-def _last_days(backtest: Backtest) -> tuple[slice, Axis]:
-    window = backtest.window
-    shown = slice(-SHOWN_DAYS * DAY_S // window.step_s, None)
-    return shown, time_axis(window.times[shown], window.zone)
-
-
-def _dispatch_charts(backtest: Backtest) -> list[Chart]:
-    (shown, axis), site, charts = _last_days(backtest), backtest.settings, []
-    posted, colours = flows(site, backtest.iesd.fields, backtest.window), device_colours(site)
-    for carrier in site.loads:
-        traces = [
-            Trace("load" if name == load_name(carrier) else name, flow_kw[shown], colours[name])
-            for name, flow_kw in posted[carrier].items()
-            if np.abs(flow_kw[shown]).max() > NEGLIGIBLE
-        ]
-        charts += [Chart(words(carrier), "kW", axis, traces, wide=True)] * bool(traces)
-    return charts
-
-
-def _level_charts(backtest: Backtest) -> list[Chart]:
-    shown, axis = _last_days(backtest)
-    return [
-        Chart(
-            device,
-            "% full",
-            axis,
-            [
-                Trace(
-                    name, 100 * backtest.controllers[name].fields[device]["soc"][shown], COLOURS[name], "line"
-                )
-                for name in ("rule", "iesd")
-            ],
-            limits=(0, 102),
-        )
-        for device, fields in backtest.iesd.fields.items()
-        if "soc" in fields
-    ]
-
-
-def _forecast_charts(backtest: Backtest) -> list[Chart]:
-    (shown, axis), charts = _last_days(backtest), []
-    for name in backtest.forecast:
-        traces = [
-            Trace("actual", backtest.window.series[name][shown], INK, "line"),
-            Trace("forecast", backtest.loop.expected[name][shown], ACCENT, "line", dashed=True),
-        ]
-        mean, error = (backtest.errors(name)[key] for key in ("mean", "mean_absolute_error"))
-        note = (
-            ""
-            if error is None
-            else f"Over the whole span it is off by {error:,.1f} on a mean of {mean:,.1f}."
-        )
-        charts.append(Chart(name, "", axis, traces, note, decimals=1))
-    return charts

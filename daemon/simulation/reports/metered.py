@@ -1,4 +1,4 @@
-"""What a backtest from the store adds: the plant as it was really run, beside the rule and iesd."""
+"""What a backtest from the database adds: the plant as it was really run, beside the rule and iesd."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,24 +8,30 @@ from daemon.simulation.backtest import Backtest
 from daemon.simulation.stored_history import Metered
 from ies_model.markets.ladder import KG_PER_T
 
-MOSTLY = 0.5  # of the span with setpoints makes it a live one
+LIVE_SHARE = 0.5  # a span counts as live if iesd gave setpoints for more of it than this
 
 
 @dataclass(frozen=True)
 class RealRun:
+    """Compares the ledger's totals with a backtest of the same span."""
+
     backtest: Backtest
     metered: Metered
 
     @property
     def was_live(self) -> bool:
-        return self.metered.live_share > MOSTLY
+        return self.metered.live_share > LIVE_SHARE
 
     @property
     def saving(self) -> dict[str, float] | None:
-        """What iesd did save against the rule, or would have against the real run. A gap leaves it open."""
+        """What iesd did save against the rule if it was live, or else would have against the real run.
+
+        None if the ledger has a gap.
+        """
         if self.metered.gap_hours:
             return None
-        real, sign = self.metered.comparable, 1 if self.was_live else -1
+        real = self.metered.comparable
+        sign = 1 if self.was_live else -1
         other = self.backtest.rule if self.was_live else self.backtest.iesd
         return {
             "cost": sign * (other.cost - real["cost"]["total"]),
@@ -33,7 +39,8 @@ class RealRun:
         }
 
     def added_to_json(self, content: dict[str, Any]) -> dict[str, Any]:
-        metered, parts = self.metered, dict(self.metered.booked["cost"])
+        metered = self.metered
+        parts = dict(metered.booked["cost"])
         booked = {
             "cost": parts.pop("total"),
             "cost_parts": parts,

@@ -28,6 +28,7 @@ def study_page(study: Study) -> Page:
 
 
 def scenario_table(study: Study) -> Table:
+    """The cost by part and the emissions of each scenario, as in the paper's Table 4."""
     rows = []
     for index, (name, plan) in enumerate(zip(SCENARIOS, study.scenarios, strict=True), 1):
         cost, carbon = plan.cost, plan.carbon
@@ -71,6 +72,7 @@ def _scenario_charts(study: Study) -> list[Chart]:
 
 
 def _sweep_section(study: Study, name: str) -> Section:
+    """Total cost and emissions against the swept parameter."""
     sweep, plans = study.sweeps[name], study.points[name]
     axis = Axis(sweep.unit, list(plans))
 

@@ -22,6 +22,7 @@ pytestmark = pytest.mark.slow
 
 
 def frame(days_before=0, days=1, **columns):
+    """Hourly data for the small plant around T0, with cheap nights. `columns` add or replace series."""
     hours = np.arange(-24 * days_before, 24 * days)
     noise = np.random.default_rng(0).normal(0, 10, (2, len(hours)))
     usual = {
@@ -33,12 +34,14 @@ def frame(days_before=0, days=1, **columns):
 
 
 def prepared(data, mode="perfect", *assignments, site=SMALL, hours=24):
+    """The settings and the recording for a backtest of some hours from T0."""
     settings = for_backtest(load_settings(site, Overrides(list(assignments))), mode, list(data))
     return settings, recording_of(settings, data, T0, T0 + hours * HOUR)
 
 
 @pytest.fixture
 def backtest(cli, tmp_path, monkeypatch):
+    """Runs `iesd backtest` on a data frame."""
     monkeypatch.chdir(tmp_path)
 
     def run(data, *options, site=SMALL):
@@ -68,7 +71,7 @@ def test_changing_the_loads_after_a_time_changes_no_decision_up_to_it():
     changed, cut = data.copy(), 24 * 20 + 26  # past a midnight, when the models learn anew
     changed.iloc[cut:, 1:] *= 0.3
     one, other = (
-        run_closed_loop(*prepared(own, "builtin", hours=30), no_progress) for own in (data, changed)
+        run_closed_loop(*prepared(version, "builtin", hours=30), no_progress) for version in (data, changed)
     )
     assert one.setpoints[:27] == other.setpoints[:27]
     assert one.setpoints[27] != other.setpoints[27]
@@ -79,7 +82,9 @@ def test_changing_all_data_beyond_the_horizon_changes_no_decision(mode):
     data = frame(days_before=2)
     changed = data.copy()
     changed.iloc[48 + 12 :] *= 0.1
-    one, other = (run_closed_loop(*prepared(own, mode, hours=16), no_progress) for own in (data, changed))
+    one, other = (
+        run_closed_loop(*prepared(version, mode, hours=16), no_progress) for version in (data, changed)
+    )
     assert one.setpoints[:7] == other.setpoints[:7]
     assert one.setpoints != other.setpoints
 
@@ -95,30 +100,30 @@ def test_only_columns_that_can_be_known_ahead_are_default_regressors():
 
 
 @pytest.mark.parametrize("template", ["campus", "trigeneration", "park"])
-def test_every_template_runs_within_its_limits_and_hindsight_is_cheapest(template):
+def test_every_template_runs_within_its_limits_and_perfect_foresight_is_cheapest(template):
     path = example(f"{template}.toml")
     site = load_settings(path, Overrides([]))
     data = generated_frame(site, site.series, T0, 30)
     result = run_backtest(*prepared(data, "perfect", "horizon.hours=6", site=path, hours=12))
-    for own in (result.rule, result.iesd):
-        assert audit(result.settings, own.fields, result.window) == []
-        assert result.perfect_foresight.cost <= own.cost * (1 + 2 * site.solver.mip_gap)
-        assert sum(own.unmet_kwh.values()) == 0
+    for run in (result.rule, result.iesd):
+        assert audit(result.settings, run.fields, result.window) == []
+        assert result.perfect_foresight.cost <= run.cost * (1 + 2 * site.solver.mip_gap)
+        assert sum(run.unmet_kwh.values()) == 0
 
 
 def test_an_outage_holds_for_all_three():
     data = frame(up=np.repeat([1, 0, 1], 8))
     result = run_backtest(*prepared(data, "perfect", "devices.chp.in_service.series=up"))
-    for own in result.controllers.values():
-        assert own.fields["chp"]["on"][7:17].round().tolist() == [1, *[0] * 8, 1]
+    for run in result.controllers.values():
+        assert run.fields["chp"]["on"][7:17].round().tolist() == [1, *[0] * 8, 1]
 
 
 def test_too_long_a_span_gives_a_bound_below_the_optimum(monkeypatch):
     data = frame(heat=np.tile([30.0, 120], 12))
     optimum = run_backtest(*prepared(data, hours=12))
-    monkeypatch.setattr(perfect_foresight, "MOST_EXACT_STEPS", 6)
+    monkeypatch.setattr(perfect_foresight, "MAX_EXACT_STEPS", 6)
     bound = run_backtest(*prepared(data, hours=12))
-    assert [own.to_dict()["controllers"]["hindsight"]["kind"] for own in (optimum, bound)] == [
+    assert [run.to_dict()["controllers"]["hindsight"]["kind"] for run in (optimum, bound)] == [
         "optimum",
         "bound",
     ]
@@ -128,7 +133,7 @@ def test_too_long_a_span_gives_a_bound_below_the_optimum(monkeypatch):
 def test_json_is_all_of_the_output_and_the_live_site_is_untouched(backtest, tmp_path):
     live = ["advisory=true", f"state_dir={tmp_path / 'state'}", "series.heat.actual.measurement=meters"]
     options = ["--from", iso(T0), "--json"]
-    code, out, _ = backtest(frame(days_before=2), *options, *(f"--set={own}" for own in live))
+    code, out, _ = backtest(frame(days_before=2), *options, *(f"--set={assignment}" for assignment in live))
     result = json.loads(out)
     assert code == 0
     assert result == json.loads(backtest(frame(days_before=2), *options)[1])

@@ -1,4 +1,7 @@
-"""Without --data. The real plant buys all its power, and makes its heat in the boiler: 130 kg an hour."""
+"""`iesd backtest` without --data, so from the site's database.
+
+The real plant buys all its power, and makes its heat in the boiler: 130 kg an hour.
+"""
 
 import pytest
 
@@ -20,8 +23,9 @@ def office(make_rig, cli, any_database):
 @pytest.mark.parametrize("is_live", [False, True], ids=["advisory", "live"])
 def test_the_saving_is_against_the_real_run_or_the_rule(office, is_live):
     office.meter(range(HOURS), grid=200, gas=150)
-    for hour in range(HOURS * is_live):
-        office.decide(hour)
+    if is_live:
+        for hour in range(HOURS):
+            office.decide(hour)
     office.book(HOURS)
     stored = office.rig.stored("ledger", "entry")
     result = office.json("backtest", "--forecast", "perfect")
@@ -48,7 +52,7 @@ def test_a_part_of_a_period_is_compared_from_zero_and_a_gap_leaves_the_saving_op
     assert (said in out, said in (tmp_path / "b.html").read_text()) == (True, True)
 
 
-def test_an_empty_store_is_named(make_rig, cli):
+def test_an_empty_database_is_named(make_rig, cli):
     rig = make_rig()
     code, _, errors = cli("backtest", rig.site, *rig.flags)
     assert (code, "holds no history" in errors) == (2, True)

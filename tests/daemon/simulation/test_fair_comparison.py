@@ -15,26 +15,26 @@ from tests.daemon.simulation.test_backtest import backtest, frame, prepared  # n
 
 pytestmark = pytest.mark.slow
 BATTERY_ALONE = ["devices.chp.in_service=0", "carbon.price_per_t=0", "devices.battery.charge_efficiency=1"]
-REGULATED = [
+WITH_BALANCING = [
     "devices.chp.in_service=0",
     "devices.battery.regulation=plant",
     "devices.grid.demand_charge.price_per_kw=5",
 ]
 
 
-def test_a_timer_and_a_guard_are_tuned_on_the_days_before_the_span_alone():
+def test_a_timer_and_peak_shaving_are_tuned_on_the_days_before_the_span_alone():
     power = np.where(np.arange(24 * 9) % 24 == 12, 300.0, 200)
     data = frame(days_before=8, power=power, heat=100)
     changed = data.copy()
     changed.iloc[-24:, :2] = [0.2, 500]
     keys = [*BATTERY_ALONE, "devices.grid.demand_charge.price_per_kw=50", "horizon.hours=2"]
-    one, other = (run_backtest(*prepared(own, "perfect", *keys)) for own in (data, changed))
-    assert {name: own.settings for name, own in one.baselines.items()} == {
-        name: own.settings for name, own in other.baselines.items()
+    one, other = (run_backtest(*prepared(version, "perfect", *keys)) for version in (data, changed))
+    assert {name: baseline.settings for name, baseline in one.baselines.items()} == {
+        name: baseline.settings for name, baseline in other.baselines.items()
     }
     assert one.baselines["peak_guard"].score.peak_import_kw["grid"] == pytest.approx(250, abs=2)
     assert one.to_dict()["baselines"]["timer"]["cost"] < one.rule.cost
-    assert one.to_dict()["cheapest_rule"]["cost"] == min(own.cost for own in one.rules.values())
+    assert one.to_dict()["cheapest_rule"]["cost"] == min(run.cost for run in one.rules.values())
 
 
 def test_the_headline_says_when_a_timer_beats_iesd():
@@ -70,25 +70,24 @@ def test_a_price_is_known_only_once_it_is_published():
     changed.iloc[48 + 23 :, 0] = 9  # from the next local midnight on
     keys = ["series.price.published_at=13:00", "horizon.hours=24", *BATTERY_ALONE]
     one, other = (
-        run_closed_loop(*prepared(own, "perfect", *keys, hours=24), no_progress) for own in (data, changed)
+        run_closed_loop(*prepared(version, "perfect", *keys, hours=24), no_progress)
+        for version in (data, changed)
     )
     assert one.setpoints[:12] == other.setpoints[:12]  # 13:00 in Berlin
     assert one.setpoints[12:23] != other.setpoints[12:23]
     assert one.warnings["forecast_filled"] == 12
 
 
-def test_regulation_and_what_is_learnt_for_it_see_no_future_either():
+def test_balancing_and_what_is_learnt_for_it_see_no_future_either():
     hourly = frame(days_before=20, days=2)
     fine = hourly.resample("30min").ffill()
     fine["power"] += np.random.default_rng(1).normal(0, 20, len(fine))
-    changed, cut = (
-        fine.copy(),
-        pd.Timestamp(T0 + 25.5 * HOUR, unit="s", tz="UTC"),
-    )  # past a midnight, in mid-step
+    changed = fine.copy()
+    cut = pd.Timestamp(T0 + 25.5 * HOUR, unit="s", tz="UTC")  # past a midnight, in mid-step
     changed.loc[cut:, "power"] *= 1.5
     runs = []
     for data in (fine, changed):
-        settings, recording = prepared(data.resample("h").mean(), "builtin", *REGULATED, hours=28)
+        settings, recording = prepared(data.resample("h").mean(), "builtin", *WITH_BALANCING, hours=28)
         runs.append(run_closed_loop(settings, with_detail(settings, recording, data), no_progress))
     one, other = runs
     assert "peak_max_kw" in one.setpoints[0]["battery"]

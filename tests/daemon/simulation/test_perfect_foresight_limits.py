@@ -1,4 +1,4 @@
-"""No small span reaches a time limit, so these searches are made up."""
+"""The time limits of the perfect-foresight search. No small span reaches one, so the searches are mocks."""
 
 from unittest.mock import Mock
 
@@ -13,6 +13,7 @@ NO_PLAN = PlanningError("the time limit passed with no solution")
 
 
 def ended(gap, status="time_limit"):
+    """A search's result with only a gap and a status."""
     return Solution(None, None, gap, status, None)
 
 
@@ -28,17 +29,17 @@ def ended(gap, status="time_limit"):
         ([NO_PLAN, NO_PLAN], None),
     ],
 )
-def test_hindsight_searches_on_only_while_its_bound_is_far_off_and_keeps_the_closest(
+def test_perfect_foresight_searches_on_only_while_its_bound_is_far_off_and_keeps_the_closest(
     monkeypatch, results, gap
 ):
     run = Mock(side_effect=results)
     monkeypatch.setattr(perfect_foresight, "Search", lambda *_: Mock(run=run))
-    found = perfect_foresight._searched(Mock(), None, None, None)
+    found = perfect_foresight._search(Mock(), None, None, None)
     assert (found and found.gap, run.call_count) == (gap, len(results))
 
 
 def test_perfect_foresight_passes_the_decomposition_in_time_to_its_search(monkeypatch):
     run = Mock(return_value=ended(0, "optimal"))
     monkeypatch.setattr(perfect_foresight, "Search", lambda *_: Mock(run=run))
-    perfect_foresight._searched(Mock(), None, None, None)
+    perfect_foresight._search(Mock(), None, None, None)
     assert run.call_args.kwargs["extra_strategies"] == [decompose_in_time]

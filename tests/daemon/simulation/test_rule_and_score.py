@@ -36,11 +36,12 @@ DEVICES = {
 
 
 def plant(names, shift=None, **series):
+    """A site with two supplies and the named `DEVICES`, a window of the series, and its carrier values."""
     loads = {carrier: {"demand_kw": {"series": carrier}} for carrier in series if carrier != "pv"}
     loads["electricity"] = {"demand_kw": 200, "shift": shift}
     devices = {name: DEVICES[name] for name in ("grid", "gas", *names.split())}
     site = Site.model_validate({"devices": devices, "loads": loads})
-    values = {name: np.array(own, dtype=float) for name, own in series.items()}
+    values = {name: np.array(numbers, dtype=float) for name, numbers in series.items()}
     window = site.window(T0, len(next(iter(values.values()))), values, State())
     return site, window, CarrierValues(site, window)
 
@@ -50,6 +51,7 @@ def rule(site, window, carrier_values, order=0):
 
 
 def scored(site, window, carrier_values, **setpoints):
+    """The score of one step under these setpoints."""
     return score(site, as_fields([run_plant(site, setpoints, window)]), window, carrier_values)
 
 
@@ -82,7 +84,7 @@ def test_the_battery_keeps_surplus_power_for_the_site():
     assert fields["grid"]["import_kw"] == pytest.approx([0, 0, 40])
 
 
-def test_a_store_that_no_surplus_fills_is_kept_for_peaks():
+def test_storage_that_no_surplus_fills_is_kept_for_peaks():
     fields = rule(*plant("chiller ice", cooling=[100, 240, 100, 240]))
     assert fields["ice"]["soc"] == pytest.approx([0.5, 0.1, 0.5, 0.1])
     assert not fields["load_cooling"]["shortfall_kw"].any()
@@ -109,7 +111,7 @@ def test_a_chp_gains_nothing_by_dumping_heat_where_there_is_no_cooler():
     assert (cooled.dumped_kwh["heat"], cooled.cost) == pytest.approx((50, 100 * 0.3 + 250 * 0.05))
 
 
-def test_emptying_a_store_or_putting_load_off_saves_nothing():
+def test_emptying_storage_or_putting_load_off_saves_nothing():
     parts = plant("pv battery", shift={"max_kw": 30}, pv=[0])
     result = scored(*parts, battery={"discharge_kw": 40}, load_electricity={"shifted_out_kw": 30})
     assert result.gained_kwh == {"electricity": pytest.approx(-70)}

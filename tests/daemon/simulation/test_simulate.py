@@ -23,45 +23,51 @@ NOW = STEP + 20 * 60 + 40
 QUICK = ["horizon.hours=4", "solver.marginal_costs=false", "advisory=false"]
 
 
-class Site:
+class SimulatedSite:
+    """The campus template with a database in memory."""
+
     def __init__(self, *assignments):
         self.settings = load_settings(example("campus.toml"), Overrides([*QUICK, *assignments], {}))
-        self.store = SqliteDatabase(None)
+        self.database = SqliteDatabase(None)
 
     def start(self, now, days=1, stopping=lambda: False):
+        """Fill in the history as `iesd simulate` does, and return the live plant."""
         with time_machine.travel(now, tick=False):
             return LivePlant(
-                self.settings, self.store, *fill_history(self.settings, self.store, days, stopping)
+                self.settings, self.database, *fill_history(self.settings, self.database, days, stopping)
             )
 
     def read(self, measurement, field, start=0, end=2**32, **tags):
-        (series,) = self.store.read([Query(measurement, field, {"site": "campus", **tags}, start, end)])
+        """A field's values by time."""
+        (series,) = self.database.read([Query(measurement, field, {"site": "campus", **tags}, start, end)])
         return dict(row for rows in series for row in rows)
 
     def past(self, end):
+        """The stored series that a restart must not rewrite."""
         fields = [("telemetry", "on"), ("telemetry", "soc"), ("cycle", "solve_s"), ("carbon", "position_kg")]
-        return self.store.read([Query(*field, {}, 0, end) for field in fields])
+        return self.database.read([Query(*field, {}, 0, end) for field in fields])
 
     def command(self, start, valid_until, **setpoints):
+        """Write a setpoint for every device and load, as a cycle would."""
         for name in [*self.settings.devices, "load_electricity", "load_heat"]:
             fields = setpoints.get(name, {}) | {"valid_until": valid_until}
-            self.store.write([Points.one("setpoint", {"site": "campus", "device": name}, start, fields)])
+            self.database.write([Points.one("setpoint", {"site": "campus", "device": name}, start, fields)])
 
 
 @pytest.fixture
 def site():
-    own = Site()
-    with closing(own.store):
-        yield own
+    simulated = SimulatedSite()
+    with closing(simulated.database):
+        yield simulated
 
 
-def test_a_daemon_goes_on_from_the_history_and_the_plant_obeys_it(site):
+def test_a_daemon_goes_on_from_the_history_and_the_plant_follows_it(site):
     plant = site.start(NOW)
     plant.advance(NOW)
     history = site.read("carbon", "position_kg")
     assert list(history) == list(range(STEP - 24 * HOUR, STEP, HOUR))
     with closing(Journal(None)) as journal:
-        cycle = Cycle(site.settings, site.store, journal, solve_here)
+        cycle = Cycle(site.settings, site.database, journal, solve_here)
         first = cycle.run(NOW + 5)
         assert [warning.partition(":")[0] for warning in first.warnings] == ["ledger_rebuilt"]
         assert first.window.state.carbon.position_kg == history[STEP - HOUR]
@@ -75,20 +81,22 @@ def test_a_daemon_goes_on_from_the_history_and_the_plant_obeys_it(site):
     assert positions[STEP + 2 * HOUR] == approx(sum(net.values()))
     for start in (STEP + HOUR, STEP + 2 * HOUR):
         for device, field in (("chp", "power_kw"), ("battery", "charge_kw"), ("battery", "discharge_kw")):
-            told = site.read("setpoint", field, device=device)[start]
-            done = site.read("telemetry", field, start, start + HOUR, device=device)
-            assert list(done.values()) == approx([told] * 60, abs=8)  # a level is read up to a minute early
+            setpoint_kw = site.read("setpoint", field, device=device)[start]
+            measured_kw = site.read("telemetry", field, start, start + HOUR, device=device)
+            assert list(measured_kw.values()) == approx(
+                [setpoint_kw] * 60, abs=8
+            )  # the SoC is read up to a minute early
 
 
-def test_levels_move_each_minute_and_the_plant_rests_when_setpoints_expire(site):
+def test_the_soc_moves_each_minute_and_the_plant_rests_when_setpoints_expire(site):
     plant = site.start(STEP, days=0)
     site.command(STEP, STEP + 30 * 60, battery={"charge_kw": 200})
     for now in range(STEP + 30, STEP + 2 * HOUR, 60):
         plant.advance(now)
     charge = list(site.read("telemetry", "charge_kw", device="battery").values())
     assert charge == [200] * 30 + [0] * 90
-    levels = list(site.read("telemetry", "soc", STEP, device="battery").values())
-    assert levels == approx([0.3 + min(minute, 30) * 200 * 0.95 / 60 / 800 for minute in range(1, 121)])
+    socs = list(site.read("telemetry", "soc", STEP, device="battery").values())
+    assert socs == approx([0.3 + min(minute, 30) * 200 * 0.95 / 60 / 800 for minute in range(1, 121)])
     made_kw = sum(
         site.read("telemetry", "heat_kw", device=name)[STEP + HOUR] for name in ("chp", "boiler", "heat_pump")
     )
@@ -98,10 +106,10 @@ def test_levels_move_each_minute_and_the_plant_rests_when_setpoints_expire(site)
 
 def test_a_restart_rewrites_nothing_and_fills_only_what_is_missing(site):
     site.start(NOW).advance(NOW)
-    before, level = site.past(NOW + 1), site.read("telemetry", "soc", device="heat_tank")[NOW]
+    before, soc = site.past(NOW + 1), site.read("telemetry", "soc", device="heat_tank")[NOW]
     site.start(NOW + 10).advance(NOW + 10)
     assert site.past(NOW + 1) == before
-    assert site.read("telemetry", "soc", device="heat_tank")[NOW + 10] == level
+    assert site.read("telemetry", "soc", device="heat_tank")[NOW + 10] == soc
     site.start(NOW + 5 * HOUR, days=3).advance(NOW + 5 * HOUR)
     assert site.past(NOW + 1)[:3] == before[:3]
     assert list(site.read("cycle", "status")) == list(range(STEP - 24 * HOUR, STEP + 6 * HOUR, HOUR))
@@ -122,7 +130,7 @@ def test_history_that_was_interrupted_is_completed(site):
 
 def test_cycles_of_a_daemon_that_came_first_are_kept(site):
     with closing(Journal(None)) as journal:
-        Cycle(site.settings, site.store, journal, solve_here).run(NOW)
+        Cycle(site.settings, site.database, journal, solve_here).run(NOW)
     assert site.start(NOW + 5).advance(NOW + 5)
     assert site.read("cycle", "source") == {STEP: "safe_rule"}
 
@@ -135,15 +143,17 @@ def test_readings_and_setpoints_outlast_an_outage(site, monkeypatch):
     site.command(STEP, STEP + HOUR, battery={"charge_kw": 100})
     assert plant.advance(STEP + 30)
     with monkeypatch.context() as patch:
-        patch.setattr(site.store, "read", down)
-        patch.setattr(site.store, "write", down)
+        patch.setattr(site.database, "read", down)
+        patch.setattr(site.database, "write", down)
         assert not plant.advance(STEP + HOUR + 90)
     assert plant.advance(STEP + HOUR + 150)
     assert list(site.read("telemetry", "charge_kw", device="battery").values()) == [100] * 60 + [0] * 3
 
 
 def test_a_real_sites_data_is_left_alone(site):
-    site.store.write([Points.one("telemetry", {"site": "campus", "device": "grid"}, STEP, {"import_kw": 5})])
+    site.database.write(
+        [Points.one("telemetry", {"site": "campus", "device": "grid"}, STEP, {"import_kw": 5})]
+    )
     with pytest.raises(InputError, match="a name of its own"):
         site.start(NOW)
     assert site.read("forecast", "value") == site.read("simulation", "until") == {}

@@ -22,6 +22,7 @@ PARK = load_settings(example("park.toml"), Overrides([]))
 
 @pytest.fixture
 def short_sweeps(monkeypatch):
+    """Two values for each sweep, solved one at a time."""
     for name, values in (
         ("PRICE_FACTORS", (1, 2)),
         ("TIER_FACTORS", (0.5, 1)),
@@ -30,7 +31,7 @@ def short_sweeps(monkeypatch):
         monkeypatch.setattr(study, name, values)
     monkeypatch.setattr(study, "PRICE_SHARES", (0.15, 0.4))
     monkeypatch.setattr(study, "SUBSTITUTABLE_SHARES", (0.05, 0.3))
-    monkeypatch.setattr(study, "MOST_AT_ONCE", 1)
+    monkeypatch.setattr(study, "MAX_PARALLEL_SOLVES", 1)
 
 
 def test_the_parks_scenarios_are_the_reference_sites():

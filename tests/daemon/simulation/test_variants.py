@@ -17,6 +17,7 @@ SIZE, HOURS = "devices.battery.capacity_kwh", 8
 
 @pytest.fixture
 def vary(cli, tmp_path, monkeypatch):
+    """Runs `iesd backtest` on the small plant, with further options."""
     monkeypatch.chdir(tmp_path)
     frame(days=2).to_csv("data.csv")
     options = ("--data", "data.csv", "--forecast", "perfect", "--to", iso(T0 + HOURS * HOUR))
@@ -24,6 +25,7 @@ def vary(cli, tmp_path, monkeypatch):
 
 
 def alone(*assignments):
+    """iesd's score in a plain backtest with these settings."""
     with capture_logs():
         return run_backtest(*prepared(frame(days=2), "perfect", *assignments, hours=HOURS)).iesd
 
