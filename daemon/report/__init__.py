@@ -1,1 +1,10 @@
-"""Self-contained HTML reports. `page`, `charts` and `colours` are the core that every report uses."""
+"""Self-contained HTML pages. A report builds a `Page` of plain data, and `page.render` turns it into HTML.
+
+- The parts of every page: `page` (with its template in `assets/`), `charts` and `colours`.
+- The report of one plan: `plan`, with `plan_charts` and the carbon `ladder`.
+- The operator's page: `status`, with each device `now`, its `upcoming` change, and a `timeline` of what was
+  `measured` beside the plan. `downloads` gives that plan as JSON and CSV.
+- The ledger's statement: `statement` and `statement_notes`.
+
+The reports of backtests and studies are in `daemon.simulation.reports`.
+"""

@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo
 
 from daemon.report.colours import INK
 
-MOST_TICKS = 6  # that fit on a phone
+MAX_TICKS = 6  # that fit on a phone
 MUTED, GRID = "#5d6877", "#e8ebef"
 Json = dict[str, Any]
 
@@ -28,6 +28,8 @@ class Axis(NamedTuple):
 
 
 class Trace(NamedTuple):
+    """One named series of a chart, drawn as bars or as a line."""
+
     name: str
     values: Iterable[float]  # NaN leaves a gap
     colour: str
@@ -46,6 +48,8 @@ class ChartBand(NamedTuple):
 
 @dataclass(frozen=True)
 class Chart:
+    """A block of a page: some traces over one horizontal axis."""
+
     title: str
     unit: str
     axis: Axis
@@ -59,13 +63,13 @@ class Chart:
     measured_steps: int = 0  # the first ones, which are shaded as the past
 
     def figure(self) -> Json:
-        """In plotly's schema. Title and legend are left to the page, where text can wrap."""
+        """The chart in plotly's figure schema. Title and legend are left to the page, where text can wrap."""
         return {"data": [self._trace(trace) for trace in self.traces], "layout": self._layout()}
 
     def _trace(self, trace: Trace) -> Json:
         common = {
-            "name": _text(trace.name),
-            "x": [_text(at) if isinstance(at, str) else float(at) for at in self.axis.values],
+            "name": _escaped(trace.name),
+            "x": [_escaped(x) if isinstance(x, str) else float(x) for x in self.axis.values],
             "y": [round(float(value), 6) + 0.0 if math.isfinite(value) else None for value in trace.values],
             "yhoverformat": f",.{self.decimals}f",
         }
@@ -81,19 +85,20 @@ class Chart:
         return common | {"type": "scatter", "mode": "lines+markers" if few else "lines", "line": line}
 
     def _past_and_plan(self) -> list[Json]:
-        edges = (-0.5, self.measured_steps - 0.5, len(self.axis.values) - 0.5)
-        halves = (("measured", *edges[:2], "#f0f2f5"), ("planned", *edges[1:], "rgba(0,0,0,0)"))
+        """Two labelled rectangles behind the traces: the measured steps, shaded, and the planned ones."""
+        if not self.measured_steps:
+            return []
+        start, now, end = -0.5, self.measured_steps - 0.5, len(self.axis.values) - 0.5
+        halves = (("measured", start, now, "#f0f2f5"), ("planned", now, end, "rgba(0,0,0,0)"))
         return [
             {
-                **{
-                    "type": "rect",
-                    "layer": "below",
-                    "x0": left,
-                    "x1": right,
-                    "yref": "paper",
-                    "y0": 0,
-                    "y1": 1,
-                },
+                "type": "rect",
+                "layer": "below",
+                "x0": left,
+                "x1": right,
+                "yref": "paper",
+                "y0": 0,
+                "y1": 1,
                 "fillcolor": colour,
                 "line": {"width": 0},
                 "label": {
@@ -105,22 +110,25 @@ class Chart:
                 },
             }
             for text, left, right, colour in halves
-            if self.measured_steps
         ]
 
     def _layout(self) -> Json:
         shared = {"automargin": True, "gridcolor": GRID, "zerolinecolor": MUTED}
-        across: Json = {"title": {"text": _text(self.axis.title), "standoff": 8}, "showgrid": False}
-        if any(isinstance(at, str) for at in self.axis.values):
-            across |= {"type": "category", "range": [-0.5, len(self.axis.values) - 0.5]}
+        x_axis: Json = {"title": {"text": _escaped(self.axis.title), "standoff": 8}, "showgrid": False}
+        if any(isinstance(x, str) for x in self.axis.values):
+            x_axis |= {"type": "category", "range": [-0.5, len(self.axis.values) - 0.5]}
         if ticks := self.axis.ticks:
-            texts = [_text(text).replace("\n", "<br>") for text in ticks.values()]
-            across |= {"tickvals": list(ticks), "ticktext": texts, "tickangle": 0, "ticks": "outside"}
-        up: Json = {"title": {"text": _text(self.unit), "standoff": 6}, "tickformat": ",~r", "nticks": 8}
-        up |= {"range": list(self.limits)} if self.limits else {"rangemode": "tozero"}
+            texts = [_escaped(text).replace("\n", "<br>") for text in ticks.values()]
+            x_axis |= {"tickvals": list(ticks), "ticktext": texts, "tickangle": 0, "ticks": "outside"}
+        y_axis: Json = {
+            "title": {"text": _escaped(self.unit), "standoff": 6},
+            "tickformat": ",~r",
+            "nticks": 8,
+        }
+        y_axis |= {"range": list(self.limits)} if self.limits else {"rangemode": "tozero"}
         return {
-            "xaxis": shared | across | {"tickcolor": GRID, "zeroline": False},
-            "yaxis": shared | up | {"fixedrange": True, "showgrid": not self.bands},
+            "xaxis": shared | x_axis | {"tickcolor": GRID, "zeroline": False},
+            "yaxis": shared | y_axis | {"fixedrange": True, "showgrid": not self.bands},
             "shapes": [*map(_band, self.bands), *self._past_and_plan()],
             "barmode": "relative" if self.stacked else "group",
             "bargap": 0.15 if len(self.axis.values) <= 60 else 0,
@@ -133,8 +141,11 @@ class Chart:
 
 
 def time_axis(times: Iterable[float], zone: ZoneInfo) -> Axis:
-    """Evenly spaced times, in local time. They are labels, since plotly's dates know no zone and would
-    draw the two passes of a doubled hour on top of each other."""
+    """An axis of evenly spaced times, in local time.
+
+    They are labels, since plotly's dates know no zone and would draw the two passes of a doubled hour on top
+    of each other.
+    """
     stamps = [datetime.fromtimestamp(int(time), zone) for time in times]
     days = (stamps[-1] - stamps[0]).days if stamps else 0
     labels = [f"{stamp:%a %d %b %Y %H:%M}" for stamp in stamps]
@@ -147,23 +158,33 @@ def time_axis(times: Iterable[float], zone: ZoneInfo) -> Axis:
 
 
 def _hour_ticks(stamps: list[datetime]) -> dict[int, str]:
-    for every in (1, 2, 3, 4, 6, 12, 24):
-        chosen = [at for at, stamp in enumerate(stamps) if stamp.hour % every == 0 and stamp.minute < 15]
-        if len(chosen) <= MOST_TICKS:
+    """Tick texts by position, on round hours. The first of each day also has the date."""
+    for every_hours in (1, 2, 3, 4, 6, 12, 24):
+        chosen = [
+            index for index, stamp in enumerate(stamps) if stamp.hour % every_hours == 0 and stamp.minute < 15
+        ]
+        if len(chosen) <= MAX_TICKS:
             break
-    chosen = chosen or list(range(0, len(stamps), len(stamps) // MOST_TICKS + 1))
-    first_of_day = {stamps[at].date(): at for at in reversed(chosen)}.values()
-    return {at: stamps[at].strftime("%H:%M\n%d %b" if at in first_of_day else "%H:%M") for at in chosen}
+    chosen = chosen or list(range(0, len(stamps), len(stamps) // MAX_TICKS + 1))
+    first_of_day = {stamps[index].date(): index for index in reversed(chosen)}.values()
+    return {
+        index: stamps[index].strftime("%H:%M\n%d %b" if index in first_of_day else "%H:%M")
+        for index in chosen
+    }
 
 
 def _day_ticks(stamps: list[datetime]) -> dict[int, str]:
-    starts = [at for at, stamp in enumerate(stamps) if at == 0 or stamp.date() != stamps[at - 1].date()]
-    starts = starts[1:] if stamps[0].hour else starts
-    return {at: f"{stamps[at]:%d %b}" for at in starts[:: len(starts) // MOST_TICKS + 1]}
+    """Tick texts by position, at the starts of days."""
+    starts = [
+        index for index, stamp in enumerate(stamps) if index == 0 or stamp.date() != stamps[index - 1].date()
+    ]
+    if stamps[0].hour:  # the first day has begun already
+        starts = starts[1:]
+    return {index: f"{stamps[index]:%d %b}" for index in starts[:: len(starts) // MAX_TICKS + 1]}
 
 
 def _band(band: ChartBand) -> Json:
-    label = {"text": _text(band.label), "textposition": "top left", "font": {"size": 11, "color": MUTED}}
+    label = {"text": _escaped(band.label), "textposition": "top left", "font": {"size": 11, "color": MUTED}}
     return {
         "type": "rect",
         "layer": "below",
@@ -178,6 +199,6 @@ def _band(band: ChartBand) -> Json:
     }
 
 
-def _text(text: str) -> str:
-    """plotly.js would read tags, links among them, in any label."""
+def _escaped(text: str) -> str:
+    """Escape a label, since plotly.js would read HTML tags in it, links among them."""
     return html.escape(text, quote=False)

@@ -28,11 +28,12 @@ GOLDEN_TURN = 0.381966  # of the colour wheel: keeps any number of further hues 
 
 
 def colours_for(names: Iterable[str]) -> dict[str, str]:
-    """By position, so that adding a name at the end changes no other colour."""
+    """A colour for each name, by its position, so that adding a name at the end changes no other colour."""
     return {name: _colour(index) for index, name in enumerate(dict.fromkeys(names))}
 
 
 def device_colours(site: Site) -> dict[str, str]:
+    """A colour for each device of a site. Loads are grey."""
     return colours_for(site.devices) | {load_name(carrier): GREY for carrier in site.carriers}
 
 

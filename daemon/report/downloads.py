@@ -1,4 +1,4 @@
-"""The service's last plan, for other programs."""
+"""The service's last plan as JSON and as CSV, for other programs."""
 
 import csv
 import io
@@ -9,7 +9,7 @@ from ies_model.core.calendar import iso
 
 
 def plan_json(planned: Outcome) -> bytes:
-    """As `iesd plan --json` prints it, and when it was made."""
+    """The plan as `iesd plan --json` prints it, with the time at which it was made."""
     assert planned.decision.plan
     return json.dumps(
         {"site": planned.site.name, "planned_at": iso(planned.now), **planned.decision.plan.to_dict()}
@@ -17,15 +17,16 @@ def plan_json(planned: Outcome) -> bytes:
 
 
 def plan_csv(planned: Outcome) -> bytes:
-    """A row for each step, and a column such as `chp.power_kw` for each field."""
-    plan, text = planned.decision.plan, io.StringIO()
+    """The plan with a row for each step, and a column such as `chp.power_kw` for each field."""
+    plan = planned.decision.plan
     assert plan
     tables = plan.fields | {"marginal_cost": plan.marginal_cost}
     columns = {
-        f"{name}.{key}": (own.round(6) + 0.0).tolist()
+        f"{name}.{key}": (values.round(6) + 0.0).tolist()
         for name, fields in tables.items()
-        for key, own in fields.items()
+        for key, values in fields.items()
     }
+    text = io.StringIO()
     csv.writer(text).writerows(
         [["time", *columns], *zip(map(iso, plan.times), *columns.values(), strict=True)]
     )

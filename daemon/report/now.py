@@ -1,4 +1,4 @@
-"""Each device now: what it is told, what is measured, and whether the two agree."""
+"""The operator's table of each device now: its setpoint, what is measured, and whether the two agree."""
 
 from collections.abc import Iterator, Mapping
 
@@ -14,46 +14,52 @@ from ies_model.devices.component import Component, FieldKind, load_name
 from ies_model.operation import closes_balance
 from ies_model.state import State
 
-SPACE = "\N{NO-BREAK SPACE}"
-SHOWN_KW = 0.5  # less rounds to nothing
+NO_BREAK_SPACE = "\N{NO-BREAK SPACE}"
+MIN_SHOWN_KW = 0.5  # less rounds to nothing
 
 
 def now_table(
-    settings: Settings, last: Outcome | None, told: Mapping[str, StepFields], observation: Observation
+    settings: Settings, last: Outcome | None, setpoints: Mapping[str, StepFields], observation: Observation
 ) -> Table:
-    """`told` holds the setpoints that are valid, or in advisory mode the advice."""
+    """A row for each device. `setpoints` are those that are valid, or in advisory mode the advice."""
     window = settings.window(settings.step_start(observation.now), 1, {}, State())
     rows: list[list[str | Badge]] = []
     for name in settings.devices:
         signals = DeviceSignals(settings, name, observation, Commands(), window)
-        device, own, measured = signals.device, told.get(name, {}), _measured(signals)
-        wanted = {key: value for key, value in own.items() if key in device.fields and key != "soc"}
+        device = signals.device
+        measured = _measured(signals)
+        setpoint = {
+            field: value
+            for field, value in setpoints.get(name, {}).items()
+            if field in device.fields and field != "soc"
+        }
         rows.append(
             [
                 name,
-                _in_words(device, wanted) or "nothing",
+                _in_words(device, setpoint) or "nothing",
                 _in_words(device, measured) or "no reading",
-                _verdict(signals, last, wanted, measured),
+                _tracking_badge(signals, last, setpoint, measured),
             ]
         )
     headers = ["Device", "Advice" if settings.advisory else "Told", "Measured", "State"]
-    return Table("", headers, rows, " ".join(_of_loads(settings, told)), text_columns=4)
+    return Table("", headers, rows, " ".join(_load_notes(settings, setpoints)), text_columns=4)
 
 
-def _of_loads(settings: Settings, told: Mapping[str, StepFields]) -> Iterator[str]:
+def _load_notes(settings: Settings, setpoints: Mapping[str, StepFields]) -> Iterator[str]:
+    """Sentences on the demand response and the unmet load in this step."""
     for carrier in settings.loads:
-        load = told.get(load_name(carrier), {})
-        if (
-            abs(shift_kw := load.get("demand_kw", 0) - load.get("baseline_kw", load.get("demand_kw", 0)))
-            >= SHOWN_KW
-        ):
+        load = setpoints.get(load_name(carrier), {})
+        demand_kw = load.get("demand_kw", 0)
+        shift_kw = demand_kw - load.get("baseline_kw", demand_kw)
+        if abs(shift_kw) >= MIN_SHOWN_KW:
             verb = "rise" if shift_kw > 0 else "fall"
             yield f"The {carrier} load is to {verb} by {number(abs(shift_kw))} kW."
-        if load.get("shortfall_kw", 0) >= SHOWN_KW:
+        if load.get("shortfall_kw", 0) >= MIN_SHOWN_KW:
             yield f"{number(load['shortfall_kw'])} kW of the {carrier} load go unmet."
 
 
 def _measured(signals: DeviceSignals) -> StepFields:
+    """A device's recent readings, and the last value of each of its flags."""
     device = signals.device
     found = {field: signals.fresh(field) for field in (*device.fields, *device.state_flags)}
     for field in found:
@@ -63,30 +69,38 @@ def _measured(signals: DeviceSignals) -> StepFields:
 
 
 def _in_words(device: Component, fields: StepFields) -> str:
-    """The status, the flows that are not zero, and the level."""
+    """Describe a device's fields: its status, the flows that are not zero, and its state of charge."""
     flows_kw = {
         key: fields[key] for key in device.fields if key in fields and device.kind_of(key) == FieldKind.FLOW
     }
     if (unit := device.dispatchable) and unit.load_field in flows_kw:  # the others follow from it
         flows_kw = {unit.load_field: flows_kw[unit.load_field]}
     parts = [
-        f"{key.removesuffix('_kw').replace('_', ' ')} {number(kw)}{SPACE}kW"
+        f"{key.removesuffix('_kw').replace('_', ' ')} {number(kw)}{NO_BREAK_SPACE}kW"
         for key, kw in flows_kw.items()
-        if kw >= SHOWN_KW
+        if kw >= MIN_SHOWN_KW
     ]
     if "on" in fields:
         parts.insert(0, "on" if fields["on"] > 0.5 else "off")
     elif flows_kw and not parts:
-        parts = [f"0{SPACE}kW"]
+        parts = [f"0{NO_BREAK_SPACE}kW"]
     if "soc" in fields:
-        parts.append(f"{fields['soc']:.0%}{SPACE}full")
-    for flag in (flag for flag in device.state_flags if flag in fields):
-        parts.append(flag.replace("_", " ") if fields[flag] else f"not {flag.replace('_', ' ')}")
+        parts.append(f"{fields['soc']:.0%}{NO_BREAK_SPACE}full")
+    for flag in device.state_flags:
+        if flag in fields:
+            label = flag.replace("_", " ")
+            parts.append(label if fields[flag] else f"not {label}")
     return ", ".join(parts)
 
 
-def _verdict(signals: DeviceSignals, last: Outcome | None, told: StepFields, measured: StepFields) -> Badge:
-    """The estimator's findings first. Else a plain comparison, which shows a departure before it counts."""
+def _tracking_badge(
+    signals: DeviceSignals, last: Outcome | None, setpoint: StepFields, measured: StepFields
+) -> Badge:
+    """Say how well a device tracks its setpoint.
+
+    The estimator's findings come first. Then comes a plain comparison, which shows a deviation before the
+    estimator counts it.
+    """
     settings, name = signals.settings, signals.name
     if last and name in last.plant.devices and not last.plant.devices[name].in_service:
         return Badge("tripped", "alarm")
@@ -94,23 +108,25 @@ def _verdict(signals: DeviceSignals, last: Outcome | None, told: StepFields, mea
         return Badge("not following", "alarm")
     if settings.advisory:
         return Badge("not controlled")
-    if not last or not told:
+    if not last or not setpoint:
         return Badge("local control", "warning")
     if not (judged := setpoint_tracking.judged_fields(signals)):
         return Badge("no target")
-    compared = [field for field in ("on", *judged) if field in told and field in measured]
+    compared = [field for field in ("on", *judged) if field in setpoint and field in measured]
     if not compared:
         return Badge("unknown", "warning")
-    if all(abs(told[field] - measured[field]) <= _slack(signals, field, told[field]) for field in compared):
+    if all(
+        abs(setpoint[field] - measured[field]) <= _tolerance(signals, field, setpoint[field])
+        for field in compared
+    ):
         return Badge("following", "good")
     if closes_balance(settings, name) or name in settings.balancing_storages:
         return Badge("balancing", "good")
     return Badge("changing") if signals.now - last.now <= signals.lag_s else Badge("off target", "warning")
 
 
-def _slack(signals: DeviceSignals, field: str, told: float) -> float:
-    return (
-        0.5
-        if field == "on"
-        else max(setpoint_tracking.tolerance_kw(signals, field), signals.tolerance_kw(told))
-    )
+def _tolerance(signals: DeviceSignals, field: str, setpoint: float) -> float:
+    """How far a reading may be from its setpoint, and still count as following it."""
+    if field == "on":
+        return 0.5
+    return max(setpoint_tracking.tolerance_kw(signals, field), signals.tolerance_kw(setpoint))

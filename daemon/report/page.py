@@ -1,6 +1,8 @@
-"""The shell of every report: one HTML file that needs nothing else. All text is escaped.
+"""The parts of a report as plain data, and their rendering into one self-contained HTML file.
 
-write(Page("park", "A study", sections=[Section("Cost", [chart, table])]), path)
+All text is escaped. For example:
+
+    write(Page("park", "A study", sections=[Section("Cost", [chart, table])]), path)
 """
 
 from collections.abc import Sequence
@@ -20,6 +22,8 @@ PLOTLY_GOES_HERE = b"<!-- plotly.js -->"
 
 
 class KeyFigure(NamedTuple):
+    """A headline number, shown on a card."""
+
     label: str
     value: str
     unit: str = ""
@@ -27,7 +31,7 @@ class KeyFigure(NamedTuple):
 
 
 class Notice(NamedTuple):
-    """What a reader must see before anything else."""
+    """A banner at the top of a page, for what a reader must see before anything else."""
 
     headline: str
     detail: str = ""
@@ -35,6 +39,8 @@ class Notice(NamedTuple):
 
 
 class Hyperlink(NamedTuple):
+    """A link, in a table's cell or in the page's header."""
+
     text: str
     target: str
 
@@ -48,6 +54,8 @@ class Badge(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
+    """A block of a page: rows of text that is already formatted."""
+
     title: str
     headers: Sequence[str]
     rows: Sequence[Sequence[str | Hyperlink | Badge]]
@@ -58,6 +66,8 @@ class Table:
 
 
 class Section(NamedTuple):
+    """A heading with its charts, tables and key figures. An empty section is not shown."""
+
     title: str
     blocks: Sequence[Chart | Table]
     note: str = ""
@@ -66,6 +76,8 @@ class Section(NamedTuple):
 
 @dataclass(frozen=True)
 class Page:
+    """All that one report shows."""
+
     title: str
     subtitle: str = ""
     notices: Sequence[Notice] = ()
@@ -78,14 +90,15 @@ class Page:
 
 
 def number(value: float, decimals: int = 0) -> str:
+    """Format a number with thousands separators and a true minus sign. It is never −0."""
     return f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("-", "−")
 
 
 def render(page: Page) -> bytes:
-    """In UTF-8."""
+    """The page as HTML in UTF-8. plotly.js is embedded only if there is a chart."""
     html = _template().render(page=page, version=version("iesd")).encode(errors="replace")
-    before, wanted, after = html.partition(PLOTLY_GOES_HERE)
-    if not wanted:
+    before, placeholder, after = html.partition(PLOTLY_GOES_HERE)
+    if not placeholder:
         return html
     # Its five megabytes stay bytes and out of the template, which would copy them several times.
     library = (files("plotly") / "package_data" / "plotly.min.js").read_bytes()

@@ -18,7 +18,9 @@ from ies_model.site import Site
 
 
 def plan_page(site: Site, plan: Plan, window: Window) -> Page:
-    charts, hours = PlanCharts(site, plan, window), window.steps * window.step_hours
+    """The page that `iesd plan --report` writes. The operator's page reuses its sections."""
+    charts = PlanCharts(site, plan, window)
+    hours = window.steps * window.step_hours
     stopped_early = Notice(
         "The solver's time ran out.", f"This plan is within {plan.gap:.2%} of the best.", "warning"
     )
@@ -38,14 +40,14 @@ def plan_page(site: Site, plan: Plan, window: Window) -> Page:
                 charts.prices(),
                 "A marginal cost is what one more kWh, or tonne, would add to the cost of this plan.",
             ),
-            Section("Carbon", _carbon(site, plan, window)),
+            Section("Carbon", _carbon_blocks(site, plan, window)),
             Section(
                 "Cost",
                 [
                     _cost_chart(site, plan),
                     _cost_table(site, plan),
-                    *_peaks(site, plan, window),
-                    *_bonuses(site, plan, window),
+                    *_demand_charge_tables(site, plan, window),
+                    *_bonus_tables(site, plan, window),
                 ],
             ),
         ],
@@ -53,11 +55,13 @@ def plan_page(site: Site, plan: Plan, window: Window) -> Page:
 
 
 def moment(time: float, site: Site) -> str:
+    """Format a time in the site's zone, such as `Tue 10 Mar 2026, 11:00`."""
     return f"{datetime.fromtimestamp(int(time), site.zone):%a %d %b %Y, %H:%M}"
 
 
 def _key_figures(site: Site, plan: Plan, window: Window) -> list[KeyFigure]:
-    carbon, position_kg = site.carbon, window.state.carbon.position_kg
+    carbon = site.carbon
+    position_kg = window.state.carbon.position_kg
     tier = carbon.tier(position_kg)
     price = f"{number(tier_price_per_t(carbon, tier))} {site.currency}/t"
     unmet_kwh = window.step_hours * sum(float(load["shortfall_kw"].sum()) for load in plan.loads.values())
@@ -85,8 +89,8 @@ def _key_figures(site: Site, plan: Plan, window: Window) -> list[KeyFigure]:
     ]
 
 
-def _carbon(site: Site, plan: Plan, window: Window) -> list[Chart | Table]:
-    """A position matters only where carbon has a price."""
+def _carbon_blocks(site: Site, plan: Plan, window: Window) -> list[Chart | Table]:
+    """The carbon section. It shows the position only where carbon has a price."""
     if site.carbon.price_per_t:
         return [ladder_chart(site, plan, window), _carbon_table(site, plan)]
     return [_carbon_table(site, plan)] if plan.carbon.emitted_kg or site.certificates else []
@@ -129,20 +133,23 @@ def _cost_table(site: Site, plan: Plan) -> Table:
     return Table("Cost by part", ["", site.currency], rows, has_total=True)
 
 
-def _peaks(site: Site, plan: Plan, window: Window) -> list[Table]:
+def _demand_charge_tables(site: Site, plan: Plan, window: Window) -> list[Table]:
+    """A table with a row for each demand charge, or no table."""
     rows = []
     for name, supply in site.connections.items():
         for peak in supply.peaks:
-            own, import_kw, charge = window.of(name), plan.devices[name]["import_kw"], peak.charge
-            reached_kw = peak.reached_kw(own)
+            device_window = window.of(name)
+            import_kw = plan.devices[name]["import_kw"]
+            charge = peak.charge
+            reached_kw = peak.reached_kw(device_window)
             rows.append(
                 (
                     f"{name} {peak.name}".strip() + f" ({charge.settlement})",
                     number(reached_kw[0]),
-                    number(peak.floors_kw(reached_kw, own)[0]),
-                    number((import_kw * charge.counts(own)).max()),
-                    number(own.now(charge.price_per_kw), 2),
-                    number(peak.step_costs(import_kw, own).sum(), 2),
+                    number(peak.floors_kw(reached_kw, device_window)[0]),
+                    number((import_kw * charge.counts(device_window)).max()),
+                    number(device_window.now(charge.price_per_kw), 2),
+                    number(peak.step_costs(import_kw, device_window).sum(), 2),
                 )
             )
     money = [f"{site.currency}/kW", site.currency]
@@ -151,18 +158,21 @@ def _peaks(site: Site, plan: Plan, window: Window) -> list[Table]:
     return [Table("Demand charge", headers, rows, note, wide=True)] if rows else []
 
 
-def _bonuses(site: Site, plan: Plan, window: Window) -> list[Table]:
-    rows, fields = [], site.bonuses.with_exported(plan.fields)
+def _bonus_tables(site: Site, plan: Plan, window: Window) -> list[Table]:
+    """A table with a row for each device that earns a bonus, or no table."""
+    rows = []
+    fields = site.bonuses.with_exported(plan.fields)
     for name, claim in site.bonuses.claims.items():
-        own, budget = window.of(name), claim.budget
+        device_window = window.of(name)
+        budget = claim.budget
         hours = ["none", "", ""]
         if budget:
-            planned_hours = claim.budget_hours(fields[name], own).sum()
+            planned_hours = claim.budget_hours(fields[name], device_window).sum()
             hours = [
                 f"{number(budget.hours)} a {budget.settlement}",
-                number(own.device_state.bonus_hours, 1),
+                number(device_window.device_state.bonus_hours, 1),
                 number(planned_hours, 1),
             ]
-        rows.append((name, *hours, number(claim.earned(fields[name], own).sum(), 2)))
+        rows.append((name, *hours, number(claim.earned(fields[name], device_window).sum(), 2)))
     headers = ["Device", "Budget, full-load hours", "Used so far", "Planned", site.currency]
     return [Table("Bonus", headers, rows, wide=True)] if rows else []

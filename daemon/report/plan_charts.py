@@ -1,4 +1,4 @@
-"""A plan's balances, levels and prices. They come from the site's links, so any device shows."""
+"""Charts of a plan's balances, storage and prices. They come from the site's links, so any device shows."""
 
 import numpy as np
 
@@ -14,20 +14,25 @@ from ies_model.site import Site
 
 
 def words(name: str) -> str:
+    """Turn a key into a title: `demand_charge` becomes `Demand charge`."""
     return name.replace("_", " ").capitalize()
 
 
-def _shows(values: Array) -> bool:
+def _is_nonzero(values: Array) -> bool:
     return bool(np.abs(values).max() > NEGLIGIBLE)
 
 
 class PlanCharts:
+    """Makes the charts of one plan. Each method returns those of one section, which may be none."""
+
     def __init__(self, site: Site, plan: Plan, window: Window) -> None:
         self._site, self._plan, self._window = site, plan, window
-        self._axis, self._colours = time_axis(plan.times, site.zone), device_colours(site)
+        self._axis = time_axis(plan.times, site.zone)
+        self._colours = device_colours(site)
         self._flows_kw = flows(site, plan.fields, window)
 
     def balances(self) -> list[Chart]:
+        """The energy balance of each carrier, with supply above zero and use below."""
         charts: list[Chart] = []
         for carrier, load in self._plan.loads.items():
             traces = [Trace("load", -load["demand_kw"], GREY)]
@@ -40,11 +45,12 @@ class PlanCharts:
                 Trace("shortfall", load["shortfall_kw"], ALARM),
                 Trace("surplus", -load["surplus_kw"], INK),
             ]
-            if used := [trace for trace in traces if _shows(np.asarray(trace.values))]:
+            if used := [trace for trace in traces if _is_nonzero(np.asarray(trace.values))]:
                 charts.append(Chart(words(carrier), "kW", self._axis, used, wide=not charts))
         return charts
 
     def storage(self) -> list[Chart]:
+        """The state of charge of all storage devices, with any SoC limits that move."""
         traces = [
             Trace(name, 100 * fields["soc"], self._colours[name], "line")
             for name, fields in self._plan.devices.items()
@@ -63,6 +69,7 @@ class PlanCharts:
         )
 
     def limits(self) -> list[Chart]:
+        """The sum that each limit across devices bounds, with its bounds."""
         charts = []
         for name, limit in self._site.limits.items():
             traces = [Trace("sum", limit.sum_kw(self._plan.fields), ACCENT, "step")]
@@ -74,6 +81,7 @@ class PlanCharts:
         return charts
 
     def demand_response(self) -> list[Chart]:
+        """Each load that the plan changes, before and after."""
         return [
             Chart(
                 f"{words(carrier)} load",
@@ -85,13 +93,14 @@ class PlanCharts:
                 ],
             )
             for carrier, load in self._plan.loads.items()
-            if _shows(load["demand_kw"] - load["baseline_kw"])
+            if _is_nonzero(load["demand_kw"] - load["baseline_kw"])
         ]
 
     def prices(self) -> list[Chart]:
         """One chart for each carrier, so that a marginal cost stands beside the prices that explain it."""
         site, marginal = self._site, self._plan.marginal_cost
-        prices, charts = energy_prices(site, self._window), []
+        prices = energy_prices(site, self._window)
+        charts = []
         for carrier in site.carriers:
             traces = [
                 Trace(
@@ -108,7 +117,7 @@ class PlanCharts:
                 traces.append(Trace("marginal cost", marginal[carrier], INK, "step", dashed=True))
             if traces:
                 charts.append(Chart(words(carrier), f"{site.currency}/kWh", self._axis, traces, decimals=3))
-        if _shows(per_t := marginal.get("carbon_per_t", np.zeros(1))):
+        if _is_nonzero(per_t := marginal.get("carbon_per_t", np.zeros(1))):
             traces = [
                 Trace("base price", np.full(len(per_t), site.carbon.price_per_t), ACCENT, "step"),
                 Trace("marginal cost", per_t, INK, "step", dashed=True),

@@ -24,16 +24,19 @@ from daemon.report.statement_notes import (
 from daemon.settings import Settings
 from ies_model.core.calendar import DAY_S, Settlement
 
-MOST_DAYS = 35  # that are listed one by one
-MOST_PERIODS = 36  # of the ladder, likewise
+MAX_LISTED_DAYS = 35  # a longer statement is listed by month
+MAX_LISTED_PERIODS = 36  # settlement periods of the ladder
 PART_NAMES = {"start_stop": "Starts and stops", "carbon": "Carbon price"}
 PERIOD_NAMES = {"day": "%d %b %Y", "month": "%B %Y", "year": "%Y"}
 HALF_CENT = 0.005
 
 
 def statement_page(ledger: StoredLedger, steps: list[Line]) -> Page:
-    site, start, end = ledger.settings, steps[0].start, steps[-1].end
-    total, booked = row(steps, site.zone), [line for line in steps if line.basis != "gap"]
+    """The page that `iesd ledger --report` writes, for these steps of the ledger."""
+    site = ledger.settings
+    start, end = steps[0].start, steps[-1].end
+    total = row(steps, site.zone)
+    booked = [line for line in steps if line.basis != "gap"]
     seals = [seal for seal in stored_seals(ledger.archive) if seal.start < end and seal.until > start]
     accounts = [
         Section("Cost", [_cost_table(site, total), _supply_table(site, total)]),
@@ -58,6 +61,7 @@ def statement_page(ledger: StoredLedger, steps: list[Line]) -> Page:
 
 
 def _notices(site: Settings, steps: list[Line], total: Row, seals: list[Seal]) -> list[Notice]:
+    """Say whether the figures are sealed, and whether any are adjusted, missing or split by later tariffs."""
     if total["sealed_share"] == 1:
         notices = [Notice("Sealed.", "These figures no longer change.", "good")]
     else:
@@ -91,12 +95,13 @@ def _key_figures(site: Settings, total: Row) -> list[KeyFigure]:
 
 
 def _cost_table(site: Settings, total: Row) -> Table:
-    """By supply and part. What no supply bills is the site's own."""
+    """The cost by part and supply. What no supply bills gets a row with a dash."""
     rows = []
     for part in COST_KEYS[:-1]:
-        name, amount = PART_NAMES.get(part, part.replace("_", " ").capitalize()), total["cost"][part]
-        shares = {supply: own.get(cost_key(part), 0.0) for supply, own in total["supplies"].items()}
-        rows += [[name, supply, money(own)] for supply, own in shares.items() if abs(own) >= HALF_CENT]
+        name = PART_NAMES.get(part, part.replace("_", " ").capitalize())
+        amount = total["cost"][part]
+        shares = {supply: figures.get(cost_key(part), 0.0) for supply, figures in total["supplies"].items()}
+        rows += [[name, supply, money(share)] for supply, share in shares.items() if abs(share) >= HALF_CENT]
         if abs(rest := amount - sum(shares.values())) >= HALF_CENT:
             rows.append([name, "–", money(rest)])
     rows.append(["Total", "", money(total["cost"]["total"])])
@@ -108,17 +113,18 @@ def _supply_table(site: Settings, total: Row) -> Table:
     rows = [
         [
             name,
-            number(own["import_kwh"]),
-            number(own["export_kwh"]),
-            tonnes(own["emitted_kg"]),
-            money(own["cost"]),
+            number(supply["import_kwh"]),
+            number(supply["export_kwh"]),
+            tonnes(supply["emitted_kg"]),
+            money(supply["cost"]),
         ]
-        for name, own in total["supplies"].items()
+        for name, supply in total["supplies"].items()
     ]
     return Table("By supply", ["Supply", "Bought, kWh", "Sold, kWh", "t CO₂", site.currency], rows)
 
 
 def _scope_table(total: Row) -> Table:
+    """The emissions by GHG Protocol scope, and what counts against them."""
     rows = [
         ["Scope 1: fuel", tonnes(total["scope1_kg"])],
         ["Scope 2: bought power and heat, by location", tonnes(total["scope2_kg"])],
@@ -132,9 +138,10 @@ def _scope_table(total: Row) -> Table:
 
 
 def _chp_tables(total: Row) -> list[Table]:
+    """Each CHP's emissions, allocated to its power and its heat. No table without a CHP."""
     rows = [
-        [name, product, number(own[f"{product}_kwh"]), tonnes(own[f"{product}_kg"])]
-        for name, own in total["chp"].items()
+        [name, product, number(chp[f"{product}_kwh"]), tonnes(chp[f"{product}_kg"])]
+        for name, chp in total["chp"].items()
         for product in ("power", "heat")
     ]
     note = (
@@ -157,6 +164,7 @@ def _period_name(site: Settings, line: Line, by: Settlement) -> str:
 
 
 def _ladder_tables(ledger: StoredLedger, booked: list[Line]) -> list[Table]:
+    """The carbon position of each settlement period, and the ladder's tiers."""
     if not booked:
         return []
     site = ledger.settings
@@ -164,20 +172,22 @@ def _ladder_tables(ledger: StoredLedger, booked: list[Line]) -> list[Table]:
     periods = list(grouped(booked, carbon.settlement, site.zone))
     rows = [
         [
-            _period_name(site, own[0], carbon.settlement),
-            tonnes(own[-1].position_kg),
-            number(own[-1].tier),
-            money(sum(line.figures["cost"]["carbon"] for line in own)),
+            _period_name(site, lines[0], carbon.settlement),
+            tonnes(lines[-1].position_kg),
+            number(lines[-1].tier),
+            money(sum(line.figures["cost"]["carbon"] for line in lines)),
         ]
-        for own in periods[-MOST_PERIODS:]
+        for lines in periods[-MAX_LISTED_PERIODS:]
     ]
     note = (
         f"The net emissions of each {carbon.settlement}, from its start to its last step in this statement."
     )
-    note += " After a seal, it includes the adjustments." if any(line.adjustment for line in booked) else ""
-    note += f" Only the last {MOST_PERIODS} are listed." if len(periods) > MOST_PERIODS else ""
+    if any(line.adjustment for line in booked):
+        note += " After a seal, it includes the adjustments."
+    if len(periods) > MAX_LISTED_PERIODS:
+        note += f" Only the last {MAX_LISTED_PERIODS} are listed."
     positions = Table("Position", ["Period", "t CO₂", "Tier", f"Cost, {site.currency}"], rows, note)
-    reached = [own[-1].tier for own in periods]
+    reached = [lines[-1].tier for lines in periods]
     tiers = [
         [
             number(tier),
@@ -192,6 +202,7 @@ def _ladder_tables(ledger: StoredLedger, booked: list[Line]) -> list[Table]:
 
 
 def _tier_range(width_t: float, tier: int, tiers: int) -> str:
+    """Describe the positions that fall into a tier."""
     near_t = tier * width_t
     if tier == 0:
         return f"within ±{width_t:,g}" if tiers > 1 else "any"
@@ -201,19 +212,21 @@ def _tier_range(width_t: float, tier: int, tiers: int) -> str:
 
 
 def _period_table(site: Settings, steps: list[Line], total: Row) -> Table:
-    by: Settlement = "day" if steps[-1].end - steps[0].start <= MOST_DAYS * DAY_S else "month"
+    """The totals by day, or by month in a long statement."""
+    by: Settlement = "day" if steps[-1].end - steps[0].start <= MAX_LISTED_DAYS * DAY_S else "month"
 
-    def cells(own: Row) -> list[str]:
+    def cells(totals: Row) -> list[str]:
         amounts = ["–"] * 4
-        if own["basis"] != "gap":
+        if totals["basis"] != "gap":
             amounts = [
-                money(own["cost"]["total"]),
-                *(tonnes(own[f"{key}_kg"]) for key in ("scope1", "scope2", "emitted")),
+                money(totals["cost"]["total"]),
+                *(tonnes(totals[f"{key}_kg"]) for key in ("scope1", "scope2", "emitted")),
             ]
-        return [*amounts, percent(own["metered_share"]), f"{own['gap_hours']:,g}"]
+        return [*amounts, percent(totals["metered_share"]), f"{totals['gap_hours']:,g}"]
 
     rows = [
-        [_period_name(site, own[0], by), *cells(row(own, site.zone))] for own in grouped(steps, by, site.zone)
+        [_period_name(site, lines[0], by), *cells(row(lines, site.zone))]
+        for lines in grouped(steps, by, site.zone)
     ]
     headers = [
         by.capitalize(),

@@ -17,7 +17,7 @@ from ies_model.core.signals import Signal
 from ies_model.markets.ladder import KG_PER_T
 
 BASES = {"metered": "Metered", "estimated": "Estimated in part", "gap": "Missing"}
-MOST_NAMED = 5  # of the inputs that were stood in for
+MAX_NAMED = 5  # of the inputs that had to be estimated
 
 
 def _signed(value: float, decimals: int, with_sign: bool) -> str:
@@ -33,35 +33,39 @@ def tonnes(kg: float, with_sign: bool = False) -> str:
 
 
 def percent(share: float) -> str:
-    """Only all of it is 100%."""
+    """Format a share. Anything short of the whole is at most 99.9%."""
     return f"{number(100 * (min(share, 0.999) if share < 1 else 1), 1)}%"
 
 
 def when(time: int, site: Settings) -> str:
+    """Format a time in the site's zone, such as `10 Mar 2026 11:00`."""
     return datetime.fromtimestamp(time, site.zone).strftime("%d %b %Y %H:%M")
 
 
 def basis_table(steps: list[Line]) -> Table:
-    all_hours, rows = sum(line.hours for line in steps), []
+    """How many hours were metered, estimated or missing."""
+    all_hours = sum(line.hours for line in steps)
+    rows = []
     for basis, name in BASES.items():
-        own = [line for line in steps if line.basis == basis]
-        hours, emitted_kg = (
-            sum(line.hours for line in own),
-            sum(line.figures.get("emitted_kg", 0) for line in own),
-        )
+        lines = [line for line in steps if line.basis == basis]
+        hours = sum(line.hours for line in lines)
+        emitted_kg = sum(line.figures.get("emitted_kg", 0) for line in lines)
         rows.append(
             [name, f"{hours:,g}", percent(hours / all_hours), "–" if basis == "gap" else tonnes(emitted_kg)]
         )
-    stood_in: dict[str, float] = defaultdict(float)
+    estimated_hours: dict[str, float] = defaultdict(float)
     for line in steps:
         for name in line.substituted:
-            stood_in[name] += line.hours
-    named = ", ".join(f"{name} ({hours:,g} h)" for name, hours in Counter(stood_in).most_common(MOST_NAMED))
+            estimated_hours[name] += line.hours
+    named = ", ".join(
+        f"{name} ({hours:,g} h)" for name, hours in Counter(estimated_hours).most_common(MAX_NAMED)
+    )
     note = f"Estimated most often: {named}." if named else ""
     return Table("Basis of the figures", ["", "Hours", "Share", "t CO₂"], rows, note)
 
 
 def balance_table(steps: list[Line]) -> list[Table]:
+    """A table of each carrier's metered imbalance, or no table."""
     by_carrier: dict[str, list[tuple[float, float]]] = defaultdict(list)
     for line in steps:
         for carrier, kwh in line.figures.get("imbalance_kwh", {}).items():
@@ -69,11 +73,11 @@ def balance_table(steps: list[Line]) -> list[Table]:
     rows = [
         [
             carrier,
-            f"{sum(hours for hours, _ in own):,g}",
-            number(sum(kwh for _, kwh in own)),
-            number(sum(abs(kwh) for _, kwh in own)),
+            f"{sum(hours for hours, _ in imbalances):,g}",
+            number(sum(kwh for _, kwh in imbalances)),
+            number(sum(abs(kwh) for _, kwh in imbalances)),
         ]
-        for carrier, own in by_carrier.items()
+        for carrier, imbalances in by_carrier.items()
     ]
     note = "What came in less what went out, while every flow of a carrier was metered."
     headers = ["Carrier", "Hours", "Net, kWh", "Either way, kWh"]
@@ -81,21 +85,26 @@ def balance_table(steps: list[Line]) -> list[Table]:
 
 
 def corrections_table(ledger: StoredLedger, steps: list[Line]) -> Table:
-    """A row for each rebooking, and one for each month's late data."""
-    site, occasions = ledger.settings, defaultdict[tuple[str, str, bool], list[Revision]](list)
-    revisions = sorted(ledger.archive.revisions(steps[0].start, steps[-1].end), key=lambda own: own.at)
-    shown = {line.start: line.revision for line in steps if line.is_sealed}
+    """The corrections to these steps: a row for each rebooking, and one for each month's late data."""
+    site = ledger.settings
+    occasions: dict[tuple[str, str, bool], list[Revision]] = defaultdict(list)
+    revisions = sorted(
+        ledger.archive.revisions(steps[0].start, steps[-1].end), key=lambda revision: revision.at
+    )
+    sealed_revisions = {line.start: line.revision for line in steps if line.is_sealed}
     for revision in revisions:
-        is_adjustment = revision.number > shown.get(revision.start, revision.number)
-        month = datetime.fromtimestamp(revision.at, site.zone).strftime("%B %Y")
-        made, why = (
-            (when(revision.at, site), revision.reason) if revision.was_asked_for else (month, "Late data")
-        )
+        is_adjustment = revision.number > sealed_revisions.get(revision.start, revision.number)
+        if revision.was_asked_for:
+            made, why = when(revision.at, site), revision.reason
+        else:
+            made, why = datetime.fromtimestamp(revision.at, site.zone).strftime("%B %Y"), "Late data"
         occasions[made, why, is_adjustment].append(revision)
 
-    def change(own: list[Revision], figure: str) -> float:
+    def change(group: list[Revision], figure: str) -> float:
         return sum(
-            each.changes[figure].after - each.changes[figure].before for each in own if figure in each.changes
+            each.changes[figure].after - each.changes[figure].before
+            for each in group
+            if figure in each.changes
         )
 
     rows = [
@@ -103,11 +112,11 @@ def corrections_table(ledger: StoredLedger, steps: list[Line]) -> Table:
             made,
             why,
             "adjustment" if is_adjustment else "in the totals",
-            number(len({revision.start for revision in own})),
-            money(change(own, "cost.total"), True),
-            tonnes(change(own, "emitted_kg"), True),
+            number(len({revision.start for revision in group})),
+            money(change(group, "cost.total"), True),
+            tonnes(change(group, "emitted_kg"), True),
         ]
-        for (made, why, is_adjustment), own in occasions.items()
+        for (made, why, is_adjustment), group in occasions.items()
     ]
     if not rows:
         return Table("", [], [["No step has been corrected since it was first booked."]], wide=True)
@@ -115,7 +124,9 @@ def corrections_table(ledger: StoredLedger, steps: list[Line]) -> Table:
     return Table("", headers, rows, "iesd ledger --revisions lists each step.", 3, wide=True)
 
 
-class Factors(NamedTuple):
+class EmissionFactors(NamedTuple):
+    """A supply's scope, its location-based and market-based emission factors and their source, as text."""
+
     scope: str
     location: str
     contract: str
@@ -131,9 +142,9 @@ def _described(signal: Signal | None) -> str:
     return f"series {', '.join(names)}" if names else "by time, as in the site file"
 
 
-def _factors(site: Settings) -> dict[str, Factors]:
+def _factors(site: Settings) -> dict[str, EmissionFactors]:
     return {
-        name: Factors(
+        name: EmissionFactors(
             str(scope(supply.carrier)),
             "the site's emission curve" if site.carbon.quadratic else _described(supply.emission_kg_per_kwh),
             _described(supply.contract_kg_per_kwh),
@@ -144,10 +155,10 @@ def _factors(site: Settings) -> dict[str, Factors]:
 
 
 def factor_table(ledger: StoredLedger, booked: list[Line]) -> Table:
-    """A row for each supply, and another whenever its factors changed."""
-    used: dict[tuple[str, Factors], list[Line]] = defaultdict(list)
-    for digest, own in groupby(booked, lambda line: line.terms):
-        steps = list(own)
+    """The emission factors used: a row for each supply, and another whenever its factors changed."""
+    used: dict[tuple[str, EmissionFactors], list[Line]] = defaultdict(list)
+    for digest, group in groupby(booked, lambda line: line.terms):
+        steps = list(group)
         for name, factors in _factors((ledger.terms.get(digest) or ledger.terms.present).site).items():
             used[name, factors] += steps
     rows = []

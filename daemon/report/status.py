@@ -35,14 +35,14 @@ SOURCES = {
 class SiteView:
     """All that a site's page shows."""
 
-    settings: Settings  # with the operator's holds
+    settings: Settings  # with the operator overrides
     last: Outcome | None  # the last cycle
     planned: Outcome | None  # the last one that made a plan
     setpoints: Mapping[str, StepFields]  # those that are valid
     observation: Observation
-    measured: Measured | str  # or why the store cannot be read
+    measured: Measured | str  # or why the database cannot be read
     feeds: Sequence[Fetched]
-    links: Mapping[str, Sequence[Event]]  # each one's troubles
+    links: Mapping[str, Sequence[Event]]  # each link's present faults
 
     @property
     def now(self) -> int:
@@ -50,6 +50,7 @@ class SiteView:
 
     @property
     def current(self) -> Outcome | None:
+        """The last cycle, unless its setpoints have expired."""
         return self.last if self.last and not _has_expired(self.last, self.now) else None
 
     @property
@@ -61,18 +62,19 @@ class SiteView:
 def site_page(
     settings: Settings, last: Outcome, planned: Outcome | None, now: int, database: Database
 ) -> Page:
-    """Outside a service, just after a cycle."""
+    """The operator's page where no service runs, as in the demo, just after a cycle."""
     measured = read_measured(settings, database, last.start)
-    told = given(last.decision.step)
+    setpoints = given(last.decision.step)
     return operators_page(
-        SiteView(settings, last, planned, told, observe(settings, database, now), measured, [], {})
+        SiteView(settings, last, planned, setpoints, observe(settings, database, now), measured, [], {})
     )
 
 
 def operators_page(view: SiteView) -> Page:
+    """A site's page: what needs attention, each device now and next, the timeline, and the plan."""
     settings, current = view.settings, view.current
-    told = given(current.decision.step) if current and settings.advisory else view.setpoints
-    lead = [Section("Now", [now_table(settings, current, told, view.observation)])]
+    setpoints = given(current.decision.step) if current and settings.advisory else view.setpoints
+    lead = [Section("Now", [now_table(settings, current, setpoints, view.observation)])]
     if (followed := view.followed) and (plan := followed.decision.plan):
         lead.append(Section("Next", [Upcoming(followed.site, plan, followed.window, view.now).table()]))
     sections = []
@@ -85,29 +87,33 @@ def operators_page(view: SiteView) -> Page:
         notices=list(_notices(view)),
         lead=lead,
         warnings=view.last.warnings if view.last else [],
-        sections=[*sections, *_plan(view), Section("Feeds and links", _connections(view))],
+        sections=[*sections, *_plan_sections(view), Section("Feeds and links", _connection_tables(view))],
         refresh_s=REFRESH_S,
     )
 
 
 def _notices(view: SiteView) -> Iterator[Notice]:
+    """The banners at the top of a site's page, starting with its state."""
     settings = view.settings
-    yield state(view.last, view.now)
+    yield state_notice(view.last, view.now)
     if settings.advisory:
         yield Notice("Advisory mode.", "iesd plans and accounts, but issues no setpoints.")
     for name, troubles in view.links.items():
         if troubles:
-            more = f" And {len(troubles) - 1} more." if troubles[1:] else ""
+            more = f" And {len(troubles) - 1} more." if len(troubles) > 1 else ""
             yield Notice(f"Link {name} is in trouble.", f"{_cause(name, troubles[0])}.{more}", "alarm")
-    for name, why in view.current.plant.not_following.items() if view.current else ():
-        yield Notice(f"{name} does not follow.", f"It {why}.", "alarm")
-    for own in view.feeds:
-        if own.trouble:
+    if view.current:
+        for name, why in view.current.plant.not_following.items():
+            yield Notice(f"{name} does not follow.", f"It {why}.", "alarm")
+    for fetched in view.feeds:
+        if fetched.trouble:
             yield Notice(
-                f"Feed {own.feed} failed.", f"At {moment(own.at, settings)}, {own.trouble}.", "warning"
+                f"Feed {fetched.feed} failed.",
+                f"At {moment(fetched.at, settings)}, {fetched.trouble}.",
+                "warning",
             )
-        if own.note:
-            yield Notice(f"Check feed {own.feed}:", f"{own.note}.", "warning")
+        if fetched.note:
+            yield Notice(f"Check feed {fetched.feed}:", f"{fetched.note}.", "warning")
     for name, device in settings.devices.items():
         for hold in device.holds:
             start, until = hold.start.timestamp(), hold.until.timestamp()
@@ -131,8 +137,8 @@ def _cause(link: str, event: Event) -> str:
     return event.detail.removeprefix(f"{link}: ")
 
 
-def _plan(view: SiteView) -> list[Section]:
-    """The plan's own report, less what the timeline shows already."""
+def _plan_sections(view: SiteView) -> list[Section]:
+    """The sections of the last plan's report, less what the timeline shows already."""
     if not view.planned or not view.planned.decision.plan:
         return []
     # The site as it was then: a reload may have changed the devices since.
@@ -147,31 +153,33 @@ def _plan(view: SiteView) -> list[Section]:
     ]
 
 
-def _connections(view: SiteView) -> list[Table]:
-    settings, fetched = view.settings, {own.feed: own for own in view.feeds}
+def _connection_tables(view: SiteView) -> list[Table]:
+    """A table of the state of each feed and link, or no table."""
+    settings = view.settings
+    by_feed = {fetched.feed: fetched for fetched in view.feeds}
     rows: list[list[str | Badge]] = []
     for name, feed in settings.feeds.items():
-        own = fetched.get(name)
-        badge = (
-            Badge("not asked")
-            if not own
-            else Badge("failed", "warning")
-            if own.trouble
-            else Badge("ok", "good")
-        )
-        reach = f", until {moment(own.until, settings)}" if own and own.until else ""
+        fetched = by_feed.get(name)
+        if not fetched:
+            badge = Badge("not asked")
+        elif fetched.trouble:
+            badge = Badge("failed", "warning")
+        else:
+            badge = Badge("ok", "good")
+        reach = f", until {moment(fetched.until, settings)}" if fetched and fetched.until else ""
         rows.append([f"feed {name}", badge, f"{feed.series} from {feed.provider}{reach}"])
     for name, troubles in view.links.items():
         badge = Badge("in trouble", "alarm") if troubles else Badge("ok", "good")
-        rows.append([f"link {name}", badge, "; ".join(_cause(name, own) for own in troubles)])
+        rows.append([f"link {name}", badge, "; ".join(_cause(name, event) for event in troubles)])
     return [Table("", ["", "State", ""], rows, text_columns=3)] if rows else []
 
 
 def fleet_page(sites: Sequence[tuple[Settings, Outcome | None]], refused_files: int, now: float) -> Page:
+    """The index of a fleet: a row for each site, from its settings and its last cycle."""
     rows: list[list[str | Hyperlink]] = [
         [
             Hyperlink(settings.name, "?" + urlencode({"site": settings.name})),
-            state(last, now).headline + (" Advisory mode." if settings.advisory else ""),
+            state_notice(last, now).headline + (" Advisory mode." if settings.advisory else ""),
             _age(now - last.planned_at) if last and last.planned_at is not None else "no plan",
             str(len(last.warnings)) if last else "",
         ]
@@ -188,7 +196,8 @@ def fleet_page(sites: Sequence[tuple[Settings, Outcome | None]], refused_files: 
     )
 
 
-def state(last: Outcome | None, now: float) -> Notice:
+def state_notice(last: Outcome | None, now: float) -> Notice:
+    """Say whether a site is on a plan, on a fallback, or without valid setpoints."""
     if last is None:
         return Notice("No plan yet.", "No cycle has completed since the service started.", "warning")
     decision, until = last.decision, moment(last.start + last.window.step_s, last.site)

@@ -18,11 +18,12 @@ from ies_model.devices.component import load_name
 
 
 def timeline(settings: Settings, measured: Measured, planned: Outcome | None) -> Section:
-    """Without a plan that is being followed, the day ahead stays empty."""
+    """Chart each carrier's balance and the storage. The day ahead is empty if no plan is being followed."""
     past = len(measured.times)
     ahead = measured.times + DAY_S
-    axis, colours = time_axis([*measured.times, *ahead], settings.zone), device_colours(settings)
-    flows_kw, levels = _planned(planned, ahead) if planned else ({}, {})
+    axis = time_axis([*measured.times, *ahead], settings.zone)
+    colours = device_colours(settings)
+    flows_kw, planned_soc = _planned(planned, ahead) if planned else ({}, {})
 
     def joined(before: Mapping[str, Array], after: Mapping[str, Array]) -> Fields:
         nothing = np.full(past, np.nan)
@@ -40,11 +41,12 @@ def timeline(settings: Settings, measured: Measured, planned: Outcome | None) ->
             for name, flow_kw in joined(measured.flows_kw.get(carrier, {}), flows_kw.get(carrier, {})).items()
             if (np.abs(flow_kw) > NEGLIGIBLE).any()
         ]
-        charts += [Chart(words(carrier), "kW", axis, traces, measured_steps=past)] if traces else []
+        if traces:
+            charts.append(Chart(words(carrier), "kW", axis, traces, measured_steps=past))
     if traces := [
-        Trace(name, 100 * own, colours.get(name, GREY), "line")
-        for name, own in joined(measured.levels, levels).items()
-        if np.isfinite(own).any()
+        Trace(name, 100 * soc, colours.get(name, GREY), "line")
+        for name, soc in joined(measured.soc, planned_soc).items()
+        if np.isfinite(soc).any()
     ]:
         charts.append(Chart("Storage levels", "% full", axis, traces, limits=(0, 102), measured_steps=past))
     note = (
@@ -54,6 +56,7 @@ def timeline(settings: Settings, measured: Measured, planned: Outcome | None) ->
 
 
 def _planned(planned: Outcome, times: Array) -> tuple[dict[str, Fields], Fields]:
+    """The plan's flows by carrier and device, and its states of charge, at these times. NaN outside it."""
     plan, site = planned.decision.plan, planned.site
     assert plan
     index = (times - plan.times[0]) // planned.window.step_s
@@ -68,4 +71,6 @@ def _planned(planned: Outcome, times: Array) -> tuple[dict[str, Fields], Fields]
     flows_kw = {
         carrier: {name: at_times(kw) for name, kw in posted[carrier].items()} for carrier in site.carriers
     }
-    return flows_kw, {name: at_times(own["soc"]) for name, own in plan.devices.items() if "soc" in own}
+    return flows_kw, {
+        name: at_times(fields["soc"]) for name, fields in plan.devices.items() if "soc" in fields
+    }

@@ -1,3 +1,5 @@
+"""A headless Chromium, in which the tests open the pages."""
+
 from types import SimpleNamespace
 
 import pytest
@@ -30,7 +32,9 @@ def visit(browser):
         tab = browser.new_page(viewport={"width": width, "height": 900})
         tab.on("console", lambda message: seen.problems.append(message.text))
         tab.on("pageerror", seen.problems.append)
-        tab.on("request", lambda own: own.url.startswith(address) or seen.problems.append(own.url))
+        tab.on(
+            "request", lambda request: request.url.startswith(address) or seen.problems.append(request.url)
+        )
         tab.goto(address)
         tab.wait_for_function(
             "() => [...document.querySelectorAll('.plot')].every(p => p.querySelector('.ytick'))"

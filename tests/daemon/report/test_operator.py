@@ -25,7 +25,7 @@ PLAIN = ("carbon.price_per_t=0", "devices.chp.min_up_hours=1")
 
 @pytest.fixture
 def site(make_rig):
-    """One metered hour is behind it. Power costs 0.02 until 04:00, and then 0.30."""
+    """Makes a service with one metered hour behind it. Power costs 0.02 until 04:00, and then 0.30."""
     with ExitStack() as opened, time_machine.travel(NOW + 60) as clock:
 
         def make(*assignments):
@@ -52,6 +52,7 @@ def site(make_rig):
 
 
 def rows(tab, title):
+    """The table of the section with this title: each row's other cells, by its first."""
     section = tab.locator("section", has=tab.get_by_role("heading", name=title, exact=True))
     cells = [row.replace("\xa0", " ").split("\t") for row in section.locator("tbody tr").all_inner_texts()]
     return {first: rest for first, *rest in cells}
@@ -129,7 +130,7 @@ def test_an_advisory_site_shows_advice_and_serves_no_setpoint(site, visit):
     assert json.loads(rig.get("/setpoints.json")[1]) == {"site": "small", "advisory": True, "setpoints": {}}
 
 
-def test_the_page_stands_while_the_store_is_down(site):
+def test_the_page_stands_while_the_database_is_down(site):
     rig = site()
     rig.fleet._overrides = Overrides(
         [*rig.assignments, f"store.url=http://127.0.0.1:{free_port()}", "store.retries=0"], {}
@@ -162,6 +163,6 @@ def test_the_downloads_agree_and_expired_setpoints_are_not_served(site):
         urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{rig.url}setpoints.json", b"{}")
 
 
-def test_a_unit_that_is_left_alone_shows_as_under_local_control(site, visit):
+def test_a_unit_without_a_setpoint_shows_as_under_local_control(site, visit):
     rig = site("devices.boiler.min_up_hours=1")  # so it switches, but it reports no status
     assert rows(visit(rig.url), "Now")["boiler"] == ["nothing", "no reading", "local control"]

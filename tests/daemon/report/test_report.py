@@ -27,6 +27,7 @@ def settings(template, *assignments):
 
 
 def report(site, **state):
+    """A plan on generated series, its page, and the page's blocks by section and title."""
     steps = site.horizon.steps
     window = site.window(
         START, steps, generated(site, site.series, START, steps), State.model_validate(state)
@@ -36,7 +37,7 @@ def report(site, **state):
     return (
         plan,
         page,
-        {section.title: {own.title: own for own in section.blocks} for section in page.sections},
+        {section.title: {block.title: block for block in section.blocks} for section in page.sections},
     )
 
 
@@ -82,7 +83,7 @@ def test_demo_writes_its_report_and_ends_with_its_totals(cli, visit, tmp_path, m
 
 def test_names_stay_text(visit, tmp_path):
     name, site = '</script><b>a&amp;b</b> "%{y}" 锅炉', settings("campus", "horizon.hours=4")
-    devices = {name if key == "grid" else key: own for key, own in site.devices.items()}
+    devices = {name if key == "grid" else key: device for key, device in site.devices.items()}
     write(report(site.changed(name=name, currency="<i>€</i>", devices=devices))[1], tmp_path / "report.html")
     tab = visit((tmp_path / "report.html").as_uri())
     assert tab.inner_text("h1") == name
@@ -100,8 +101,10 @@ def test_any_carrier_balances_and_a_device_keeps_its_colour():
     assert page.warnings == plan.warnings != []
     for chart in blocks["Balances"].values():
         assert sum(trace.values for trace in chart.traces) == approx(np.zeros(24), abs=1e-3)
-    charts = [own for section in page.sections[:2] for own in section.blocks]
-    pairs = {(own.name, own.colour) for chart in charts for own in chart.traces if own.name in plan.devices}
+    charts = [block for section in page.sections[:2] for block in section.blocks]
+    pairs = {
+        (trace.name, trace.colour) for chart in charts for trace in chart.traces if trace.name in plan.devices
+    }
     assert len(pairs) == len(dict(pairs)) == len({colour for _, colour in pairs}) > 5
     (marginal,) = blocks["Prices and marginal costs"]["Cooling"].traces
     assert marginal.values == approx(plan.marginal_cost["cooling"])
@@ -112,7 +115,7 @@ def test_position_starts_from_the_ledger_and_again_at_midnight():
     net_t, (trace,) = plan.accounts.carbon["net_kg"] / 1000, blocks["Carbon"]["Position on the ladder"].traces
     assert trace.values == approx([*(2.5 + np.cumsum(net_t[:6])), *np.cumsum(net_t[6:])])
     assert "tier 1, at 240 CNY/t" in [figure.note for figure in page.figures]
-    for chart in (own for section in page.sections for own in section.blocks if isinstance(own, Chart)):
+    for chart in (block for section in page.sections for block in section.blocks if isinstance(block, Chart)):
         Figure(chart.figure())  # refuses what is not in plotly's schema
 
 

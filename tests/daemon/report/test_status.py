@@ -21,7 +21,9 @@ HOUR = 3600
 START = 1773136800  # 11:00 in Berlin
 
 
-class Solver:
+class InProcessWorkers:
+    """Stands in for the solver's workers. It fails with the text in `failure`, if that is set."""
+
     failure = None
 
     def solve(self, job):
@@ -34,21 +36,23 @@ class Solver:
 
 
 def open_fleet(*paths, advisory=False):
+    """A fleet of the campus template, which has forecasts, and any further site files."""
     overrides = Overrides(["horizon.hours=4", f"advisory={advisory}", f"service.port={free_port()}"], {})
-    fleet = Fleet([example("campus.toml"), *paths], overrides, lambda _: Solver())
+    fleet = Fleet([example("campus.toml"), *paths], overrides, lambda _: InProcessWorkers())
     fleet.runner = fleet.runners[example("campus.toml")]
-    with closing(open_database(fleet.runner.settings)) as store:
-        GeneratedWorld(fleet.runner.settings, store, START).publish_forecasts(START)
+    with closing(open_database(fleet.runner.settings)) as database:
+        GeneratedWorld(fleet.runner.settings, database, START).publish_forecasts(START)
     return closing(fleet)
 
 
 @pytest.fixture
 def fleet():
-    with open_fleet() as own:
-        yield own
+    with open_fleet() as opened:
+        yield opened
 
 
 def page(fleet, now):
+    """The status page's HTML at this time, without its scripts."""
     with time_machine.travel(now):
         status, _, body = status_page(fleet, None)
     assert status == 200
@@ -80,8 +84,8 @@ def test_a_current_plan_shows_its_age_and_an_old_one_says_so(fleet):
 def test_a_fallback_shows_its_reason_without_secrets_above_the_last_plan(fleet):
     logs.hide(["a-token-in-a-message"])
     setpoints = fleet.runner.run_cycle(START).decision.step
-    with closing(open_database(fleet.runner.settings)) as store:
-        GeneratedWorld(fleet.runner.settings, store, START).run_step(START, setpoints)
+    with closing(open_database(fleet.runner.settings)) as database:
+        GeneratedWorld(fleet.runner.settings, database, START).run_step(START, setpoints)
     fleet.workers.failure = "refused <b>a-token-in-a-message</b>"
     fleet.runner.run_cycle(START + HOUR)
     text = page(fleet, START + HOUR + 60)
@@ -89,7 +93,7 @@ def test_a_fallback_shows_its_reason_without_secrets_above_the_last_plan(fleet):
         assert expected in text
 
 
-def test_the_safe_rule_shows_when_no_plan_was_ever_made(fleet):
+def test_the_rule_based_fallback_shows_when_no_plan_was_ever_made(fleet):
     fleet.runner.run_cycle(START - 30 * 24 * HOUR)
     text = page(fleet, START - 30 * 24 * HOUR)
     for expected in ("Fallback to the safe rule", "No plan yet", "forecast_missing"):
