@@ -30,19 +30,22 @@ BONUS = 'devices.chp.bonus={ per_kwh = 0.08, full_load_hours = 250, settlement =
 
 
 def compare(settings, recording):
+    """A table row: the costs without and with the budget's value, and against perfect foresight."""
     window = recording.window(settings)
-    worth = CarrierValues(settings, window)
+    carrier_values = CarrierValues(settings, window)
 
     def rolling():
         steps = run_closed_loop(settings, recording, no_progress).steps
-        return score(settings, as_fields(steps), window, worth)
+        return score(settings, as_fields(steps), window, carrier_values)
 
     iesd = rolling()
     with patch.object(BudgetOutlook, "added", lambda _, state, *others: state):
         first_come = rolling()
-    best = run_perfect_foresight(settings, window, worth, iesd.fields)
+    best = run_perfect_foresight(settings, window, carrier_values, iesd.fields)
     found = best.score.cost - np.sum(best.score.cost_parts.get("unproven", 0))
-    shares = [(first_come.cost - iesd.cost) / (first_come.cost - own) for own in (found, best.score.cost)]
+    shares = [
+        (first_come.cost - iesd.cost) / (first_come.cost - target) for target in (found, best.score.cost)
+    ]
     rolled = f"{first_come.cost:10,.1f} {iesd.cost:9,.1f}"
     return f"{rolled} {found:10,.1f} {shares[0]:8.1%} {best.score.cost:9,.1f} {shares[1]:8.1%}"
 

@@ -21,11 +21,11 @@ from speed import REFERENCE, ROOT, with_signals
 
 GAP, LIMIT_S, SETTLING_STEPS = 1e-4, 30, 24
 TARGETS = [("quick", "plain HiGHS", 0.1), ("exact", "before", 0.5)]
-MOST_EXCESS = 0.002
+MAX_EXCESS = 0.002
 
 
 def plant():
-    """The Offenbach plant for 2.5 times its loads, with a twin of its engine and a larger one."""
+    """The Offenbach plant for 2.5 times its loads, with a second identical engine and a larger one."""
     site = tomllib.loads((ROOT / "tests/cases/offenbach.toml").read_text())
     devices, engine = site["devices"], site["devices"]["chp"]
     site["horizon"] = {"hours": 36, "step_minutes": 15}
@@ -33,7 +33,8 @@ def plant():
     points = [{flow: 1.6 * kw for flow, kw in point.items()} for point in engine["points"]]
     devices |= {"chp_2": engine, "chp_3": engine | {"points": points, "start_cost": 16, "min_up_hours": 4}}
     devices["grid"] |= {"import_max_kw": 3000, "export_max_kw": 1500}
-    devices["gas"]["import_max_kw"], devices["boiler"]["heat_max_kw"] = 6000, 2500
+    devices["gas"]["import_max_kw"] = 6000
+    devices["boiler"]["heat_max_kw"] = 2500
     devices["heat_tank"] |= {"capacity_kwh": 3000, "charge_max_kw": 900, "discharge_max_kw": 900}
     for load in site["loads"].values():
         load["demand_kw"]["scale"] = 2.5
@@ -41,6 +42,7 @@ def plant():
 
 
 def quarter_hours():
+    """The Offenbach year, interpolated to quarter-hours. Prices hold for their hour."""
     hours = pd.read_csv(REFERENCE / "data/offenbach-2023.csv", index_col=0, parse_dates=True).asfreq("15min")
     return hours.interpolate().assign(electricity_price=hours["electricity_price"].ffill())
 
@@ -53,14 +55,20 @@ def planner_for(**solver):
 
 
 def replans(day, count):
-    """A time and a state for each. The plant first follows a plan for six hours, and then each re-plan."""
+    """The time and the state of each re-plan to measure, `count` for each month.
+
+    The plant first follows a plan for six hours, and then each re-plan.
+    """
     from ies_model import State
     from ies_model.operation import state_after, step_of
     from ies_model.planning.forecast import forecast_window
 
-    (site, planner), year, found = planner_for(effort="quick"), quarter_hours(), []
+    site, planner = planner_for(effort="quick")
+    year = quarter_hours()
+    found = []
     for month in range(1, 13):
-        now, state = pd.Timestamp(2023, month, day, 7 * month % 24, tz="UTC"), State()
+        now = pd.Timestamp(2023, month, day, 7 * month % 24, tz="UTC")
+        state = State()
         for steps in (SETTLING_STEPS + month % 4, *[1] * (count - 1)):
             window = forecast_window(site, year[now:], state)
             plan = planner.plan_window(window)
@@ -91,7 +99,12 @@ def plain_highs():
         highs.changeObjectiveOffset(planner._problem.fixed_cost)
         for option in {"mip_rel_gap": GAP, "time_limit": float(LIMIT_S), "output_flag": False}.items():
             highs.setOptionValue(*option)
-        return lambda: (highs.run(), highs.getObjectiveValue())[1]
+
+        def solve():
+            highs.run()
+            return highs.getObjectiveValue()
+
+        return solve
 
     return prepared
 
@@ -106,6 +119,7 @@ def pypsa():
     )
 
 
+# Each makes a function of the series and the state. That returns the solve to time, which gives the cost.
 CONTENDERS = {
     "quick": lambda: iesd(effort="quick"),
     "exact": iesd,
@@ -116,9 +130,12 @@ CONTENDERS = {
 
 
 def measure(name, cases):
+    """One contender's cost, wall time and CPU time for each case."""
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    prepared, year, rows = CONTENDERS[name](), quarter_hours(), []
+    prepared = CONTENDERS[name]()
+    year = quarter_hours()
+    rows = []
     for start, state in cases:
         solve = prepared(year[pd.Timestamp(start) :], state)
         wall, cpu = time.perf_counter(), time.process_time()
@@ -128,7 +145,7 @@ def measure(name, cases):
     return pd.DataFrame(rows)
 
 
-def in_own_process(name, cases, python, checkout):
+def measure_in_subprocess(name, cases, python, checkout):
     with tempfile.NamedTemporaryFile("w+") as file:
         Path(file.name).write_text(json.dumps(cases))
         variables = os.environ | {"PYTHONPATH": str(checkout)}
@@ -138,24 +155,26 @@ def in_own_process(name, cases, python, checkout):
 
 
 def compare(arguments):
+    """Print each contender's figures, and return whether the targets are met."""
     cases = replans(arguments.day, arguments.replans)
     places = dict.fromkeys(("quick", "exact", "plain HiGHS"), (sys.executable, ROOT))
-    places |= {"before": (sys.executable, arguments.before)} if arguments.before else {}
-    places |= {"PyPSA": (arguments.peer_python, ROOT)} if arguments.peer_python else {}
-    results = {name: in_own_process(name, cases, *place) for name, place in places.items()}
-    best = pd.concat([own["cost"] for own in results.values()], axis=1).min(axis=1)
-    excess = {name: (own["cost"] / best - 1).max() for name, own in results.items()}
+    if arguments.before:
+        places["before"] = (sys.executable, arguments.before)
+    if arguments.peer_python:
+        places["PyPSA"] = (arguments.peer_python, ROOT)
+    results = {name: measure_in_subprocess(name, cases, *place) for name, place in places.items()}
+    best = pd.concat([rows["cost"] for rows in results.values()], axis=1).min(axis=1)
+    excess = {name: (rows["cost"] / best - 1).max() for name, rows in results.items()}
     print(f"{'':12} {'mean s':>7} {'CPU s':>7} {'slowest s':>10} {'most above the best':>20}")
-    for name, own in results.items():
-        print(
-            f"{name:12} {own.s.mean():7.2f} {own.cpu_s.mean():7.2f} {own.s.max():10.2f} {excess[name]:20.3%}"
-        )
-    is_met = excess["quick"] <= MOST_EXCESS
-    for ours, other, most in TARGETS:
+    for name, rows in results.items():
+        times = f"{rows.s.mean():7.2f} {rows.cpu_s.mean():7.2f} {rows.s.max():10.2f}"
+        print(f"{name:12} {times} {excess[name]:20.3%}")
+    is_met = excess["quick"] <= MAX_EXCESS
+    for ours, other, max_ratio in TARGETS:
         if other in results:
             ratios = results[ours].mean() / results[other].mean()
-            print(f"{ours} / {other} = {ratios.s:.3f}, by CPU time {ratios.cpu_s:.3f}, target {most}")
-            is_met &= ratios.s <= most
+            print(f"{ours} / {other} = {ratios.s:.3f}, by CPU time {ratios.cpu_s:.3f}, target {max_ratio}")
+            is_met &= ratios.s <= max_ratio
     return is_met
 
 

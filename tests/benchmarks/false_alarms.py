@@ -1,4 +1,4 @@
-"""Warnings of wrong units on sound, measured data: python -m tests.benchmarks.false_alarms"""
+"""Warnings of wrong units on valid, measured data: python -m tests.benchmarks.false_alarms"""
 
 from collections import Counter
 from time import process_time
@@ -26,29 +26,35 @@ SITES = [
 
 
 def judge(site, data):
-    settings, frame = load_settings(site), pd.read_csv(data, index_col=0, parse_dates=True)
+    """Run the plausibility checks on many horizons of a site's data, and print what they warn of."""
+    settings = load_settings(site)
+    frame = pd.read_csv(data, index_col=0, parse_dates=True)
     frame = frame.resample(f"{settings.horizon.step_minutes}min").ffill()
-    times, series = seconds(frame.index), {name: frame[name].to_numpy() for name in settings.series}
-    hour, ahead = 3600 // settings.horizon.step_s, settings.horizon.steps
-    past = 24 * hour * settings.inputs.history_days
+    times = seconds(frame.index)
+    series = {name: frame[name].to_numpy() for name in settings.series}
+    steps_per_hour = 3600 // settings.horizon.step_s
+    ahead = settings.horizon.steps
+    past = 24 * steps_per_hour * settings.inputs.history_days
 
     def window(first, steps):
-        own = {name: values[first : first + steps] for name, values in series.items()}
-        return settings.window(int(times[first]), steps, own, State())
+        sliced = {name: values[first : first + steps] for name, values in series.items()}
+        return settings.window(int(times[first]), steps, sliced, State())
 
-    said, cycle_s = plausibility_warnings(settings, window(0, len(times)), {}), []
-    for now in range(past, len(times) - ahead, EVERY_HOURS * hour):
-        said += plausibility_warnings(settings, window(now, ahead), {})
-        span, read = window(now - past, past + ahead), {}
+    warnings = plausibility_warnings(settings, window(0, len(times)), {})
+    cycle_s = []
+    for now in range(past, len(times) - ahead, EVERY_HOURS * steps_per_hour):
+        warnings += plausibility_warnings(settings, window(now, ahead), {})
+        span = window(now - past, past + ahead)
+        read = {}
         for name, values in span.series.items():
             read[f"forecast.{name}"] = values
             read[f"actual.{name}"] = np.where(span.times < times[now], values, np.nan)
         began = process_time()
-        screened(settings, span, read, int(times[now]), said)
+        screened(settings, span, read, int(times[now]), warnings)
         cycle_s.append(process_time() - began)
     cycle_ms = 1000 * np.mean(cycle_s)
-    print(f"{site.stem:15}{len(cycle_s):5} horizons, {len(said)} warnings, {cycle_ms:.1f} ms a cycle")
-    for warning, count in Counter(said).most_common(4):
+    print(f"{site.stem:15}{len(cycle_s):5} horizons, {len(warnings)} warnings, {cycle_ms:.1f} ms a cycle")
+    for warning, count in Counter(warnings).most_common(4):
         print(f"  {count} × {warning}")
 
 

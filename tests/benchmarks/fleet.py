@@ -26,10 +26,12 @@ CYCLES, WARM_FROM, TARGET_S = 7, 2, 60
 
 
 def site_file(folder, number, url, regulation):
-    """No two share a model: each has its own zone, tank, boiler and carbon price."""
-    numbers, file = random.Random(number), folder / f"site{number}.toml"
+    """Write a site file. No two share a model: each has its own zone, tank, boiler and carbon price."""
+    numbers = random.Random(number)
+    file = folder / f"site{number}.toml"
     template = example(TEMPLATES[number % 3] + ".toml")
-    battery = f'devices.battery.regulation = "{regulation}"' * ("[devices.battery]" in template.read_text())
+    has_battery = "[devices.battery]" in template.read_text()
+    battery = f'devices.battery.regulation = "{regulation}"' if has_battery else ""
     file.write_text(f"""
         extends = "{template}"
         name = "site{number}"
@@ -46,6 +48,7 @@ def site_file(folder, number, url, regulation):
 
 
 def run(folder, server, count, regulation):
+    """Print the time and memory of each cycle, and return whether the warm ones meet the target."""
     files = [site_file(folder, number, server.url, regulation) for number in range(count)]
     worlds = {site.name: GeneratedWorld(site, open_database(site), T0) for site in map(load_settings, files)}
     for world in worlds.values():
@@ -53,7 +56,8 @@ def run(folder, server, count, regulation):
     seconds = []
     with service(folder, T0, *files) as running:
         for index in range(CYCLES):
-            now, started = T0 + index * HOUR, time.perf_counter()
+            now = T0 + index * HOUR
+            started = time.perf_counter()
             running.set_clock(now)
             statement = f"SELECT source FROM setpoint WHERE time = {now}s AND device = 'load_heat'"
             while len(sources := server.query(statement, "iesd")) < count:
@@ -70,14 +74,14 @@ def run(folder, server, count, regulation):
             )
             setpoints = server.query(f"SELECT * FROM setpoint WHERE time = {now}s", "iesd")
             for name, world in worlds.items():
-                own = {
+                site_setpoints = {
                     row["device"]: {
                         key: value for key, value in row.items() if isinstance(value, int | float)
                     }
                     for row in setpoints
                     if row["site"] == name
                 }
-                world.run_step(now, own)
+                world.run_step(now, site_setpoints)
                 world.publish_forecasts(now + HOUR)
         assert running.request("/?site=site0")[0] == 200
         total_mb = sum(process.memory_info().rss for process in (main, *main.children())) / 2**20

@@ -13,7 +13,7 @@ from tests.benchmarks.speed import DAYS, REFERENCE, offenbach
 
 
 def enlarged(hours, copies):
-    """Each copy of a device is a little larger than the last, and the loads grow with them."""
+    """The Offenbach site with copies of each device, each a little larger, and loads that grow with them."""
     settings, _ = offenbach()
     settings["horizon"]["hours"] = hours
     sizes = [1 + copy / 50 for copy in range(copies)]
@@ -22,10 +22,13 @@ def enlarged(hours, copies):
         if isinstance(table, list):
             return [scaled(item, size) for item in table]
         rated = ("_max_kw", "capacity_kwh", "power_kw", "heat_kw", "fuel_kw")
-        return {
-            key: scaled(value, size) if key == "points" else value * size if key.endswith(rated) else value
-            for key, value in table.items()
-        }
+        result = dict(table)
+        for key, value in table.items():
+            if key == "points":
+                result[key] = scaled(value, size)
+            elif key.endswith(rated):
+                result[key] = value * size
+        return result
 
     devices = settings["devices"].items()
     settings["devices"] = {
@@ -41,7 +44,8 @@ def measure(hours, copies):
     year = pd.read_csv(REFERENCE / "data/offenbach-2023.csv", index_col=0, parse_dates=True)
     started = perf_counter()
     planner = Planner(site)
-    build_s, seconds, plans = perf_counter() - started, [], []
+    build_s = perf_counter() - started
+    seconds, plans = [], []
     for day in DAYS:
         started = perf_counter()
         plans.append(planner.plan(year[day:].iloc[:hours]))

@@ -14,14 +14,17 @@ from daemon.simulation.generated import GeneratedWorld
 from tests.daemon.rig import T0, Rig, iesd, on_influx
 from tests.servers import Influx
 
-STEP_S, STEPS, REAL_STEPS, MOST_S = 900, 365 * 96, 4, 10
+STEP_S = 900
+STEPS = 365 * 96
+REAL_STEPS = 4
+TARGET_S = 10
 
 
-def with_a_year(folder, store):
-    """The entries of a few real cycles of the campus template, repeated over the past."""
+def with_a_year(folder, database_settings):
+    """A rig whose ledger has a few real entries of the campus template, repeated over the past year."""
     rig = Rig(
         folder,
-        *store,
+        *database_settings,
         "advisory=false",
         "horizon.step_minutes=15",
         "horizon.hours=6",
@@ -32,9 +35,11 @@ def with_a_year(folder, store):
     for now in range(T0, T0 + (REAL_STEPS + 1) * STEP_S, STEP_S):
         world.publish_forecasts(now)
         world.run_step(now, rig.run(now).decision.step)
-    real, points = rig.cycle.ledger.journal_copy.since(0), []
+    real = rig.cycle.ledger.journal_copy.since(0)
+    points = []
     for index in range(REAL_STEPS - STEPS, 0):
-        entry, start = real[index % REAL_STEPS], T0 + index * STEP_S
+        entry = real[index % REAL_STEPS]
+        start = T0 + index * STEP_S
         evidence = entry.evidence.model_copy(update={"start": start, "end": start + STEP_S})
         points.append(entry_point(rig.settings.name, entry.model_copy(update={"evidence": evidence})))
     for first in range(0, len(points), 1000):
@@ -43,11 +48,13 @@ def with_a_year(folder, store):
 
 
 def cpu_s():
+    """The CPU time of all child processes that have ended."""
     return sum(getrusage(RUSAGE_CHILDREN)[:2])
 
 
-def is_fast(folder, name, store):
-    rig, slowest_s = with_a_year(folder / name, store), 0
+def is_fast(folder, name, database_settings):
+    rig = with_a_year(folder / name, database_settings)
+    slowest_s = 0
     for flags, lines in (("--by step", STEPS + 1), ("--by step --json", 1), ("--by month", 14)):
         started, used = perf_counter(), cpu_s()
         done = iesd("ledger", rig.site, *flags.split(), *rig.flags)
@@ -55,7 +62,7 @@ def is_fast(folder, name, store):
         assert (done.returncode, done.stdout.count("\n")) == (0, lines), done.stderr
         print(f"{name}, {flags}: {seconds:.1f} s, {cpu_s() - used:.1f} s of CPU")
         slowest_s = max(slowest_s, seconds)
-    return slowest_s < MOST_S
+    return slowest_s < TARGET_S
 
 
 if __name__ == "__main__":

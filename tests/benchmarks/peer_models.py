@@ -8,22 +8,31 @@ import numpy as np
 import pandas as pd
 
 
-def _parts(site, day):
-    devices, carbon_per_kg = site["devices"], site["carbon"]["price_per_t"] / 1000
+def _common_inputs(site, day):
+    """The devices, the prices of power and gas with carbon included, and the storage devices."""
+    devices = site["devices"]
+    carbon_per_kg = site["carbon"]["price_per_t"] / 1000
     import_price = day["import_price"] + carbon_per_kg * day["grid_kg_per_kwh"]
     gas_price = devices["gas"]["price"] + carbon_per_kg * devices["gas"]["emission_kg_per_kwh"]
-    stores = {name: device for name, device in devices.items() if device["type"] == "storage"}
-    return devices, import_price, gas_price, stores
+    storages = {name: device for name, device in devices.items() if device["type"] == "storage"}
+    return devices, import_price, gas_price, storages
 
 
-def _lowest_levels(store, count):
-    return np.append(np.full(count - 1, store.get("soc_min", 0)), store["soc_final"])
+def _min_soc(storage, count):
+    """The lowest state of charge allowed in each step. The last is `soc_final`."""
+    return np.append(np.full(count - 1, storage.get("soc_min", 0)), storage["soc_final"])
 
 
 def _add_engine(network, name, chp, state, hours):
-    """A link has one efficiency. Where the engine's changes, a second adds to the least load: says if so."""
-    least, full = chp["points"]
-    is_bent = not np.isclose(least["power_kw"] / least["fuel_kw"], full["power_kw"] / full["fuel_kw"])
+    """Add a CHP as a committable link, and return whether it needs a second link.
+
+    A link has one efficiency. Where the engine's changes with its load, the second gives what is above the
+    minimum load.
+    """
+    minimum, full = chp["points"]
+    has_varying_efficiency = not np.isclose(
+        minimum["power_kw"] / minimum["fuel_kw"], full["power_kw"] / full["fuel_kw"]
+    )
 
     def add(link, point, **options):
         power, heat = (point[flow] / point["fuel_kw"] for flow in ("power_kw", "heat_kw"))
@@ -37,34 +46,36 @@ def _add_engine(network, name, chp, state, hours):
         wear = chp["maintenance_per_kwh"] * power
         network.add("Link", link, p_nom=point["fuel_kw"], marginal_cost=wear, **buses, **options)
 
-    steps_before, is_on = round(state.get("hours_in_state", 24) / hours), state.get("on", False)
+    steps_before = round(state.get("hours_in_state", 24) / hours)
+    is_on = state.get("on", False)
     add(
         name,
-        least if is_bent else full,
+        minimum if has_varying_efficiency else full,
         committable=True,
-        p_min_pu=1 if is_bent else least["fuel_kw"] / full["fuel_kw"],
+        p_min_pu=1 if has_varying_efficiency else minimum["fuel_kw"] / full["fuel_kw"],
         start_up_cost=chp["start_cost"],
         min_up_time=round(chp["min_up_hours"] / hours),
         min_down_time=round(chp["min_down_hours"] / hours),
-        up_time_before=steps_before * is_on,
-        down_time_before=steps_before * (not is_on),
+        up_time_before=steps_before if is_on else 0,
+        down_time_before=0 if is_on else steps_before,
     )
-    if is_bent:
-        add(f"{name} more", {flow: full[flow] - least[flow] for flow in full})
-    return is_bent
+    if has_varying_efficiency:
+        add(f"{name} more", {flow: full[flow] - minimum[flow] for flow in full})
+    return has_varying_efficiency
 
 
 def plan_with_pypsa(site, day, state=None, time_limit_s=np.inf):
-    """`state` is by device, as in iesd."""
+    """The day's cost by PyPSA. `state` is by device, as in iesd."""
     import pypsa
 
-    state, hours = state or {}, site["horizon"]["step_minutes"] / 60
-    devices, import_price, gas_price, stores = _parts(site, day)
+    state = state or {}
+    hours = site["horizon"]["step_minutes"] / 60
+    devices, import_price, gas_price, storages = _common_inputs(site, day)
     grid, boiler, pump = (devices[name] for name in ("grid", "boiler", "heat_pump"))
     network = pypsa.Network()
     network.set_snapshots(day.index)
     network.snapshot_weightings = network.snapshot_weightings * hours
-    network.add("Bus", ["electricity", "heat", "gas", *stores])
+    network.add("Bus", ["electricity", "heat", "gas", *storages])
     network.add("Load", "electric", bus="electricity", p_set=day["electric_load"])
     network.add("Load", "heat", bus="heat", p_set=day["heat_load"])
     network.add(
@@ -82,7 +93,7 @@ def plan_with_pypsa(site, day, state=None, time_limit_s=np.inf):
     network.add("Generator", "gas", bus="gas", p_nom=devices["gas"]["import_max_kw"], marginal_cost=gas_price)
     network.add("Generator", "pv", bus="electricity", p_nom=1, p_max_pu=day["pv"])
     engines = {name: device for name, device in devices.items() if device["type"] == "chp"}
-    bent = [
+    with_second_link = [
         name for name, chp in engines.items() if _add_engine(network, name, chp, state.get(name, {}), hours)
     ]
     network.add(
@@ -103,41 +114,43 @@ def plan_with_pypsa(site, day, state=None, time_limit_s=np.inf):
         p_max_pu=1 / day["cop"],
         marginal_cost=pump["maintenance_per_kwh"] * day["cop"],
     )
-    for name, store in stores.items():
-        wear, out = store.get("maintenance_per_kwh", 0), store["discharge_efficiency"]
-        # PyPSA takes no loss from the initial level.
-        loss, soc = store.get("loss_per_hour", 0), state.get(name, {}).get("soc", store["soc_final"])
+    for name, storage in storages.items():
+        wear = storage.get("maintenance_per_kwh", 0)
+        discharge_efficiency = storage["discharge_efficiency"]
+        # PyPSA takes no loss from the initial state of charge.
+        loss = storage.get("loss_per_hour", 0)
+        soc = state.get(name, {}).get("soc", storage["soc_final"])
         network.add(
             "Store",
             name,
             bus=name,
-            e_nom=store["capacity_kwh"],
-            e_max_pu=store.get("soc_max", 1),
+            e_nom=storage["capacity_kwh"],
+            e_max_pu=storage.get("soc_max", 1),
             standing_loss=loss,
-            e_initial=soc * store["capacity_kwh"] * (1 - loss) ** hours,
-            e_min_pu=pd.Series(_lowest_levels(store, len(day)), day.index),
+            e_initial=soc * storage["capacity_kwh"] * (1 - loss) ** hours,
+            e_min_pu=pd.Series(_min_soc(storage, len(day)), day.index),
         )
         network.add(
             "Link",
             f"{name} in",
-            bus0=store["carrier"],
+            bus0=storage["carrier"],
             bus1=name,
-            p_nom=store["charge_max_kw"],
-            efficiency=store["charge_efficiency"],
+            p_nom=storage["charge_max_kw"],
+            efficiency=storage["charge_efficiency"],
             marginal_cost=wear,
         )
         network.add(
             "Link",
             f"{name} out",
             bus0=name,
-            bus1=store["carrier"],
-            p_nom=store["discharge_max_kw"] / out,
-            efficiency=out,
-            marginal_cost=wear * out,
+            bus1=storage["carrier"],
+            p_nom=storage["discharge_max_kw"] / discharge_efficiency,
+            efficiency=discharge_efficiency,
+            marginal_cost=wear * discharge_efficiency,
         )
 
     def more_only_while_on(network, _):
-        for name in bent:
+        for name in with_second_link:
             more = network.model["Link-p"].sel(name=f"{name} more", drop=True)
             on = network.model["Link-status"].sel(name=name, drop=True)
             network.model.add_constraints(more <= network.links.p_nom[f"{name} more"] * on, name=f"{name} on")
@@ -162,9 +175,9 @@ def plan_with_solph(site, day):
     def flow(capacity=None, cost=0, **options):
         return solph.Flow(nominal_capacity=capacity, variable_costs=cost, **options)
 
-    devices, import_price, gas_price, stores = _parts(site, day)
+    devices, import_price, gas_price, storages = _common_inputs(site, day)
     grid, chp, boiler, pump = (devices[name] for name in ("grid", "chp", "boiler", "heat_pump"))
-    least, full = chp["points"]
+    minimum, full = chp["points"]
     system = solph.EnergySystem(timeindex=pd.date_range(day.index[0], periods=len(day) + 1, freq="h"))
     buses = {name: solph.Bus(label=f"{name} bus") for name in ("electricity", "heat", "gas")}
     power, heat, gas = buses.values()
@@ -177,7 +190,7 @@ def plan_with_solph(site, day):
     chp_power = flow(
         full["power_kw"],
         chp["maintenance_per_kwh"],
-        minimum=least["power_kw"] / full["power_kw"],
+        minimum=minimum["power_kw"] / full["power_kw"],
         nonconvex=switching,
     )
     system.add(
@@ -210,21 +223,22 @@ def plan_with_solph(site, day):
             conversion_factors={heat: column["cop"]},
         ),
     )
-    for name, store in stores.items():
-        bus, wear = buses[store["carrier"]], store.get("maintenance_per_kwh", 0)
+    for name, storage in storages.items():
+        bus = buses[storage["carrier"]]
+        wear = storage.get("maintenance_per_kwh", 0)
         system.add(
             GenericStorage(
                 label=name,
-                inputs={bus: flow(store["charge_max_kw"], wear)},
-                outputs={bus: flow(store["discharge_max_kw"], wear)},
-                nominal_capacity=store["capacity_kwh"],
-                initial_storage_level=store["soc_final"],
+                inputs={bus: flow(storage["charge_max_kw"], wear)},
+                outputs={bus: flow(storage["discharge_max_kw"], wear)},
+                nominal_capacity=storage["capacity_kwh"],
+                initial_storage_level=storage["soc_final"],
                 balanced=False,
-                loss_rate=store.get("loss_per_hour", 0),
-                min_storage_level=_lowest_levels(store, len(day) + 1),
-                max_storage_level=store.get("soc_max", 1),
-                inflow_conversion_factor=store["charge_efficiency"],
-                outflow_conversion_factor=store["discharge_efficiency"],
+                loss_rate=storage.get("loss_per_hour", 0),
+                min_storage_level=_min_soc(storage, len(day) + 1),
+                max_storage_level=storage.get("soc_max", 1),
+                inflow_conversion_factor=storage["charge_efficiency"],
+                outflow_conversion_factor=storage["discharge_efficiency"],
             )
         )
     model = solph.Model(system)

@@ -20,7 +20,9 @@ from daemon.simulation.recording import recording_of
 from tests.support import REFERENCE, ROOT
 
 
-class Site(NamedTuple):
+class RealSite(NamedTuple):
+    """A site's file of measured data, and the spans of it to backtest."""
+
     data: str
     timezone: str  # of the days below
     spans: dict[str, list[tuple[str, int]]]  # by name: first days, and lengths in days
@@ -35,7 +37,7 @@ def months(*names):
 
 
 SITES = {
-    "offenbach": Site(
+    "offenbach": RealSite(
         "offenbach-2023.csv",
         "UTC",
         {
@@ -43,22 +45,23 @@ SITES = {
             "held-out": fortnights("2023-06-19", "2023-10-16"),
         },
     ),
-    "steel": Site(
+    "steel": RealSite(
         "steel-2018.csv",
         "Asia/Seoul",
         {"main": fortnights("2018-03-05"), "months": months("2018-03", "2018-04", "2018-05", "2018-06")},
     ),
-    "ucsd": Site(
+    "ucsd": RealSite(
         "ucsd-2019.csv",
         "America/Los_Angeles",
         {"main": fortnights("2019-06-03"), "months": months("2019-06", "2019-07")},
     ),
-    "solarhome": Site("solarhome-2011.csv", "UTC", {"main": [("2011-11-29", 30)]}),
+    "solarhome": RealSite("solarhome-2011.csv", "UTC", {"main": [("2011-11-29", 30)]}),
 }
 
 
 def figures(result):
-    costs = {name: own.cost for name, own in (result.rules | result.controllers).items()}
+    """Each controller's cost, with iesd's unmet load and re-plans."""
+    costs = {name: run.cost for name, run in (result.rules | result.controllers).items()}
     return costs | {"unmet_kwh": sum(result.iesd.unmet_kwh.values()), "replans": result.loop.replans}
 
 
@@ -75,7 +78,8 @@ def main():
     parser.add_argument("--plant", choices=PLANTS, default="ideal")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="overrides the site")
     arguments = parser.parse_args()
-    site, faults = SITES[arguments.site], PLANTS[arguments.plant]
+    site = SITES[arguments.site]
+    faults = PLANTS[arguments.plant]
     if arguments.spans not in site.spans:
         sys.exit(f"{arguments.site} has the spans {', '.join(site.spans)}")
     if not (path := REFERENCE / "data" / site.data).exists():
@@ -84,10 +88,11 @@ def main():
     data = pd.read_csv(path, index_col=0, parse_dates=True)
     settings = load_settings(ROOT / f"tests/cases/{arguments.site}.toml", Overrides(arguments.set))
     settings = settings.model_copy(update={"carbon": settings.carbon.model_copy(update={"ladder": None})})
-    settings, rows = for_backtest(settings, arguments.forecast, list(data)), []
+    settings = for_backtest(settings, arguments.forecast, list(data))
+    rows = []
     for seed, (day, days) in enumerate(site.spans[arguments.spans]):
         first = pd.Timestamp(day, tz=site.timezone)
-        start, end = (int(own.timestamp()) for own in (first, first + pd.DateOffset(days=days)))
+        start, end = (int(time.timestamp()) for time in (first, first + pd.DateOffset(days=days)))
         recording = recording_of(settings, data, start, end)
         result = run_backtest(settings, recording, faults=faults and replace(faults, seed=seed))
         rows.append(pd.Series(figures(result)))

@@ -28,12 +28,13 @@ from tests.daemon.rig import HOUR, T0, Rig, codes, on_influx
 from tests.servers import Influx
 
 CYCLES, WARM_UP = 2000, 400  # by then the replay log and the ledger's week are full
-LOOK_S = 1200
+MONITOR_EVERY_S = 1200
 SOLVER_FAULTS = ["solver raises", "solver crashes", "solver hangs"]
-FAULTS = [*SOLVER_FAULTS, "store down", "impossible level", "impossible forecast", "restart", "time limit"]
+FAULTS = [*SOLVER_FAULTS, "database down", "impossible soc", "impossible forecast", "restart", "time limit"]
 
 
 def faulty_solve(job):
+    """Solve in a worker, unless the job is named after a solver fault to inject."""
     if job.name == "solver raises":
         raise MemoryError
     if job.name == "solver crashes":
@@ -44,83 +45,97 @@ def faulty_solve(job):
 
 
 def cycle_with(fault, now, rig, server, workers):
+    """Run one cycle with a fault injected, or with none."""
+
     def solve(job):
         if fault == "time limit":
             job = job._replace(site_json=job.site_json.replace('"time_limit_s":30.0', '"time_limit_s":1e-9'))
         return workers.solve(job._replace(name=fault, deadline_s=1) if fault in SOLVER_FAULTS else job)
 
     rig.solve = solve
-    if fault == "impossible level":
+    if fault == "impossible soc":
         rig.report(now, "battery", soc=57)
     elif fault == "impossible forecast":
         rig.series(now + HOUR, heat_load=[-1] * 6)
     elif fault == "restart":
         rig.restart()
-    elif fault == "store down":
+    elif fault == "database down":
         server.stop()
     outcome = rig.run(now)
-    if fault == "store down":
+    if fault == "database down":
         server.start()
     return outcome
 
 
 def is_valid(site, outcome):
-    """Whole but for units left alone, and within what the plant can do from the state that was estimated."""
+    """Whether the setpoints are complete, and feasible from the estimated state.
+
+    A unit that is left to local control needs none.
+    """
     window = outcome.window.step(0, outcome.window.state)
     for name, device in site.devices.items():
-        own = outcome.decision.step[name]
-        if name in outcome.plant.left_alone and all(map(math.isnan, own.values())):
+        setpoint = outcome.decision.step[name]
+        if name in outcome.plant.left_alone and all(map(math.isnan, setpoint.values())):
             continue
         unknown = ["soc"] if f"{name}.soc" in outcome.plant.unknown else []
-        able = device.follow(own, window.of(name))
-        if not all(math.isfinite(value) for field, value in own.items() if field not in unknown):
+        able = device.follow(setpoint, window.of(name))
+        if not all(math.isfinite(value) for field, value in setpoint.items() if field not in unknown):
             return False
-        if any(abs(able[field] - own[field]) > 1e-3 for field in device.commanded_fields):
+        if any(abs(able[field] - setpoint[field]) > 1e-3 for field in device.commanded_fields):
             return False
     return True
 
 
 def cuts_a_minimum_time(site, outcome, truth):
-    """By more than the lag, of a unit that is in order."""
+    """Whether a healthy unit is switched before its minimum up or down time, by more than the lag."""
     for name, device in site.devices.items():
-        true, told = truth.devices.get(name), outcome.decision.step[name].get("on")
+        state = truth.devices.get(name)
+        commanded_on = outcome.decision.step[name].get("on")
         if (
-            true
-            and true.in_service
-            and not true.stuck
-            and told == (not true.on)
-            and true.hours_in_state is not None
+            state
+            and state.in_service
+            and not state.stuck
+            and commanded_on == (not state.on)
+            and state.hours_in_state is not None
         ):
-            minimum = device.min_up_hours if true.on else device.min_down_hours
-            if true.hours_in_state < minimum - 0.25 and outcome.window.of(name).device_state.on == true.on:
+            minimum = device.min_up_hours if state.on else device.min_down_hours
+            if state.hours_in_state < minimum - 0.25 and outcome.window.of(name).device_state.on == state.on:
                 return True
     return False
 
 
 def memory_mb():
-    own = psutil.Process()
-    workers = [child for child in own.children() if child.name() != "influxd"]
-    return own.memory_info().rss / 2**20, sum(child.memory_info().rss for child in workers) / 2**20
+    """The resident memory of this process, and that of its workers."""
+    process = psutil.Process()
+    workers = [child for child in process.children() if child.name() != "influxd"]
+    return process.memory_info().rss / 2**20, sum(child.memory_info().rss for child in workers) / 2**20
 
 
 def soak(folder, server, workers):
+    """Run the soak test. Return whether all setpoints were valid and stored, and memory grew under 5%."""
     rig = Rig(folder / "state", *on_influx(server), "advisory=false", site=example("campus.toml"))
     feed = Rig(folder / "feed", *rig.assignments[1:], site=rig.site)
-    site, numbers = rig.settings, random.Random(2000)
-    plant, forecasts = TickingPlant(site, PLANTS["imperfect"], T0), ForecastService(site, T0)
-    sources, warned, valid, replans, memory = Counter(), Counter(), 0, 0, []
+    site = rig.settings
+    numbers = random.Random(2000)
+    plant = TickingPlant(site, PLANTS["imperfect"], T0)
+    forecasts = ForecastService(site, T0)
+    sources, warned = Counter(), Counter()
+    valid = replans = 0
+    memory = []
     feed.database.write(plant.first_report())
     for index in range(CYCLES):
-        now, fault = T0 + index * HOUR, numbers.choice(FAULTS) if index % 10 == 4 else None
+        now = T0 + index * HOUR
+        fault = numbers.choice(FAULTS) if index % 10 == 4 else None
         feed.database.write(forecasts.news(now))
         first = cycle_with(fault, now, rig, server, workers)
-        rig.solve, is_sound = workers.solve, not cuts_a_minimum_time(site, first, plant.state)
+        rig.solve = workers.solve
+        keeps_minimum_times = not cuts_a_minimum_time(site, first, plant.state)
         truth = true_values(site, now)
-        outcomes, _ = play_step(rig.cycle, plant, first, lambda _, truth=truth: truth, LOOK_S)
+        outcomes, _ = play_step(rig.cycle, plant, first, lambda _, truth=truth: truth, MONITOR_EVERY_S)
         feed.series(now, "actual", **{name: [value] for name, value in truth.items()})
         sources[first.decision.source] += 1
         warned.update({code for outcome in outcomes for code in codes(outcome)})
-        valid += is_sound and all(is_valid(site, outcome) for outcome in outcomes)
+        valid += keeps_minimum_times and all(is_valid(site, outcome) for outcome in outcomes)
         replans += len(outcomes) - 1
         if index % 10 == 3:
             memory.append(memory_mb())

@@ -21,6 +21,7 @@ ROOT = Path(__file__).parent.parent.parent
 REFERENCE = Path(os.environ.get("REFERENCE_DIR", ROOT.parent / "shared"))
 DAYS = pd.date_range("2023-01-24", periods=9, freq="40D", tz="UTC")  # evenly spread over the year
 ROUNDS = 3
+# A contender, another, and the greatest ratio of their times.
 TARGETS = [
     ("iesd re-plan", "oemof.solph", 0.8),
     ("iesd first plan", "PyPSA", 0.5),
@@ -30,7 +31,7 @@ TARGETS = [
 
 
 def offenbach():
-    """With a flat carbon price and a fixed-ratio CHP, which all three tools can state."""
+    """The site and its days, with a flat carbon price and a fixed-ratio CHP, as all three tools allow."""
     site = tomllib.loads((ROOT / "tests/cases/offenbach.toml").read_text())
     del site["carbon"]["ladder"]
     site["devices"]["chp"]["points"][0] = {"power_kw": 95, "heat_kw": 155, "fuel_kw": 280}
@@ -50,6 +51,7 @@ def park(step_minutes):
 
 
 def iesd_planner(settings, keep):
+    """A function from a day to its cost. With `keep`, it reuses one planner, as the service does."""
     from ies_model import Planner, Site
 
     site = Site.model_validate(settings | {"solver": {"mip_gap": 1e-4, "marginal_costs": False}})
@@ -59,7 +61,8 @@ def iesd_planner(settings, keep):
 
 def with_signals(site, day):
     """The series, and a column for each signal that the peers' models read."""
-    grid, day = site["devices"]["grid"], day.tz_localize(None)
+    grid = site["devices"]["grid"]
+    day = day.tz_localize(None)
     signals = {
         "import_price": grid["price"],
         "export_price": grid["export_price"],
@@ -92,6 +95,7 @@ CONTENDERS = {
 
 
 def measure(name):
+    """One contender's median time and cost for each day, and its peak memory."""
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     inputs, planner = CONTENDERS[name]
@@ -109,6 +113,7 @@ def measure(name):
 
 
 def compare(peer_python):
+    """Print each contender's figures, and return whether the targets are met."""
     results = {}
     print(f"{'':16} {'median s':>9} {'slowest s':>10} {'peak MB':>8}  cost of each day")
     for name in CONTENDERS:
@@ -121,10 +126,12 @@ def compare(peer_python):
         print(
             f"{name:16} {results[name]:9.4f} {max(result['seconds']):10.4f} {result['peak_mb']:8.0f}  {costs}"
         )
-    ratios = [(ours, other, results[ours] / results[other], most) for ours, other, most in TARGETS]
-    for ours, other, ratio, most in ratios:
-        print(f"{ours} / {other} = {ratio:.2f}, target {most}: {'met' if ratio <= most else 'MISSED'}")
-    return all(ratio <= most for *_, ratio, most in ratios)
+    ratios = [(ours, other, results[ours] / results[other], max_ratio) for ours, other, max_ratio in TARGETS]
+    for ours, other, ratio, max_ratio in ratios:
+        print(
+            f"{ours} / {other} = {ratio:.2f}, target {max_ratio}: {'met' if ratio <= max_ratio else 'MISSED'}"
+        )
+    return all(ratio <= max_ratio for *_, ratio, max_ratio in ratios)
 
 
 if __name__ == "__main__":

@@ -12,15 +12,21 @@ DASHBOARDS = {path.stem: json.loads(path.read_text()) for path in sorted(FOLDER.
 (GROUP,) = json.loads((FOLDER / "provisioning/alerting/iesd.json").read_text())["groups"]
 RULES = {rule["uid"].removeprefix("iesd-"): rule for rule in GROUP["rules"]}
 PANELS = [
-    (name, panel) for name, own in DASHBOARDS.items() for panel in own["panels"] if panel["type"] != "row"
+    (name, panel)
+    for name, dashboard in DASHBOARDS.items()
+    for panel in dashboard["panels"]
+    if panel["type"] != "row"
 ]
 
 
 class Grafana:
+    """Stands in for Grafana at a fixed time, in front of a real InfluxDB."""
+
     def __init__(self, influx, database, now):
         self.influx, self.database, self.now = influx, database, now
 
     def _ask(self, query, start, end, variables):
+        """Fill in a query's variables and time range, and return its series."""
         for name, values in variables.items():
             escaped = [re.sub(r"[\\^$*+?.()|\[\]{}/]", r"\\\g<0>", value) for value in values]
             pattern = escaped[0] if len(values) == 1 else f"({'|'.join(escaped)})"
@@ -34,12 +40,16 @@ class Grafana:
         return result.get("series", [])
 
     def _time(self, text):
+        """Resolve a relative time such as `now-12h`."""
         amount, unit = re.fullmatch(r"now(?:([+-]\d+)([hd]))?", text).groups("0")
         return self.now + int(amount) * (86400 if unit == "d" else 3600)
 
     def options(self, dashboard, variable, site):
+        """The values that a dashboard's variable offers."""
         (query,) = [
-            own["query"] for own in DASHBOARDS[dashboard]["templating"]["list"] if own["name"] == variable
+            entry["query"]
+            for entry in DASHBOARDS[dashboard]["templating"]["list"]
+            if entry["name"] == variable
         ]
         return [value for series in self._ask(query, 0, 0, {"site": [site]}) for _, value in series["values"]]
 
@@ -64,6 +74,7 @@ class Grafana:
         return shown
 
     def table(self, dashboard, title, **variables):
+        """The rows of a table panel, as dictionaries."""
         ((_, answer),) = self.answers(dashboard, title, **variables)
         return [
             series.get("tags", {}) | dict(zip(series["columns"], row, strict=True))
@@ -78,6 +89,10 @@ class Grafana:
         assert threshold["model"]["expression"] == reduce["refId"]
         assert threshold["refId"] == RULES[name]["condition"]
         test = threshold["model"]["conditions"][0]["evaluator"]
-        sign, now = {"gt": 1, "lt": -1}[test["type"]], self.now + later_s
+        sign = {"gt": 1, "lt": -1}[test["type"]]
+        now = self.now + later_s
         answer = self._ask(query["model"]["query"], now - query["relativeTimeRange"]["from"], now, {})
-        return {own["tags"]["site"]: sign * (own["values"][-1][1] - test["params"][0]) > 0 for own in answer}
+        return {
+            series["tags"]["site"]: sign * (series["values"][-1][1] - test["params"][0]) > 0
+            for series in answer
+        }

@@ -36,6 +36,7 @@ def image_environment(state, port, bin_folder=BIN):
 
 
 def image_command(keyword):
+    """The arguments of a Dockerfile instruction in exec form, such as ENTRYPOINT."""
     return json.loads(re.search(r"\[.*", dict(instructions())[keyword]).group())
 
 
@@ -45,6 +46,7 @@ def succeeds(command, environment):
 
 @contextmanager
 def running(command, environment, log):
+    """Run a command in the background with its output in a log, and terminate it at the end."""
     with log.open("a") as output:
         process = subprocess.Popen(command, env=environment, stdout=output, stderr=output, cwd=log.parent)
     try:

@@ -1,4 +1,4 @@
-"""No container is started: the files are validated, and their commands run on this machine."""
+"""The container files are validated, and their commands run on this machine. No container is started."""
 
 import json
 import os
@@ -38,7 +38,7 @@ def test_compose_file_fits_its_schema():
 
 def test_images_are_pinned_ports_are_local_and_no_password_is_built_in():
     base = next(rest for word, rest in instructions() if word == "FROM")
-    for image in [base, *(own["image"] for own in SERVICES.values() if "image" in own)]:
+    for image in [base, *(service["image"] for service in SERVICES.values() if "image" in service)]:
         assert re.search(r":\d+\.\d+\.\d+", image)
     for service in SERVICES.values():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
@@ -108,7 +108,7 @@ def test_compose_commands_give_a_living_site(influx, tmp_path):
             for _ in range(3):
                 assert "Position on the ladder" in get(port)
             family = [psutil.Process(daemon.pid), *psutil.Process(daemon.pid).children(recursive=True)]
-            assert sum(own.memory_info().rss for own in family) < 400e6
+            assert sum(process.memory_info().rss for process in family) < 400e6
     assert (plant.returncode, daemon.returncode) == (0, 0)
     assert not list((tmp_path / "plant").glob("*/simulating"))
     booked = influx.query("SELECT * FROM carbon", database)

@@ -30,15 +30,18 @@ def broken_solver(job):
     raise PlanningError("the solver is broken")
 
 
-def run_site(store_settings, template, name, *assignments, last_solve=solve_here, steps=3, until=STEP):
-    overrides = Overrides([*store_settings, f"name={name}", "advisory=false", *assignments], {})
+def run_site(database_settings, template, name, *assignments, last_solve=solve_here, steps=3, until=STEP):
+    """Run some cycles of a template on generated data. The last is at `until`, and uses `last_solve`."""
+    overrides = Overrides([*database_settings, f"name={name}", "advisory=false", *assignments], {})
     settings = load_settings(example(template), overrides)
     step_s = settings.horizon.step_s
-    with closing(open_database(settings)) as store, closing(Journal(None)) as journal:
-        world = GeneratedWorld(settings, store, until - (steps - 1) * step_s)
+    with closing(open_database(settings)) as database, closing(Journal(None)) as journal:
+        world = GeneratedWorld(settings, database, until - (steps - 1) * step_s)
         for start in range(until - (steps - 1) * step_s, until + 1, step_s):
             world.publish_forecasts(start)
-            outcome = Cycle(settings, store, journal, last_solve if start == until else solve_here).run(start)
+            outcome = Cycle(settings, database, journal, last_solve if start == until else solve_here).run(
+                start
+            )
             if start < until:
                 world.run_step(start, outcome.decision.step)
 
@@ -46,30 +49,36 @@ def run_site(store_settings, template, name, *assignments, last_solve=solve_here
 @pytest.fixture(scope="module")
 def grafana(influx, tmp_path_factory):
     database = influx.new_database()
-    store = [f"store.url={influx.url}", f"store.database={database}"]
+    on_influx = [f"store.url={influx.url}", f"store.database={database}"]
     # The park has no demand charge, exports nothing and has no trouble; the other sites do.
     arguments = ["demo", "--report", str(tmp_path_factory.mktemp("demo") / "report.html")]
     with time_machine.travel(NOW), redirect_stdout(io.StringIO()) as printed:
-        assert demo.main(build_parser().parse_args([*arguments, *(f"--set={own}" for own in store)])) == 0
-    run_site(store, "campus.toml", "campus")
-    run_site(store, "trigeneration.toml", ODD_NAME, "horizon.step_minutes=15", "horizon.hours=4", steps=6)
-    run_site(store, "campus.toml", "stopped", "horizon.hours=4", until=STEP - 30 * HOUR)
-    run_site(store, "campus.toml", "broken", "horizon.hours=4", last_solve=broken_solver)
-    run_site(store, "campus.toml", "short", "horizon.hours=4", "devices.gas.import_max_kw=10")
-    run_site(store, "campus.toml", "climbing", "horizon.hours=12", "carbon.ladder={tier_t=3, growth=0.2}")
-    run_site(store, "campus.toml", "seized", "horizon.hours=4")
+        assert (
+            demo.main(
+                build_parser().parse_args([*arguments, *(f"--set={assignment}" for assignment in on_influx)])
+            )
+            == 0
+        )
+    run_site(on_influx, "campus.toml", "campus")
+    run_site(on_influx, "trigeneration.toml", ODD_NAME, "horizon.step_minutes=15", "horizon.hours=4", steps=6)
+    run_site(on_influx, "campus.toml", "stopped", "horizon.hours=4", until=STEP - 30 * HOUR)
+    run_site(on_influx, "campus.toml", "broken", "horizon.hours=4", last_solve=broken_solver)
+    run_site(on_influx, "campus.toml", "short", "horizon.hours=4", "devices.gas.import_max_kw=10")
+    run_site(on_influx, "campus.toml", "climbing", "horizon.hours=12", "carbon.ladder={tier_t=3, growth=0.2}")
+    run_site(on_influx, "campus.toml", "seized", "horizon.hours=4")
     influx.write(database, [f"telemetry,site=seized,device=battery manual=1 {STEP}"])
-    run_site(store, "campus.toml", "seized", "horizon.hours=4", steps=1)
+    run_site(on_influx, "campus.toml", "seized", "horizon.hours=4", steps=1)
     cycles = "devices.heat_tank.max_cycles_per_day=1"
     limit = "limits.line={ sum = { 'grid.import_kw' = 1 }, min_kw = 0, max_kw = 2400 }"
-    run_site(store, "german-chp.toml", "contract", "horizon.hours=4", cycles, limit)
+    run_site(on_influx, "german-chp.toml", "contract", "horizon.hours=4", cycles, limit)
     result = Grafana(influx, database, NOW)
     result.printed = printed.getvalue()
     return result
 
 
 def only(shown):
-    ((value,),) = (own.values() for own in shown.values())
+    """The one value that a panel shows."""
+    ((value,),) = (by_time.values() for by_time in shown.values())
     return value
 
 
@@ -121,12 +130,12 @@ def test_planned_and_measured_flows_balance_in_every_step(grafana, site):
     flows = [grafana.panel("operations", "Flows of $device", site=site, device=name) for name in devices]
     for carrier in grafana.options("operations", "carrier", site):
         stack = grafana.panel("operations", "Balance", site=site, carrier=carrier).values()
-        measured = [own[f"{carrier} measured"] for own in flows if f"{carrier} measured" in own]
+        measured = [flow[f"{carrier} measured"] for flow in flows if f"{carrier} measured" in flow]
         for series in (stack, measured):
-            times = {time for own in series for time in own}
+            times = {time for flow in series for time in flow}
             assert len(times) >= 2
             for time in times:
-                assert sum(own.get(time, 0) for own in series) == approx(0, abs=0.05)
+                assert sum(flow.get(time, 0) for flow in series) == approx(0, abs=0.05)
 
 
 def test_operations_shows_now_and_the_day_ahead(grafana):
@@ -148,14 +157,14 @@ def test_operations_shows_now_and_the_day_ahead(grafana):
     assert wind["error"] == approx({time: wind["forecast"][time] - kw for time, kw in wind["actual"].items()})
 
 
-def test_past_storage_levels_are_the_measured_ones(grafana):
-    levels = grafana.panel("operations", "Storage levels", site="demo")
-    assert set(levels) == {"battery", "heat_tank", "gas_tank"}
+def test_past_states_of_charge_are_the_measured_ones(grafana):
+    socs = grafana.panel("operations", "Storage levels", site="demo")
+    assert set(socs) == {"battery", "heat_tank", "gas_tank"}
     measured = grafana.influx.query(
         f"SELECT soc FROM telemetry WHERE site='demo' AND device='heat_tank' AND time > {NOW - 12 * HOUR}s",
         grafana.database,
     )
-    assert [levels["heat_tank"][row["time"]] for row in measured] == approx(
+    assert [socs["heat_tank"][row["time"]] for row in measured] == approx(
         [100 * row["soc"] for row in measured]
     )
     assert len(measured) == 12
@@ -169,9 +178,9 @@ def test_carbon_and_cost_agree_with_what_the_demo_prints(grafana):
     assert f"Cost: {cost:,.0f} {only(panel('Currency'))}" in grafana.printed
     assert f"Emissions: {only(panel('Emitted, t')):,.2f} t" in grafana.printed
     for title in ("Cost by part", "Cost of each step"):
-        assert sum(sum(own.values()) for own in panel(title).values()) == approx(cost)
+        assert sum(sum(by_time.values()) for by_time in panel(title).values()) == approx(cost)
     stack = panel("Emitted, allowance and offset")
-    assert sum(sum(own.values()) for own in stack.values()) == approx(1000 * only(panel("Net, t")))
+    assert sum(sum(by_time.values()) for by_time in stack.values()) == approx(1000 * only(panel("Net, t")))
     assert only(panel("Share metered")) == 1
     ladder = panel("Position on the ladder")
     for time, tonnes in ladder["position"].items():

@@ -1,3 +1,5 @@
+"""The systemd unit: systemd-analyze checks it, and its commands run on this machine without systemd."""
+
 import os
 import shlex
 import shutil
@@ -90,7 +92,8 @@ def test_unit_starts_reloads_and_stops(unit, tmp_path):
             wait_for(lambda: notices.recv(64) == b"STOPPING=1", "the stop")
             assert service.wait(90) == 0
             wait_for(
-                lambda: not any(own.is_running() and own.status() != "zombie" for own in children), "workers"
+                lambda: not any(child.is_running() and child.status() != "zombie" for child in children),
+                "workers",
             )
 
 

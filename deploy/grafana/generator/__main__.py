@@ -11,6 +11,7 @@ FOLDER = Path(__file__).parent.parent
 
 
 def files() -> dict[Path, str]:
+    """The text of each generated file, by its path."""
     contents = {
         "dashboards/operations.json": operations.build(),
         "dashboards/carbon.json": carbon.build(),

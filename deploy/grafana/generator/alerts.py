@@ -1,8 +1,8 @@
-"""Alert rules, in the format of Grafana's provisioning files. Each fires for each site on its own."""
+"""Alert rules, in the format of Grafana's provisioning files. Each fires for each site separately."""
 
 from typing import Any, Literal
 
-from deploy.grafana.generator.queries import SOURCE, Query
+from deploy.grafana.generator.queries import DATA_SOURCE, GrafanaQuery
 
 HOUR_S = 3600
 # A silent site has no recent point to test. Counting in buckets over a week gives it zeros instead.
@@ -45,12 +45,15 @@ def build() -> dict[str, Any]:
 
 
 def _last(field: str) -> str:
+    """A query for the last value of a field of each site's cycle records."""
     return f'SELECT last("{field}") FROM "cycle" WHERE $timeFilter GROUP BY "site"'
 
 
 def _rule(
     uid: str, title: str, summary: str, query: str, test: Literal["gt", "lt"], limit: float, hours: int = 3
 ) -> dict[str, Any]:
+    """An alert rule that fires when the query's last value within `hours` is above or below the limit."""
+
     def stage(ref_id: str, source: str | None, model: object) -> dict[str, Any]:
         span = {"from": hours * HOUR_S, "to": 0}
         return {"refId": ref_id, "datasourceUid": source, "relativeTimeRange": span, "model": model}
@@ -65,12 +68,12 @@ def _rule(
         "labels": {"severity": "critical"},
         "condition": "C",
         "data": [
-            stage("A", SOURCE.uid, Query(query, "$tag_site")),
+            stage("A", DATA_SOURCE.uid, GrafanaQuery(query, "$tag_site")),
             stage("B", "__expr__", reduce),
             stage("C", "__expr__", threshold),
         ],
         "for": "0s",
-        # A store that is empty or down is for the first rule to report, once.
+        # A database that is empty or down is for the first rule to report, once.
         "noDataState": "OK",
         "execErrState": "OK",
     }

@@ -1,9 +1,9 @@
-"""What the ledger has booked: carbon, certificates and cost."""
+"""The dashboard of what the ledger has booked: carbon, certificates and cost."""
 
 from grafana_foundation_sdk.builders.dashboard import Row
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
-from deploy.grafana.generator.panels import Panel, bars, board, figure, lines, stacked
+from deploy.grafana.generator.panels import Panel, bars, build_dashboard, figure, lines, stacked
 from deploy.grafana.generator.queries import latest, select, variable
 from ies_model.accounts import COST_PARTS
 
@@ -12,7 +12,9 @@ BOOKED_PARTS = [part for part in COST_PARTS if part != "penalty"]  # a penalty s
 
 def build() -> Dashboard:
     parts = [*_totals(), *_carbon(), *_cost()]
-    return board("iesd-carbon", "Carbon and cost", ("now-3d", "now"), [variable("site", "cycle")], parts)
+    return build_dashboard(
+        "iesd-carbon", "Carbon and cost", ("now-3d", "now"), [variable("site", "cycle")], parts
+    )
 
 
 def _totals() -> list[Panel | Row]:

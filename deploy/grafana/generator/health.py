@@ -1,30 +1,33 @@
-"""How the service is doing, for one site or all."""
+"""The dashboard of how the service is doing, for one site or all."""
 
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
-from deploy.grafana.generator.panels import SOURCES, Panel, board, lines, rows, timeline
-from deploy.grafana.generator.queries import SITE, Query, select, variable
+from deploy.grafana.generator.panels import DECISION_SOURCES, Panel, build_dashboard, lines, rows, timeline
+from deploy.grafana.generator.queries import SITE, GrafanaQuery, select, variable
 
-LAST_CYCLES = Query(
+LAST_CYCLES = GrafanaQuery(
     'SELECT "status", "source", "ran_at" * 1000 AS "last cycle", "planned_at" * 1000 AS "last plan", '
     f'"repairs", "not_following", "backlog", "set_aside", "reason" FROM "cycle" WHERE {SITE} '
     'GROUP BY "site" ORDER BY time DESC LIMIT 1'
 )
-TROUBLE = Query(
+TROUBLE = GrafanaQuery(
     f'SELECT "site", "source", "reason", "warnings" FROM "cycle" WHERE {SITE} AND "status" != \'ok\' '
     "AND $timeFilter ORDER BY time DESC LIMIT 200"
 )
 
 
 def build() -> Dashboard:
-    def by_site(field: str) -> Query:
+    def by_site(field: str) -> GrafanaQuery:
         return select(field, "cycle", by="site")
 
     ago = {"last cycle": "dateTimeFromNow", "last plan": "dateTimeFromNow"}
     parts: list[Panel] = [
         rows("Sites", "Each site's last cycle, however long ago.", LAST_CYCLES, ago),
         timeline(
-            "Source and fallbacks", "Where each step's setpoints came from.", by_site('"source"'), SOURCES
+            "Source and fallbacks",
+            "Where each step's setpoints came from.",
+            by_site('"source"'),
+            DECISION_SOURCES,
         ),
         lines(
             "Plan age", "At each cycle. It grows during a fallback.", "minutes", by_site('"plan_age_s" / 60')
@@ -46,6 +49,6 @@ def build() -> Dashboard:
         ),
         rows("Warnings", "Cycles that were degraded or fell back.", TROUBLE),
     ]
-    return board(
+    return build_dashboard(
         "iesd-health", "Service health", ("now-24h", "now"), [variable("site", "cycle", several=True)], parts
     )

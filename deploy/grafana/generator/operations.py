@@ -1,13 +1,21 @@
-"""What the plant does now and in the next 24 hours."""
+"""The dashboard of what the plant does now and in the next 24 hours."""
 
 from grafana_foundation_sdk.builders.dashboard import Row
 from grafana_foundation_sdk.models.common import LineInterpolation
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
-from deploy.grafana.generator.panels import SOURCES, Panel, board, figure, lines, stacked, timeline
-from deploy.grafana.generator.queries import chosen, latest, select, variable
+from deploy.grafana.generator.panels import (
+    DECISION_SOURCES,
+    Panel,
+    build_dashboard,
+    figure,
+    lines,
+    stacked,
+    timeline,
+)
+from deploy.grafana.generator.queries import latest, select, tag_filter, variable
 
-CARRIER, DEVICE, SERIES = chosen("carrier"), chosen("device"), chosen("series")
+CARRIER, DEVICE, SERIES = tag_filter("carrier"), tag_filter("device"), tag_filter("series")
 
 
 def build() -> Dashboard:
@@ -18,13 +26,15 @@ def build() -> Dashboard:
         variable("series", "forecast_error"),
     ]
     parts = [*_now(), *_carrier(), *_plant(), *_against_measured()]
-    return board("iesd-operations", "Operations", ("now-12h", "now+24h"), variables, parts)
+    return build_dashboard("iesd-operations", "Operations", ("now-12h", "now+24h"), variables, parts)
 
 
 def _now() -> list[Panel | Row]:
     return [
         Row("Now"),
-        figure("Source", "Where the last setpoints came from.", latest("source", "cycle"), words=SOURCES),
+        figure(
+            "Source", "Where the last setpoints came from.", latest("source", "cycle"), words=DECISION_SOURCES
+        ),
         figure("Last cycle", "When it ran.", latest("ran_at", "cycle", 1000), "dateTimeFromNow"),
         figure("Last plan", "When it was made.", latest("planned_at", "cycle", 1000), "dateTimeFromNow"),
         figure(

@@ -9,19 +9,24 @@ from grafana_foundation_sdk.cog.variants import Dataquery
 from grafana_foundation_sdk.models.common import DataSourceRef
 from grafana_foundation_sdk.models.dashboard import VariableOption, VariableRefresh, VariableSort
 
-SOURCE = DataSourceRef(type_val="influxdb", uid="iesd")
+DATA_SOURCE = DataSourceRef(type_val="influxdb", uid="iesd")
 
 
-def chosen(tag: str) -> str:
-    """Matches a tag to the variable of that name. As a regular expression, any name is escaped."""
+def tag_filter(tag: str) -> str:
+    """A condition that matches a tag to the dashboard variable of that name.
+
+    It is a regular expression, so that Grafana escapes any name.
+    """
     return f'"{tag}" =~ /^${{{tag}:regex}}$/'
 
 
-SITE = chosen("site")
+SITE = tag_filter("site")
 
 
 @dataclass
-class Query(Dataquery, Builder[Dataquery]):
+class GrafanaQuery(Dataquery, Builder[Dataquery]):
+    """A raw InfluxQL query of a panel or an alert rule. `alias` names its series in the legend."""
+
     text: str
     alias: str = "$col"
     result_format: str = "time_series"
@@ -33,7 +38,7 @@ class Query(Dataquery, Builder[Dataquery]):
     def to_json(self) -> dict[str, object]:
         return {
             "refId": self.ref_id,
-            "datasource": SOURCE,
+            "datasource": DATA_SOURCE,
             "query": self.text,
             "rawQuery": True,
             "resultFormat": self.result_format,
@@ -41,28 +46,29 @@ class Query(Dataquery, Builder[Dataquery]):
         }
 
 
-def select(fields: str, measurement: str, *conditions: str, by: str = "", alias: str = "") -> Query:
+def select(fields: str, measurement: str, *conditions: str, by: str = "", alias: str = "") -> GrafanaQuery:
     """The chosen site's points in the dashboard's time range, with a series for each value of a tag."""
     where = " AND ".join([SITE, *conditions, "$timeFilter"])
     group = f' GROUP BY "{by}"' if by else ""
-    return Query(
+    return GrafanaQuery(
         f'SELECT {fields} FROM "{measurement}" WHERE {where}{group}',
         alias or (f"$tag_{by}" if by else "$col"),
     )
 
 
-def latest(field: str, measurement: str, times: float = 1) -> Query:
+def latest(field: str, measurement: str, factor: float = 1) -> GrafanaQuery:
     """The last value so far, whatever the dashboard's time range."""
-    scaled = f'last("{field}")' + (f" * {times}" if times != 1 else "")
-    return Query(f'SELECT {scaled} AS "{field}" FROM "{measurement}" WHERE {SITE} AND time <= now()')
+    scaled = f'last("{field}")' + (f" * {factor}" if factor != 1 else "")
+    return GrafanaQuery(f'SELECT {scaled} AS "{field}" FROM "{measurement}" WHERE {SITE} AND time <= now()')
 
 
 def variable(tag: str, measurement: str, *, several: bool = False) -> QueryVariable:
+    """A dashboard variable that offers a tag's values. With `several`, all are chosen at first."""
     where = "" if tag == "site" else f" WHERE {SITE}"
     built = (
         QueryVariable(tag)
         .label(tag.capitalize())
-        .datasource(SOURCE)
+        .datasource(DATA_SOURCE)
         .query(f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = "{tag}"{where}')
         .refresh(VariableRefresh.ON_TIME_RANGE_CHANGED)
         .sort(VariableSort.ALPHABETICAL_ASC)
