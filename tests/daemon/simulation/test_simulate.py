@@ -83,9 +83,8 @@ def test_a_daemon_goes_on_from_the_history_and_the_plant_follows_it(site):
         for device, field in (("chp", "power_kw"), ("battery", "charge_kw"), ("battery", "discharge_kw")):
             setpoint_kw = site.read("setpoint", field, device=device)[start]
             measured_kw = site.read("telemetry", field, start, start + HOUR, device=device)
-            assert list(measured_kw.values()) == approx(
-                [setpoint_kw] * 60, abs=8
-            )  # the SoC is read up to a minute early
+            # The tolerance is for the SoC, which is read up to a minute early.
+            assert list(measured_kw.values()) == approx([setpoint_kw] * 60, abs=8)
 
 
 def test_the_soc_moves_each_minute_and_the_plant_rests_when_setpoints_expire(site):
