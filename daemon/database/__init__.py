@@ -1,4 +1,14 @@
-"""The two stores: InfluxDB for production, and SQLite where there is no server."""
+"""The time-series database (InfluxDB, or SQLite where there is no server), and a site's local journal.
+
+base             The `Database` interface, its points, queries and errors
+influx           InfluxDB over HTTP; with influxql, line_protocol and influx_version
+sqlite           The embedded database
+read_only        A wrapper that discards writes
+self_check       The requests of `iesd check --database`
+journal          The local write-ahead journal; journal_damage checks its file
+outbox           Sends the journal's queued points: a transactional outbox with a dead-letter queue
+sqlite_file      Opens and migrates both kinds of SQLite file
+"""
 
 from contextlib import closing
 
@@ -9,7 +19,10 @@ VERSION_TIMEOUT_S = 3.0  # a start must not wait long for a server that is down
 
 
 def open_database(settings: Settings, *, create: bool = True) -> Database:
-    """Without `create`, a database or file that does not exist is left that way."""
+    """Opens the site's database: InfluxDB if `store.url` is set, else SQLite in the state folder.
+
+    Without `create`, a database or file that does not exist is left that way.
+    """
     if settings.store.url:
         from daemon.database.influx import InfluxDatabase  # its client takes a second to import
 
@@ -27,6 +40,8 @@ def check_server_version(settings: StoreSettings) -> None:
     if settings.url:
         from daemon.database.influx import InfluxDatabase
 
-        impatient = settings.model_copy(update={"timeout_s": min(settings.timeout_s, VERSION_TIMEOUT_S)})
-        with closing(InfluxDatabase(impatient)) as database:
+        with_short_timeout = settings.model_copy(
+            update={"timeout_s": min(settings.timeout_s, VERSION_TIMEOUT_S)}
+        )
+        with closing(InfluxDatabase(with_short_timeout)) as database:
             database.check_version()

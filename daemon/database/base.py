@@ -1,11 +1,11 @@
-"""The interface of a time-series store. Times are epoch seconds."""
+"""The interface of a time-series database, in InfluxDB's data model. Times are epoch seconds."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
 Value = float | str
-FOREVER = 2**32
+FOREVER = 2**32  # a time after all others
 
 
 class Rows(list[tuple[int, Any]]):
@@ -17,15 +17,15 @@ class Rows(list[tuple[int, Any]]):
 
 
 class DatabaseError(Exception):
-    """The store cannot be used now. The same request may work later."""
+    """The database cannot be used now. The same request may work later."""
 
 
 class QueryError(DatabaseError):
-    """The store is up, but one of the queries names something that it lacks."""
+    """The database is up, but one of the queries names something that it lacks."""
 
 
 class MissingDatabaseError(DatabaseError):
-    """The store is up, but iesd's database does not exist and was not created."""
+    """The server is up, but iesd's database does not exist and was not created."""
 
 
 class UnsupportedServerError(DatabaseError):
@@ -33,11 +33,11 @@ class UnsupportedServerError(DatabaseError):
 
 
 class RejectedError(DatabaseError):
-    """The store refuses some of these points until someone mends the cause. It has taken what it could."""
+    """The database refuses some of these points until someone mends the cause. It has taken the others."""
 
 
 class ExpiredError(RejectedError):
-    """The points that it refuses are older than it keeps any."""
+    """The refused points are older than the retention policy allows, so a retry cannot help."""
 
 
 class Points(NamedTuple):
@@ -53,6 +53,7 @@ class Points(NamedTuple):
     def one(
         cls, measurement: str, tags: Mapping[str, str], time: int, fields: Mapping[str, Value]
     ) -> "Points":
+        """A single point."""
         return cls(measurement, tags, [time], {key: [value] for key, value in fields.items()})
 
     def known(self, field: str) -> Iterator[tuple[int, Value]]:
@@ -65,7 +66,7 @@ class Points(NamedTuple):
 
 
 class Query(NamedTuple):
-    """One field of every series that has these tags, for start <= time < end."""
+    """A request for one field of every series that has these tags, for start <= time < end."""
 
     measurement: str
     field: str
@@ -78,18 +79,21 @@ class Query(NamedTuple):
 
 
 class Database(Protocol):
+    """What iesd needs of a time-series database. A request that fails raises a DatabaseError."""
+
     is_new: bool  # its database on a server did not exist until this process made it
 
     @property
-    def description(self) -> str: ...
+    def description(self) -> str:
+        """Names the database in messages."""
 
     def write(self, points: Sequence[Points]) -> None:
-        """A point with the same measurement, tags and time replaces the fields that it gives."""
+        """Upserts points: one with the same measurement, tags and time replaces the fields that it gives."""
 
     def erase(self, measurement: str, tags: Mapping[str, str], start: int, end: int) -> None:
         """Removes the points of every series that has these tags, for start <= time < end."""
 
     def read(self, queries: Sequence[Query]) -> list[list[Rows]]:
-        """In one request: for each query, the rows of each series that it matches."""
+        """Answers the queries in one request: for each, the rows of every series that it matches."""
 
     def close(self) -> None: ...

@@ -16,30 +16,34 @@ def _quoted(text: str, mark: str) -> str:
 
 
 def identifier(name: str) -> str:
+    """The name as a quoted InfluxQL identifier."""
     return _quoted(name, '"')
 
 
-def sharing_statements(queries: Sequence[Query]) -> list[list[int]]:
-    """Their positions, in groups that differ only in the field. A server's time goes by the statement.
+def statement_groups(queries: Sequence[Query]) -> list[list[int]]:
+    """The queries' indices, in groups that differ only in the field and so share one SELECT.
 
-    A first or last value is asked for alone, since each field has its own.
+    A server's time goes by the number of statements. A first or last value is asked for alone, since each
+    field has its own.
     """
     groups: dict[object, list[int]] = {}
-    for at, query in enumerate(queries):
+    for index, query in enumerate(queries):
         shared = query.measurement, tuple(query.tags.items()), *query[3:]
-        groups.setdefault(at if query.only else shared, []).append(at)
+        groups.setdefault(index if query.only else shared, []).append(index)
     return list(groups.values())
 
 
 def column(found: list[Rows], index: int) -> list[Rows]:
     """One field of a statement's answer, for the series that have it."""
-    rows = (
-        Rows([(row[0], row[1][index]) for row in own if row[1][index] is not None], own.tags) for own in found
+    columns = (
+        Rows([(time, values[index]) for time, values in series if values[index] is not None], series.tags)
+        for series in found
     )
-    return [own for own in rows if own]
+    return [rows for rows in columns if rows]
 
 
 def statement(query: Query, fields: Sequence[str]) -> str:
+    """The SELECT statement for these fields of a query."""
     source = identifier(query.measurement)
     if query.database or query.retention_policy:
         source = f"{identifier(query.retention_policy) if query.retention_policy else ''}.{source}"
@@ -55,28 +59,30 @@ def statement(query: Query, fields: Sequence[str]) -> str:
 
 
 def deletion(measurement: str, tags: Mapping[str, str], start: int, end: int) -> str:
+    """The DELETE statement for the series with these tags, for start <= time < end."""
     conditions = [f"{identifier(key)} = " + _quoted(value, "'") for key, value in tags.items()]
     where = " AND ".join([*conditions, f"time >= {int(start)}s", f"time < {int(end)}s"])
     return f"DELETE FROM {identifier(measurement)} WHERE {where}"
 
 
 def parse_chunks(body: bytes, statements: int) -> list[list[Rows]]:
-    """A chunked answer is one JSON document a line. One that was cut short is an error, not less data.
+    """Parses a chunked answer, which is one JSON document a line, into the series of each statement.
 
-    Each row holds a time, and a list of its fields' values.
+    An answer that was cut short is an error, not less data. Each row holds a time, and a list of its fields'
+    values.
     """
     found: list[dict[str, Rows]] = [{} for _ in range(statements)]
     finished = set()
     try:
         for result in (result for line in body.splitlines() if line for result in _results(json.loads(line))):
+            is_partial = result.get("partial")
             for series in result.get("series", []):
                 rows = found[result["statement_id"]].setdefault(
                     json.dumps(series.get("tags"), sort_keys=True), Rows(tags=series.get("tags"))
                 )
                 rows += [(time, values) for time, *values in series["values"]]
-            if not result.get("partial") and not any(
-                series.get("partial") for series in result.get("series", [])
-            ):
+                is_partial = is_partial or series.get("partial")
+            if not is_partial:
                 finished.add(result["statement_id"])
     except (ValueError, LookupError, TypeError, AttributeError):
         raise DatabaseError("the answer is cut short or is not InfluxDB's; check store.url") from None
@@ -94,7 +100,7 @@ def check_done(body: bytes) -> None:
 
 
 def _results(document: dict[str, Any]) -> list[dict[str, Any]]:
-    """Most errors arrive inside an answer with status 200."""
+    """The results in one chunk. Raises its error, since most errors arrive with status 200."""
     results: list[dict[str, Any]] = document.get("results", [])
     for part in (document, *results):
         if "error" in part:

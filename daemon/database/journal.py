@@ -1,7 +1,7 @@
-"""A site's local state: the outbox, the recent ledger, and what the last cycles knew and did.
+"""The write-ahead journal: a site's local state, in one SQLite file.
 
-All that a cycle records goes in one transaction with the points that it queues, so a crash at any
-moment leaves a step either wholly booked or not at all.
+All that a cycle records goes in one transaction with the points that it queues for the database, so a crash
+at any moment leaves a step either wholly booked or not at all.
 """
 
 import fcntl
@@ -18,6 +18,11 @@ from daemon.database.sqlite_file import DiskError, open_sqlite_file, opening
 from ies_model.errors import InputError
 from ies_model.events import Code, Event
 
+# outbox              batches of points that wait for the database
+# set_aside           the dead-letter queue: batches that the database refused
+# memory              JSON values by key: what the last cycles knew and did
+# issued, replay      compressed logs by time: each step's setpoints, and each cycle's inputs
+# ledger, revisions   the copy of the recent ledger
 MIGRATIONS = [
     """
     CREATE TABLE IF NOT EXISTS outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, points TEXT NOT NULL);
@@ -39,10 +44,16 @@ FILE = "state.sqlite"
 
 
 class Journal:
-    def __init__(self, folder: Path | None, *, exclusive: bool = True) -> None:
-        """With no folder it lives in memory, for simulations.
+    """A site's durable local state: a key-value memory, logs by time, and the outbox's queue.
 
-        The `exclusive` holder moves a damaged file aside and starts a new one, and `warnings` says so.
+    Changes are made within `transaction()`. With no folder it lives in memory, for simulations.
+    """
+
+    def __init__(self, folder: Path | None, *, exclusive: bool = True) -> None:
+        """Opens the journal in this folder.
+
+        An `exclusive` holder locks the folder. It also moves a damaged file aside and starts a new one, and
+        `warnings` says so.
         """
         self._path = folder / FILE if folder else None
         self._lock = _locked(folder) if folder and exclusive else None
@@ -68,7 +79,7 @@ class Journal:
             )
 
     def replace_if_damaged(self) -> bool:
-        """Looks for damage that came while the file was open. Returns whether `database` is a new one."""
+        """Looks for damage that came while the file was open. Returns whether `connection` is a new one."""
         if not (self._path and self._lock and damage_in(self._path, MIGRATIONS)):
             return False
         self.connection.close()
@@ -76,7 +87,8 @@ class Journal:
             self._move_aside_if_damaged()
             self.connection = open_sqlite_file(self._path, MIGRATIONS)
         except (DiskError, InputError) as error:
-            self._path, self.connection = None, open_sqlite_file(None, MIGRATIONS)
+            self._path = None
+            self.connection = open_sqlite_file(None, MIGRATIONS)
             self.warnings.append(
                 Event(Code.STATE_UNWRITABLE, f"running from memory until a restart: {error}")
             )
@@ -84,17 +96,21 @@ class Journal:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
+        """Commits the block's changes together, or rolls them back if it raises."""
         with self.connection:
             yield
 
     def queue(self, points: Sequence[Points]) -> None:
+        """Adds one batch of points to the outbox."""
         if points:
             self.connection.execute("INSERT INTO outbox (points) VALUES (?)", [json.dumps(points)])
 
     def remember(self, key: str, content: Any) -> None:
+        """Keeps a value under this key, as JSON."""
         self.connection.execute("INSERT OR REPLACE INTO memory VALUES (?, ?)", (key, json.dumps(content)))
 
     def recall(self, key: str) -> Any:
+        """The value that is kept under this key, or None."""
         row = self.connection.execute("SELECT content FROM memory WHERE key = ?", [key]).fetchone()
         return json.loads(row[0]) if row else None
 
@@ -104,16 +120,19 @@ class Journal:
         return int(row[0]) if row else 0
 
     def append(self, log: Log, time: int, content: Any) -> None:
+        """Adds a record to a log. It replaces one of the same time."""
         packed = zlib.compress(json.dumps(content).encode(), 1)
         self.connection.execute(f"INSERT OR REPLACE INTO {log} VALUES (?, ?)", (time, packed))
 
     def between(self, log: Log, start: int, end: int) -> list[Any]:
+        """A log's records for start <= time < end, oldest first."""
         rows = self.connection.execute(
             f"SELECT content FROM {log} WHERE time >= ? AND time < ? ORDER BY time", (start, end)
         )
         return [json.loads(zlib.decompress(content)) for (content,) in rows]
 
     def forget(self, log: Log, before: float) -> None:
+        """Deletes a log's records from before this time."""
         self.connection.execute(f"DELETE FROM {log} WHERE time < ?", [before])
 
     def close(self) -> None:
@@ -123,7 +142,7 @@ class Journal:
 
 
 def _locked(folder: Path) -> TextIO:
-    """The folder's lock file, which is held until it is closed."""
+    """Locks the folder against a second iesd. The lock is held until the returned file is closed."""
     with opening(folder / FILE):
         lock = (folder / "lock").open("a")
     try:

@@ -22,12 +22,11 @@ def damage_in(path: Path, migrations: list[str]) -> str:
     try:
         with closing(sqlite3.connect(path, timeout=30)) as connection:
             connection.text_factory = bytes  # damaged text may not be UTF-8
-            (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
-            if verdict != b"ok":
-                return " ".join(verdict.decode(errors="replace").split())
-            (owner,), (version,) = (
-                connection.execute(f"PRAGMA {key}").fetchone() for key in ("application_id", "user_version")
-            )
+            (integrity,) = connection.execute("PRAGMA quick_check(1)").fetchone()
+            if integrity != b"ok":
+                return " ".join(integrity.decode(errors="replace").split())
+            (owner,) = connection.execute("PRAGMA application_id").fetchone()
+            (version,) = connection.execute("PRAGMA user_version").fetchone()
             if owner != APPLICATION_ID or version > len(migrations):
                 return ""
             with closing(open_sqlite_file(None, migrations[:version])) as fresh:
@@ -48,6 +47,7 @@ def _columns(connection: sqlite3.Connection) -> set[tuple[bytes, bytes]]:
 
 
 def _unreadable_table(connection: sqlite3.Connection) -> str:
+    """Names the first table that has a row that cannot be parsed. Empty if there is none."""
     for table, column in (JSON_COLUMNS | COMPRESSED_COLUMNS).items():
         try:
             for (value,) in connection.execute(f"SELECT {column} FROM {table}"):

@@ -1,4 +1,4 @@
-"""Delivers the journal's queued points to the store, oldest first."""
+"""The transactional outbox: sends the points that the journal has queued to the database."""
 
 import json
 import time
@@ -14,15 +14,23 @@ MOST_WAITING_MB = 200
 
 
 class Outbox:
+    """Delivers queued batches in order and at least once. A point sent twice only overwrites itself.
+
+    Points that the database refuses move to a dead-letter queue, the table `set_aside`, so that they block
+    nothing. They are retried from there.
+    """
+
     def __init__(self, journal: Journal, database: Database) -> None:
         self._connection, self._database = journal.connection, database
 
     @property
     def backlog(self) -> int:
+        """The number of batches that wait to be sent."""
         return int(self._connection.execute("SELECT count(*) FROM outbox").fetchone()[0])
 
     @property
     def dead_letters(self) -> int:
+        """The number of batches in the dead-letter queue."""
         return int(self._connection.execute("SELECT count(*) FROM set_aside").fetchone()[0])
 
     def drop_excess(self) -> list[Event]:
@@ -45,21 +53,21 @@ class Outbox:
         ]
 
     def drain(self, *, retry_dead_letters: bool = True) -> list[Event]:
-        """Returns warnings. A batch that is sent twice, after a crash, only overwrites itself."""
+        """Sends batches until none is left, the database fails or time is up. Returns warnings."""
         warnings: list[Event] = []
         deadline = time.monotonic() + LONGEST_DRAIN_S
         oldest = f"SELECT id, points FROM outbox ORDER BY id LIMIT {BATCHES_PER_WRITE}"
         try:
             if retry_dead_letters:  # first, so that it overwrites nothing newer
-                self._send_again(deadline)
+                self._retry_dead_letters(deadline)
             while time.monotonic() < deadline and (batches := self._connection.execute(oldest).fetchall()):
                 self._send(batches, warnings)
         except DatabaseError as error:
             warnings.append(Event(Code.STORE_UNWRITABLE, f"results wait in the outbox: {error}"))
         return warnings
 
-    def _send_again(self, deadline: float) -> None:
-        """What was set aside, in order. Each measurement stops at the first batch that is still refused."""
+    def _retry_dead_letters(self, deadline: float) -> None:
+        """Sends the dead letters in order. Each measurement stops at its first that is still refused."""
         still_refused = set()
         heads = "SELECT id, json_extract(points, '$[0][0]') FROM set_aside ORDER BY id"
         for number, measurement in self._connection.execute(heads).fetchall():
@@ -80,26 +88,29 @@ class Outbox:
                 self._connection.execute("DELETE FROM set_aside WHERE id = ?", [number])
 
     def _send(self, batches: list[tuple[int, str]], warnings: list[Event]) -> None:
+        """Sends the batches in one write and dequeues them. After a refusal, sends each on its own."""
         try:
             self._database.write([series for _, content in batches for series in _points(content)])
         except RejectedError:
             for number, content in batches:
-                self._send_apart(number, _points(content), warnings)
+                self._send_by_measurement(number, _points(content), warnings)
         with self._connection:
             self._connection.execute("DELETE FROM outbox WHERE id <= ?", [batches[-1][0]])
 
-    def _send_apart(self, number: int, batch: list[Points], warnings: list[Event]) -> None:
-        """A measurement at a time, so that only those that are refused are set aside."""
+    def _send_by_measurement(self, number: int, batch: list[Points], warnings: list[Event]) -> None:
+        """Sends a batch one measurement at a time, so that only refused ones become dead letters."""
         refused: list[Points] = []
         reason = ""
         for measurement in dict.fromkeys(series.measurement for series in batch):
-            own = [series for series in batch if series.measurement == measurement]
+            points = [series for series in batch if series.measurement == measurement]
             try:
-                self._database.write(own)
+                self._database.write(points)
             except RejectedError as error:
-                is_kept = not isinstance(error, ExpiredError) and not any(series.replaces for series in own)
+                is_replacing = any(series.replaces for series in points)
+                is_kept = not isinstance(error, ExpiredError) and not is_replacing
                 if is_kept:
-                    refused, reason = refused + own, str(error)
+                    refused += points
+                    reason = str(error)
                 fate = "it is tried again in each cycle" if is_kept else "it is not tried again"
                 warnings.append(
                     Event(Code.BATCH_SET_ASIDE, f"the store refuses {measurement}, and {fate}: {error}")

@@ -10,7 +10,9 @@ MEASUREMENT = "iesd_check"
 LONG_SERIES_ROWS = 12_000  # InfluxDB answers in chunks of 10,000
 
 
-class Result(NamedTuple):
+class RequestResult(NamedTuple):
+    """How one kind of request fared."""
+
     request: str
     failure: str  # empty if it worked
 
@@ -22,8 +24,8 @@ class SelfCheck:
         self._database, self._now = database, now
         self._run_id = uuid.uuid4().hex  # so that two checks at once leave each other alone
 
-    def results(self) -> Iterator[Result]:
-        """Raises StoreError if the database cannot even be read."""
+    def results(self) -> Iterator[RequestResult]:
+        """Makes each request in turn. Raises DatabaseError if the database cannot even be read."""
         requests = {
             "write": self._write,
             "overwrite": self._overwrite,
@@ -34,13 +36,13 @@ class SelfCheck:
             "clean up": self._clean_up,
         }
         self._expect("never written", "kw", {})
-        yield Result("empty read", "")
+        yield RequestResult("empty read", "")
         for name, request in requests.items():
             try:
                 request()
-                yield Result(name, "")
+                yield RequestResult(name, "")
             except DatabaseError as error:
-                yield Result(name, str(error))
+                yield RequestResult(name, str(error))
 
     def _tags(self, series: str) -> dict[str, str]:
         return {"run": self._run_id, "request": series}
@@ -54,7 +56,7 @@ class SelfCheck:
     def _expect(
         self, series: str, field: str, expected: dict[int, Any], only: Literal["first", "last"] | None = None
     ) -> None:
-        """`expected` is keyed by seconds from now."""
+        """Reads a field back, and raises unless it is as `expected`, which is keyed by seconds from now."""
         (answer,) = self._database.read([Query(MEASUREMENT, field, self._tags(series), None, FOREVER, only)])
         found = {time - self._now: value for rows in answer for time, value in rows}
         if len(found) != len(expected):

@@ -1,4 +1,4 @@
-"""The embedded store."""
+"""The embedded time-series database, for sites without a server and for simulations."""
 
 import json
 import sqlite3
@@ -24,8 +24,11 @@ ORDER = {None: "", "first": "LIMIT 1", "last": "DESC LIMIT 1"}
 
 
 class SqliteDatabase:
+    """A `Database` in one SQLite file, or in memory if there is no path."""
+
     def __init__(self, path: Path | None) -> None:
-        self.description, self.is_new = "SQLite", False
+        self.description = "SQLite"
+        self.is_new = False
         self._connection = open_sqlite_file(path, MIGRATIONS)
 
     @contextmanager
@@ -39,20 +42,13 @@ class SqliteDatabase:
     def write(self, points: Sequence[Points]) -> None:
         with self._transaction() as connection:
             for series in points:
-                for time in series.times if series.replaces else ():
-                    _erase(connection, series.measurement, series.tags, time, time + 1)
+                if series.replaces:
+                    for time in series.times:
+                        _erase(connection, series.measurement, series.tags, time, time + 1)
                 tags = json.dumps(dict(series.tags), sort_keys=True)
                 for field in series.fields:
-                    key = (series.measurement, field, tags)
-                    found = connection.execute(
-                        "SELECT id FROM series WHERE measurement = ? AND field = ? AND tags = ?", key
-                    ).fetchone()
-                    number = (
-                        found[0]
-                        if found
-                        else connection.execute("INSERT INTO series VALUES (NULL, ?, ?, ?)", key).lastrowid
-                    )
-                    rows = ((number, *row) for row in series.known(field))
+                    series_id = _series_id(connection, series.measurement, field, tags)
+                    rows = ((series_id, *row) for row in series.known(field))
                     connection.executemany("INSERT OR REPLACE INTO samples VALUES (?, ?, ?)", rows)
 
     def erase(self, measurement: str, tags: Mapping[str, str], start: int, end: int) -> None:
@@ -67,33 +63,46 @@ class SqliteDatabase:
         self._connection.close()
 
 
+def _series_id(connection: sqlite3.Connection, measurement: str, field: str, tags: str) -> int | None:
+    """The id of a series, which is added if it is new."""
+    key = (measurement, field, tags)
+    found = connection.execute(
+        "SELECT id FROM series WHERE measurement = ? AND field = ? AND tags = ?", key
+    ).fetchone()
+    if found:
+        return int(found[0])
+    return connection.execute("INSERT INTO series VALUES (NULL, ?, ?, ?)", key).lastrowid
+
+
 @lru_cache(1024)
-def _tags(stored: str) -> Mapping[str, str]:
+def _parsed_tags(stored: str) -> Mapping[str, str]:
     tags: dict[str, str] = json.loads(stored)
     return tags
 
 
 def _matching(connection: sqlite3.Connection, query: Query) -> Iterator[Rows]:
+    """The rows of each series that has the query's tags."""
     candidates = connection.execute(
-        "SELECT id, tags FROM series WHERE measurement = ? AND field = ? ORDER BY tags", query[:2]
+        "SELECT id, tags FROM series WHERE measurement = ? AND field = ? ORDER BY tags",
+        (query.measurement, query.field),
     )
-    for number, tags in candidates.fetchall():
-        if query.tags.items() <= (own := _tags(tags)).items():
+    for series_id, tags in candidates.fetchall():
+        if query.tags.items() <= (series_tags := _parsed_tags(tags)).items():
             rows = connection.execute(
                 "SELECT time, value FROM samples WHERE series = ? AND time >= ? AND time < ? "
                 f"ORDER BY time {ORDER[query.only]}",
-                (number, -(2**62) if query.start is None else int(query.start), int(query.end)),
+                (series_id, -(2**62) if query.start is None else int(query.start), int(query.end)),
             )
-            yield Rows(rows, own)
+            yield Rows(rows, series_tags)
 
 
 def _erase(
     connection: sqlite3.Connection, measurement: str, tags: Mapping[str, str], start: int, end: int
 ) -> None:
     candidates = connection.execute("SELECT id, tags FROM series WHERE measurement = ?", [measurement])
-    for number, own in candidates.fetchall():
-        if tags.items() <= _tags(own).items():
+    for series_id, stored_tags in candidates.fetchall():
+        if tags.items() <= _parsed_tags(stored_tags).items():
             connection.execute(
                 "DELETE FROM samples WHERE series = ? AND time >= ? AND time < ?",
-                (number, int(start), int(end)),
+                (series_id, int(start), int(end)),
             )

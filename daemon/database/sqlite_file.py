@@ -1,4 +1,4 @@
-"""Opens iesd's SQLite files, which carry a format version."""
+"""Opens iesd's SQLite files, and migrates their schema to the present format."""
 
 import errno
 import shutil
@@ -42,7 +42,9 @@ def opening(path: Path | None) -> Iterator[None]:
 
 
 def open_sqlite_file(path: Path | None, migrations: list[str]) -> sqlite3.Connection:
-    """`migrations[n]` is the SQL that takes format n to n + 1; an empty file has format 0.
+    """Opens or creates a file, and applies the migrations that it lacks.
+
+    `migrations[n]` is the SQL that takes format n to n + 1; an empty file has format 0.
 
     With no path the database lives in memory. The caller keeps threads from using it at once.
     """
@@ -60,9 +62,9 @@ def open_sqlite_file(path: Path | None, migrations: list[str]) -> sqlite3.Connec
 
 
 def _prepare(connection: sqlite3.Connection, path: Path | None, migrations: list[str]) -> None:
-    (version,), (owner,) = (
-        connection.execute(f"PRAGMA {key}").fetchone() for key in ("user_version", "application_id")
-    )
+    """Refuses a newer or foreign file, makes commits durable, and migrates the schema."""
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    (owner,) = connection.execute("PRAGMA application_id").fetchone()
     if version > len(migrations):
         raise InputError(
             f"{path} has format {version}, and this iesd knows formats up to {len(migrations)}; "
