@@ -6,8 +6,8 @@ docs/ledger.md describes the behaviour. Each line imports only from those above 
 
     records/       The stored records: evidence, entry, revision, seal
     booking/       Prices evidence and chains the entries. No I/O
-    archive/       The ledger in the database: its points, and reading them back
     metering/      Reads meters into evidence
+    archive/       The ledger in the database: its points, and reading them back
     replication/   The journal's copy of the recent ledger, and its replication with the database
     ledger.py      `Ledger`, which each cycle calls; beside it commands/, for export, rebook, close and verify
 """

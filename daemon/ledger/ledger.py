@@ -1,4 +1,4 @@
-"""The ledger in a cycle: follow the store, book the steps that have ended, look for late data."""
+"""The ledger's part of a cycle: synchronise with the database, book ended steps, and look for late data."""
 
 import time
 from collections.abc import Iterator
@@ -10,11 +10,11 @@ from daemon.database.journal import Journal
 from daemon.ledger.archive.points import ENTRIES, booking_points, terms_point
 from daemon.ledger.booking.chain import Occasion, StepInputs, book, step_spans
 from daemon.ledger.booking.migration import migrated
-from daemon.ledger.metering.reader import Meters, Question
+from daemon.ledger.metering.reader import MeterReader, StepQuery
 from daemon.ledger.records.checksums import with_checksum
 from daemon.ledger.records.entry import Entry
 from daemon.ledger.records.evidence import Evidence
-from daemon.ledger.records.issued import Issued, IssuedCommand, known
+from daemon.ledger.records.issued import Issued, IssuedCommand, without_unknowns
 from daemon.ledger.records.positions import Positions
 from daemon.ledger.records.revision import StoredRevision
 from daemon.ledger.replication.journal_copy import RATE_S, JournalCopy
@@ -40,23 +40,29 @@ LONGEST_REVIEW_S = 3
 
 
 class Ledger:
+    """Keeps a running site's accounts, and gives each plan its carbon, certificate and peak positions.
+
+    A cycle calls `update`, then `state`, and `issue` once it has decided. Each booking is committed to the
+    journal together with its points, which are sent afterwards, so a crash neither loses nor doubles a step.
+    """
+
     def __init__(self, settings: Settings, journal: Journal) -> None:
         self._settings, self._journal = settings, journal
-        self.journal_copy, self.outbox = JournalCopy(settings, journal), LedgerOutbox(journal)
+        self.journal_copy = JournalCopy(settings, journal)
+        self.outbox = LedgerOutbox(journal)
         self._synchroniser = Synchroniser(settings, journal, self.journal_copy, self.outbox)
-        self._terms, self._meters = (
-            self.journal_copy.terms,
-            Meters(self.journal_copy.terms, self.journal_copy.since),
-        )
-        self._late_s = settings.inputs.late_meter_days * DAY_S
+        self._terms = self.journal_copy.terms
+        self._meter_reader = MeterReader(self._terms, self.journal_copy.since)
+        self._late_window_s = settings.inputs.late_meter_days * DAY_S
         self._provisional: list[Entry] = []  # steps that could not be read yet; never stored
         self._review_due = 0
-        self._is_simulated = self._has_published_terms = False
+        self._is_simulated = False
+        self._has_published_terms = False
         with journal.transaction():
-            self.outbox.take_over_from_outbox()
+            self.outbox.migrate_from_general_outbox()
 
     def start_at(self, start: int) -> None:
-        """For a simulation: opens a new ledger at this step, whatever the store holds."""
+        """Opens a new ledger at this step for a simulation, whatever the database holds."""
         self._is_simulated = True
         with self._journal.transaction():
             self.journal_copy.open_at(start)
@@ -65,20 +71,22 @@ class Ledger:
 
     def issue(self, window: Window, step: operation.Step, now: int) -> None:
         """Notes a decision for the window's first step. The caller holds the journal's transaction."""
-        settings, first, start = self._settings, window.step(0, window.state), int(window.times[0])
+        settings = self._settings
+        first = window.step(0, window.state)
+        start = int(window.times[0])
         fields = operation.as_fields([step])
-        told = {} if settings.advisory else operation.step_of(with_derived(settings, fields, first), 0)
+        setpoints = {} if settings.advisory else operation.step_of(with_derived(settings, fields, first), 0)
         earlier = self.journal_copy.issued_for(start)
         commands = earlier.all_commands if earlier and earlier.start == start else []
         since = start + window.elapsed_s if window.elapsed_s or not commands else now
         since = min(since, start + window.step_s - 1)
-        commands = [own for own in commands if own.since < since]
-        commands.append(IssuedCommand(since=since, quantities=known(told)))
+        commands = [command for command in commands if command.since < since]
+        commands.append(IssuedCommand(since=since, quantities=without_unknowns(setpoints)))
         issued = Issued.of(settings, first, commands, self._terms.present.digest)
         self.journal_copy.issue(issued)
         points = [Points.one(ENTRIES, {"site": settings.name}, start, {"issued": with_checksum(issued)})]
         # It may be booked after the site file has changed, or by another host.
-        self.journal_copy.keep_terms()
+        self.journal_copy.save_terms()
         if not self._has_published_terms:
             points.insert(0, terms_point(settings.name, self._terms.present, start))
         self._journal.queue(points)
@@ -86,9 +94,10 @@ class Ledger:
 
     def update(self, database: Database, now: int, warnings: list[Event]) -> None:
         """Books the steps that have ended, a day at a time, and corrects those with new readings."""
-        if not self._is_simulated and not self._follow(database, now, warnings):
+        if not self._is_simulated and not self._synchronise(database, now, warnings):
             return
-        first_new, this_step = self.journal_copy.next_start(), self._settings.step_start(now)
+        first_new = self.journal_copy.next_start()
+        this_step = self._settings.step_start(now)
         if first_new > this_step:  # a cycle for a past step must not unbook what came later
             return
         if self.outbox.is_full:
@@ -102,9 +111,10 @@ class Ledger:
                 )
             )
             return
-        deadline, booked = time.monotonic() + LONGEST_CATCH_UP_S, []
+        deadline = time.monotonic() + LONGEST_CATCH_UP_S
+        booked = []
         try:
-            booked += self._book_next(database, now, self._waiting(), warnings)
+            booked += self._book_next(database, now, self._waiting_entries(), warnings)
             while self.journal_copy.next_start() < this_step:
                 if time.monotonic() > deadline or not self._send(database, now, warnings):
                     warnings.append(
@@ -138,7 +148,7 @@ class Ledger:
                 Event(Code.LEDGER_UNKNOWN, "the store has not been read yet, so positions count from zero")
             )
         self._provisional = [entry for entry in self._provisional if entry.end <= start]
-        last = next(iter(self._provisional[-1:] or self.journal_copy.last(before=start)), None)
+        last = self._provisional[-1] if self._provisional else self.journal_copy.last_before(start)
         unbooked_from = last.end if last else origin or self.journal_copy.first_issued() or start
         unbooked = self._new_steps(max(unbooked_from, start - LONGEST_PROVISIONAL_S), start)
         issued = {step.evidence.start: step for step in unbooked if step.evidence.issued}
@@ -152,25 +162,28 @@ class Ledger:
         hours, net_kg, certificates = self.journal_copy.totals(start - RATE_S, start)
         return carried.as_state(devices, (net_kg / hours, certificates / hours) if hours else planned_rates)
 
-    # --- The store
+    # --- Replication
 
-    def _follow(self, database: Database, now: int, warnings: list[Event]) -> bool:
-        """Brings the journal and the database into step. Returns whether this cycle may book."""
+    def _synchronise(self, database: Database, now: int, warnings: list[Event]) -> bool:
+        """Synchronises the journal and the database. Returns whether this cycle may book."""
         head = self._synchroniser.read_head(database, now)
         may_book = head.entry is None or head.entry.start < self._settings.step_start(now)
         if self._synchroniser.must_adopt(head, now):
             lost_steps = self._synchroniser.adopt(database, head, now, warnings)
-            self._provisional, self._meters = [], Meters(self._terms, self.journal_copy.since)
-            # Also with none: a step that was booked while a command corrected those before it opens wrongly.
+            self._provisional = []
+            self._meter_reader = MeterReader(self._terms, self.journal_copy.since)
+            # Even with no lost step: one booked while a command corrected earlier ones opens wrongly.
             if may_book:
                 self._book_from(0, lost_steps, now)
         else:
             self._synchroniser.repair(database, head, now, warnings)
-        if (losses := self.journal_copy.losses) != self._meters.losses:
-            self._meters.losses, self._review_due = losses, now  # the steps beside a loss may read otherwise
+        if (losses := self.journal_copy.losses) != self._meter_reader.losses:
+            self._meter_reader.losses = losses
+            self._review_due = now  # the steps beside a loss may read otherwise
         return may_book
 
     def _send(self, database: Database, now: int, warnings: list[Event]) -> bool:
+        """Sends the ledger's points. Returns whether they have gone."""
         if self._is_simulated:
             return self.outbox.send(database, warnings)
         return self._synchroniser.send(database, now, warnings)
@@ -178,6 +191,7 @@ class Ledger:
     # --- Booking
 
     def _new_steps(self, start: int, end: int) -> list[StepInputs]:
+        """The steps of this span, with what was issued for them and no readings yet."""
         spans = step_spans(self._settings, start, end)
         steps = [
             Evidence(start=start, end=end, issued=self.journal_copy.issued_for(start)) for start, end in spans
@@ -185,87 +199,104 @@ class Ledger:
         return [StepInputs(evidence, self._terms.of_new(evidence)) for evidence in steps]
 
     def _step_of(self, entry: Entry) -> StepInputs:
+        """The inputs from which to book an entry again."""
         evidence = entry.evidence
         if evidence.issued is None and (issued := self.journal_copy.issued_for(entry.start)):
             evidence = evidence.model_copy(update={"issued": issued})  # another host booked it without
         return StepInputs(evidence, self._terms.of(migrated(entry, self._terms)))
 
-    def _waiting(self) -> list[Entry]:
-        """The steps that still wait for readings, but for the last, which are read again anyway."""
+    def _waiting_entries(self) -> list[Entry]:
+        """The entries that still wait for readings, except the last ones, which are read again anyway."""
         end = min((entry.start for entry in self.journal_copy.last(REREAD_STEPS)), default=0)
-        return self.journal_copy.awaiting(self.journal_copy.next_start() - self._late_s, end)
+        return self.journal_copy.awaiting(self.journal_copy.next_start() - self._late_window_s, end)
 
-    def _question(self, entry: Entry) -> Question:
-        """What to ask for again. For a step that is not metered, other meters may settle what one cannot."""
+    def _late_data_query(self, entry: Entry) -> StepQuery:
+        """The query for an entry's awaited readings.
+
+        A step that is not metered also asks for every meter that it lacks, since one may settle what another
+        cannot.
+        """
         terms = self._terms.of(entry)
-        unread = self._meters.of(terms).keys() - entry.evidence.readings.keys()
-        return Question(
-            StepInputs(entry.evidence, terms), {*entry.awaited, *(unread if entry.basis != "metered" else ())}
-        )
+        keys = set(entry.awaited)
+        if entry.basis != "metered":
+            keys |= self._meter_reader.of(terms).keys() - entry.evidence.readings.keys()
+        return StepQuery(StepInputs(entry.evidence, terms), keys)
 
     def _book_next(
         self, database: Database, now: int, waiting: list[Entry], warnings: list[Event]
     ) -> list[Entry]:
         """Books up to a day of new steps, and what has come for those before. Returns the new entries."""
-        start, recent = self.journal_copy.next_start(), self.journal_copy.last(REREAD_STEPS)
+        start = self.journal_copy.next_start()
+        recent = self.journal_copy.last(REREAD_STEPS)
         new = self._new_steps(start, min(self._settings.step_start(now), start + DAY_S))
-        in_full = [Question(step) for step in (*map(self._step_of, recent), *new)]
-        answers = self._meters.read(database, [*in_full, *map(self._question, waiting)], now, start, warnings)
-        steps, looked_at = answers[: len(in_full)], answers[len(in_full) :]
+        in_full = [StepQuery(step) for step in (*map(self._step_of, recent), *new)]
+        queries = [*in_full, *map(self._late_data_query, waiting)]
+        answers = self._meter_reader.read(database, queries, now, start, warnings)
+        steps, rechecked = answers[: len(in_full)], answers[len(in_full) :]
         # A backlog brings more than was missed, such as a start, and reaches into the steps on either side.
         late = [
-            entry for entry, step in zip(waiting, looked_at, strict=True) if step.evidence != entry.evidence
+            entry for entry, step in zip(waiting, rechecked, strict=True) if step.evidence != entry.evidence
         ]
         around = {
-            own.start: own for entry in late for own in self.journal_copy.around(entry) if own not in recent
+            nearby.start: nearby
+            for entry in late
+            for nearby in self.journal_copy.around(entry)
+            if nearby not in recent
         }
         steps += self._read_again(database, list(around.values()), now)
         if any(entry.basis != "metered" for entry in late):
             self._review_due = now
-        entries = self._commit(steps, [*recent, *around.values()], now)
+        entries = self._book_changed(steps, [*recent, *around.values()], now)
         return [entry for entry in entries if entry.start >= start]
 
     def _read_again(self, database: Database, entries: list[Entry], now: int) -> list[StepInputs]:
-        return self._meters.read(
-            database, [Question(self._step_of(entry)) for entry in entries], now, now, []
-        )
+        """Reads all meters of these entries again, without warnings."""
+        queries = [StepQuery(self._step_of(entry)) for entry in entries]
+        return self._meter_reader.read(database, queries, now, warn_from=now, warnings=[])
 
     def _review(self, database: Database, end: int, now: int) -> None:
-        """Reads every meter of the late days again, for what no step was known to lack."""
+        """Reads all meters of the late-data window again, for readings that no step was known to lack.
+
+        A review is due once a day. One that runs out of time goes on in the next cycle.
+        """
         start = self._journal.recall(REVIEWED_TO)
         if self._is_simulated or (start is None and now < self._review_due):
             return
         if start is None:
             self._review_due = now + REVIEW_EVERY_S
-        start, deadline = max(start or 0, end - self._late_s), time.monotonic() + LONGEST_REVIEW_S
+        start = max(start or 0, end - self._late_window_s)
+        deadline = time.monotonic() + LONGEST_REVIEW_S
         while start < end and time.monotonic() < deadline:
             entries = self.journal_copy.since(start, min(start + DAY_S, end))
-            self._commit(self._read_again(database, entries, now), entries, now)
+            self._book_changed(self._read_again(database, entries, now), entries, now)
             start += DAY_S
         with self._journal.transaction():
             self._journal.remember(REVIEWED_TO, start if start < end else None)
 
-    def _commit(self, steps: list[StepInputs], stored: list[Entry], now: int) -> list[Entry]:
+    def _book_changed(self, steps: list[StepInputs], stored: list[Entry], now: int) -> list[Entry]:
         """Books those of the steps that differ from what is stored of them. Returns the changed entries."""
-        was = {entry.start: entry.evidence for entry in stored}
+        stored_evidence = {entry.start: entry.evidence for entry in stored}
         changed = {
-            step.evidence.start: step for step in steps if step.evidence != was.get(step.evidence.start)
+            step.evidence.start: step
+            for step in steps
+            if step.evidence != stored_evidence.get(step.evidence.start)
         }
         return self._book_from(min(changed), changed, now) if changed else []
 
     def _book_from(self, start: int, steps: dict[int, StepInputs], now: int) -> list[Entry]:
-        before = next(iter(self.journal_copy.last(before=start)), None)
+        """Books the steps, reprices all from `start` on, and commits that with its points to the journal."""
+        before = self.journal_copy.last_before(start)
         booking = book(steps, self.journal_copy.since(start), before, self._terms, Occasion(now))
         with self._journal.transaction():
             for entry in booking.entries:
                 self.journal_copy.put(entry)
-            self.journal_copy.keep_revisions(
+            self.journal_copy.save_revisions(
                 StoredRevision(revision.start, revision.number, with_checksum(revision))
                 for revision in booking.revisions
             )
             self.outbox.add(booking_points(booking, self._terms))
-            self.journal_copy.keep_terms()
-            self.journal_copy.forget_the_old()
+            self.journal_copy.save_terms()
+            self.journal_copy.prune()
         for revision in booking.revisions:
             if revision.cause != "earlier step":
                 log.info(
@@ -276,6 +307,7 @@ class Ledger:
 
 
 def entry_warnings(entries: list[Entry]) -> Iterator[Event]:
+    """The warnings for newly booked steps that are gaps, estimates or incomplete."""
     if gaps := [entry for entry in entries if entry.basis == "gap"]:
         yield Event(Code.LEDGER_GAP, f"nothing is known of {_span(gaps)}, so nothing is booked")
     if steps := [entry for entry in entries if entry.estimated]:

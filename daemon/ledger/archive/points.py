@@ -1,4 +1,4 @@
-"""What others see of the ledger: its points in the store, and its warnings."""
+"""The ledger's measurements in the database, and the points that a booking writes to them."""
 
 from collections.abc import Iterator, Mapping
 
@@ -15,8 +15,13 @@ from ies_model.core.calendar import DAY_S
 from ies_model.site import Site
 from ies_model.state import State
 
-ENTRIES, REVISIONS, TERMS = "ledger", "ledger_revision", "ledger_terms"
-SEALS, SEALED_ENTRIES, NOTICES = "ledger_seal", "ledger_sealed", "ledger_notice"
+# The measurements that hold records; see "Records" in docs/ledger.md.
+ENTRIES = "ledger"
+REVISIONS = "ledger_revision"
+TERMS = "ledger_terms"
+SEALS = "ledger_seal"
+SEALED_ENTRIES = "ledger_sealed"
+NOTICES = "ledger_notice"
 LOSSES = "ledger_loss"
 # The series that show the entries, and can be written again from them.
 SERIES = ("carbon", "cost", "certificates", "metered", "metered_balance", "imbalance", "forecast_error")
@@ -24,17 +29,20 @@ SERIES = ("carbon", "cost", "certificates", "metered", "metered_balance", "imbal
 MEASUREMENTS = (*SERIES, ENTRIES, REVISIONS)
 
 
-def booking_points(booking: Booking, known: KnownTerms) -> list[Points]:
-    """In an order that a write may be cut short in: no entry comes before its terms or its revision."""
-    site = known.present.site.name
-    points = terms_points(site, known, booking.entries)
+def booking_points(booking: Booking, known_terms: KnownTerms) -> list[Points]:
+    """All the points of a booking.
+
+    No entry comes before its terms or its revision, so the write may be cut short anywhere.
+    """
+    site = known_terms.present.site.name
+    points = terms_points(site, known_terms, booking.entries)
     for revision in booking.revisions:
         points.append(revision_point(site, revision.start, revision.number, with_checksum(revision)))
         if revision.replaced and revision.basis[1] == "gap":
-            emptied = series_points(site, known.of(revision.replaced).site, revision.replaced)
-            points += [_emptied(own) for own in emptied if "basis" in own.fields]
+            replaced = series_points(site, known_terms.of(revision.replaced).site, revision.replaced)
+            points += [_zeroed(series) for series in replaced if "basis" in series.fields]
     for entry in booking.entries:
-        points += [*series_points(site, known.of(entry).site, entry), entry_point(site, entry)]
+        points += [*series_points(site, known_terms.of(entry).site, entry), entry_point(site, entry)]
     return points
 
 
@@ -47,13 +55,17 @@ def day_of(time: int) -> int:
     return time - time % DAY_S
 
 
-def terms_points(site: str, known: KnownTerms, entries: list[Entry]) -> list[Points]:
-    uses = dict.fromkeys((known.of(entry), day_of(entry.start)) for entry in entries)
+def terms_points(site: str, known_terms: KnownTerms, entries: list[Entry]) -> list[Points]:
+    """The copies of the terms that these entries need."""
+    uses = dict.fromkeys((known_terms.of(entry), day_of(entry.start)) for entry in entries)
     return [terms_point(site, terms, day) for terms, day in uses]
 
 
 def terms_point(site: str, terms: Terms, used_at: int) -> Points:
-    """One for each day of use, so that they last as long as their entries in a store that expires points."""
+    """The copy of some terms for one day of use.
+
+    With a copy a day, terms last as long as their entries under a retention policy.
+    """
     tags = {"site": site, "digest": terms.digest}
     return Points.one(TERMS, tags, day_of(used_at), {"terms": terms.text})
 
@@ -66,8 +78,8 @@ def entry_point(site: str, entry: Entry) -> Points:
     return Points.one(ENTRIES, {"site": site}, entry.start, fields)
 
 
-def _emptied(points: Points) -> Points:
-    """For a step that has become a gap. iesd may lack the right to delete a point."""
+def _zeroed(points: Points) -> Points:
+    """The point with zeros, for a step that has become a gap. iesd may lack the right to delete it."""
     return points._replace(fields={**dict.fromkeys(points.fields, (0.0,)), "basis": ["gap"]})
 
 
@@ -109,7 +121,10 @@ def metered_fields(site: Site, entry: Entry) -> dict[str, dict[str, float]]:
 
 
 def series_points(name: str, site: Site, entry: Entry) -> Iterator[Points]:
-    """`site` is that of the entry's terms, and `name` the site's name today."""
+    """The points that show an entry in the `SERIES`, for dashboards.
+
+    `site` is that of the entry's terms, and `name` the site's name today.
+    """
     readings, issued = entry.evidence.readings, entry.evidence.issued
 
     def point(measurement: str, fields: Mapping[str, Value], **tags: str) -> Points:
@@ -125,7 +140,8 @@ def series_points(name: str, site: Site, entry: Entry) -> Iterator[Points]:
             yield point("metered_balance", {"kw": flow_kw}, carrier=carrier, device=device)
         for carrier, kwh in entry.breakdown.imbalance_kwh.items():
             yield point("imbalance", {"kw": kwh / entry.evidence.hours}, carrier=carrier)
-    for series, forecast in issued.series.items() if issued else ():
+    forecasts = issued.series if issued else {}
+    for series, forecast in forecasts.items():
         if (actual := readings.get(f"actual.{series}")) is not None:
             fields = {"forecast": forecast, "actual": actual, "error": forecast - actual}
             yield point("forecast_error", fields, series=series)

@@ -1,4 +1,4 @@
-"""The whole ledger, as the store holds it. Commands and other hosts know no other."""
+"""Reads the ledger's records from the database, which alone holds all of them."""
 
 import uuid
 from collections.abc import Callable, Iterator
@@ -29,7 +29,7 @@ class UnreadableError(DatabaseError):
 
 
 class Head(NamedTuple):
-    """Enough to tell whether someone else has written the ledger."""
+    """The newest records of the database's ledger: enough to tell whether someone else has written it."""
 
     entry: Entry | None  # the last
     notice: str | None  # the last that a command left
@@ -45,6 +45,7 @@ def readable(model: type[Record], text: str) -> Record | None:
 
 
 def parsed(model: type[Record], text: str, measurement: str, time: int) -> Record:
+    """The record. Raises UnreadableError, naming its place, if the text is not one."""
     if (record := readable(model, text)) is None:
         raise UnreadableError(
             f"the measurement `{measurement}` holds a point at {iso(time)} that this iesd cannot read"
@@ -53,6 +54,8 @@ def parsed(model: type[Record], text: str, measurement: str, time: int) -> Recor
 
 
 class Archive:
+    """One site's ledger in the database. A span holds the records with start <= time < end."""
+
     def __init__(self, settings: Settings, database: Database) -> None:
         self.database, self.site = database, settings.name
 
@@ -64,23 +67,29 @@ class Archive:
         return [sorted(chain(*series), key=lambda row: row[0]) for series in self.database.read(queries)]
 
     def texts(self, measurement: str, field: str, start: int | None = None, end: int = FOREVER) -> Texts:
+        """The records in one field, unparsed."""
         return dict(self._rows(self.query(measurement, field, start, end))[0])
 
     def head(self, before: int = FOREVER) -> Head:
+        """The last entry that starts before this time, and the last notice."""
         entries, notices = self._rows(
             self.query(ENTRIES, "entry", None, before)._replace(only="last"),
             self.query(NOTICES, "token")._replace(only="last"),
         )
-        entry = next((parsed(Entry, text, ENTRIES, time) for time, text in entries[-1:]), None)
+        entry = None
+        if entries:
+            time, text = entries[-1]
+            entry = parsed(Entry, text, ENTRIES, time)
         notice_at, notice = notices[-1] if notices else (0, None)
         return Head(entry, notice, notice_at)
 
     def first_start(self) -> int | None:
+        """The start of the oldest entry, or None if there is none."""
         (rows,) = self._rows(self.query(ENTRIES, "entry")._replace(only="first"))
         return rows[0][0] if rows else None
 
     def entries(self, start: int, end: int) -> Iterator[Entry]:
-        """Those that start in this span."""
+        """The entries that start in this span."""
         for first, past in chunks(start, end):
             for time, text in self.texts(ENTRIES, "entry", first, past).items():
                 yield parsed(Entry, text, ENTRIES, time)
@@ -90,7 +99,7 @@ class Archive:
         return [parsed(Issued, text, ENTRIES, time) for time, text in texts.items()]
 
     def stored_revisions(self, start: int, end: int) -> list[StoredRevision]:
-        """By step, and for each in their order."""
+        """The unparsed revisions of the steps in this span, by step and then by number."""
         found = []
         for rows in self.database.read([self.query(REVISIONS, "record", start, end)])[0]:
             tag = rows.tags.get("revision", "")
@@ -107,31 +116,39 @@ class Archive:
         return [Loss(start, int(until)) for start, until in rows]
 
     def terms(self) -> list[str]:
-        """In the order of their first use."""
+        """The texts of all terms, in the order of their first use."""
         (rows,) = self._rows(self.query(TERMS, "terms")._replace(only="first"))
         return [text for _, text in rows]
 
     def leave_notice(self, now: int) -> None:
-        """Tells a running service that the ledger has changed under it. It must be the last, on any clock."""
+        """Tells a running service that the ledger has changed under it.
+
+        The notice is stamped after all earlier ones, whatever this host's clock says.
+        """
         (rows,) = self._rows(self.query(NOTICES, "token")._replace(only="last"))
         time = max([now, *(last + 1 for last, _ in rows)])
         self.database.write([Points.one(NOTICES, {"site": self.site}, time, {"token": uuid.uuid4().hex})])
 
 
 def chunks(start: int, end: int) -> Iterator[tuple[int, int]]:
+    """Cuts a span into parts that each fit one request."""
     return ((first, min(first + CHUNK_S, end)) for first in range(start, end, CHUNK_S))
 
 
 def read_ahead(read: Callable[[int, int], Chunk], start: int, end: int) -> Iterator[Chunk]:
-    """Chunk by chunk. The store looks for the next while the caller works, who must leave it alone."""
+    """Reads a span chunk by chunk, and prefetches the next in a thread while the caller works.
+
+    The caller must not use the database meanwhile.
+    """
     with ThreadPoolExecutor(1) as thread:
-        asked: list[Future[Chunk]] = []
+        pending: list[Future[Chunk]] = []
         for span in chunks(start, end):
-            asked.append(thread.submit(read, *span))
-            if len(asked) > 1:
-                yield asked.pop(0).result()
-        yield from (last.result() for last in asked)
+            pending.append(thread.submit(read, *span))
+            if len(pending) > 1:
+                yield pending.pop(0).result()
+        yield from (last.result() for last in pending)
 
 
 def stored_seals(archive: Archive) -> list[Seal]:
+    """All seals, oldest first."""
     return [parsed(Seal, text, SEALS, time) for time, text in archive.texts(SEALS, "seal").items()]

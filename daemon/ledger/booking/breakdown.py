@@ -26,6 +26,7 @@ REFERENCE_POWER_EFFICIENCY = 0.35
 
 
 def scope(carrier: str) -> int:
+    """The GHG Protocol scope of a bought carrier: 2 for power, heat and cooling, and 1 for fuel."""
     words = set(carrier.split("_"))
     return 2 if words & ENERGY_WORDS and not words & FUEL_WORDS else 1
 
@@ -37,8 +38,8 @@ class StepFlows:
         self.site, self.hours = step.site, step.evidence.hours
         self.fields: Mapping[str, Fields] = as_fields([step.quantities])
         self.amounts = {
-            account: {name: self.hours * float(flow[0]) for name, flow in own.items()}
-            for account, own in flows(step.site, self.fields, step.window).items()
+            account: {name: self.hours * float(flow[0]) for name, flow in by_component.items()}
+            for account, by_component in flows(step.site, self.fields, step.window).items()
         }
         self.import_kwh = {
             name: self.hours * step.quantities[name]["import_kw"] for name in step.site.connections
@@ -55,7 +56,7 @@ class StepFlows:
         return self.hours * (idle + (slope + curvature * flow_kw) * flow_kw)
 
     def emitted_kg(self, supply: str) -> float:
-        """A curve's emissions are shared by the imports of its carrier."""
+        """One supply's emissions. Those of an emission curve are shared by the imports of its carrier."""
         if self.site.carbon.quadratic is None:
             return self.amounts.get(EMITTED_KG, {}).get(supply, 0.0)
         carrier = self.site.connections[supply].carrier
@@ -64,38 +65,45 @@ class StepFlows:
         return self.curve_kg(account) * self.import_kwh[supply] / all_kwh if account and all_kwh else 0.0
 
     def supplying(self, carrier: str) -> list[str]:
+        """The names of this carrier's supplies."""
         return [name for name, supply in self.site.connections.items() if supply.carrier == carrier]
 
 
 def breakdown(step: StepValues, activity: Activity) -> Breakdown:
-    site, posted = step.site, StepFlows(step)
+    """Splits a step's emissions and cost. Scope 2 is given both location-based and market-based."""
+    site = step.site
+    step_flows = StepFlows(step)
     bought = [name for name, supply in site.connections.items() if scope(supply.carrier) == 2]
-    scope2_kg = posted.curve_kg(GRID_KW) if site.carbon.quadratic else sum(map(posted.emitted_kg, bought))
+    scope2_kg = (
+        step_flows.curve_kg(GRID_KW) if site.carbon.quadratic else sum(map(step_flows.emitted_kg, bought))
+    )
     contracted = {
         name: factor for name, factor in contract_factors(site, step.window).items() if name in bought
     }
     market_kg = scope2_kg + sum(
-        factor * posted.import_kwh[name] - posted.emitted_kg(name) for name, factor in contracted.items()
+        factor * step_flows.import_kwh[name] - step_flows.emitted_kg(name)
+        for name, factor in contracted.items()
     )
     chps = {
-        name: _split(name, chp, step, posted)
+        name: _chp_split(name, chp, step, step_flows)
         for name, device in site.devices.items()
         if (chp := device.cogeneration)
     }
     imbalance_kwh = {
-        carrier: posted.hours * (step.devices_kw(carrier) - _measured_demand_kw(carrier, step))
+        carrier: step_flows.hours * (step.devices_kw(carrier) - _measured_demand_kw(carrier, step))
         for carrier in site.carriers
     }
     return Breakdown(
         scope2_kg=scope2_kg,
         scope2_market_kg=market_kg,
-        supplies={name: _supply(name, step, posted, activity) for name in site.connections},
+        supplies={name: _supply_figures(name, step, step_flows, activity) for name in site.connections},
         chp={name: split for name, split in chps.items() if split},
         imbalance_kwh={carrier: kwh for carrier, kwh in imbalance_kwh.items() if math.isfinite(kwh)},
     )
 
 
 def contract_factors(site: Site, window: Window) -> dict[str, float]:
+    """The market-based emission factor of each supply that has one, in kg/kWh."""
     return {
         name: window.now(supply.contract_kg_per_kwh)
         for name, supply in site.connections.items()
@@ -108,11 +116,17 @@ def cost_key(part: str) -> str:
     return f"{part}_cost"
 
 
-def _supply(name: str, step: StepValues, posted: StepFlows, activity: Activity) -> dict[str, float]:
-    costs = {account: own[name] for account, own in posted.amounts.items() if name in own}
-    for account, amounts in (
-        step.site.devices[name].other_costs(posted.fields[name], step.window.of(name)).items()
-    ):
+def _supply_figures(
+    name: str, step: StepValues, step_flows: StepFlows, activity: Activity
+) -> dict[str, float]:
+    """One supply's energy, emissions and cost by part."""
+    costs = {
+        account: by_component[name]
+        for account, by_component in step_flows.amounts.items()
+        if name in by_component
+    }
+    other_costs = step.site.devices[name].other_costs(step_flows.fields[name], step.window.of(name))
+    for account, amounts in other_costs.items():
         costs[account] = costs.get(account, 0.0) + float(amounts[0])
     for position in step.site.positions:
         if position.device == name:
@@ -124,26 +138,29 @@ def _supply(name: str, step: StepValues, posted: StepFlows, activity: Activity) 
         if account.startswith("cost.") and account != PENALTY_COST
     }
     return {
-        "import_kwh": posted.import_kwh[name],
-        "export_kwh": posted.hours * step.quantities[name].get("export_kw", 0.0),
-        "emitted_kg": posted.emitted_kg(name),
+        "import_kwh": step_flows.import_kwh[name],
+        "export_kwh": step_flows.hours * step.quantities[name].get("export_kw", 0.0),
+        "emitted_kg": step_flows.emitted_kg(name),
         **parts,
         "cost": sum(parts.values()),
     }
 
 
-def _split(name: str, chp: Cogeneration, step: StepValues, posted: StepFlows) -> dict[str, float]:
-    """Its fuel's emissions, shared by the fuel that its heat and its power would need if made apart."""
+def _chp_split(name: str, chp: Cogeneration, step: StepValues, step_flows: StepFlows) -> dict[str, float]:
+    """Allocates a CHP's emissions to its power and its heat, by the efficiency method.
+
+    The shares are those of the fuel that each would need if made apart.
+    """
     flows_kw = _chp_flows_kw(name, chp, step)
     if flows_kw is None:
         return {}
-    power_kwh, heat_kwh, fuel_kwh = (posted.hours * flow_kw for flow_kw in flows_kw)
+    power_kwh, heat_kwh, fuel_kwh = (step_flows.hours * flow_kw for flow_kw in flows_kw)
     if step.site.carbon.quadratic:
-        output_kwh = posted.total(GAS_UNITS_KW)
+        output_kwh = step_flows.total(GAS_UNITS_KW)
         share = min((power_kwh + heat_kwh) / output_kwh, 1) if output_kwh else 0.0
-        emitted_kg = share * posted.curve_kg(GAS_UNITS_KW)
+        emitted_kg = share * step_flows.curve_kg(GAS_UNITS_KW)
     else:
-        emitted_kg = fuel_kwh * _kg_per_kwh(chp.fuel, step, posted)
+        emitted_kg = fuel_kwh * _kg_per_kwh(chp.fuel, step, step_flows)
     for_heat, for_power = heat_kwh / REFERENCE_HEAT_EFFICIENCY, power_kwh / REFERENCE_POWER_EFFICIENCY
     heat_kg = emitted_kg * for_heat / (for_heat + for_power) if for_heat else 0.0
     return {
@@ -155,7 +172,10 @@ def _split(name: str, chp: Cogeneration, step: StepValues, posted: StepFlows) ->
 
 
 def _chp_flows_kw(name: str, chp: Cogeneration, step: StepValues) -> list[float] | None:
-    """As metered. A flow without a meter follows from one that has one, else it is as issued."""
+    """A CHP's power, heat and fuel, or None if they are unknown.
+
+    A flow without a meter is interpolated from one that has one. With no meter at all, they are as issued.
+    """
     read = [step.reading(name, field) for field in chp.fields]
     metered = [(index, flow_kw) for index, flow_kw in enumerate(read) if flow_kw is not None]
     if not metered:
@@ -171,22 +191,23 @@ def _chp_flows_kw(name: str, chp: Cogeneration, step: StepValues) -> list[float]
     ]
 
 
-def _kg_per_kwh(carrier: str, step: StepValues, posted: StepFlows) -> float:
-    """The mean of what was bought in the step; with nothing bought, the first supply's factor."""
-    names = posted.supplying(carrier)
-    if bought_kwh := sum(posted.import_kwh[name] for name in names):
-        return sum(map(posted.emitted_kg, names)) / bought_kwh
+def _kg_per_kwh(carrier: str, step: StepValues, step_flows: StepFlows) -> float:
+    """A carrier's emission factor: the mean of what was bought in the step, else its first supply's."""
+    names = step_flows.supplying(carrier)
+    if bought_kwh := sum(step_flows.import_kwh[name] for name in names):
+        return sum(map(step_flows.emitted_kg, names)) / bought_kwh
     return step.window.now(step.site.connections[names[0]].emission_kg_per_kwh) if names else 0.0
 
 
 def _measured_demand_kw(carrier: str, step: StepValues) -> float:
-    """From the load's own meter, else from its measured series; NaN where it is only assumed."""
-    name, load = load_name(carrier), step.site.all_loads[carrier]
+    """A carrier's demand, from the load's meter, else from its measured series; NaN if it is only assumed."""
+    name = load_name(carrier)
+    load = step.site.all_loads[carrier]
     if (demand_kw := step.evidence.whole(telemetry_key(name, "demand_kw"))) is not None:
         return demand_kw
     if load.demand_kw == 0:
         return 0.0
     series = series_names(load.demand_kw)
-    if not series or any(step.evidence.whole(f"actual.{own}") is None for own in series):
+    if not series or any(step.evidence.whole(f"actual.{part}") is None for part in series):
         return math.nan
     return load.follow(step.issued.get(name, {}), step.measured_window.of(name))["demand_kw"]

@@ -1,21 +1,27 @@
-"""Gives terms to an entry that has none on record, without changing any of its amounts."""
+"""Migrates an entry that has no terms on record, as in format 1, without changing any of its amounts."""
 
 from daemon.ledger.booking.terms import KnownTerms, Terms
 from daemon.ledger.records.entry import Entry, Inherited
 from daemon.ledger.records.evidence import is_same
 
 
-def migrated(entry: Entry, known: KnownTerms) -> Entry:
-    """It takes the first terms on record, or the present ones if these explain more of its amounts."""
-    if known.get(entry.terms):
+def migrated(entry: Entry, known_terms: KnownTerms) -> Entry:
+    """The entry with terms: the first on record, or the present ones if these explain more of its amounts.
+
+    An entry whose terms are on record is returned as it is.
+    """
+    if known_terms.get(entry.terms):
         return entry
-    first = _under(known.of(entry), entry)
-    if first.inherited and known.of(entry) is not known.present:
-        return min(first, _under(known.present, entry), key=lambda own: len(own.inherited))
+    first = _with_terms(known_terms.of(entry), entry)
+    if first.inherited and known_terms.of(entry) is not known_terms.present:
+        return min(
+            first, _with_terms(known_terms.present, entry), key=lambda candidate: len(candidate.inherited)
+        )
     return first
 
 
-def _under(terms: Terms, old: Entry) -> Entry:
+def _with_terms(terms: Terms, old: Entry) -> Entry:
+    """The entry with these terms attached. Amounts that they do not reproduce are marked as inherited."""
     inherited: dict[str, Inherited] = {}
     new = terms.pricing.entry(old.evidence, old.opening, old.series)
     for table in ("carbon", "certificates", "cost"):  # in this order, since the costs follow from the others
@@ -33,6 +39,7 @@ def _under(terms: Terms, old: Entry) -> Entry:
 
 
 def _unexplained(table: str, booked: dict[str, float], by_terms: dict[str, float]) -> dict[str, Inherited]:
+    """The booked amounts that differ from what the terms give."""
     if not booked:  # a gap
         return {}
     pairs = {key: Inherited(booked.get(key, 0.0), by_terms.get(key, 0.0)) for key in booked | by_terms}

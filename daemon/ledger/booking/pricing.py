@@ -27,8 +27,12 @@ LOST_TARIFF = "the tariff of its time"  # named among an entry's estimates when 
 
 
 class Pricing:
-    def __init__(self, site: Site, terms: str | None = None) -> None:
-        self._site, self._terms, self.identities = site, terms, identities(site)
+    """Prices steps under one set of terms. `needed` lists the quantities that bear on cost or carbon."""
+
+    def __init__(self, site: Site, terms_digest: str | None = None) -> None:
+        self._site = site
+        self._terms_digest = terms_digest
+        self.identities = identities(site)
         tallies = {tally for position in site.positions for tally in position.tallies}
         self.needed: Needed = {}
         for name, component in site.components.items():
@@ -47,7 +51,10 @@ class Pricing:
         last_series: dict[str, float],
         inherited: Mapping[str, Inherited] | None = None,
     ) -> Entry:
-        """`last_series` stands in for a series of which the step has no value."""
+        """Prices one step. It is a gap if it has neither metered flows nor setpoints.
+
+        `last_series` substitutes for a series of which the step has no value.
+        """
         site = self._site
         entry = Entry(
             evidence=evidence,
@@ -56,7 +63,7 @@ class Pricing:
             series=last_series,
             opening=opening,
             closing=opening,
-            terms=self._terms,
+            terms=self._terms_digest,
             inherited=dict(inherited or {}),
         )
         if not has_flows(site, evidence) and not (evidence.issued and evidence.issued.quantities):
@@ -67,7 +74,9 @@ class Pricing:
         window = replace(window, state=carried.as_state({}))
         step = StepValues(site, self.needed, evidence, window, last_series)
         self._note_unread_series(step)
-        entry.estimated, entry.unknown, entry.series = step.estimated, step.unknown, step.series
+        entry.estimated = step.estimated
+        entry.unknown = step.unknown
+        entry.series = step.series
 
         quantities = as_fields([step.quantities])
         accounts = account(site, quantities, step.window)
@@ -85,19 +94,25 @@ class Pricing:
         return entry
 
     def _note_unread_series(self, step: StepValues) -> None:
-        """A series that had to be stood in for matters only if the amounts depend on it."""
+        """Notes each series without a reading as estimated or unknown, if the amounts depend on it."""
         for name in step.unread_series:
             window = step.window_without(name)
             accounts = account(self._site, as_fields([step.quantities]), window)
             # Certificates are valued anew in each step, so one step's load leaves no mark on them.
-            costs = [own[0] for part, own in accounts.cost.items() if part not in ("penalty", "certificates")]
+            costs = [
+                amounts[0]
+                for part, amounts in accounts.cost.items()
+                if part not in ("penalty", "certificates")
+            ]
             factors = contract_factors(self._site, window).values()
             if math.isnan(sum([*costs, *factors, accounts.carbon["net_kg"][0]])):
-                (step.estimated if name in step.series else step.unknown).append(f"series {name}")
+                notes = step.estimated if name in step.series else step.unknown
+                notes.append(f"series {name}")
 
     def _close(self, entry: Entry, carried: Positions, step: Activity) -> Positions:
         """Moves the running totals on by the step, and sets the entry's costs that depend on them."""
-        site, quantities = self._site, step_of(step.quantities, 0)
+        site = self._site
+        quantities = step_of(step.quantities, 0)
         devices = {
             name: site.components[name].booked_after(quantities[name], step.window.of(name))
             for name in carried.devices
@@ -114,7 +129,7 @@ def _as_arrays(amounts: Mapping[str, float]) -> Fields:
 
 
 def _keep_inherited(entry: Entry, table: str) -> None:
-    """Such an amount stays as it is. If it ought to have moved, the step is no longer `metered`."""
+    """Puts back the inherited amounts of one table. If one ought to have moved, the step is an estimate."""
     amounts = getattr(entry, table)
     for key, amount in amounts.items():
         if inherited := entry.inherited.get(f"{table}.{key}"):

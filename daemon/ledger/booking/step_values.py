@@ -28,7 +28,7 @@ def series_names(signal: object) -> list[str]:
 
 
 def awaited(site: Site, needed: Needed, evidence: Evidence) -> list[str]:
-    """The readings that are missing or may yet change."""
+    """The keys of the readings that are missing or may yet change."""
     keys = [f"actual.{name}" for name in site.series]
     keys += [f"forecast.{name}" for name in site.series if evidence.whole(f"actual.{name}") is None]
     for name, quantities in needed.items():
@@ -45,7 +45,7 @@ def awaited(site: Site, needed: Needed, evidence: Evidence) -> list[str]:
 
 
 def has_flows(site: Site, evidence: Evidence) -> bool:
-    """Whether any meter spoke. An old on/off status says nothing while the whole site is silent."""
+    """Whether any flow was metered. An old on/off status says nothing while the whole site is silent."""
     return any(
         telemetry_key(name, field) in evidence.readings
         for name, component in site.components.items()
@@ -55,10 +55,17 @@ def has_flows(site: Site, evidence: Evidence) -> bool:
 
 
 class StepValues:
+    """The quantities and series with which one step is priced.
+
+    `estimated` names the inputs for which a substitute was used, and `unknown` those that count as zero.
+    """
+
     def __init__(
         self, site: Site, needed: Needed, evidence: Evidence, window: Window, last_series: dict[str, float]
     ) -> None:
-        self.site, self.evidence, self._bare_window = site, evidence, window
+        self.site = site
+        self.evidence = evidence
+        self._bare_window = window
         self.issued = evidence.issued.quantities if evidence.issued else {}
         self._has_flows = has_flows(site, evidence)
         self.estimated: list[str] = []
@@ -79,6 +86,7 @@ class StepValues:
                 quantities[quantity] = self._peak(name, quantity, peak.field)
 
     def _series_of(self, kind: str) -> dict[str, float]:
+        """The step's readings of each series, of the kind `actual` or `forecast`."""
         found = {name: self.evidence.readings.get(f"{kind}.{name}") for name in self.site.series}
         return {name: value for name, value in found.items() if value is not None}
 
@@ -87,7 +95,7 @@ class StepValues:
         return replace(self._bare_window, series=series)
 
     def window_without(self, series: str | None) -> Window:
-        """With NaN for one series, which then shows in whatever depends on it."""
+        """The step's window with NaN for one series, which then shows in whatever depends on it."""
         values = dict.fromkeys(self.site.series, 0.0) | self.series
         return self._with_series({name: value for name, value in values.items() if name != series})
 
@@ -96,27 +104,28 @@ class StepValues:
         return [name for name in self.site.series if name not in self._read_series]
 
     def reading(self, name: str, quantity: str) -> float | None:
+        """A component's reading, whole or not. None if it is missing, or is the status of a silent site."""
         is_status = quantity == "on" or quantity in SWITCHES
-        return (
-            None
-            if is_status and not self._has_flows
-            else self.evidence.readings.get(telemetry_key(name, quantity))
-        )
+        if is_status and not self._has_flows:
+            return None
+        return self.evidence.readings.get(telemetry_key(name, quantity))
 
     def _note(self, names: list[str], name: str, meter: str) -> None:
         if f"{name}.{meter}" not in names:
             names.append(f"{name}.{meter}")
 
     def _quantity(self, name: str, quantity: str) -> float:
-        component, issued = self.site.components[name], self.issued.get(name, {})
-        meter, value = component.meter_for(quantity), self.reading(name, quantity)
+        """The best value of one quantity: read, else derived from its meter, else as issued, else zero."""
+        component = self.site.components[name]
+        issued = self.issued.get(name, {})
+        meter = component.meter_for(quantity)
+        value = self.reading(name, quantity)
         if meter is None:  # an instruction, which is as issued unless the site reports otherwise
             return issued.get(quantity, 0.0) if value is None else value
-        shown = self.reading(name, meter)
-        if value is None and shown is not None:
-            derived = component.derived({meter: np.array([shown])}, self.measured_window.of(name))[quantity][
-                0
-            ]
+        metered = self.reading(name, meter)
+        if value is None and metered is not None:
+            fields = component.derived({meter: np.array([metered])}, self.measured_window.of(name))
+            derived = fields[quantity][0]
             value = float(derived) if math.isfinite(derived) else issued.get(quantity, 0.0)
         if value is None and name == load_name("electricity"):
             value = self._electric_demand_kw(issued)
@@ -124,12 +133,12 @@ class StepValues:
                 return value
         if value is None and quantity not in issued:
             self._note(self.unknown, name, meter)
-        elif shown is None or telemetry_key(name, meter) in self.evidence.partial:
+        elif metered is None or telemetry_key(name, meter) in self.evidence.partial:
             self._note(self.estimated, name, meter)
         return issued.get(quantity, 0.0) if value is None else value
 
     def _peak(self, name: str, quantity: str, field: str) -> float:
-        """Where the meter does not show the bill's intervals, the step's mean stands in."""
+        """The step's billed peak. If the meter does not show the bill's intervals, the step's mean."""
         value = self.reading(name, quantity)
         if self.evidence.whole(telemetry_key(name, quantity)) is None:
             self._note(self.estimated, name, quantity)
@@ -148,7 +157,10 @@ class StepValues:
         return total_kw
 
     def _electric_demand_kw(self, issued: StepFields) -> float | None:
-        """Few sites meter it as such. It is what the devices' meters leave, or the measured baseline's."""
+        """The electric demand, which few sites meter as such.
+
+        It is the balance of the devices' meters, else the measured baseline with the issued instructions.
+        """
         if math.isfinite(left_kw := self.devices_kw("electricity")):
             return max(left_kw, 0.0)
         measured = self.measured_window.of(load_name("electricity"))

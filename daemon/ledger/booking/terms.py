@@ -13,18 +13,23 @@ from daemon.ledger.records.entry import Entry
 from daemon.ledger.records.evidence import Evidence
 from daemon.settings import Settings
 
-DIGEST_LETTERS = 32
+DIGEST_HEX_DIGITS = 32
 SERIES_KEYS = {"forecast", "actual", "min", "max"}  # where a series is, and which of its values count
 
 
 class Terms:
+    """One version of the site file, as JSON text. It is content-addressed: entries name it by its digest."""
+
     def __init__(self, text: str) -> None:
         self.text = text
-        self.digest = hashlib.sha256(text.encode()).hexdigest()[:DIGEST_LETTERS]
+        self.digest = hashlib.sha256(text.encode()).hexdigest()[:DIGEST_HEX_DIGITS]
 
     @classmethod
     def of(cls, settings: Settings) -> "Terms":
-        """Only what bears on the ledger, so no credential, and nothing that differs between hosts."""
+        """The terms of these settings: only what bears on the ledger.
+
+        So they hold no credential, and nothing that differs between hosts.
+        """
         content = json.loads(settings.site_json)
         del content["solver"]
         content["telemetry"] = {
@@ -66,12 +71,13 @@ class KnownTerms:
         return iter(self._by_digest.values())
 
     def get(self, digest: str | None) -> Terms | None:
+        """The terms with this digest, or None if they are not on record."""
         return self._by_digest.get(digest or "")
 
     def of_new(self, step: Evidence) -> Terms:
-        """Those of its last decision. For a step without one, nothing tells of other terms than today's."""
+        """The terms for a step that is not booked yet: those of its last decision, else the present ones."""
         return self.get(step.issued.terms if step.issued else None) or self.present
 
     def of(self, entry: Entry) -> Terms:
-        """For an entry that names none, the first on record are the nearest to its time."""
+        """The terms of an entry. If it names none on record, the oldest are the nearest to its time."""
         return self.get(entry.terms) or next(iter(self))

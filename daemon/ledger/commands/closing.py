@@ -1,11 +1,11 @@
-"""Seals the steps from the last seal up to a time."""
+"""`iesd close`: seals the steps from the last seal up to a time, which extends the hash chain."""
 
 from daemon.database.base import FOREVER, DatabaseError, Points
 from daemon.ledger.archive.points import ENTRIES, REVISIONS, SEALED_ENTRIES, SEALS, entry_point, terms_points
 from daemon.ledger.archive.reader import chunks, parsed, stored_seals
 from daemon.ledger.booking.migration import migrated
 from daemon.ledger.commands.stored_ledger import StoredLedger
-from daemon.ledger.commands.verification.findings import Report
+from daemon.ledger.commands.verification.findings import VerificationReport
 from daemon.ledger.commands.verification.steps import check_steps
 from daemon.ledger.records.checksums import checksum_state, with_checksum
 from daemon.ledger.records.entry import Entry
@@ -16,16 +16,18 @@ from ies_model.errors import InputError
 
 
 def close(ledger: StoredLedger, until: int) -> Seal:
-    """Closing at the time of an earlier seal returns that one."""
-    archive, seals = ledger.archive, stored_seals(ledger.archive)
-    if same := next((seal for seal in seals if seal.until == until), None):
-        return same
+    """Verifies and seals the steps up to `until`. Closing at the time of an earlier seal returns that one."""
+    archive = ledger.archive
+    seals = stored_seals(archive)
+    for earlier in seals:
+        if earlier.until == until:
+            return earlier
     start, previous = (seals[-1].until, seals[-1].digest) if seals else (ledger.start, None)
     _check_span(ledger, start, until, is_first=not seals)
     read = list(archive.entries(start, until))
     if read and read[-1].end > until:
         raise InputError(f"--until is {iso(until)}, within a step; choose its end, {iso(read[-1].end)}")
-    report = Report()
+    report = VerificationReport()
     check_steps(ledger, start, until, report)
     if findings := report.findings:
         raise DatabaseError(
@@ -33,7 +35,8 @@ def close(ledger: StoredLedger, until: int) -> Seal:
             f"{findings[0]}. `iesd ledger --verify` names all, and `iesd rebook` mends them"
         )
     entries = [migrated(entry, ledger.terms) for entry in read]
-    texts, tags = [with_checksum(entry) for entry in entries], {"site": archive.site}
+    texts = [with_checksum(entry) for entry in entries]
+    tags = {"site": archive.site}
     revision_texts = _store_in_present_form(ledger, read, entries)
     seal = Seal(
         start=start,
@@ -60,10 +63,13 @@ def _store_in_present_form(ledger: StoredLedger, read: list[Entry], entries: lis
 
     `entries` are those that were `read`, migrated.
     """
-    archive, by_start = ledger.archive, {entry.start: entry for entry in entries}
+    if not entries:
+        return []
+    archive = ledger.archive
+    by_start = {entry.start: entry for entry in entries}
     outdated: list[Entry] = []
     revisions: list[StoredRevision] = []
-    for span in chunks(entries[0].start, entries[-1].end) if entries else ():
+    for span in chunks(entries[0].start, entries[-1].end):
         texts = archive.texts(ENTRIES, "entry", *span)
         outdated += [by_start[time] for time, text in texts.items() if checksum_state(text) == "absent"]
         stored = archive.stored_revisions(*span)
@@ -76,6 +82,7 @@ def _store_in_present_form(ledger: StoredLedger, read: list[Entry], entries: lis
 
 
 def _check_span(ledger: StoredLedger, start: int, until: int, is_first: bool) -> None:
+    """Raises InputError unless the span is booked and not sealed yet."""
     if ledger.is_empty:
         raise InputError(f"{ledger.archive.database.description} holds no ledger of {ledger.settings.name}")
     if until <= start:

@@ -1,4 +1,7 @@
-"""The ledger as rows by step, day, month or year. Sealed steps show as sealed, with what came later apart."""
+"""`iesd ledger`: the ledger as rows by step, day, month or year.
+
+Sealed steps show as they were sealed, and later corrections as an adjustment.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -34,7 +37,7 @@ COST_KEYS = (*(part for part in COST_PARTS if part != "penalty"), "total")
 
 @dataclass(frozen=True, slots=True)
 class Line:
-    """One step, without its evidence. One that has no entry is a gap."""
+    """The figures of one step, without its evidence. A step that has no entry is a gap."""
 
     start: int
     end: int
@@ -73,8 +76,9 @@ class Line:
 
 
 def lines(ledger: StoredLedger, start: int, end: int) -> Iterator[Line]:
-    """Each step that starts in the span and has ended."""
-    settings, seals = ledger.settings, stored_seals(ledger.archive)
+    """A line for each step that starts in the span and has ended."""
+    settings = ledger.settings
+    seals = stored_seals(ledger.archive)
     sealed_until = seals[-1].until if seals else 0
     end = min(end, max(ledger.end, settings.step_start(ledger.now)))
     earlier = ledger.archive.head(before=start).entry
@@ -92,6 +96,8 @@ def lines(ledger: StoredLedger, start: int, end: int) -> Iterator[Line]:
 
 
 def _booked_lines(ledger: StoredLedger, start: int, end: int, sealed_until: int) -> Iterator[Line]:
+    """A line for each entry in the span: as sealed if it is, with its adjustment."""
+
     def latest_and_sealed(first: int, past: int) -> tuple[Texts, Texts]:
         latest = ledger.archive.texts(ENTRIES, "entry", first, past)
         sealed = ledger.archive.texts(SEALED_ENTRIES, "entry", first, past) if first < sealed_until else {}
@@ -115,17 +121,22 @@ def _booked_lines(ledger: StoredLedger, start: int, end: int, sealed_until: int)
 
 
 def grouped(steps: Iterable[Line], by: Grain, zone: ZoneInfo) -> Iterator[list[Line]]:
+    """The lines of each row."""
     if by == "step":
         return ([line] for line in steps)
-    return (list(own) for _, own in groupby(steps, lambda line: period(line.start, by, zone)))
+    return (list(group) for _, group in groupby(steps, lambda line: period(line.start, by, zone)))
 
 
 def row(steps: list[Line], zone: ZoneInfo) -> Row:
-    """Sums over the steps that are booked, and the positions after the last. With none, they are None."""
+    """One row of the export: the sums over the booked steps, and the positions after the last.
+
+    If no step is booked, the amounts are None.
+    """
     booked = [line for line in steps if line.basis != "gap"]
-    last, hours = booked[-1] if booked else None, sum(line.hours for line in steps)
+    last = booked[-1] if booked else None
+    hours = sum(line.hours for line in steps)
     figures = booked[0].figures if len(booked) == 1 else summed(line.figures for line in booked)
-    nothing = 0.0 if booked else None
+    absent_cost = 0.0 if booked else None
     bases = {line.basis for line in steps}
     certificates, cost = figures.get("certificates", {}), figures.get("cost", {})
     return {
@@ -144,7 +155,7 @@ def row(steps: list[Line], zone: ZoneInfo) -> Row:
             "owed": certificates.get("owed"),
             "position": last.certificate_position if last else None,
         },
-        "cost": {key: cost.get(key, nothing) for key in COST_KEYS},
+        "cost": {key: cost.get(key, absent_cost) for key in COST_KEYS},
         **{key: figures.get(key, {}) for key in ("supplies", "chp", "imbalance_kwh")},
         "adjustment": summed(line.adjustment for line in steps) or None,
     }
@@ -163,5 +174,5 @@ def revision_row(revision: Revision, zone: ZoneInfo) -> Row:
 
 
 def local_iso(time: int, zone: ZoneInfo) -> str:
-    """In the site's zone, so that a month starts on its first day."""
+    """The time in ISO 8601 and in the site's zone, so that a month starts on its first day."""
     return datetime.fromtimestamp(time, zone).isoformat().replace("+00:00", "Z")

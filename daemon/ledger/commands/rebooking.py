@@ -1,4 +1,4 @@
-"""Books a span again from the store's meters and prices, and corrects the peaks and tiers after it."""
+"""`iesd rebook`: books a span again from the database's readings, and corrects the steps after it."""
 
 from bisect import bisect_right
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from daemon.ledger.booking.chain import Booking, Occasion, StepInputs, book, ste
 from daemon.ledger.booking.migration import migrated
 from daemon.ledger.commands.stored_ledger import StoredLedger
 from daemon.ledger.metering.first_step import first_metered_step
-from daemon.ledger.metering.reader import Meters, Question
+from daemon.ledger.metering.reader import MeterReader, StepQuery
 from daemon.ledger.records.device_identity import new_names
 from daemon.ledger.records.entry import Entry
 from daemon.ledger.records.evidence import Evidence, telemetry_key
@@ -23,6 +23,8 @@ from ies_model.events import Event
 
 @dataclass(frozen=True)
 class Rebooking:
+    """The result of booking a span again, not yet written."""
+
     read: list[Entry]  # as they were stored, from the span's start to the ledger's end
     entries: list[Entry]  # to be written: those of the span, and those after it that differ
     revisions: list[Revision]
@@ -31,11 +33,15 @@ class Rebooking:
     warnings: list[str]
 
     def write(self, ledger: StoredLedger) -> None:
+        """Stores it. Raises BusyError if a service has changed these steps meanwhile."""
         ledger.rewrite(booking_points(Booking(self.entries, self.revisions), ledger.terms), self.read)
 
 
 def rebooking(ledger: StoredLedger, start: int, end: int, reason: str, present_tariffs: bool) -> Rebooking:
-    """Writes nothing. Steps of the span that have ended and were never booked are booked too."""
+    """Works out the rebooking of a span, and writes nothing.
+
+    Steps of the span that have ended and were never booked are booked too.
+    """
     before = ledger.archive.head(before=start + 1).entry
     if before and start < before.end:  # the span begins within this step
         start = before.start
@@ -76,11 +82,13 @@ def rebooking(ledger: StoredLedger, start: int, end: int, reason: str, present_t
 
 
 def _bookable(ledger: StoredLedger, start: int, end: int, before: Entry | None) -> tuple[int, int]:
-    """The span, from where something is known to where steps have ended. It leaves no hole before it."""
+    """Fits the span to where something is known and steps have ended, and leaves no hole before it."""
     settings = ledger.settings
     end = min(end, max(settings.step_start(ledger.now), ledger.end))
+    if before and start >= ledger.end:
+        return before.end, end
     if before:
-        return (before.end if start >= ledger.end else max(before.end, settings.step_start(start))), end
+        return max(before.end, settings.step_start(start)), end
     if ledger.is_empty or start < ledger.start:
         start = settings.step_start(start)
         first_metered = first_metered_step(settings, ledger.archive.database, start, end + HOUR_S)
@@ -89,8 +97,9 @@ def _bookable(ledger: StoredLedger, start: int, end: int, before: Entry | None) 
 
 
 def _unbooked(ledger: StoredLedger, read: list[Entry], start: int, end: int) -> Iterator[StepInputs]:
+    """The steps of the span that have no entry, each with what was issued for it."""
     issued = ledger.archive.issued(start - HOUR_S, end) if start < end else []
-    starts = [own.start for own in issued]
+    starts = [record.start for record in issued]
     holes = zip(
         [start, *(entry.end for entry in read)], [*(entry.start for entry in read), None], strict=True
     )
@@ -103,7 +112,7 @@ def _unbooked(ledger: StoredLedger, read: list[Entry], start: int, end: int) -> 
 
 
 def under_present_terms(ledger: StoredLedger, step: StepInputs, warnings: list[str]) -> StepInputs:
-    """Its evidence moves to the devices' present names."""
+    """The step under the present site file, with its evidence moved to the devices' present names."""
     old, present = step.terms, ledger.terms.present
     devices = new_names(old.pricing.identities, present.pricing.identities)
     for name in old.site.connections.keys() - present.site.devices.keys() - devices.keys():
@@ -117,15 +126,13 @@ def under_present_terms(ledger: StoredLedger, step: StepInputs, warnings: list[s
 
 
 def _read_again(ledger: StoredLedger, steps: list[StepInputs], warnings: list[str]) -> Iterator[StepInputs]:
-    """A day at a time, which bounds the size of an answer."""
-    meters = Meters(ledger.terms, ledger.archive.entries, is_rebooking=True)
-    meters.losses = ledger.archive.losses()
+    """Reads all meters of the steps, a day at a time, which bounds the size of an answer."""
+    reader = MeterReader(ledger.terms, ledger.archive.entries, is_rebooking=True)
+    reader.losses = ledger.archive.losses()
     now = max(ledger.now, ledger.end)
     in_order = sorted(steps, key=lambda step: step.evidence.start)
     for _, day in groupby(in_order, lambda step: step.evidence.start // DAY_S):
-        questions = [Question(step) for step in day]
+        queries = [StepQuery(step) for step in day]
         events: list[Event] = []
-        yield from meters.read(
-            ledger.archive.database, questions, now, questions[0].step.evidence.start, events
-        )
+        yield from reader.read(ledger.archive.database, queries, now, queries[0].step.evidence.start, events)
         warnings += events

@@ -1,4 +1,4 @@
-"""The ledger as a command sees it: from the store alone, with no journal and no lock."""
+"""The ledger as a command sees it: from the database alone, with no journal and no lock."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -18,8 +18,11 @@ class BusyError(DatabaseError):
 
 
 class StoredLedger:
+    """The database's ledger, with its head, span and terms as they were when this was made."""
+
     def __init__(self, settings: Settings, database: Database) -> None:
-        self.settings, self.archive = settings, Archive(settings, database)
+        self.settings = settings
+        self.archive = Archive(settings, database)
         self.now = int(time.time())
         self.head = self.archive.head()
         self.terms = KnownTerms(settings, self.archive.terms())
@@ -31,22 +34,23 @@ class StoredLedger:
         return self.head.entry is None
 
     def entries(self, start: int, end: int) -> Iterator[Entry]:
-        """Each with its terms, whichever release booked it."""
+        """The entries that start in this span, migrated so that each has its terms."""
         stored = self.archive.entries(max(start, self.start), min(end, self.end))
         return (migrated(entry, self.terms) for entry in stored)
 
     def has_changed(self) -> bool:
+        """Whether someone has written the ledger since this was made."""
         return self.archive.head() != self.head
 
     def write(self, points: Sequence[Points]) -> None:
-        """In parts, so that a service on the same SQLite file is not kept waiting."""
+        """Writes the points in batches, so that a service on the same SQLite file is not kept waiting."""
         for first in range(0, len(points), POINTS_PER_WRITE):
             self.archive.database.write(points[first : first + POINTS_PER_WRITE])
 
     def rewrite(self, points: Sequence[Points], read: Sequence[Entry]) -> None:
         """Writes entries, unless those that they were worked out from have changed since they were `read`.
 
-        A running service adopts them in its next cycle.
+        This is optimistic concurrency control. A running service adopts the entries in its next cycle.
         """
         if read and list(self.archive.entries(read[0].start, read[-1].end)) != list(read):
             raise BusyError(

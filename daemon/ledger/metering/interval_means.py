@@ -1,4 +1,7 @@
-"""From one meter's samples to a reading for each step. Each kind of meter has a class."""
+"""Interval means: from one meter's valid samples to a reading for each step.
+
+Each kind of meter has a class. `edges` are the times that bound the intervals, in order.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -22,105 +25,118 @@ from ies_model.core.base import Array
 NEARLY_WHOLE = 0.9
 
 
-class Column(NamedTuple):
-    """One reading, for each of the spans between some edges. See `Reading`."""
+class IntervalMeans(NamedTuple):
+    """One meter's reading in each interval. See `StepReading` for the meaning of the fields."""
 
     means: Array
     whole: Array
     settled: Array
 
-    def doubting(self, doubts: Held, edges: Array) -> "Column":
-        """Not whole where one of the doubted readings falls."""
-        if not len(doubts.starts):
+    def with_suspects(self, suspects: Held, edges: Array) -> "IntervalMeans":
+        """A copy in which no interval that holds a suspect sample is whole."""
+        if not len(suspects.starts):
             return self
-        return self._replace(whole=self.whole & (doubts.means(edges)[1] == 0))
+        return self._replace(whole=self.whole & (suspects.means(edges)[1] == 0))
 
 
 class Samples(Protocol):
-    def column(self, edges: Array) -> Column: ...
+    """The valid samples of one meter, of any kind."""
+
+    def interval_means(self, edges: Array) -> IntervalMeans: ...
 
     @property
-    def beat_s(self) -> float:
-        """The shortest time over which they show a mean."""
+    def sampling_interval_s(self) -> float:
+        """The shortest time over which the samples show a mean."""
 
 
 class PowerSamples(NamedTuple):
-    """A meter that reports on a beat."""
+    """The samples of a power meter that reports at a sampling interval."""
 
     times: Array
     values_kw: Array
 
     @classmethod
     def of(cls, times: Array, values_kw: Array, boundary: int, step_s: int) -> "PowerSamples":
+        """Drops unknown values, and snaps jittering timestamps to the steps' boundaries."""
         known = np.isfinite(values_kw)
         return cls(on_boundaries(times[known], boundary, step_s), values_kw[known])
 
-    def column(self, edges: Array) -> Column:
-        return Column(*meter_means(self.times, self.values_kw, edges), ~missed_samples(self.times, edges))
+    def interval_means(self, edges: Array) -> IntervalMeans:
+        return IntervalMeans(
+            *meter_means(self.times, self.values_kw, edges), ~missed_samples(self.times, edges)
+        )
 
     @property
-    def beat_s(self) -> float:
+    def sampling_interval_s(self) -> float:
         return gap_s(self.times, USUAL)
 
 
-class Changes(NamedTuple):
-    """A power or a status that holds until it is next logged."""
+class OnChangeSamples(NamedTuple):
+    """A power or a status that is logged on change, so each value holds until the next (zero-order hold)."""
 
     times: Array
     values: Array
-    least_share: float  # of a step, that must be known
+    least_coverage: float  # the share of an interval that must be known
 
     @classmethod
-    def of(cls, times: Array, values: Array, is_status: bool) -> "Changes":
+    def of(cls, times: Array, values: Array, is_status: bool) -> "OnChangeSamples":
         known = np.isfinite(values)
         return cls(times[known], values[known], np.finfo(float).eps if is_status else NEARLY_WHOLE)
 
-    def column(self, edges: Array) -> Column:
+    def interval_means(self, edges: Array) -> IntervalMeans:
         means, covered = changes_held(self.times, self.values, edges[-1]).means(edges)
-        return Column(means, covered >= self.least_share, covered >= self.least_share)
+        return IntervalMeans(means, covered >= self.least_coverage, covered >= self.least_coverage)
 
-    def switches(self, edges: Array) -> dict[str, Column]:
-        """A status also gives the starts and stops."""
-        whole, columns = self.column(edges).whole, {}
+    def switches(self, edges: Array) -> dict[str, IntervalMeans]:
+        """The number of starts and of stops in each interval, for an on/off status."""
+        whole = self.interval_means(edges).whole
+        by_quantity = {}
         for quantity, change in SWITCHES.items():
             counts = np.diff(np.searchsorted(self.times[1:][np.diff(self.values) == change], edges))
-            columns[quantity] = Column(np.where(whole, counts, np.nan), whole, whole)
-        return columns
+            by_quantity[quantity] = IntervalMeans(np.where(whole, counts, np.nan), whole, whole)
+        return by_quantity
 
     @property
-    def beat_s(self) -> float:
+    def sampling_interval_s(self) -> float:
         return 0
 
 
-class Counted(NamedTuple):
-    """The power between a counter's totals."""
+class CounterSamples(NamedTuple):
+    """The mean power between the totals of an energy counter."""
 
     power: Held
     trusted_until: float  # a counter that has fallen to zero and stays there may yet show its old total
 
-    def column(self, edges: Array) -> Column:
+    def interval_means(self, edges: Array) -> IntervalMeans:
         # Across a long silence the energy is right, but when it flowed is a guess, unless none did.
         starts, ends, values_kw = self.power
         is_timely = (ends - starts <= SLOWEST_INTERVAL_S) | (values_kw == 0)
         covered = Held(starts, ends, np.where(is_timely, values_kw, np.nan)).means(edges)[1]
         trusted = edges[1:] <= self.trusted_until
-        return Column(self.power.means(edges)[0], trusted & (covered >= NEARLY_WHOLE), covered >= WHOLE)
+        return IntervalMeans(
+            self.power.means(edges)[0], trusted & (covered >= NEARLY_WHOLE), covered >= WHOLE
+        )
 
     @property
-    def beat_s(self) -> float:
+    def sampling_interval_s(self) -> float:
         flowing_s = (self.power.ends - self.power.starts)[self.power.values > 0]
         return float(np.median(flowing_s)) if len(flowing_s) else 0
 
 
-def billed_peak(samples: Samples, edges: Array, interval_s: int, boundary: int) -> Column:
-    """The highest mean of the bill's intervals that end in each step. One of them starts at `boundary`."""
+def billed_peak(samples: Samples, edges: Array, interval_s: int, boundary: int) -> IntervalMeans:
+    """The peak demand of each step: the highest mean of the billing intervals that end in it.
+
+    One of those intervals starts at `boundary`.
+    """
     first, last = (time - (time - boundary) % interval_s for time in (edges[0], edges[-1]))
-    peaks = Column(np.zeros(len(edges) - 1), *np.ones((2, len(edges) - 1), dtype=bool))
+    steps = len(edges) - 1
+    peaks = IntervalMeans(np.zeros(steps), np.ones(steps, dtype=bool), np.ones(steps, dtype=bool))
     if first == last:
         return peaks
     bill_edges = np.arange(first, last + 1, interval_s)
-    intervals, step = samples.column(bill_edges), np.searchsorted(edges, bill_edges[1:]) - 1
-    is_fine_enough = samples.beat_s <= (1 + INTERVAL_SLACK) * interval_s
+    intervals = samples.interval_means(bill_edges)
+    step = np.searchsorted(edges, bill_edges[1:]) - 1  # in which each billing interval ends
+    is_fine_enough = samples.sampling_interval_s <= (1 + INTERVAL_SLACK) * interval_s
     peaks.means[step] = np.nan
     np.fmax.at(peaks.means, step, intervals.means)
     np.logical_and.at(peaks.whole, step, intervals.whole & is_fine_enough)

@@ -1,4 +1,4 @@
-"""Judges a meter's samples by the limit of their flow, which may be a series."""
+"""Plausibility checks of a meter's samples against the limit of their flow, which may be a series."""
 
 import math
 from collections.abc import Mapping
@@ -24,9 +24,11 @@ ABSURD_MARGIN_KW = 100  # with a margin for a limit that is near zero
 
 
 class MeterLimit(NamedTuple):
-    key: str = ""
+    """The limit of one flow. The default stands for a flow that has none."""
+
+    key: str = ""  # in the site file
     highest_kw: float = math.nan  # of the last days, so that an order to curtail makes no reading a fault
-    is_firm: bool = False
+    is_firm: bool = False  # a supply's limit is; what the weather allows is not
 
 
 def _limits(component: Component) -> dict[str, tuple[str, Signal]]:
@@ -50,7 +52,7 @@ def limit_signal(component: Component, field: str) -> Signal | None:
 def limit_of(
     site: Site, component: Component, field: str, start: int, series: Mapping[str, Array]
 ) -> MeterLimit:
-    """`series` holds the sound values of the last days."""
+    """The highest value of a flow's limit. `series` holds the valid values of the last days."""
     if (signal := limit_signal(component, field)) is None:
         return MeterLimit()
     names = series_names(signal)
@@ -64,37 +66,39 @@ def limit_of(
     )
 
 
-def most_kw(component: Component, limit: MeterLimit, usual_kw: float = 0) -> float:
-    """Above this, no reading is true."""
+def max_plausible_kw(component: Component, limit: MeterLimit, usual_kw: float = 0) -> float:
+    """The power above which no reading can be true."""
     absurd_kw = ABSURD_FACTOR * max(limit.highest_kw, usual_kw) + ABSURD_MARGIN_KW
     return float(np.fmin(OVER_RATING * component.rating_kw + 1, absurd_kw))
 
 
-def sound(component: Component, limit: MeterLimit, values_kw: Array) -> Array:
+def valid_values(component: Component, limit: MeterLimit, values_kw: Array) -> Array:
     """The values, with NaN for those that the limit shows to be faults."""
-    known = np.flatnonzero(np.isfinite(values_kw))
-    known_kw = values_kw[known]
-    if not len(known) or known_kw.max() <= limit.highest_kw:
+    finite = np.flatnonzero(np.isfinite(values_kw))
+    finite_kw = values_kw[finite]
+    if not len(finite) or finite_kw.max() <= limit.highest_kw:
         return values_kw
-    faults = known_kw > most_kw(component, limit, np.sort(known_kw)[(len(known) - 1) // 2])
-    if limit.is_firm and len(known_kw) > 1:
-        beside_kw = np.maximum(np.append(known_kw[1:], 0), np.append(0, known_kw[:-1]))
-        faults |= known_kw > LONE_FACTOR * np.maximum(beside_kw, limit.highest_kw) + 1
+    median_kw = np.sort(finite_kw)[(len(finite) - 1) // 2]
+    faults = finite_kw > max_plausible_kw(component, limit, median_kw)
+    if limit.is_firm and len(finite_kw) > 1:
+        beside_kw = np.maximum(np.append(finite_kw[1:], 0), np.append(0, finite_kw[:-1]))
+        faults |= finite_kw > LONE_FACTOR * np.maximum(beside_kw, limit.highest_kw) + 1
     elif component.rating_kw >= LARGEST:
-        faults |= spikes(known_kw) & ~(known_kw <= OVER_RATING * limit.highest_kw)
+        faults |= spikes(finite_kw) & ~(finite_kw <= OVER_RATING * limit.highest_kw)
     values_kw = values_kw.copy()
-    values_kw[known[faults]] = np.nan
+    values_kw[finite[faults]] = np.nan
     return values_kw
 
 
-def sustained(power: Held) -> Array:
-    """Each value as a mean over at least `SUSTAINED_S`."""
+def sustained_kw(power: Held) -> Array:
+    """A moving average: each value as a mean over at least `SUSTAINED_S`."""
     starts, ends, values_kw = power
     known = np.isfinite(values_kw)
     if not known.any() or (ends - starts).min() >= SUSTAINED_S:
         return values_kw
     first = np.maximum(np.minimum(starts, ends - SUSTAINED_S), starts[0])
-    past, edges = np.maximum(ends, first + SUSTAINED_S), np.append(starts, ends[-1])
+    past = np.maximum(ends, first + SUSTAINED_S)
+    edges = np.append(starts, ends[-1])
 
     def integral(values: Array) -> Array:
         running = np.append(0, np.cumsum(np.where(known, values, 0) * np.diff(edges)))
@@ -103,10 +107,10 @@ def sustained(power: Held) -> Array:
     return np.where(known, integral(values_kw) / np.maximum(integral(known), 1), np.nan)
 
 
-def doubted(limit: MeterLimit, power: Held) -> Held:
-    """Readings that stay above a firm limit may be true, so they are booked, but not as `metered`."""
-    most_true_kw = TOLERANCE * limit.highest_kw if limit.is_firm else math.inf
-    is_above = power.values > most_true_kw
+def suspect_samples(limit: MeterLimit, power: Held) -> Held:
+    """The samples that stay above a firm limit. They may be true, so are booked, but not as `metered`."""
+    threshold_kw = TOLERANCE * limit.highest_kw if limit.is_firm else math.inf
+    is_above = power.values > threshold_kw
     if is_above.any():
-        is_above &= sustained(power) > most_true_kw
-    return Held(*(own[is_above] for own in power))
+        is_above &= sustained_kw(power) > threshold_kw
+    return Held(*(array[is_above] for array in power))

@@ -1,4 +1,4 @@
-"""Puts back the totals that a counter's record lost, from the energy that the ledger booked of them.
+"""Rebuilds the totals of an energy counter that the database lost, from the energy that the ledger booked.
 
 A counter's rise across a hole is spread evenly. But the lost steps keep their own energy, so the step after
 them would count some of it a second time. With the totals put back, it gets only what is left.

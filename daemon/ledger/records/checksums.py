@@ -11,12 +11,12 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 KEY = "checksum"
-CHECKSUM_LETTERS = 16
+CHECKSUM_HEX_DIGITS = 16
 ChecksumState = Literal["right", "wrong", "absent"]  # records of formats 1 and 2 have none
 
 
 def _checksum(content: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:CHECKSUM_LETTERS]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:CHECKSUM_HEX_DIGITS]
 
 
 def with_checksum(record: BaseModel) -> str:
@@ -26,6 +26,7 @@ def with_checksum(record: BaseModel) -> str:
 
 
 def checksum_state(text: str) -> ChecksumState:
+    """Whether a stored record matches its checksum. Text that is no JSON object counts as wrong."""
     try:
         content = json.loads(text)
     except (ValueError, TypeError):

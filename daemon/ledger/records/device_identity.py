@@ -1,4 +1,4 @@
-"""Tells which device of one site file is which of another, after an edit that changed names."""
+"""Recognises a device across an edit of the site file that changed its name."""
 
 import hashlib
 from collections.abc import Callable, Mapping
@@ -8,6 +8,8 @@ from ies_model.site import Site
 
 
 class Identity(NamedTuple):
+    """What identifies a device apart from its name."""
+
     kind: str  # its type and carrier
     settings: str  # a digest of all its keys
 
@@ -23,14 +25,14 @@ def identities(site: Site) -> dict[str, Identity]:
 
 
 Match = Callable[[Identity | None, Identity], bool]
-MATCHES: list[Match] = [
+MATCHES: list[Match] = [  # the strictest first
     lambda old, new: old == new,
     lambda old, new: old is None or old.kind == new.kind,  # an entry without terms has no identities
 ]
 
 
 def new_names(before: Mapping[str, Identity | None], after: Mapping[str, Identity]) -> dict[str, str]:
-    """For each name that has gone, the new one with the same keys, else the first new one of its kind."""
+    """Maps each name that has gone to the new one with the same keys, else the first new one of its kind."""
     found: dict[str, str] = {}
     for matches in MATCHES:
         for old in (name for name in before if name not in after and name not in found):

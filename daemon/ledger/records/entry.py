@@ -1,4 +1,4 @@
-"""What the ledger keeps of a step. Entries are stored as JSON, so a key never changes its meaning."""
+"""The ledger's entry for one step. Entries are stored as JSON, so a key never changes its meaning."""
 
 from typing import Literal, NamedTuple
 
@@ -29,10 +29,12 @@ class Inherited(NamedTuple):
 
 
 class Entry(BaseModel):
+    """A booked step: its evidence, the amounts priced from it, and the positions before and after."""
+
     evidence: Evidence
     basis: Basis
-    estimated: list[str] = []  # inputs that were stood in for
-    unknown: list[str] = []  # inputs for which nothing could stand in
+    estimated: list[str] = []  # inputs that were not measured in full, so that a substitute was used
+    unknown: list[str] = []  # inputs that had no substitute, and count as zero
     awaited: list[str] = []  # readings that would change the entry if they came
     series: dict[str, float] = {}  # the values that priced it
     cost: dict[str, float] = {}
@@ -41,8 +43,8 @@ class Entry(BaseModel):
     opening: Positions
     closing: Positions
     terms: str | None = None  # the digest of its tariffs and factors; None until it is migrated
-    revision: int = 0
-    tier: int = 0
+    revision: int = 0  # how often it has been corrected
+    tier: int = 0  # of the carbon ladder, at the closing position
     breakdown: Breakdown = Breakdown()
     migrated: bool = False  # its terms were chosen afterwards
     inherited: dict[str, Inherited] = {}  # keyed like `cost.energy`

@@ -1,4 +1,4 @@
-"""All that is known of a step. It is stored as JSON, so a key never changes its meaning."""
+"""The evidence of a step: its readings and setpoints, and the rules for when a new reading replaces one."""
 
 import math
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ NOISE = 1e-9  # of floating-point sums; a smaller difference, or share, is none
 
 
 def is_same(one: float, other: float) -> bool:
+    """Whether two amounts are equal but for floating-point noise."""
     return math.isclose(one, other, rel_tol=NOISE, abs_tol=NOISE)
 
 
@@ -20,23 +21,26 @@ def telemetry_key(device: str, quantity: str) -> str:
     return f"telemetry.{device}.{quantity}"
 
 
-class Reading(NamedTuple):
-    """What the store holds now of one meter or series, over one step."""
+class StepReading(NamedTuple):
+    """What the database holds now of one meter or series, over one step."""
 
-    mean: float  # NaN without a sound sample
-    is_whole: bool  # it covers the step, and is not in doubt
+    mean: float  # NaN without a valid sample
+    is_whole: bool  # it covers the step, and is not suspect
     is_settled: bool  # no more data is expected
-    reaches_back: bool  # the store's record begins before the step, so none of it has expired
+    reaches_back: bool  # the meter's samples begin before the step, so none of the step's has expired
     has_hole: bool  # samples are missing within the step
 
 
 class Evidence(BaseModel):
-    """Readings are keyed like `telemetry.grid.import_kw` and `actual.pv`."""
+    """All that is known of a step. It is stored as JSON, so a key never changes its meaning.
+
+    Readings are means over the step, keyed like `telemetry.grid.import_kw` and `actual.pv`.
+    """
 
     start: int
     end: int
     readings: dict[str, float] = {}
-    partial: list[str] = []  # readings that cover only a part of the step, or are in doubt
+    partial: list[str] = []  # readings that cover only a part of the step, or are suspect
     unsettled: list[str] = []  # readings that count as whole, though more data may change them
     issued: Issued | None = None
 
@@ -45,9 +49,10 @@ class Evidence(BaseModel):
         return (self.end - self.start) / HOUR_S
 
     def whole(self, key: str) -> float | None:
+        """The reading, if it covers the step and is not suspect; else None."""
         return None if key in self.partial else self.readings.get(key)
 
-    def _is_stronger(self, key: str, reading: Reading, is_rebooking: bool, was_lost: bool) -> bool:
+    def _is_stronger(self, key: str, reading: StepReading, is_rebooking: bool, was_lost: bool) -> bool:
         """Whether what was booked for this key must stand against a new reading of it."""
         if key not in self.readings:
             return False
@@ -57,11 +62,11 @@ class Evidence(BaseModel):
         was_settled = key not in self.partial and key not in self.unsettled
         if not reading.reaches_back:
             return math.isnan(reading.mean) or (was_settled and not reading.is_whole)
-        # More data may put a reading in doubt. Less data withdraws it only when someone asks for that.
+        # More data may make a reading suspect. Less data withdraws it only when someone asks for that.
         return was_settled and not reading.is_whole and reading.has_hole and not is_rebooking
 
-    def updated(self, found: Mapping[str, Reading], *, is_rebooking: bool, was_lost: bool) -> Self:
-        """With what the database holds now, where that is no weaker.
+    def updated(self, found: Mapping[str, StepReading], *, is_rebooking: bool, was_lost: bool) -> Self:
+        """A copy with the readings that were `found` in the database, where those are no weaker.
 
         `was_lost` says that the database lost this step, as in a restore from a backup.
         """
@@ -85,16 +90,22 @@ class Evidence(BaseModel):
         )
 
     def strengthened_by(self, other: "Evidence") -> Self:
-        """With those readings of the same step that `other` has, and this lacks or has only in part."""
+        """A copy with those of `other`'s readings that this evidence lacks, or has only in part."""
         stronger = {
-            key: Reading(mean, key not in other.partial, key not in other.unsettled, True, False)
+            key: StepReading(
+                mean,
+                is_whole=key not in other.partial,
+                is_settled=key not in other.unsettled,
+                reaches_back=True,
+                has_hole=False,
+            )
             for key, mean in other.readings.items()
             if key not in self.readings or (key in self.partial and key not in other.partial)
         }
         return self.updated(stronger, is_rebooking=False, was_lost=False)
 
     def differing(self, other: "Evidence") -> list[str]:
-        """The readings that the two do not share."""
+        """The keys of the readings in which the two differ."""
         keys = dict.fromkeys([*self.readings, *other.readings])
         return [
             key
@@ -103,10 +114,10 @@ class Evidence(BaseModel):
         ]
 
     def renamed(self, keys: Mapping[str, str], devices: Mapping[str, str]) -> Self:
-        """With new names for some readings, and for some devices in what was issued."""
+        """A copy with new keys for some readings, and new names for some devices in what was issued."""
         issued = self.issued
         if issued:
-            quantities = {devices.get(name, name): own for name, own in issued.quantities.items()}
+            quantities = {devices.get(name, name): values for name, values in issued.quantities.items()}
             issued = issued.model_copy(update={"quantities": quantities})
         return self.model_copy(
             update={

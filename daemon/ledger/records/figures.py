@@ -9,12 +9,14 @@ Figures = dict[str, Any]
 
 
 class Change(NamedTuple):
+    """One figure before and after a correction."""
+
     before: float
     after: float
 
 
 def flat(figures: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Keyed like `cost.energy`."""
+    """The nested figures as one mapping, keyed like `cost.energy`."""
     found = {}
     for name, value in figures.items():
         if isinstance(value, dict):
@@ -25,6 +27,7 @@ def flat(figures: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def add(total: Figures, figures: Figures, sign: int = 1) -> None:
+    """Adds the figures to `total` in place, or subtracts them if `sign` is -1."""
     for name, value in figures.items():
         if isinstance(value, dict):
             add(total.setdefault(name, {}), value, sign)

@@ -1,4 +1,4 @@
-"""What the cycles of a step assumed and commanded. It stands in for meters that stay silent."""
+"""The setpoints and forecasts that a step's cycles issued. They substitute for meters that stay silent."""
 
 import math
 from itertools import pairwise
@@ -21,6 +21,8 @@ class IssuedCommand(BaseModel):
 
 
 class Issued(BaseModel):
+    """What was commanded in one step, and the values of the series that its last decision assumed."""
+
     start: int
     end: int
     series: dict[str, float]
@@ -30,44 +32,59 @@ class Issued(BaseModel):
 
     @classmethod
     def of(cls, site: Site, window: Window, commands: list[IssuedCommand], terms: str | None) -> Self:
-        start, end = int(window.times[0]), int(window.times[0]) + window.step_s
-        series = {name: float(own[0]) for name, own in window.series.items() if math.isfinite(own[0])}
-        is_plain = [command.since for command in commands] == [start]
+        """Combines the decisions of the window's first step."""
+        start = int(window.times[0])
+        end = start + window.step_s
+        series = {
+            name: float(values[0]) for name, values in window.series.items() if math.isfinite(values[0])
+        }
+        is_single_command = [command.since for command in commands] == [start]
         return cls(
             start=start,
             end=end,
             series=series,
-            quantities=commands[0].quantities if is_plain else _over_step(site, commands, start, end),
-            commands=[] if is_plain else commands,
+            quantities=commands[0].quantities
+            if is_single_command
+            else _time_weighted(site, commands, start, end),
+            commands=[] if is_single_command else commands,
             terms=terms,
         )
 
     @property
     def all_commands(self) -> list[IssuedCommand]:
+        """The step's commands, also where a single one was left out of `commands`."""
         return self.commands or [IssuedCommand(since=self.start, quantities=self.quantities)]
 
 
-def known(step: Step) -> Step:
+def without_unknowns(step: Step) -> Step:
+    """The quantities without those that are NaN or infinite."""
     return {
-        name: {key: value for key, value in own.items() if math.isfinite(value)} for name, own in step.items()
+        name: {key: value for key, value in fields.items() if math.isfinite(value)}
+        for name, fields in step.items()
     }
 
 
-def _over_step(site: Site, commands: list[IssuedCommand], start: int, end: int) -> Step:
-    """Each command counts for the time that it held."""
-    held_s = [later - earlier for earlier, later in pairwise([*(own.since for own in commands), end])]
+def _time_weighted(site: Site, commands: list[IssuedCommand], start: int, end: int) -> Step:
+    """The mean of each quantity over the step, with each command weighted by the time that it held."""
+    held_s = [later - earlier for earlier, later in pairwise([*(command.since for command in commands), end])]
     step: Step = {}
     for name in dict.fromkeys(name for command in commands for name in command.quantities):
-        told = [command.quantities.get(name, {}) for command in commands]
+        setpoints = [command.quantities.get(name, {}) for command in commands]
         step[name] = {}
-        for key in dict.fromkeys(key for own in told for key in own):
-            spells = [(own[key], seconds) for own, seconds in zip(told, held_s, strict=True) if key in own]
+        for key in dict.fromkeys(key for setpoint in setpoints for key in setpoint):
+            spells = [
+                (setpoint[key], seconds)
+                for setpoint, seconds in zip(setpoints, held_s, strict=True)
+                if key in setpoint
+            ]
             # While nothing was commanded, no instruction was followed; but a flow went on, most likely so.
             is_instruction = name in site.components and site.components[name].meter_for(key) is None
             over_s = end - start if is_instruction else sum(seconds for _, seconds in spells)
             step[name][key] = sum(value * seconds for value, seconds in spells) / over_s
-        statuses = [round(own["on"]) for own in told if "on" in own]
+        statuses = [round(setpoint["on"]) for setpoint in setpoints if "on" in setpoint]
         for key in SWITCHES.keys() & step[name].keys():
             changes = [later - earlier for earlier, later in pairwise(statuses)]
-            step[name][key] = next(own[key] for own in told if key in own) + changes.count(SWITCHES[key])
+            step[name][key] = next(
+                setpoint[key] for setpoint in setpoints if key in setpoint
+            ) + changes.count(SWITCHES[key])
     return step

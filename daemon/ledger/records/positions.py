@@ -47,9 +47,10 @@ class Positions(RunningTotals):
         return self.model_copy(update={"devices": devices})
 
     def as_state(self, devices: dict[str, DeviceState], rates: tuple[float, float] = (0, 0)) -> State:
+        """The devices' state with these totals. `rates` are the net kg and the certificates an hour."""
         booked = {
-            name: devices.get(name, DeviceState()).model_copy(update=own)
-            for name, own in self.devices.items()
+            name: devices.get(name, DeviceState()).model_copy(update=totals)
+            for name, totals in self.devices.items()
         }
         return State(
             devices=devices | booked,

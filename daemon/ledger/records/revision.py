@@ -15,8 +15,8 @@ class Revision(BaseModel):
 
     start: int
     end: int
-    number: int  # a step's first booking is 0
-    at: int
+    number: int  # counts from 1; a step's first booking is 0
+    at: int  # when it was made
     cause: Cause
     reason: str
     was_asked_for: bool  # by `iesd rebook`, which gave the reason

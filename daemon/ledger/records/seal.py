@@ -1,4 +1,8 @@
-"""A seal: a copy of a period's entries that never changes, and a digest of it and of the seal before."""
+"""Seals: a hash chain over the closed periods.
+
+Closing a period stores a copy of its entries that never changes, and a digest of that copy and of the seal
+before. So the newest digest covers every sealed period.
+"""
 
 import hashlib
 import json
@@ -8,6 +12,8 @@ from pydantic import BaseModel
 
 
 class Seal(BaseModel):
+    """One closed period, and its link in the hash chain."""
+
     start: int
     until: int
     closed_at: int
@@ -23,6 +29,7 @@ def digest_of(site: str, start: int, until: int, previous: str | None, entries: 
 
 
 def digest_of_lines(lines: Iterable[str]) -> str:
+    """The SHA-256 of the lines, in hexadecimal."""
     digest = hashlib.sha256()
     for text in lines:
         digest.update(f"{text}\n".encode())

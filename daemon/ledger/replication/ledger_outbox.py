@@ -1,7 +1,7 @@
-"""The ledger's points on their way to the store.
+"""The transactional outbox of the ledger's points.
 
-They do not go through the outbox, which sends whenever it can: they may be written only just after a look at
-the store has shown that nobody else has written the ledger.
+They do not go through the general `Outbox`, which sends whenever it can. They may be written only just after
+a read of the database's head has shown that nobody else has written the ledger.
 """
 
 import json
@@ -13,18 +13,20 @@ from daemon.ledger.records.entry import Entry
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
 
-UNSENT = "ledger_unsent"
+UNSENT = "ledger_unsent"  # the key of the queue in the journal's memory
 MOST_UNSENT_MB = 20  # each cycle reads and writes all of them
 
 
 class LedgerOutbox:
-    """All but `send` runs in the caller's transaction."""
+    """Queues the ledger's points in the transaction that books them, and sends them later.
+
+    Points that the database refuses stay in the queue as dead letters, and are retried with each `send`. All
+    methods but `send` run in the caller's transaction.
+    """
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
-        self.dead_letters = (
-            0  # batches, each of one step and one measurement, that the store last turned down
-        )
+        self.dead_letters = 0  # batches, each of one step and one measurement, refused in the last send
 
     @property
     def _unsent(self) -> list[Points]:
@@ -33,8 +35,8 @@ class LedgerOutbox:
     def add(self, points: list[Points]) -> None:
         self._journal.remember(UNSENT, self._unsent + points)
 
-    def take_over_from_outbox(self) -> None:
-        """A state folder of the first release may hold entries there."""
+    def migrate_from_general_outbox(self) -> None:
+        """Moves here the entries that a state folder of format 1 may hold in the general outbox."""
         connection = self._journal.connection
         for number, content in connection.execute("SELECT id, points FROM outbox ORDER BY id").fetchall():
             points = [Points(*series) for series in json.loads(content)]
@@ -43,11 +45,12 @@ class LedgerOutbox:
                 connection.execute("DELETE FROM outbox WHERE id = ?", [number])
 
     def drop(self, start: int = -FOREVER) -> None:
+        """Drops the queued points from this time on."""
         self._journal.remember(UNSENT, [series for series in self._unsent if series.times[0] < start])
 
     @property
     def is_full(self) -> bool:
-        """Then no more steps are booked until the points have gone, which loses nothing."""
+        """Whether the queue is over its limit. Booking then pauses (backpressure), which loses nothing."""
         return self._journal.size_of(UNSENT) > MOST_UNSENT_MB * 1e6
 
     @property
@@ -56,12 +59,15 @@ class LedgerOutbox:
         return {series.times[0] for series in self._unsent if "entry" in series.fields}
 
     def holds(self, entry: Entry) -> bool:
-        """A write that failed may yet have got some of its points through."""
-        texts = (own.fields["entry"][0] for own in self._unsent if "entry" in own.fields)
+        """Whether this entry is queued. The database may have it too, from a write that failed halfway."""
+        texts = (series.fields["entry"][0] for series in self._unsent if "entry" in series.fields)
         return any(Entry.model_validate_json(str(text)) == entry for text in texts)
 
     def send(self, database: Database, warnings: list[Event]) -> bool:
-        """Returns whether the store could be written. A point that is sent twice only overwrites itself."""
+        """Sends the queue, and returns whether the database could be written.
+
+        A point that is sent twice only overwrites itself.
+        """
         if not (points := self._unsent):
             self.dead_letters = 0
             return True
@@ -91,13 +97,13 @@ def _dropped(points: list[Points]) -> Event:
 
 
 def _write(database: Database, points: list[Points], warnings: list[Event]) -> list[Points]:
-    """Returns the points of the measurements that the store refuses."""
+    """Writes the points, by measurement after a refusal. Returns the refused ones that are worth a retry."""
     try:
         database.write(points)
     except RejectedError as error:
         measurements = list(dict.fromkeys(series.measurement for series in points))
         if len(measurements) > 1:
-            parts = [[series for series in points if series.measurement == own] for own in measurements]
+            parts = [[series for series in points if series.measurement == name] for name in measurements]
             return [series for part in parts for series in _write(database, part, warnings)]
         is_kept = not isinstance(error, ExpiredError)
         fate = "it is tried again in each cycle" if is_kept else "it is not tried again"

@@ -1,4 +1,4 @@
-"""Repairs the database's ledger from the journal, as after the database was restored from a backup.
+"""Anti-entropy repair of the database's ledger from the journal, as after a restore from a backup.
 
 If nobody has written the ledger since, the journal's entries are sent again as they are. If a standby or a
 command has, the journal adopts that ledger, and then books the evidence that it lost as corrections.
@@ -27,8 +27,13 @@ from ies_model.events import Code, Event
 
 
 class AntiEntropyRepair:
+    """Compares the two replicas entry by entry, and restores what the database has lost."""
+
     def __init__(self, site: str, journal: Journal, copy: JournalCopy, outbox: LedgerOutbox) -> None:
-        self._site, self._journal, self._copy, self._outbox = site, journal, copy, outbox
+        self._site = site
+        self._journal = journal
+        self._copy = copy
+        self._outbox = outbox
 
     def resend_lost_entries(self, archive: Archive, until: int, has_gone_back: bool) -> list[Event]:
         """Queues the journal's entries that the database has lost. Returns warnings.
@@ -45,7 +50,7 @@ class AntiEntropyRepair:
         if copy.lacks_revisions():  # a journal of format 2 kept none
             revisions = archive.stored_revisions(kept[0].start, kept[-1].end)
             with self._journal.transaction():
-                copy.keep_revisions(revisions)
+                copy.save_revisions(revisions)
         if {entry.start for entry in lost} <= self._outbox.waiting_steps:
             return []
 
@@ -56,7 +61,7 @@ class AntiEntropyRepair:
             for entry in lost:
                 copy.put(entry)
             revisions = [revision for entry in lost for revision in copy.revisions_of(entry.start)]
-            warning = self._record(Loss(lost[0].start, lost[-1].end), last_stored)
+            warning = self._record_loss(Loss(lost[0].start, lost[-1].end), last_stored)
             self._outbox.add([revision_point(self._site, *revision) for revision in revisions])
             self._outbox.add(booking_points(Booking(lost), copy.terms))
         return [warning]
@@ -67,11 +72,11 @@ class AntiEntropyRepair:
             return entry
         stored = readable(Entry, stored_text or "")
         entry = entry.model_copy(update={"revision": stored.revision if stored else 0})
-        if stored and (
-            revision := revision_between(migrated(stored, self._copy.terms), entry, Occasion(now), None)
-        ):
+        if stored is None:
+            return entry
+        if revision := revision_between(migrated(stored, self._copy.terms), entry, Occasion(now), None):
             entry.revision = revision.number
-            self._copy.keep_revisions([StoredRevision(entry.start, revision.number, with_checksum(revision))])
+            self._copy.save_revisions([StoredRevision(entry.start, revision.number, with_checksum(revision))])
         return entry
 
     def delivered_steps(self, entries: list[Entry], until: int) -> set[int]:
@@ -109,9 +114,9 @@ class AntiEntropyRepair:
                 evidence = _evidence_over(entry, former).strengthened_by(entry.evidence)
                 steps[entry.start] = StepInputs(evidence, terms)
         if lost:
-            last_stored = next(iter(copy.last(before=lost[0].start)), None)
+            last_stored = copy.last_before(lost[0].start)
             with self._journal.transaction():
-                warnings.append(self._record(Loss(lost[0].start, lost[-1].end), last_stored))
+                warnings.append(self._record_loss(Loss(lost[0].start, lost[-1].end), last_stored))
         return steps
 
     def _descends_from(self, later: Entry, earlier: Entry) -> bool:
@@ -125,9 +130,9 @@ class AntiEntropyRepair:
                 basis = revision.basis[0]
         return basis == earlier.basis and not changes(earlier.figures, figures)
 
-    def _record(self, loss: Loss, last_stored: Entry | None) -> Event:
+    def _record_loss(self, loss: Loss, last_stored: Entry | None) -> Event:
         """Notes a loss in the journal and the database, in the caller's transaction. Returns its warning."""
-        self._copy.keep_losses([loss])
+        self._copy.save_losses([loss])
         # All that the journal knows, since the database may have lost the earlier records too.
         starts, ends = zip(*self._copy.losses, strict=True)
         self._outbox.add([Points(LOSSES, {"site": self._site}, starts, {"until": ends})])
@@ -144,6 +149,7 @@ class AntiEntropyRepair:
 
 
 def _is_lost(entry: Entry, stored_text: str | None, has_gone_back: bool) -> bool:
+    """Whether the database lacks this entry, or holds an outdated version of it."""
     if stored_text is None:
         return True
     stored = readable(Entry, stored_text)
@@ -158,8 +164,9 @@ def _evidence_over(step: Entry, former: list[Entry]) -> Evidence:
         (min(entry.end, step.end) - max(entry.start, step.start), entry.evidence) for entry in former
     ]
     parts = [(overlap_s, evidence) for overlap_s, evidence in overlaps_s if overlap_s > 0]
-    if (parts[0][1].start, parts[0][1].end) == (step.start, step.end):
-        return parts[0][1]
+    _, first = parts[0]
+    if (first.start, first.end) == (step.start, step.end):
+        return first
     readings = {}
     for key in dict.fromkeys(key for _, evidence in parts for key in evidence.readings):
         known = [(overlap_s, evidence) for overlap_s, evidence in parts if key in evidence.readings]

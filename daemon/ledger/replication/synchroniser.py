@@ -1,4 +1,4 @@
-"""Keeps the journal's copy of the ledger and the database's in step. Each repairs the other.
+"""Synchronises the ledger's two replicas, the journal's and the database's. Each repairs the other.
 
 A standby host or `iesd rebook` may have written the database since this journal did. Then the journal adopts
 that ledger. If the database has gone back to an earlier state instead, the journal's entries are sent again.
@@ -20,28 +20,44 @@ from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
 
 # Keys of the journal's memory: the database's head, when it was last known.
-SEEN_ENTRY, SEEN_NOTICE, SEEN_NOTICE_AT = "ledger_seen_entry", "ledger_seen_notice", "ledger_seen_notice_at"
-FRESH_S = 1  # after this long, the database is looked at again before it is written
+SEEN_ENTRY = "ledger_seen_entry"
+SEEN_NOTICE = "ledger_seen_notice"
+SEEN_NOTICE_AT = "ledger_seen_notice_at"
+
+FRESH_S = 1  # after this long, the database's head is read again before a write
 
 
 class Synchroniser:
+    """Compares the database's head with the one last seen, to tell which replica is behind.
+
+    This is optimistic concurrency control: there is no lock between hosts, so the head is checked before each
+    write.
+    """
+
     def __init__(self, settings: Settings, journal: Journal, copy: JournalCopy, outbox: LedgerOutbox) -> None:
-        self._settings, self._journal, self._copy, self._outbox = settings, journal, copy, outbox
+        self._settings = settings
+        self._journal = journal
+        self._copy = copy
+        self._outbox = outbox
         self._repair = AntiEntropyRepair(settings.name, journal, copy, outbox)
-        self._looked_at = 0.0
+        self._head_read_at = 0.0  # on the monotonic clock
         self._has_compared = False  # all entries are compared once, for a loss that the head does not show
 
     def read_head(self, database: Database, now: int) -> Head:
-        self._looked_at = time.monotonic()
+        self._head_read_at = time.monotonic()
         return Archive(self._settings, database).head(before=_latest(now))
 
     def must_adopt(self, head: Head, now: int) -> bool:
+        """Whether the journal must take the database's ledger: it has none, a wrong one, or an older one."""
         if self._copy.origin is None or self._is_in_the_future(now):
             return True
         return self._is_foreign(head) and not self._has_gone_back(head)
 
     def _is_in_the_future(self, now: int) -> bool:
-        """After a wrong clock or a mistyped --at. A cycle for a past step is something else, and harmless."""
+        """Whether the journal is booked beyond the present, after a wrong clock or a mistyped --at.
+
+        A cycle for a past step is something else, and harmless.
+        """
         step_s = self._settings.horizon.step_s
         return self._copy.next_start() > now + step_s and now > time.time() - step_s
 
@@ -50,6 +66,7 @@ class Synchroniser:
         return Entry.model_validate_json(text) if text else None
 
     def _has_new_notice(self, head: Head) -> bool:
+        """Whether a command has written the ledger since its head was last seen."""
         is_other = head.notice not in (None, self._journal.recall(SEEN_NOTICE))
         return is_other and head.notice_at >= (self._journal.recall(SEEN_NOTICE_AT) or 0)
 
@@ -74,38 +91,42 @@ class Synchroniser:
         return kept != [head.entry] and not self._outbox.holds(head.entry)
 
     def _remember(self, seen: dict[str, object]) -> None:
+        """Saves those of the values that have changed."""
         with self._journal.transaction():
             for key, value in seen.items():
                 if value != self._journal.recall(key):
                     self._journal.remember(key, value)
 
-    def _saw(self, head: Head) -> None:
+    def _remember_head(self, head: Head) -> None:
         entry_text = head.entry and head.entry.model_dump_json()
         self._remember({SEEN_ENTRY: entry_text, SEEN_NOTICE: head.notice, SEEN_NOTICE_AT: head.notice_at})
 
     def repair(self, database: Database, head: Head, now: int, warnings: list[Event]) -> None:
-        """For a ledger that nobody else has written: queues what the database has lost of it."""
+        """Queues what the database has lost of a ledger that nobody else has written."""
         has_gone_back = self._has_gone_back(head)
         if has_gone_back or not self._has_compared:
             archive = Archive(self._settings, database)
             warnings += self._repair.resend_lost_entries(archive, _latest(now), has_gone_back)
             self._has_compared = True
-        self._saw(head)
+        self._remember_head(head)
 
     def adopt(self, database: Database, head: Head, now: int, warnings: list[Event]) -> dict[int, StepInputs]:
-        """Takes the database's last entries, however long ago they end, and what has been issued since.
+        """Copies into the journal the database's last entries, however old, and what was issued since.
 
         Returns the steps of the journal that this ledger lacks, or has lost. The caller books them.
         """
-        archive, copy = Archive(self._settings, database), self._copy
+        archive = Archive(self._settings, database)
+        copy = self._copy
         seen = self._seen_entry()
         former = [] if copy.origin is None or self._is_in_the_future(now) else copy.since(0)
         delivered = self._repair.delivered_steps(former, until=seen.end if seen else 0)
         last = archive.head(before=now).entry
-        since = (last.start if last else now) - copy.kept_s
+        since = (last.start if last else now) - copy.retention_s
         entries = list(archive.entries(since, last.end)) if last else []
         revisions = archive.stored_revisions(since, last.end) if last else []
-        issued, terms, losses = archive.issued(since, now + 1), archive.terms(), archive.losses()
+        issued = archive.issued(since, now + 1)
+        terms = archive.terms()
+        losses = archive.losses()
         if last:
             origin = last.end
             warnings.append(
@@ -114,29 +135,33 @@ class Synchroniser:
         else:
             earliest = earliest_period_start(self._settings, now)
             first_metered = first_metered_step(self._settings, database, earliest, now)
-            origin = min(first_metered, copy.first_issued() or now, *(own.start for own in issued))
+            origin = min(first_metered, copy.first_issued() or now, *(record.start for record in issued))
+        replaced_from = 0 if last else now + 1  # an empty database replaces only what lies in the future
         with self._journal.transaction():
-            copy.forget_from(0 if last else now + 1, issued_from=now + 1)
-            self._outbox.drop(0 if last else now + 1)
+            copy.forget_from(replaced_from, issued_from=now + 1)
+            self._outbox.drop(replaced_from)
             for entry in entries:
                 copy.put(entry)
-            copy.keep_revisions(revisions)
-            copy.keep_losses(losses)
+            copy.save_revisions(revisions)
+            copy.save_losses(losses)
             for stored in issued:
-                own = copy.issued_for(stored.start)
-                if own is None or own.all_commands[-1].since < stored.all_commands[-1].since:
+                local = copy.issued_for(stored.start)
+                if local is None or local.all_commands[-1].since < stored.all_commands[-1].since:
                     copy.issue(stored)
             copy.terms.add_earlier(terms)
-            copy.keep_terms()
+            copy.save_terms()
             copy.open_at(origin)
-        self._saw(head._replace(entry=last))
+        self._remember_head(head._replace(entry=last))
         self._has_compared = True
         ended = [entry for entry in former if entry.end <= now]
         return self._repair.lost_steps(ended, delivered, warnings)
 
     def send(self, database: Database, now: int, warnings: list[Event]) -> bool:
-        """Returns whether the ledger's points have gone. If not, the next cycle sends or drops them."""
-        if time.monotonic() > self._looked_at + FRESH_S:
+        """Sends the outbox, unless the database's head has changed. Returns whether the points have gone.
+
+        If not, the next cycle sends or drops them.
+        """
+        if time.monotonic() > self._head_read_at + FRESH_S:
             head = self.read_head(database, now)
             if self._is_foreign(head) or self._has_gone_back(head):
                 return False
@@ -147,5 +172,5 @@ class Synchroniser:
 
 
 def _latest(now: int) -> int:
-    """What lies beyond both this cycle and the clock was booked by a clock that was ahead."""
+    """The later of this cycle's time and the clock. An entry beyond it comes from a clock that was ahead."""
     return max(now, int(time.time()))

@@ -24,7 +24,7 @@ def connect(server, **settings):
 
 @pytest.fixture(scope="module")
 def guarded(tmp_path_factory):
-    """Asks for passwords, cuts answers at 10 rows and refuses large requests."""
+    """A server that asks for passwords, cuts answers at 10 rows and refuses large requests."""
     with Influx(
         tmp_path_factory.mktemp("guarded"), "auth-enabled = true\nmax-row-limit = 10\nmax-body-size = 20000"
     ) as server:
@@ -44,9 +44,9 @@ def as_admin(server, database):
 
 
 def test_the_database_is_created_on_first_use(influx):
-    store = connect(influx, database="made by iesd")
-    assert store.read(QUERY) == [[]]
-    store.write(POINT)
+    client = connect(influx, database="made by iesd")
+    assert client.read(QUERY) == [[]]
+    client.write(POINT)
     assert influx.query("SELECT kw FROM m", "made by iesd") == [{"time": 1, "kw": 1}]
 
 
@@ -57,10 +57,10 @@ def test_a_user_who_may_not_create_it_is_told_so(guarded):
 
 def test_max_row_limit_and_max_body_size_lose_nothing(guarded):
     database = guarded.new_database()
-    store = connect(guarded, database=database, username="admin", password="admin: sécret")
-    store.write([Points("m", {"site": "a"}, range(3000), {"kw": range(3000)})])
+    client = connect(guarded, database=database, username="admin", password="admin: sécret")
+    client.write([Points("m", {"site": "a"}, range(3000), {"kw": range(3000)})])
     assert len(guarded.query("SELECT kw FROM m", database)) == 10
-    assert [len(series[0]) for series in store.read(QUERY * 3)] == [3000] * 3
+    assert [len(series[0]) for series in client.read(QUERY * 3)] == [3000] * 3
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def test_tls_is_verified_against_the_private_ca(tmp_path):
 
 @pytest.fixture
 def scripted(monkeypatch):
-    """InfluxDB 1.6 cannot be made to throttle, or to echo a token. This answers from a script."""
+    """A server that answers from a script, since InfluxDB 1.6 cannot be made to throttle or echo a token."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
@@ -159,7 +159,8 @@ def scripted(monkeypatch):
             if retry_after:
                 self.send_header("Retry-After", retry_after)
             self.end_headers()
-            self.wfile.write(self.headers["Authorization"].encode() * (status != 204))
+            if status != 204:
+                self.wfile.write(self.headers["Authorization"].encode())
 
         def log_message(self, *_):
             pass
@@ -183,10 +184,10 @@ def test_a_short_retry_after_is_waited_for(scripted):
 
 def test_a_long_retry_after_is_honoured_without_holding_up_the_cycle(scripted):
     scripted.script = [(503, "600"), (204, None)]
-    store = connect(scripted, retries=2, token="the-token")
+    client = connect(scripted, retries=2, token="the-token")
     for message in ("answered 503", "left alone"):
         with pytest.raises(DatabaseError, match=message):
-            store.write(POINT)
+            client.write(POINT)
     assert (scripted.pauses, len(scripted.script)) == ([], 1)
 
 

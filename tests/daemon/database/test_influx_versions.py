@@ -21,9 +21,9 @@ from tests.influx2 import Influx2Proxy
 
 POINT = [Points.one("m", {"site": "a"}, 1, {"kw": 1})]
 REQUESTS = {
-    "read": lambda store: store.read([Query("m", "kw", {}, None, 10)]),
-    "write": lambda store: store.write(POINT),
-    "delete": lambda store: store.erase("m", {}, 0, 10),
+    "read": lambda database: database.read([Query("m", "kw", {}, None, 10)]),
+    "write": lambda database: database.write(POINT),
+    "delete": lambda database: database.erase("m", {}, 0, 10),
 }
 
 

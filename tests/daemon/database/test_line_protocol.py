@@ -14,7 +14,7 @@ def test_lines_are_the_clients_whatever_the_names_hold():
     expected = [{"z true": 1.5, "a,=": 'say "x=true" \\'}, {"a,=": -1e-7}]
     assert lines_of(Points("a plan", tags, [0, 60, 120], fields)) == [
         Point.from_dict(
-            {"measurement": "a plan", "tags": tags, "time": time, "fields": own}
+            {"measurement": "a plan", "tags": tags, "time": time, "fields": values}
         ).to_line_protocol()
-        for time, own in zip((0, 60), expected, strict=True)
+        for time, values in zip((0, 60), expected, strict=True)
     ]

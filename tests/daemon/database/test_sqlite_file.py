@@ -1,3 +1,5 @@
+"""Opening and migrating iesd's SQLite files."""
+
 import sqlite3
 
 import pytest

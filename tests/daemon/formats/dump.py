@@ -29,6 +29,8 @@ from tests.servers import Influx
 
 
 def play(rig, *, last_cycle_is_stored):
+    """Runs the three steps that this module's docstring describes."""
+
     def command(name, *arguments):
         assert main([name, str(SMALL), *arguments, *rig.flags]) == 0
 

@@ -24,6 +24,7 @@ FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
 
 
 def restored(make_rig, dumps, names):
+    """A rig whose state folder holds only these SQLite files, loaded from one format's dumps."""
     rig = make_rig("horizon.hours=2")
     rig.close()
     for file in rig.settings.folder.glob("*.sqlite*"):

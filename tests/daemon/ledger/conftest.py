@@ -1,3 +1,5 @@
+"""Fixtures of the ledger's tests."""
+
 import pytest
 
 from tests.daemon.ledger.office import Office

@@ -1,4 +1,7 @@
-"""A site's ledger without its planner, and its commands. The small site emits 90 kg in a usual hour."""
+"""A test harness for a site's ledger and its commands, without the planner.
+
+The small site emits 90 kg in a usual hour. Hours count from T0.
+"""
 
 import json
 from dataclasses import replace
@@ -28,6 +31,8 @@ def span(first_hour, past_hour):
 
 
 class Office:
+    """Writes meter readings, runs the ledger's part of a cycle, and calls the commands."""
+
     def __init__(self, rig, cli):
         self.rig, self._cli = rig, cli
         if rig.settings.name == "small":
@@ -35,16 +40,18 @@ class Office:
             rig.report(T0 - 168 * HOUR, "chp", on=0)
 
     def samples(self, device, values, start=T0, every=900, field="import_kw"):
-        """None leaves a sample out."""
+        """Writes a device's telemetry, every `every` seconds. None leaves a sample out."""
         known = {start + every * index: value for index, value in enumerate(values) if value is not None}
         tags = {"site": self.rig.settings.name, "device": device}
         self.rig.database.write([Points("telemetry", tags, list(known), {field: list(known.values())})])
 
     def totals(self, values, start=T0, every=300):
+        """Writes the totals of the energy counter that `COUNTER` maps."""
         known = {start + every * index: value for index, value in enumerate(values) if value is not None}
         self.rig.database.write([Points("meters", {}, list(known), {"value": list(known.values())})])
 
     def meter(self, hours, grid=100, gas=200):
+        """Writes steady imports in kW for these hours. None leaves that meter silent."""
         for hour in hours:
             for device, kw in (("grid", grid), ("gas", gas)):
                 if kw is not None:
@@ -62,7 +69,9 @@ class Office:
     def decide(self, hour, elapsed_s=0, chp_on=0, shifted_out_kw=0, **import_kw):
         """A cycle's decision, as far as the ledger sees it."""
         rig, start = self.rig, T0 + hour * HOUR
-        step = {name: dict.fromkeys(own.fields, 0.0) for name, own in rig.settings.components.items()}
+        step = {
+            name: dict.fromkeys(component.fields, 0.0) for name, component in rig.settings.components.items()
+        }
         step["chp"]["on"] = chp_on
         if shifted_out_kw:
             step["load_electricity"]["shifted_out_kw"] = shifted_out_kw
@@ -75,12 +84,14 @@ class Office:
         rig.cycle.outbox.drain()
 
     def column(self, measurement, field, **tags):
+        """The stored values of one field, oldest first."""
         return list(self.rig.stored(measurement, field, **tags).values())
 
     def run(self, command, *arguments):
         return self._cli(command, self.rig.site, *arguments, *self.rig.flags)
 
     def json(self, command, *arguments):
+        """Runs a command that must succeed, and returns its JSON."""
         code, out, errors = self.run(command, *arguments, "--json")
         assert code == 0, out + errors
         return json.loads(out.splitlines()[-1])  # after the log, which the fixture leaves on

@@ -21,29 +21,30 @@ class Record(NamedTuple):
     time: int
     fields: dict
 
-    def write(self, store, *, replaces=False):
-        store.write([self.points._replace(replaces=replaces)])
+    def write(self, database, *, replaces=False):
+        database.write([self.points._replace(replaces=replaces)])
 
     @property
     def points(self):
         return Points.one(self.measurement, self.tags, self.time, self.fields)
 
 
-def records(store, measurements=LEDGER):
-    read = _from_sqlite if isinstance(store, SqliteDatabase) else _from_influxdb
-    return [record for measurement in measurements for record in read(store, measurement)]
+def records(database, measurements=LEDGER):
+    """All points of these measurements."""
+    read = _from_sqlite if isinstance(database, SqliteDatabase) else _from_influxdb
+    return [record for measurement in measurements for record in read(database, measurement)]
 
 
-def _from_sqlite(store, measurement):
+def _from_sqlite(database, measurement):
     points = {}
     query = "SELECT tags, time, field, value FROM series JOIN samples ON id = series WHERE measurement = ?"
-    for tags, time, field, value in store._connection.execute(f"{query} ORDER BY 1, 2, 3", [measurement]):
+    for tags, time, field, value in database._connection.execute(f"{query} ORDER BY 1, 2, 3", [measurement]):
         points.setdefault((tags, time), {})[field] = value
     return [Record(measurement, json.loads(tags), time, fields) for (tags, time), fields in points.items()]
 
 
-def _from_influxdb(store, measurement):
-    settings = store._settings
+def _from_influxdb(database, measurement):
+    settings = database._settings
     client = InfluxClient(settings.url)
     client.token = settings.token and settings.token.get_secret_value()
     if settings.username:
@@ -57,14 +58,14 @@ def _from_influxdb(store, measurement):
 
 
 class Backup:
-    """The ledger as it is now, with or without the meter readings."""
+    """A backup of the ledger as it is now, with or without the meter readings."""
 
-    def __init__(self, store, *, telemetry=True):
-        self._store = store
+    def __init__(self, database, *, telemetry=True):
+        self._database = database
         self._measurements = [*LEDGER, "ledger_notice", "ledger_loss", *(["telemetry"] if telemetry else [])]
-        self._records = records(store, self._measurements)
+        self._records = records(database, self._measurements)
 
     def restore(self):
         for measurement in self._measurements:
-            self._store.erase(measurement, {}, 0, FOREVER)
-        self._store.write([record.points for record in self._records])
+            self._database.erase(measurement, {}, 0, FOREVER)
+        self._database.write([record.points for record in self._records])

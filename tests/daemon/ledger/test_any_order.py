@@ -24,30 +24,30 @@ class Killed(BaseException):
     """Nothing catches it, and the journal is opened anew. `tests/daemon/killer.py` sends real signals."""
 
 
-def readings(numbers):
+def readings(dice):
     """Points that each hold one value: a power meter, a counter that glitches and wraps, a status, prices."""
     site, total_kwh, points = {"site": "small"}, 99_000, []
     for time in range(T0, T0 + HOURS * HOUR + 1, 900):
-        kw = numbers.uniform(50, 400) if time != T0 + 5 * HOUR else 65535
+        kw = dice.uniform(50, 400) if time != T0 + 5 * HOUR else 65535
         points.append(Points.one("telemetry", site | {"device": "grid"}, time, {"import_kw": kw}))
-        total_kwh += numbers.uniform(40, 60)
+        total_kwh += dice.uniform(40, 60)
         shown = total_kwh % 100_000 if time != T0 + 9 * HOUR else 429496729.5
         points.append(Points.one("meters", {}, time, {"value": shown}))
     for hour in range(HOURS):
         time = T0 + hour * HOUR
-        for name, value in (("price", numbers.uniform(0.1, 0.4)), ("power", numbers.uniform(100, 300))):
+        for name, value in (("price", dice.uniform(0.1, 0.4)), ("power", dice.uniform(100, 300))):
             points.append(Points.one("actual", site | {"series": name}, time, {"value": value}))
         if hour % 3 == 1:
             points.append(Points.one("telemetry", site | {"device": "chp"}, time + 60, {"on": hour % 2}))
     return points
 
 
-def killed_in_a_write(office, hour, numbers):
-    """Before it, after it, or with a part of its points written."""
+def killed_in_a_write(office, hour, dice):
+    """Kills a cycle before its write, after it, or with a part of its points written."""
     write = office.rig.database.write
 
     def dying(points):
-        write(points[: numbers.choice([0, len(points), numbers.randrange(len(points))])])
+        write(points[: dice.choice([0, len(points), dice.randrange(len(points))])])
         raise Killed
 
     office.rig.database.write = dying
@@ -61,9 +61,9 @@ def first_figures_and_revisions(office):
     ledger, totals = StoredLedger(office.rig.settings, office.rig.database), defaultdict(float)
     revisions = ledger.archive.revisions(T0, ledger.end)
     for entry in ledger.entries(T0, ledger.end):
-        own = [revision for revision in revisions if revision.start == entry.start]
+        of_this_step = [revision for revision in revisions if revision.start == entry.start]
         first = flat(entry.figures)
-        for revision in reversed(own):
+        for revision in reversed(of_this_step):
             first |= {name: change.before for name, change in revision.changes.items()}
         for name, amount in first.items():
             totals[name] += amount
@@ -75,23 +75,23 @@ def first_figures_and_revisions(office):
 
 @pytest.mark.parametrize("seed", [*range(7), 27])
 def test_the_totals_do_not_depend_on_how_the_readings_came(make_office, seed):
-    numbers = random.Random(seed)
-    points, orderly, disturbed = readings(numbers), make_office(*SITE), make_office(*SITE)
+    dice = random.Random(seed)
+    points, orderly, disturbed = readings(dice), make_office(*SITE), make_office(*SITE)
     orderly.rig.database.write(points)
     orderly.book(HOURS)
 
     arrivals = defaultdict(list)
-    for point in numbers.sample(points, len(points)):
-        delay_hours = numbers.choice([0, 0, 0, 1, numbers.randrange(HOURS)])
+    for point in dice.sample(points, len(points)):
+        delay_hours = dice.choice([0, 0, 0, 1, dice.randrange(HOURS)])
         arrivals[min((point.times[0] - T0) // HOUR + 1 + delay_hours, HOURS)].append(point)
     disturbed.book(0)
     for hour in range(1, HOURS + 1):
         disturbed.rig.database.write(arrivals[hour])
-        fate = numbers.choice(["runs", "runs", "restarts", "is killed", "is down"])
+        fate = dice.choice(["runs", "runs", "restarts", "is killed", "is down"])
         if fate == "restarts":
             disturbed.rig.restart()
         if fate == "is killed":
-            killed_in_a_write(disturbed, hour, numbers)
+            killed_in_a_write(disturbed, hour, dice)
         elif fate != "is down":
             disturbed.book(hour)
     disturbed.book(HOURS)

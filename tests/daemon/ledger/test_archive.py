@@ -1,3 +1,5 @@
+"""Reading the ledger from the database in chunks, with prefetching."""
+
 from itertools import pairwise
 
 import pytest

@@ -126,7 +126,7 @@ def test_a_rebooking_corrects_the_peak_and_the_tiers_after_it_and_the_service_go
     )
     assert office.column("cost", "demand_charge")[:5] == [1000, 0, 0, 500, 0]
     assert office.column("carbon", "tier").index(1) == 10
-    assert {(own["cause"], own["reason"]) for own in office.revisions()} == {
+    assert {(revision["cause"], revision["reason"]) for revision in office.revisions()} == {
         ("rebook", "a spike"),
         ("earlier step", "a spike"),
     }
@@ -178,7 +178,7 @@ def test_a_rebooking_books_history_from_before_the_ledger(make_office):
     office.meter(range(2))
     office.rebook(-999, 3)
     assert office.column("carbon", "position_kg") == [90, 180, 270, 360, 450]
-    assert [own["basis"]["before"] for own in office.revisions()] == ["gap"] * 2
+    assert [revision["basis"]["before"] for revision in office.revisions()] == ["gap"] * 2
     assert office.verified()
 
 

@@ -1,4 +1,4 @@
-"""Readings that come late, off the beat or not at all. The grid emits 0.5 kg a kWh, and gas 0.2."""
+"""Readings that come late, irregularly or not at all. The grid emits 0.5 kg a kWh, and gas 0.2."""
 
 import pytest
 
@@ -75,12 +75,12 @@ def test_one_cycle_corrects_any_number_of_scattered_steps(site):
     assert column(rig, "carbon", "emitted_kg") == [50] * 24
 
 
-@pytest.mark.parametrize("beat_s", [900, HOUR])
-def test_stamps_that_fall_on_either_side_of_the_boundary_open_their_step(site, beat_s):
+@pytest.mark.parametrize("interval_s", [900, HOUR])
+def test_stamps_that_fall_on_either_side_of_the_boundary_open_their_step(site, interval_s):
     rig, off_s = site(), [1, -2, 2, -1, -3, 3, -1, 2]
     grid(
         rig,
-        {time + off_s[time // HOUR]: 100 + 100 * (time // HOUR) for time in range(0, 8 * HOUR, beat_s)},
+        {time + off_s[time // HOUR]: 100 + 100 * (time // HOUR) for time in range(0, 8 * HOUR, interval_s)},
     )
     run_hours(rig, range(8))
     assert column(rig, "carbon", "emitted_kg") == pytest.approx([50 * hour for hour in range(1, 8)])

@@ -1,4 +1,4 @@
-"""The small site emits 0.5 kg for each kWh of grid power and 0.2 kg for each kWh of gas."""
+"""Booking in whole cycles. The small site emits 0.5 kg for each kWh of grid power and 0.2 kg for gas."""
 
 import pytest
 import time_machine
@@ -133,17 +133,17 @@ def test_a_first_cycle_counts_the_period_from_its_start(make_rig):
     assert run_hours(rig, [4], month).window.state.carbon.position_kg == 4 * 90
 
 
-def test_with_the_local_state_deleted_the_position_comes_back_from_the_store(rig):
+def test_with_the_local_state_deleted_the_position_comes_back_from_the_database(rig):
     rig.meter(T0)
     run_hours(rig, [0, 1, 2])
-    twin_step = rig.run(T0 + 2 * HOUR).decision.step
+    last_step = rig.run(T0 + 2 * HOUR).decision.step
     before = column(rig, "carbon", "position_kg")
     rig.journal.close()
     for file in rig.settings.folder.glob("state.sqlite*"):
         file.unlink()
     rig.restart()
     outcome = run_hours(rig, [3])
-    last_kg = 0.5 * twin_step["grid"]["import_kw"] + 0.2 * twin_step["gas"]["import_kw"]
+    last_kg = 0.5 * last_step["grid"]["import_kw"] + 0.2 * last_step["gas"]["import_kw"]
     assert outcome.window.state.carbon.position_kg == pytest.approx(before[-1] + last_kg)
     assert "ledger_rebuilt" in codes(outcome)
     rig.meter(T0 + HOUR)

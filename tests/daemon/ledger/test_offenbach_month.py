@@ -43,7 +43,7 @@ def test_a_month_equals_sums_made_by_hand(make_office, any_database):
     assert (row["scope1_kg"], row["scope2_kg"], row["position_kg"]) == pytest.approx(
         (scope1_kg, scope2_kg, 1000 * tonnes), rel=1e-9
     )
-    assert {part: own for part, own in row["cost"].items() if own} == pytest.approx(
+    assert {part: amount for part, amount in row["cost"].items() if amount} == pytest.approx(
         cost | {"total": sum(cost.values())}, rel=1e-9
     )
     assert row["supplies"]["grid"]["import_kwh"] == pytest.approx(bought.sum(), rel=1e-9)

@@ -1,4 +1,4 @@
-"""Each copy of the ledger repairs the other: a database that has gone back, and the limits on what waits."""
+"""Anti-entropy repair of a database that was restored from a backup, and the size limits of the outboxes."""
 
 import pytest
 
@@ -185,11 +185,11 @@ def refusing(points):
 def test_a_repair_that_cannot_be_written_at_once_is_queued_once(make_office):
     office = make_office()
     restored_after_five_busy_hours(office)
-    store, write = office.rig.database, office.rig.database.write
+    database, write = office.rig.database, office.rig.database.write
     office.meter([8, 9, 10], grid=200)
-    store.write = refusing
+    database.write = refusing
     warnings = office.book(9) + office.book(10)
-    store.write = write
+    database.write = write
     assert [warning.partition(":")[0] for warning in warnings].count("database_went_back") == 1
     assert office.book(11) == []
     assert (imports(office)[3:], office.verified()) == (metered(*[600] * 5, *[200] * 3), True)
@@ -200,12 +200,12 @@ def test_booking_pauses_at_the_limit_of_unsent_points_and_loses_nothing(make_off
     office = make_office()
     office.meter(range(30))
     office.book(1)
-    store, write = office.rig.database, office.rig.database.write
-    store.write = refusing
+    database, write = office.rig.database, office.rig.database.write
+    database.write = refusing
     warnings = [office.book(hour) for hour in range(2, 30)]
     assert "booking pauses" in warnings[-1][-1]
     assert office.rig.journal.size_of("ledger_unsent") < 30_000
-    store.write = write
+    database.write = write
     assert office.book(30) == []
     assert office.column("carbon", "emitted_kg") == [90] * 30
 

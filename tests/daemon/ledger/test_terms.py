@@ -27,7 +27,8 @@ def test_late_data_is_priced_by_the_terms_of_its_step(make_office, edit):
         office.meter([0, 2, 3, 4, 5])
         office.meter([1], gas=None)
         office.book(6)
-        office.rig.restart(*[edit] * (office is edited))
+        edits = [edit] if office is edited else []
+        office.rig.restart(*edits)
         office.meter([1], gas=4000)
         office.rig.series(T0, "actual", heat=[150] * 6)
         office.book(6)
@@ -78,7 +79,7 @@ def test_a_correction_records_its_time_its_cause_and_what_it_changed(make_office
     office.book(12)
     office.meter([0], grid=300)
     office.book(12.5)
-    first, *following = office.revisions()
+    first, *later = office.revisions()
     assert (first["start"], first["revision"], first["at"]) == (
         "2024-03-12T01:00:00+01:00",
         1,
@@ -89,7 +90,7 @@ def test_a_correction_records_its_time_its_cause_and_what_it_changed(make_office
     assert first["changes"]["emitted_kg"] == {"before": 50, "after": 190}
     assert first["changes"]["cost.demand_charge"] == {"before": 1000, "after": 3000}
     # The ladder's first tonne is now full a step sooner.
-    assert [(own["cause"], list(own["changes"])) for own in following] == [
+    assert [(revision["cause"], list(revision["changes"])) for revision in later] == [
         ("earlier step", ["cost.carbon", "cost.total"])
     ] * 2
     assert '"emitted_kg":50.0' in office.rig.stored("ledger_revision", "record", revision="1")[T0]
@@ -152,8 +153,8 @@ def run_without_a_gas_meter(office, hours):
 
 
 def test_a_host_that_comes_back_adopts_what_its_standby_booked(influx, make_office):
-    store = on_influx(influx)
-    first, standby = make_office(*store), make_office(*store)
+    database = on_influx(influx)
+    first, standby = make_office(*database), make_office(*database)
     run_without_a_gas_meter(first, range(3))
     run_without_a_gas_meter(standby, range(3, 13))
     before = first.rig.stored("ledger", "entry")

@@ -36,7 +36,9 @@ def with_history(office):
 
 def _places(content):
     """Each container within some JSON, with each of its keys."""
-    keys = content if isinstance(content, dict) else range(len(content)) if isinstance(content, list) else ()
+    if not isinstance(content, dict | list):
+        return
+    keys = content if isinstance(content, dict) else range(len(content))
     for key in keys:
         yield content, key
         yield from _places(content[key])
@@ -63,18 +65,18 @@ def changed(value, dice):
     return f"{value}x"
 
 
-def tamper(store, record, dice):
+def tamper(database, record, dice):
     """Changes or deletes a record, or one field of it. Returns what it did."""
     field, draw = dice.choice(sorted(record.fields)), dice.random()
     if draw < 0.15:
-        store.erase(record.measurement, record.tags, record.time, record.time + 1)
+        database.erase(record.measurement, record.tags, record.time, record.time + 1)
         return "deleted"
     fields = dict(record.fields)
     if draw < 0.25:
         del fields[field]
     else:
         fields[field] = changed(fields[field], dice)
-    record._replace(fields=fields).write(store, replaces=True)
+    record._replace(fields=fields).write(database, replaces=True)
     return f"{field} became {fields.get(field)}"
 
 
@@ -96,7 +98,10 @@ def test_any_one_change_to_a_sealed_period_fails(make_office, any_database, seed
 
 
 def edit(office, measurement, field, hour, change, *, keeps_checksum=False):
-    """Without its checksum a record is like one of format 2, and only its figures can give it away."""
+    """Changes a stored record, and by default strips its checksum.
+
+    Without it a record is like one of format 2, and only its figures can give it away.
+    """
     (record, *_) = (
         found for found in records(office.rig.database, [measurement]) if found.time == T0 + hour * HOUR
     )
@@ -118,13 +123,13 @@ def office(make_office, any_database):
     return office
 
 
-def verdict(office):
+def run_verify(office):
     code, out, _ = office.run("ledger", "--verify")
     return code, out
 
 
 def test_a_whole_ledger_says_that_every_step_was_checked(office):
-    code, out = verdict(office)
+    code, out = run_verify(office)
     assert (code, out.splitlines()[-2]) == (0, "0 of 8 steps could not be checked.")
 
 
@@ -137,7 +142,7 @@ def test_a_revision_is_checked_against_the_entry_that_it_replaced(office, hour):
         hour,
         lambda record: record["changes"].update({"cost.energy": [69, 70]}),
     )
-    code, out = verdict(office)
+    code, out = run_verify(office)
     assert (code, "before revision 1, cost.energy is 69.0, and should be 30.0" in out) == (1, True)
 
 
@@ -145,7 +150,7 @@ def test_an_edited_reason_is_named(office):
     edit(
         office, "ledger_revision", "record", 5, lambda record: record.update(reason="?"), keeps_checksum=True
     )
-    code, out = verdict(office)
+    code, out = run_verify(office)
     assert (code, "the content of revision 1 is changed" in out) == (1, True)
 
 
@@ -159,7 +164,7 @@ FORMAT_2_KEYS = ("terms", "revision", "tier", "breakdown", "migrated", "inherite
 )
 def test_an_entry_that_was_stripped_of_its_terms_is_named_and_counted(office, strip):
     edit(office, "ledger", "entry", 6, strip)
-    code, out = verdict(office)
+    code, out = run_verify(office)
     assert (code, "06:00:00Z: the digest of its terms is missing" in out) == (1, True)
     assert "1 of 8 steps could not be checked" in out
 
@@ -169,7 +174,7 @@ def test_an_entry_that_was_stripped_of_its_terms_is_named_and_counted(office, st
 )
 def test_each_deleted_entry_is_named(office, first, past, count):
     office.rig.database.erase("ledger", {}, T0 + first * HOUR, T0 + past * HOUR)
-    code, out = verdict(office)
+    code, out = run_verify(office)
     assert (code, out.count("ledger.entry is missing, and should be there")) == (1, count)
     assert f"{count} of 8 steps could not be checked" in out
 
@@ -192,5 +197,5 @@ def test_an_edited_revision_of_format_2_is_named(make_rig, cli, number):
     content = json.loads(record.fields["record"])
     content["changes"]["emitted_kg"][0] += 1
     record._replace(fields={"record": json.dumps(content)}).write(office.rig.database)
-    code, out = verdict(office)
+    code, out = run_verify(office)
     assert (code, f"before revision {number}, emitted_kg" in out) == (1, True)

@@ -16,12 +16,13 @@ LONGEST_STEP_S = 86_400
 
 
 def readable_entry(time: int, text: str) -> Entry | None:
-    """The entry that is stored at this time, or None if the text is no whole entry of that step."""
+    """The entry that is stored at this time, or None if the text is no complete entry of that step."""
     entry = readable(Entry, text)
-    return entry if entry and _is_whole(entry, time) else None
+    return entry if entry and _is_complete(entry, time) else None
 
 
-def _is_whole(entry: Entry, start: int) -> bool:
+def _is_complete(entry: Entry, start: int) -> bool:
+    """Whether the entry has all its amounts, and is of a step that starts at this time."""
     try:
         _ = entry.figures, entry.totals
     except KeyError:  # it lacks an amount
@@ -29,14 +30,14 @@ def _is_whole(entry: Entry, start: int) -> bool:
     return entry.start == start < entry.end <= start + LONGEST_STEP_S
 
 
-def positions(entry: Entry, which: str) -> dict[str, Any]:
-    """Its `opening` or `closing` positions, by name."""
+def flat_positions(entry: Entry, which: str) -> dict[str, Any]:
+    """An entry's `opening` or `closing` positions, by name."""
     return flat(getattr(entry, which).model_dump(exclude={"identities"}))
 
 
-def pricing_findings(known: KnownTerms, entry: Entry, prefix: str) -> Iterator[Finding]:
+def pricing_findings(known_terms: KnownTerms, entry: Entry, prefix: str) -> Iterator[Finding]:
     """Where an entry differs from what its terms make of its evidence."""
-    if (terms := known.get(entry.terms)) is None:
+    if (terms := known_terms.get(entry.terms)) is None:
         yield Finding(entry.start, f"the record of its terms {entry.terms}", "missing or changed", "whole")
         return
     try:
@@ -49,12 +50,15 @@ def pricing_findings(known: KnownTerms, entry: Entry, prefix: str) -> Iterator[F
         stored, expected = ({"basis": version.basis, "tier": version.tier} for version in (entry, again))
         yield from differences(entry.start, prefix, stored, expected)
         yield from differences(
-            entry.start, f"{prefix}closing ", positions(entry, "closing"), positions(again, "closing")
+            entry.start,
+            f"{prefix}closing ",
+            flat_positions(entry, "closing"),
+            flat_positions(again, "closing"),
         )
 
 
 def revision_findings(
-    known: KnownTerms, entry: Entry, stored: list[StoredRevision], sealed: Entry | None = None
+    known_terms: KnownTerms, entry: Entry, stored: list[StoredRevision], sealed: Entry | None = None
 ) -> Iterator[Finding]:
     """Undoes the revisions, last first. Each must lead back to the entry that it says it replaced.
 
@@ -78,22 +82,27 @@ def revision_findings(
         yield from differences(start, name, after | {"basis": revision.basis[1]}, expected | {"basis": basis})
         figures |= {figure: change.before for figure, change in revision.changes.items()}
         basis = revision.basis[0]
-        yield from _replaced_findings(known, revision, figures | {"basis": basis})
+        yield from _replaced_findings(known_terms, revision, figures | {"basis": basis})
     if sealed:
         as_sealed = flat(sealed.figures) | {"basis": sealed.basis}
         for finding in differences(start, "", figures | {"basis": basis}, as_sealed):
             yield finding._replace(figure=f"{finding.figure}, without its revisions since the seal,")
 
 
-def _replaced_findings(known: KnownTerms, revision: Revision, before: dict[str, Any]) -> Iterator[Finding]:
-    """`before` holds the step's figures and basis with this revision undone."""
+def _replaced_findings(
+    known_terms: KnownTerms, revision: Revision, before: dict[str, Any]
+) -> Iterator[Finding]:
+    """Checks the entry that a revision says it replaced.
+
+    `before` holds the step's figures and basis with this revision undone.
+    """
     start, name, replaced = revision.start, f"revision {revision.number}", revision.replaced
     if replaced is None and revision.cause == "earlier step":
         return
-    if replaced is None or not _is_whole(replaced, start):
+    if replaced is None or not _is_complete(replaced, start):
         yield Finding(start, f"the entry that {name} replaced", None, "there")
         return
     as_replaced = flat(replaced.figures) | {"basis": replaced.basis, "revision": replaced.revision}
     yield from differences(start, f"before {name}, ", before | {"revision": revision.number - 1}, as_replaced)
     if replaced.basis != "gap":  # a gap has no amounts, and may stand for a step that was never booked
-        yield from pricing_findings(known, replaced, f"in the entry that {name} replaced, ")
+        yield from pricing_findings(known_terms, replaced, f"in the entry that {name} replaced, ")

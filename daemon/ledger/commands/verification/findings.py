@@ -25,7 +25,9 @@ class Finding(NamedTuple):
 
 
 @dataclass
-class Report:
+class VerificationReport:
+    """What a verification found, and how much it covered."""
+
     findings: list[Finding] = field(default_factory=list)
     seals: list[Seal] = field(default_factory=list)
     steps: int = 0
@@ -33,6 +35,7 @@ class Report:
 
 
 def agree(one: Value | None, other: Value | None) -> bool:
+    """Whether two stored values are equal; numbers may differ by floating-point noise."""
     if isinstance(one, float | int) and isinstance(other, float | int):
         return is_same(one, other)
     return one == other
@@ -48,7 +51,10 @@ def differences(
 
 
 def checksum_findings(time: int, record: str, text: str, *, is_required: bool = False) -> Iterator[Finding]:
-    """A checksum `is_required` where another record shows that this one was written with one."""
+    """A finding if the record's checksum is wrong, or is required and absent.
+
+    A checksum `is_required` where another record shows that this one was written with one.
+    """
     state = checksum_state(text)
     if state == "wrong":
         yield Finding(time, f"the content of {record}", "changed", "as its checksum has it")

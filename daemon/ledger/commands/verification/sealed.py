@@ -1,4 +1,4 @@
-"""Checks the seals: their digests, their chain, and that later changes to their steps are on record."""
+"""Checks the hash chain of the seals, and that later changes to their steps are on record."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ from daemon.ledger.archive.reader import chunks, readable
 from daemon.ledger.booking.terms import Terms
 from daemon.ledger.commands.stored_ledger import StoredLedger
 from daemon.ledger.commands.verification.entries import pricing_findings, readable_entry, revision_findings
-from daemon.ledger.commands.verification.findings import Finding, Report, checksum_findings
+from daemon.ledger.commands.verification.findings import Finding, VerificationReport, checksum_findings
 from daemon.ledger.commands.verification.steps import StoredStep, stored_steps
 from daemon.ledger.records.checksums import checksum_state
 from daemon.ledger.records.entry import Entry
@@ -17,7 +17,7 @@ from daemon.ledger.records.seal import Seal, digest_of, digest_of_lines
 TermsUse = tuple[str | None, int]  # the digest of some terms, and a day on which an entry was priced by them
 
 
-def check_seals(ledger: StoredLedger, start: int, end: int, report: Report) -> None:
+def check_seals(ledger: StoredLedger, start: int, end: int, report: VerificationReport) -> None:
     """Adds to the report each seal that the span touches, and what is wrong with it."""
     previous = None
     for time, text in ledger.archive.texts(SEALS, "seal").items():
@@ -35,6 +35,7 @@ def check_seals(ledger: StoredLedger, start: int, end: int, report: Report) -> N
 
 
 def _seal_findings(ledger: StoredLedger, seal: Seal, text: str, previous: Seal | None) -> Iterator[Finding]:
+    """Checks one seal against its sealed copies, their revisions and terms, and the seal before."""
     archive = ledger.archive
     sealed_texts: list[str] = []
     revision_texts: list[str] = []
@@ -43,7 +44,8 @@ def _seal_findings(ledger: StoredLedger, seal: Seal, text: str, previous: Seal |
         steps = stored_steps(archive, first, past)
         for time, sealed_text in archive.texts(SEALED_ENTRIES, "entry", first, past).items():
             sealed_texts.append(sealed_text)
-            sealed, step = readable_entry(time, sealed_text), steps.get(time)
+            sealed = readable_entry(time, sealed_text)
+            step = steps.get(time)
             if sealed is None:
                 yield Finding(time, f"{SEALED_ENTRIES}.entry", "unreadable", "an entry")
             elif step is None:
@@ -55,7 +57,7 @@ def _seal_findings(ledger: StoredLedger, seal: Seal, text: str, previous: Seal |
                     yield from _changed_step_findings(ledger, sealed, sealed_text, step)
 
     # A seal of format 2 has no checksum, does not cover revisions, and may lack a day's copy of the terms.
-    is_format_2 = not any(checksum_state(sealed) == "right" for sealed in sealed_texts[:1])
+    is_format_2 = not sealed_texts or checksum_state(sealed_texts[0]) != "right"
     yield from checksum_findings(seal.until, "the seal", text, is_required=not is_format_2)
     yield from _terms_findings(ledger, seal, set() if is_format_2 else uses)
     checks = {
@@ -86,14 +88,14 @@ def _changed_step_findings(
 
 
 def _terms_used(step: StoredStep) -> set[TermsUse]:
-    """By the step's latest entry, and by those that it replaced."""
+    """The terms of the step's latest entry, and of those that it replaced."""
     revisions = (readable(Revision, revision.text) for revision in step.revisions)
     entries = [readable(Entry, step.entry), *(revision.replaced for revision in revisions if revision)]
     return {(entry.terms, day_of(step.start)) for entry in entries if entry}
 
 
 def _terms_findings(ledger: StoredLedger, seal: Seal, needed: set[TermsUse]) -> Iterator[Finding]:
-    """The terms are stored once for each day of use. Each copy must be there, and match its digest."""
+    """Checks that each day's copy of the terms is there, and matches its digest."""
     query = ledger.archive.query(TERMS, "terms", day_of(seal.start), seal.until)
     stored = {
         (rows.tags.get("digest"), day): text

@@ -11,14 +11,14 @@ from daemon.ledger.booking.migration import migrated
 from daemon.ledger.commands.stored_ledger import StoredLedger
 from daemon.ledger.commands.verification.entries import (
     PRICING_ERRORS,
-    positions,
+    flat_positions,
     pricing_findings,
     readable_entry,
     revision_findings,
 )
 from daemon.ledger.commands.verification.findings import (
     Finding,
-    Report,
+    VerificationReport,
     agree,
     checksum_findings,
     differences,
@@ -50,7 +50,7 @@ def stored_steps(archive: Archive, start: int, end: int) -> dict[int, StoredStep
     return {time: StoredStep(time, text, issued.get(time), revisions[time]) for time, text in entries.items()}
 
 
-def check_steps(ledger: StoredLedger, start: int, end: int, report: Report) -> None:
+def check_steps(ledger: StoredLedger, start: int, end: int, report: VerificationReport) -> None:
     """Adds to the report what is wrong with the steps that start in this span."""
     previous: Entry | None = None
     for first, past in chunks(*_extent(ledger.archive, start, end)):
@@ -90,6 +90,7 @@ def _extent(archive: Archive, start: int, end: int) -> tuple[int, int]:
 def _missing_entries(
     archive: Archive, steps: dict[int, StoredStep], start: int, end: int
 ) -> Iterator[Finding]:
+    """A finding for each step that has no entry, though another point shows that it was booked."""
     answers = archive.database.read([archive.query(*trace, start, end) for trace in TRACES])
     shown_in: Texts = {}
     for (measurement, _), series in zip(TRACES, answers, strict=True):
@@ -102,6 +103,7 @@ def _missing_entries(
 def _step_findings(
     ledger: StoredLedger, step: StoredStep, stored: Entry, previous: Entry | None
 ) -> Iterator[Finding]:
+    """Checks one step's pricing, checksums, revisions and opening positions."""
     if stored.terms:
         yield from pricing_findings(ledger.terms, stored, "")
     elif _has_lost_its_terms(stored, previous):
@@ -118,12 +120,15 @@ def _step_findings(
     yield from revision_findings(ledger.terms, entry, step.revisions)
     if previous:
         yield from differences(
-            step.start, "opening ", positions(entry, "opening"), positions(previous, "closing")
+            step.start, "opening ", flat_positions(entry, "opening"), flat_positions(previous, "closing")
         )
 
 
 def _has_lost_its_terms(entry: Entry, previous: Entry | None) -> bool:
-    """Only format 1 names no terms. Its entries count no revisions, and come before all that have terms."""
+    """Whether an entry that names no terms ought to have them.
+
+    Only format 1 names none. Its entries count no revisions, and come before all that have terms.
+    """
     follows_one_with_terms = previous is not None and previous.terms is not None and not previous.migrated
     return "revision" in entry.model_fields_set or follows_one_with_terms
 
@@ -140,6 +145,7 @@ def _shown_points(ledger: StoredLedger, entry: Entry) -> list[Points]:
 
 
 def _series_findings(archive: Archive, shown: list[Points], start: int, end: int) -> Iterator[Finding]:
+    """Where the stored series differ from the points that they should hold."""
     expected: dict[tuple[str, str], dict[tuple[Tags, int], Value]] = defaultdict(dict)
     for points in shown:
         for field in points.fields:
@@ -152,8 +158,10 @@ def _series_findings(archive: Archive, shown: list[Points], start: int, end: int
             for rows in series
             for time, value in rows
         }
-        # A sum would also count a point that belongs to no entry.
-        for tags, time in values.keys() | (stored.keys() if (measurement, field) in SUMMED else ()):
+        checked = set(values)
+        if (measurement, field) in SUMMED:  # a sum would also count a point that belongs to no entry
+            checked.update(stored)
+        for tags, time in checked:
             if not agree(stored.get((tags, time)), values.get((tags, time), 0.0)):
                 names = "".join(f" {key}={value}" for key, value in sorted(tags) if key != "site")
                 figure = f"{measurement}.{field}{names}"

@@ -1,4 +1,4 @@
-"""Energy and peak are as the sound readings give them. The grid's 120 kW emit 60 kg an hour."""
+"""Energy and peak are as the valid readings give them. The grid's 120 kW emit 60 kg an hour."""
 
 import pytest
 
@@ -113,7 +113,7 @@ def test_the_ticks_of_a_coarse_counter_are_no_spikes(make, limit_kw):
     assert booked(office) == (pytest.approx([60] * 2), pytest.approx(1200))
 
 
-def test_noise_around_the_limit_is_no_doubt(make):
+def test_noise_around_the_limit_is_not_suspect(make):
     office = make()
     office.samples("grid", [900, 1100] * 60, every=60)
     assert (office.book(2), office.column("carbon", "emitted_kg")) == ([], [500, 500])
@@ -152,11 +152,8 @@ ONE_QUARTER = [100] * 12 + [400] * 3 + [100] * 22
     [(60, 15, 400), (60, 30, 250), (60, 20, 325), (15, 60, 175), (15, 20, 325), (30, 5, 400)],
 )
 def test_the_peak_is_booked_by_the_bills_interval(make, as_counter, step_minutes, interval_minutes, peak_kw):
-    office = make(
-        f"horizon.step_minutes={step_minutes}",
-        billed_by(interval_minutes),
-        *[COUNTER] * as_counter,
-    )
+    mapping = [COUNTER] if as_counter else []
+    office = make(f"horizon.step_minutes={step_minutes}", billed_by(interval_minutes), *mapping)
     office.samples("grid", ONE_QUARTER, every=300)
     office.totals([1000 + sum(ONE_QUARTER[:index]) / 12 for index in range(37)])
     for step in range(180 // step_minutes + 1):
