@@ -14,8 +14,8 @@ if os.environ.get("TEST_INFLUXDB_URL"):
 
 
 @pytest.fixture(autouse=True)
-def own_environment(monkeypatch, tmp_path):
-    """No test sees the developer's settings, or writes to their state folder."""
+def isolated_environment(monkeypatch, tmp_path):
+    """Isolate each test, so that none sees the developer's settings or writes to their state folder."""
     for name in list(os.environ):
         if name.startswith("IESD_") or name in ("STATE_DIRECTORY", "CREDENTIALS_DIRECTORY", "NOTIFY_SOCKET"):
             monkeypatch.delenv(name)

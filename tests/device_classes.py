@@ -23,6 +23,7 @@ TYPE_NAMES = set(devices._BUILT_IN_NAMES)
 
 
 def _names_a_class(node):
+    """Whether the syntax node imports a device class, or reaches one as an attribute."""
     if isinstance(node, ast.ImportFrom):
         is_of_devices = "devices" in (node.module or "").split(".")
         return is_of_devices and any(alias.name in {*CLASS_NAMES, "*"} for alias in node.names)
@@ -30,7 +31,7 @@ def _names_a_class(node):
 
 
 def _compares_a_type(node):
-    """As in `device.type == "storage"`, or `type(device).__name__ in ("Chp", "Boiler")`."""
+    """Whether the node tests a type's name, as in `device.type == "storage"` or `type(device).__name__`."""
     if not isinstance(node, ast.Compare | ast.Match):
         return False
     parts = list(ast.walk(node))
@@ -40,6 +41,7 @@ def _compares_a_type(node):
 
 
 def offending_lines(source):
+    """The numbers of the lines that break the rule."""
     return [
         node.lineno for node in ast.walk(ast.parse(source)) if _names_a_class(node) or _compares_a_type(node)
     ]

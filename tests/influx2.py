@@ -19,7 +19,7 @@ ORGANISATION = {"id": "0123456789abcdef", "name": "tests"}
 
 
 class Influx2Client(InfluxClient):
-    """A server with tokens, on which a database is a bucket. It deletes the buckets that it has made."""
+    """A client for InfluxDB 2, where a database is a bucket. It deletes the buckets that it has made."""
 
     def __init__(self, url, token, organisation):
         super().__init__(url)
@@ -46,6 +46,8 @@ class Influx2Client(InfluxClient):
 
 
 class Influx2Proxy(ThreadingHTTPServer):
+    """An HTTP proxy that makes the InfluxDB 1.6 server `upstream` answer as InfluxDB 2 does."""
+
     token, read_only_token = "all-access-token", "read-only-token"
 
     def __init__(self, upstream, version="v2.9.1"):
@@ -71,11 +73,13 @@ def _error(status, code, message):
 
 
 def _failed_statement(message):
-    """Such errors arrive with status 200."""
+    """The reply to a statement that failed, which InfluxDB sends with status 200."""
     return 200, json.dumps({"results": [{"statement_id": 0, "error": message}]}).encode() + b"\n"
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """Translates one request for the upstream server, and its answer back."""
+
     def _serve(self):
         self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         address = urllib.parse.urlsplit(self.path)
@@ -103,7 +107,7 @@ class _Handler(BaseHTTPRequestHandler):
         return self._manage_buckets(path)
 
     def _token(self):
-        """Basic authentication works too, with the token as the password."""
+        """The request's token. Basic authentication works too, with the token as the password."""
         scheme, _, secret = self.headers.get("Authorization", "").partition(" ")
         if scheme == "Basic":
             return base64.b64decode(secret).decode().partition(":")[2]

@@ -13,7 +13,7 @@ from tests.support import free_port, program
 
 
 def wait_for(condition, what, timeout_s=90):
-    """Returns the condition's first true value. The limit only keeps a broken test from hanging."""
+    """Poll `condition`, and return its first true value. The timeout only ends a broken test."""
     deadline = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
@@ -22,8 +22,13 @@ def wait_for(condition, what, timeout_s=90):
 
 
 class Server:
+    """A server process that runs within a `with` block. A subclass sets its `command`."""
+
     def __init__(self, folder):
-        self.folder, self.port, self.process, self.command = folder, free_port(), None, []
+        self.folder = folder
+        self.port = free_port()
+        self.process = None
+        self.command = []
 
     def _listens(self):
         assert self.process.poll() is None, (self.folder / "log").read_text()[-2000:]
@@ -48,6 +53,7 @@ class Server:
 
 
 def open_url(request):
+    """Open a URL directly, whatever proxy the environment names."""
     return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60)
 
 
@@ -56,7 +62,8 @@ class InfluxClient:
 
     def __init__(self, url, credentials=None):
         """`credentials` are `user:password`."""
-        self.url, self.credentials, self.token = url, credentials, None
+        self.url, self.credentials = url, credentials
+        self.token = None
         self._databases = []
 
     @property
@@ -81,7 +88,7 @@ class InfluxClient:
             return answer.read()
 
     def query(self, statement, database=""):
-        """Rows as dictionaries, with their tags."""
+        """Run a statement, and return its rows as dictionaries, with their tags."""
         answer = self._post("/query", urllib.parse.urlencode({"q": statement}), db=database, epoch="s")
         (result,) = json.loads(answer).get("results", [{}])
         assert "error" not in result, result["error"]
@@ -109,6 +116,8 @@ class InfluxClient:
 
 
 class Influx(Server, InfluxClient):
+    """A real `influxd`, and a client for it."""
+
     def __init__(self, folder, http=""):
         """`http` holds further lines for that section of the configuration."""
         Server.__init__(self, folder)
@@ -134,6 +143,8 @@ class Influx(Server, InfluxClient):
 
 
 class Mosquitto(Server):
+    """A real MQTT broker that lets anyone in."""
+
     def __init__(self, folder):
         super().__init__(folder)
         (folder / "mosquitto.conf").write_text(f"listener {self.port} 127.0.0.1\nallow_anonymous true\n")

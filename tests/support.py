@@ -20,7 +20,7 @@ def reference(relative):
 
 
 def program(name):
-    """An installed program. Where it is missing, CI fails and anyone else skips."""
+    """The path of an installed program. If it is missing, the test fails in CI and is skipped elsewhere."""
     if os.environ.get("NO_SERVERS"):
         pytest.skip("NO_SERVERS is set")
     found = shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")

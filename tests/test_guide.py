@@ -25,12 +25,12 @@ def test_the_guides_commands_lead_from_init_to_a_plcs_register(influx, tmp_path)
         Web(energy_charts(int(time.time()) // DAY * DAY - DAY, [61.5] * 96, 3600)) as web,
         log.open("w") as output,
     ):
-        moved = {
+        replacements = {
             '"http://127.0.0.1:8086"': f'"{influx.url}"\ndatabase = "{database}"',
             "provider = ": f'url = "{web.url}"\nprovider = ',
             "port = 5020": f"port = {free_port()}",
         }
-        for written, ours in moved.items():
+        for written, ours in replacements.items():
             assert written in script
             script = script.replace(written, ours)
         environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
@@ -47,17 +47,17 @@ def test_the_guides_commands_lead_from_init_to_a_plcs_register(influx, tmp_path)
         finally:
             with suppress(ProcessLookupError):  # the simulated plant, if a command failed
                 os.killpg(shell.pid, signal.SIGKILL)
-    said = log.read_text()
-    assert re.findall(r"(?m)^(works|trial) \S+ \w+ (?:near_)?optimal$", said) == ["works", "trial"]
-    assert f"plan from {time.strftime('%Y-%m-%d', began)} 00:00" in said
-    assert "The demand charge is that of a whole billing period" in said
+    printed = log.read_text()
+    assert re.findall(r"(?m)^(works|trial) \S+ \w+ (?:near_)?optimal$", printed) == ["works", "trial"]
+    assert f"plan from {time.strftime('%Y-%m-%d', began)} 00:00" in printed
+    assert "The demand charge is that of a whole billing period" in printed
     assert (tmp_path / "plan.html").exists()
-    assert re.search(r"(?m)^write.chp.on +ok +holding 10 uint16 +1$", said)
-    assert re.search(r"(?m)^heartbeat +ok +holding 0 uint16 +1$", said)
-    assert re.search(r"used: (near_)?optimal", said)
-    assert re.search(r"(?m)^prices +ok +electricity_price +\S+ \S+ +\S+ \S+ *$", said)
-    assert "electricity_price=61.5" in said
-    assert "Every kind of request works." in said
+    assert re.search(r"(?m)^write.chp.on +ok +holding 10 uint16 +1$", printed)
+    assert re.search(r"(?m)^heartbeat +ok +holding 0 uint16 +1$", printed)
+    assert re.search(r"used: (near_)?optimal", printed)
+    assert re.search(r"(?m)^prices +ok +electricity_price +\S+ \S+ +\S+ \S+ *$", printed)
+    assert "electricity_price=61.5" in printed
+    assert "Every kind of request works." in printed
     assert (
         len(
             influx.query(

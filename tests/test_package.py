@@ -1,3 +1,5 @@
+"""The built wheel works by itself, and the model does not depend on the daemon."""
+
 import os
 import re
 import subprocess

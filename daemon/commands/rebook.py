@@ -53,9 +53,7 @@ def _difference(result: Rebooking) -> dict[str, Change]:
     for name, amount in flat(summed(entry.figures for entry in result.added)).items():
         if amount:
             changed[name].append(Change(0, amount))
-    return {
-        name: Change(*map(sum, zip(*changes, strict=True))) for name, changes in changed.items() if changes
-    }
+    return {name: Change(*map(sum, zip(*changes, strict=True))) for name, changes in changed.items()}
 
 
 def _print_text(result: Rebooking, sealed: int, is_dry_run: bool) -> None:

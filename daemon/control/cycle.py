@@ -142,7 +142,7 @@ class Cycle:
         )
 
     def _empty_database_warnings(self, observation: Observation) -> list[Event]:
-        """Warn if the database holds nothing of this site, so that a mistyped name is no new site."""
+        """Warn if the database has nothing of this site. A mistyped name must not pass for a new site."""
         settings = self.settings
         needs_data = settings.series or any(device.state_telemetry for device in settings.devices.values())
         has_data = self._forecasts.has_values or any(

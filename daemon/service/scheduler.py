@@ -172,7 +172,7 @@ class Service:
 
 
 def _between_cycles(runner: Runner) -> Iterator[tuple[str, float, Callable[[], None]]]:
-    """A site's other jobs: a name without spaces, the interval, and the work."""
+    """A site's other jobs: each one's name in the logs (without spaces), its interval and its work."""
     settings = runner.settings
     yield "backlog", BACKLOG_RETRY_S, runner.deliver_backlog
     yield "look", settings.supervision.look_every_s, runner.monitor

@@ -11,6 +11,7 @@ from daemon.cli import main
 
 
 def follow(file, clock):
+    """Move the clock whenever the file changes."""
     last = file.read_text()
     while True:
         time.sleep(0.05)

@@ -1,3 +1,5 @@
+"""Fixtures for the daemon's tests."""
+
 import pytest
 
 from daemon.cli import main
@@ -12,6 +14,7 @@ def any_database(any_server):
 
 @pytest.fixture
 def make_rig(tmp_path):
+    """A function that builds a `Rig` in a fresh state folder. Each is closed after the test."""
     rigs = []
 
     def make(*assignments, **options):

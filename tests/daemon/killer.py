@@ -29,8 +29,12 @@ ENCODERS = ("<listcomp>", "<dictcomp>", "<genexpr>")
 
 
 def run_in_child(hour, file=None, fatal_line=None):
-    """Returns how many lines it ran in each file, or None if it was killed."""
-    counts, (reader, writer) = dict.fromkeys(WRITERS, 0), os.pipe()
+    """Run one cycle in a forked child, which is killed at the `fatal_line`th line that it runs in `file`.
+
+    Return how many lines it ran in each file, or None if it was killed.
+    """
+    counts = dict.fromkeys(WRITERS, 0)
+    reader, writer = os.pipe()
 
     def trace(frame, event, _):
         name = Path(frame.f_code.co_filename).name
@@ -40,7 +44,8 @@ def run_in_child(hour, file=None, fatal_line=None):
             or frame.f_code.co_name in ENCODERS
         ):
             return None
-        counts[name] += event == "line"
+        if event == "line":
+            counts[name] += 1
         if name == file and counts[name] == fatal_line:
             os.kill(os.getpid(), signal.SIGKILL)
         return trace

@@ -1,4 +1,4 @@
-"""A site's real cycle with its store and journal, and shorthand for what the site writes."""
+"""The test rig: a site's real cycle, database and journal, with shorthand for what the plant writes."""
 
 import subprocess
 import sys
@@ -19,6 +19,7 @@ HOUR = 3600
 
 
 def at(text):
+    """An ISO 8601 time in epoch seconds."""
     return int(datetime.fromisoformat(text).timestamp())
 
 
@@ -26,36 +27,48 @@ T0 = at("2024-03-12T00:00Z")
 
 
 def iesd(*arguments, **options):
-    """The command, in a process of its own."""
+    """Run the `iesd` command in a process of its own."""
     command = [sys.executable, "-m", "daemon", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
 
 def on_influx(server):
+    """The `--set` assignments that put a site in a new database on this server."""
     keys = server.store_settings | {"database": server.new_database(), "retries": 0}
     return [f"store.{key}={value}" for key, value in keys.items()]
 
 
 def failing(job):
+    """A solver that finds no solution."""
     raise PlanningError("the time limit passed with no solution")
 
 
 def codes(outcome):
+    """The codes of an outcome's warnings."""
     return {warning.partition(":")[0] for warning in outcome.warnings}
 
 
 class Rig:
+    """A site under test. `run(now)` runs a real cycle, and `solve` may be replaced by another solver.
+
+    `assignments` are `KEY=VALUE`, as for `--set`.
+    """
+
     def __init__(self, folder, *assignments, site=SMALL):
-        self.site, self.assignments = site, [f"state_dir={folder}", *assignments]
-        self.solve, self.journal = solve_here, None
+        self.site = site
+        self.assignments = [f"state_dir={folder}", *assignments]
+        self.solve = solve_here
+        self.journal = None
         self.restart()
 
     def restart(self, *assignments):
+        """Open everything anew, as a restarted service does, with these further assignments."""
         if self.journal:
             self.close()
         self.assignments += assignments
         self.settings = load_settings(self.site, Overrides(self.assignments))
-        self.database, self.journal = open_database(self.settings), Journal(self.settings.folder)
+        self.database = open_database(self.settings)
+        self.journal = Journal(self.settings.folder)
         self.cycle = Cycle(self.settings, self.database, self.journal, lambda job: self.solve(job))
         self.run = self.cycle.run
 
@@ -65,9 +78,11 @@ class Rig:
 
     @property
     def flags(self):
+        """The rig's assignments as command-line flags."""
         return [part for assignment in self.assignments for part in ("--set", assignment)]
 
     def series(self, start, kind="forecast", every=HOUR, **columns):
+        """Write each keyword's values as a series, one for each `every` seconds from `start`."""
         for name, values in columns.items():
             times = [start + every * index for index in range(len(values))]
             self.database.write(
@@ -75,19 +90,22 @@ class Rig:
             )
 
     def steady(self, start=T0, hours=48, price=0.2, power=200, heat=150):
+        """Write constant forecasts for the small site's three series."""
         self.series(start, price=[price] * hours, power=[power] * hours, heat=[heat] * hours)
 
     def report(self, time, device, **fields):
+        """Write one telemetry reading of a device."""
         self.database.write(
             [Points.one("telemetry", {"site": self.settings.name, "device": device}, time, fields)]
         )
 
     def ready(self, time=T0, soc=0.5):
-        """A fresh level, and a CHP that has been off for a week."""
+        """Report enough to plan from: a fresh state of charge, and a CHP that has been off for a week."""
         self.report(time, "battery", soc=soc)
         self.report(T0 - 168 * HOUR, "chp", on=0)
 
     def meter(self, start, grid=100, gas=200, every=900):
+        """Report the grid and gas meters, in kW, throughout the step that begins at `start`."""
         for time in range(start, start + self.settings.horizon.step_s, every):
             self.report(time, "grid", import_kw=grid)
             self.report(time, "gas", import_kw=gas)

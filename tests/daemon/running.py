@@ -13,8 +13,11 @@ from tests.support import ROOT, free_port
 
 
 class Running:
+    """A running `iesd run`, with its clock, its log and its HTTP routes."""
+
     def __init__(self, folder, now, arguments, environment):
-        self.clock, self.log, self.port = folder / "clock", folder / "log", free_port()
+        self.clock, self.log = folder / "clock", folder / "log"
+        self.port = free_port()
         self.set_clock(now)
         command = [sys.executable, "-m", "tests.daemon.clocked", self.clock, "run", *arguments]
         with self.log.open("w") as log:
@@ -25,9 +28,12 @@ class Running:
         self.clock.write_text(str(now))
 
     def lines(self):
+        """The complete log lines so far, parsed."""
         return [json.loads(line) for line in self.log.read_text().split("\n")[:-1]]
 
     def wait(self, event, count=1, **fields):
+        """Wait for the `count`th log line with this event and these fields, and return it."""
+
         def found():
             assert self.process.poll() is None, self.log.read_text()
             wanted = ({"event": event} | fields).items()
@@ -36,6 +42,7 @@ class Running:
         return wait_for(found, f"{count} of {event}")[0]
 
     def request(self, path, data=None):
+        """Return the status and the body of an HTTP request to the service."""
         try:
             opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             answer = opener.open(f"http://127.0.0.1:{self.port}{path}", data, timeout=60)
@@ -47,6 +54,7 @@ class Running:
 
 @contextmanager
 def service(folder, now, *arguments, **environment):
+    """Run the service from the time `now`, and kill it when the block ends."""
     running = Running(folder, now, arguments, environment)
     try:
         yield running

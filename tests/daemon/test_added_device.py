@@ -146,7 +146,7 @@ def test_a_backtest_runs_it_in_closed_loop(cli, tmp_path):
 
 @register_device
 class Kiln(Device):
-    """Declares no capability. It takes what a reading of its own asks for."""
+    """A device that declares no capability. It takes the power that its reading `wanted_kw` asks for."""
 
     type: Literal["test_kiln"]
     state_readings = ("wanted_kw",)

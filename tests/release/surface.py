@@ -30,6 +30,7 @@ KEYED_BY_WHAT_HAPPENED = ("sources", "warnings", "changes", "difference", "adjus
 
 
 def commands(_folder):
+    """Each command's flags, and their choices."""
     parser = build_parser()
     (table,) = (action for action in parser._actions if isinstance(action, argparse._SubParsersAction))
     for name, command in {"iesd": parser, **table.choices}.items():
@@ -48,22 +49,24 @@ def _schema_keys(path, node, definitions, within=()):
     yield from (f"{path} = {value}" for value in node.get("enum", []))
     inner = [(path, option) for option in node.get("anyOf", []) + node.get("oneOf", [])]
     named = (node.get("additionalProperties"), *node.get("patternProperties", {}).values())
-    inner += [(f"{path}.*", own) for own in named if isinstance(own, dict)]
+    inner += [(f"{path}.*", child) for child in named if isinstance(child, dict)]
     inner += [(f"{path}[]", node["items"])] if "items" in node else []
-    for key, own in node.get("properties", {}).items():
+    for key, child in node.get("properties", {}).items():
         yield f"{path}.{key}"
-        inner.append((f"{path}.{key}", own))
-    for where, own in inner:
-        yield from _schema_keys(where, own, definitions, within)
+        inner.append((f"{path}.{key}", child))
+    for where, child in inner:
+        yield from _schema_keys(where, child, definitions, within)
 
 
 def keys(_folder):
+    """Each key of a site file and of a state file."""
     for name, model in {"site": Settings, "state": ies_model.State}.items():
         schema = model.model_json_schema()
         yield from _schema_keys(name, schema, schema["$defs"])
 
 
 def python(_folder):
+    """The public names of `ies_model`."""
     yield from ies_model.__all__
     members = {
         "Site": ["model_validate"],
@@ -110,6 +113,7 @@ def _run(folder, *arguments):
 
 
 def json_fields(folder):
+    """The fields of the JSON that the planning commands print."""
     data, start = folder / "data.csv", "2024-03-12T00:00Z"
     rows = [f"2024-03-{12 + hour // 24}T{hour % 24:02}:00Z,50,300,400\n" for hour in range(30)]
     data.write_text("time,pv,electric_load,heat_load\n" + "".join(rows))
@@ -131,8 +135,8 @@ def json_fields(folder):
 def _with_a_day_of_history(folder):
     """The site's settings, and the time at which its simulated history ends."""
     settings = Settings.model_validate(tomllib.loads(SITE.read_text()) | {"state_dir": folder})
-    with closing(open_database(settings)) as store:
-        end, _ = fill_history(settings, store, 1, lambda: False)
+    with closing(open_database(settings)) as database:
+        end, _ = fill_history(settings, database, 1, lambda: False)
     return settings, end
 
 
@@ -184,6 +188,7 @@ PARTS = {
 
 
 def entries(part, folder):
+    """One part's entries, as the lines of a snapshot."""
     return {f"{part}: {entry}" for entry in PARTS[part](folder)}
 
 

@@ -1,3 +1,5 @@
+"""The commands `plan`, `ingest`, `check`, `run --once` and `replay`, as a user runs them."""
+
 import json
 import os
 import subprocess
@@ -14,6 +16,7 @@ CASES = sorted(path.parent.name for path in REFERENCE.glob("cases/*/expected.jso
 
 
 def day(tmp_path, heat=(150,) * 6, header="time,price,power,heat", minutes=60):
+    """Write a forecast file for the small site, and return its path."""
     rows = [
         f"2024-03-12T{at * minutes // 60:02}:{at * minutes % 60:02}:00Z,0.2,200,{kw}"
         for at, kw in enumerate(heat)

@@ -36,7 +36,7 @@ def test_a_record_that_cannot_be_read_is_done_without(rig, key):
 
 
 @pytest.mark.parametrize("part", ["inputs.forecasts.Forecasts.for_horizon", "inputs.estimator.track_soc"])
-def test_an_unexpected_error_still_gives_the_safe_rule(rig, monkeypatch, part):
+def test_an_unexpected_error_still_gives_the_rule_based_fallback(rig, monkeypatch, part):
     rig.run(T0)
     rig.solve = failing
     rig.ready(T0 + HOUR)
@@ -75,7 +75,9 @@ def test_a_new_device_does_not_make_a_running_or_tripped_one_forgotten(rig, monk
     rig.report(T0, "battery", in_service=0)
     assert rig.run(T0).decision.step["chp"]["on"] == 1
     rig.restart('devices.cooler={ type = "dump", carrier = "heat", input_max_kw = 50 }')
-    monkeypatch.setattr("daemon.control.cycle.observe", lambda _settings, _store, now, **_: Observation(now))
+    monkeypatch.setattr(
+        "daemon.control.cycle.observe", lambda _settings, _database, now, **_: Observation(now)
+    )
     outcome = rig.run(T0 + HOUR)
     assert (outcome.decision.step["chp"]["on"], "tripped" in codes(outcome)) == (1, True)
 

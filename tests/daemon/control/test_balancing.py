@@ -1,4 +1,4 @@
-"""Regulation by the service: against a meter that is late, stale or jumpy, and in the real process."""
+"""Real-time balancing: against a meter that is late, stale or jumpy, and in the real process."""
 
 import subprocess
 import sys
@@ -28,8 +28,9 @@ def balanced_by_service(rig):
 
 
 def play(rig, load_kw, seconds, late_s=5, stamps_truly=False, meter_ends=None):
-    """Returns the import in each second, and the setpoints that were issued."""
-    outcome, imports_kw, issued = rig.run(T0), [], []
+    """Balance a load through a late meter. Return each second's import, and the setpoints issued."""
+    outcome = rig.run(T0)
+    imports_kw, issued = [], []
 
     def read(now):
         shown = np.arange(max(min(now - T0 - late_s, meter_ends or HOUR), 0))
@@ -38,14 +39,14 @@ def play(rig, load_kw, seconds, late_s=5, stamps_truly=False, meter_ends=None):
             now, {("grid", "import_kw"): Readings(times[-40:], np.array(imports_kw)[shown][-40:])}
         )
 
-    regulator = BalancingController(
-        rig.settings, read, lambda points: issued.extend((second, own.fields) for own in points)
+    controller = BalancingController(
+        rig.settings, read, lambda points: issued.extend((second, point.fields) for point in points)
     )
     for second in range(seconds):
         if second % 2 == 0:
-            regulator.balance(outcome, T0 + second)
-        told = issued[-1][1] if issued else {"charge_kw": [0], "discharge_kw": [0]}
-        imports_kw.append(load_kw(second) + told["charge_kw"][0] - told["discharge_kw"][0])
+            controller.balance(outcome, T0 + second)
+        setpoint = issued[-1][1] if issued else {"charge_kw": [0], "discharge_kw": [0]}
+        imports_kw.append(load_kw(second) + setpoint["charge_kw"][0] - setpoint["discharge_kw"][0])
     return np.array(imports_kw), issued
 
 
@@ -60,9 +61,9 @@ def test_it_holds_the_intervals_mean_against_load_steps_without_hunting(
     means_kw = imports_kw.reshape(2, -1).mean(axis=1)
     assert (means_kw <= CEILING_KW + 0.5).all()
     assert (means_kw >= CEILING_KW - 4).all()  # it spends no more than it must
-    given_kw = np.array([own["discharge_kw"][0] - own["charge_kw"][0] for _, own in issued])
-    assert given_kw.min() == 0
-    changes = np.diff(given_kw)[np.abs(np.diff(given_kw)) > 10]
+    discharge_kw = np.array([fields["discharge_kw"][0] - fields["charge_kw"][0] for _, fields in issued])
+    assert discharge_kw.min() == 0
+    changes = np.diff(discharge_kw)[np.abs(np.diff(discharge_kw)) > 10]
     assert len(changes) <= 15  # one for each load step
 
 
@@ -70,25 +71,25 @@ def test_noise_within_the_dead_band_issues_nothing_new(balanced_by_service):
     noise = np.random.default_rng(0).uniform(-0.1, 0.1, 300)
     balanced_by_service.restart("supervision.dead_band_share=0.1")
     _, issued = play(balanced_by_service, lambda second: 250 + noise[second], 300)
-    assert len({own["discharge_kw"][0] for _, own in issued}) == 1
+    assert len({fields["discharge_kw"][0] for _, fields in issued}) == 1
 
 
 def test_a_departure_lapses_unless_renewed_and_a_stale_meter_brings_the_plan_back(balanced_by_service):
     _, issued = play(balanced_by_service, lambda _: 250, 300, meter_ends=100)
-    assert all(own["valid_until"][0] <= T0 + second + 60 for second, own in issued[:-1])
+    assert all(fields["valid_until"][0] <= T0 + second + 60 for second, fields in issued[:-1])
     assert max(np.diff([second for second, _ in issued])) < 60
     second, last = issued[-1]
     assert (100 < second < 150, last["discharge_kw"], last["valid_until"]) == (True, [0], [T0 + HOUR])
 
 
-def test_a_fallback_still_guards_the_peak(balanced_by_service):
+def test_a_fallback_still_shaves_the_peak(balanced_by_service):
     balanced_by_service.solve = failing
     step = balanced_by_service.run(T0).decision.step["battery"]
     assert (step["discharge_kw"], step["peak_max_kw"], step["peak_soc_min"]) == (0, CEILING_KW, 0.1)
 
 
 @pytest.mark.parametrize(("import_kw", "follows"), [(CEILING_KW, True), (150, False)])
-def test_a_store_may_leave_its_planned_power_only_for_an_edge(rig, import_kw, follows):
+def test_storage_may_leave_its_planned_power_only_for_an_exchange_limit(rig, import_kw, follows):
     rig.restart(PEAK, *RESTING, "devices.battery.regulation=plant")
     rig.run(T0)
     for minute in range(0, 61, 5):
@@ -136,14 +137,14 @@ def test_the_real_service_holds_a_ceiling_against_the_simulated_plant(make_rig, 
                 running.set_clock(start + 1)  # for both, since they started at different moments
 
                 def held():
-                    imports_kw, given_kw = (
+                    imports_kw, discharge_kw = (
                         rig.stored("telemetry", key) for key in ("import_kw", "discharge_kw")
                     )
                     time.sleep(0.5)
-                    last = sorted(imports_kw.keys() & given_kw.keys())[-8:]
-                    return all(given_kw[at] > 100 for at in last) and [imports_kw[at] for at in last]
+                    last = sorted(imports_kw.keys() & discharge_kw.keys())[-8:]
+                    return all(discharge_kw[at] > 100 for at in last) and [imports_kw[at] for at in last]
 
                 imports_kw = wait_for(held, "the battery to answer", 200)
         finally:
             plant.terminate()
-    assert 200 < min(imports_kw) <= max(imports_kw) < 340  # with what the interval had in hand
+    assert 200 < min(imports_kw) <= max(imports_kw) < 340  # with the interval's unused margin

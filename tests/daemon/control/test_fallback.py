@@ -40,7 +40,7 @@ def test_a_solution_at_the_time_limit_is_used_and_named(rig):
     assert "2.00%" in rig.stored("cycle", "reason")[T0]
 
 
-def test_a_real_time_out_with_no_solution_gives_the_safe_rule_and_not_zeros(rig):
+def test_a_real_time_out_with_no_solution_gives_the_rule_based_fallback_and_not_zeros(rig):
     rig.restart("solver.time_limit_s=1e-9")
     outcome = rig.run(T0)
     assert (outcome.decision.source, outcome.decision.step["boiler"]["heat_kw"]) == ("safe_rule", 150)
@@ -63,7 +63,7 @@ def test_the_last_plan_is_followed_while_it_fits_and_shows_its_age(planned):
 @pytest.mark.parametrize(
     ("device", "reading"), [("battery", {"soc": 0.15}), ("chp", {"on": 0}), ("chp", {"in_service": 0})]
 )
-def test_a_plan_that_no_longer_fits_the_plant_gives_way_to_the_safe_rule(planned, device, reading):
+def test_a_plan_that_no_longer_fits_the_plant_gives_way_to_the_rule_based_fallback(planned, device, reading):
     planned.report(T0 + HOUR, device, **reading)
     decision = planned.run(T0 + HOUR).decision
     assert decision.source == "safe_rule"
@@ -78,7 +78,7 @@ def test_a_plan_is_not_followed_past_its_end(planned):
     assert "does not cover this step" in planned.run(T0 + 6 * HOUR).decision.reason
 
 
-def test_the_safe_rule_stops_an_unneeded_chp_only_after_its_minimum_run(rig):
+def test_the_rule_based_fallback_stops_an_unneeded_chp_only_after_its_minimum_run(rig):
     rig.solve = failing
     rig.steady(heat=0)
     rig.report(T0 - 2 * HOUR, "chp", on=1)

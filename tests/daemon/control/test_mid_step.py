@@ -1,4 +1,4 @@
-"""What happens between two boundaries."""
+"""What happens within a step: limits that change, monitoring passes and event-triggered re-plans."""
 
 import pytest
 
@@ -28,7 +28,7 @@ def test_a_short_outage_takes_a_device_out_of_its_step_even_where_the_series_is_
     assert rig.run(T0).decision.plan.devices["chp"]["on"][:2].tolist() == [0, 1]
 
 
-def test_an_order_that_has_ended_frees_the_rest_of_the_step(limited):
+def test_a_limit_that_has_ended_frees_the_rest_of_the_step(limited):
     limited.series(T0, every=900, limit=[100] + [1000] * 100)
     limited.run(T0)
     assert limited.cycle.monitor(T0 + 600) is None
@@ -36,7 +36,7 @@ def test_an_order_that_has_ended_frees_the_rest_of_the_step(limited):
 
 
 @pytest.mark.parametrize(
-    ("change", "news", "device", "field", "value"),
+    ("change", "trigger", "device", "field", "value"),
     [
         (lambda rig: rig.report(T0 + 60, "boiler", in_service=0), "boiler has tripped", "chp", "on", 1),
         (lambda rig: rig.series(T0, limit=[100]), "limit has changed to 100", "grid", "import_kw", 100),
@@ -49,14 +49,14 @@ def test_an_order_that_has_ended_frees_the_rest_of_the_step(limited):
         ),
     ],
 )
-def test_news_gives_a_new_setpoint_once(limited, change, news, device, field, value):
+def test_a_trigger_gives_a_new_setpoint_once(limited, change, trigger, device, field, value):
     assert limited.run(T0).decision.step[device][field] != pytest.approx(value)
     assert limited.cycle.monitor(T0 + 40) is None
     change(limited)
-    assert limited.cycle.monitor(T0 + 80) == news
-    limited.run(T0 + 80, news)
+    assert limited.cycle.monitor(T0 + 80) == trigger
+    limited.run(T0 + 80, trigger)
     assert limited.stored("setpoint", field, device=device) == {T0: pytest.approx(value)}
-    assert (limited.stored("cycle", "trigger"), limited.cycle.monitor(T0 + 100)) == ({T0: news}, None)
+    assert (limited.stored("cycle", "trigger"), limited.cycle.monitor(T0 + 100)) == ({T0: trigger}, None)
 
 
 def test_a_unit_that_stops_by_itself_is_seen_at_once(rig):
@@ -67,18 +67,19 @@ def test_a_unit_that_stops_by_itself_is_seen_at_once(rig):
     assert rig.cycle.monitor(T0 + 310) == "chp has stopped following"
 
 
-@pytest.mark.parametrize("lacking", ["forecast", "level"])
+@pytest.mark.parametrize("lacking", ["forecast", "soc"])
 def test_a_fallback_ends_when_its_input_returns(make_rig, lacking):
     rig = make_rig()
     rig.report(T0 - 9 * HOUR, "chp", on=0)
-    parts = {
-        "forecast": rig.steady,
-        "level": lambda: rig.report(T0 + (lacking == "level") * 200, "battery", soc=0.5),
-    }
-    missing = parts.pop(lacking)
-    parts.popitem()[1]()
+    if lacking == "forecast":
+        rig.report(T0, "battery", soc=0.5)
+    else:
+        rig.steady()
     assert (rig.run(T0).decision.source, rig.cycle.monitor(T0 + 100)) == ("safe_rule", None)
-    missing()
+    if lacking == "forecast":
+        rig.steady()
+    else:
+        rig.report(T0 + 200, "battery", soc=0.5)
     assert rig.run(T0 + 210, rig.cycle.monitor(T0 + 210)).trigger
     assert rig.stored("setpoint", "source", device="battery") == {T0: "optimal"}
 
@@ -90,8 +91,8 @@ def test_a_device_that_keeps_tripping_cannot_keep_the_solver_busy(rig, most, exp
     replans = 0
     for minute in range(1, 6):
         rig.report(T0 + 60 * minute, "boiler", in_service=1 - minute % 2)
-        if news := rig.cycle.monitor(T0 + 60 * minute):
-            replans += bool(rig.run(T0 + 60 * minute, news))
+        if trigger := rig.cycle.monitor(T0 + 60 * minute):
+            replans += bool(rig.run(T0 + 60 * minute, trigger))
     assert replans == expected
 
 
@@ -107,9 +108,9 @@ def test_a_start_in_mid_step_plans_what_is_left(rig, minutes, charge_kw):
 
 
 @pytest.mark.parametrize("keeps_state", [True, False])
-@pytest.mark.parametrize("store", ["sqlite", "influx"])
-def test_a_steps_second_setpoint_inherits_no_field(make_rig, request, store, keeps_state):
-    rig = make_rig(*on_influx(request.getfixturevalue("influx")) if store == "influx" else [])
+@pytest.mark.parametrize("backend", ["sqlite", "influx"])
+def test_a_steps_second_setpoint_inherits_no_field(make_rig, request, backend, keeps_state):
+    rig = make_rig(*on_influx(request.getfixturevalue("influx")) if backend == "influx" else [])
     rig.steady(price=0.01)
     rig.ready()
     rig.run(T0)

@@ -1,4 +1,4 @@
-"""Random sites in closed loop against the plant that lags, glitches and disobeys."""
+"""Random sites in closed loop, against a plant that lags, glitches and ignores setpoints."""
 
 import random
 from contextlib import closing
@@ -41,12 +41,18 @@ ALARMS = {
 def random_site(seed):
     pick = random.Random(seed).choice
 
-    def store(carrier):
+    def storage(carrier):
         capacity_kwh = pick([300, 1000])
         power_kw = capacity_kwh * pick([0.3, 1])
-        band = {"soc_min": pick([0.1, 0.2]), "soc_max": pick([0.8, 0.95]), "loss_per_hour": pick([0, 0.003])}
+        soc_limits = {
+            "soc_min": pick([0.1, 0.2]),
+            "soc_max": pick([0.8, 0.95]),
+            "loss_per_hour": pick([0, 0.003]),
+        }
         sizes = {"capacity_kwh": capacity_kwh, "charge_max_kw": power_kw, "discharge_max_kw": power_kw}
-        return {"type": "storage", "carrier": carrier, "charge_efficiency": pick([0.9, 1])} | sizes | band
+        return (
+            {"type": "storage", "carrier": carrier, "charge_efficiency": pick([0.9, 1])} | sizes | soc_limits
+        )
 
     size = pick([2, 4])
     points = [
@@ -59,9 +65,9 @@ def random_site(seed):
         "gas": {"type": "supply", "carrier": "gas", "import_max_kw": 9000, "price": 0.06},
         "chp": {"type": "chp", "points": points} | times | pick([{}, {"ramp_kw_per_hour": 60 * size}]),
         "boiler": {"type": "boiler", "efficiency": 0.9, "heat_max_kw": 2000},
-        "battery": store("electricity"),
+        "battery": storage("electricity"),
     }
-    devices |= pick([{}, {"tank": store("heat")}])
+    devices |= pick([{}, {"tank": storage("heat")}])
     devices |= pick(
         [{}, {"pump": {"type": "heat_pump", "cop": 2, "heat_max_kw": 200, "heat_min_kw": 60} | times}]
     )
@@ -73,10 +79,10 @@ def random_site(seed):
     return Settings.model_validate({"devices": devices, "loads": loads, "horizon": horizon, "replay_days": 0})
 
 
-def closed_loop(site, flaws, steps=STEPS):
-    """Yields each cycle's outcome with the plant as it was at that moment."""
-    with closing(SqliteDatabase(None)) as store, closing(Journal(None)) as journal:
-        cycle, plant, seen = Cycle(site, store, journal, solve_here), TickingPlant(site, flaws, T0), []
+def closed_loop(site, faults, steps=STEPS):
+    """Return each cycle's outcome, with the plant's true state and when each sensor last misled."""
+    with closing(SqliteDatabase(None)) as database, closing(Journal(None)) as journal:
+        cycle, plant, seen = Cycle(site, database, journal, solve_here), TickingPlant(site, faults, T0), []
         forecasts, run = ForecastService(site, T0), cycle.run
 
         def watched(now, trigger=""):
@@ -84,9 +90,9 @@ def closed_loop(site, flaws, steps=STEPS):
             return seen[-1][0]
 
         cycle.run, cycle.writes_plans = watched, False
-        store.write(plant.first_report())
+        database.write(plant.first_report())
         for start in range(T0, T0 + steps * site.horizon.step_s, site.horizon.step_s):
-            store.write(forecasts.news(start))
+            database.write(forecasts.news(start))
             play_step(cycle, plant, cycle.run(start), lambda time: true_values(site, site.step_start(time)))
         return seen
 
@@ -98,11 +104,11 @@ def test_a_well_behaved_plant_with_lags_and_noise_raises_no_alarm(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_no_setpoint_leaves_a_band_or_cuts_a_minimum_time_where_the_truth_could_be_known(seed):
+def test_no_setpoint_breaks_soc_limits_or_a_minimum_time_where_the_truth_could_be_known(seed):
     site, checked = random_site(seed + 100), 0
     for outcome, truth, misled_at in closed_loop(site, replace(STORMY, seed=seed)):
         for name, device in site.devices.items():
-            told, true = outcome.decision.step[name], truth.devices.get(name)
+            setpoint, true = outcome.decision.step[name], truth.devices.get(name)
             if (
                 true is None
                 or not true.in_service
@@ -110,17 +116,17 @@ def test_no_setpoint_leaves_a_band_or_cuts_a_minimum_time_where_the_truth_could_
                 or outcome.now - misled_at.get(name, 0) < HOUR
             ):
                 continue
-            if "soc" in told:
-                net_kw = device.charge_efficiency * told["charge_kw"] - told["discharge_kw"]
+            if "soc" in setpoint:
+                net_kw = device.charge_efficiency * setpoint["charge_kw"] - setpoint["discharge_kw"]
                 end = true.soc + outcome.window.hours[0] * net_kw / device.capacity_kwh
                 # Noise, the lag since the last reading and efficiencies are beyond knowing.
                 slack = 0.03 if name == "battery" else 0.1
                 assert min(device.soc_min, true.soc) - slack <= end <= max(device.soc_max, true.soc) + slack
                 checked += 1
-            elif told.get("on") == (not true.on) and true.hours_in_state is not None:
+            elif setpoint.get("on") == (not true.on) and true.hours_in_state is not None:
                 minimum = device.min_up_hours if true.on else device.min_down_hours
-                was_told = outcome.window.of(name).device_state.on != true.on  # and has yet to follow
-                assert was_told or true.hours_in_state >= minimum - 0.25, (
+                was_commanded = outcome.window.of(name).device_state.on != true.on  # and has yet to follow
+                assert was_commanded or true.hours_in_state >= minimum - 0.25, (
                     name,
                     outcome.now,
                     outcome.warnings,

@@ -26,7 +26,7 @@ def year():
 
 
 def loop(rig, year, start, hours, plant=None):
-    """Forecasts are perfect."""
+    """Run a closed loop on the year's data, with perfect forecasts."""
     rig.series(start, **{name: year.loc[start:, name].iloc[: hours + 24].tolist() for name in year})
     return rig.closed_loop(
         range(start, start + hours * HOUR, HOUR), lambda time: year.loc[time].to_dict(), plant

@@ -16,7 +16,7 @@ LEDGER = {"carbon": ["emitted_kg", "position_kg", "tier", "cost", "basis"], "cos
 
 
 def record_history(rig, hours):
-    """A cycle sees nothing that is stamped after its own time, so it can all be there from the start."""
+    """Write all the hours' data at once, which is safe since a cycle sees nothing stamped after its time."""
     numbers = random.Random(1)
     rig.steady()
     for hour in range(hours + 1):
@@ -31,6 +31,8 @@ def ledger(rig):
 
 @pytest.fixture
 def undisturbed(make_rig):
+    """A function that gives the ledger of so many hours without any fault."""
+
     def run(hours):
         rig = make_rig()
         record_history(rig, hours)
@@ -87,7 +89,7 @@ def test_state_deleted_while_influxdb_is_down_does_not_restart_the_ledger(make_r
         assert ledger(rig) == undisturbed(5)
 
 
-def test_a_batch_that_is_never_accepted_is_set_aside_and_blocks_nothing(influx, make_rig):
+def test_a_batch_that_is_never_accepted_is_dead_lettered_and_blocks_nothing(influx, make_rig):
     rig = make_rig(*on_influx(influx))
     record_history(rig, 1)
     influx.write(rig.settings.store.database, [f'plan_price,site=x import_per_kwh="text" {T0}'])
@@ -113,9 +115,8 @@ def test_killed_at_twenty_seeded_points_of_a_cycle(influx, make_rig, undisturbed
 
 
 def test_a_cycle_makes_a_bounded_number_of_requests(influx, make_rig, monkeypatch):
-    monkeypatch.setattr(
-        "daemon.ledger.replication.synchroniser.FRESH_S", 600
-    )  # else a slow machine makes one more
+    # Otherwise a slow machine makes one more request.
+    monkeypatch.setattr("daemon.ledger.replication.synchroniser.FRESH_S", 600)
     rig = make_rig(*on_influx(influx))
     record_history(rig, 3)
     rig.run(T0)

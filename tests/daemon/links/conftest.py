@@ -1,3 +1,5 @@
+"""Fixtures for the links' tests: a PLC of each protocol, and a site that is linked to it."""
+
 from contextlib import ExitStack, closing
 
 import pytest

@@ -12,19 +12,19 @@ from tests.support import free_port
 
 # By name: the register, its packing, and the type of the OPC UA node.
 POINTS = {
-    "beat": (0, "H", "UInt16"),
+    "heartbeat": (0, "H", "UInt16"),
     "heat": (1, "H", "UInt16"),
     "on": (2, "H", "UInt16"),
     "charge": (4, "f", "Float"),
     "discharge": (6, "f", "Float"),
-    "edge": (8, "f", "Float"),
+    "peak_limit": (8, "f", "Float"),
     "soc": (10, "h", "Int16"),
     "import": (12, "f", "Float"),
     "running": (14, "H", "UInt16"),
 }
 TYPES = {"H": "uint16", "h": "int16", "f": "float32"}
 USES = {
-    "heartbeat": ("beat", ""),
+    "heartbeat": ("heartbeat", ""),
     "write.boiler.heat_kw": ("heat", ", scale = 10"),
     "write.chp.on": ("on", ", absent = 2"),
     "write.battery.charge_kw": ("charge", ""),
@@ -35,17 +35,21 @@ USES = {
 
 
 class Plant:
+    """A stand-in PLC. `plant[name]` reads or sets one of `POINTS`."""
+
     def __init__(self):
-        self.port, self.loop = free_port(), ThreadLoop()
+        self.port = free_port()
+        self.loop = ThreadLoop()
         self.loop.daemon = True
         self.loop.start()
 
     def link(self, **uses):
+        """The `--set` assignment of a link to this PLC, with the points of `USES` and these further ones."""
         points = [f"{key} = {{ {self.point(name)}{more} }}" for key, (name, more) in (USES | uses).items()]
         return f"links.plc={{ {self.keys}, timeout_s = 2, {', '.join(points)} }}"
 
     def outputs(self):
-        return [self[name] for name in ("beat", "heat", "on", "charge")]
+        return [self[name] for name in ("heartbeat", "heat", "on", "charge")]
 
     def clear(self):
         for name in POINTS:
@@ -53,6 +57,8 @@ class Plant:
 
 
 class ModbusPlant(Plant):
+    """The PLC as a Modbus TCP server, with the units 1 and 7."""
+
     def start(self):
         async def serve():
             tables = [[SimData(0, values=[False] * 16, datatype=DataType.BITS)] for _ in range(2)]
@@ -93,9 +99,12 @@ class ModbusPlant(Plant):
 
 
 class OpcUaPlant(Plant):
+    """The PLC as an OPC UA server."""
+
     def __init__(self):
         super().__init__()
-        self.server, self.url = Server(tloop=self.loop), f"opc.tcp://127.0.0.1:{self.port}"
+        self.server = Server(tloop=self.loop)
+        self.url = f"opc.tcp://127.0.0.1:{self.port}"
         self.server.set_endpoint(self.url)
         self.keys = f'protocol = "opcua", url = "{self.url}"'
         self.nodes = {

@@ -14,18 +14,20 @@ from tests.daemon.links.plants import OpcUaPlant
 from tests.daemon.rig import HOUR, T0
 
 
-def told(start=T0, heat_kw=123.46, on=1, charge_kw=12.5):
+def setpoints(start=T0, heat_kw=123.46, on=1, charge_kw=12.5):
     fields = {"boiler": {"heat_kw": heat_kw}, "chp": {"on": on}, "battery": {"charge_kw": charge_kw}}
     terms = {"valid_until": start + HOUR, "source": "optimal"}
-    return [Points.one("setpoint", {"device": name}, start, own | terms) for name, own in fields.items()]
+    return [
+        Points.one("setpoint", {"device": name}, start, values | terms) for name, values in fields.items()
+    ]
 
 
 def test_a_setpoint_is_repeated_with_a_heartbeat_only_while_it_is_valid(plant, linked, clock):
     rig = linked(plant.link())
     rig.plc.repeat()
-    assert rig.links.publish(told(T0 + HOUR)) == rig.links.publish(told(T0 - HOUR)) == []
+    assert rig.links.publish(setpoints(T0 + HOUR)) == rig.links.publish(setpoints(T0 - HOUR)) == []
     assert plant.outputs() == [0, 0, 0, 0]
-    assert rig.links.publish(told()) == []
+    assert rig.links.publish(setpoints()) == []
     assert plant.outputs() == [1, 1235, 1, 12.5]
     plant.clear()
     clock.move_to(T0 + HOUR - 1)
@@ -39,22 +41,22 @@ def test_a_setpoint_is_repeated_with_a_heartbeat_only_while_it_is_valid(plant, l
 
 def test_one_devices_new_setpoint_leaves_the_others_and_lapses_by_itself(plant, linked, clock):
     rig = linked(plant.link())
-    rig.links.publish(told())
+    rig.links.publish(setpoints())
     rig.links.publish(
         [Points.one("setpoint", {"device": "battery"}, T0, {"charge_kw": 3, "valid_until": T0 + 60})]
     )
     assert plant.outputs() == [2, 1235, 1, 3]
     clock.move_to(T0 + 60)
     rig.plc.repeat()
-    assert plant["beat"] == 2
+    assert plant["heartbeat"] == 2
 
 
 def test_a_field_left_to_local_control_gets_its_code_or_stops_the_heartbeat(plant, linked):
     rig = linked(plant.link())
-    rig.links.publish(told())
-    assert rig.links.publish(told(on=math.nan)) == []
+    rig.links.publish(setpoints())
+    assert rig.links.publish(setpoints(on=math.nan)) == []
     assert plant.outputs() == [2, 1235, 2, 12.5]
-    (warning,) = rig.links.publish(told(heat_kw=math.nan))
+    (warning,) = rig.links.publish(setpoints(heat_kw=math.nan))
     assert "boiler.heat_kw" in warning
     assert warning.endswith("the heartbeat stops")
     assert plant.outputs() == [2, 1235, 1, 12.5]
@@ -63,18 +65,19 @@ def test_a_field_left_to_local_control_gets_its_code_or_stops_the_heartbeat(plan
 @pytest.mark.parametrize("heat_kw", [6553.6, -0.1])
 def test_a_value_that_does_not_fit_is_never_wrapped(plant, linked, heat_kw):
     plant["heat"] = 77
-    (warning,) = linked(plant.link()).links.publish(told(heat_kw=heat_kw))
+    (warning,) = linked(plant.link()).links.publish(setpoints(heat_kw=heat_kw))
     assert "does not fit uint16" in warning
     assert plant.outputs()[:2] == [0, 77]
     rig = linked(plant.link(**{"write.boiler.heat_kw": ("heat", ", scale = 10, absent = 65535")}))
-    assert "left to local control" in rig.links.publish(told(heat_kw=heat_kw))[0]
+    assert "left to local control" in rig.links.publish(setpoints(heat_kw=heat_kw))[0]
     assert plant.outputs()[:2] == [1, 65535]
-    assert "its code for no value" in rig.links.publish(told(heat_kw=6553.5))[0]
+    assert "its code for no value" in rig.links.publish(setpoints(heat_kw=6553.5))[0]
 
 
 def test_advisory_mode_reads_and_writes_nothing(plant, linked):
-    rig, plant["soc"] = linked(plant.link(), "advisory=true"), 425
-    rig.links.publish(told())
+    rig = linked(plant.link(), "advisory=true")
+    plant["soc"] = 425
+    rig.links.publish(setpoints())
     rig.plc.repeat()
     rig.links.poll_first()
     assert plant.outputs() == [0, 0, 0, 0]
@@ -87,11 +90,11 @@ def test_polls_leave_out_what_the_plant_does_not_know_or_refuses(plant, linked):
     rig.links.poll_first()
     assert rig.stored("telemetry", "on") == {T0 + 5: 1}
     assert [rig.stored("telemetry", field) for field in ("soc", "import_kw", "heat_kw")] == [{}] * 3
-    (warning,) = rig.links.publish(told())
+    (warning,) = rig.links.publish(setpoints())
     assert warning.startswith("link_refused: plc cannot read boiler.heat_kw")
 
 
-def test_polls_are_stored_on_a_slower_beat_but_a_switch_at_once(modbus, linked, clock):
+def test_polls_are_stored_at_a_longer_interval_but_a_switch_at_once(modbus, linked, clock):
     rig = linked(modbus.link())
     for second in range(0, 24, 2):
         clock.move_to(T0 + second)
@@ -104,11 +107,13 @@ def test_polls_are_stored_on_a_slower_beat_but_a_switch_at_once(modbus, linked, 
 
 def test_a_link_that_is_down_warns_and_catches_up_when_it_is_back(plant, linked):
     rig = linked(plant.link())
-    rig.links.publish(told())
+    rig.links.publish(setpoints())
     plant.stop()
     try:
         rig.links.poll_first()
-        assert {own.split(":")[0] for own in rig.links.publish(told(heat_kw=50))} == {"link_down"}
+        assert {warning.split(":")[0] for warning in rig.links.publish(setpoints(heat_kw=50))} == {
+            "link_down"
+        }
     finally:
         plant.start()
     rig.plc.repeat()
@@ -126,10 +131,10 @@ def test_check_reads_each_point_and_writes_none(plant, make_rig, cli):
     assert plant.outputs() == [0, 1234, 0, 0]
 
 
-def test_check_says_when_a_plc_that_is_to_regulate_gets_no_edges(modbus, make_rig, cli):
-    for regulation, is_said in (("plant", True), ("iesd", False)):
+def test_check_says_when_a_plc_that_is_to_balance_gets_no_exchange_limits(modbus, make_rig, cli):
+    for regulation, is_warned in (("plant", True), ("iesd", False)):
         rig = make_rig(modbus.link(), f"devices.battery.regulation={regulation}")
-        assert ("no link writes its exchange_min_kw" in cli("check", rig.site, *rig.flags)[1]) == is_said
+        assert ("no link writes its exchange_min_kw" in cli("check", rig.site, *rig.flags)[1]) == is_warned
 
 
 def test_modbus_types_tables_word_orders_and_units(modbus, linked):
@@ -143,7 +148,7 @@ def test_modbus_types_tables_word_orders_and_units(modbus, linked):
     modbus.set_words(5, [0x86A0, 0x0001], function=4)
     modbus.set_words(9, [True], function=2)
     rig.links.poll_first()
-    assert rig.links.publish(told(heat_kw=100)) == []
+    assert rig.links.publish(setpoints(heat_kw=100)) == []
     assert modbus.words(20, 2, unit=7) == [0x7960, 0xFFFE]
     assert modbus.words(20, 4) == [0, 0, 0x4148, 0]
     assert modbus.words(3, function=1) == [True]
@@ -168,8 +173,8 @@ def test_opc_ua_signs_in_encrypted_and_trusts_only_its_server(make_rig, cli, tmp
     keys |= {"username": "iesd", "password": "a-password", "timeout_s": 1}
 
     def check(trusted):
-        own = keys | {"server_certificate_file": tmp_path / trusted}
-        rig = make_rig(plant.link(), *(f"links.plc.{key}={value}" for key, value in own.items()))
+        link_keys = keys | {"server_certificate_file": tmp_path / trusted}
+        rig = make_rig(plant.link(), *(f"links.plc.{key}={value}" for key, value in link_keys.items()))
         assert rig.settings.secrets == ["a-password"]
         return cli("check", rig.site, *rig.flags)[1]
 
@@ -183,7 +188,7 @@ def test_opc_ua_signs_in_encrypted_and_trusts_only_its_server(make_rig, cli, tmp
 
 
 @pytest.mark.parametrize(
-    ("points", "said"),
+    ("points", "message"),
     [
         ("write.boiler.heat = { address = 1 }", "write.boiler.heat: no such field"),
         ("write.kettle.heat_kw = { address = 1 }", "no such device"),
@@ -197,12 +202,12 @@ def test_opc_ua_signs_in_encrypted_and_trusts_only_its_server(make_rig, cli, tmp
         ("write.chp.on = { address = 1, scale = 0 }", "cannot be 0"),
     ],
 )
-def test_a_point_that_cannot_work_is_refused(make_rig, points, said):
-    with pytest.raises(InputError, match=said):
+def test_a_point_that_cannot_work_is_refused(make_rig, points, message):
+    with pytest.raises(InputError, match=message):
         make_rig(f'links.plc={{ protocol = "modbus", host = "127.0.0.1", {points} }}')
 
 
-def test_a_tanks_level_comes_from_temperatures_that_a_link_polls(modbus, linked):
+def test_a_tanks_soc_comes_from_temperatures_that_a_link_polls(modbus, linked):
     layer = '{{ measurement = "telemetry", field = "{}", scale = 0.0125, offset = -0.5,'
     layer += " signed = true, at_most = 0.5 }}"
     rig = linked(

@@ -1,4 +1,4 @@
-"""A site's runner with a link: which cycles reach the plant, and what goes on without the store."""
+"""A site's runner with a link: which cycles reach the plant, and what goes on without the database."""
 
 from contextlib import closing
 
@@ -33,9 +33,9 @@ def test_a_single_run_reads_and_writes_once_and_only_for_the_present(site, modbu
         assert cli("run", rig.site, "--once", "--at", time, *rig.flags)[0] == 0
         assert modbus.outputs() == [0, 0, 0, 0]
     rig = site()
-    for beat in (1, 2):
+    for heartbeat in (1, 2):
         assert cli("run", rig.site, "--once", *rig.flags)[1].split()[-1] == "optimal"
-        assert modbus.outputs()[:3] == [beat, 1500, 0]
+        assert modbus.outputs()[:3] == [heartbeat, 1500, 0]
 
 
 def test_a_link_that_is_down_fails_no_cycle(site):
@@ -46,19 +46,22 @@ def test_a_link_that_is_down_fails_no_cycle(site):
     assert (outcome.decision.source, "link_down" in codes(outcome)) == ("optimal", True)
 
 
-def test_regulation_goes_on_while_influxdb_is_down_and_no_reading_is_lost(site, modbus, clock, tmp_path):
+def test_balancing_goes_on_while_influxdb_is_down_and_no_reading_is_lost(site, modbus, clock, tmp_path):
     with Influx(tmp_path) as influx:
         keys = (
             "devices.battery.regulation=iesd",
             "devices.grid.import_max_kw=230",
             "supervision.meter_delay_s=2",
         )
-        uses = {"write.battery.discharge_kw": ("discharge", ""), "write.battery.peak_max_kw": ("edge", "")}
+        uses = {
+            "write.battery.discharge_kw": ("discharge", ""),
+            "write.battery.peak_max_kw": ("peak_limit", ""),
+        }
         rig = site(*on_influx(influx), *keys, **uses)
         with closing(Runner(rig.settings, solve_here)) as runner:
             modbus["import"] = 200
             runner.run_cycle(T0 + 5)
-            assert (modbus["discharge"], modbus["edge"]) == (0, 230)
+            assert (modbus["discharge"], modbus["peak_limit"]) == (0, 230)
             influx.stop()
             for second in range(6, 16):
                 clock.move_to(T0 + second)

@@ -1,3 +1,5 @@
+"""Setpoints over MQTT, against a real broker."""
+
 import json
 import socket
 from contextlib import closing, contextmanager
@@ -21,6 +23,7 @@ def broker(tmp_path):
 
 @contextmanager
 def listening(broker):
+    """Subscribe to everything. Yield a function that gives the messages received so far on a topic."""
     messages, client = [], Client(CallbackAPIVersion.VERSION2)
     client.on_message = lambda _client, _data, message: messages.append(message)
     client.connect("127.0.0.1", broker.port)
@@ -39,7 +42,7 @@ def runner_for(rig, broker, *assignments):
     return closing(Runner(rig.settings, solve_here))
 
 
-def test_setpoints_are_retained_with_their_expiry_even_while_the_store_is_down(rig, broker):
+def test_setpoints_are_retained_with_their_expiry_even_while_the_database_is_down(rig, broker):
     rig.run(T0)
     with runner_for(rig, broker, f"store.url=http://127.0.0.1:{free_port()}", "store.retries=0") as runner:
         outcome = runner.run_cycle(T0 + HOUR)
@@ -83,7 +86,10 @@ def test_a_new_connection_ends_the_old_session_so_that_its_will_cannot_come_late
         old._client.loop_stop()  # as when a link goes silent: the broker still holds the session
         with closing(MqttPublisher("small", rig.settings.mqtt)):
             wait_for(
-                lambda: [own.payload for own in received("iesd/small/status")[1:]][-1:] == [b"online"], "it"
+                lambda: (
+                    [message.payload for message in received("iesd/small/status")[1:]][-1:] == [b"online"]
+                ),
+                "it",
             )
             old._client.socket().close()
             wait_for(lambda: "closing old connection" in (broker.folder / "log").read_text(), "the takeover")

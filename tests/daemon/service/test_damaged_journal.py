@@ -19,7 +19,7 @@ def overwrite(path, start, length):
 
 
 def garble(path, table):
-    """As a flipped bit does. SQLite's own check still passes."""
+    """Corrupt a table's contents as a flipped bit would, so that SQLite's own check still passes."""
     with closing(sqlite3.connect(path)) as database, database:
         database.execute(f"UPDATE {table} SET content = substr(content, 2)")
 

@@ -58,9 +58,8 @@ def test_prices_arrive_the_plant_follows_and_goes_to_local_control_when_the_serv
         wait_for(lambda: plant.poll() or plant_log.read_text().count(text) >= times, text)
         assert plant.poll() is None, plant_log.read_text()
 
-    with Web(
-        energy_charts(T0, [900] + [10] * 47, HOUR)
-    ) as feed:  # the first hour is worth all that it can make
+    prices = [900] + [10] * 47  # the first hour is worth all that the site can make
+    with Web(energy_charts(T0, prices, HOUR)) as feed:
         site.write_text(
             SITE.format(root=ROOT, influx=influx.url, database=database, feed=feed.url, port=free_port())
         )
@@ -77,8 +76,8 @@ def test_prices_arrive_the_plant_follows_and_goes_to_local_control_when_the_serv
                 assert influx.query(
                     "SELECT first(value) FROM forecast WHERE \"series\" = 'electricity_price'", database
                 ) == [{"time": T0, "first": approx(0.9)}]
-                told = json.loads(daemon.request("/setpoints.json")[1])["setpoints"]
-                assert (told["chp"]["on"], told["chp"]["valid_until"]) == (1, T0 + HOUR)
+                setpoints = json.loads(daemon.request("/setpoints.json")[1])["setpoints"]
+                assert (setpoints["chp"]["on"], setpoints["chp"]["valid_until"]) == (1, T0 + HOUR)
                 metrics = daemon.request("/metrics")[1]
                 assert 'iesd_feed_ok{feed="prices",site="small"} 1.0' in metrics
                 assert 'iesd_link_ok{link="plc",site="small"} 1.0' in metrics

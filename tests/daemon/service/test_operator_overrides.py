@@ -1,4 +1,4 @@
-"""`iesd hold`, and a site's runner that heeds it."""
+"""Operator overrides: `iesd hold`, and a site's runner that applies them."""
 
 from contextlib import closing
 
@@ -23,11 +23,14 @@ def site(make_rig, cli):
         yield rig
 
 
-def test_a_hold_replans_at_once_outlasts_a_restart_and_can_be_released(site):
+def test_an_override_replans_at_once_outlasts_a_restart_and_can_be_released(site):
     def chp_plan(runner, minute, on):
         site.clock.move_to(T0 + 60 * minute)
         site.report(T0 + 60 * minute, "chp", on=on)
-        runner.apply_operator_overrides() if runner.last else runner.run_cycle(T0 + 60 * minute)
+        if runner.last:
+            runner.apply_operator_overrides()
+        else:
+            runner.run_cycle(T0 + 60 * minute)
         assert site.stored("setpoint", "on", device="chp")[T0] == runner.last.decision.step["chp"]["on"]
         return runner.last.decision.plan.devices["chp"]["on"][:3].tolist()
 
@@ -47,7 +50,7 @@ def test_a_hold_replans_at_once_outlasts_a_restart_and_can_be_released(site):
         assert chp_plan(runner, 6, 0) == [1, 1, 1]
 
 
-def test_a_damaged_file_leaves_the_holds_standing_and_says_so(site):
+def test_a_damaged_file_leaves_the_overrides_standing_and_says_so(site):
     site.hold("chp", "off", "--until", "2024-03-13")
     with site.runner() as runner:
         (site.settings.folder / "holds.json").write_text("{")
@@ -57,7 +60,7 @@ def test_a_damaged_file_leaves_the_holds_standing_and_says_so(site):
 
 
 @pytest.mark.parametrize(
-    ("words", "said"),
+    ("words", "message"),
     [
         ("chp off", "needs --until"),
         ("chp", "say on, off or release"),
@@ -67,7 +70,7 @@ def test_a_damaged_file_leaves_the_holds_standing_and_says_so(site):
         ("chp release", "no hold on chp"),
     ],
 )
-def test_a_hold_that_cannot_be_is_refused(site, words, said):
+def test_an_override_that_cannot_be_is_refused(site, words, message):
     code, _, errors = site.hold(*words.split())
-    assert (code, said in errors) == (2, True)
+    assert (code, message in errors) == (2, True)
     assert "No device is held" in site.hold()[1]

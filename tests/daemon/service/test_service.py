@@ -101,18 +101,18 @@ def test_sighup_applies_good_files_and_keeps_the_old_settings_for_bad_ones(rig, 
     wait_for(lambda: all(map(has_ended, children)), "the workers to end with their killed parent")
 
 
-def test_a_dead_store_holds_up_no_other_site(rig, site, tmp_path):
+def test_a_dead_database_holds_up_no_other_site(rig, site, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         stuck = tmp_path / "stuck.toml"
-        store = f'store = {{ url = "http://127.0.0.1:{silent.getsockname()[1]}", timeout_s = 600 }}'
-        stuck.write_text(f'{site.read_text()}name = "stuck"\n{store}\n')
+        database_table = f'store = {{ url = "http://127.0.0.1:{silent.getsockname()[1]}", timeout_s = 600 }}'
+        stuck.write_text(f'{site.read_text()}name = "stuck"\n{database_table}\n')
         with service(tmp_path, T0, stuck, site) as running:
             assert running.wait("cycle complete")["site"] == "small"
             running.set_clock(T0 + 2 * HOUR + 60)
             assert running.wait("cycle complete", 2)["site"] == "small"
             status, body = running.request("/healthz")
             assert status == 503
-            assert {name: own["healthy"] for name, own in json.loads(body)["sites"].items()} == {
+            assert {name: report["healthy"] for name, report in json.loads(body)["sites"].items()} == {
                 "stuck": False,
                 "small": True,
             }

@@ -1,4 +1,4 @@
-"""A wrong clock, a cycle for another time, a store that trickles or refuses, and a full disk."""
+"""A wrong clock, a cycle for another time, a database that trickles or refuses, and a full disk."""
 
 import json
 import resource
@@ -20,13 +20,14 @@ from tests.servers import Mosquitto, wait_for
 
 
 def on_the_clock(rig, now):
+    """Run a cycle with the wall clock set to its time."""
     with time_machine.travel(now):
         return rig.run(now)
 
 
-@pytest.mark.parametrize(("store", "hours_ahead"), [("influx", 24), ("sqlite", 3)])
-def test_what_a_clock_that_was_ahead_wrote_is_void(make_rig, request, store, hours_ahead):
-    rig = make_rig(*on_influx(request.getfixturevalue("influx")) if store == "influx" else [])
+@pytest.mark.parametrize(("backend", "hours_ahead"), [("influx", 24), ("sqlite", 3)])
+def test_what_a_clock_that_was_ahead_wrote_is_void(make_rig, request, backend, hours_ahead):
+    rig = make_rig(*on_influx(request.getfixturevalue("influx")) if backend == "influx" else [])
     rig.steady(hours=80)
     for hour in range(3):
         rig.ready(T0 + hour * HOUR)
@@ -54,7 +55,9 @@ def test_a_clock_that_is_behind_erases_no_metered_step(rig):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("hours", [-24, 24])
-def test_a_cycle_for_another_time_reaches_neither_the_plant_nor_the_store(make_rig, influx, tmp_path, hours):
+def test_a_cycle_for_another_time_reaches_neither_the_plant_nor_the_database(
+    make_rig, influx, tmp_path, hours
+):
     now = int(time.time())
     with Mosquitto(tmp_path) as broker:
         rig = make_rig(*on_influx(influx), "mqtt.host=127.0.0.1", f"mqtt.port={broker.port}")
@@ -75,15 +78,15 @@ def test_a_cycle_for_another_time_reaches_neither_the_plant_nor_the_store(make_r
 
 @contextmanager
 def answering(answer):
-    """No real InfluxDB can be made to trickle."""
+    """A stand-in server whose replies `answer` writes, since no real InfluxDB can be made to trickle."""
 
-    class Handler(BaseHTTPRequestHandler):
+    class ScriptedHandler(BaseHTTPRequestHandler):
         def do_POST(self):
             self.rfile.read(int(self.headers["Content-Length"]))
             with suppress(OSError):
                 answer(self.wfile)
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+    with ThreadingHTTPServer(("127.0.0.1", 0), ScriptedHandler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield f"store.url=http://127.0.0.1:{server.server_port}"
         server.shutdown()
@@ -96,8 +99,8 @@ def answering(answer):
         (b"HTTP/1.1 200 OK\r\nX: ", b"x"),
     ],
 )
-def test_a_store_that_trickles_holds_up_no_setpoint(rig, opening, drop):
-    has_ended, told = threading.Event(), []
+def test_a_database_that_trickles_holds_up_no_setpoint(rig, opening, drop):
+    has_ended, published = threading.Event(), []
 
     def trickle(out):
         out.write(opening)
@@ -107,10 +110,10 @@ def test_a_store_that_trickles_holds_up_no_setpoint(rig, opening, drop):
     rig.run(T0)
     with answering(trickle) as url:
         rig.restart(url, "store.timeout_s=0.3", "store.retries=0")
-        rig.cycle.publish = lambda setpoints: told.extend(setpoints) or []
+        rig.cycle.publish = lambda setpoints: published.extend(setpoints) or []
         outcome = rig.run(T0 + HOUR)
         has_ended.set()
-    assert (outcome.decision.source, told[0].times, "store_unreadable" in codes(outcome)) == (
+    assert (outcome.decision.source, published[0].times, "store_unreadable" in codes(outcome)) == (
         "optimal",
         [T0 + HOUR],
         True,
@@ -130,9 +133,9 @@ def test_a_400_that_is_not_influxdbs_own_keeps_the_results_waiting(rig):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("store", "code"), [("influx", 0), ("sqlite", 1)])
-def test_a_full_disk_at_the_start_is_no_bad_input(make_rig, request, store, code):
-    rig = make_rig(*on_influx(request.getfixturevalue("influx")) if store == "influx" else [])
+@pytest.mark.parametrize(("backend", "code"), [("influx", 0), ("sqlite", 1)])
+def test_a_full_disk_at_the_start_is_no_bad_input(make_rig, request, backend, code):
+    rig = make_rig(*on_influx(request.getfixturevalue("influx")) if backend == "influx" else [])
     rig.steady()
     rig.ready()
     rig.run(T0)
@@ -149,22 +152,22 @@ def test_a_full_disk_at_the_start_is_no_bad_input(make_rig, request, store, code
 
 
 @pytest.mark.parametrize(("measurement", "field"), [("cost", "total"), ("carbon", "net_kg")])
-def test_what_was_set_aside_is_sent_once_the_cause_is_mended(make_rig, influx, measurement, field):
+def test_dead_letters_are_sent_once_the_cause_is_mended(make_rig, influx, measurement, field):
     rig = make_rig(*on_influx(influx))
     rig.steady()
-    database, set_aside = rig.settings.store.database, []
+    database, dead_letters = rig.settings.store.database, []
     influx.write(database, [f"{measurement},site=other {field}=1i {T0}"])
     for hour in range(6):
         if hour == 4:
             influx.query(f"DROP MEASUREMENT {measurement}", database)
         rig.ready(T0 + hour * HOUR)
-        set_aside.append(rig.run(T0 + hour * HOUR).dead_letters)
+        dead_letters.append(rig.run(T0 + hour * HOUR).dead_letters)
         rig.meter(T0 + hour * HOUR)
-    assert set_aside == [0, 1, 2, 3, 0, 0]
+    assert dead_letters == [0, 1, 2, 3, 0, 0]
     assert len(rig.stored("cost", "total")) == len(rig.stored("carbon", "net_kg")) == 5
 
 
-def test_what_is_set_aside_does_not_grow_for_ever(make_rig, influx, monkeypatch):
+def test_the_dead_letter_queue_does_not_grow_for_ever(make_rig, influx, monkeypatch):
     monkeypatch.setattr("daemon.database.outbox.MOST_DEAD_LETTERS", 2)
     rig = make_rig(*on_influx(influx))
     rig.database.write([Points.one("m", {}, T0, {"value": 1})])

@@ -1,3 +1,5 @@
+"""Loading a site file: its layers, its paths, and the messages for a bad one."""
+
 import codecs
 import json
 
@@ -51,8 +53,8 @@ def test_the_environment_takes_every_kind_of_value(load, monkeypatch):
     for name, value in variables.items():
         monkeypatch.setenv(f"IESD_{name}", value)
     site = load()
-    store = site.store
-    assert (store.url, store.username, store.password.get_secret_value()) == (
+    database = site.store
+    assert (database.url, database.username, database.password.get_secret_value()) == (
         "http://127.0.0.1:1",
         "123",
         "[1]",

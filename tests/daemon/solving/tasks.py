@@ -20,7 +20,7 @@ def misbehave(job):
 
 
 def solve_but_stall_first(marker, job):
-    """The first solve of all says who runs it, and waits to be killed."""
+    """Solve, except that the very first call writes its process id to `marker` and waits to be killed."""
     try:
         with marker.open("x") as file:
             file.write(str(os.getpid()))

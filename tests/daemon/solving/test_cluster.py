@@ -23,23 +23,23 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def sites(influx, make_rig, tmp_path):
     """Four sites in one database: their files, and a rig on each."""
-    store, found = on_influx(influx), {}
+    database_keys, found = on_influx(influx), {}
     for number in range(4):
-        rig = make_rig(*store, f"name=site{number}")
+        rig = make_rig(*database_keys, f"name=site{number}")
         rig.steady(heat=150 + number)
         rig.ready()
         file = tmp_path / f"site{number}.toml"
         file.write_text(f'extends = "{SMALL}"\nname = "site{number}"\nstate_dir = "fleet"\n')
         found[file] = rig
-    return found, store
+    return found, database_keys
 
 
 def test_a_worker_killed_in_mid_cycle_costs_no_site_its_setpoint(sites, tmp_path):
-    (rigs, store), marker = sites, tmp_path / "stalled"
+    (rigs, database_keys), marker = sites, tmp_path / "stalled"
     task = partial(solve_but_stall_first, marker)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path)}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        overrides = Overrides([*store, f"service.dask_address={cluster.scheduler_address}"])
+        overrides = Overrides([*database_keys, f"service.dask_address={cluster.scheduler_address}"])
         fleet = Fleet(list(rigs), overrides, lambda service: DaskWorkers(service.dask_address, task))
         with closing(fleet), ThreadPoolExecutor() as threads:
             published = []
@@ -54,10 +54,10 @@ def test_a_worker_killed_in_mid_cycle_costs_no_site_its_setpoint(sites, tmp_path
 
 
 def test_with_no_scheduler_each_site_falls_back(sites, monkeypatch):
-    rigs, store = sites
+    rigs, database_keys = sites
     monkeypatch.setattr("daemon.solving.cluster.CONNECT_S", 0.2)
     with closing(
-        Fleet(list(rigs), Overrides([*store, f"service.dask_address=tcp://127.0.0.1:{free_port()}"]))
+        Fleet(list(rigs), Overrides([*database_keys, f"service.dask_address=tcp://127.0.0.1:{free_port()}"]))
     ) as fleet:
         decisions = [runner.run_cycle(T0).decision for runner in fleet.runners.values()]
     assert {decision.source for decision in decisions} == {"safe_rule"}

@@ -1,3 +1,5 @@
+"""Local worker processes, with solves that hang or crash."""
+
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
