@@ -187,6 +187,8 @@ def test_a_wrong_key_of_an_added_type_is_named(cli):
 
 def test_a_built_in_name_cannot_be_taken():
     class Other(Kiln):
+        """A device that claims a built-in type's name."""
+
         type: Literal["storage"]
 
     with pytest.raises(TypeError, match="built-in"):

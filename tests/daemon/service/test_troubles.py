@@ -81,6 +81,8 @@ def answering(answer):
     """A stand-in server whose replies `answer` writes, since no real InfluxDB can be made to trickle."""
 
     class ScriptedHandler(BaseHTTPRequestHandler):
+        """Reads a request, and leaves the reply to `answer`."""
+
         def do_POST(self):
             self.rfile.read(int(self.headers["Content-Length"]))
             with suppress(OSError):
