@@ -1,6 +1,7 @@
-"""How full a store should be when cheap power ends, given all that the day may bring.
+"""How much energy it pays to have stored when cheap power ends, given all that the day may bring.
 
-A mean forecast has neither the sunny day that wastes the charge nor the dull one that needs it.
+This is a newsvendor problem, solved over scenarios. A mean forecast has neither the sunny day that wastes
+the charge nor the dull one that needs it.
 """
 
 from typing import NamedTuple
@@ -10,11 +11,11 @@ import numpy as np
 from daemon.forecasting.peak_shaving import PooledStorage
 from ies_model.core.base import Array
 
-VALUES = 40  # of a stored kWh, between nothing and the dearest price
+VALUE_STEPS = 40  # marginal values of a stored kWh that are tried, from zero to the dearest price
 
 
-class Market(NamedTuple):
-    """For each step."""
+class SupplyTerms(NamedTuple):
+    """A supply's prices per kWh and its limits in each step, and the cost of using the storage."""
 
     buy: Array
     sell: Array
@@ -22,39 +23,47 @@ class Market(NamedTuple):
     export_max_kw: Array
     wear: float  # per kWh in or out
 
-    def after(self, step: int) -> "Market":
+    def after(self, step: int) -> "SupplyTerms":
+        """The same for the steps after this one."""
         later = slice(step + 1, None)
-        return Market(
+        return SupplyTerms(
             self.buy[later], self.sell[later], self.import_max_kw[later], self.export_max_kw[later], self.wear
         )
 
 
-def best_stock_kwh(
-    futures_kw: Array, market: Market, buffer: PooledStorage, hours: float, cost_per_kwh: float
+def charge_target_kwh(
+    scenarios_kw: Array, terms: SupplyTerms, storage: PooledStorage, step_hours: float, cost_per_kwh: float
 ) -> float:
-    """The stock whose last kWh is worth its cost, on average over the futures [future, step] of the net load.
+    """The stored energy at which the expected value of one more kWh falls to its cost.
 
-    Going back in time, it tracks for each value the stock up to which a kWh is worth that much.
+    `scenarios_kw` is the net load by [scenario, step]. Backward dynamic programming tracks, for each scenario
+    and marginal value, the stored energy up to which a kWh has that value.
     """
-    width = max(market.buy.max(), cost_per_kwh, 1e-9) / VALUES
-    values = width * (np.arange(VALUES) + 0.5)
+    width = max(terms.buy.max(), cost_per_kwh, 1e-9) / VALUE_STEPS
+    values = width * (np.arange(VALUE_STEPS) + 0.5)
 
-    def stored(price: Array) -> Array:
-        return np.asarray((price + market.wear) / buffer.round_trip)
+    def storing_cost(price: Array) -> Array:
+        """What a stored kWh costs if it is charged at this price."""
+        return np.asarray((price + terms.wear) / storage.round_trip)
 
-    stocks_kwh = np.tile(buffer.usable_kwh * (values <= stored(market.buy.min())), (len(futures_kw), 1))
-    for step in reversed(range(futures_kw.shape[1])):
-        buy, sell, net_kw = market.buy[step], market.sell[step], futures_kw[:, step, None]
-        # The import at which a store would leave the supply, were its energy worth each value.
-        import_kw, export_kw = market.import_max_kw[step], market.export_max_kw[step]
+    energy_kwh = np.tile(
+        storage.usable_kwh * (values <= storing_cost(terms.buy.min())), (len(scenarios_kw), 1)
+    )
+    for step in reversed(range(scenarios_kw.shape[1])):
+        net_kw = scenarios_kw[:, step, None]
+        buy, sell = terms.buy[step], terms.sell[step]
+        # For each marginal value: the storage discharges above `most_kw`, and charges below `least_kw`.
+        import_kw, export_kw = terms.import_max_kw[step], terms.export_max_kw[step]
         most_kw = np.select(
-            [values <= sell - market.wear, values <= buy - market.wear], [-export_kw, 0], import_kw
+            [values <= sell - terms.wear, values <= buy - terms.wear], [-export_kw, 0], import_kw
         )
-        least_kw = np.select([values > stored(buy), values > stored(sell)], [import_kw, 0], -export_kw)
-        left_kw = np.clip(net_kw, least_kw, np.maximum(most_kw, least_kw))
-        given_kw = np.clip(net_kw - left_kw, -buffer.charge_kw, buffer.discharge_kw)
-        drawn_kwh = hours * buffer.drawn_kw(given_kw)
-        stocks_kwh = np.clip(stocks_kwh + drawn_kwh, 0, buffer.usable_kwh)
-    # A kWh's mean value is `width` for each future and value whose stock reaches it.
-    share = cost_per_kwh / (width * VALUES)
-    return float(np.quantile(stocks_kwh, 1 - share)) if share < 1 else 0.0
+        least_kw = np.select(
+            [values > storing_cost(buy), values > storing_cost(sell)], [import_kw, 0], -export_kw
+        )
+        exchange_kw = np.clip(net_kw, least_kw, np.maximum(most_kw, least_kw))
+        output_kw = np.clip(net_kw - exchange_kw, -storage.charge_kw, storage.discharge_kw)
+        drawn_kwh = step_hours * storage.drawn_kw(output_kw)
+        energy_kwh = np.clip(energy_kwh + drawn_kwh, 0, storage.usable_kwh)
+    # A kWh's mean value is `width` for each scenario and value whose energy reaches it.
+    share = cost_per_kwh / (width * VALUE_STEPS)
+    return float(np.quantile(energy_kwh, 1 - share)) if share < 1 else 0.0

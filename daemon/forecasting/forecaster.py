@@ -1,7 +1,7 @@
-"""Keeps a model for each series that needs one, learnt anew each local day.
+"""Keeps a model for each series that needs one, trained anew each local day.
 
 The history that a model learns from is kept in the journal. So a restart learns the same model, and
-needs no store for it.
+needs no database for it.
 """
 
 from collections.abc import Mapping
@@ -17,15 +17,18 @@ from ies_model.core.calendar import DAY_S, period
 from ies_model.core.window import Window
 from ies_model.state import State
 
-LEARNING_DAYS = 56
-LEAST_DAYS = 14
+LEARNING_DAYS = 56  # how much history a model learns from
+MIN_HISTORY_DAYS = 14  # with fewer days of values there is no model
 
 
 def is_builtin(settings: Settings, name: str) -> bool:
+    """Whether the site file asks iesd to forecast this series itself."""
     return settings.of_series(name).forecast == "builtin"
 
 
 class Forecaster:
+    """Each series' history and its model, which is trained when it is first asked for."""
+
     def __init__(self, settings: Settings, journal: Journal) -> None:
         self._settings, self._journal = settings, journal
         self._histories: dict[str, History | None] = {}
@@ -39,20 +42,24 @@ class Forecaster:
         return settings.window(midnight - LEARNING_DAYS * DAY_S, steps, {}, State())
 
     def wants_history(self, name: str, now: int) -> bool:
-        """Too short a history is read in every cycle, so that one loaded later is used at once."""
+        """Whether a series' history should be read: once a day, and in every cycle while it is too short.
+
+        So a history that is loaded later is used at once.
+        """
         history = self._history(name)
         return (
             history is None
-            or history.known_days < LEAST_DAYS
+            or history.known_days < MIN_HISTORY_DAYS
             or history.span.times[0] != self.span(now).times[0]
         )
 
     def keep(self, name: str, span: Window, values: Array, regressors: Mapping[str, Array]) -> None:
+        """Replace a series' history, in the journal too, and drop the model of the old one."""
         content = {
             "start": int(span.times[0]),
             "step_s": span.step_s,
             "values": values.tolist(),
-            "regressors": {other: own.tolist() for other, own in regressors.items()},
+            "regressors": {other: series.tolist() for other, series in regressors.items()},
             "builtin": is_builtin(self._settings, name),
         }
         with self._journal.transaction():
@@ -61,12 +68,13 @@ class Forecaster:
         self._models.pop(name, None)
 
     def history(self, name: str, now: int) -> History | None:
-        """None while it is too short."""
+        """A series' history; None while it is too short."""
         history = self._history(name)
-        is_usable = history and history.known_days >= LEAST_DAYS and history.span.times[-1] < now
+        is_usable = history and history.known_days >= MIN_HISTORY_DAYS and history.span.times[-1] < now
         return history if is_usable else None
 
     def model(self, name: str, now: int) -> Model | None:
+        """A series' model; None while its history is too short."""
         if (history := self.history(name, now)) is None:
             return None
         if name not in self._models:
@@ -79,8 +87,9 @@ class Forecaster:
         return self._histories[name]
 
     def _recall(self, name: str) -> History | None:
-        """What an earlier process kept, unless the site file has changed what it means."""
-        settings, kept = self._settings, self._journal.recall(f"history.{name}")
+        """The history in the journal, unless the site file has changed what it means."""
+        settings = self._settings
+        kept = self._journal.recall(f"history.{name}")
         wanted = (
             settings.horizon.step_s,
             is_builtin(settings, name),
@@ -91,5 +100,5 @@ class Forecaster:
         return History(
             settings.window(kept["start"], len(kept["values"]), {}, State()),
             np.array(kept["values"]),
-            {other: np.array(own) for other, own in kept["regressors"].items()},
+            {other: np.array(series) for other, series in kept["regressors"].items()},
         )

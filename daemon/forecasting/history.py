@@ -1,4 +1,4 @@
-"""A series and the series that help to explain it, on the same steps."""
+"""A series and its regressors: the series that help to explain it, on the same steps."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ SATURDAY, SUNDAY = 5, 6
 
 
 class History(NamedTuple):
+    """A series and its regressors over a span of steps."""
+
     span: Window  # gives the steps and their local times
     values: Array  # NaN where unknown, as in the steps to be forecast
     regressors: Fields
@@ -27,6 +29,7 @@ class History(NamedTuple):
 
     @property
     def known_days(self) -> float:
+        """How many days' worth of steps have a value."""
         return float(np.isfinite(self.values).sum() / self.day_steps)
 
     @property

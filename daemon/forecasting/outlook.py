@@ -1,18 +1,28 @@
-"""The series that tell a plan what history asks of its regulated stores."""
+"""Tells a plan what history asks of the storage devices that balance the grid exchange.
 
+A mean forecast has no spikes, so a plan on it alone has emptied the storage when one comes. Three more kinds
+of series allow for that. None is a cost in any account.
+
+- The ceiling: the peak that a demand charge will bill in any case, so that importing up to it is free.
+- The reserve: the energy to keep for holding that ceiling.
+- The charge target: the energy that it pays to have stored when the present price ends.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from daemon.forecasting.charge_target import Market, best_stock_kwh
-from daemon.forecasting.forecaster import LEAST_DAYS, Forecaster, is_builtin
+from daemon.forecasting.charge_target import SupplyTerms, charge_target_kwh
+from daemon.forecasting.forecaster import MIN_HISTORY_DAYS, Forecaster, is_builtin
 from daemon.forecasting.history import SATURDAY
 from daemon.forecasting.pattern import HALF_LIFE_DAYS
-from daemon.forecasting.peak_shaving import Ceilings, PooledStorage, Today, needed_kwh
-from daemon.forecasting.scenarios import KNOWN_SHARE, futures_kw, least_import_kw, net_load_series
+from daemon.forecasting.peak_shaving import CeilingOptimiser, PooledStorage, RestOfDay, needed_kwh
+from daemon.forecasting.scenarios import KNOWN_SHARE, least_import_kw, net_load_scenarios_kw, net_load_series
 from daemon.settings import Settings
 from ies_model.core.base import LARGEST, Array, Fields
 from ies_model.core.calendar import DAY_S, HOUR_S, period
+from ies_model.core.signals import Signal
 from ies_model.core.window import Window
 from ies_model.devices.component import Role
 from ies_model.devices.demand_charge import Peak
@@ -24,27 +34,29 @@ from ies_model.state import State
 SHIFT_HOURS = 1  # a spike may come this much earlier or later than it ever has
 
 
-class _Past(NamedTuple):
-    """One demand charge's past days."""
+class _PeakHistory(NamedTuple):
+    """The net load of past days, as one demand charge sees it."""
 
     days_kw: Array  # [day, step]
-    counts: Array
-    is_day_off: Array
-    ceilings: Ceilings
+    is_billed: Array
+    is_day_off: Array  # [day]
+    optimiser: CeilingOptimiser
 
 
-class Outlook:
+class StorageOutlook:
+    """Works out the ceiling, reserve and charge target of each carrier that has balancing storage."""
+
     def __init__(self, site: Settings, forecaster: Forecaster) -> None:
         self._site, self._forecaster = site, forecaster
         carriers = dict.fromkeys(storage.carrier for storage in site.balancing_storages.values())
         shaved = [key for key in carriers if any(supply.peaks for supply in site.supplies(key).values())]
-        self._alone = [key for key in carriers if _has_only_stores_to_decide(site, key)]
-        self._carriers = list(dict.fromkeys([*shaved, *self._alone]))
+        self._storage_only = [key for key in carriers if _has_only_storage_to_decide(site, key)]
+        self._carriers = list(dict.fromkeys([*shaved, *self._storage_only]))
         self.series = net_load_series(site, shaved)  # whose history it needs, even if they are provided
-        self._pasts: dict[str, tuple[object, _Past | None]] = {}
+        self._peak_histories: dict[str, tuple[object, _PeakHistory | None]] = {}  # each with its cache key
 
     def for_window(self, window: Window) -> Fields:
-        """Nothing while the history is too short, or a series is unknown."""
+        """The series to add to a window: none while the history is too short or a series unknown."""
         found: Fields = {}
         if not any(np.isnan(values).any() for values in window.series.values()):
             for carrier in self._carriers:
@@ -52,149 +64,181 @@ class Outlook:
         return found
 
     def _of_carrier(self, carrier: str, window: Window) -> Fields:
-        site, now = self._site, int(window.times[0])
-        ((name, supply),), buffer = site.supplies(carrier).items(), self._buffer(carrier, window)
+        """One carrier's series: a ceiling for each demand charge, their reserve, and the charge target."""
+        site = self._site
+        now = int(window.times[0])
+        ((name, supply),) = site.supplies(carrier).items()
+        pooled = self._pooled_storage(carrier, window)
         builtin = [key for key in net_load_series(site, [carrier]) if is_builtin(site, key)]
         models = {key: model for key in builtin if (model := self._forecaster.model(key, now))}
-        futures, stock_kwh = futures_kw(site, carrier, models, window), self._stock_kwh(carrier, window)
+        scenarios = net_load_scenarios_kw(site, carrier, models, window)
+        stored_kwh = self._stored_kwh(carrier, window)
         found: Fields = {}
         most_kw = supply.import_limit_kw(window.of(name))
         for peak in supply.peaks:
-            if past := self._past(peak, buffer, now):
-                counts, day = peak.charge.counts(window), window.periods("day").holds_step[0]
-                today = futures and Today(
-                    futures[0][:, day], np.tile(counts[day], (len(futures[0]), 1)), stock_kwh
-                )
+            if past := self._peak_history(peak, pooled, now):
+                is_billed = peak.charge.counts(window)
+                today = _rest_of_day(scenarios[0], is_billed, stored_kwh, window) if scenarios else None
                 found[peak.series] = ceiling_kw = _ceiling_kw(peak, past, window.of(name), today)
-                most_kw = np.where(counts, np.minimum(most_kw, ceiling_kw), most_kw)
-                wanted_kwh = _reserve_kwh(past, buffer, ceiling_kw, window)
+                most_kw = np.where(is_billed, np.minimum(most_kw, ceiling_kw), most_kw)
+                wanted_kwh = _reserve_kwh(past, pooled, ceiling_kw, window)
                 found[RESERVE + carrier] = np.maximum(found.get(RESERVE + carrier, 0), wanted_kwh)
-        if futures and carrier in self._alone:
-            kept_kwh = max(stock_kwh, float(np.max(found.get(RESERVE + carrier, 0))))
-            market = self._market(carrier, most_kw, window)
-            found |= _worth_buying(carrier, np.vstack(futures), market, buffer, kept_kwh, window)
+        if scenarios and carrier in self._storage_only:
+            kept_kwh = max(stored_kwh, float(np.max(found.get(RESERVE + carrier, 0))))
+            terms = self._supply_terms(carrier, most_kw, window)
+            found |= _charge_target(carrier, np.vstack(scenarios), terms, pooled, kept_kwh, window)
         return found
 
     def _storages(self, carrier: str) -> dict[str, EnergyStorage]:
-        return {name: own for name, own in self._site.balancing_storages.items() if own.carrier == carrier}
+        storages = self._site.balancing_storages
+        return {name: storage for name, storage in storages.items() if storage.carrier == carrier}
 
-    def _market(self, carrier: str, import_max_kw: Array, window: Window) -> Market:
-        (supply,), carbon = self._site.supplies(carrier).values(), self._site.carbon
-        buy = supply.import_price_per_kwh(window, carbon.planned_price_per_kg)
+    def _supply_terms(self, carrier: str, import_max_kw: Array, window: Window) -> SupplyTerms:
+        (supply,) = self._site.supplies(carrier).values()
+        buy = supply.import_price_per_kwh(window, self._site.carbon.planned_price_per_kg)
         sell = supply.export_price_per_kwh(window)
-        wear = max(window.now(own.wear_per_kwh) for own in self._storages(carrier).values())
-        return Market(buy, sell, import_max_kw, window.values(supply.export_max_kw), wear)
+        wear = max(window.now(storage.wear_per_kwh) for storage in self._storages(carrier).values())
+        return SupplyTerms(buy, sell, import_max_kw, window.values(supply.export_max_kw), wear)
 
-    def _stock_kwh(self, carrier: str, window: Window) -> float:
-        stock_kwh = 0.0
+    def _stored_kwh(self, carrier: str, window: Window) -> float:
+        """The energy that the carrier's usable storage devices can give now, above their lowest SoC."""
+        stored_kwh = 0.0
         for name, storage in self._storages(carrier).items():
             if usable_kwh(self._site, name, window)[0]:
-                above_kwh = (
-                    storage.start_kwh(window.of(name))
-                    - storage.capacity_kwh * storage.soc_limits(window)[0][0]
-                )
-                stock_kwh += storage.balance.discharge_from(max(above_kwh, 0))
-        return stock_kwh
+                floor, _ = storage.soc_limits(window)
+                above_kwh = storage.start_kwh(window.of(name)) - storage.capacity_kwh * floor[0]
+                stored_kwh += storage.balance.discharge_from(max(above_kwh, 0))
+        return stored_kwh
 
-    def _buffer(self, carrier: str, window: Window) -> PooledStorage:
+    def _pooled_storage(self, carrier: str, window: Window) -> PooledStorage:
+        """The carrier's storage devices as one, whatever their present state."""
         storages = self._storages(carrier)
-        at_rest = self._site.window(int(window.times[0]), window.steps, window.series, State())
+        stateless = self._site.window(int(window.times[0]), window.steps, window.series, State())
+
+        def highest(signal: Signal) -> float:
+            return float(np.nanmax(window.values(signal), initial=0))
+
         return PooledStorage(
-            sum(float(usable_kwh(self._site, name, at_rest).max()) for name in storages),
-            sum(float(np.nanmax(window.values(own.charge_max_kw), initial=0)) for own in storages.values()),
-            sum(
-                float(np.nanmax(window.values(own.discharge_max_kw), initial=0)) for own in storages.values()
-            ),
-            min(own.balance.round_trip_efficiency for own in storages.values()),
+            usable_kwh=sum(float(usable_kwh(self._site, name, stateless).max()) for name in storages),
+            charge_kw=sum(highest(storage.charge_max_kw) for storage in storages.values()),
+            discharge_kw=sum(highest(storage.discharge_max_kw) for storage in storages.values()),
+            round_trip=min(storage.balance.round_trip_efficiency for storage in storages.values()),
         )
 
-    def _past(self, peak: Peak, buffer: PooledStorage, now: int) -> _Past | None:
+    def _peak_history(self, peak: Peak, pooled: PooledStorage, now: int) -> _PeakHistory | None:
+        """A demand charge's past days, replayed anew only when the history or the storage has changed."""
         histories = {
             name: self._forecaster.history(name, now) for name in net_load_series(self._site, [peak.carrier])
         }
-        known = {name: own for name, own in histories.items() if own}
+        known = {name: history for name, history in histories.items() if history}
         if not known or len(known) < len(histories):
             return None
-        key = (buffer, *(int(own.span.times[0]) for own in known.values()))
-        if self._pasts.get(peak.series, (None,))[0] != key:
+        key = (pooled, *(int(history.span.times[0]) for history in known.values()))
+        if peak.series not in self._peak_histories or self._peak_histories[peak.series][0] != key:
             span = next(iter(known.values())).span
             series = {name: np.full(span.steps, np.nan) for name in self._site.series}
-            series |= {name: own.values for name, own in known.items()}
+            series |= {name: history.values for name, history in known.items()}
             whole = self._site.window(int(span.times[0]), span.steps, series, State())
-            self._pasts[peak.series] = key, _learn(self._site, peak, buffer, whole)
-        return self._pasts[peak.series][1]
+            self._peak_histories[peak.series] = key, _replay_days(self._site, peak, pooled, whole)
+        return self._peak_histories[peak.series][1]
 
 
-def _learn(site: Site, peak: Peak, buffer: PooledStorage, whole: Window) -> _Past | None:
+def _replay_days(site: Site, peak: Peak, pooled: PooledStorage, whole: Window) -> _PeakHistory | None:
+    """Cut the whole history into days and replay them. None if too few are known, or none is billed."""
     shape = (-1, DAY_S // whole.step_s)
-    days_kw, counts = (
-        least_import_kw(site, peak.carrier, whole).reshape(shape),
-        peak.charge.counts(whole).reshape(shape),
-    )
+    days_kw = least_import_kw(site, peak.carrier, whole).reshape(shape)
+    is_billed = peak.charge.counts(whole).reshape(shape)
     kept = np.isfinite(days_kw).mean(axis=1) >= KNOWN_SHARE
-    if kept.sum() < LEAST_DAYS or not counts[kept].any():
+    if kept.sum() < MIN_HISTORY_DAYS or not is_billed[kept].any():
         return None
     weights = 0.5 ** (np.arange(len(days_kw))[::-1] / HALF_LIFE_DAYS)
-    days_kw, counts = np.nan_to_num(days_kw[kept]).clip(-LARGEST), counts[kept]
-    noons = whole.local()[1].reshape(shape)[kept, shape[1] // 2]
-    return _Past(
-        days_kw, counts, noons >= SATURDAY, Ceilings(days_kw, counts, weights[kept], buffer, whole.step_hours)
+    days_kw = np.nan_to_num(days_kw[kept]).clip(-LARGEST)
+    is_billed = is_billed[kept]
+    _, weekday, _ = whole.local()
+    weekday_at_noon = weekday.reshape(shape)[kept, shape[1] // 2]
+    optimiser = CeilingOptimiser(days_kw, is_billed, weights[kept], pooled, whole.step_hours)
+    return _PeakHistory(days_kw, is_billed, weekday_at_noon >= SATURDAY, optimiser)
+
+
+def _rest_of_day(scenarios_kw: Array, is_billed: Array, stored_kwh: float, window: Window) -> RestOfDay:
+    is_today = window.periods("day").holds_step[0]
+    return RestOfDay(
+        scenarios_kw[:, is_today], np.tile(is_billed[is_today], (len(scenarios_kw), 1)), stored_kwh
     )
 
 
-def _has_only_stores_to_decide(site: Site, carrier: str) -> bool:
-    """Only then can a future be costed without a plan for it."""
+def _has_only_storage_to_decide(site: Site, carrier: str) -> bool:
+    """Whether a carrier has only storage to decide, so that a scenario can be costed without a plan."""
     linked = [
-        name for name, own in site.devices.items() if any(link.account == carrier for link in own.links(1))
+        name
+        for name, device in site.devices.items()
+        if any(link.account == carrier for link in device.links(1))
     ]
     roles = {site.devices[name].role(carrier) for name in linked if name not in site.balancing_storages}
-    bands = [signal for own in site.balancing_storages.values() for signal in (own.soc_min, own.soc_max)]
-    has_rules = site.all_loads[carrier].instructions or site.limits or any(map(callable, bands))
+    soc_limits_vary = any(
+        callable(storage.soc_min) or callable(storage.soc_max) for storage in site.balancing_storages.values()
+    )
+    has_rules = site.all_loads[carrier].instructions or site.limits or soc_limits_vary
     return roles <= {Role.SUPPLY, Role.RENEWABLE} and not has_rules
 
 
-def _worth_buying(
-    carrier: str, futures: Array, market: Market, buffer: PooledStorage, kept_kwh: float, window: Window
+def _charge_target(
+    carrier: str, scenarios: Array, terms: SupplyTerms, pooled: PooledStorage, kept_kwh: float, window: Window
 ) -> Fields:
-    """The stock to have when the present price ends. More is not bought, but may come from a surplus."""
-    last = int(np.argmax(np.abs(market.buy - market.buy[0]) > 1e-9)) - 1
-    if last < 0 or market.buy[0] <= 0:
+    """The charge target, as bounds on the stored energy when the present price ends.
+
+    More than the target is not bought, but may come from a surplus.
+    """
+    last = int(np.argmax(np.abs(terms.buy - terms.buy[0]) > 1e-9)) - 1  # -1 if the price never changes
+    if last < 0 or terms.buy[0] <= 0:
         return {}
-    cost = (market.buy[0] + market.wear) / buffer.round_trip
+    cost = (terms.buy[0] + terms.wear) / pooled.round_trip
     least_kwh, most_kwh = np.zeros(window.steps), np.full(window.steps, LARGEST)
-    least_kwh[last] = best_stock_kwh(
-        futures[:, last + 1 :], market.after(last), buffer, window.step_hours, cost
+    least_kwh[last] = charge_target_kwh(
+        scenarios[:, last + 1 :], terms.after(last), pooled, window.step_hours, cost
     )
-    if (futures[:, : last + 1].mean(axis=0) >= 0).all():
+    if (scenarios[:, : last + 1].mean(axis=0) >= 0).all():
         most_kwh[last] = max(least_kwh[last], kept_kwh)
     return {LEAST + carrier: least_kwh, MOST + carrier: most_kwh}
 
 
-def _ceiling_kw(peak: Peak, past: _Past, window: Window, today: Today | None) -> Array:
-    holds_step, ceiling_kw = window.periods(peak.charge.settlement).holds_step, np.zeros(window.steps)
+def _ceiling_kw(peak: Peak, past: _PeakHistory, window: Window, today: RestOfDay | None) -> Array:
+    """For each step, the best ceiling of its billing period."""
+    holds_step = window.periods(peak.charge.settlement).holds_step
+    ceiling_kw = np.zeros(window.steps)
     for steps, least_kw in zip(holds_step, peak.unavoidable_kw(window), strict=True):
         if steps.any():
             start = int(window.times[steps][0])
-            days_left = -((start - period(start, peak.charge.settlement, window.zone)[1]) // DAY_S)
-            ceiling_kw[steps] = past.ceilings.best_kw(days_left, float(least_kw), today if steps[0] else None)
+            _, end = period(start, peak.charge.settlement, window.zone)
+            days_left = math.ceil((end - start) / DAY_S)
+            ceiling_kw[steps] = past.optimiser.best_kw(
+                days_left, float(least_kw), today if steps[0] else None
+            )
     return ceiling_kw
 
 
-def _reserve_kwh(past: _Past, buffer: PooledStorage, ceiling_kw: Array, window: Window) -> Array:
-    """The most that a like day has needed from that time on, had it been heavier by the spread of such
-    days' peaks. A kWh too few costs far more than one too many."""
+def _reserve_kwh(past: _PeakHistory, pooled: PooledStorage, ceiling_kw: Array, window: Window) -> Array:
+    """The reserve for each step: the most that a like day (working or weekend) needed from that time on.
+
+    A kWh too few costs far more than one too many, so those days are made heavier by the median absolute
+    deviation of their peaks.
+    """
     _, weekday, minute = window.local()
-    index, reserve_kwh = minute * 60 // window.step_s, np.zeros(window.steps)
+    step_of_day = minute * 60 // window.step_s
+    reserve_kwh = np.zeros(window.steps)
     shift = SHIFT_HOURS * HOUR_S // window.step_s
     for is_day_off in (False, True):
         like = past.is_day_off == is_day_off
-        like = like if like.any() else ~like
+        if not like.any():
+            like = ~like
         peaks_kw = past.days_kw[like].max(axis=1)
         spread_kw = float(np.median(np.abs(peaks_kw - np.median(peaks_kw))))
-        for level_kw in np.unique(ceiling_kw):
-            needs_kwh = needed_kwh(past.days_kw, past.counts, level_kw - spread_kw, buffer, window.step_hours)
+        for each_ceiling_kw in np.unique(ceiling_kw):
+            needs_kwh = needed_kwh(
+                past.days_kw, past.is_billed, each_ceiling_kw - spread_kw, pooled, window.step_hours
+            )
             by_time = needs_kwh[like].max(axis=0)
             by_time = np.max([np.roll(by_time, steps) for steps in range(-shift, shift + 1)], axis=0)
-            steps = ((weekday >= SATURDAY) == is_day_off) & (ceiling_kw == level_kw)
-            reserve_kwh[steps] = by_time[index[steps]]
+            steps = ((weekday >= SATURDAY) == is_day_off) & (ceiling_kw == each_ceiling_kw)
+            reserve_kwh[steps] = by_time[step_of_day[steps]]
     return reserve_kwh

@@ -1,4 +1,4 @@
-"""Simple ways to fill a series, which need little history."""
+"""Ways to fill a series that need little history: linear interpolation, and mean daily profiles."""
 
 import numpy as np
 
@@ -10,8 +10,9 @@ ERROR_HALF_LIFE_HOURS = 3
 
 
 def interpolated(values: Array, longest: int) -> Array:
-    """Fills the holes of at most `longest` steps that have a value on both sides."""
-    known, steps = np.flatnonzero(np.isfinite(values)), np.arange(len(values))
+    """Interpolate the gaps of at most `longest` steps that have a value on both sides."""
+    known = np.flatnonzero(np.isfinite(values))
+    steps = np.arange(len(values))
     if len(known) < 2:
         return values
     following = np.searchsorted(known, steps).clip(1, len(known) - 1)
@@ -25,15 +26,17 @@ def daily_profile(values: Array, span: Window) -> Array:
 
 
 def _running_means(values: Array, groups: Array) -> Array:
+    """For each step, the mean of the known values of its group up to that step."""
     means = np.full(len(values), np.nan)
-    for steps in (np.flatnonzero(groups == each) for each in np.unique(groups)):
+    for group in np.unique(groups):
+        steps = np.flatnonzero(groups == group)
         days = np.cumsum(np.isfinite(values[steps]))
         means[steps] = np.nancumsum(values[steps]) / np.where(days > 0, days, np.nan)
     return means
 
 
 def profile_forecast(recent: History) -> Array:
-    """The mean of like days at each time of day, plus the latest error as it fades.
+    """The mean of like days (working or weekend) at each time of day, plus the latest error as it fades.
 
     A time of day that has never been seen takes the latest value.
     """
@@ -41,12 +44,12 @@ def profile_forecast(recent: History) -> Array:
     if latest < 0:
         return recent.values
     earlier = np.where(np.arange(span.steps) < latest, recent.values, np.nan)
-    weekday, minute = recent.weekdays, span.local()[2]
-    profile = _running_means(earlier, 2 * minute + (weekday >= SATURDAY))
+    _, _, minute = span.local()
+    is_weekend = recent.weekdays >= SATURDAY
+    profile = _running_means(earlier, 2 * minute + is_weekend)  # a group for each time and kind of day
     profile = np.where(np.isnan(profile), daily_profile(earlier, span), profile)
     profile = np.where(np.isnan(profile), recent.values[latest], profile)
     lead_hours = np.maximum(np.arange(span.steps) - latest, 0) * span.step_hours
-    forecast = profile + (recent.values[latest] - profile[latest]) * 0.5 ** (
-        lead_hours / ERROR_HALF_LIFE_HOURS
-    )
+    latest_error = recent.values[latest] - profile[latest]
+    forecast = profile + latest_error * 0.5 ** (lead_hours / ERROR_HALF_LIFE_HOURS)
     return np.asarray(np.maximum(forecast, np.nanmin(recent.values)))

@@ -14,7 +14,7 @@ _ONE_AT_A_TIME = threading.Lock()  # the limit on threads is the whole process's
 
 @contextmanager
 def learning() -> Iterator[None]:
-    """On so little data, threads and checks of the arguments take longer than the work."""
+    """Train with one thread and no argument checks, which on so little data take longer than the work."""
     with _ONE_AT_A_TIME, _loaded().limit(limits=1):
         from sklearn import config_context
 
@@ -24,6 +24,7 @@ def learning() -> Iterator[None]:
 
 @cache
 def _loaded() -> ThreadpoolController:
+    """Import scikit-learn, and return the controller of its threads."""
     # scikit-learn imports pandas wherever it finds it, and works without. The service has no use for it.
     hides_pandas = "pandas" not in sys.modules
     if hides_pandas:

@@ -1,4 +1,8 @@
-"""Readings as values that each hold for an interval, and their mean over each step."""
+"""Resampling by zero-order hold: each reading holds for an interval, and a step gets the weighted mean.
+
+The sampling interval is inferred from the stamps, so that a missing row stays a gap. `edges` are the times
+of the steps' boundaries.
+"""
 
 from typing import NamedTuple
 
@@ -8,15 +12,15 @@ from daemon.inputs.counters import power_kw, valid_totals
 from ies_model.core.base import Array
 from ies_model.core.calendar import DAY_S, HOUR_S, MINUTE_S
 
-SHORT_SILENCE_S = 300  # a series that pauses this briefly has no hole
-OFF_S = 30  # how far the stamps of a slow series may be off
+SHORT_SILENCE_S = 300  # a series that pauses this briefly has no gap
+JITTER_S = 30  # how far the stamps of a slow series may be off
 SLOW_INTERVAL_S = 240  # from this interval on, a series is slow
-ON_BEAT = 1.25  # a gap of up to this many beats is none: a day has 23 to 25 hours, and no rhythm is exact
-ALIKE = 0.05  # gaps that differ by no more than this share are equal
+MAX_INTERVALS = 1.25  # rows up to so many intervals apart leave no gap: a day has 23 to 25 hours
+EQUAL_SHARE = 0.05  # gaps that differ by no more than this share are equal
 
 
 class Held(NamedTuple):
-    """Values that each hold for an interval. The intervals are in order and do not overlap."""
+    """A series by zero-order hold: values that each hold for an interval, in order and with no overlap."""
 
     starts: Array
     ends: Array
@@ -38,49 +42,49 @@ class Held(NamedTuple):
 
 
 def is_steady(times: Array) -> bool:
-    """Whether enough of them to show a rhythm are all equally far apart."""
+    """Whether the times are evenly spaced, and enough to show it."""
     return (
         len(times) > 3 and times[1] > times[0] and bool((times[1:] - times[:-1] == times[1] - times[0]).all())
     )
 
 
 def series_held(times: Array, values: Array, step_s: int) -> Held:
-    """Each value holds for the series' own interval, so a missing row stays a hole."""
+    """Hold each value for the series' sampling interval, so that a missing row stays a gap."""
     if is_steady(times) and times[1] - times[0] <= DAY_S and not (times[:2] % MINUTE_S).any():
-        return Held(times, times + (times[1] - times[0]), values)  # as most are; the rest gives the same
+        return Held(times, times + (times[1] - times[0]), values)  # a shortcut for the usual case
     if len(times) > 1 and np.median(np.diff(times)) >= SLOW_INTERVAL_S:
-        times = (times + OFF_S) // MINUTE_S * MINUTE_S  # stamps that are a few seconds off
+        times = (times + JITTER_S) // MINUTE_S * MINUTE_S  # stamps that are a few seconds off
     last_of_each = np.append(np.diff(times) > 0, True)[: len(times)]
     times, values = times[last_of_each], values[last_of_each]
     gaps = np.diff(times)
     if not len(gaps):
         return Held(times, times + step_s, values)
-    beats = _beats(gaps)
-    on_beat = gaps <= np.maximum(ON_BEAT * beats, SHORT_SILENCE_S)
-    return Held(times, times + np.append(np.where(on_beat, gaps, beats), beats[-1]), values)
+    intervals_s = _sampling_intervals_s(gaps)
+    is_on_time = gaps <= np.maximum(MAX_INTERVALS * intervals_s, SHORT_SILENCE_S)
+    return Held(times, times + np.append(np.where(is_on_time, gaps, intervals_s), intervals_s[-1]), values)
 
 
-def _beats(gaps: Array) -> Array:
-    """The interval that the series keeps at each row: that of the last three equal gaps, or of the next."""
-    alike = np.abs(np.diff(gaps)) <= ALIKE * gaps[1:]
-    in_rhythm = np.zeros(len(gaps), dtype=bool)
-    third = np.flatnonzero(alike[:-1] & alike[1:]) + 2
-    in_rhythm[np.concatenate([third - 2, third - 1, third])] = True
-    in_rhythm[:2] |= alike[:1].any() and gaps[0] == HOUR_S  # two hourly values, before a finer interval
-    in_rhythm &= gaps <= DAY_S + HOUR_S
-    if not in_rhythm.any():
+def _sampling_intervals_s(gaps: Array) -> Array:
+    """The sampling interval at each row: that of the last three equal gaps, or else of the next three."""
+    is_equal = np.abs(np.diff(gaps)) <= EQUAL_SHARE * gaps[1:]
+    is_regular = np.zeros(len(gaps), dtype=bool)
+    third = np.flatnonzero(is_equal[:-1] & is_equal[1:]) + 2
+    is_regular[np.concatenate([third - 2, third - 1, third])] = True
+    is_regular[:2] |= is_equal[:1].any() and gaps[0] == HOUR_S  # two hourly values, before a finer interval
+    is_regular &= gaps <= DAY_S + HOUR_S
+    if not is_regular.any():
         daily = (np.abs(gaps - DAY_S) <= HOUR_S).all()
         return np.full(len(gaps), DAY_S if daily else min(np.median(gaps), HOUR_S), dtype=np.int64)
-    latest = np.maximum.accumulate(np.where(in_rhythm, np.arange(len(gaps)), np.argmax(in_rhythm)))
+    latest = np.maximum.accumulate(np.where(is_regular, np.arange(len(gaps)), np.argmax(is_regular)))
     return np.asarray(gaps[latest])
 
 
 def changes_held(times: Array, values: Array, until: int) -> Held:
-    """For what is logged only when it changes: each value holds until the next."""
+    """Hold each value until the next, for a series that is logged only when it changes."""
     return Held(times, np.append(times[1:], until)[: len(times)], values)
 
 
 def counter_held(times: Array, totals_kwh: Array) -> Held:
-    """The mean power between a counter's sound readings."""
+    """The mean power between an energy counter's valid readings."""
     totals = valid_totals(times, totals_kwh)
     return Held(totals.times[:-1], totals.times[1:], power_kw(totals))

@@ -1,7 +1,8 @@
-"""What the plant has been told."""
+"""The log of the setpoints that were sent to the plant. The journal stores it."""
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
@@ -10,21 +11,31 @@ from ies_model.core.base import Array, StepFields
 from ies_model.operation import Step
 
 HANDOVER_S = 120  # a plant holds an expired setpoint this long, while it waits for the next
-KEPT_S = 4 * 3600
+KEPT_S = 4 * 3600  # how long a command stays in the log
 
 
 def given(step: Mapping[str, StepFields]) -> Step:
-    """A decision's step without the fields that it leaves out."""
-    return {name: {key: own[key] for key in own if math.isfinite(own[key])} for name, own in step.items()}
+    """The setpoints that a decision's step gives. Fields that it leaves out (NaN) are dropped."""
+    return {
+        name: {key: value for key, value in fields.items() if math.isfinite(value)}
+        for name, fields in step.items()
+    }
 
 
 class Command(BaseModel):
-    """One decision's setpoints. A field that was left out is absent."""
+    """One decision's setpoints, and the time for which they were in force."""
 
-    start: int
-    end: int
-    step: dict[str, dict[str, float]]
+    start: int  # in Unix seconds, like every time in this package
+    end: int  # when it expired, or the next command replaced it
+    step: dict[str, dict[str, float]]  # setpoints by device and field; a field that was left out is absent
     switched: list[str] = []  # the units that it started or stopped
+
+
+class SwitchCommand(NamedTuple):
+    """A command to start or stop a unit."""
+
+    on: bool
+    time: int
 
 
 class Commands(BaseModel):
@@ -33,21 +44,27 @@ class Commands(BaseModel):
     issued: list[Command] = []
 
     def adding(self, new: Command) -> "Commands":
-        earlier = [own for own in self.issued if own.start < new.start]
-        cut = [own.model_copy(update={"end": new.start}) if own.end > new.start else own for own in earlier]
+        """The log with a new command, which replaces all others from its start on. Old ones are dropped."""
+        earlier = [
+            command.model_copy(update={"end": new.start}) if command.end > new.start else command
+            for command in self.issued
+            if command.start < new.start
+        ]
         # A command that this one replaces whole may have switched a unit all the same.
-        replaced = [name for own in self.issued[len(earlier) :] for name in own.switched]
-        issued = [*cut, new.model_copy(update={"switched": sorted({*new.switched, *replaced})})]
-        last_switches = {name: own.start for own in issued for name in own.switched}.values()
+        replaced = [name for command in self.issued[len(earlier) :] for name in command.switched]
+        issued = [*earlier, new.model_copy(update={"switched": sorted({*new.switched, *replaced})})]
+        last_switches = {name: command.start for command in issued for name in command.switched}.values()
+        oldest = new.start - KEPT_S
         return Commands(
-            issued=[own for own in issued if own.end > new.start - KEPT_S or own.start in last_switches]
+            issued=[command for command in issued if command.end > oldest or command.start in last_switches]
         )
 
     def shifted(self, by_s: int) -> "Commands":
+        """The same log, moved in time."""
         return Commands(
             issued=[
-                own.model_copy(update={"start": own.start + by_s, "end": own.end + by_s})
-                for own in self.issued
+                command.model_copy(update={"start": command.start + by_s, "end": command.end + by_s})
+                for command in self.issued
             ]
         )
 
@@ -60,33 +77,36 @@ class Commands(BaseModel):
         return self.issued[-1].step.get(name) if self.issued else None
 
     def in_force(self, name: str, now: int) -> dict[str, float]:
-        return self.last(name) or {} if self.issued and now <= self.issued[-1].end + HANDOVER_S else {}
+        """A device's last setpoint while the plant still holds it, else nothing."""
+        if self.issued and now <= self.issued[-1].end + HANDOVER_S:
+            return self.last(name) or {}
+        return {}
 
-    def last_switch(self, name: str) -> tuple[bool, int] | None:
-        """Whether it was a start, and when."""
-        for own in reversed(self.issued):
-            if name in own.switched and "on" in own.step.get(name, {}):
-                return own.step[name]["on"] > 0.5, own.start
+    def last_switch(self, name: str) -> SwitchCommand | None:
+        """The last command that started or stopped this unit."""
+        for command in reversed(self.issued):
+            if name in command.switched and "on" in command.step.get(name, {}):
+                return SwitchCommand(command.step[name]["on"] > 0.5, command.start)
         return None
 
     def values(self, name: str, field: str, times: Array) -> Array:
-        """What was in force from each time on; NaN where nothing was."""
-        levels = [np.nan] * (2 * len(self.issued) + 1)  # before, in and after each command
-        levels[1::2] = [own.step.get(name, {}).get(field, np.nan) for own in self.issued]
-        return np.array(levels)[np.searchsorted(self.edges, times, side="right")]
+        """The setpoint in force from each time on; NaN where there was none."""
+        setpoints = [np.nan] * (2 * len(self.issued) + 1)  # before, in and after each command
+        setpoints[1::2] = [command.step.get(name, {}).get(field, np.nan) for command in self.issued]
+        return np.array(setpoints)[np.searchsorted(self.boundaries, times, side="right")]
 
-    def span(self, name: str, field: str, times: Array, lag_s: float) -> tuple[Array, Array]:
-        """The least and most that was asked in the lag before each time; NaN if at first nothing was."""
-        low = high = self.values(name, field, times - lag_s - (lag_s == 0))
-        for own in self.issued:
-            bears = (own.start < times) & (own.end > times - lag_s)
-            value = own.step.get(name, {}).get(field, np.nan)
-            low, high = (
-                np.where(bears, np.minimum(low, value), low),
-                np.where(bears, np.maximum(high, value), high),
-            )
+    def setpoint_range(self, name: str, field: str, times: Array, lag_s: float) -> tuple[Array, Array]:
+        """The lowest and highest setpoint within the lag before each time; NaN if at first there was none."""
+        # Even with no lag, a reading at a command's start belongs to the command before it.
+        low = high = self.values(name, field, times - (lag_s or 1))
+        for command in self.issued:
+            overlaps = (command.start < times) & (command.end > times - lag_s)
+            value = command.step.get(name, {}).get(field, np.nan)
+            low = np.where(overlaps, np.minimum(low, value), low)
+            high = np.where(overlaps, np.maximum(high, value), high)
         return low, high
 
     @property
-    def edges(self) -> list[int]:
-        return [time for own in self.issued for time in (own.start, own.end)]
+    def boundaries(self) -> list[int]:
+        """The start and end of each command, in order."""
+        return [time for command in self.issued for time in (command.start, command.end)]

@@ -1,4 +1,4 @@
-"""Which totals of an energy counter can be true, and how much flowed between them."""
+"""Turns an energy counter's totals into power, allowing for glitches, resets and register rollover."""
 
 import math
 from typing import NamedTuple
@@ -21,6 +21,8 @@ REGISTER_SIZES = np.array(
 
 
 class Totals(NamedTuple):
+    """An energy counter's readings. `hours` and `rates_kw` are of the intervals between them."""
+
     times: Array
     kwh: Array
 
@@ -37,7 +39,7 @@ class Totals(NamedTuple):
 
 
 def valid_totals(times: Array, totals_kwh: Array, most_kw: float = math.inf) -> Totals:
-    """Less the glitches. The totals on both sides of one still give the energy between them."""
+    """The totals without glitches. Those on both sides of a glitch still give the energy between them."""
     is_last_of_its_time = np.append(np.diff(times) > 0, True)[: len(times)]
     totals = Totals(times, totals_kwh).without(~(np.isfinite(totals_kwh) & is_last_of_its_time))
     totals = totals.without(_spikes(totals))
@@ -96,7 +98,7 @@ def _plateaus(totals: Totals, most_kw: float) -> Array:
 
 
 def power_kw(totals: Totals, scale: float = 1) -> Array:
-    """Between each two totals; NaN after a fall that is neither a wrap nor a reset.
+    """The mean power between each two totals; NaN after a fall that is neither a wrap nor a reset.
 
     `scale` is the kWh of one unit of the register.
     """
@@ -108,26 +110,29 @@ def power_kw(totals: Totals, scale: float = 1) -> Array:
         to_full_kwh = left_kwh[(left_kwh > 0) & (old_kwh >= NEARLY_FULL * scale * REGISTER_SIZES)]
         wrapped_kw = (to_full_kwh.min(initial=math.inf) + new_kwh) / hours[fall]
         restarted_kw = new_kwh / hours[fall] if new_kwh < RESET_BELOW * old_kwh else math.inf
-        # A total too high for either is a new meter's, and says nothing.
-        power[fall] = next((kw for kw in (wrapped_kw, restarted_kw) if 0 <= kw <= fastest_kw), math.nan)
+        if 0 <= wrapped_kw <= fastest_kw:
+            power[fall] = wrapped_kw
+        elif 0 <= restarted_kw <= fastest_kw:
+            power[fall] = restarted_kw
+        else:  # a total too high for either is a new meter's, and says nothing
+            power[fall] = math.nan
     return power
 
 
 def with_standstills(totals: Totals, until: int) -> Totals:
-    """For a counter that is logged only when it changes: it stood still until a beat before each change.
+    """Add the readings that a counter leaves out if it is logged only when it changes.
 
-    A gain too large for one beat shows that readings were lost, and stays spread over the silence.
+    It stood still until one sampling interval before each change, and from its last reading to `until`. But a
+    gain too large for one interval shows that readings were lost, and stays spread over the silence.
     """
     times, kwh = totals
     gaps_s, gains_kwh = np.diff(times), np.diff(kwh)
     if len(gaps_s):
-        beat_s = int(np.quantile(gaps_s, 0.25, method="lower"))
-        usual_kwh = gains_kwh[gaps_s <= 2 * beat_s].max()
-        rests = np.flatnonzero((gaps_s > 2 * beat_s) & (gains_kwh >= 0) & (gains_kwh <= LEAP * usual_kwh))
-        times, kwh = (
-            np.insert(times, rests + 1, times[rests + 1] - beat_s),
-            np.insert(kwh, rests + 1, kwh[rests]),
-        )
+        interval_s = int(np.quantile(gaps_s, 0.25, method="lower"))
+        usual_kwh = gains_kwh[gaps_s <= 2 * interval_s].max()
+        rests = np.flatnonzero((gaps_s > 2 * interval_s) & (gains_kwh >= 0) & (gains_kwh <= LEAP * usual_kwh))
+        times = np.insert(times, rests + 1, times[rests + 1] - interval_s)
+        kwh = np.insert(kwh, rests + 1, kwh[rests])
     if len(times) and times[-1] < until:
         times, kwh = np.append(times, until), np.append(kwh, kwh[-1])
     return Totals(times, kwh)

@@ -1,4 +1,4 @@
-"""One device's readings and commands, as the parts of the estimator look at them."""
+"""One device's readings and commands, as the parts of the estimator see them."""
 
 from dataclasses import dataclass, field
 
@@ -20,12 +20,14 @@ SMALLEST_TOLERANCE_KW = 0.05
 
 @dataclass
 class DeviceSignals:
+    """One device's valid readings and its setpoints, to be looked up at any time, and its tolerances."""
+
     settings: Settings
     name: str
     observation: Observation
     commands: Commands
     window: Window  # of the step that holds now; it gives limits that are series
-    _valid: dict[str, Readings] = field(default_factory=dict)
+    _valid: dict[str, Readings] = field(default_factory=dict)  # a cache, by field
 
     def __post_init__(self) -> None:
         self.device: Component = self.settings.components[self.name]
@@ -40,10 +42,11 @@ class DeviceSignals:
         return int(self.window.times[0]) + self.window.elapsed_s
 
     def of(self, other: str) -> "DeviceSignals":
+        """The signals of another device or load, at the same moment."""
         return DeviceSignals(self.settings, other, self.observation, self.commands, self.window)
 
     def valid(self, field: str) -> Readings:
-        """The readings that are possible. One that is logged on change is repeated for now."""
+        """The readings that pass the range check. A value that is logged on change is repeated at `now`."""
         if field not in self._valid:
             read = self.observation.of(self.name, field)
             if not len(read.times):
@@ -56,6 +59,7 @@ class DeviceSignals:
         return self._valid[field]
 
     def _possible(self, field: str, values: Array) -> Array:
+        """The values, with NaN for codes for "no data" and for those out of range."""
         if self.device.kind_of(field) == FieldKind.FLOW:
             values = np.where(
                 no_data(values, telemetry_source(self.settings, self.name, field)), np.nan, values
@@ -64,17 +68,19 @@ class DeviceSignals:
 
     def refusals(self, field: str) -> list[Event]:
         """Warnings if a source, or its newest reading, cannot be used."""
-        read, what = self.observation.of(self.name, field), f"{self.name}.{field}"
+        read = self.observation.of(self.name, field)
+        subject = f"{self.name}.{field}"
         if not len(read.times) or read.times[-1] in self.valid(field).times[-2:]:
-            return ambiguity(what, read)
-        return refusals(what, read.times, read.values, self._possible(field, read.values), read.times[-1])
+            return ambiguity(subject, read)
+        return refusals(subject, read.times, read.values, self._possible(field, read.values), read.times[-1])
 
     def fresh(self, field: str) -> float | None:
+        """The newest valid reading, or None if it is stale."""
         times, values, _ = self.valid(field)
         return float(values[-1]) if len(times) and self.now - times[-1] <= self.max_age_s else None
 
     def measured(self, field: str, at: Array) -> Array:
-        """The last fresh reading at each time, else NaN."""
+        """The reading at each time by zero-order hold; NaN where there is none or it is stale."""
         times, values, _ = self.valid(field)
         if not len(times):
             return np.full(len(at), np.nan)
@@ -82,14 +88,15 @@ class DeviceSignals:
         return np.where((last >= 0) & (at - times[last] <= self.max_age_s), values[last], np.nan)
 
     def commanded(self, field: str, at: Array) -> Array:
-        """The setpoint up to each time, else NaN."""
+        """The setpoint in force just before each time, else NaN."""
         return self.commands.values(self.name, field, at - 1)
 
     def flow_kw(self, field: str, at: Array) -> Array:
-        """As measured, else as told, else zero."""
+        """A flow at each time: as measured, else as commanded, else zero."""
         measured = self.measured(field, at)
         return np.nan_to_num(np.where(np.isnan(measured), self.commanded(field, at), measured))
 
     def tolerance_kw(self, largest_kw: float) -> float:
-        own = self.tolerances
-        return max(own.tolerance_share * largest_kw, own.tolerance_kw, SMALLEST_TOLERANCE_KW)
+        """How far a flow of this size may be from its setpoint."""
+        relative_kw = self.tolerances.tolerance_share * largest_kw
+        return max(relative_kw, self.tolerances.tolerance_kw, SMALLEST_TOLERANCE_KW)

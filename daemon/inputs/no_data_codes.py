@@ -1,4 +1,4 @@
-"""The values that stand for "no data"."""
+"""Recognises the sentinel values, such as 65535 or -9999, that stand for "no data"."""
 
 from functools import lru_cache
 
@@ -18,8 +18,9 @@ NO_DATA = np.array(
 
 
 def no_data(values: Array, source: Source | None = None) -> Array:
-    """Which measured values are a code for "no data". With their source, at whatever scale it has."""
-    codes, smallest = _codes(source.scale, source.offset) if source and not source.counter else _codes(1, 0)
+    """Which measured values are a code for "no data". Given their source, its scale is allowed for."""
+    scale, offset = (source.scale, source.offset) if source and not source.counter else (1, 0)
+    codes, smallest = _codes(scale, offset)
     found: Array = np.abs(values) >= smallest
     if found.any():
         found[found] = (np.abs(values[found, None] - codes) <= 1e-7 * np.abs(codes)).any(axis=1)
@@ -28,5 +29,6 @@ def no_data(values: Array, source: Source | None = None) -> Array:
 
 @lru_cache(256)
 def _codes(scale: float, offset: float) -> tuple[Array, float]:
+    """The codes as a source's scale and offset show them, and a size below which no value is one."""
     codes = np.union1d(NO_DATA, np.array(REGISTER_ENDS) * scale + offset)
     return codes, 0.99 * float(np.abs(codes[codes != 0]).min())

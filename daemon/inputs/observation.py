@@ -15,14 +15,14 @@ from ies_model.devices.component import CONDITIONS, load_name
 
 Key = tuple[str, str]  # a component and its field
 RECENT_S = 2 * HOUR_S  # covers the last step and the lag before it
-LATE_S = 300  # a look reads this much again, for readings that were on their way
+LATE_S = 300  # a monitoring pass reads this much again, for readings that were on their way
 AHEAD_S = 300  # clocks may differ by this much
 LAST_GOOD_STATUS_S = 7 * DAY_S  # how far behind a run of bad values a good one is looked for
 
 
 @dataclass(frozen=True)
 class Observation:
-    """Nothing in `readings` is stamped after `now`."""
+    """The plant's recent telemetry as of one moment. Nothing in `readings` is stamped after `now`."""
 
     now: int
     readings: Mapping[Key, Readings] = field(default_factory=dict)
@@ -33,31 +33,36 @@ class Observation:
 
 
 def observe(settings: Settings, database: Database, now: int, *, look_ahead: bool = False) -> Observation:
-    """One request to the store. Stamps after `now` mean something only if `now` is the clock's time."""
+    """Read the recent telemetry of the whole site, usually in one request to the database.
+
+    `look_ahead` also finds loggers whose clocks run ahead. That makes sense only if `now` is the real time.
+    """
     requests = {key: _request(settings, *key, now) for key in _watched(settings)}
     future = {
         (name, key): Request(request.source, now + AHEAD_S, FOREVER, "last")
         for (name, key), request in requests.items()
         if look_ahead and key in settings.components[name].state_telemetry
     }
-    found = sources.read(database, dict(enumerate([*requests.values(), *future.values()])))
-    readings = dict(zip(requests, found.values(), strict=False))
-    newest = zip(future, list(found.values())[len(requests) :], strict=True)
-    further = {
+    answers = list(sources.read(database, dict(enumerate([*requests.values(), *future.values()]))).values())
+    recent = dict(zip(requests, answers[: len(requests)], strict=True))
+    ahead = dict(zip(future, answers[len(requests) :], strict=True))
+    # A flag with only bad values keeps its last good one, so that a trip outlasts them.
+    further_back = {
         key: requests[key]._replace(start=now - LAST_GOOD_STATUS_S)
-        for key, own in readings.items()
-        if settings.is_flag(*key) and len(own.times) and not np.isin(own.values, (0, 1)).any()
+        for key, readings in recent.items()
+        if settings.is_flag(*key) and len(readings.times) and not np.isin(readings.values, (0, 1)).any()
     }
-    readings |= sources.read(database, further) if further else {}
+    if further_back:
+        recent |= sources.read(database, further_back)
     return Observation(
         now,
-        {key: as_flow(requests[key], own) for key, own in readings.items()},
-        {key: int(own.times[-1]) for key, own in newest if len(own.times)},
+        {key: as_flow(requests[key], readings) for key, readings in recent.items()},
+        {key: int(readings.times[-1]) for key, readings in ahead.items() if len(readings.times)},
     )
 
 
 def observe_since(settings: Settings, database: Database, earlier: Observation, now: int) -> Observation:
-    """Reads only what is new, which is cheap enough to do every few seconds."""
+    """Update an observation with only what is new, which is cheap enough to do every few seconds."""
     requests = {}
     for key in _watched(settings):
         request = Request(sources.telemetry_source(settings, *key), earlier.now - LATE_S, now + 1)
@@ -76,7 +81,7 @@ def observe_since(settings: Settings, database: Database, earlier: Observation, 
 
 
 def _watched(settings: Settings) -> Iterator[Key]:
-    """Each device's telemetry, and the load of each carrier that no supply closes."""
+    """What is observed: each device's telemetry, and the load of each carrier that has no supply."""
     for name, device in settings.devices.items():
         yield from ((name, key) for key in (*device.state_telemetry, *device.metered_fields, *CONDITIONS))
     for carrier in settings.loads:
@@ -85,6 +90,7 @@ def _watched(settings: Settings) -> Iterator[Key]:
 
 
 def _request(settings: Settings, name: str, key: str, now: int) -> Request:
+    """The request for a field's recent readings. For a flag, it includes the last one before them."""
     source = sources.telemetry_source(settings, name, key)
     start = now - max(RECENT_S, int(60 * settings.inputs.telemetry_max_age_minutes))
     if key == "on":  # far enough back to tell whether a minimum time has run
@@ -95,6 +101,7 @@ def _request(settings: Settings, name: str, key: str, now: int) -> Request:
 
 
 def as_flow(request: Request, readings: Readings) -> Readings:
+    """An energy counter's readings as the mean power up to each. Other readings stay as they are."""
     if not request.source.counter or readings.refusal:
         return readings
     held = counter_held(readings.times, readings.values)

@@ -1,4 +1,8 @@
-"""Whether a device does as it is told."""
+"""Setpoint tracking: finds devices whose flows do not follow their setpoints, and sets when to retry them.
+
+A deviation counts if it is beyond the tolerance, outlasts the device's lag, and is not one that the plant's
+own control is allowed to make. Retries use exponential back-off.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,44 +11,49 @@ import numpy as np
 from pydantic import BaseModel
 
 from daemon.inputs.device_signals import DeviceSignals
-from daemon.inputs.state_of_charge import Movement, is_free
+from daemon.inputs.state_of_charge import EnergyCount, is_self_regulating
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import HOUR_S, iso
-from ies_model.core.window import Window
 from ies_model.devices.component import Role, load_name
 from ies_model.devices.energy_storage import FLOWS, EnergyStorage
 from ies_model.operation import closes_balance
 from ies_model.state import DeviceState
 
-LASTING_S = 120  # a shorter departure may be a glitch
-SLOW_BEAT = 2 / 3  # of a step: a logger this slow gives only one reading to judge by
-SURE_LOAD_SHARE = 0.5  # of its forecast: what a load that has no meter is taken to be at least
-CLEAR_MOVE = 3  # level tolerances
+DEBOUNCE_S = 120  # a shorter deviation may be a glitch
+SLOW_LOGGER_SHARE = 2 / 3  # of a step: a sampling interval this long gives only one reading to judge by
+UNMETERED_LOAD_SHARE = 0.5  # of its forecast: what a load that has no meter is taken to be at least
+CLEAR_SOC_CHANGE = 3  # in SoC tolerances: a change that a working sensor must show
 NOT_COMMANDED = (Role.SUPPLY, Role.RENEWABLE)  # the balance and the weather decide their flows
 
 
 class Fault(BaseModel):
-    what: str
+    """A device's last failure to follow its setpoint. The journal stores it."""
+
+    what: str  # what it did, in words that follow its name in a warning
     until: int  # when it is tried again
     count: int  # failures in a row
 
 
-class Departure(NamedTuple):
+class TrackingDeviation(NamedTuple):
+    """A reading that has departed from its setpoint."""
+
     field: str
-    what: str
-    is_the_meters: bool = False  # the device's other readings side with the setpoint
+    description: str  # follows the field's name in a warning
+    is_meter_fault: bool = False  # the device's other readings side with the setpoint
 
 
-def paused(signals: DeviceSignals, what: str, last: Fault | None) -> Fault:
-    settings, step_s = signals.settings, signals.window.step_s
+def back_off(signals: DeviceSignals, what: str, last: Fault | None) -> Fault:
+    """Record a failure, with a pause that doubles for each one in a row and ends on a step's boundary."""
+    settings = signals.settings
     longest_s = settings.supervision.longest_pause_hours * HOUR_S
     count = last.count + 1 if last and signals.now - last.until <= longest_s else 1
     pause_s = min(60 * settings.supervision.first_pause_minutes * 2 ** min(count - 1, 30), longest_s)
-    return Fault(what=what, until=settings.step_start(signals.plan_start + pause_s + step_s - 1), count=count)
+    until = settings.step_start(signals.plan_start + pause_s + signals.window.step_s - 1)
+    return Fault(what=what, until=until, count=count)
 
 
 def judged_fields(signals: DeviceSignals) -> list[str]:
-    """None of a dump's, since it takes whatever is left over."""
+    """The flows that are compared with their setpoints. A dump has none, as it takes what is left over."""
     device = signals.device
     roles = {device.role(carrier) for carrier in signals.settings.carriers}
     if roles & {*NOT_COMMANDED, Role.DUMP}:
@@ -53,114 +62,124 @@ def judged_fields(signals: DeviceSignals) -> list[str]:
 
 
 def tolerance_kw(signals: DeviceSignals, field: str) -> float:
-    """Where the rating is a series or stands for no limit, the recent setpoints give the scale."""
+    """How far a flow may be from its setpoint, going by the device's rating.
+
+    Where the rating is a series or stands for no limit, the recent setpoints give the scale.
+    """
     device = signals.device
     largest_kw = unit.max_kw if (unit := device.dispatchable) else device.rating_kw
     if largest_kw >= 1e-6 * LARGEST:
-        largest_kw = max(
-            (own.step.get(signals.name, {}).get(field, 0) for own in signals.commands.issued), default=0
-        )
+        setpoints = [command.step.get(signals.name, {}) for command in signals.commands.issued]
+        largest_kw = max((setpoint.get(field, 0) for setpoint in setpoints), default=0)
     return signals.tolerance_kw(largest_kw)
 
 
-def departure(signals: DeviceSignals, soc: float | None, since: int) -> Departure | None:
-    """How its flows have lately departed from their setpoints, by the readings after `since`."""
+def find_deviation(signals: DeviceSignals, soc: float | None, since: int) -> TrackingDeviation | None:
+    """The first of a device's flows that is off its setpoint, by the readings after `since`."""
     for field in judged_fields(signals):
-        if len(times := _departing(signals, field, soc, since)):
-            told_kw, last_kw = signals.commanded(field, times[-1:])[0], signals.valid(field).values[-1]
-            what = f"is {last_kw:.4g} at {iso(times[-1])}, against a setpoint of {told_kw:.4g}"
-            return Departure(field, what, _others_obey(signals, field, times))
+        if len(times := _deviating_times(signals, field, soc, since)):
+            setpoint_kw = signals.commanded(field, times[-1:])[0]
+            last_kw = signals.valid(field).values[-1]
+            description = f"is {last_kw:.4g} at {iso(times[-1])}, against a setpoint of {setpoint_kw:.4g}"
+            return TrackingDeviation(field, description, _is_meter_fault(signals, field, times))
     if (storage := signals.device.storage) and all(signals.fresh(field) is None for field in FLOWS):
-        return _stands_still(signals, storage, soc, since)
+        return _frozen_soc(signals, storage, soc, since)
     return None
 
 
-def _departing(signals: DeviceSignals, field: str, soc: float | None, since: int) -> Array:
-    """The readings since it last matched its setpoint that no lag explains, if they are enough."""
+def _deviating_times(signals: DeviceSignals, field: str, soc: float | None, since: int) -> Array:
+    """The times of the latest run of readings that no lag explains. Empty unless the run is long enough."""
     times, values, _ = signals.valid(field)
     if signals.fresh(field) is None:
         return times[:0]
     slack_kw = tolerance_kw(signals, field)
-    low_kw, high_kw = signals.commands.span(signals.name, field, times, _lag_s(signals))
-    told_kw = signals.commanded(field, times)
-    is_off = (
-        ((values < low_kw - slack_kw) | (values > high_kw + slack_kw))
-        & (times > since)
-        & np.isfinite(told_kw)
-    )
-    if not is_off[-1]:
+    low_kw, high_kw = signals.commands.setpoint_range(signals.name, field, times, _response_time_s(signals))
+    setpoint_kw = signals.commanded(field, times)
+    is_outside = (values < low_kw - slack_kw) | (values > high_kw + slack_kw)
+    deviates = is_outside & (times > since) & np.isfinite(setpoint_kw)
+    if not deviates[-1]:
         return times[:0]
-    is_fine = (np.abs(values - told_kw) <= slack_kw) | _is_excused(
-        signals, field, times, values > told_kw, soc
-    )
-    run: Array = times[is_off & (times > times[is_fine].max(initial=0))]
-    is_slow = len(times) < 2 or times[-1] - times[-2] >= SLOW_BEAT * signals.window.step_s
-    return run if len(run) and (run[-1] - run[0] >= LASTING_S or is_slow) else times[:0]
+    is_on_target = np.abs(values - setpoint_kw) <= slack_kw
+    is_fine = is_on_target | _is_allowed(signals, field, times, values > setpoint_kw, soc)
+    run: Array = times[deviates & (times > times[is_fine].max(initial=0))]
+    is_slow = len(times) < 2 or times[-1] - times[-2] >= SLOW_LOGGER_SHARE * signals.window.step_s
+    return run if len(run) and (run[-1] - run[0] >= DEBOUNCE_S or is_slow) else times[:0]
 
 
-def _lag_s(signals: DeviceSignals) -> float:
+def _response_time_s(signals: DeviceSignals) -> float:
+    """The lag, plus up to a step for a unit that must ramp."""
     unit = signals.device.dispatchable
     if unit and unit.ramp_kw_per_hour:
         return signals.lag_s + min(HOUR_S * unit.max_kw / unit.ramp_kw_per_hour, signals.window.step_s)
     return signals.lag_s
 
 
-def _is_excused(
+def _is_allowed(
     signals: DeviceSignals, field: str, times: Array, is_above: Array, soc: float | None
 ) -> Array:
-    """A plant may depart from a setpoint to close a balance, and a store stops at the ends of its band."""
-    storage, gives_more = signals.device.storage, is_above != (field == "charge_kw")
-    excused = np.zeros(len(times), dtype=bool)
+    """Whether the plant's own control may deviate in this direction at each time.
+
+    A device that closes its carrier's balance may do anything but leave the load unmet. A storage device may
+    step in for a supply at its limit, balance the grid exchange, and stop at its SoC limits.
+    """
+    storage = signals.device.storage
+    gives_more = ~is_above if field == "charge_kw" else is_above  # to the site, than its setpoint asks
+    slack_kw = tolerance_kw(signals, field)
+    allowed = np.zeros(len(times), dtype=bool)
     if carrier := closes_balance(signals.settings, signals.name):
-        excused = gives_more | (_unmet_kw(signals, carrier, times) <= tolerance_kw(signals, field))
+        allowed = gives_more | (_unmet_load_kw(signals, carrier, times) <= slack_kw)
     elif storage:
-        excused = _supplies_are_spent(
-            signals, storage.carrier, times, gives_more, tolerance_kw(signals, field)
-        )
-    if storage and signals.name in signals.settings.balancing_storages:
-        excused |= _holds_an_edge(signals, storage.carrier, times, gives_more, tolerance_kw(signals, field))
+        allowed = _supplies_at_limit(signals, storage.carrier, times, gives_more, slack_kw)
     if storage:
-        excused |= np.where(gives_more, *_at_ends(signals, storage, soc)[::-1])
-    return excused
+        if signals.name in signals.settings.balancing_storages:
+            allowed |= _holds_exchange_limit(signals, storage.carrier, times, gives_more, slack_kw)
+        may_be_empty, may_be_full = _at_soc_limits(signals, storage, soc)
+        allowed |= np.where(gives_more, may_be_full, may_be_empty)
+    return allowed
 
 
-def _at_ends(signals: DeviceSignals, storage: EnergyStorage, soc: float | None) -> tuple[bool, bool]:
-    """Whether it may be empty, and whether it may be full."""
+def _at_soc_limits(signals: DeviceSignals, storage: EnergyStorage, soc: float | None) -> tuple[bool, bool]:
+    """Whether the device may be empty, and whether it may be full."""
     if soc is None:
         return True, True
-    floor, ceiling = (float(end[0]) for end in storage.soc_limits(signals.window))
+    floor, ceiling = (float(limit[0]) for limit in storage.soc_limits(signals.window))
     slack = signals.tolerances.level_tolerance
     return soc <= floor + slack, soc >= ceiling - slack
 
 
-def _unmet_kw(signals: DeviceSignals, carrier: str, times: Array) -> Array:
+def _unmet_load_kw(signals: DeviceSignals, carrier: str, times: Array) -> Array:
+    """A carrier's load at each time, less the net output of all its devices."""
     load = signals.of(load_name(carrier))
     measured_kw = load.measured("demand_kw", times)
-    unmet_kw = np.where(
-        np.isnan(measured_kw), SURE_LOAD_SHARE * load.commanded("demand_kw", times), measured_kw
-    )
+    assumed_kw = UNMETERED_LOAD_SHARE * load.commanded("demand_kw", times)
+    unmet_kw = np.where(np.isnan(measured_kw), assumed_kw, measured_kw)
     for name, device in signals.settings.devices.items():
-        for link in (link for link in device.links(1) if link.account == carrier):
-            unmet_kw -= signals.window.now(link.rate) * signals.of(name).flow_kw(link.field, times)
+        for link in device.links(1):
+            if link.account == carrier:
+                unmet_kw -= signals.window.now(link.rate) * signals.of(name).flow_kw(link.field, times)
     return np.nan_to_num(unmet_kw)
 
 
-def _supplies_are_spent(
+def _supplies_at_limit(
     signals: DeviceSignals, carrier: str, times: Array, importing: Array, slack_kw: float
 ) -> Array:
-    spent = np.ones(len(times), dtype=bool)
+    """Whether every supply of a carrier is at its import limit or, where not `importing`, its export one."""
+    at_limit = np.ones(len(times), dtype=bool)
     for name, supply in signals.settings.supplies(carrier).items():
-        meter, window = signals.of(name), signals.window.of(name)
+        meter = signals.of(name)
         net_kw = meter.flow_kw("import_kw", times) - meter.flow_kw("export_kw", times)
-        most_in_kw, most_out_kw = supply.import_limit_kw(window)[0], supply.export_limit_kw(window)[0]
-        spent &= np.where(importing, net_kw >= most_in_kw - slack_kw, net_kw <= slack_kw - most_out_kw)
-    return spent
+        window = signals.window.of(name)
+        import_max_kw, export_max_kw = supply.import_limit_kw(window)[0], supply.export_limit_kw(window)[0]
+        at_limit &= np.where(
+            importing, net_kw >= import_max_kw - slack_kw, net_kw <= slack_kw - export_max_kw
+        )
+    return at_limit
 
 
-def _holds_an_edge(
+def _holds_exchange_limit(
     signals: DeviceSignals, carrier: str, times: Array, gives_more: Array, slack_kw: float
 ) -> Array:
-    """Where the supply has no meter, nothing says that it does not."""
+    """Whether a balancing device may be holding the grid exchange at a limit. With no grid meter, it may."""
     (supply,) = map(signals.of, signals.settings.supplies(carrier))
     net_kw = supply.measured("import_kw", times) - np.nan_to_num(supply.measured("export_kw", times))
     is_within = np.where(
@@ -168,54 +187,65 @@ def _holds_an_edge(
         net_kw < signals.commanded("exchange_max_kw", times) - slack_kw,
         net_kw > signals.commanded("exchange_min_kw", times) + slack_kw,
     )
-    # The service steers a mean, so it may hold the import well below an edge.
+    # iesd's controller steers a mean, so it may hold the import well below the limit.
     is_steered = signals.settings.balancing_storages[signals.name].regulation == "iesd"
     return np.asarray(~is_within | (gives_more & is_steered))
 
 
-def _others_obey(signals: DeviceSignals, field: str, times: Array) -> bool:
-    """Whether a store's level, or all of a unit's other meters, side with the setpoint."""
+def _is_meter_fault(signals: DeviceSignals, field: str, times: Array) -> bool:
+    """Whether the device's other readings side with the setpoint, against this one meter."""
     if storage := signals.device.storage:
-        read_at, levels, _ = signals.valid("soc")
-        read_at, levels = read_at[read_at >= times[0]], levels[read_at >= times[0]]
-        if len(read_at) < 2:
-            return False
-        movement = Movement(signals, storage, int(read_at[0]))
-        told, metered = (movement.between(what, read_at[0], read_at[-1]) for what in ("told", "best"))
-        risen = levels[-1] - levels[0]
-        return bool(
-            abs(told - metered) > signals.tolerances.level_tolerance / 2
-            and abs(risen - told) < abs(risen - metered) / 2
-        )
-    at, nearer = times[-1:], []
+        return _soc_follows_setpoint(signals, storage, times[0])
+    return _other_meters_follow_setpoint(signals, field, times[-1:])
+
+
+def _soc_follows_setpoint(signals: DeviceSignals, storage: EnergyStorage, since: int) -> bool:
+    """Whether the SoC has moved clearly more as the setpoints say than as the meters do."""
+    times, socs, _ = signals.valid("soc")
+    times, socs = times[times >= since], socs[times >= since]
+    if len(times) < 2:
+        return False
+    count = EnergyCount(signals, storage, int(times[0]))
+    commanded = count.between("commanded", times[0], times[-1])
+    metered = count.between("best", times[0], times[-1])
+    change = socs[-1] - socs[0]
+    can_tell = abs(commanded - metered) > signals.tolerances.level_tolerance / 2
+    return bool(can_tell and abs(change - commanded) < abs(change - metered) / 2)
+
+
+def _other_meters_follow_setpoint(signals: DeviceSignals, field: str, at: Array) -> bool:
+    """Whether each other meter of a unit is clearly nearer its setpoint than what this meter implies."""
     measured_kw = signals.measured(field, at)[0]
-    implied = signals.device.follow({"on": float(measured_kw > 0), field: measured_kw}, _running(signals))
+    free_running = replace(signals.window, device_state=DeviceState(on=True))  # so it may take any load
+    implied_kw = signals.device.follow({"on": float(measured_kw > 0), field: measured_kw}, free_running)
+    follows = []
     for other in {*signals.device.metered_fields} - {field, "on"}:
-        if not np.isnan(own_kw := signals.measured(other, at)[0]):
-            nearer.append(abs(own_kw - signals.commanded(other, at)[0]) < abs(own_kw - implied[other]) / 2)
-    return bool(nearer) and all(nearer)
+        if not np.isnan(other_kw := signals.measured(other, at)[0]):
+            error_kw = abs(other_kw - signals.commanded(other, at)[0])
+            follows.append(error_kw < abs(other_kw - implied_kw[other]) / 2)
+    return bool(follows) and all(follows)
 
 
-def _running(signals: DeviceSignals) -> Window:
-    """The window as a unit sees it that is free to take any load."""
-    return replace(signals.window, device_state=DeviceState(on=True))
-
-
-def _stands_still(
+def _frozen_soc(
     signals: DeviceSignals, storage: EnergyStorage, soc: float | None, since: int
-) -> Departure | None:
-    """Without meters, a store that does nothing cannot be told from a stuck sensor. Both must rest."""
-    times, levels, _ = signals.valid("soc")
-    if signals.fresh("soc") is None or is_free(signals, storage):
+) -> TrackingDeviation | None:
+    """The deviation of an unmetered storage device whose SoC stands still under setpoints that move it.
+
+    An idle device cannot be told from a stuck sensor then. In either case the device must rest.
+    """
+    if signals.fresh("soc") is None or is_self_regulating(signals, storage):
         return None
-    first = max(int(times[np.flatnonzero(np.diff(levels, prepend=np.nan))[-1]]), since)
-    told = Movement(signals, storage, first).between("told", first, max(times[-1], first))
-    if (
-        abs(told) < CLEAR_MOVE * signals.tolerances.level_tolerance
-        or _at_ends(signals, storage, soc)[told > 0]
-    ):
+    readings = signals.valid("soc")
+    times, socs, _ = readings
+    start = max(readings.last_change_time, since)
+    commanded = EnergyCount(signals, storage, start).between("commanded", start, max(times[-1], start))
+    if abs(commanded) < CLEAR_SOC_CHANGE * signals.tolerances.level_tolerance:
         return None
-    return Departure(
+    may_be_empty, may_be_full = _at_soc_limits(signals, storage, soc)
+    is_at_limit = may_be_full if commanded > 0 else may_be_empty
+    if is_at_limit:
+        return None
+    return TrackingDeviation(
         "soc",
-        f"has stood at {levels[-1]:g} since {iso(first)}, against setpoints that move it by {told:+.2f}",
+        f"has stood at {socs[-1]:g} since {iso(start)}, against setpoints that move it by {commanded:+.2f}",
     )

@@ -1,4 +1,4 @@
-"""Where each input is in the store, and its readings in iesd's units."""
+"""Finds each input in the database, and reads it in iesd's units."""
 
 from collections.abc import Hashable, Mapping
 from functools import lru_cache
@@ -16,7 +16,7 @@ from ies_model.core.base import Array
 from ies_model.events import Code
 
 Key = TypeVar("Key", bound=Hashable)
-ANY_AGE = -1
+ANY_AGE = -1  # as a request's `before_s`: no limit
 COLLECTOR_TAG = "host"  # Telegraf's, which changes with each new container
 
 
@@ -31,15 +31,24 @@ AMBIGUOUS = Refusal(Code.SOURCE_AMBIGUOUS, "matches several meters; add tags tha
 
 
 class Readings(NamedTuple):
+    """A source's readings in order of time. If it was refused, there are none."""
+
     times: Array
-    values: Array  # NaN where the store holds a text that is no number or status
+    values: Array  # NaN where the database holds a text that is no number or status
     refusal: Refusal | None = None
+
+    @property
+    def last_change_time(self) -> int:
+        """The time of the first reading in the latest run of equal values."""
+        return int(self.times[np.flatnonzero(np.diff(self.values, prepend=np.nan))[-1]])
 
 
 NOTHING = Readings(np.zeros(0, dtype=np.int64), np.zeros(0))
 
 
 class Request(NamedTuple):
+    """Which readings of a source to read: those from `start` up to, but not including, `end`."""
+
     source: Source
     start: int | None
     end: int
@@ -49,24 +58,27 @@ class Request(NamedTuple):
 
 
 def series_source(settings: Settings, name: str, kind: Literal["forecast", "actual"]) -> Source:
+    """Where a series is: as the site file maps it, else in iesd's own schema."""
     mapped = getattr(settings.of_series(name), kind)
     if isinstance(mapped, Source):
         return mapped
-    return _own_source(kind, "value", settings.name, "series", name)
+    return _default_source(kind, "value", settings.name, "series", name)
 
 
 def telemetry_source(settings: Settings, device: str, field: str) -> Source:
+    """Where a device's field is: as the site file maps it, else in iesd's own schema."""
     if mapped := settings.telemetry.get(device, {}).get(field):
         return mapped
-    return _own_source("telemetry", field, settings.name, "device", device)
+    return _default_source("telemetry", field, settings.name, "device", device)
 
 
 @lru_cache(1024)  # a cycle asks for each many times
-def _own_source(measurement: str, field: str, site: str, tag: str, name: str) -> Source:
+def _default_source(measurement: str, field: str, site: str, tag: str, name: str) -> Source:
     return Source.model_construct(measurement=measurement, field=field, tags={"site": site, tag: name})
 
 
 def describe(source: Source) -> str:
+    """A source in a few words, for the user."""
     if isinstance(source, SourceSum):
         return f"the sum of {len(source.parts)} meters"
     place = ".".join(part for part in (source.database, source.retention_policy, source.measurement) if part)
@@ -74,70 +86,72 @@ def describe(source: Source) -> str:
 
 
 def read(database: Database, requests: Mapping[Key, Request]) -> dict[Key, Readings]:
-    """All of them, in one request to the store. A source that cannot be used costs only its own readings."""
-    meters = {key: _of_meters(request) for key, request in requests.items()}
+    """Read all sources in one request to the database. One that cannot be used does not fail the others."""
+    by_meter = {key: _meter_requests(request) for key, request in requests.items()}
     found = _read_meters(
-        database, {(key, index): own for key in meters for index, own in enumerate(meters[key])}
+        database, {(key, index): part for key, parts in by_meter.items() for index, part in enumerate(parts)}
     )
     return {
-        key: _combined(requests[key], [found[key, index] for index in range(len(own))])
-        for key, own in meters.items()
+        key: _combined(requests[key], [found[key, index] for index in range(len(parts))])
+        for key, parts in by_meter.items()
     }
 
 
-def _of_meters(request: Request) -> list[Request]:
-    """Each part of a sum also needs the reading that holds at the start."""
+def _meter_requests(request: Request) -> list[Request]:
+    """A request for each meter of a source. Each part of a sum also needs the reading before the start."""
     if not isinstance(request.source, SourceSum):
         return [request]
-    return [
-        request._replace(
-            source=sums.as_logged(part),
-            before_s=0 if request.only else ANY_AGE if part.on_change else sums.LONGEST_HOLD_S,
+    requests = []
+    for part in request.source.parts:
+        before_s = ANY_AGE if part.on_change else sums.LONGEST_HOLD_S
+        requests.append(
+            request._replace(source=sums.as_logged(part), before_s=0 if request.only else before_s)
         )
-        for part in request.source.parts
-    ]
+    return requests
 
 
 def _combined(request: Request, found: list[Readings]) -> Readings:
-    """A sum is known only while each of its parts is."""
+    """A source's readings from those of its meters. A sum is known only while each of its parts is."""
     if not isinstance(request.source, SourceSum):
         return found[0]
-    if lacking := [own for own in found if not len(own.times)]:
-        return max(lacking, key=lambda own: bool(own.refusal))
+    if empty := [readings for readings in found if not len(readings.times)]:
+        return max(empty, key=lambda readings: bool(readings.refusal))  # one that says why, if any does
     parts = [
-        sums.Logged(part, own.times, own.values)
-        for part, own in zip(request.source.parts, found, strict=True)
+        sums.PartReadings(part, readings.times, readings.values)
+        for part, readings in zip(request.source.parts, found, strict=True)
     ]
     if request.only:
-        return Readings(*sums.edge(parts, is_first=request.only == "first"))
+        return Readings(*sums.first_or_last(parts, is_first=request.only == "first"))
     return Readings(*sums.added(parts, request.start or 0, request.end))
 
 
 def _read_meters(database: Database, requests: Mapping[Key, Request]) -> dict[Key, Readings]:
+    """Read sources that are single meters, not sums, in one request."""
     queries = {key: _queries(request) for key, request in requests.items()}
     try:
-        answers = iter(database.read([query for own in queries.values() for query in own]))
+        answers = iter(database.read(list(chain(*queries.values()))))
     except QueryError as error:
         return _read_by_place(database, requests, error)
     return {
-        key: _readings(database, requests[key], own, [next(answers) for _ in own])
-        for key, own in queries.items()
+        key: _readings(database, requests[key], asked, [next(answers) for _ in asked])
+        for key, asked in queries.items()
     }
 
 
 def _read_by_place(
     database: Database, requests: Mapping[Key, Request], error: QueryError
 ) -> dict[Key, Readings]:
-    """One missing database or retention policy fails a whole request, so each is asked on its own."""
+    """Retry a failed request for each database and retention policy apart, since one missing fails all."""
     places: dict[tuple[str | None, str | None], dict[Key, Request]] = {}
     for key, request in requests.items():
         places.setdefault((request.source.database, request.source.retention_policy), {})[key] = request
     if len(places) > 1:
-        found = {
-            key: readings for own in places.values() for key, readings in _read_meters(database, own).items()
-        }
+        found: dict[Key, Readings] = {}
+        for group in places.values():
+            found |= _read_meters(database, group)
         return {key: found[key] for key in requests}
-    if not any(next(iter(places))):
+    (place,) = places
+    if not any(place):  # the site's own database failed, not one that a source names
         raise error
     cause = str(error).replace("{}", "")
     return dict.fromkeys(
@@ -146,6 +160,7 @@ def _read_by_place(
 
 
 def _queries(request: Request) -> list[Query]:
+    """A request's queries in order of time: the reading before, the span itself, and the reading after."""
     source, start, end = request.source, request.start, request.end
     main = Query(
         source.measurement,
@@ -169,12 +184,16 @@ def _queries(request: Request) -> list[Query]:
 def _readings(
     database: Database, request: Request, queries: list[Query], answers: list[list[Rows]]
 ) -> Readings:
+    """One meter's readings from the answers to its queries: merged, turned into numbers and scaled."""
     if not request.source.is_in_iesd_schema and _mixes_meters(database, request, answers):
         return NOTHING._replace(refusal=AMBIGUOUS)
     rows = Rows()
     for query, series in zip(queries, answers, strict=True):
         merged = series[0] if len(series) == 1 else sorted(chain(*series), key=lambda row: row[0])
-        rows += merged if query.only is None else merged[:1] if query.only == "first" else merged[-1:]
+        if query.only is None:
+            rows += merged
+        else:
+            rows += merged[:1] if query.only == "first" else merged[-1:]
     if not rows:
         return NOTHING
     times, values = zip(*rows, strict=True)
@@ -185,6 +204,7 @@ def _readings(
 
 
 def _number(text: str, words: Mapping[str, float]) -> float:
+    """The number that a text spells or a status word stands for, else NaN."""
     if (word := text.strip().casefold()) in words:
         return words[word]
     try:
@@ -194,8 +214,9 @@ def _number(text: str, words: Mapping[str, float]) -> float:
 
 
 def _mixes_meters(database: Database, request: Request, answers: list[list[Rows]]) -> bool:
-    """Several series are one meter only if each ended before the next began, as when a meter is replaced.
+    """Whether a source's tags match more than one meter.
 
+    Several series are one meter only if each ended before the next began, as when a meter is replaced.
     What is logged on change never ends, so there only the collector may have changed.
     """
     found = {frozenset(rows.tags.items()) for series in answers for rows in series}
@@ -213,11 +234,12 @@ def _mixes_meters(database: Database, request: Request, answers: list[list[Rows]
         {frozenset(rows.tags.items()): rows[0][0] for rows in series}
         for series in database.read([ever._replace(only="first"), ever._replace(only="last")])
     )
-    lives = sorted((firsts[tags], lasts[tags]) for tags in firsts.keys() & lasts.keys())
-    return any(later[0] <= earlier[1] for earlier, later in pairwise(lives))
+    lifetimes = sorted((firsts[tags], lasts[tags]) for tags in firsts.keys() & lasts.keys())
+    return any(later[0] <= earlier[1] for earlier, later in pairwise(lifetimes))
 
 
 def _converted(raw: Array, source: Source) -> Array:
+    """Stored values in iesd's units, by the source's scale, offset and other options."""
     values = (raw * source.scale + source.offset) / (100 if source.percent else 1)
     if source.above is not None:
         return np.where(np.isnan(values), np.nan, values > source.above)

@@ -1,4 +1,16 @@
-"""A store's level: its readings, checked against its flows and moved on by them."""
+"""Estimates a storage device's state of charge (SoC) by energy counting, like coulomb counting in a battery.
+
+The estimator is a predictor and corrector. From the last accepted reading it integrates the charge and
+discharge power, and predicts both the SoC and the range that the next reading should lie in. A reading in
+that range replaces the prediction. A reading is suspect, and the prediction goes on without it, if it:
+
+- jumps out of the range. That lasts until it is back, or several readings agree, as after a recalibration.
+- stands still while the meters move the SoC. That lasts until it moves.
+
+A fault smaller than `supervision.level_tolerance` goes unseen.
+"""
+
+from typing import Literal
 
 import numpy as np
 from pydantic import BaseModel
@@ -10,26 +22,33 @@ from ies_model.core.calendar import HOUR_S, MINUTE_S, iso
 from ies_model.devices.energy_storage import FLOWS, EnergyStorage
 from ies_model.operation import closes_balance
 
-FLOW_ERROR = 0.1  # of what has moved: meters and efficiencies are never exact
-WORKING_SHARE = 0.02  # of its rating; below that a meter shows noise or standby
-DENSE_S = 360
-AGREEING = 3  # live readings that overrule the level they jumped from, as after a recalibration
+FLOW_ERROR = 0.1  # of the energy counted: meters and efficiencies are never exact
+STANDBY_SHARE = 0.02  # of the rating; below that a meter shows noise or standby
+DENSE_INTERVAL_S = 360  # readings at most this far apart show what a self-regulating device did
+READINGS_TO_RECALIBRATE = 3  # so many that agree with each other overrule the SoC they jumped from
+
+# What `EnergyCount` integrates. The first four are changes of SoC: the best estimate, that by the setpoints
+# alone, and the lowest and highest possible. The last two are above zero if the device was ever so.
+Integral = Literal["best", "commanded", "low", "high", "working", "unmetered"]
 
 
 class SocEstimate(BaseModel):
-    soc: float
-    low: float  # the range that the next reading is checked against
-    high: float
+    """The estimated state of charge at one time, and what its sensor last showed. The journal stores it."""
+
+    soc: float  # the best estimate, from 0 to 1
+    low: float  # the bottom of the range that the next reading is checked against
+    high: float  # the top of that range
     at: int  # the time of those three
-    read_at: int  # of the last reading that was believed
-    shown: float  # the last reading, believed or not
-    shown_at: int
-    doubt: str = ""
-    rivals: int = 0  # doubted readings in a row that agree with each other
-    is_confirmed: bool = False  # by a second reading
+    read_at: int  # the time of the last reading that was accepted
+    shown: float  # the sensor's last reading, accepted or not
+    shown_at: int  # the time of that reading
+    doubt: str = ""  # why the sensor is suspect; empty while it is not
+    rivals: int = 0  # how many suspect readings in a row agree with each other
+    is_confirmed: bool = False  # whether more than one reading backs the estimate
 
     @classmethod
     def from_reading(cls, time: int, soc: float, *, is_confirmed: bool) -> "SocEstimate":
+        """The estimate that takes a reading as exact."""
         return cls(
             soc=soc,
             low=soc,
@@ -42,131 +61,157 @@ class SocEstimate(BaseModel):
         )
 
 
-def is_free(signals: DeviceSignals, storage: EnergyStorage) -> bool:
-    """Whether it may depart from its setpoint at any moment."""
+def is_self_regulating(signals: DeviceSignals, storage: EnergyStorage) -> bool:
+    """Whether the device may leave its setpoint at any moment, to balance its carrier."""
     return storage.balances_in_real_time or bool(closes_balance(signals.settings, signals.name))
 
 
-class Movement:
-    """How far the level moves between two times: by the meters, else by the setpoint, else not at all."""
+class EnergyCount:
+    """Integrates a storage device's power over time, as a change of SoC.
+
+    The power is taken from the meters, else from the setpoint, else as zero. Time is cut into intervals
+    at each reading and command, so that the power is constant within each.
+    """
 
     def __init__(self, signals: DeviceSignals, storage: EnergyStorage, start: int) -> None:
-        self._storage, end = storage, max(signals.now, signals.plan_start, start) + 1
+        self._storage = storage
+        end = max(signals.now, signals.plan_start, start) + 1
         stamps = np.concatenate([signals.valid(field).times for field in FLOWS])
         cuts = [
-            np.array([start, end, *signals.commands.edges]),
+            np.array([start, end, *signals.commands.boundaries]),
             stamps,
-            stamps + MINUTE_S,
-            stamps + signals.max_age_s,
+            stamps + MINUTE_S,  # from here a lagging reading gives way to the setpoint
+            stamps + signals.max_age_s,  # from here a reading is stale
         ]
         self._cuts = np.unique(np.clip(np.concatenate(cuts), start, end))
-        at = self._cuts[:-1]
-        told = [signals.commands.values(signals.name, field, at) for field in FLOWS]
-        measured = [signals.measured(field, at) for field in FLOWS]
-        following = [signals.measured(field, self._cuts[1:]) for field in FLOWS]
-        best = self._net_kw([self._best_kw(signals, *own) for own in zip(FLOWS, told, measured, strict=True)])
-        options = np.array([best, *map(self._net_kw, (told, measured, following))])
-        is_metered = np.isfinite(options[2])
-        if is_free(signals, storage) and len(stamps):  # between slow readings it may have done anything
-            beats = np.unique(stamps)
-            is_metered &= np.diff(beats, append=end)[np.searchsorted(beats, at, side="right") - 1] <= DENSE_S
+        starts, ends = self._cuts[:-1], self._cuts[1:]
+
+        commanded_kw = self._net_kw([signals.commands.values(signals.name, field, starts) for field in FLOWS])
+        measured_kw = self._net_kw([signals.measured(field, starts) for field in FLOWS])
+        next_measured_kw = self._net_kw([signals.measured(field, ends) for field in FLOWS])
+        best_kw = self._net_kw([_best_flow_kw(signals, field, starts) for field in FLOWS])
+        candidates_kw = np.array([best_kw, commanded_kw, measured_kw, next_measured_kw])
+
+        is_metered = np.isfinite(measured_kw)
+        self_regulates = is_self_regulating(signals, storage)
+        if self_regulates and len(stamps):  # between slow readings it may have done anything
+            read_at = np.unique(stamps)
+            gaps_s = np.diff(read_at, append=end)
+            is_metered &= gaps_s[np.searchsorted(read_at, starts, side="right") - 1] <= DENSE_INTERVAL_S
         rated_kw = min(storage.device.rating_kw, LARGEST)
-        standby_kw = WORKING_SHARE * min(rated_kw, storage.capacity_kwh)
-        # With its meter at odds with a setpoint of rest, a level that stands still is the better witness.
-        may_work = (np.abs(np.nan_to_num(options[1], nan=1)) > 0) | is_free(signals, storage)
-        self._totals = {
-            "best": best,
-            "told": np.nan_to_num(options[1]),
-            "low": np.where(is_metered, np.nanmin(options, axis=0), -storage.balance.drawn(rated_kw)),
-            "high": np.where(is_metered, np.nanmax(options, axis=0), storage.balance.added(rated_kw)),
-            "worked": may_work * (np.minimum(np.abs(best), np.abs(options[2])) > standby_kw),
+        standby_kw = STANDBY_SHARE * min(rated_kw, storage.capacity_kwh)
+        # If the meter shows power under a setpoint of zero, an SoC that stands still outweighs the meter.
+        may_work = (np.abs(np.nan_to_num(commanded_kw, nan=1)) > 0) | self_regulates
+        rates: dict[Integral, Array] = {
+            "best": best_kw,
+            "commanded": np.nan_to_num(commanded_kw),
+            "low": np.where(is_metered, np.nanmin(candidates_kw, axis=0), -storage.balance.drawn(rated_kw)),
+            "high": np.where(is_metered, np.nanmax(candidates_kw, axis=0), storage.balance.added(rated_kw)),
+            "working": may_work & (np.minimum(np.abs(best_kw), np.abs(measured_kw)) > standby_kw),
             "unmetered": ~is_metered,
         }
-        shares = np.diff(self._cuts) / HOUR_S / storage.capacity_kwh
-        self._totals = {key: np.append(0, np.cumsum(own * shares)) for key, own in self._totals.items()}
+        soc_per_kw = np.diff(self._cuts) / HOUR_S / storage.capacity_kwh
+        self._integrals = {key: np.append(0, np.cumsum(rate * soc_per_kw)) for key, rate in rates.items()}
 
     def _net_kw(self, flows_kw: list[Array]) -> Array:
         return np.asarray(self._storage.balance.net_gain_kw(*flows_kw))
 
-    def _best_kw(self, signals: DeviceSignals, field: str, told_kw: Array, measured_kw: Array) -> Array:
-        """A reading stands until the next, unless it is of the time before the setpoint took effect."""
-        (times, values, _), at = signals.valid(field), self._cuts[:-1]
-        if not len(times):
-            return np.nan_to_num(told_kw)
-        last = np.searchsorted(times, at, side="right") - 1
-        read_at, next_kw = times[last], np.append(values, np.nan)[last + 1]
-        before_kw = np.nan_to_num(signals.commanded(field, read_at - signals.lag_s))
-        is_superseded = np.nan_to_num(signals.commands.values(signals.name, field, read_at)) != told_kw
-        is_lagging = (np.abs(measured_kw - before_kw) < np.abs(measured_kw - told_kw)) & (
-            at - read_at >= MINUTE_S
-        )
-        is_lagging &= ~(np.abs(next_kw - told_kw) > np.abs(next_kw - measured_kw))  # unless it never follows
-        by_meter = np.isfinite(measured_kw) & (np.isnan(told_kw) | ~(is_superseded | is_lagging))
-        return np.where(by_meter, measured_kw, np.nan_to_num(told_kw))
-
-    def between(self, what: str, start: float, end: float) -> float:
-        before, after = np.interp((start, end), self._cuts, self._totals[what])
+    def between(self, integral: Integral, start: float, end: float) -> float:
+        """How much one of the integrals grows between two times."""
+        before, after = np.interp((start, end), self._cuts, self._integrals[integral])
         return float(after - before)
 
-    def moved(self, level: SocEstimate, time: int) -> SocEstimate:
-        if time <= level.at:
-            return level
-        kept = self._storage.balance.kept_share((time - level.at) / HOUR_S)
-        best, low, high = (self.between(what, level.at, time) for what in ("best", "low", "high"))
+    def predict(self, earlier: SocEstimate, time: int) -> SocEstimate:
+        """The prediction step: an estimate carried forward to a later time, with its range widened."""
+        if time <= earlier.at:
+            return earlier
+        kept_share = self._storage.balance.kept_share((time - earlier.at) / HOUR_S)
+        best = self.between("best", earlier.at, time)
+        low = self.between("low", earlier.at, time)
+        high = self.between("high", earlier.at, time)
         update = {
-            "soc": min(max(kept * level.soc + best, 0), 1),
-            "low": min(kept * level.low + low - FLOW_ERROR * abs(low), 1),
-            "high": max(level.high + high + FLOW_ERROR * abs(high), 0),
+            "soc": min(max(kept_share * earlier.soc + best, 0), 1),
+            "low": min(kept_share * earlier.low + low - FLOW_ERROR * abs(low), 1),
+            "high": max(earlier.high + high + FLOW_ERROR * abs(high), 0),
             "at": time,
         }
-        return level.model_copy(update=update)
+        return earlier.model_copy(update=update)
+
+
+def _best_flow_kw(signals: DeviceSignals, field: str, at: Array) -> Array:
+    """The best estimate of the charge or discharge power from each time on.
+
+    A reading holds until the next (zero-order hold). The setpoint takes its place if the reading is from
+    before that setpoint took effect.
+    """
+    commanded_kw = signals.commands.values(signals.name, field, at)
+    times, values, _ = signals.valid(field)
+    if not len(times):
+        return np.nan_to_num(commanded_kw)
+    measured_kw = signals.measured(field, at)
+    last = np.searchsorted(times, at, side="right") - 1
+    read_at = times[last]
+    next_kw = np.append(values, np.nan)[last + 1]
+    old_setpoint_kw = np.nan_to_num(signals.commanded(field, read_at - signals.lag_s))
+    is_superseded = np.nan_to_num(signals.commands.values(signals.name, field, read_at)) != commanded_kw
+    shows_old_setpoint = np.abs(measured_kw - old_setpoint_kw) < np.abs(measured_kw - commanded_kw)
+    never_follows = np.abs(next_kw - commanded_kw) > np.abs(next_kw - measured_kw)
+    is_lagging = shows_old_setpoint & (at - read_at >= MINUTE_S) & ~never_follows
+    by_meter = np.isfinite(measured_kw) & (np.isnan(commanded_kw) | ~(is_superseded | is_lagging))
+    return np.where(by_meter, measured_kw, np.nan_to_num(commanded_kw))
 
 
 def track_soc(
-    signals: DeviceSignals, storage: EnergyStorage, kept: SocEstimate | None, since: int = 0
+    signals: DeviceSignals, storage: EnergyStorage, previous: SocEstimate | None, since: int = 0
 ) -> tuple[SocEstimate | None, SocEstimate | None]:
-    """The level at the plan's start, and the one to keep: that lies back far enough for late readings.
+    """Run the estimator over the new readings. Return the SoC at the plan's start, and one to remember.
 
-    Nothing counts from before `since`, when the device last became available.
+    The one to remember lies back far enough for late readings to count in the next cycle. Nothing counts
+    from before `since`, when the device last became available.
     """
     times, values, _ = signals.valid("soc")
     times, values = times[times >= since], values[times >= since]
-    if kept and kept.read_at < since:
-        kept = None
-    if kept and (values[times == kept.shown_at] != kept.shown).any():  # the reading has been corrected
-        kept = None
-    is_new = np.append(np.diff(times // MINUTE_S) > 0, True)[: len(times)] & (
-        times > (kept.at if kept else 0)
-    )
+    if previous and previous.read_at < since:
+        previous = None
+    if previous and (values[times == previous.shown_at] != previous.shown).any():
+        previous = None  # the reading that it rests on has been corrected
+    is_last_of_minute = np.append(np.diff(times // MINUTE_S) > 0, True)[: len(times)]
+    is_new = is_last_of_minute & (times > (previous.at if previous else 0))
     readings = list(zip(times[is_new].tolist(), values[is_new].tolist(), strict=True))
-    if kept is None and not readings:
+    if previous is None and not readings:
         return None, None
-    level = kept or SocEstimate.from_reading(*readings.pop(0), is_confirmed=False)
-    movement = Movement(signals, storage, level.at)
+    estimate = previous or SocEstimate.from_reading(*readings.pop(0), is_confirmed=False)
+    count = EnergyCount(signals, storage, estimate.at)
     for time, soc in readings:
-        level = _after_reading(level, time, soc, movement, signals.tolerances.level_tolerance)
-    kept_at = signals.now - RECENT_S // 2
-    return movement.moved(level, signals.plan_start), movement.moved(level, kept_at)
+        estimate = _correct(estimate, time, soc, count, signals.tolerances.level_tolerance)
+    return count.predict(estimate, signals.plan_start), count.predict(estimate, signals.now - RECENT_S // 2)
 
 
-def _after_reading(
-    before: SocEstimate, time: int, soc: float, movement: Movement, tolerance: float
-) -> SocEstimate:
-    expected = movement.moved(before, time).model_copy(update={"shown": soc, "shown_at": time})
-    is_metered = movement.between("unmetered", before.at, time) == 0
+def _correct(before: SocEstimate, time: int, soc: float, count: EnergyCount, tolerance: float) -> SocEstimate:
+    """The correction step: accept a reading, or mark it as suspect and keep the prediction."""
+    predicted = count.predict(before, time).model_copy(update={"shown": soc, "shown_at": time})
+    is_metered = count.between("unmetered", before.at, time) == 0
     stands_still = soc == before.shown
-    if stands_still and (movement.between("worked", before.at, time) > 0 or (before.doubt and is_metered)):
+    if stands_still and (count.between("working", before.at, time) > 0 or (before.doubt and is_metered)):
         # A coarse sensor stands still for a while too, and then the meters know better as well.
-        if not before.doubt and abs(expected.soc - soc) <= tolerance:
-            return expected.model_copy(update={"read_at": time})
-        doubt = f"has stood at {soc:g} since {iso(before.read_at)} while the store worked"
-        return expected.model_copy(update={"doubt": before.doubt or doubt})
+        if not before.doubt and abs(predicted.soc - soc) <= tolerance:
+            return predicted.model_copy(update={"read_at": time})
+        reason = f"has stood at {soc:g} since {iso(before.read_at)} while the store worked"
+        return predicted.model_copy(update={"doubt": before.doubt or reason})
+
     slack = tolerance if is_metered else 2 * tolerance
-    if expected.low - slack <= soc <= expected.high + slack:
+    if predicted.low - slack <= soc <= predicted.high + slack:
         return SocEstimate.from_reading(time, soc, is_confirmed=True)
-    agrees = before.rivals and abs(soc - before.shown - (expected.soc - before.soc)) <= slack
-    rivals = before.rivals + (not stands_still or not before.is_confirmed) if agrees else 1
-    if rivals >= AGREEING - (not before.is_confirmed):
+
+    # The reading has jumped. It agrees with the suspect ones before it if it has moved as the flows say.
+    if not (before.rivals and abs(soc - before.shown - (predicted.soc - before.soc)) <= slack):
+        agreeing = 1
+    elif stands_still and before.is_confirmed:  # a frozen sensor must not outvote a confirmed estimate
+        agreeing = before.rivals
+    else:
+        agreeing = before.rivals + 1
+    needed = READINGS_TO_RECALIBRATE if before.is_confirmed else READINGS_TO_RECALIBRATE - 1
+    if agreeing >= needed:
         return SocEstimate.from_reading(time, soc, is_confirmed=True)
-    doubt = f"jumped to {soc:g} at {iso(time)}, which its flows cannot explain"
-    return expected.model_copy(update={"doubt": doubt, "rivals": rivals})
+    reason = f"jumped to {soc:g} at {iso(time)}, which its flows cannot explain"
+    return predicted.model_copy(update={"doubt": reason, "rivals": agreeing})

@@ -1,4 +1,4 @@
-"""Which readings can be true."""
+"""Range and spike checks on single readings, and the warnings for those that fail."""
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from ies_model.devices.component import Component, FieldKind
 from ies_model.events import Code, Event
 from ies_model.site import Site
 
-SOC_SLACK = 0.02  # level sensors read a little past their ends
+SOC_SLACK = 0.02  # SoC sensors read a little past their ends
 OVER_RATING = 2  # a flow may exceed its rating, but not by this factor
-SPIKE_FACTOR = 20  # times the largest of the others
-LEAST_TO_COMPARE = 12
+SPIKE_FACTOR = 20  # a spike is this many times the largest of the other values
+LEAST_TO_COMPARE = 12  # with fewer other values, none counts as a spike
 
 
 def spikes(values: Array) -> Array:
@@ -34,7 +34,7 @@ def spikes(values: Array) -> Array:
 
 
 def telemetry_values(component: Component, field: str, values: Array) -> Array:
-    """The values, with NaN for those that are impossible."""
+    """The range check on telemetry: the values, with NaN for those that the field cannot have."""
     kind = component.kind_of(field)
     if kind == FieldKind.FLAG:
         return np.where((values == 0) | (values == 1), values, np.nan)
@@ -48,7 +48,7 @@ def telemetry_values(component: Component, field: str, values: Array) -> Array:
 def series_values(
     site: Settings, name: str, source: Source, readings: Readings, until: int
 ) -> tuple[Held, Held]:
-    """A series as it was read, and with NaN for the values that are impossible."""
+    """A series by zero-order hold, twice: as it was read, and with NaN for the impossible values."""
     if source.counter:
         held = counter_held(readings.times, readings.values)
     elif source.on_change:
@@ -68,16 +68,18 @@ def _is_priced(site: Site, name: str) -> bool:
     return any("price" in key or "_per_" in key for key in site.series.get(name, {}))
 
 
-def refusals(what: str, times: Array, read: Array, kept: Array, since: int) -> list[Event]:
-    """A warning for the impossible readings from `since` on, if there are any."""
+def refusals(subject: str, times: Array, read: Array, kept: Array, since: int) -> list[Event]:
+    """A warning for the readings from `since` on that a check has turned into NaN in `kept`, if any."""
     refused = np.flatnonzero(np.isnan(kept) & (times >= since))
     if not len(refused):
         return []
-    value, more = read[refused[-1]], f", and {len(refused) - 1} before it" if len(refused) > 1 else ""
+    value = read[refused[-1]]
+    more = f", and {len(refused) - 1} before it" if len(refused) > 1 else ""
     shown = "not a number" if np.isnan(value) else f"{value:g}"
-    return [Event(Code.READING_REFUSED, f"{what} is {shown} at {iso(times[refused[-1]])}{more}", what)]
+    return [Event(Code.READING_REFUSED, f"{subject} is {shown} at {iso(times[refused[-1]])}{more}", subject)]
 
 
-def ambiguity(what: str, readings: Readings) -> list[Event]:
+def ambiguity(subject: str, readings: Readings) -> list[Event]:
+    """A warning if the whole source was refused, as when it matches several meters."""
     refusal = readings.refusal
-    return [Event(refusal.code, f"{what} {refusal.reason}", what)] if refusal else []
+    return [Event(refusal.code, f"{subject} {refusal.reason}", subject)] if refusal else []

@@ -1,4 +1,4 @@
-"""What the checks look at, and what they find."""
+"""What the plausibility checks look at, and what they find."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -15,18 +15,22 @@ from ies_model.events import Code, Event
 from ies_model.site import Site
 
 
-class Doubt(NamedTuple):
+class Implausibility(NamedTuple):
+    """An implausible key of the site file."""
+
     key: str
-    text: str
+    text: str  # what is wrong and how to mend it; it follows the key in a warning
 
     def event(self) -> Event:
         return Event(Code.IMPLAUSIBLE, f"{self.key} {self.text}", self.key)
 
 
 class Setting(NamedTuple):
+    """One number or signal of the site file."""
+
     key: str  # such as devices.grid.price
     value: float | Varying
-    owner: BaseModel
+    owner: BaseModel  # the device or market that has it
 
     @property
     def name(self) -> str:
@@ -34,12 +38,14 @@ class Setting(NamedTuple):
 
     @property
     def series(self) -> list[Series]:
-        """Those that it follows in proportion."""
+        """The series that it follows in proportion, and not through a curve."""
         return [part for _, part in signals_in(self.value) if isinstance(part, Series) and not part.curve]
 
 
 @dataclass(frozen=True)
 class CheckedSite:
+    """A site under check, with the series that give its signals their values."""
+
     site: Site
     window: Window  # its series are NaN where unknown
     units: Mapping[str, str] = field(default_factory=dict)  # of series, as a file's headers give them
@@ -50,21 +56,22 @@ class CheckedSite:
     def peak(self, value: float | Varying) -> float:
         return float(self.sizes(value).max(initial=0))
 
-    def level(self, value: float | Varying) -> float:
-        return level(self.sizes(value))
+    def typical(self, value: float | Varying) -> float:
+        return typical_size(self.sizes(value))
 
 
 def part_of(window: Window, steps: Array) -> Window:
+    """The window with only the steps of this mask."""
     series = {name: values[steps] for name, values in window.series.items()}
     return replace(window, times=window.times[steps], series=series)
 
 
 def sizes(values: Array) -> Array:
-    """How large the values are that are known and not zero."""
+    """The absolute values of those that are known and not zero."""
     return np.asarray(np.abs(values[np.isfinite(values) & (values != 0)]))
 
 
-def level(sizes: Array) -> float:
+def typical_size(sizes: Array) -> float:
     """The upper quartile, which neither a spike nor a quiet night moves. Zero if nothing is known."""
     return float(np.sort(sizes)[3 * (len(sizes) - 1) // 4]) if len(sizes) else 0.0
 

@@ -1,4 +1,4 @@
-"""How large a currency's unit is. The checks look for factors of 100, so a rate may be off by two."""
+"""Rough exchange rates to the euro. The checks look for factors of 100, so a rate may be off by two."""
 
 _PER_EURO = {
     0.35: "KWD BHD OMR",
@@ -20,5 +20,5 @@ PER_EURO = {name: float(rate) for rate, names in _PER_EURO.items() for name in n
 
 
 def per_euro(currency: str) -> float | None:
-    """None for an unknown one, and for ¥, which may be yen or yuan."""
+    """The units of a currency in one euro. None if it is unknown, or ¥, which may be yen or yuan."""
     return PER_EURO.get(currency.upper())

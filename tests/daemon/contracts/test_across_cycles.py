@@ -22,7 +22,7 @@ MONTHLY = "devices.chp.bonus={{ per_kwh = 0.08, full_load_hours = {}, settlement
 
 
 def run_with_restarts(rig, start, prices, power=None):
-    """A new process for each cycle. Returns what the plant did."""
+    """Run a cycle for each price, each as a new process. Return what the plant did."""
     series = {"price": prices, "power": power or [200] * len(prices), "heat": [150] * len(prices)}
     rig.series(start, **{name: [*values, *[values[-1]] * 8] for name, values in series.items()})
     plant, done = None, []
@@ -32,7 +32,8 @@ def run_with_restarts(rig, start, prices, power=None):
         plant = rig.plant
         plant.state = State(
             devices={
-                name: own.model_copy(update={"starts_today": 0}) for name, own in plant.state.devices.items()
+                name: state.model_copy(update={"starts_today": 0})
+                for name, state in plant.state.devices.items()
             }
         )
         done.append(step)
@@ -80,7 +81,10 @@ def test_the_ledger_bills_a_ratchet_once_and_keeps_each_charges_peak(make_rig):
 
 
 def with_history(rig, days, price):
-    """Each day has 4 hours in which the CHP pays without its bonus of 0.08, and 20 in which it needs half."""
+    """Run a cycle after so many days of history.
+
+    Each day has 4 hours in which the CHP pays without its bonus of 0.08, and 20 in which it needs half.
+    """
     start, hours = T0 - days * 24 * HOUR - HOUR, days * 24
     day = [1] * 4 + [0.03] * 20
     rig.series(start, "actual", price=day * days, power=[200] * hours, heat=[150] * hours)
@@ -136,7 +140,7 @@ def test_the_last_plan_is_dropped_when_it_would_break_a_new_limit(rig):
     assert (decision.source, decision.step["chp"]["power_kw"]) == ("safe_rule", pytest.approx(70, abs=1e-3))
 
 
-def test_the_safe_rule_of_a_cycle_sees_a_later_floor(make_rig):
+def test_the_rule_based_fallback_of_a_cycle_sees_a_later_floor(make_rig):
     floor = (
         "{ full = { value = 0.8, hours = ['02:00-03:00'] }, free = { value = 0, hours = ['03:00-02:00'] } }"
     )
@@ -156,10 +160,10 @@ def test_the_backtests_rule_keeps_starts_cycles_limits_and_a_moving_floor():
         "battery": tiny.storage(soc_min=tiny.steps(0, 0, 0, 0.9), charge_max_kw=60, max_cycles_per_day=0.1),
     }
     limits = {"line": {"sum": {"grid.export_kw": 1}, "max_kw": 10}}
-    own = tiny.case(devices, {"electricity": 20, "heat": tiny.steps(100, 0, 100, 100)}, limits=limits)
-    order = merit_orders(own.site, CarrierValues(own.site, own.window))[0]
-    fields = run_rule(own.site, own.window, order, no_progress)
-    assert audit(own.site, fields, own.window) == []
+    case = tiny.case(devices, {"electricity": 20, "heat": tiny.steps(100, 0, 100, 100)}, limits=limits)
+    order = merit_orders(case.site, CarrierValues(case.site, case.window))[0]
+    fields = run_rule(case.site, case.window, order, no_progress)
+    assert audit(case.site, fields, case.window) == []
     assert fields["chp"]["power_kw"] == pytest.approx([90, 0, 0, 0], abs=1e-3)
     assert fields["battery"]["soc"] == pytest.approx([0.6, 0.5, 0.5, 0.9], abs=1e-5)
 
@@ -168,11 +172,10 @@ def test_the_backtests_rule_keeps_starts_cycles_limits_and_a_moving_floor():
     "forecast", [profile_forecast, lambda recent: Model(recent).forecast(recent)], ids=["profile", "model"]
 )
 def test_the_forecaster_takes_a_holiday_for_a_sunday(forecast):
-    span = tiny.case({"grid": tiny.grid()}).site.window(
-        at("2024-04-04T00:00Z"), 28 * 24, {}, State()
-    )  # to 1 May
+    site = tiny.case({"grid": tiny.grid()}).site
+    span = site.window(at("2024-04-04T00:00Z"), 28 * 24, {}, State())  # to 1 May
     _, weekday, minute = span.local()
     values = 100.0 + 200 * ((weekday < 5) & (minute >= 480) & (minute < 1020))
     values[-24:] = np.nan
-    noon = [forecast(History(replace(span, holidays=own), values, {}))[-12] for own in (None, "DE")]
+    noon = [forecast(History(replace(span, holidays=country), values, {}))[-12] for country in (None, "DE")]
     assert noon == pytest.approx([300, 100], abs=15)

@@ -1,4 +1,4 @@
-"""The contracts that `init` offers, and what wrong uses of their keys are told."""
+"""The contracts that `init` offers, and the messages for wrong uses of their keys."""
 
 import json
 from datetime import datetime
@@ -38,18 +38,18 @@ def test_init_writes_a_contract_that_plans_and_reports(template, cli, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("template", CONTRACTS)
-def test_rule_and_iesd_keep_a_contract_and_hindsight_is_cheapest(template):
+def test_rule_and_iesd_keep_a_contract_and_perfect_foresight_is_cheapest(template):
     site = load_settings(example(f"{template}.toml"), Overrides(["horizon.hours=4"]))
     start = int(datetime(2024, 3, 12, 13, tzinfo=site.zone).timestamp())
     data = generated_frame(site, site.series, start, 30 * HOUR // site.horizon.step_s)
     settings = for_backtest(site, "perfect", list(data))
     result = run_backtest(settings, recording_of(settings, data, start, start + 4 * HOUR))
-    for own in (result.rule, result.iesd):
-        assert audit(settings, own.fields, result.window) == []
-        assert result.perfect_foresight.cost <= own.cost + 2 * site.solver.mip_gap * abs(own.cost)
-        assert sum(own.unmet_kwh.values()) == 0
+    for run in (result.rule, result.iesd):
+        assert audit(settings, run.fields, result.window) == []
+        assert result.perfect_foresight.cost <= run.cost + 2 * site.solver.mip_gap * abs(run.cost)
+        assert sum(run.unmet_kwh.values()) == 0
         if template == "american-tou":
-            assert own.fields["battery"]["soc"][11] >= 0.8 - 1e-6  # at 16:00
+            assert run.fields["battery"]["soc"][11] >= 0.8 - 1e-6  # at 16:00
 
 
 HOLIDAY = "{ bands = { all = { price = 1 }, free = { price = 0, weekdays = ['holiday'], hours = ['%s'] } } }"
@@ -135,7 +135,7 @@ HOLIDAY = "{ bands = { all = { price = 1 }, free = { price = 0, weekdays = ['hol
     ],
     ids=lambda value: value[:40],
 )
-def test_a_wrong_use_is_told_its_key_and_the_fix(assignment, message):
+def test_the_message_for_a_wrong_use_names_its_key_and_the_fix(assignment, message):
     with pytest.raises(InputError) as refusal:
         load_settings(SMALL, Overrides([assignment]))
     assert message in str(refusal.value)

@@ -10,11 +10,13 @@ BUILTIN = "series.heat.forecast=builtin"
 
 
 def wave(start, hours, mean=150):
+    """Hourly values of a daily sine wave."""
     times = start + HOUR * np.arange(hours)
     return (mean * (1 + 0.4 * np.sin(2 * np.pi * times / (24 * HOUR)))).tolist()
 
 
 def with_history(rig, days, until=T0):
+    """The rig with so many days of measured heat load, and forecasts of its other series."""
     start = until - days * 24 * HOUR
     noise = np.random.default_rng(0).normal(0, 2, days * 24)
     rig.series(start, "actual", heat=(wave(start, days * 24) + noise).tolist())
@@ -49,8 +51,8 @@ def test_a_long_history_needs_no_forecast_service_and_the_error_is_recorded(make
 
 def test_eight_weeks_in_influxdb_give_the_same_forecast_as_in_sqlite(make_rig, influx):
     outcomes = []
-    for store in ([], on_influx(influx)):
-        rig = with_history(make_rig(BUILTIN, 'series.heat.regressors=["temperature"]', *store), 57)
+    for assignments in ([], on_influx(influx)):
+        rig = with_history(make_rig(BUILTIN, 'series.heat.regressors=["temperature"]', *assignments), 57)
         rig.series(T0 - 57 * 24 * HOUR, every=900, temperature=np.linspace(0, 9, 58 * 96).tolist())
         outcomes.append(rig.run(T0))
     assert heat(outcomes[1]) == heat(outcomes[0]) == pytest.approx(wave(T0, 6), abs=5)
@@ -76,7 +78,7 @@ def test_values_stamped_later_than_the_cycle_are_not_seen(make_rig):
     assert heat(rig.run(T0)) == heat(other.run(T0))
 
 
-def test_a_restart_gives_the_same_forecast_even_with_the_store_down(make_rig, monkeypatch):
+def test_a_restart_gives_the_same_forecast_even_with_the_database_down(make_rig, monkeypatch):
     rig = with_history(make_rig(BUILTIN), 20)
     first = heat(rig.run(T0))
     rig.restart()
@@ -100,18 +102,20 @@ def test_history_costs_one_request_a_day(make_rig, monkeypatch):
         rig.run(T0 + hour * HOUR)
         weeks_ago = T0 - 14 * 24 * HOUR
         of_history = [
-            own for own in requests if any(q.measurement == "actual" and q.start < weeks_ago for q in own)
+            queries
+            for queries in requests
+            if any(query.measurement == "actual" and query.start < weeks_ago for query in queries)
         ]
         counts.append((len(of_history), len(requests)))
     assert counts == [(0, 4), (0, 4), (1, 5), (0, 5)]  # the last has the ledger's daily review
 
 
-def test_a_history_too_long_for_the_store_leaves_the_other_reads_alone(make_rig, monkeypatch):
+def test_a_history_too_long_for_the_database_leaves_the_other_reads_alone(make_rig, monkeypatch):
     rig = with_history(make_rig(BUILTIN), 20)
     read, too_early = rig.database.read, T0 - 50 * 24 * HOUR
 
     def read_little(queries):
-        is_long = any(own.measurement == "actual" and (own.start or T0) < too_early for own in queries)
+        is_long = any(query.measurement == "actual" and (query.start or T0) < too_early for query in queries)
         return database_is_down() if is_long else read(queries)
 
     monkeypatch.setattr(rig.database, "read", read_little)

@@ -26,18 +26,22 @@ def history(values, step_s=3600, **regressors):
 
 
 def next_day(truth, step_s=3600, **regressors):
-    """Learns from all but the last day, and forecasts that."""
+    """Learn from all but the last day, and forecast that."""
     day = 86400 // step_s
-    model = Model(history(truth[:-day], step_s, **{name: own[:-day] for name, own in regressors.items()}))
+    model = Model(
+        history(truth[:-day], step_s, **{name: values[:-day] for name, values in regressors.items()})
+    )
     return model.forecast(history([*truth[:-day], *[np.nan] * day], step_s, **regressors))[-day:]
 
 
 def office(days, steps_per_hour=1):
+    """A load of 100 kW that rises to 300 kW in office hours."""
     hours = np.arange(days * 24 * steps_per_hour) // steps_per_hour
     return 100.0 + 200 * ((hours % 24 >= 8) & (hours % 24 < 17) & (hours // 24 % 7 < 5))
 
 
 def wandering(steps, keeps, seed=1):
+    """An AR(1) process, in which each value keeps this share of the one before."""
     values = np.random.default_rng(seed).normal(size=steps)
     for step in range(1, steps):
         values[step] += keeps * values[step - 1]
@@ -80,15 +84,15 @@ def test_pv_is_zero_at_night_and_never_negative():
     assert forecast[12] > 50
 
 
-def test_holes_and_an_empty_regressor_do_no_harm():
+def test_gaps_and_an_empty_regressor_do_no_harm():
     truth = office(29)
-    holed = np.where(np.random.default_rng(3).random(len(truth)) < 0.2, np.nan, truth)
-    assert next_day(holed, sensor=np.full(len(truth), np.nan)) == pytest.approx(truth[-24:], abs=15)
+    with_gaps = np.where(np.random.default_rng(3).random(len(truth)) < 0.2, np.nan, truth)
+    assert next_day(with_gaps, sensor=np.full(len(truth), np.nan)) == pytest.approx(truth[-24:], abs=15)
 
 
-@pytest.mark.parametrize("level", [0, 80, -5])
-def test_a_constant_stays(level):
-    assert next_day(np.full(20 * 24, level)) == pytest.approx([level] * 24, abs=1e-6)
+@pytest.mark.parametrize("value", [0, 80, -5])
+def test_a_constant_stays(value):
+    assert next_day(np.full(20 * 24, value)) == pytest.approx([value] * 24, abs=1e-6)
 
 
 def test_the_profile_adds_the_latest_error_which_halves_in_three_hours():

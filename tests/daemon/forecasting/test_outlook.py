@@ -1,55 +1,61 @@
-"""What history says of the peak, the reserve and the level worth buying."""
+"""What history says of the peak-shaving ceiling, the reserve and the charge target."""
 
 import numpy as np
 import pytest
 
-from daemon.forecasting.charge_target import Market, best_stock_kwh
-from daemon.forecasting.peak_shaving import Ceilings, PooledStorage, Today, needed_kwh, peaks_under
+from daemon.forecasting.charge_target import SupplyTerms, charge_target_kwh
+from daemon.forecasting.peak_shaving import (
+    CeilingOptimiser,
+    PooledStorage,
+    RestOfDay,
+    needed_kwh,
+    peaks_under,
+)
 from tests.daemon.rig import HOUR, T0
 
-BUFFER = PooledStorage(100, 100, 100, 1)
+STORAGE = PooledStorage(100, 100, 100, 1)
 DAY = np.array([[100.0, 100, 300, 300, 100, 100]])
 ALWAYS = np.ones(DAY.shape, dtype=bool)
 
 
-def test_too_low_a_ceiling_empties_the_store_before_the_spike_ends():
-    assert peaks_under(DAY, ALWAYS, np.array([200.0, 250, 280, 400]), BUFFER, 1).tolist() == [
+def test_too_low_a_ceiling_empties_the_storage_before_the_spike_ends():
+    assert peaks_under(DAY, ALWAYS, np.array([200.0, 250, 280, 400]), STORAGE, 1).tolist() == [
         [300, 250, 280, 400]
     ]
 
 
 def test_hours_that_are_not_billed_set_no_peak():
-    counts = np.array([[True, True, False, True, True, True]])
-    assert peaks_under(DAY, counts, np.array([200.0]), BUFFER, 1).tolist() == [[200]]
+    is_billed = np.array([[True, True, False, True, True, True]])
+    assert peaks_under(DAY, is_billed, np.array([200.0]), STORAGE, 1).tolist() == [[200]]
 
 
-def test_the_stock_that_a_ceiling_needs_counts_what_can_be_charged_before():
-    assert needed_kwh(DAY, ALWAYS, 260, BUFFER._replace(charge_kw=30), 1).tolist() == [[50, 80, 40, 0, 0, 0]]
+def test_the_energy_that_a_ceiling_needs_counts_what_can_be_charged_before():
+    assert needed_kwh(DAY, ALWAYS, 260, STORAGE._replace(charge_kw=30), 1).tolist() == [[50, 80, 40, 0, 0, 0]]
 
 
 @pytest.fixture
-def ceilings():
-    """Each week has one day that is 100 kW heavier."""
+def optimiser():
+    """An optimiser for four weeks, each with one day that is 100 kW heavier."""
     days = np.tile(DAY, (28, 1)) + 100 * (np.arange(28) % 7 == 0)[:, None] * (DAY > 100)
-    return Ceilings(days, np.ones(days.shape, dtype=bool), np.ones(28), BUFFER, 1)
+    return CeilingOptimiser(days, np.ones(days.shape, dtype=bool), np.ones(28), STORAGE, 1)
 
 
-def test_the_ceiling_is_what_the_days_left_will_reach_anyway(ceilings):
-    assert ceilings.best_kw(25, 0) == pytest.approx(350, abs=3)
-    assert ceilings.best_kw(1, 0) == pytest.approx(250, abs=3)
-    assert ceilings.best_kw(25, 380) == 380
+def test_the_ceiling_is_what_the_days_left_will_reach_anyway(optimiser):
+    assert optimiser.best_kw(25, 0) == pytest.approx(350, abs=3)
+    assert optimiser.best_kw(1, 0) == pytest.approx(250, abs=3)
+    assert optimiser.best_kw(25, 380) == 380
 
 
-def test_a_light_last_day_lowers_the_ceiling(ceilings):
-    assert ceilings.best_kw(1, 0, Today(DAY - 50, ALWAYS, 100)) == pytest.approx(200, abs=3)
+def test_a_light_last_day_lowers_the_ceiling(optimiser):
+    assert optimiser.best_kw(1, 0, RestOfDay(DAY - 50, ALWAYS, 100)) == pytest.approx(200, abs=3)
 
 
-@pytest.mark.parametrize(("dull_days", "stock_kwh"), [(3, 20), (7, 80)])
-def test_it_buys_for_the_dull_day_only_if_that_is_likely_enough_to_pay(dull_days, stock_kwh):
+@pytest.mark.parametrize(("dull_days", "target_kwh"), [(3, 20), (7, 80)])
+def test_it_buys_for_the_dull_day_only_if_that_is_likely_enough_to_pay(dull_days, target_kwh):
     """Power costs 1 now and 2 later."""
-    futures = np.array([[20, 60, -100]] * dull_days + [[20, -100, -100]] * (10 - dull_days), dtype=float)
-    market = Market(np.full(3, 2.0), np.zeros(3), np.full(3, 500.0), np.zeros(3), 0)
-    assert best_stock_kwh(futures, market, BUFFER, 1, 1) == stock_kwh
+    scenarios = np.array([[20, 60, -100]] * dull_days + [[20, -100, -100]] * (10 - dull_days), dtype=float)
+    terms = SupplyTerms(np.full(3, 2.0), np.zeros(3), np.full(3, 500.0), np.zeros(3), 0)
+    assert charge_target_kwh(scenarios, terms, STORAGE, 1, 1) == target_kwh
 
 
 @pytest.mark.parametrize("forecast", ["builtin", "provided"])

@@ -1,3 +1,5 @@
+"""Step means of series, power meters and energy counters."""
+
 import numpy as np
 import pytest
 from numpy import nan
@@ -8,6 +10,7 @@ from daemon.inputs.meter_means import meter_means
 
 
 def series(minutes, values, edges):
+    """Each step's mean and its known share. Times are in minutes."""
     times = np.round(60 * np.array(minutes)).astype(int)
     return series_held(times, np.array(values, float), 60 * (edges[1] - edges[0])).means(60 * np.array(edges))
 
@@ -24,7 +27,7 @@ def test_stamps_a_few_seconds_off_stay_in_their_step():
     assert_allclose(series([-0.05, 60.1, 119.9], [1, 2, 3], [0, 60, 120, 180]), [[1, 2, 3], [1, 1, 1]])
 
 
-def test_missing_rows_stay_holes_even_around_a_lone_value():
+def test_missing_rows_stay_gaps_even_around_a_lone_value():
     means, _ = series([0, 60, 120, 180, 300, 420], [1, 1, 1, 1, 5, 7], range(0, 540, 60))
     assert_allclose(means, [1, 1, 1, 1, nan, 5, nan, 7])
 
@@ -48,7 +51,7 @@ def test_a_daily_price_holds_for_a_day():
         (dict.fromkeys(range(-30, 10), 100), 100, False),
         ({-5: 100, 60: 100}, nan, False),
     ],
-    ids=["steady beat", "one a step", "uneven", "carried into the step", "falls silent", "none"],
+    ids=["evenly sampled", "one a step", "uneven", "carried into the step", "falls silent", "none"],
 )
 def test_a_meters_mean_over_an_hour(readings, mean, whole):
     means, complete = meter_means(

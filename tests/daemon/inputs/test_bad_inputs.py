@@ -12,7 +12,7 @@ def test_good_inputs_need_no_repair_and_the_future_is_not_seen(rig):
     assert outcome.window.state.devices["battery"].soc == 0.5
 
 
-def test_a_short_hole_is_interpolated_and_flagged(make_rig):
+def test_a_short_gap_is_interpolated_and_flagged(make_rig):
     rig = make_rig()
     rig.ready()
     rig.series(T0, price=[0.2] * 6, power=[200] * 6, heat=[100, 110, float("nan"), float("nan"), 140, 150])
@@ -22,7 +22,7 @@ def test_a_short_hole_is_interpolated_and_flagged(make_rig):
     assert (rig.stored("cycle", "status"), rig.stored("cycle", "repairs")) == ({T0: "degraded"}, {T0: 1})
 
 
-def test_a_long_hole_and_a_missing_tail_come_from_the_same_hours_of_earlier_days(make_rig):
+def test_a_long_gap_and_a_missing_tail_come_from_the_same_hours_of_earlier_days(make_rig):
     rig = make_rig()
     rig.ready()
     rig.series(
@@ -64,7 +64,7 @@ def test_pvs_small_negative_night_reading_is_zero(make_rig):
 @pytest.mark.parametrize(
     ("reading", "shown"), [(57, "57"), (-0.5, "-0.5"), ("n/a", "not a number"), (1e300, "1e+300")]
 )
-def test_an_impossible_level_gives_way_to_the_plans_prediction(rig, reading, shown):
+def test_an_impossible_soc_gives_way_to_the_plans_prediction(rig, reading, shown):
     planned = rig.run(T0).decision.step["battery"]["soc"]
     rig.report(T0 + HOUR, "battery", soc=reading)
     outcome = rig.run(T0 + HOUR)
@@ -74,29 +74,29 @@ def test_an_impossible_level_gives_way_to_the_plans_prediction(rig, reading, sho
 
 
 @pytest.mark.parametrize("soc", [0, 0.04])
-def test_a_level_below_the_floor_is_planned_from_and_brought_back(rig, soc):
+def test_an_soc_below_the_floor_is_planned_from_and_brought_back(rig, soc):
     rig.report(T0, "battery", soc=soc)
     outcome = rig.run(T0)
     assert outcome.window.state.devices["battery"].soc == soc
     assert outcome.decision.step["battery"]["soc"] >= 0.1 - 1e-9
 
 
-def test_a_stale_level_is_predicted_over_missed_cycles_but_not_for_ever(make_rig):
+def test_a_stale_soc_is_predicted_over_missed_cycles_but_not_for_ever(make_rig):
     rig = make_rig("inputs.prediction_max_age_hours=3")
     rig.steady()
     rig.series(T0, price=[0.01, 0.01, 0.01, 0.9])
     rig.ready()
-    told = rig.run(T0).decision.step["battery"]["soc"]
-    # The plant had one setpoint. When that expired, its stores went idle.
-    assert rig.run(T0 + 3 * HOUR).window.state.devices["battery"].soc == pytest.approx(told) != 0.5
+    planned = rig.run(T0).decision.step["battery"]["soc"]
+    # The plant had one setpoint. When that expired, its storage went idle.
+    assert rig.run(T0 + 3 * HOUR).window.state.devices["battery"].soc == pytest.approx(planned) != 0.5
     outcome = rig.run(T0 + 4 * HOUR)
     assert (outcome.decision.source, "state_unknown" in codes(outcome)) == ("safe_rule", True)
     assert T0 + 4 * HOUR not in rig.stored("setpoint", "soc", device="battery")
 
 
-@pytest.mark.parametrize("store", ["sqlite", "influx"])
-def test_an_on_off_status_a_week_old_is_the_state_and_a_level_that_old_is_not(make_rig, request, store):
-    rig = make_rig(*on_influx(request.getfixturevalue("influx")) if store == "influx" else [])
+@pytest.mark.parametrize("database", ["sqlite", "influx"])
+def test_an_on_off_status_a_week_old_is_the_state_and_an_soc_that_old_is_not(make_rig, request, database):
+    rig = make_rig(*on_influx(request.getfixturevalue("influx")) if database == "influx" else [])
     rig.steady()
     rig.report(T0 - 400 * HOUR, "chp", on=0)
     rig.report(T0 - 168 * HOUR, "chp", on=1)

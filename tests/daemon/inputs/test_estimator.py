@@ -1,4 +1,4 @@
-"""The state that a cycle starts from, when the plant lags, glitches or disobeys."""
+"""The state that a cycle starts from, when the plant lags, glitches or does not follow."""
 
 import math
 
@@ -15,34 +15,36 @@ def state(outcome, name):
     return outcome.window.state.devices[name]
 
 
-def said(outcome, code):
+def warned(outcome, code):
+    """The outcome's warnings with this code, as one text."""
     return " ".join(warning for warning in outcome.warnings if warning.startswith(code))
 
 
 def log(rig, device, start, end, every=5 * MINUTE, **fields):
+    """Report the same readings at a fixed interval."""
     for time in range(start, end + 1, every):
         rig.report(time, device, **fields)
 
 
 def run(rig, time):
-    """With a level that agrees with a battery at rest."""
+    """Run a cycle, with an SoC reading that agrees with a battery at rest."""
     rig.report(time, "battery", soc=0.5)
     return rig.run(time)
 
 
 @pytest.fixture
-def still(rig):
-    """The battery is out of the way, and power is dear enough for the CHP."""
+def chp_rig(rig):
+    """A rig whose battery is out of the way, and where power is dear enough for the CHP."""
     rig.restart("devices.battery.charge_max_kw=0", "devices.battery.discharge_max_kw=0")
     return rig
 
 
-# --- Levels
+# --- State of charge
 
 
 @pytest.mark.parametrize("metered", [False, True])
 @pytest.mark.parametrize(("step_minutes", "age_minutes"), [(60, 15), (15, 15), (30, 5), (60, 25)])
-def test_an_obedient_store_with_an_old_reading_never_leaves_its_band(
+def test_a_battery_that_follows_stays_within_its_soc_limits_despite_old_readings(
     make_rig, step_minutes, age_minutes, metered
 ):
     sizes = [f"devices.battery.{key}" for key in ("charge_max_kw=100", "discharge_max_kw=100", "soc_max=0.9")]
@@ -50,23 +52,23 @@ def test_an_obedient_store_with_an_old_reading_never_leaves_its_band(
     rig.steady()
     rig.series(T0, price=[0.9, 0.8, 0.7, 0.01, 0.02, 0.03, 0.9, 0.8, 0.7])
     rig.ready(T0 - age_minutes * MINUTE, soc=0.9)
-    soc, levels, unsent = 0.9, [], []
+    soc, socs, unsent = 0.9, [], []
     for start in range(T0, T0 + 6 * HOUR, step_minutes * MINUTE):
         for time, fields in unsent:
             if time <= start - age_minutes * MINUTE:
                 rig.report(time, "battery", **fields)
         outcome = rig.run(start)
         assert state(outcome, "battery").soc == pytest.approx(soc)
-        assert "battery" not in said(outcome, ("reading", "not_following"))
-        told = outcome.decision.step["battery"]
+        assert "battery" not in warned(outcome, ("reading", "not_following"))
+        commanded = outcome.decision.step["battery"]
         for time in range(start, start + step_minutes * MINUTE, 5 * MINUTE):
-            unsent.append((time, (told if metered else {}) | {"soc": soc}))
-            soc += (0.9 * told["charge_kw"] - told["discharge_kw"]) / 12 / 200
-        levels.append(soc)
-    assert (min(levels), max(levels)) == pytest.approx((0.1, 0.9))
+            unsent.append((time, (commanded if metered else {}) | {"soc": soc}))
+            soc += (0.9 * commanded["charge_kw"] - commanded["discharge_kw"]) / 12 / 200
+        socs.append(soc)
+    assert (min(socs), max(socs)) == pytest.approx((0.1, 0.9))
 
 
-def test_the_meters_move_a_level_on_where_they_differ_from_the_setpoint(rig):
+def test_the_meters_move_the_soc_on_where_they_differ_from_the_setpoint(rig):
     rig.run(T0)
     rig.report(T0 + 30 * MINUTE, "battery", soc=0.5)
     log(rig, "battery", T0 + 30 * MINUTE, T0 + HOUR, charge_kw=0, discharge_kw=4)
@@ -76,12 +78,12 @@ def test_the_meters_move_a_level_on_where_they_differ_from_the_setpoint(rig):
 @pytest.mark.parametrize(
     ("jump", "meters"), [(0.95, {}), (0, {}), (0.6, {"charge_kw": 0, "discharge_kw": 0})]
 )
-def test_a_level_that_jumps_is_doubted_until_live_readings_bear_it_out(rig, jump, meters):
+def test_an_soc_that_jumps_is_suspect_until_live_readings_bear_it_out(rig, jump, meters):
     log(rig, "battery", T0 - HOUR, T0 - 5 * MINUTE, soc=0.5, **meters)
     rig.report(T0, "battery", soc=jump, **meters)
     outcome = rig.run(T0)
     assert state(outcome, "battery").soc == 0.5
-    assert f"battery.soc jumped to {jump:g}" in said(outcome, "reading_doubted")
+    assert f"battery.soc jumped to {jump:g}" in warned(outcome, "reading_doubted")
     for minutes in (1, 2):
         rig.report(T0 + minutes * MINUTE, "battery", soc=jump + minutes / 1000, **meters)
     assert state(rig.run(T0 + 2 * MINUTE), "battery").soc == pytest.approx(jump + 0.002)
@@ -91,28 +93,28 @@ def test_a_level_that_jumps_is_doubted_until_live_readings_bear_it_out(rig, jump
     ("stuck_at", "prices"),
     [(0.9, [0.9 - 0.02 * h for h in range(20)]), (0.15, [0.01 * h for h in range(20)])],
 )
-def test_a_level_that_sticks_while_the_store_works_gives_way_to_its_meters(rig, stuck_at, prices):
+def test_an_soc_that_sticks_while_the_battery_works_gives_way_to_its_meters(rig, stuck_at, prices):
     rig.series(T0, price=prices)
     soc = stuck_at
     for start in range(T0, T0 + 8 * HOUR, HOUR):
         rig.report(start, "battery", soc=stuck_at)
         outcome = rig.run(start)
         assert state(outcome, "battery").soc == pytest.approx(soc)
-        told = outcome.decision.step["battery"]
+        commanded = outcome.decision.step["battery"]
         log(
             rig,
             "battery",
             start,
             start + 55 * MINUTE,
-            charge_kw=told["charge_kw"],
-            discharge_kw=told["discharge_kw"],
+            charge_kw=commanded["charge_kw"],
+            discharge_kw=commanded["discharge_kw"],
         )
-        soc += (0.9 * told["charge_kw"] - told["discharge_kw"]) / 200
+        soc += (0.9 * commanded["charge_kw"] - commanded["discharge_kw"]) / 200
         assert 0.1 - 1e-9 <= soc <= 1 + 1e-9
-    assert f"battery.soc has stood at {stuck_at}" in said(outcome, "reading_doubted")
+    assert f"battery.soc has stood at {stuck_at}" in warned(outcome, "reading_doubted")
 
 
-def test_a_store_with_no_meters_whose_level_stands_still_is_not_drained_further(rig):
+def test_a_battery_with_no_meters_whose_soc_stands_still_is_not_drained_further(rig):
     rig.series(T0, price=[0.9 - 0.02 * hour for hour in range(20)])
     rig.ready(soc=0.9)
     assert rig.run(T0).decision.step["battery"]["discharge_kw"] == pytest.approx(50)
@@ -124,53 +126,53 @@ def test_a_store_with_no_meters_whose_level_stands_still_is_not_drained_further(
     )
 
 
-# --- Statuses
+# --- On/off status
 
 
 @pytest.mark.parametrize("on_record", [True, False])
 @pytest.mark.parametrize("lag_s", [0, 5, 180, 14 * MINUTE])
-def test_a_late_start_does_not_lengthen_the_minimum_run(still, lag_s, on_record):
-    still.series(T0, price=[0.9] + [-0.5] * 12)
+def test_a_late_start_does_not_lengthen_the_minimum_run(chp_rig, lag_s, on_record):
+    chp_rig.series(T0, price=[0.9] + [-0.5] * 12)
     if on_record:
-        assert run(still, T0).decision.plan.devices["chp"]["on"].tolist() == [1, 1, 1, 0, 0, 0]
-    still.report(T0 + lag_s, "chp", on=1)
-    assert [run(still, T0 + hour * HOUR + 2).decision.step["chp"]["on"] for hour in (2, 3)] == [1, 0]
+        assert run(chp_rig, T0).decision.plan.devices["chp"]["on"].tolist() == [1, 1, 1, 0, 0, 0]
+    chp_rig.report(T0 + lag_s, "chp", on=1)
+    assert [run(chp_rig, T0 + hour * HOUR + 2).decision.step["chp"]["on"] for hour in (2, 3)] == [1, 0]
 
 
-def test_a_late_stop_does_not_lengthen_the_rest_and_a_slow_logger_neither(still):
-    still.series(T0, price=[-0.5, -0.5] + [0.9] * 12)
-    log(still, "chp", T0 - 5 * HOUR, T0, 20 * MINUTE, on=1)
-    assert run(still, T0).decision.step["chp"]["on"] == 0
-    log(still, "chp", T0 + 20 * MINUTE, T0 + 2 * HOUR, 20 * MINUTE, on=0)
-    assert run(still, T0 + 2 * HOUR).decision.step["chp"]["on"] == 1
+def test_a_late_stop_does_not_lengthen_the_rest_and_a_slow_logger_neither(chp_rig):
+    chp_rig.series(T0, price=[-0.5, -0.5] + [0.9] * 12)
+    log(chp_rig, "chp", T0 - 5 * HOUR, T0, 20 * MINUTE, on=1)
+    assert run(chp_rig, T0).decision.step["chp"]["on"] == 0
+    log(chp_rig, "chp", T0 + 20 * MINUTE, T0 + 2 * HOUR, 20 * MINUTE, on=0)
+    assert run(chp_rig, T0 + 2 * HOUR).decision.step["chp"]["on"] == 1
 
 
-def test_a_start_that_came_long_after_its_command_counts_from_when_it_came(still):
-    still.series(T0, price=[0.9] + [-0.5] * 12)
-    run(still, T0)
-    still.report(T0 + 40 * MINUTE, "chp", on=1)
-    assert [run(still, T0 + hour * HOUR).decision.step["chp"]["on"] for hour in (3, 4)] == [1, 0]
+def test_a_start_that_came_long_after_its_command_counts_from_when_it_came(chp_rig):
+    chp_rig.series(T0, price=[0.9] + [-0.5] * 12)
+    run(chp_rig, T0)
+    chp_rig.report(T0 + 40 * MINUTE, "chp", on=1)
+    assert [run(chp_rig, T0 + hour * HOUR).decision.step["chp"]["on"] for hour in (3, 4)] == [1, 0]
 
 
 @pytest.mark.parametrize(
-    ("was_on", "prices", "told"),
+    ("was_on", "prices", "commanded"),
     [(0, [0.9] + [-0.5] * 12, [1, 1, 1]), (1, [-0.5, -0.5] + [0.9] * 12, [0, 0])],
 )
-def test_a_status_older_than_its_command_switches_nothing(still, was_on, prices, told):
-    still.series(T0, price=prices)
-    still.report(T0 - 9 * HOUR, "chp", on=was_on)
-    outcomes = [run(still, T0 + hour * HOUR) for hour in range(len(told) + 2)]
-    assert list(still.stored("setpoint", "on", device="chp").values()) == told
-    assert "chp.on" in said(outcomes[1], "state_predicted")
+def test_a_status_older_than_its_command_switches_nothing(chp_rig, was_on, prices, commanded):
+    chp_rig.series(T0, price=prices)
+    chp_rig.report(T0 - 9 * HOUR, "chp", on=was_on)
+    outcomes = [run(chp_rig, T0 + hour * HOUR) for hour in range(len(commanded) + 2)]
+    assert list(chp_rig.stored("setpoint", "on", device="chp").values()) == commanded
+    assert "chp.on" in warned(outcomes[1], "state_predicted")
     for outcome in outcomes[-2:]:
-        assert "chp.on" in said(outcome, "state_unknown")
+        assert "chp.on" in warned(outcome, "state_unknown")
         assert (outcome.decision.source, outcome.decision.step["boiler"]["heat_kw"]) == ("optimal", 150)
-    still.report(outcomes[-1].start + 600, "chp", on=told[0])
-    assert still.cycle.monitor(outcomes[-1].start + 620) == "chp reports again"
+    chp_rig.report(outcomes[-1].start + 600, "chp", on=commanded[0])
+    assert chp_rig.cycle.monitor(outcomes[-1].start + 620) == "chp reports again"
 
 
 @pytest.mark.parametrize("reading", [None, 7, "n/a"])
-def test_a_unit_of_unknown_status_is_told_nothing(make_rig, reading):
+def test_a_unit_of_unknown_status_gets_no_command(make_rig, reading):
     rig = make_rig()
     rig.steady(heat=90)
     if reading:
@@ -193,12 +195,12 @@ def test_a_power_meter_shows_a_status_that_is_not_logged(make_rig):
 
 @pytest.mark.parametrize("meters", [{"power_kw": 100}, {"power_kw": 100, "fuel_kw": 250}])
 @pytest.mark.parametrize("glitch_minutes", [0, 30])
-def test_one_off_beside_a_running_meter_is_no_stop(still, meters, glitch_minutes):
-    log(still, "chp", T0 - 5 * HOUR, T0, on=1, **meters)
-    still.report(T0 - glitch_minutes * MINUTE, "chp", on=0)
-    outcome = run(still, T0)
+def test_one_off_beside_a_running_meter_is_no_stop(chp_rig, meters, glitch_minutes):
+    log(chp_rig, "chp", T0 - 5 * HOUR, T0, on=1, **meters)
+    chp_rig.report(T0 - glitch_minutes * MINUTE, "chp", on=0)
+    outcome = run(chp_rig, T0)
     assert (state(outcome, "chp").on, state(outcome, "chp").hours_in_state >= 3) == (True, True)
-    assert ("chp.on" in said(outcome, "reading_doubted")) == (glitch_minutes == 0)
+    assert ("chp.on" in warned(outcome, "reading_doubted")) == (glitch_minutes == 0)
 
 
 @pytest.mark.parametrize("bad", [-1, 65535, "bad"])
@@ -210,21 +212,21 @@ def test_a_trip_outlasts_the_bad_values_after_it(rig, bad, hours_bad):
     assert (outcome.decision.step["chp"]["on"], codes(outcome)) == (0, {"tripped", "reading_refused"})
 
 
-# --- Following
+# --- Setpoint tracking
 
 
 @pytest.mark.parametrize("shows", [RESTING, {"on": 0}, {"power_kw": 0}])
-def test_a_failed_start_is_planned_around_and_tried_again_after_growing_pauses(still, shows):
-    still.steady(price=0.9)
-    told = []
+def test_a_failed_start_is_planned_around_and_tried_again_after_growing_pauses(chp_rig, shows):
+    chp_rig.steady(price=0.9)
+    commanded = []
     for start in range(T0, T0 + 12 * HOUR, HOUR):
-        outcome = run(still, start)
-        told.append(int(outcome.decision.step["chp"]["on"]))
-        assert ("chp" in said(outcome, "not_following")) == (not told[-1])
-        assert outcome.decision.step["boiler"]["heat_kw"] == pytest.approx(50 if told[-1] else 150)
-        log(still, "chp", start, start + 55 * MINUTE, **shows)
-    assert told == [1, 0, 1, 0, 0, 1, 0, 0, 0, 0, 1, 0]
-    assert still.stored("cycle", "not_following")[T0 + HOUR] == 1
+        outcome = run(chp_rig, start)
+        commanded.append(int(outcome.decision.step["chp"]["on"]))
+        assert ("chp" in warned(outcome, "not_following")) == (not commanded[-1])
+        assert outcome.decision.step["boiler"]["heat_kw"] == pytest.approx(50 if commanded[-1] else 150)
+        log(chp_rig, "chp", start, start + 55 * MINUTE, **shows)
+    assert commanded == [1, 0, 1, 0, 0, 1, 0, 0, 0, 0, 1, 0]
+    assert chp_rig.stored("cycle", "not_following")[T0 + HOUR] == 1
 
 
 @pytest.mark.parametrize(
@@ -236,11 +238,11 @@ def test_a_failed_start_is_planned_around_and_tried_again_after_growing_pauses(s
         (70, "devices.chp.tolerance_kw=40", True),
     ],
 )
-def test_a_derated_unit_is_taken_at_its_output_by_the_sites_tolerance(still, power_kw, setting, follows):
-    still.restart(f"supervision.{setting}")
-    run(still, T0)
-    log(still, "chp", T0, T0 + HOUR, on=1, power_kw=power_kw, heat_kw=power_kw)
-    outcome = run(still, T0 + HOUR)
+def test_a_derated_unit_is_taken_at_its_output_by_the_sites_tolerance(chp_rig, power_kw, setting, follows):
+    chp_rig.restart(f"supervision.{setting}")
+    run(chp_rig, T0)
+    log(chp_rig, "chp", T0, T0 + HOUR, on=1, power_kw=power_kw, heat_kw=power_kw)
+    outcome = run(chp_rig, T0 + HOUR)
     expected_kw = 100 if follows else power_kw
     assert outcome.decision.plan.devices["chp"]["power_kw"][:2] == pytest.approx([expected_kw, 100], abs=1e-3)
     assert outcome.decision.step["boiler"]["heat_kw"] == pytest.approx(150 - expected_kw, abs=1e-3)
@@ -248,17 +250,17 @@ def test_a_derated_unit_is_taken_at_its_output_by_the_sites_tolerance(still, pow
 
 
 @pytest.mark.parametrize(("price", "shows"), [(0.9, RESTING), (-0.5, {"on": 1, "power_kw": 60})])
-def test_a_unit_in_manual_is_taken_as_it_is_until_it_is_handed_back(still, price, shows):
-    still.steady(price=price)
-    log(still, "chp", T0 - 4 * HOUR, T0, manual=1, **shows)
-    outcome = run(still, T0)
+def test_a_unit_in_manual_is_taken_as_it_is_until_it_is_handed_back(chp_rig, price, shows):
+    chp_rig.steady(price=price)
+    log(chp_rig, "chp", T0 - 4 * HOUR, T0, manual=1, **shows)
+    outcome = run(chp_rig, T0)
     assert outcome.decision.plan.devices["chp"]["power_kw"] == pytest.approx(
         [shows["power_kw"]] * 6, abs=1e-3
     )
-    assert said(outcome, "not_following") == "not_following: chp is in manual"
-    still.report(T0 + 600, "chp", manual=0, **shows)
-    assert still.cycle.monitor(T0 + 610) == "chp takes commands again"
-    assert run(still, T0 + 610).decision.step["chp"]["on"] != shows["on"]
+    assert warned(outcome, "not_following") == "not_following: chp is in manual"
+    chp_rig.report(T0 + 600, "chp", manual=0, **shows)
+    assert chp_rig.cycle.monitor(T0 + 610) == "chp takes commands again"
+    assert run(chp_rig, T0 + 610).decision.step["chp"]["on"] != shows["on"]
 
 
 def test_a_battery_that_ignores_its_setpoint_is_planned_at_rest(rig):
@@ -272,41 +274,41 @@ def test_a_battery_that_ignores_its_setpoint_is_planned_at_rest(rig):
     )
 
 
-def test_a_dead_meter_is_outvoted_and_stops_nothing(still):
-    run(still, T0)
-    log(still, "chp", T0, T0 + HOUR, **RUNNING | {"power_kw": 0})
-    outcome = run(still, T0 + HOUR)
+def test_a_dead_meter_is_outvoted_and_stops_nothing(chp_rig):
+    run(chp_rig, T0)
+    log(chp_rig, "chp", T0, T0 + HOUR, **RUNNING | {"power_kw": 0})
+    outcome = run(chp_rig, T0 + HOUR)
     assert (outcome.decision.step["chp"]["power_kw"], outcome.plant.not_following) == (100, {})
-    assert "chp.power_kw" in said(outcome, "reading_doubted")
+    assert "chp.power_kw" in warned(outcome, "reading_doubted")
 
 
-def test_a_status_and_its_only_meter_at_odds_leave_the_unit_to_the_plant(still):
-    run(still, T0)
-    log(still, "chp", T0, T0 + HOUR, on=1, power_kw=0)
-    step = run(still, T0 + HOUR).decision.step
+def test_a_status_and_its_only_meter_at_odds_leave_the_unit_to_the_plant(chp_rig):
+    run(chp_rig, T0)
+    log(chp_rig, "chp", T0, T0 + HOUR, on=1, power_kw=0)
+    step = run(chp_rig, T0 + HOUR).decision.step
     assert (math.isnan(step["chp"]["on"]), step["boiler"]["heat_kw"]) == (True, 150)
 
 
 @pytest.mark.parametrize(
     ("boiler_kw", "load_kw", "follows"), [(0, 0, True), (400, 400, True), (0, 300, False), (0, None, False)]
 )
-def test_a_boiler_may_follow_the_load_but_not_leave_it_unmet(still, boiler_kw, load_kw, follows):
-    still.steady(price=-0.5, heat=300)
-    run(still, T0)
-    log(still, "boiler", T0, T0 + HOUR, heat_kw=boiler_kw)
+def test_a_boiler_may_follow_the_load_but_not_leave_it_unmet(chp_rig, boiler_kw, load_kw, follows):
+    chp_rig.steady(price=-0.5, heat=300)
+    run(chp_rig, T0)
+    log(chp_rig, "boiler", T0, T0 + HOUR, heat_kw=boiler_kw)
     if load_kw is not None:
-        log(still, "load_heat", T0, T0 + HOUR, demand_kw=load_kw)
-    outcome = run(still, T0 + HOUR)
+        log(chp_rig, "load_heat", T0, T0 + HOUR, demand_kw=load_kw)
+    outcome = run(chp_rig, T0 + HOUR)
     assert (list(outcome.plant.not_following), outcome.decision.step["chp"]["on"]) == (
         ([], 0) if follows else (["boiler"], 1)
     )
 
 
-def test_the_fallbacks_take_a_device_as_it_is_too(still):
-    run(still, T0)
-    log(still, "chp", T0, T0 + HOUR, on=1, power_kw=60)
-    still.solve = failing
-    decision = run(still, T0 + HOUR).decision
+def test_the_fallbacks_take_a_device_as_it_is_too(chp_rig):
+    run(chp_rig, T0)
+    log(chp_rig, "chp", T0, T0 + HOUR, on=1, power_kw=60)
+    chp_rig.solve = failing
+    decision = run(chp_rig, T0 + HOUR).decision
     assert (decision.source, decision.step["boiler"]["heat_kw"]) == ("safe_rule", pytest.approx(90, abs=1e-3))
 
 

@@ -23,6 +23,7 @@ gas.import_kw = {{ measurement = "meter", field = "m3", tags = {{ id = "gas" }},
 
 @pytest.fixture
 def mapped(influx, make_rig, tmp_path):
+    """A rig on InfluxDB, with some hours of data under the site's own names."""
     market = influx.new_database()
     (tmp_path / "site.toml").write_text(SITE.format(small=SMALL, market=market))
     rig = make_rig(*on_influx(influx), site=tmp_path / "site.toml")

@@ -11,6 +11,8 @@ PV = 'devices.pv={ type = "renewable", available_kw = { series = "pv" } }'
 
 @pytest.fixture
 def on_server(make_rig, influx):
+    """Makes a rig on InfluxDB with usual inputs, and writes further points in line protocol."""
+
     def make(*assignments, lines=()):
         rig = make_rig(*on_influx(influx), *assignments)
         rig.steady()
@@ -31,7 +33,7 @@ def on_server(make_rig, influx):
         ("Netz", ", words = { NETZ = 1 }", True),
     ],
 )
-def test_a_status_and_a_level_may_be_text(on_server, text, words, on):
+def test_a_status_and_an_soc_may_be_text(on_server, text, words, on):
     rig = on_server(
         f'telemetry.chp.on={{ measurement = "plc", field = "state"{words} }}',
         'telemetry.battery.soc={ measurement = "plc", field = "level", percent = true }',
@@ -52,7 +54,7 @@ def test_a_status_and_a_level_may_be_text(on_server, text, words, on):
         ("battery.soc", [("serial=1", 30), ("serial=1", 1), ("serial=2", 0)], False),
     ],
 )
-def test_two_units_are_told_from_one_that_changed_its_tags(on_server, field, rows, is_mixed):
+def test_two_units_are_distinguished_from_one_that_changed_its_tags(on_server, field, rows, is_mixed):
     lines = [f"plc,{tag} value=1 {T0 - hours * HOUR}" for tag, hours in rows]
     outcome = on_server(f'telemetry.{field}={{ measurement = "plc" }}', lines=lines).run(T0)
     assert (f"source_ambiguous: {field} " in " ".join(outcome.warnings)) == is_mixed
@@ -115,5 +117,7 @@ def test_a_mistyped_database_or_site_is_no_quiet_new_site(on_server, influx):
     for mistake, named in ((f"store.database={database}x", f"{database}x"), ("name=smal", "smal")):
         rig.restart(f"store.database={database}", mistake)
         for hour in (0, 1):
-            (warning,) = (own for own in rig.run(T0 + hour * HOUR).warnings if own.startswith("store_empty"))
+            (warning,) = (
+                text for text in rig.run(T0 + hour * HOUR).warnings if text.startswith("store_empty")
+            )
             assert named in warning

@@ -14,17 +14,20 @@ from tests.daemon.rig import HOUR, T0
 
 
 def summed(key, **parts):
-    return f"{key}={json.dumps([{'measurement': name} | own for name, own in parts.items()])}"
+    """The assignment that maps a key to a sum. Each keyword is a measurement, with its options."""
+    return f"{key}={json.dumps([{'measurement': name} | options for name, options in parts.items()])}"
 
 
 def log(rig, name, first, every, value, until=T0 + 3 * HOUR + 1):
+    """Write a meter's readings: a constant, or a function of time."""
     times = list(range(first, until, every))
     rig.database.write(
         [Points(name, {}, times, {"value": [value(time) if callable(value) else value for time in times]})]
     )
 
 
-def hours(rig):
+def hourly_means(rig):
+    """The measured power load in each of the first three hours."""
     edges = T0 + HOUR * np.arange(4)
     return read_steps(rig.settings, rig.database, [("actual", "power")], edges, T0 + 3 * HOUR, [])[
         "actual", "power"
@@ -38,15 +41,15 @@ def test_meters_that_log_at_different_moments_add_up(make_rig):
     log(rig, "b", T0 - HOUR + 300, 900, lambda time: 80 if time > T0 + HOUR else 20)  # from 01:05 on
     log(rig, "c", T0 - HOUR, 600, lambda time: 5000 + 6 * (time - T0) / HOUR)
     log(rig, "d", T0 - 900 * HOUR, 1000 * HOUR, 1)
-    assert hours(rig) == approx([115, 115 + 60 * 55 / 60, 175])
+    assert hourly_means(rig) == approx([115, 115 + 60 * 55 / 60, 175])
 
 
-def test_a_part_that_is_silent_or_shows_no_data_leaves_a_hole_not_a_smaller_sum(make_rig):
+def test_a_part_that_is_silent_or_shows_no_data_leaves_a_gap_not_a_smaller_sum(make_rig):
     rig = make_rig(summed("series.power.actual", a={}, b={"scale": 0.3}))
     log(rig, "a", T0 - HOUR, 60, 100)
-    assert np.isnan(hours(rig)).all()
+    assert np.isnan(hourly_means(rig)).all()
     log(rig, "b", T0 - HOUR, 300, lambda time: 65535 if time >= T0 + HOUR else 100, until=T0 + 2 * HOUR)
-    assert hours(rig) == approx([130, np.nan, np.nan], nan_ok=True)
+    assert hourly_means(rig) == approx([130, np.nan, np.nan], nan_ok=True)
 
 
 def test_the_ledger_books_a_sum_and_keeps_it_among_its_terms(make_rig, cli):
@@ -70,13 +73,13 @@ def test_the_ledger_books_a_sum_and_keeps_it_among_its_terms(make_rig, cli):
 
 
 @pytest.mark.parametrize(
-    ("assignment", "said"),
+    ("assignment", "message"),
     [
         (summed("telemetry.chp.on", a={}), "a status is no sum"),
         ("telemetry.grid.import_kw=[]", "at least 1"),
         (summed("telemetry.grid.import_kw", a={}, b={"scael": 2}), r"import_kw\[1\].scael: unknown key"),
     ],
 )
-def test_a_bad_sum_is_refused(make_rig, assignment, said):
-    with pytest.raises(InputError, match=said):
+def test_a_bad_sum_is_refused(make_rig, assignment, message):
+    with pytest.raises(InputError, match=message):
         make_rig(assignment)

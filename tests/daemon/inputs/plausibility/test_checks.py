@@ -1,4 +1,4 @@
-"""Each wrong unit is named, and sound sites raise no alarm."""
+"""Each wrong unit is named, and correct sites raise no alarm."""
 
 import json
 
@@ -29,7 +29,8 @@ DAY = {
 BATTERY = "devices.battery"
 
 
-def said(*assignments, site=CAMPUS, units=None, **factors):
+def warnings_for(*assignments, site=CAMPUS, units=None, **factors):
+    """The warnings for a usual day. Each keyword multiplies a series."""
     settings = load_settings(site, Overrides(assignments))
     series = {name: values * factors.get(name, 1) for name, values in DAY.items()}
     return plausibility_warnings(settings, settings.window(T0, 24, series, State()), units or {})
@@ -76,17 +77,22 @@ def said(*assignments, site=CAMPUS, units=None, **factors):
     ],
 )
 def test_a_mistake_is_named_with_its_likely_unit(assignments, factors, key, hint):
-    found = said(*assignments, **factors)
+    found = warnings_for(*assignments, **factors)
     assert any(warning.startswith(f"implausible: {key} ") and hint in warning for warning in found), found
 
 
 def test_one_mistake_blames_nothing_else():
-    assert len(said("devices.gas.price=6")) == len(said(pv=1000)) == len(said(heat_load=1000)) == 1
+    assert (
+        len(warnings_for("devices.gas.price=6"))
+        == len(warnings_for(pv=1000))
+        == len(warnings_for(heat_load=1000))
+        == 1
+    )
 
 
 def test_the_advised_scale_ends_the_warning():
     assert (
-        said(
+        warnings_for(
             "devices.grid.price.scale=1e-06", "devices.grid.export_price.scale=1e-06", electricity_price=1000
         )
         == []
@@ -105,14 +111,15 @@ def test_the_advised_scale_ends_the_warning():
     ],
 )
 def test_a_header_is_evidence(unit, scale):
-    found = said(units={"electricity_price": unit, "grid_co2": "gCO2eq/kWh"}, electricity_price=0.1)
-    assert [warning.rpartition("; ")[2] for warning in found] == [f"set scale = {scale}"] * 2 * bool(scale)
+    found = warnings_for(units={"electricity_price": unit, "grid_co2": "gCO2eq/kWh"}, electricity_price=0.1)
+    expected = [f"set scale = {scale}"] * 2 if scale else []  # for the import and the export price
+    assert [warning.rpartition("; ")[2] for warning in found] == expected
 
 
 def test_a_header_settles_what_small_values_leave_open():
     per_mwh = {"units": {"electricity_price": "€/MWh"}, "electricity_price": 0.005}
-    assert said(**per_mwh) == []
-    assert "in €/MWh; set scale = 0.001" in said("devices.grid.price.scale=1", **per_mwh)[0]
+    assert warnings_for(**per_mwh) == []
+    assert "in €/MWh; set scale = 0.001" in warnings_for("devices.grid.price.scale=1", **per_mwh)[0]
 
 
 @pytest.mark.parametrize(
@@ -128,23 +135,24 @@ def test_a_currency_of_any_size(currency, rate):
         "carbon.price_per_t": 55,
     }
     assignments = [f"currency={currency}", *(f"{key}={value * rate}" for key, value in money.items())]
-    assert said(*assignments, electricity_price=rate) == []
-    assert said(*assignments, "devices.grid.price.scale=1", electricity_price=rate)
+    assert warnings_for(*assignments, electricity_price=rate) == []
+    assert warnings_for(*assignments, "devices.grid.price.scale=1", electricity_price=rate)
 
 
 def test_bounds_in_the_wrong_order():
     with pytest.raises(InputError, match=r"series\.pv: min \(2\) is above max \(1\)"):
-        said("series.pv.min=2", "series.pv.max=1")
+        warnings_for("series.pv.min=2", "series.pv.max=1")
 
 
 def of_file(site, data, steps=None):
+    """A site's settings, and the window of a CSV file's series."""
     settings, frame = load_settings(site), pd.read_csv(data, index_col=0, parse_dates=True)
     frame = frame.resample(f"{settings.horizon.step_minutes}min").ffill()
     return settings, forecast_window(settings, frame, State(), steps or len(frame))
 
 
 def test_the_templates_raise_no_alarm():
-    assert said() == said(site=example("trigeneration.toml")) == []
+    assert warnings_for() == warnings_for(site=example("trigeneration.toml")) == []
     assert plausibility_warnings(*of_file(example("park.toml"), ROOT / "tests/cases/park-day.csv"), {}) == []
 
 
@@ -168,6 +176,7 @@ def test_a_measured_year_raises_no_alarm_on_any_day():
 
 
 def write(path, days=1, **headers):
+    """Write usual days as CSV. Each keyword gives a series another header."""
     times = pd.date_range("2024-03-12", periods=24 * days, freq="h", tz="UTC", name="time")
     pd.DataFrame({name: np.tile(values, days) for name, values in DAY.items()}, times).rename(
         columns=headers

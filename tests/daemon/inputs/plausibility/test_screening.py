@@ -1,4 +1,4 @@
-"""Live, values in another unit are holes."""
+"""In a cycle, values in another unit become gaps."""
 
 import json
 
@@ -26,7 +26,8 @@ def run(make_rig):
         rig = run.rig = make_rig(PV, "horizon.hours=24", *assignments)
         rig.ready()
         rig.series(
-            THREE_DAYS_AGO, **{n: (np.tile(v, 4) * factors.get(n, 1)).tolist() for n, v in USUAL.items()}
+            THREE_DAYS_AGO,
+            **{name: (np.tile(day, 4) * factors.get(name, 1)).tolist() for name, day in USUAL.items()},
         )
         for name, factor in (actual or {}).items():
             rig.series(THREE_DAYS_AGO, "actual", **{name: (np.tile(USUAL[name], 3) * factor).tolist()})
@@ -59,7 +60,7 @@ def test_a_feed_that_jumps_is_not_planned_on(run, name, factor):
     assert warning.endswith("those values are not used")
 
 
-def test_a_feed_that_was_put_right_is_believed(run):
+def test_a_feed_that_was_put_right_is_accepted(run):
     series, (warning,) = run(power=between(-72, 0, 1000) * 1.1)
     assert series["power"] == pytest.approx(1.1 * USUAL["power"])
     assert warning.endswith("the earlier values are not used")
@@ -88,7 +89,7 @@ def test_what_can_truly_happen_is_planned_on(run, name, factor):
         ("devices.pv.rated_kw=120", "pv", 3, "devices.pv.available_kw is above its rated_kw"),
     ],
 )
-def test_a_value_outside_what_is_stated_is_a_hole(run, bound, name, factor, hint):
+def test_a_value_outside_what_is_stated_is_a_gap(run, bound, name, factor, hint):
     series, (warning,) = run(bound, **{name: between(12, 13, factor)})
     assert series[name] == pytest.approx(USUAL[name], rel=0.05, abs=1e-6)
     assert hint in warning
