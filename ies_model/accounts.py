@@ -1,6 +1,7 @@
 """Costs, emissions and certificates from flows, by the exact formulas.
 
-The same arithmetic prices a plan, the ledger and a backtest.
+The same arithmetic prices a plan, the ledger and a backtest. An *account* is anything that flows are summed
+into: a carrier's balance, a part of the cost or a tally (see `devices/component.py`).
 """
 
 from collections import defaultdict
@@ -32,7 +33,7 @@ COST_PARTS = (
 
 @dataclass(frozen=True)
 class Accounts:
-    """Amounts for each step."""
+    """The costs, emissions and certificates of each step."""
 
     cost: Fields  # by part
     carbon: Fields  # emitted_kg, allowance_kg, offset_kg, net_kg
@@ -42,26 +43,34 @@ class Accounts:
 def with_derived(site: Site, fields: Mapping[str, Fields], window: Window) -> dict[str, Fields]:
     """The fields, and the quantities that follow from them."""
     return {
-        name: part.derived(fields[name], window.of(name)) | fields[name]
-        for name, part in site.components.items()
+        name: component.derived(fields[name], window.of(name)) | fields[name]
+        for name, component in site.components.items()
     }
 
 
 def flows(site: Site, quantities: Mapping[str, Fields], window: Window) -> dict[str, Fields]:
-    """What each component puts into each account per hour, for the quantities that are given."""
+    """What each component puts into each account per hour, by account and then by component.
+
+    A quantity that is not given is left out.
+    """
     posted: dict[str, Fields] = defaultdict(dict)
     for name, component in site.components.items():
-        own, given = window.of(name), quantities.get(name, {})
+        view = window.of(name)
+        given = quantities.get(name, {})
         for account, field, rate in component.links(window.step_hours):
             if field in given:
-                amount = given[field] * (rate(own) if callable(rate) else rate)
+                amount = given[field] * (rate(view) if callable(rate) else rate)
                 posted[account][name] = posted[account].get(name, 0.0) + amount
     return posted
 
 
 def account(site: Site, quantities: Mapping[str, Fields], window: Window) -> Accounts:
-    """`quantities` holds each linked quantity that bears on a cost or on carbon; see `with_derived`."""
-    posted, hours = flows(site, quantities, window), window.hours
+    """Prices each step of a window, and works out its emissions and certificates.
+
+    `quantities` holds each linked quantity that bears on a cost or on carbon; see `with_derived`.
+    """
+    posted = flows(site, quantities, window)
+    hours = window.hours
 
     def total(account: str) -> Array:
         return sum(posted[account].values(), np.zeros(window.steps))
@@ -70,14 +79,16 @@ def account(site: Site, quantities: Mapping[str, Fields], window: Window) -> Acc
     for name, component in site.components.items():
         for part, amounts in component.other_costs(quantities.get(name, {}), window.of(name)).items():
             cost[part.removeprefix("cost.")] += amounts
-    for limit in site.limits.values() if window.limits_bend else ():
-        cost["penalty"] += limit.penalty(quantities, window)
+    if window.limits_are_soft:
+        for limit in site.limits.values():
+            cost["penalty"] += limit.penalty(quantities, window)
 
     allowance = sum(rate * total(account) for account, rate in site.carbon.allowance.rates.items())
+    offset_account, offset_kg_per_kwh = site.offset
     carbon = {
         "emitted_kg": hours * site.carbon.emitted_kg_per_hour(total),
         "allowance_kg": hours * (allowance + site.carbon.granted_kg_per_hour(window)),
-        "offset_kg": hours * site.offset[1] * total(site.offset[0]),
+        "offset_kg": hours * offset_kg_per_kwh * total(offset_account),
     }
     carbon["net_kg"] = carbon["emitted_kg"] - carbon["allowance_kg"] - carbon["offset_kg"]
 

@@ -1,4 +1,4 @@
-"""What can go wrong in planning."""
+"""The exceptions that planning raises."""
 
 
 class InputError(ValueError):

@@ -18,7 +18,7 @@ class Priority(IntEnum):
 
 
 class Kind(NamedTuple):
-    """A row of the table."""
+    """A row of the table of codes: how urgent an event is, what it means and what to do."""
 
     priority: Priority
     meaning: str
@@ -278,16 +278,25 @@ class Code(Enum):
 # The events that a cycle's `repairs` counts: an input was filled in, left out or stood in for.
 REPAIRS = frozenset(
     {
-        *(Code.FORECAST_MISSING, Code.FORECAST_STALE, Code.FORECAST_REGRESSOR, Code.FORECAST_HISTORY),
-        *(
-            Code.FORECAST_SHORT_HISTORY,
-            Code.FORECAST_PARTIAL,
-            Code.FORECAST_INTERPOLATED,
-            Code.FORECAST_FILLED,
-        ),
-        *(Code.FORECAST_EXTENDED, Code.FORECAST_FAILED, Code.SOURCE_AMBIGUOUS, Code.SOURCE_REFUSED),
-        *(Code.READING_REFUSED, Code.READING_DOUBTED, Code.READING_ABOVE_LIMIT, Code.RAMP_UNCHECKED),
-        *(Code.STATE_UNKNOWN, Code.STATE_PREDICTED, Code.STATE_UNWRITABLE),
+        Code.FORECAST_MISSING,
+        Code.FORECAST_STALE,
+        Code.FORECAST_REGRESSOR,
+        Code.FORECAST_HISTORY,
+        Code.FORECAST_SHORT_HISTORY,
+        Code.FORECAST_PARTIAL,
+        Code.FORECAST_INTERPOLATED,
+        Code.FORECAST_FILLED,
+        Code.FORECAST_EXTENDED,
+        Code.FORECAST_FAILED,
+        Code.SOURCE_AMBIGUOUS,
+        Code.SOURCE_REFUSED,
+        Code.READING_REFUSED,
+        Code.READING_DOUBTED,
+        Code.READING_ABOVE_LIMIT,
+        Code.RAMP_UNCHECKED,
+        Code.STATE_UNKNOWN,
+        Code.STATE_PREDICTED,
+        Code.STATE_UNWRITABLE,
     }
 )
 
@@ -305,5 +314,5 @@ class Event(str):
         return event
 
     def __getnewargs__(self) -> tuple[Code, str, str]:  # type: ignore[override]
-        """A plan's events are pickled on their way from a worker."""
+        """Lets it be pickled, as a plan's events are on their way from a worker."""
         return self.code, self.detail, self.subject

@@ -1,5 +1,6 @@
-"""One step of the plant without the solver: how it follows setpoints, and the safe rule.
+"""One step of the plant without the solver: how it follows setpoints, and the rule-based fallback.
 
+Both let devices take up each carrier's imbalance in a fixed merit order, by their `Role`.
 An unknown series is NaN here, and so is every flow that depends on it.
 """
 
@@ -18,19 +19,22 @@ from ies_model.repair import imbalance_kw, soc_limits_ahead, within_rules
 from ies_model.site import Site
 from ies_model.state import State
 
-PASSES = 4  # closing one carrier can open another; real plants settle in two
+PASSES = 4  # balancing one carrier can unbalance another; real plants settle in two
 
 
 def step_of(fields: Mapping[str, Mapping[str, Sequence[float]] | Fields], index: int) -> Step:
+    """One step of each component's fields."""
     return {
-        name: {field: float(values[index]) for field, values in own.items()} for name, own in fields.items()
+        name: {field: float(values[index]) for field, values in arrays.items()}
+        for name, arrays in fields.items()
     }
 
 
 def as_fields(steps: Sequence[Step]) -> dict[str, Fields]:
+    """Joins steps into an array for each field. The inverse of `step_of`."""
     return {
-        name: {field: np.array([step[name][field] for step in steps]) for field in own}
-        for name, own in steps[0].items()
+        name: {field: np.array([step[name][field] for step in steps]) for field in fields}
+        for name, fields in steps[0].items()
     }
 
 
@@ -38,47 +42,55 @@ def state_after(site: Site, step: Step, window: Window) -> State:
     """The window's state with the devices moved on by its first step. Positions stay as they are."""
     devices = {}
     for name, component in site.components.items():
-        own = window.of(name)
-        devices[name] = own.device_state.model_copy(update=component.state_after(step[name], own))
+        view = window.of(name)
+        devices[name] = view.device_state.model_copy(update=component.state_after(step[name], view))
     return window.state.model_copy(update={"devices": devices})
 
 
 class Operation:
-    """The flows of the window's first step, starting from what the devices make of their setpoints."""
+    """One step of the plant while it is being balanced without the solver.
+
+    It starts from what the devices make of their setpoints in the window's first step. A caller then moves
+    devices with `command`, `adjust` and `take_up`, and calls `finish` for the flows.
+    """
 
     def __init__(
-        self, site: Site, setpoints: Mapping[str, StepFields], window: Window, held: Step | None = None
+        self, site: Site, setpoints: Mapping[str, StepFields], window: Window, fixed: Step | None = None
     ) -> None:
-        """Devices that are `held` keep to those setpoints, whatever the balances ask of them."""
+        """Devices in `fixed` keep to those setpoints, whatever the balances ask of them. So do stuck ones."""
         self.site, self.window = site, window
         self.step: Step = {name: {} for name in site.components}
+        # By account, what each component puts into it.
         self._flows_kw: dict[str, dict[str, float]] = {account: {} for account in (*OFFERS, *site.carriers)}
-        self._rates: dict[str, list[tuple[str, str, float]]] = {}
-        self._stuck: Step = dict(held or {})
+        self._rates: dict[str, list[tuple[str, str, float]]] = {}  # by component: account, field and rate
+        self._fixed: Step = dict(fixed or {})
         for name, component in site.components.items():
             links = [link for link in component.links(window.step_hours) if link.account in self._flows_kw]
             self._rates[name] = [
                 (account, field, window.of(name).now(rate)) for account, field, rate in links
             ]
             if pinned := step_of({name: component.pinned(window.of(name))}, 0)[name]:
-                self._stuck[name] = {} if np.isnan(sum(pinned.values())) else {"on": 1.0, **pinned}
-        # Of devices that exclude each other, one that is stuck or running has the first say.
+                self._fixed[name] = {} if np.isnan(sum(pinned.values())) else {"on": 1.0, **pinned}
+        # Of devices that exclude each other, one that is fixed or running is commanded first, and so wins.
         for name in sorted(
-            site.components, key=lambda name: (name not in self._stuck, not window.of(name).device_state.on)
+            site.components, key=lambda name: (name not in self._fixed, not window.of(name).device_state.on)
         ):
             self.command(name, setpoints.get(name, {}))
 
     def _seen_by(self, name: str) -> Window:
-        """A device is as good as out of service while one that excludes it works."""
+        """A device's view of the window. It is out of service there while a device that excludes it works."""
         view = self.window.of(name)
         for rule in self.site.exclusions.values():
             others = [other for other in rule.devices if other != name and self.step[other]]
-            if name in rule.devices and any(self.site.devices[own].works(self.step[own]) for own in others):
+            if name in rule.devices and any(
+                self.site.devices[other].works(self.step[other]) for other in others
+            ):
                 return replace(view, device_state=view.device_state.model_copy(update={"in_service": False}))
         return view
 
     def command(self, name: str, setpoint: StepFields) -> None:
-        setpoint = self._stuck.get(name, setpoint)
+        """Gives a device a setpoint, which it follows as far as its limits allow."""
+        setpoint = self._fixed.get(name, setpoint)
         self._set(name, self.site.components[name].follow(setpoint, self._seen_by(name)))
 
     def _set(self, name: str, fields: StepFields) -> None:
@@ -86,12 +98,15 @@ class Operation:
         for account, _, _ in self._rates[name]:
             self._flows_kw[account][name] = 0.0
         for account, field, rate in self._rates[name]:
-            self._flows_kw[account][name] += rate * fields[field] if fields[field] else 0.0
+            if fields[field]:  # no flow adds nothing, even at an unknown rate
+                self._flows_kw[account][name] += rate * fields[field]
 
     def excess_kw(self, account: str) -> float:
+        """An account's imbalance: what goes into it, less what is taken out."""
         return sum(self._flows_kw[account].values())
 
     def having(self, role: Role, account: str) -> list[str]:
+        """The devices that have this role in an account."""
         return [name for name, device in self.site.devices.items() if device.role(account) == role]
 
     def adjust(self, account: str, roles: Iterable[Role]) -> None:
@@ -104,40 +119,44 @@ class Operation:
 
     def take_up(self, name: str, account: str) -> None:
         """Lets one device take up as much of an account's imbalance as it can."""
-        if name in self._stuck:
+        if name in self._fixed:
             return
         wanted_kw = self._flows_kw[account][name] - self.excess_kw(account)
         device = self.site.devices[name]
         self._set(name, device.deliver(account, wanted_kw, self.step[name], self._seen_by(name)))
 
-    def regulate(self, carrier: str, setpoints: Mapping[str, StepFields]) -> None:
-        """Lets each store whose setpoint has edges hold them, before a supply takes up the rest."""
+    def balance_in_real_time(self, carrier: str, setpoints: Mapping[str, StepFields]) -> None:
+        """Lets each storage device keep its setpoint's exchange limits, before a supply takes the rest."""
         supplies = self.having(Role.SUPPLY, carrier)
         for name in self.having(Role.STORAGE, carrier):
-            storage, setpoint = self.site.devices[name].storage, setpoints.get(name, {})
-            if storage and (edges := ExchangeLimits.of(setpoint)):
-                own = self.window.of(name)
-                rest_kw = sum(self._flows_kw[carrier][key] for key in (name, *supplies)) - self.excess_kw(
-                    carrier
-                )
-                stock = storage.stock(storage.start_soc(own), own.hours[0])
-                kw = balancing_kw(setpoint["discharge_kw"] - setpoint["charge_kw"], edges, rest_kw, stock)
-                self.command(name, {"discharge_kw": max(kw, 0), "charge_kw": max(-kw, 0)})
+            storage = self.site.devices[name].storage
+            setpoint = setpoints.get(name, {})
+            if storage and (limits := ExchangeLimits.of(setpoint)):
+                view = self.window.of(name)
+                supplied_kw = sum(self._flows_kw[carrier][source] for source in (name, *supplies))
+                net_load_kw = supplied_kw - self.excess_kw(carrier)
+                stock = storage.stock(storage.start_soc(view), view.hours[0])
+                planned_kw = setpoint["discharge_kw"] - setpoint["charge_kw"]
+                net_kw = balancing_kw(planned_kw, limits, net_load_kw, stock)
+                self.command(name, {"discharge_kw": max(net_kw, 0), "charge_kw": max(-net_kw, 0)})
 
     def idle(self, account: str, roles: Iterable[Role]) -> None:
-        """Takes the devices of these roles down to their least load, without switching any off."""
+        """Takes the devices of these roles down to their minimum load, without switching any off."""
         for name in (name for role in roles for name in self.having(role, account)):
             self.command(name, {"on": self.step[name].get("on", 0.0)})
 
     def accounts(self) -> list[str]:
-        """Carriers that are made on site come first, since making them draws on those that are bought."""
+        """The carriers and offers, in the order in which to balance them.
+
+        Carriers that are made on site come first, since making them draws on those that are bought.
+        """
         return [
             *sorted(self.site.carriers, key=lambda carrier: bool(self.having(Role.SUPPLY, carrier))),
             *OFFERS,
         ]
 
     def finish(self) -> Step:
-        """Books what could not be balanced as shortfall or surplus."""
+        """Returns the step, with what could not be balanced as shortfall or surplus."""
         for carrier in self.site.carriers:
             excess_kw = self.excess_kw(carrier)
             excess_kw = 0.0 if abs(excess_kw) < NEGLIGIBLE else excess_kw
@@ -150,24 +169,27 @@ class Operation:
 
 
 def run_plant(site: Site, setpoints: Mapping[str, StepFields], window: Window) -> Step:
-    """What a plant does with setpoints when the window holds the true loads and weather.
+    """Simulates what the plant does with setpoints, in a window that holds the true loads and weather.
 
-    A supply closes its carrier's balance. Without one, the stores and then the boilers do; without
-    boilers, the converters. Everything else follows its setpoint, with its edges if it has any, unless
-    that would break a limit.
+    A supply closes its carrier's balance. Without one, the storage devices and then the boilers do; without
+    boilers, the converters. Everything else follows its setpoint, with its exchange limits if it has any,
+    unless that would break a limit across devices.
     """
-    return within_rules(site, window, partial(_closed, site, setpoints, window))
+    return within_rules(site, window, partial(_with_balances_closed, site, setpoints, window))
 
 
-def _closed(site: Site, setpoints: Mapping[str, StepFields], window: Window, held: Step) -> Step:
-    plant = Operation(site, setpoints, window, held)
-    for attempt in range(PASSES):
+def _with_balances_closed(
+    site: Site, setpoints: Mapping[str, StepFields], window: Window, fixed: Step
+) -> Step:
+    """The step from these setpoints, with every balance closed as far as it can be."""
+    plant = Operation(site, setpoints, window, fixed)
+    for pass_index in range(PASSES):
         before = dict(plant.step)
         for account in plant.accounts():
             if account in OFFERS:
                 plant.adjust(account, [Role.DUMP])
-            elif attempt == 0 or abs(plant.excess_kw(account)) > NEGLIGIBLE:
-                plant.regulate(account, setpoints)
+            elif pass_index == 0 or abs(plant.excess_kw(account)) > NEGLIGIBLE:
+                plant.balance_in_real_time(account, setpoints)
                 _close_carrier(plant, account)
         if plant.step == before:
             break
@@ -185,6 +207,7 @@ def closes_balance(site: Site, name: str) -> str | None:
 
 
 def _close_carrier(plant: Operation, carrier: str) -> None:
+    """Closes one carrier's balance, in the order that `run_plant` describes."""
     if plant.having(Role.SUPPLY, carrier):
         plant.adjust(carrier, [Role.SUPPLY, Role.STORAGE, Role.DUMP, Role.RENEWABLE])
         return
@@ -194,30 +217,34 @@ def _close_carrier(plant: Operation, carrier: str) -> None:
 
 
 def rule_based_step(site: Site, window: Window) -> Step:
-    """Stores idle and demand is followed. A CHP keeps its state unless switching it, where its
-    minimum times allow, is what balances the heat. A store works only to keep a limit, or to be in
-    time for a band that moves within the window."""
-    levels = {name: (low[0], high[0]) for name, (low, high) in soc_limits_ahead(site, window).items()}
+    """The rule-based fallback: the window's first step, with storage idle and demand followed.
+
+    A CHP keeps its status unless switching it, where its minimum times allow, is what balances the heat. A
+    storage device works only to keep a limit, or to be in time for SoC limits that move within the window.
+    """
+    soc_limits = {name: (low[0], high[0]) for name, (low, high) in soc_limits_ahead(site, window).items()}
     first = window.step(0, window.state)
-    return within_rules(site, first, partial(_safe, site, first), levels)
+    return within_rules(site, first, partial(_with_best_commitment, site, first), soc_limits)
 
 
-def _safe(site: Site, window: Window, held: Step) -> Step:
+def _with_best_commitment(site: Site, window: Window, fixed: Step) -> Step:
+    """Follows demand with each CHP as it is and switched, and keeps whichever leaves less imbalance."""
     running = {name: float(window.of(name).device_state.on) for name in site.devices}
-    best = _follow_demand(site, running, window, held)
+    best = _follow_demand(site, running, window, fixed)
     for name, device in site.devices.items():
         if any(device.role(carrier) == Role.COGENERATION for carrier in site.carriers):
             switched = running | {name: 1 - running[name]}
-            other = _follow_demand(site, switched, window, held)
+            other = _follow_demand(site, switched, window, fixed)
             if imbalance_kw(other) < imbalance_kw(best) - NEGLIGIBLE:
                 running, best = switched, other
     return best
 
 
-def _follow_demand(site: Site, running: dict[str, float], window: Window, held: Step) -> Step:
-    plant = Operation(site, {name: {"on": on} for name, on in running.items()}, window, held)
+def _follow_demand(site: Site, running: dict[str, float], window: Window, fixed: Step) -> Step:
+    """The step in which the units follow demand, starting from this on/off status."""
+    plant = Operation(site, {name: {"on": on} for name, on in running.items()}, window, fixed)
     carriers = [account for account in plant.accounts() if account not in OFFERS]
-    for carrier in carriers * 2:
+    for carrier in carriers * 2:  # twice, since balancing one carrier can unbalance another
         if plant.having(Role.SUPPLY, carrier):
             plant.adjust(carrier, [Role.SUPPLY])
             if np.isnan(plant.excess_kw(carrier)):
@@ -232,6 +259,7 @@ def _follow_demand(site: Site, running: dict[str, float], window: Window, held: 
 
 
 def _stop_if_unneeded(plant: Operation, name: str, carrier: str) -> None:
+    """Stops a unit, unless that leaves the carrier short."""
     before = plant.step[name]
     plant.command(name, {})
     if plant.excess_kw(carrier) < -NEGLIGIBLE:

@@ -14,6 +14,8 @@ from ies_model.events import Event
 
 @dataclass(frozen=True)
 class Cost:
+    """A plan's cost over its horizon, by part, in the site's currency."""
+
     energy: float
     demand_charge: float
     standing_charge: float
@@ -30,6 +32,8 @@ class Cost:
 
 @dataclass(frozen=True)
 class CarbonTotals:
+    """A plan's CO2 over its horizon: net = emitted − allowance − offset."""
+
     emitted_kg: float
     allowance_kg: float
     offset_kg: float
@@ -38,19 +42,26 @@ class CarbonTotals:
 
 @dataclass(frozen=True)
 class Plan:
+    """The audited schedule of every device and load over the horizon, with its costs and emissions.
+
+    `devices["chp"]["power_kw"]`, say, is an array with a value for each step. The controller applies only the
+    first step, and then plans again.
+    """
+
     status: PlanStatus
-    gap: float
+    gap: float  # the relative MIP gap
     times: Array  # step starts, in epoch seconds
     devices: dict[str, Fields]
     loads: dict[str, Fields]  # by carrier
     accounts: Accounts
-    marginal_cost: Fields  # per kWh of each carrier, and `carbon_per_t`
+    marginal_cost: Fields  # shadow prices: per kWh of each carrier, and `carbon_per_t`
     warnings: list[Event]
-    edges: dict[str, StepFields] = field(default_factory=dict)  # of the regulated stores, in the first step
+    # What real-time balancing adds to the first step's setpoints: the grid exchange limits, by device.
+    edges: dict[str, StepFields] = field(default_factory=dict)
 
     @property
     def fields(self) -> dict[str, Fields]:
-        """Devices and loads alike, by their names in the store."""
+        """The fields of devices and loads alike, by their names in the database."""
         return self.devices | {load_name(carrier): load for carrier, load in self.loads.items()}
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ies_model.accounts import account, with_derived
-from ies_model.core.window import Window
+from ies_model.core.window import Release, Window
 from ies_model.devices.component import load_name
 from ies_model.errors import PlanningError
 from ies_model.events import Code, Event
@@ -21,30 +21,40 @@ from ies_model.planning.forecast import forecast_window
 from ies_model.planning.formulation import formulate
 from ies_model.planning.hedge import is_hedged
 from ies_model.planning.marginal import marginal_costs
-from ies_model.planning.second_objective import preferences
+from ies_model.planning.second_objective import second_objective_costs
 from ies_model.site import Site
 from ies_model.solver.highs import Highs, InfeasibleError
 from ies_model.solver.search import Search, Solution
 from ies_model.state import State
 
-RELEASED = {
-    1: Event(Code.RELEASED, "a store's losses cannot be made up, so it may drain below its floor"),
-    2: Event(
+RELEASE_WARNINGS = {
+    Release.SOC_FLOOR: Event(
+        Code.RELEASED, "a store's losses cannot be made up, so it may drain below its floor"
+    ),
+    Release.MUST_RUN: Event(
         Code.RELEASED, "a unit cannot be kept running, so its minimum run time, ramp or hold may be broken"
     ),
 }
 
 
 def loosened(site: Site, window: Window) -> Window | None:
-    """What to try when a window has no plan. A limit across devices bends only if no release helps, and
-    then no more is released than still has to be."""
-    if window.released + 1 in RELEASED:
-        return replace(window, released=window.released + 1)
-    return replace(window, released=0, limits_bend=True) if site.limits and not window.limits_bend else None
+    """The window to try next when this one is infeasible, or None if there is nothing left to loosen.
+
+    Hard constraints are released in the stages of `Release`. Only if none helps do the limits across devices
+    become soft. The stages then start again, so that no more is released than still has to be.
+    """
+    if window.released < max(Release):
+        return replace(window, released=Release(window.released + 1))
+    if site.limits and not window.limits_are_soft:
+        return replace(window, released=Release.NOTHING, limits_are_soft=True)
+    return None
 
 
 class Planner:
-    """Builds a site's model once; each `plan` only sets its data. Use it from one thread at a time."""
+    """Finds a site's cheapest plan for a forecast, by solving its unit commitment and dispatch MILP.
+
+    It builds the model once, and each `plan` only sets its data. Use it from one thread at a time.
+    """
 
     def __init__(self, site: Site, *, _steps: int | None = None) -> None:
         self._site = site
@@ -58,13 +68,20 @@ class Planner:
         return self._problem.model.copy()
 
     def plan(self, forecast: pd.DataFrame, state: State | None = None) -> Plan:
-        """Plans from the forecast's first row. It has a UTC index, a row a step and a column a series."""
+        """Plans one horizon from the forecast's first row and the state at that time.
+
+        The forecast has a UTC index, a row for each step and a column for each series. Raises `InputError` if
+        the input cannot be used, and `PlanningError` if no solution passes the audit.
+        """
         return self.plan_window(forecast_window(self._site, forecast, state or State()))
 
     def plan_window(self, window: Window) -> Plan:
-        if (hedged := is_hedged(window)) != self._hedged:  # a site that never hedges keeps the smaller model
+        """Plans a window whose data has already been checked."""
+        hedged = is_hedged(window)
+        if hedged != self._hedged:  # a site with no hedge against forecast errors keeps the smaller model
             self._problem = formulate(self._site, self._problem.steps, hedged=hedged)
-            self._highs, self._hedged = None, hedged
+            self._highs = None
+            self._hedged = hedged
         try:
             return self._plan(window)
         except BaseException:
@@ -72,13 +89,17 @@ class Planner:
             raise
 
     def search(self, window: Window, deadline: float) -> Search:
+        """Loads a window's data into the model and HiGHS, and returns a search that is ready to run."""
         self._problem.set_data(window)
         self._highs = self._highs or Highs(self._problem)
         self._highs.load_data()
         return Search(self._problem, self._highs, self._site.solver, deadline)
 
     def _plan(self, window: Window) -> Plan:
-        """Shortfalls cover every load, but not the fuel of a unit that must run, nor a store's losses."""
+        """Solves and audits, and loosens the window for as long as it is infeasible.
+
+        Shortfall covers every load, but not the fuel of a unit that must run, nor a storage device's losses.
+        """
         deadline = time.monotonic() + self._site.solver.time_limit_s
         while True:
             try:
@@ -89,7 +110,7 @@ class Planner:
                 window = easier
 
     def _solve(self, window: Window, deadline: float) -> tuple[Search, Solution]:
-        """Raises the caps on boundless flows until they are not in the way."""
+        """Solves the MILP, and widens the big-M bounds on unlimited flows until none of them binds."""
         big_m = self._problem.big_m
         big_m.reset()
         while True:
@@ -103,13 +124,15 @@ class Planner:
                     raise
 
     def _audited_plan(self, search: Search, solution: Solution, window: Window) -> Plan:
+        """Applies the second objective to a solution, audits it, and makes a plan of it."""
         site = self._site
         # On uncertain forecasts a block of fixed power costs more than it does on paper.
-        breaks_ties = site.balancing_storages or not is_hedged(window)
-        if breaks_ties and (costs := preferences(site, self._problem)).any():
+        has_second_objective = site.balancing_storages or not is_hedged(window)
+        if has_second_objective and (costs := second_objective_costs(site, self._problem)).any():
             solution = search.with_second_objective(solution, costs)
         values = np.where(np.abs(solution.values) < 1e-9, 0.0, solution.values)
-        fields, warnings = {}, [RELEASED[window.released]] if window.released else []
+        fields = {}
+        warnings = [RELEASE_WARNINGS[window.released]] if window.released else []
         for name, component in site.components.items():
             variables = self._problem.fields[name]
             fields[name] = component.read(
@@ -124,11 +147,14 @@ class Planner:
         ]
         if broken := audit(site, fields, window):
             raise PlanningError(f"the solution failed the audit: {'; '.join(broken[:5])}")
-        marginal = (
-            marginal_costs(site, self._problem, search, solution, window.hours)
-            if site.solver.marginal_costs
-            else {}
-        )
+        marginal = {}
+        if site.solver.marginal_costs:
+            marginal = marginal_costs(site, self._problem, search, solution, window.hours)
+        exchange_limits = {}
+        if site.balancing_storages:
+            exchange_limits = exchange_limits_for(
+                site, step_of(fields, 0), window, self._plan_values(solution)
+            )
         return Plan(
             status=solution.status,
             gap=solution.gap,
@@ -138,12 +164,11 @@ class Planner:
             accounts=account(site, with_derived(site, fields, window), window),
             marginal_cost=marginal,
             warnings=warnings,
-            edges=exchange_limits_for(site, step_of(fields, 0), window, self._worth(solution))
-            if site.balancing_storages
-            else {},
+            edges=exchange_limits,
         )
 
-    def _worth(self, solution: Solution) -> PlanValues:
+    def _plan_values(self, solution: Solution) -> PlanValues:
+        """The first step's shadow prices of stored energy and carbon, and the peaks that are paid for."""
         rows, fields, duals = self._problem.rows, self._problem.fields, solution.duals
         return PlanValues(
             {name: -float(duals[rows[f"{name}.level"].labels[0]]) for name in self._site.balancing_storages},

@@ -1,7 +1,8 @@
-"""Makes a step that was found without the solver keep the limits across devices.
+"""A repair heuristic that makes a step found without the solver keep the limits across devices.
 
-A limit may be on a flow that no one commands, such as the export. So one device after another is moved
-and the step is balanced again, to see what helps. Each is moved no further than needed.
+A limit may be on a flow that no one commands, such as the export. So this is a greedy local search: one
+device after another is moved and the step is balanced again, to see what helps. Each is moved no further
+than needed.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -14,12 +15,12 @@ from ies_model.core.window import Window
 from ies_model.devices.component import OFFERS, Role
 from ies_model.site import Site
 
-Step = dict[str, StepFields]  # by component
-Balance = Callable[[Step], Step]  # a controller's step, with some devices held at given setpoints
-Levels = Mapping[str, tuple[float, float]]  # by store, the least and most at the step's end
+Step = dict[str, StepFields]  # the fields of one step, by component
+Balance = Callable[[Step], Step]  # works out a controller's step, with some devices fixed at given setpoints
+SocLimits = Mapping[str, tuple[float, float]]  # by storage device, its lowest and highest SoC after the step
 
-# What costs least to move comes first.
-GIVES_WAY = (
+# The order in which devices are moved. What costs least to move comes first.
+MOVE_ORDER = (
     Role.STORAGE,
     Role.CONVERTER,
     Role.BACKUP,
@@ -28,20 +29,19 @@ GIVES_WAY = (
     Role.COGENERATION,
     Role.SUPPLY,
 )
-KEPT_KW = NEGLIGIBLE / 10
-PROBE_KW = 0.1  # a move this small shows how fast the breach falls
+TOLERANCE_KW = NEGLIGIBLE / 10  # a smaller violation counts as none
+PROBE_KW = 0.1  # a move this small shows how fast the violation falls
 MOST_MOVES = 12
 
 
 def imbalance_kw(step: Step) -> float:
-    """Unmet load weighs far more than a surplus. Unknown amounts weigh nothing."""
-    return float(
-        np.nansum([[100 * own.get("shortfall_kw", 0), own.get("surplus_kw", 0)] for own in step.values()])
-    )
+    """A step's shortfall and surplus in one number. Shortfall weighs far more, an unknown amount nothing."""
+    slacks_kw = [[100 * flows.get("shortfall_kw", 0), flows.get("surplus_kw", 0)] for flows in step.values()]
+    return float(np.nansum(slacks_kw))
 
 
 def soc_limits_ahead(site: Site, window: Window) -> dict[str, tuple[Array, Array]]:
-    """For each store whose band moves, where its level must be to keep to that band."""
+    """For each storage device whose SoC limits move, the SoC range from which it can still keep them."""
     ahead = {name: storage.soc_limits_ahead(window.of(name)) for name, storage in site.storages.items()}
     return {name: limits for name, limits in ahead.items() if limits}
 
@@ -53,11 +53,15 @@ def broken_rules(site: Site, step: Step, window: Window) -> list[str]:
     ]
 
 
-def within_rules(site: Site, window: Window, balance: Balance, levels: Levels | None = None) -> Step:
-    """As in a plan, load goes unmet for a limit if nothing else helps, but never for a store's level."""
-    if not site.limits and not levels:
+def within_rules(site: Site, window: Window, balance: Balance, soc_limits: SocLimits | None = None) -> Step:
+    """The step that `balance` gives, repaired to keep the limits across devices and these SoC limits.
+
+    As in a plan, load goes unmet for a limit across devices if nothing else helps, but never for an SoC
+    limit.
+    """
+    if not site.limits and not soc_limits:
         return balance({})
-    repair = _Repair(site, window, balance, levels or {})
+    repair = _Repair(site, window, balance, soc_limits or {})
     best = repair.attempt({})
     for may_unbalance in (False, True):
         for _ in range(MOST_MOVES):
@@ -68,48 +72,54 @@ def within_rules(site: Site, window: Window, balance: Balance, levels: Levels | 
 
 
 class _Attempt(NamedTuple):
-    held: Step
-    step: Step
-    limits_kw: float  # by how much the limits are broken
-    levels_kw: float  # by how much the stores would have to work harder
+    """A balanced step with some devices fixed, and by how much it violates the limits."""
 
-    def breach_kw(self, limits_only: bool) -> float:
-        return self.limits_kw if limits_only else self.limits_kw + self.levels_kw / 2  # a limit comes first
+    fixed: Step
+    step: Step
+    limits_kw: float  # by how much the limits across devices are violated
+    soc_kw: float  # by how much the storage devices would have to work harder to keep their SoC limits
+
+    def violation_kw(self, limits_only: bool) -> float:
+        """What the search minimises. SoC limits count half, so that a limit across devices comes first."""
+        return self.limits_kw if limits_only else self.limits_kw + self.soc_kw / 2
 
 
 class _Repair(NamedTuple):
+    """The local search for one step."""
+
     site: Site
     window: Window
     balance: Balance
-    levels: Levels
+    soc_limits: SocLimits
 
-    def attempt(self, held: Step) -> _Attempt:
-        step, levels_kwh = self.balance(held), 0.0
-        for name, band in self.levels.items():
-            levels_kwh += self.site.storages[name].capacity_kwh * np.nan_to_num(
-                outside(np.array(step[name]["soc"]), *band)
-            )
+    def attempt(self, fixed: Step) -> _Attempt:
+        """Balances the step with these devices fixed, and measures its violation."""
+        step = self.balance(fixed)
+        outside_kwh = 0.0
+        for name, (lowest, highest) in self.soc_limits.items():
+            soc_outside = np.nan_to_num(outside(np.array(step[name]["soc"]), lowest, highest))
+            outside_kwh += self.site.storages[name].capacity_kwh * soc_outside
         limits_kw = sum(limit.excess_kw(step, self.window)[0] for limit in self.site.limits.values())
-        return _Attempt(held, step, limits_kw, levels_kwh / self.window.hours[0])
+        return _Attempt(fixed, step, limits_kw, outside_kwh / self.window.hours[0])
 
-    def improved(self, now: _Attempt, may_unbalance: bool) -> _Attempt | None:
-        breach_kw = now.breach_kw(may_unbalance)
-        if breach_kw < KEPT_KW:
+    def improved(self, current: _Attempt, may_unbalance: bool) -> _Attempt | None:
+        """The first move that lessens the violation, if any. It adds imbalance only if `may_unbalance`."""
+        violation_kw = current.violation_kw(may_unbalance)
+        if violation_kw < TOLERANCE_KW:
             return None
-        for name, goal in self._extremes(now.step):
-            for other in self._moves(now, name, goal, may_unbalance):
-                is_balanced = imbalance_kw(other.step) < imbalance_kw(now.step) + NEGLIGIBLE
-                if other.breach_kw(may_unbalance) < breach_kw - KEPT_KW / 2 and (
-                    is_balanced or may_unbalance
-                ):
+        for name, goal in self._extremes(current.step):
+            for other in self._moves(current, name, goal, may_unbalance):
+                is_balanced = imbalance_kw(other.step) < imbalance_kw(current.step) + NEGLIGIBLE
+                is_better = other.violation_kw(may_unbalance) < violation_kw - TOLERANCE_KW / 2
+                if is_better and (is_balanced or may_unbalance):
                     return other
         return None
 
     def _extremes(self, step: Step) -> Iterator[tuple[str, StepFields]]:
-        """The ends of each device's range, in the order in which devices give way. Switching comes last."""
+        """The ends of each device's range, in the order in which devices are moved. Switching comes last."""
         movable = [
             (name, device, account)
-            for role in GIVES_WAY
+            for role in MOVE_ORDER
             for name, device in self.site.devices.items()
             for account in (*self.site.carriers, *OFFERS)
             if device.role(account) == role and np.isfinite(list(step[name].values())).all()
@@ -121,20 +131,25 @@ class _Repair(NamedTuple):
             if "on" in step[name]:
                 yield name, device.follow({"on": 1 - step[name]["on"]}, self.window.of(name))
 
-    def _moves(self, now: _Attempt, name: str, goal: StepFields, limits_only: bool) -> Iterator[_Attempt]:
-        """Towards a goal: as far as should end the breach, then less, in case that causes another."""
-        start = now.step[name]
+    def _moves(self, current: _Attempt, name: str, goal: StepFields, limits_only: bool) -> Iterator[_Attempt]:
+        """A line search towards a goal.
+
+        It goes as far as should end the violation, then less, in case that causes another.
+        """
+        start = current.step[name]
         distance_kw = max(abs(goal[field] - start[field]) for field in start)
-        if not distance_kw > KEPT_KW:
+        if not distance_kw > TOLERANCE_KW:
             return
 
         def moved(share: float) -> _Attempt:
             setpoint = {field: start[field] + share * (goal[field] - start[field]) for field in start}
-            return self.attempt(now.held | {name: setpoint | ({"on": goal["on"]} if "on" in goal else {})})
+            if "on" in goal:
+                setpoint["on"] = goal["on"]
+            return self.attempt(current.fixed | {name: setpoint})
 
         probe = min(PROBE_KW / distance_kw, 1)
-        breach_kw, probed = now.breach_kw(limits_only), moved(probe)
-        fall_kw = breach_kw - probed.breach_kw(limits_only)
+        violation_kw = current.violation_kw(limits_only)
+        fall_kw = violation_kw - moved(probe).violation_kw(limits_only)
         if fall_kw > 1e-9:
-            share = min(probe * breach_kw / fall_kw, 1)
+            share = min(probe * violation_kw / fall_kw, 1)
             yield from (moved(share / part) for part in (1, 2, 4, 8))

@@ -15,9 +15,9 @@ from ies_model.core.signals import Dated, Series
 from ies_model.core.varying import Varying, signals_in
 from ies_model.core.window import Window
 from ies_model.devices import AnyDevice
-from ies_model.devices.across import Exclusion, Limit
 from ies_model.devices.capabilities import GridConnection
 from ies_model.devices.component import OFFERS, WASTE_HEAT, Component, load_name
+from ies_model.devices.cross_device import Exclusion, Limit
 from ies_model.devices.demand_response import Substitution
 from ies_model.devices.energy_storage import EnergyStorage
 from ies_model.devices.loads import Load, LoadSettings
@@ -33,6 +33,8 @@ MOST_HOURS = 31 * 24
 
 
 class Horizon(Strict):
+    """How far each plan looks ahead, and in what steps."""
+
     hours: int = Field(default=24, ge=1, le=MOST_HOURS)
     """Elapsed hours that a plan covers."""
     step_minutes: Annotated[Literal[15, 30, 60], WholeNumber] = 60
@@ -52,6 +54,8 @@ class Horizon(Strict):
 
 
 class Solver(Strict):
+    """How long the solver searches, and how near to the optimum it must get."""
+
     effort: Literal["exact", "quick"] = "exact"
     """`exact` proves the optimum. `quick` stops at a good plan, `near_optimal` unless it is proven too."""
     time_limit_s: float = Field(default=30, gt=0, le=86400)
@@ -63,8 +67,13 @@ class Solver(Strict):
 
 
 class Site(Strict):
+    """An energy system as its site file describes it: devices, loads, markets and how to plan for them.
+
+    It is validated and immutable. Make one with `Site.model_validate`.
+    """
+
     name: Label = "site"
-    """The `site` tag of every point in the store."""
+    """The `site` tag of every point in the database."""
     timezone: str = "UTC"
     """IANA zone of tariff hours and settlement periods."""
     holidays: HolidayCalendar | None = None
@@ -96,6 +105,7 @@ class Site(Strict):
 
     @model_validator(mode="after")
     def _parts_fit_together(self) -> Self:
+        """Checks the names and carriers by which one table refers to another."""
         if WASTE_HEAT in self.loads:
             raise ValueError("loads.waste_heat: waste heat is only on offer; give this load another carrier")
         for carrier in self.carriers:
@@ -104,7 +114,8 @@ class Site(Strict):
                     f"devices.{load_name(carrier)}: that name belongs to the load; rename the device"
                 )
         for name, pair in self.substitutions.items():
-            for carrier in {pair.source, pair.to} - set(self.loads):
+            if missing := {pair.source, pair.to} - set(self.loads):
+                carrier = missing.pop()
                 raise ValueError(f"substitutions.{name}: there is no {carrier} load; add [loads.{carrier}]")
         for name, supply in self.connections.items():
             if supply.carrier == WASTE_HEAT:
@@ -117,19 +128,19 @@ class Site(Strict):
                     f"devices.{name}.regulation: it holds the import of one supply, and "
                     f'{storage.carrier} has {len(self.supplies(storage.carrier))}; set it to "fixed"'
                 )
-        _ = self.components
+        _ = self.components  # making the loads checks their price response
         for key, rule in self.rules.items():
             rule.check(key, self.components)
         return self
 
     @model_validator(mode="after")
     def _carriers_lead_somewhere(self) -> Self:
-        """A mistyped carrier would leave a unit idle for ever, with no word of why."""
+        """Refuses a carrier that nothing else uses. A mistyped one would silently leave a unit idle."""
         for key, usual, fix in (("fuel", "gas", "a supply"), ("heat_carrier", "heat", "a load")):
             named = {name: getattr(device, key, usual) for name, device in self.devices.items()}
             for name, carrier in named.items():
-                others = (own for other, own in self.devices.items() if named[other] != carrier)
-                is_used = (link.account == carrier for own in others for link in own.links(1))
+                others = (device for other, device in self.devices.items() if named[other] != carrier)
+                is_used = (link.account == carrier for device in others for link in device.links(1))
                 if carrier != usual and carrier not in self.loads and not any(is_used):
                     raise ValueError(
                         f"devices.{name}.{key}: nothing else uses {carrier}; add {fix} of it, or correct it"
@@ -144,6 +155,7 @@ class Site(Strict):
 
     @model_validator(mode="after")
     def _has_its_calendar(self) -> Self:
+        """Refuses `holiday` as a weekday if the site names no holiday calendar."""
         days = [
             (key, band.weekdays)
             for key, signal in self.signals
@@ -154,14 +166,19 @@ class Site(Strict):
             for peak in supply.peaks:
                 key = f"demand_charges.{peak.name}" if peak.name else "demand_charge"
                 days.append((f"devices.{name}.{key}.weekdays", peak.charge.weekdays))
-        for key in (key for key, listed in days if "holiday" in listed and not self.holidays):
-            raise ValueError(f'{key}: "holiday" needs a calendar; add holidays = "DE", say, at the top level')
+        for key, listed in days:
+            if "holiday" in listed and not self.holidays:
+                raise ValueError(
+                    f'{key}: "holiday" needs a calendar; add holidays = "DE", say, at the top level'
+                )
         return self
 
     def _tariff(self, carrier: str, load: LoadSettings) -> Bands | None:
+        """The time-of-use tariff that a load's price response reacts to, if it has one."""
         if load.price_response is None:
             return None
-        key, supply = f"loads.{carrier}.price_response", load.price_response.supply
+        key = f"loads.{carrier}.price_response"
+        supply = load.price_response.supply
         tariff = self.connections[supply].price if supply in self.connections else None
         if not isinstance(tariff, Bands):
             raise ValueError(f'{key}.supply: "{supply}" is not a supply with price bands; name one that is')
@@ -199,6 +216,7 @@ class Site(Strict):
 
     @cached_property
     def components(self) -> dict[str, Component]:
+        """The devices and the loads, by name."""
         return {**self.devices, **{load_name(carrier): load for carrier, load in self.all_loads.items()}}
 
     @property
@@ -209,6 +227,7 @@ class Site(Strict):
 
     @cached_property
     def signals(self) -> list[tuple[str, Varying]]:
+        """Every signal that varies, and every part of one, with its key."""
         tables = ("devices", "loads", "substitutions", "limits")
         return list(signals_in({table: getattr(self, table) for table in tables}))
 
@@ -223,7 +242,7 @@ class Site(Strict):
         return found
 
     def undated(self, window: Window) -> Iterator[str]:
-        """Complaints about the dated signals that begin after the window does."""
+        """A message for each dated signal that begins after the window does."""
         for key, signal in self.signals:
             if isinstance(signal, Dated) and signal.entry_of(window)[0] < 0:
                 yield (
@@ -288,7 +307,7 @@ class Site(Strict):
         return possible
 
     def strictest(self, series: str) -> int:
-        """Which of a series' values within a step stands for it: -1 the least, 1 the most, 0 their mean.
+        """Which of a series' values within a step stands for it: -1 the lowest, 1 the highest, 0 their mean.
 
         A limit outweighs the series' other uses, since breaking it is worse than mispricing a step.
         """
@@ -304,6 +323,7 @@ class Site(Strict):
         return step_start(time, self.horizon.step_s, self.zone)
 
     def window(self, start: int, steps: int, series: Mapping[str, Array], state: State) -> Window:
+        """A window of this site from `start`, in epoch seconds. Its data is not checked."""
         times = start + self.horizon.step_s * np.arange(steps)
         return Window(
             times, self.horizon.step_s, self.zone, series, state, self.penalty_per_kwh, holidays=self.holidays

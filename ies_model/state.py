@@ -8,14 +8,14 @@ from pydantic_core import InitErrorDetails
 
 from ies_model.core.base import Amount, Fraction, Number, Strict
 
-# A named demand charge's peak, a peak of an earlier month, and that a ratchet's month has yet to be billed.
+# The keys of demand charges: a named charge's peak, an earlier month's peak, and a ratchet's unbilled month.
 PEAK_KEY = re.compile(r"peak_kw\..+|(peak_\d+_back_kw|unbilled)(\..+)?")
 ADDED_STATE_KEYS: set[str] = set()  # those of the device types that were registered from outside
 MOST_LATER_USES = 16
 
 
 class Stuck(Strict):
-    """A device that does not take commands: it has failed to follow, or an operator has it."""
+    """A device that does not take commands: it fails to track its setpoint, or is under manual control."""
 
     flows_kw: dict[str, Amount] = Field(default_factory=dict)
     """What it goes on doing, by field. Without any, it rests."""
@@ -24,19 +24,21 @@ class Stuck(Strict):
 
 
 class LaterUse(Strict):
-    """A use that a bonus's budget is expected to find between the horizon's end and its period's."""
+    """An expected use of a bonus's budget, between the horizon's end and the end of the budget's period."""
 
     full_load_hours: Amount
     per_kwh: Amount
-    """What the budget gains there."""
+    """What each kWh of the budget earns in that use."""
 
 
 class DeviceState(Strict):
+    """The state of one device or load at the start of a plan. Each type reads only the keys that it needs."""
+
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Amount] = Field(init=False)  # those of PEAK_KEY and ADDED_STATE_KEYS
 
     soc: Fraction | None = None
-    """A store's level as a fraction of its capacity. Without it, `soc_final`."""
+    """A storage device's state of charge, as a fraction of its capacity. Without it, `soc_final`."""
     on: bool = False
     """Whether a unit runs."""
     hours_in_state: Amount | None = None
@@ -50,7 +52,7 @@ class DeviceState(Strict):
     in_service: bool = True
     """False after a trip: the device is left out of the whole plan."""
     stuck: Stuck | None = None
-    """The plan takes it as it is, and the other devices make up for it."""
+    """Set if it takes no commands. The plan then takes it as it is, and the others make up for it."""
     peak_kw: Amount = 0
     """A supply's highest import so far in its demand charge's period."""
     owed_kwh: Number = 0
@@ -58,18 +60,21 @@ class DeviceState(Strict):
     starts_today: Amount = 0
     """A unit's starts so far in the local day."""
     cycles_today: Amount = 0
-    """A store's full cycles so far in the local day."""
+    """A storage device's full cycles so far in the local day."""
     bonus_hours: Amount = 0
     """Full-load hours of a bonus's budget used so far in its period."""
     bonus_outlook: list[LaterUse] = Field(default=[], max_length=MOST_LATER_USES)
-    """What is left of that budget after the horizon is worth these uses. Without any, nothing."""
+    """The uses that value what is left of that budget after the horizon. Without any, it has no value."""
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
+        """Refuses any extra key that is neither a demand charge's nor a registered device type's."""
+        if not isinstance(given, dict):
+            return given
         unknown = [
             InitErrorDetails(type="extra_forbidden", loc=(key,), input=None)
-            for key in (given if isinstance(given, dict) else ())
+            for key in given
             if key not in cls.model_fields
             and key not in ADDED_STATE_KEYS
             and not PEAK_KEY.fullmatch(str(key))
@@ -85,6 +90,8 @@ class DeviceState(Strict):
 
 
 class CarbonState(Strict):
+    """The net emissions of the present settlement period, outside the horizon."""
+
     position_kg: Number = 0
     """Net position booked so far in this period."""
     rate_kg_per_hour: Number = 0
@@ -92,6 +99,8 @@ class CarbonState(Strict):
 
 
 class CertificateState(Strict):
+    """The surplus of green certificates in the present settlement period, outside the horizon."""
+
     position: Number = 0
     """Surplus booked so far in this period."""
     rate_per_hour: Number = 0
@@ -99,6 +108,8 @@ class CertificateState(Strict):
 
 
 class State(Strict):
+    """The initial conditions of a plan: each device's state, and the carbon and certificate positions."""
+
     devices: dict[str, DeviceState] = Field(default_factory=dict)
     carbon: CarbonState = CarbonState()
     certificates: CertificateState = CertificateState()

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 Array = NDArray[Any]
-Fields = dict[str, Array]  # one component's plan fields, a value a step
+Fields = dict[str, Array]  # one component's fields, such as `power_kw`, each with a value for each step
 StepFields = dict[str, float]  # the same for a single step
 PlanStatus = Literal["optimal", "near_optimal", "time_limit"]
 
@@ -18,7 +18,10 @@ NEGLIGIBLE = 1e-3  # kW or kWh: above the solver's tolerance, below what any met
 
 
 class Strict(BaseModel):
-    """Refuses unknown keys and non-finite numbers, and never echoes a value, which may be a secret."""
+    """The base of all settings: an immutable model that refuses unknown keys and non-finite numbers.
+
+    Its errors never echo a value, which may be a secret.
+    """
 
     model_config = ConfigDict(
         extra="forbid",
@@ -71,7 +74,7 @@ def outside(values: Array, low: Array | float, high: Array | float) -> Array:
 
 
 def clip(value: float, low: float, high: float) -> float:
-    """Unlike min and max, this keeps an unknown (NaN) value unknown."""
+    """Limits a value to a range. Unlike min and max, it gives NaN if any argument is unknown (NaN)."""
     if math.isnan(value) or math.isnan(low) or math.isnan(high):
         return math.nan
     return float(min(max(value, low), high))

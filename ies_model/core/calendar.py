@@ -20,6 +20,7 @@ SHORTEST_PERIOD_HOURS = {"day": 22, "month": 28 * 24 - 2, "year": 365 * 24 - 2}
 
 
 def iso(time: float) -> str:
+    """A time as ISO 8601 text, in UTC."""
     return datetime.fromtimestamp(int(time), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
@@ -61,7 +62,8 @@ def span_minutes(span: str) -> Array:
     if match:
         start, end = (int(match[i]) * 60 + int(match[i + 1]) for i in (1, 3))
         if start < DAY_MINUTES and end <= DAY_MINUTES:
-            return (start + np.arange((end - start) % DAY_MINUTES or DAY_MINUTES)) % DAY_MINUTES
+            length = (end - start) % DAY_MINUTES or DAY_MINUTES  # equal ends mean the whole day
+            return (start + np.arange(length)) % DAY_MINUTES
     raise ValueError(f'"{span}" is not a span of the day; write it like "22:00-06:00"')
 
 

@@ -1,4 +1,7 @@
-"""A signal is a number, a named series, a time-of-use table, a sum of signals, or signals by date."""
+"""Signals: settings that may change over time, such as a price or a rating.
+
+A signal is a number, a named series, a time-of-use table, a sum of signals, or signals by date.
+"""
 
 from datetime import date, datetime, time
 from functools import partial
@@ -19,14 +22,14 @@ from pydantic import (
 
 from ies_model.core.bands import Bands
 from ies_model.core.base import LARGEST, Array, Label, Number, Strict
-from ies_model.core.varying import LEAST, MOST, Use, Varying, largest, smallest, used
+from ies_model.core.varying import HIGHEST, LOWEST, Use, Varying, for_use, largest, smallest
 from ies_model.core.window import Window
 
 ROUNDING = 1e-12  # by which a sum may miss its range, as 0.1 + 0.2 does
 
 
 def zero_small_negatives(values_kw: Array) -> Array:
-    """An idle inverter or meter reads a little below zero. That is zero; more than a little is a fault."""
+    """Zeroes slightly negative values, as an idle inverter or meter gives them. Larger ones are faults."""
     if not (values_kw < 0).any():
         return values_kw.astype(float)
     peak_kw = np.max(values_kw, initial=0, where=np.abs(values_kw) <= LARGEST)
@@ -34,11 +37,13 @@ def zero_small_negatives(values_kw: Array) -> Array:
 
 
 class Series(Strict, Varying):
+    """A signal that follows a forecast series, which may be mapped by a curve, scaled and offset."""
+
     series: Label
     """Name of a forecast series."""
     curve: list[tuple[Number, Number]] | None = Field(default=None, max_length=1000)
     """Points `[x, y]` that map the series, before `scale` and `offset`: straight lines between them,
-    and level beyond the ends."""
+    and flat beyond the ends."""
     scale: Number = 1
     """Multiplies the series."""
     offset: Number = 0
@@ -57,12 +62,14 @@ class Series(Strict, Varying):
         return self.scaled(window.series[self.series])
 
     def scaled(self, raw: Array) -> Array:
+        """The signal's values for these values of its series."""
         if self.curve:
             raw = np.interp(raw, *np.transpose(self.curve))
         values: Array = raw * self.scale + self.offset
         return zero_small_negatives(values) if self._use.idles_below_zero else values
 
     def possible(self, raw: Array) -> Array:
+        """Which values of its series keep the signal within its key's range."""
         if self.curve:  # its values were checked when it was read
             return np.asarray(np.abs(raw) <= LARGEST)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -70,16 +77,16 @@ class Series(Strict, Varying):
         return (values >= self.minimum) & (values <= self.maximum)
 
     @property
-    def ends(self) -> tuple[float, float]:
+    def value_range(self) -> tuple[float, float]:
         if not self.curve:
             return self.minimum, self.maximum
         values = [y * self.scale + self.offset for _, y in self.curve]
         return min(values), max(values)
 
-    def used(self, use: Use) -> Self:
+    def for_use(self, use: Use) -> Self:
         if self.curve:
-            use.check(*self.ends)
-        return super().used(use)
+            use.check(*self.value_range)
+        return super().for_use(use)
 
     @property
     def slopes(self) -> Array:
@@ -89,10 +96,11 @@ class Series(Strict, Varying):
 
     @property
     def strictest(self) -> int:
-        """Which of the series' own values within a step binds: -1 the least, 1 the most, 0 their mean."""
+        """Which of the series' raw values within a step binds: -1 the lowest, 1 the highest, 0 their mean."""
         if not (binding := self._use.binding):
             return 0
-        return binding * (int((self.slopes > 0).any()) - int((self.slopes < 0).any()))
+        direction = int((self.slopes > 0).any()) - int((self.slopes < 0).any())  # 0 if it rises and falls
+        return binding * direction
 
     @property
     def minimum(self) -> float:
@@ -104,8 +112,10 @@ class Series(Strict, Varying):
 
 
 class Sum(RootModel[list["Signal"]], Varying):
-    """Where several parts vary, no one of them is to blame for a sum out of its key's range. It is
-    then held at the range's end."""
+    """A signal that is the sum of other signals.
+
+    A sum outside its key's range is clipped to it, since no one of several varying parts is to blame.
+    """
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
     root: list["Signal"] = Field(min_length=1, max_length=100)
@@ -119,31 +129,33 @@ class Sum(RootModel[list["Signal"]], Varying):
         return list(self.root)
 
     @property
-    def ends(self) -> tuple[float, float]:
-        low, high = (sum(map(end, self.root)) for end in (smallest, largest))
+    def value_range(self) -> tuple[float, float]:
+        low, high = sum(map(smallest, self.root)), sum(map(largest, self.root))
         return max(low, self._use.minimum), min(high, self._use.maximum)
 
-    def used(self, use: Use) -> Self:
-        """Each part gets the range in which the others can still make the sum right."""
+    def for_use(self, use: Use) -> Self:
+        """A copy in which each part is allowed the range where the others can still keep the sum in range."""
         parts = []
         for index, part in enumerate(self.root):
             others = self.root[:index] + self.root[index + 1 :]
-            own = use._replace(
+            part_use = use._replace(
                 minimum=max(use.minimum - sum(map(largest, others)) - ROUNDING, -LARGEST),
                 maximum=min(use.maximum - sum(map(smallest, others)) + ROUNDING, LARGEST),
                 idles_below_zero=use.idles_below_zero and sum(map(largest, others)) <= 0,
             )
             try:
-                parts.append(used(own, part))
+                parts.append(for_use(part_use, part))
             except ValueError:
                 top = f", and at most {use.maximum:g}" if use.maximum < LARGEST else ""
                 raise ValueError(
                     f"the sum should be greater than or equal to {use.minimum:g}{top}; change its parts"
                 ) from None
-        return super().used(use).model_copy(update={"root": parts})
+        return super().for_use(use).model_copy(update={"root": parts})
 
 
 class Since(Strict):
+    """One entry of a dated signal: a value, and the day from which it holds."""
+
     start: date | None = Field(default=None, alias="from")
     """The local day from which the value holds, such as `2027-01-01`. The first entry may go without."""
     value: "Signal"
@@ -151,6 +163,8 @@ class Since(Strict):
 
 
 class Dated(Strict, Varying):
+    """A signal that changes on given dates, as a tariff does."""
+
     dated: list[Since] = Field(min_length=1, max_length=1000)
     """Entries `{ from, value }`, the earliest first."""
 
@@ -171,8 +185,9 @@ class Dated(Strict, Varying):
         return np.searchsorted(starts, window.times, side="right") - 1
 
     def __call__(self, window: Window) -> Array:
-        """Before the first entry, that entry stands in. `Site.undated` says so."""
-        entries, values = np.maximum(self.entry_of(window), 0), np.zeros(window.steps)
+        """Each step's value. Before the first entry, that entry stands in, and `Site.undated` reports it."""
+        entries = np.maximum(self.entry_of(window), 0)
+        values = np.zeros(window.steps)
         for index in range(entries[0], entries[-1] + 1):
             values = np.where(entries == index, window.values(self.dated[index].value), values)
         return values
@@ -182,19 +197,23 @@ class Dated(Strict, Varying):
         return [entry.value for entry in self.dated]
 
     @property
-    def ends(self) -> tuple[float, float]:
+    def value_range(self) -> tuple[float, float]:
         return min(map(smallest, self.parts)), max(map(largest, self.parts))
 
-    def used(self, use: Use) -> Self:
-        entries = [entry.model_copy(update={"value": used(use, entry.value)}) for entry in self.dated]
+    def for_use(self, use: Use) -> Self:
+        entries = [entry.model_copy(update={"value": for_use(use, entry.value)}) for entry in self.dated]
         return self.model_copy(update={"dated": entries})
 
 
 def _kind(value: Any) -> str:
+    """The tag of the form that a signal is written in."""
     if isinstance(value, list | tuple | Sum):
         return "<sum>"
     if isinstance(value, dict | BaseModel):
-        return next((f"<{key}>" for key in ("bands", "dated") if key in dict(value)), "<series>")
+        keys = dict(value)
+        if "bands" in keys:
+            return "<bands>"
+        return "<dated>" if "dated" in keys else "<series>"
     return "<number>"
 
 
@@ -210,14 +229,14 @@ for _model in (Since, Sum, Dated):
     _model.model_rebuild()
 
 
-def within(*demands: Any, **named: Any) -> AfterValidator:
-    """Annotates a signal with its `Use`."""
-    return AfterValidator(partial(used, Use(*demands, **named)))
+def within(*arguments: Any, **named: Any) -> AfterValidator:
+    """A validator that gives a signal its `Use`. It takes the arguments of `Use`."""
+    return AfterValidator(partial(for_use, Use(*arguments, **named)))
 
 
 AmountSignal = Annotated[Signal, within(0)]
-LimitSignal = Annotated[Signal, within(0, binding=LEAST)]  # holds at every moment
+LimitSignal = Annotated[Signal, within(0, binding=LOWEST)]  # an upper limit that holds at every moment
 RatioSignal = Annotated[Signal, within(0.01)]
 GenerationSignal = Annotated[Signal, within(0, idles_below_zero=True)]
-FloorSignal = Annotated[Signal, within(0, 1, MOST)]
-CeilingSignal = Annotated[Signal, within(0, 1, LEAST)]
+FloorSignal = Annotated[Signal, within(0, 1, HIGHEST)]  # a lower limit on a fraction
+CeilingSignal = Annotated[Signal, within(0, 1, LOWEST)]  # an upper limit on a fraction

@@ -1,4 +1,4 @@
-"""What all signals but a plain number have in common."""
+"""The base class of every signal that is not a plain number, and the check of a signal's range."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -9,18 +9,19 @@ from pydantic import BaseModel, PrivateAttr
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.window import Window
 
-LEAST, MEAN, MOST = -1, 0, 1
+LOWEST, MEAN, HIGHEST = -1, 0, 1  # which of a signal's values within a step stands for that step
 
 
 class Use(NamedTuple):
-    """What the key that holds a signal asks of it."""
+    """What a site-file key asks of its signal: the range allowed, and which value within a step counts."""
 
     minimum: float = -LARGEST
     maximum: float = LARGEST
-    binding: int = MEAN  # which of its values within a step counts: the least of a ceiling, say
-    idles_below_zero: bool = False
+    binding: int = MEAN  # LOWEST for an upper limit, HIGHEST for a lower one
+    idles_below_zero: bool = False  # small negative values count as zero, as from an idle inverter
 
     def check(self, smallest: float, largest: float) -> None:
+        """Raises ValueError if these values are outside the range."""
         if smallest < self.minimum:
             raise ValueError(f"should be greater than or equal to {self.minimum:g}")
         if largest > self.maximum:
@@ -28,6 +29,8 @@ class Use(NamedTuple):
 
 
 class Varying(BaseModel):
+    """A signal that varies over time. Call it with a window to get its values."""
+
     _use: Use = PrivateAttr(Use())
 
     @abstractmethod
@@ -36,7 +39,7 @@ class Varying(BaseModel):
 
     @property
     @abstractmethod
-    def ends(self) -> tuple[float, float]:
+    def value_range(self) -> tuple[float, float]:
         """The smallest and the largest value that it can take."""
 
     @property
@@ -44,26 +47,29 @@ class Varying(BaseModel):
         """The signals that it is made of."""
         return []
 
-    def used(self, use: Use) -> Self:
-        """A copy for a key with these demands. Raises ValueError if it is plain that it misses them."""
+    def for_use(self, use: Use) -> Self:
+        """A copy for a key with this use. Raises ValueError if it is plainly out of range."""
         copy = self.model_copy()
         copy._use = use
         return copy
 
 
-def used(use: Use, signal: float | Varying) -> float | Varying:
+def for_use(use: Use, signal: float | Varying) -> float | Varying:
+    """`Varying.for_use`, for a signal that may also be a plain number."""
     if isinstance(signal, Varying):
-        return signal.used(use)
+        return signal.for_use(use)
     use.check(signal, signal)
     return signal
 
 
 def smallest(signal: float | Varying) -> float:
-    return signal.ends[0] if isinstance(signal, Varying) else signal
+    """The smallest value that a signal can ever take."""
+    return signal.value_range[0] if isinstance(signal, Varying) else signal
 
 
 def largest(signal: float | Varying) -> float:
-    return signal.ends[1] if isinstance(signal, Varying) else signal
+    """The largest value that a signal can ever take."""
+    return signal.value_range[1] if isinstance(signal, Varying) else signal
 
 
 def signals_in(settings: object, key: str = "") -> Iterator[tuple[str, Varying]]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from enum import IntEnum
 from functools import lru_cache
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -16,15 +17,26 @@ from ies_model.state import DeviceState, State
 NO_STATE = DeviceState()
 
 
+class Release(IntEnum):
+    """Which hard constraints are dropped (*released*) because the MILP is infeasible with them.
+
+    Each stage includes those before it. See `planner.loosened`.
+    """
+
+    NOTHING = 0
+    SOC_FLOOR = 1  # self-discharge may take a storage device below its lowest SoC
+    MUST_RUN = 2  # a device may stop at once, despite a minimum up time, a ramp, an override or being stuck
+
+
 class Periods(NamedTuple):
     """The settlement periods of a window, padded with empty ones to a fixed number."""
 
     holds_step: Array  # [period, step]
-    hours: Array
-    hours_after_window: Array
+    hours: Array  # each period's whole length
+    hours_after_window: Array  # the part of that beyond the horizon
 
     def outside_window(self, booked: float, rate_per_hour: float) -> Array:
-        """What each period is expected to close at without the window's own steps."""
+        """Each period's expected total without the window's steps: what is booked, and the rest at a rate."""
         expected = rate_per_hour * self.hours_after_window
         expected[0] += booked
         return expected
@@ -48,12 +60,12 @@ class Window:
     zone: ZoneInfo
     series: Mapping[str, Array]
     state: State
-    penalty_per_kwh: float
+    penalty_per_kwh: float  # of shortfall or surplus. Other soft constraints cost a multiple of it
     device_state: DeviceState = NO_STATE  # in the view that `of` gives: the state of that device
-    released: int = 0  # 1: stores may drain below their floor; 2: units may also stop at once
+    released: Release = Release.NOTHING
     elapsed_s: int = 0  # of the first step. The state is of that moment, and only the rest is planned
     holidays: str | None = None  # the site's calendar
-    limits_bend: bool = False  # the limits across devices cannot all be kept
+    limits_are_soft: bool = False  # the limits across devices cannot all be kept, so a violation is priced
     _views: dict[str, "Window"] = field(default_factory=dict, init=False, repr=False, compare=False)
     _calendar: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -67,11 +79,11 @@ class Window:
 
     @property
     def hours(self) -> Array:
-        """How long each step lasts."""
+        """How long each step lasts. Of the first, only the part that is still to come counts."""
         return self.first((self.step_s - self.elapsed_s) / HOUR_S, self.step_hours)
 
     def of(self, device: str) -> "Window":
-        """This window as one device sees it."""
+        """This window as one device sees it: its *view*, in which `device_state` is that device's."""
         if device not in self._views:
             view = replace(self, device_state=self.state.devices.get(device, NO_STATE))
             object.__setattr__(view, "_calendar", self._calendar)  # it has the same steps
@@ -82,19 +94,29 @@ class Window:
         """One step of this window, from another state."""
         at = slice(index, index + 1)
         series = {name: values[at] for name, values in self.series.items()}
-        carried: dict[str, Any] = {"elapsed_s": 0 if index else self.elapsed_s, "holidays": self.holidays}
-        return Window(self.times[at], self.step_s, self.zone, series, state, self.penalty_per_kwh, **carried)
+        return Window(
+            self.times[at],
+            self.step_s,
+            self.zone,
+            series,
+            state,
+            self.penalty_per_kwh,
+            elapsed_s=self.elapsed_s if index == 0 else 0,
+            holidays=self.holidays,
+        )
 
     def values(self, data: "Data") -> Array:
-        """A number or a signal as a value a step."""
+        """A number or a signal as an array with a value for each step."""
         values = np.empty(len(self.times))  # np.full takes thrice as long, and this is called most of all
         values[:] = data(self) if callable(data) else data
         return values
 
     def now(self, data: "Data") -> float:
+        """The value of a number or a signal in the first step."""
         return data if type(data) is float else float(self.values(data)[0])
 
     def first(self, value: float, others: float = 0.0) -> Array:
+        """An array with `value` in the first step and `others` in the rest."""
         values = self.values(others)
         values[0] = value
         return values
@@ -107,6 +129,7 @@ class Window:
         return local
 
     def is_holiday(self) -> Array:
+        """Which steps start on a public holiday."""
         if "is_holiday" not in self._calendar:
             found = np.zeros(self.steps, dtype=bool)
             if self.holidays:
@@ -117,10 +140,12 @@ class Window:
         return is_holiday
 
     def periods(self, settlement: Settlement) -> Periods:
+        """The days, months or years that the window touches."""
         if settlement not in self._calendar:
             count = most_periods(self.steps * self.step_hours, settlement)
             found = Periods(np.zeros((count, self.steps), dtype=bool), np.zeros(count), np.zeros(count))
-            time, window_end = self.times[0], self.times[-1] + self.step_s
+            time = self.times[0]
+            window_end = self.times[-1] + self.step_s
             for index in range(count):
                 if time <= self.times[-1]:
                     start, time = period(time, settlement, self.zone)
@@ -147,9 +172,10 @@ def _local(times: bytes, zone: ZoneInfo) -> Array:
     ).T
 
 
+# A bound, coefficient or cost of the model: a constant, or a function of the window such as a signal.
 Data = float | Array | Callable[[Window], float | Array]
 
 
 def lasting(window: Window) -> Array:
-    """The hours of each step, as data: times this, a rate becomes an amount."""
+    """Each step's length in hours, as `Data`. Multiplied by it, a rate becomes an amount."""
     return window.hours

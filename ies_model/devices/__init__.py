@@ -1,4 +1,28 @@
-"""The device types, and the interface that all other code uses in their place (`component.py`).
+"""The device types, and the interface that all other code uses in their place. Start with `component.py`.
+
+The interface:
+    component.py        `Component`: what every device and load provides
+    capabilities.py     What a device can do, as other code sees it
+    energy_storage.py   The largest of those capabilities: storing energy
+    device.py           `Device`: outages, operator overrides and stuck devices
+
+The types of a site file:
+    supply.py           A grid connection; with demand_charge.py
+    renewable.py        Wind, PV or solar heat
+    chp.py              Combined heat and power
+    boiler.py, heat_pump.py, converter.py
+    kalina.py           Power from heat
+    storage.py          A battery or a tank; with energy_balance.py, taper.py and balancing.py
+    dump.py             Sheds a carrier. It is the shortest example
+    loads.py            A carrier's load; with demand_response.py
+    cross_device.py     Limits and exclusions across devices
+
+What several types share:
+    unit.py             Unit commitment; with ramp.py
+    modulating.py       Units whose flows all follow from one load
+    part_load.py        Piecewise linear part-load curves
+    daily.py            A limit on starts or cycles in a day
+    bonus.py            A payment for output
 
 A built-in type is a file in this folder and its entry in `BuiltInDevice`. Any other is added with
 `register_device`, or by a package's entry point in the group `iesd.devices`.

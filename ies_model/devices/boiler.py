@@ -21,6 +21,8 @@ HIGHEST_EFFICIENCY = 1.2
 
 
 class Boiler(Heater):
+    """A boiler, which burns a fuel to make heat. It may offer part of its losses as waste heat."""
+
     type: Literal["boiler"]
     fuel: UnitCarrier = "gas"
     """The carrier it burns."""
@@ -39,8 +41,9 @@ class Boiler(Heater):
 
     @property
     def rating_kw(self) -> float:
-        least = smallest(self.efficiency) * self.factors().min() if self.part_load else 1
-        return float(super().rating_kw / min(least, 1))
+        """Its largest flow. With a part-load curve the fuel is a field too, and may be the largest."""
+        lowest_efficiency = smallest(self.efficiency) * self.factors().min() if self.part_load else 1
+        return float(super().rating_kw / min(lowest_efficiency, 1))
 
     @property
     def curve_fields(self) -> tuple[str, ...]:

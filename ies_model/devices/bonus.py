@@ -1,7 +1,7 @@
-"""A payment for a device's output, up to a budget of full-load hours in each period.
+"""A bonus: a payment for a device's output, up to a budget of full-load hours in each period.
 
-The budget goes to the first kWh that are paid; a plant can save it only by making less. So what is left
-after the horizon is worth its later uses, which the state lists.
+The budget goes to the first kWh that are paid, and a plan can save it only by making less. What is left after
+the horizon is valued by its later uses, which the state lists. That is its opportunity cost.
 """
 
 from abc import abstractmethod
@@ -25,6 +25,8 @@ EXPORTED = "exported_kw"  # the part of its output that leaves the site
 
 
 class Bonus(Strict):
+    """A payment for each kWh of a device's output, such as a CHP bonus or a feed-in premium."""
+
     per_kwh: AmountSignal
     """Paid for each kWh of a CHP's power or a renewable's output."""
     export_per_kwh: AmountSignal | None = None
@@ -44,11 +46,13 @@ class Bonus(Strict):
 
     @property
     def rates(self) -> list[Signal]:
-        """For the output that stays on site and, if it has its own, for that which is exported."""
+        """The rate for output that stays on site and, if there is another, that for exported output."""
         return [self.per_kwh] if self.export_per_kwh is None else [self.per_kwh, self.export_per_kwh]
 
 
 class Budget(NamedTuple):
+    """The full-load hours for which a bonus is paid in each period. A `window` is the device's view."""
+
     hours: float
     settlement: Settlement
     full_load_kw: float
@@ -65,31 +69,34 @@ class Budget(NamedTuple):
         return np.asarray((holds_step * np.cumsum(holds_step * kwh, axis=1)).sum(axis=0) - kwh)
 
     def paid_kwh(self, rates: Array, made_kwh: Array, window: Window) -> Array:
-        """By [rate, step]. In the step that ends the budget, the higher rate comes first."""
+        """The output that is paid, by [rate, step]. Where the budget runs out, the higher rate is first."""
         paying_kwh = made_kwh * (rates > 0)
         left_kwh = self.left_kwh(window) - self._earlier_kwh(paying_kwh.sum(axis=0), window)
-        ahead_kwh = (np.arange(len(rates))[:, None] != rates.argmax(axis=0)) * paying_kwh[::-1]
+        is_lower_rate = np.arange(len(rates))[:, None] != rates.argmax(axis=0)
+        ahead_kwh = is_lower_rate * paying_kwh[::-1]  # of the two rates, the reversed row is the other
         return np.asarray(np.clip(left_kwh - ahead_kwh, 0, paying_kwh))
 
     def formulate(
         self, problem: "Problem", output: Var, made: list[tuple[Signal, Var]]
     ) -> list[tuple[Signal, Var]]:
-        """From what is made at each rate, what is paid."""
+        """Adds the budget's balance. Takes the output at each rate, and returns the part that is paid."""
         paid = [(rate, problem.variable(f"paid_{index}_kw")) for index, (rate, _) in enumerate(made)]
         unpaid: list[Term] = []
         for index, ((rate, made_kw), (_, paid_kw)) in enumerate(zip(made, paid, strict=True)):
-            own: list[Term] = [(_pays(rate), made_kw), (-1, paid_kw)]
-            problem.constraint(f"paid_{index}", own, ">=")
-            unpaid += own
+            unpaid_at_rate: list[Term] = [(_pays(rate), made_kw), (-1, paid_kw)]
+            problem.constraint(f"paid_{index}", unpaid_at_rate, ">=")
+            unpaid += unpaid_at_rate
 
-        def goes_on(window: Window) -> Array:
-            which = window.periods(self.settlement).holds_step.argmax(axis=0)
-            return np.asarray(which == after(-1, which))
+        def continues_period(window: Window) -> Array:
+            period_index = window.periods(self.settlement).holds_step.argmax(axis=0)
+            return np.asarray(period_index == after(-1, period_index))
 
         left = problem.variable("budget_left_kwh", upper=self.left_kwh)
         spent = scaled([(1, var) for _, var in paid], lasting)
-        change = [(1, left), (product(-1, goes_on), left.previous()), *spent]
-        problem.constraint("budget", change, "=", lambda window: self.left_kwh(window) * ~goes_on(window))
+        change = [(1, left), (product(-1, continues_period), left.previous()), *spent]
+        problem.constraint(
+            "budget", change, "=", lambda window: self.left_kwh(window) * ~continues_period(window)
+        )
         skipped = self._formulate_unpaid(problem, output, [rate for rate, _ in made], unpaid)
         problem.mutual_exclusion("budget_spent", skipped, left)
         self._formulate_later_uses(problem, left)
@@ -98,34 +105,38 @@ class Budget(NamedTuple):
     def _formulate_unpaid(
         self, problem: "Problem", output: Var, rates: list[Signal], unpaid: list[Term]
     ) -> Var:
-        """Output may go unpaid only once the budget is spent, unless every kWh is worth the same."""
+        """Adds and returns the output that goes unpaid, which it may only once the budget is spent.
+
+        If every kWh has the same value, the order does not matter, and the variable is held at zero.
+        """
 
         def most_unpaid_kw(window: Window) -> Array:
             most_kwh = output.upper * window.hours
             may_run_out = self._earlier_kwh(most_kwh, window) + most_kwh > self.left_kwh(window)
             return np.asarray(output.upper * may_run_out)
 
-        def matters(window: Window) -> float:
+        def order_matters(window: Window) -> float:
             values = np.array([window.values(rate) for rate in rates])
             best = max([values.max(), *(use.per_kwh for use in window.device_state.bonus_outlook)])
             return float((values[values > 0] < best).any())
 
         skipped = problem.variable("unpaid_kw", upper=Derived(most_unpaid_kw))
-        problem.constraint("unpaid", [(-1, skipped), *scaled(unpaid, matters)], "=")
+        problem.constraint("unpaid", [(-1, skipped), *scaled(unpaid, order_matters)], "=")
         return skipped
 
     def _formulate_later_uses(self, problem: "Problem", left: Var) -> None:
+        """Adds the terminal value of the budget that is left at the horizon's end."""
+
         def uses(window: Window) -> Array:
-            """Rows of kWh and their worth, the best first. None if the period ends with the window."""
-            periods, found = window.periods(self.settlement), np.zeros((2, MOST_LATER_USES))
-            if periods.hours_after_window.any():
-                for index, use in enumerate(
-                    sorted(window.device_state.bonus_outlook, key=lambda own: -own.per_kwh)
-                ):
+            """A row of kWh and a row of their value, best first. Zero if the period ends in the window."""
+            found = np.zeros((2, MOST_LATER_USES))
+            if window.periods(self.settlement).hours_after_window.any():
+                best_first = sorted(window.device_state.bonus_outlook, key=lambda use: -use.per_kwh)
+                for index, use in enumerate(best_first):
                     found[:, index] = use.full_load_hours * self.full_load_kw, use.per_kwh
             return found
 
-        def worth_now(window: Window) -> float:
+        def value_if_unspent(window: Window) -> float:
             kwh, per_kwh = uses(window)
             return float(np.diff(np.minimum(np.cumsum(kwh), self.left_kwh(window)[-1]), prepend=0) @ per_kwh)
 
@@ -133,10 +144,11 @@ class Budget(NamedTuple):
         saved = problem.variable("saved_kwh", upper=lambda window: uses(window)[0], dims=dims)
         problem.constraint("saved", [(1, saved), (-1, left.last("end"))], "<=")
         problem.cost(lambda window: -uses(window)[1], saved)
-        problem.constant_cost(worth_now)  # keeps the relative gap that of the horizon's own cost
+        problem.constant_cost(value_if_unspent)  # so that the relative gap refers to the horizon's cost alone
 
 
 def _pays(rate: Signal) -> Data:
+    """1 in the steps where a rate is above zero, and 0 in the others."""
     return lambda window: (window.values(rate) > 0).astype(float)
 
 
@@ -155,7 +167,7 @@ class BonusClaim(NamedTuple):
         return Budget(self.bonus.full_load_hours, self.bonus.settlement, self.full_load_kw)
 
     def rates_per_kwh(self, window: Window) -> Array:
-        """By [rate, step]."""
+        """The bonus's rates, by [rate, step]."""
         return np.array([window.values(rate) for rate in self.bonus.rates])
 
     def _paid_kwh(self, rates: Array, fields: Fields | StepFields, window: Window) -> Array:
@@ -178,7 +190,7 @@ class BonusClaim(NamedTuple):
         )
 
 
-class Earner(Device):
+class BonusEarner(Device):
     """A device whose site-file table may give it a bonus."""
 
     bonus: Bonus | None = None
@@ -191,7 +203,8 @@ class Earner(Device):
 
     @property
     @abstractmethod
-    def full_load_kw(self) -> float: ...
+    def full_load_kw(self) -> float:
+        """The output that a full-load hour refers to."""
 
     @property
     def bonus_claim(self) -> BonusClaim | None:

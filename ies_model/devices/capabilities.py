@@ -24,7 +24,7 @@ class GridConnection(NamedTuple):
     carrier: str
     import_max_kw: Signal
     export_max_kw: Signal
-    price: Signal  # of a unit, as is the next
+    price: Signal  # for `kwh_per_unit`, as is the export price
     export_price: Signal
     kwh_per_unit: float
     emission_kg_per_kwh: Signal

@@ -28,9 +28,9 @@ from ies_model.core.base import (
     clip,
 )
 from ies_model.core.signals import AmountSignal, Signal, within
-from ies_model.core.varying import LEAST, largest, smallest
+from ies_model.core.varying import LOWEST, largest, smallest
 from ies_model.core.window import Data, Window
-from ies_model.devices.bonus import Earner
+from ies_model.devices.bonus import BonusEarner
 from ies_model.devices.capabilities import Cogeneration
 from ies_model.devices.component import (
     CHP_HEAT,
@@ -54,11 +54,14 @@ HIGHEST_DERATE = 1.5  # a gas turbine exceeds its rating on a cold day
 OFF_CURVE_SHARE = 0.005  # of the fuel; a data sheet is no more exact than this
 
 
-def _outer(corners_kw: Array, derate: Array) -> Array:
+def _derated_kw(corners_kw: Array, derate: Array) -> Array:
+    """One flow at each corner after the derate, by [step, corner]."""
     return np.multiply.outer(derate, corners_kw)
 
 
 class Point(Strict):
+    """An operating point of a CHP: its power, heat and fuel."""
+
     power_kw: Amount
     """Electric output."""
     heat_kw: Amount
@@ -76,7 +79,9 @@ class Point(Strict):
         return self
 
 
-class Chp(Unit, Earner):
+class Chp(Unit, BonusEarner):
+    """A combined heat and power (CHP) unit, which runs within a convex region or along a part-load curve."""
+
     load_field = "power_kw"
 
     type: Literal["chp"]
@@ -84,7 +89,7 @@ class Chp(Unit, Earner):
     """Corners of the operating region. The unit may run at any mix of them."""
     part_load: list[Point] = Field(default=[], max_length=MOST_POINTS)
     """In place of `points`: a data sheet's points by rising power. The unit runs on the line through them."""
-    derate: Annotated[Signal, within(0, HIGHEST_DERATE, LEAST)] = 1
+    derate: Annotated[Signal, within(0, HIGHEST_DERATE, LOWEST)] = 1
     """Scales every flow of every point, as warm air or poor gas does."""
     fuel: UnitCarrier = "gas"
     """The carrier it burns."""
@@ -116,7 +121,9 @@ class Chp(Unit, Earner):
 
     @property
     def corners(self) -> Array:
-        return np.array([[own.power_kw, own.heat_kw, own.fuel_kw] for own in self.points or self.part_load])
+        """Its operating points in kW, by [point, flow]."""
+        points = self.points or self.part_load
+        return np.array([[point.power_kw, point.heat_kw, point.fuel_kw] for point in points])
 
     @property
     def _powers_kw(self) -> list[float]:
@@ -190,8 +197,8 @@ class Chp(Unit, Earner):
             formulate_curve(problem, flows, variables["on"], self._points, len(self.part_load))
         else:
             flows = self._formulate_region(problem, variables["on"])
-        for field, least_kw in zip(FLOWS, self.corners.min(axis=0).tolist(), strict=True):
-            problem.at_least_while(flows[field], product(least_kw, self.derate), variables["on"])
+        for field, min_kw in zip(FLOWS, self.corners.min(axis=0).tolist(), strict=True):
+            problem.at_least_while(flows[field], product(min_kw, self.derate), variables["on"])
         self.formulate_ramp(problem, variables | flows)
         return variables | flows
 
@@ -199,18 +206,20 @@ class Chp(Unit, Earner):
         return problem.variable(field, upper=product(self.corners[:, FLOWS.index(field)].max(), self.derate))
 
     def _formulate_region(self, problem: "Problem", on: Var) -> dict[str, Var]:
+        """Adds the flows as a convex combination of the corners, and returns them."""
         weights = problem.variable("weight", dims={"step": problem.steps, "point": len(self.points)})
         problem.constraint("weights", [(1, weights), (-1, on)], "=")
         flows = {}
         for field, corners_kw in zip(FLOWS, self.corners.T, strict=True):
             flows[field] = self._flow(problem, field)
-            derated_kw = mapped(partial(_outer, corners_kw), self.derate)
+            derated_kw = mapped(partial(_derated_kw, corners_kw), self.derate)
             problem.constraint(f"region_{field}", [(derated_kw, weights), (-1, flows[field])], "=")
         return flows
 
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         yield from super().violations(fields, window)
-        flows_kw, derate = np.column_stack([fields[field] for field in FLOWS]), window.values(self.derate)
+        flows_kw = np.column_stack([fields[field] for field in FLOWS])
+        derate = window.values(self.derate)
         nearest_kw = np.zeros_like(flows_kw)
         running = (fields["on"] > 0.5) & (derate > 0)
         nearest_kw[running] = derate[running, None] * self._nearest(flows_kw[running] / derate[running, None])
@@ -222,16 +231,15 @@ class Chp(Unit, Earner):
             fuel_kw = along(self._points(window), "power_kw", fields["power_kw"])["fuel_kw"]
             short_kw = fields["on"] * fuel_kw - fields["fuel_kw"]
             if (steps := short_kw > OFF_CURVE_SHARE * fuel_kw).any():
-                yield (
-                    Event(
-                        Code.OFF_CURVE,
-                        f"{name} mixes its points and burns up to {short_kw.max():.4g} kW less than "
-                        f"on their line {window.when(steps)}; if they are a curve, call them part_load",
-                        name,
-                    )
+                yield Event(
+                    Code.OFF_CURVE,
+                    f"{name} mixes its points and burns up to {short_kw.max():.4g} kW less than "
+                    f"on their line {window.when(steps)}; if they are a curve, call them part_load",
+                    name,
                 )
 
     def _on_curve(self, axis: int, wanted_kw: Array | float) -> Array:
+        """The three flows on the part-load curve, where the one numbered `axis` is `wanted_kw`."""
         corners = self.corners
         return np.stack([np.interp(wanted_kw, corners[:, axis], flow) for flow in corners.T], axis=-1)
 
@@ -244,17 +252,16 @@ class Chp(Unit, Earner):
         corners = self.corners
         heavy = 1e3 * corners.max()  # makes the weights sum to one
         system = np.vstack([corners.T, np.full(len(corners), heavy)])
-        weights = np.array([nnls(system, np.append(row, heavy))[0] for row in flows_kw]).reshape(
-            -1, len(corners)
-        )
+        solved = [nnls(system, np.append(row, heavy))[0] for row in flows_kw]
+        weights = np.array(solved).reshape(-1, len(corners))
         return np.asarray(weights / weights.sum(axis=1, keepdims=True) @ corners)
 
-    def _leanest(self, axis: int, wanted_kw: float) -> Array:
+    def _least_fuel_point(self, axis: int, wanted_kw: float) -> Array:
         """The point with the least fuel among those nearest to a power or a heat output."""
         corners = self.corners
         wanted_kw = clip(wanted_kw, corners[:, axis].min(), corners[:, axis].max())
         if self.part_load:
-            first = np.flatnonzero(corners[:, axis] == wanted_kw)  # heat may stay level as power rises
+            first = np.flatnonzero(corners[:, axis] == wanted_kw)  # heat may stay flat as power rises
             return np.asarray(corners[first[0]]) if len(first) else self._on_curve(axis, wanted_kw)
         candidates = [
             low + (high - low) * (wanted_kw - low[axis]) / (high[axis] - low[axis] or 1)
@@ -264,10 +271,9 @@ class Chp(Unit, Earner):
         return np.asarray(min(candidates, key=lambda point: point[FUEL]))
 
     def most_given_kw(self, carrier: str) -> float:
-        return float(
-            self.corners[:, POWER].max() * (carrier == "electricity")
-            + self.corners[:, HEAT].max() * (carrier == self.heat_carrier)
-        )
+        if carrier == "electricity":
+            return float(self.corners[:, POWER].max())
+        return float(self.corners[:, HEAT].max()) if carrier == self.heat_carrier else 0.0
 
     def role(self, account: str) -> Role | None:
         return Role.COGENERATION if account == self.heat_carrier else None
@@ -279,15 +285,15 @@ class Chp(Unit, Earner):
             return {"on": 1.0} | dict.fromkeys(FLOWS, math.nan)
         rated = {field: setpoint[field] / derate for field in FLOWS if field in setpoint}
         if "power_kw" in rated and "fuel_kw" not in rated:  # as where only its power is metered
-            rated = dict(zip(FLOWS, self._leanest(POWER, rated["power_kw"]), strict=True)) | rated
+            rated = dict(zip(FLOWS, self._least_fuel_point(POWER, rated["power_kw"]), strict=True)) | rated
         flows_kw = derate * self._nearest(np.array([[rated.get(field, 0.0) for field in FLOWS]]))[0]
         power_kw = self.reachable_kw(flows_kw[POWER], window)
         if abs(power_kw - flows_kw[POWER]) > NEGLIGIBLE:
-            flows_kw = derate * self._leanest(POWER, power_kw / derate)
+            flows_kw = derate * self._least_fuel_point(POWER, power_kw / derate)
         return {"on": 1.0, **dict(zip(FLOWS, flows_kw.tolist(), strict=True))}
 
     def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
-        """Stays on or off as in `now`: whether a start is worth it is the controller's choice."""
+        """Gives the heat wanted, on the least fuel. Whether to start or stop is left to the controller."""
         derate = window.now(self.derate) or 1  # at zero it does not run anyway
-        flows_kw = derate * self._leanest(HEAT, float(np.nan_to_num(wanted_kw / derate)))
+        flows_kw = derate * self._least_fuel_point(HEAT, float(np.nan_to_num(wanted_kw / derate)))
         return self.follow({"on": now["on"], **dict(zip(FLOWS, flows_kw.tolist(), strict=True))}, window)

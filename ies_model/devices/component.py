@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from ies_model.devices.capabilities import Cogeneration, Dispatchable, GridConnection, WeatherDriven
     from ies_model.devices.energy_storage import EnergyStorage
 
-# Accounts other than the carriers. Their names hold a dot, which a carrier's cannot.
+# An account is anything that flows are summed into. Each carrier is one, and must balance. The others:
+# a cost is money, a tally is a sum that a market prices, and an offer is heat that may go unused.
+# Except for waste heat, their names hold a dot, which a carrier's cannot.
 ENERGY_COST = "cost.energy"
 MAINTENANCE_COST = "cost.maintenance"
 START_STOP_COST = "cost.start_stop"
@@ -30,13 +32,13 @@ DEMAND_RESPONSE_COST = "cost.demand_response"
 STANDING_CHARGE_COST = "cost.standing_charge"
 PENALTY_COST = "cost.penalty"
 EMITTED_KG = "tally.emitted_kg"
-GRID_KW = "tally.grid_kw"
-GAS_UNITS_KW = "tally.gas_units_kw"
-GREEN_KW = "tally.green_kw"
+GRID_KW = "tally.grid_kw"  # imported electricity
+GAS_UNITS_KW = "tally.gas_units_kw"  # the output of the units that burn gas
+GREEN_KW = "tally.green_kw"  # renewable electricity
 ELECTRIC_DEMAND_KW = "tally.electric_demand_kw"
-CHP_HEAT = "offer.chp_heat"
+CHP_HEAT = "offer.chp_heat"  # the CHPs' heat, which is the most that Kalina units may take
 WASTE_HEAT = "waste_heat"
-OFFERS = (CHP_HEAT, WASTE_HEAT)  # these may go unused; carriers must balance
+OFFERS = (CHP_HEAT, WASTE_HEAT)
 CONDITIONS = ("in_service", "manual")  # flags that any device may report
 
 
@@ -51,11 +53,12 @@ UnitCarrier = Annotated[Carrier, AfterValidator(_fuel_or_heat)]
 
 
 def load_name(carrier: str) -> str:
+    """The name of a carrier's load among the components."""
     return f"load_{carrier}"
 
 
 class Link(NamedTuple):
-    """Each hour, `rate` × `field` goes into `account`: kW into a carrier, money into a cost."""
+    """How a field counts in an account: each hour, `rate` × `field` goes in, as kW or as money."""
 
     account: str
     field: str
@@ -70,13 +73,13 @@ class BilledPeak(NamedTuple):
 
 
 class Role(Enum):
-    """What a device is to a controller that does not optimise."""
+    """A device's place in the merit order of a rule-based controller."""
 
     RENEWABLE = auto()
     COGENERATION = auto()
     STORAGE = auto()
     CONVERTER = auto()
-    BACKUP = auto()
+    BACKUP = auto()  # a boiler
     SUPPLY = auto()
     DUMP = auto()
 
@@ -91,10 +94,11 @@ class FieldKind(Enum):
 
 
 class Component(Strict):
-    """A device or a load.
+    """A device or a load: one part of the site, with its flows, constraints and state.
 
     A new one must write the five abstract members: `fields`, `declare_links`, `formulate`, `violations` and
-    `follow`. All others have a default that suits a device with no state and no capability.
+    `follow`. All others have a default that suits a device with no state and no capability. A `window` is the
+    component's view of it (`Window.of`).
     """
 
     # Telemetry that a plan starts from, beside `state_fields`. Read it with `window.device_state.value`.
@@ -184,17 +188,18 @@ class Component(Strict):
         return ()
 
     def works(self, fields: Fields | StepFields) -> Array:
+        """Whether it works, and does not rest, in each step."""
         return np.asarray(
             (np.array([fields[field] for field in self.working_fields]) > NEGLIGIBLE).any(axis=0)
         )
 
     @property
     def pinnable_fields(self) -> tuple[str, ...]:
-        """The flows that a plan takes as they are while it is stuck."""
+        """The flows that a plan can fix (*pin*) while the device is stuck, that is, takes no commands."""
         return ()
 
     def pinned(self, window: Window) -> Fields:
-        """Their values in each step, NaN where the plan is free."""
+        """The values at which those flows are fixed in each step, NaN where the plan is free."""
         return {}
 
     def read(self, solution: Fields, window: Window) -> Fields:
@@ -206,6 +211,7 @@ class Component(Strict):
         """For the audit: each of its rules, and by how much each step breaks it."""
 
     def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[Event]:
+        """What an operator should be told about its part of a plan."""
         yield from ()
 
     # --- State: what is measured of it, and what it carries from one step to the next
@@ -249,7 +255,7 @@ class Component(Strict):
 
     @property
     def commanded_fields(self) -> tuple[str, ...]:
-        """The fields that the plant sets as told. The others follow from the weather and the balances."""
+        """The fields that track a setpoint. The others follow from the weather and the balances."""
         return self.metered_fields
 
     @property
@@ -276,13 +282,14 @@ class Component(Strict):
         return {}
 
     def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
-        """Those keys at the window's start, given their state after the earlier step `booked`."""
+        """Those keys at the window's start, given their state after the step that starts at time `booked`."""
         return {}
 
     # --- Running: one step without the solver, for the fallbacks and the simulated plant
 
     @property
     def setpoint_fields(self) -> tuple[str, ...]:
+        """The fields that its setpoint may hold."""
         return self.fields
 
     def most_given_kw(self, carrier: str) -> float:

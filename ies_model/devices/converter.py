@@ -15,10 +15,12 @@ from ies_model.core.signals import AmountSignal, LimitSignal, RatioSignal, Signa
 from ies_model.core.varying import largest
 from ies_model.core.window import Window
 from ies_model.devices.component import GAS_UNITS_KW, MAINTENANCE_COST, Link, Role
-from ies_model.devices.modulating import LeastSignal, Modulating
+from ies_model.devices.modulating import MinimumLoadSignal, Modulating
 
 
 class Converter(Modulating):
+    """A unit that turns one carrier into others, such as a chiller, an electrolyser or a fuel cell."""
+
     load_field = "input_kw"
 
     type: Literal["converter"]
@@ -26,8 +28,8 @@ class Converter(Modulating):
     """The carrier it takes."""
     input_max_kw: LimitSignal
     """Rated input."""
-    input_min_kw: LeastSignal = 0
-    """Least input while on."""
+    input_min_kw: MinimumLoadSignal = 0
+    """Minimum load: the lowest input while on."""
     outputs: dict[Carrier, RatioSignal] = Field(min_length=1, max_length=10)
     """kWh of each carrier per kWh of input. Without a plan it is run for the first."""
     maintenance_per_kwh: AmountSignal = 0
@@ -37,11 +39,16 @@ class Converter(Modulating):
     def _converts(self) -> Self:
         if self.input in self.outputs or "input" in self.outputs:
             raise ValueError(f"an output may not be called {self.input} or input; remove or rename it")
-        for carrier in {carrier for point in self.part_load for carrier in point.outputs} - set(self.outputs):
-            raise ValueError(f"part_load: {carrier} is no output; use one of {', '.join(self.outputs)}")
-        if self.part_load and (np.diff(self.shares * self.factors(next(iter(self.outputs)))) <= 0).any():
+        if unknown := {carrier for point in self.part_load for carrier in point.outputs} - set(self.outputs):
+            raise ValueError(f"part_load: {unknown.pop()} is no output; use one of {', '.join(self.outputs)}")
+        if self.part_load and (np.diff(self.load_shares * self.factors(self._main_output)) <= 0).any():
             raise ValueError("part_load: the first output must rise with the load; correct the factors")
         return self
+
+    @property
+    def _main_output(self) -> str:
+        """The first carrier of `outputs`, for which it runs without a plan."""
+        return next(iter(self.outputs))
 
     @property
     def load_range(self) -> tuple[Signal, Signal]:
@@ -50,7 +57,8 @@ class Converter(Modulating):
     @property
     def rating_kw(self) -> float:
         factor = max(self.factors(carrier).max() for carrier in self.outputs) if self.part_load else 1
-        return float(super().rating_kw * max(1, *(factor * largest(own) for own in self.outputs.values())))
+        highest_ratio = max(factor * largest(ratio) for ratio in self.outputs.values())
+        return float(super().rating_kw * max(1, highest_ratio))
 
     @property
     def _ratios(self) -> dict[str, Signal]:
@@ -80,17 +88,18 @@ class Converter(Modulating):
             Link(carrier, f"{carrier}_kw", 1) if self.part_load else Link(carrier, "input_kw", ratio)
             for carrier, ratio in self.outputs.items()
         ]
-        return [
+        links = [
             *super().declare_links(step_hours),
             Link(self.input, "input_kw", -1),
             Link(MAINTENANCE_COST, "input_kw", self.maintenance_per_kwh),
             *given,
-            # Or a quadratic emission curve would let it burn gas for nothing.
-            *(link._replace(account=GAS_UNITS_KW) for link in given if self.input == "gas"),
         ]
+        if self.input == "gas":  # or a quadratic emission curve would let it burn gas for nothing
+            links += [link._replace(account=GAS_UNITS_KW) for link in given]
+        return links
 
     def _proportional(self, input_kw: Array | float, window: Window) -> Fields:
-        """The outputs, unless a curve sets them."""
+        """The outputs at this input. There are none if a part-load curve sets them."""
         ratios = {} if self.part_load else self._ratios
         return {field: input_kw * window.values(ratio) for field, ratio in ratios.items()}
 
@@ -106,7 +115,7 @@ class Converter(Modulating):
             yield f"ratio of {field}", np.abs(fields[field] - expected_kw)
 
     def role(self, account: str) -> Role | None:
-        return Role.CONVERTER if account == next(iter(self.outputs)) else None
+        return Role.CONVERTER if account == self._main_output else None
 
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
         done = super().follow(setpoint, window)

@@ -1,4 +1,4 @@
-"""A charge on each period's highest import within some hours.
+"""A demand charge: a price on each period's highest import within some hours.
 
 billed = max(the period's peak, the ratchet's share of earlier months' peaks)
 cost = price_per_kw × max(billed − agreed_kw, 0), booked in the steps that raise it
@@ -44,6 +44,8 @@ def _month(text: str) -> str:
 
 
 class Ratchet(Strict):
+    """A demand ratchet: a month is billed for at least a share of earlier months' peaks."""
+
     share: float = Field(gt=0, le=1)
     """A month is billed for at least this share of the highest peak of earlier months."""
     months: int = Field(default=11, ge=1, le=36)
@@ -52,13 +54,15 @@ class Ratchet(Strict):
     """Peaks from the bills of months that the ledger has not booked, such as `{ 2026-07 = 1800 }`."""
 
     def given_peaks_kw(self, window: Window) -> list[float]:
-        """Those of the months before the window's, the latest first."""
+        """The `earlier_peaks_kw` of the months before the window's, the latest first."""
         start = datetime.fromtimestamp(int(window.times[0]), window.zone)
         months = (divmod(12 * start.year + start.month - 1 - back, 12) for back in range(1, self.months + 1))
         return [self.earlier_peaks_kw.get(f"{year}-{month + 1:02}", 0.0) for year, month in months]
 
 
 class DemandCharge(TimeOfUse):
+    """A charge on the highest import in each period, within the given hours, weekdays and months."""
+
     price_per_kw: Tariff
     """Price of each kW of the period's highest import, as a mean over one interval. A number, or dated."""
     interval_minutes: Annotated[Literal[5, 10, 15, 20, 30, 60], WholeNumber] | None = None
@@ -70,7 +74,7 @@ class DemandCharge(TimeOfUse):
     agreed_kw: Amount = 0
     """The agreed capacity. Only the part of the peak above it is charged."""
     ratchet: Ratchet | None = None
-    """A least bill, from the peaks of earlier months."""
+    """A minimum bill, from the peaks of earlier months."""
 
     @model_validator(mode="after")
     def _ratchets_by_month(self) -> Self:
@@ -85,7 +89,10 @@ class DemandCharge(TimeOfUse):
 
     @cached_property
     def table(self) -> bytes:
-        """A charge on some weekdays spares holidays, unless it lists them."""
+        """When it applies, by [month, day, minute].
+
+        A charge on only some weekdays spares holidays, unless it lists them.
+        """
         cells = np.any([self.cells(span) for span in self.hours], axis=0)
         if set(WEEKDAYS) <= set(self.weekdays):
             cells[:, HOLIDAY] = cells[:, 0]
@@ -93,6 +100,7 @@ class DemandCharge(TimeOfUse):
 
     @cached_property
     def is_always(self) -> bool:
+        """Whether it applies at all times."""
         return 0 not in self.table
 
     def counts(self, window: Window) -> Array:
@@ -105,7 +113,10 @@ class DemandCharge(TimeOfUse):
 
 
 class Peak(NamedTuple):
-    """A demand charge with its name, under which a supply's state keeps its peaks."""
+    """One demand charge of a supply: its name, its keys in the supply's state, and its arithmetic.
+
+    A `window` here is the supply's view of it.
+    """
 
     name: str  # empty for a supply's `demand_charge`
     charge: DemandCharge
@@ -113,15 +124,16 @@ class Peak(NamedTuple):
 
     @property
     def series(self) -> str:
-        """The peak that each step's period will reach anyway, if a window has it."""
+        """The name of an optional series: the peak that each step's period is expected to reach anyway."""
         return f"expected_{self.key()}.{self.carrier}"
 
     def key(self, kind: str = "peak_kw") -> str:
+        """The name of one of this charge's state keys, variables or constraints."""
         return f"{kind}.{self.name}" if self.name else kind
 
     @property
     def _monthly_keys(self) -> list[str]:
-        """Of this period's peak and of those that the ratchet looks back on, the latest first."""
+        """The state keys of this period's peak and of those that the ratchet recalls, latest first."""
         months = self.charge.ratchet.months if self.charge.ratchet else 0
         return [self.key(), *(self.key(f"peak_{back}_back_kw") for back in range(1, months + 1))]
 
@@ -134,7 +146,7 @@ class Peak(NamedTuple):
         return np.asarray(values[window.periods(self.charge.settlement).holds_step.argmax(axis=1)])
 
     def _ratchet_shares(self, window: Window) -> Array:
-        """For each period. Zero in months without the charge."""
+        """The ratchet's share for each period. It is zero in months without the charge."""
         in_season = np.isin(self._at_first_step(window.local()[0] + 1, window), self.charge.months)
         share = self.charge.ratchet.share if self.charge.ratchet else 0.0
         return np.asarray(share * in_season * (window.periods(self.charge.settlement).hours > 0))
@@ -149,36 +161,34 @@ class Peak(NamedTuple):
         return np.asarray(np.maximum(self._ratchet_shares(window) * highest_kw, self.charge.agreed_kw))
 
     def unavoidable_kw(self, window: Window) -> Array:
-        """For each period, the peak below which a plan gains nothing. A series may say more of it."""
+        """For each period, the peak below which a plan gains nothing. The optional `series` may raise it."""
         reached_kw = self.reached_kw(window)
-        learnt_kw = window.series.get(self.series, 0) * window.periods(self.charge.settlement).holds_step
-        least_kw = np.maximum(self.floors_kw(reached_kw, window), self.charge.expected_peak_kw)
-        return np.asarray(np.max([reached_kw, least_kw, learnt_kw.max(axis=1)], axis=0))
+        expected_kw = window.series.get(self.series, 0) * window.periods(self.charge.settlement).holds_step
+        minimum_kw = np.maximum(self.floors_kw(reached_kw, window), self.charge.expected_peak_kw)
+        return np.asarray(np.max([reached_kw, minimum_kw, expected_kw.max(axis=1)], axis=0))
 
     def formulate(self, problem: "Problem", imports: Var) -> Var:
-        """Returns what each period is billed for."""
+        """Adds each period's billed peak, as an upper bound on its imports, and returns that variable."""
         charge = self.charge
 
-        def holds_step(window: Window) -> Array:
+        def minus_holds_step(window: Window) -> Array:
             return -1.0 * window.periods(charge.settlement).holds_step.T
 
         def price_per_kw(window: Window) -> Array:
             return self._at_first_step(window.values(charge.price_per_kw), window)
 
-        periods = {
-            f"{charge.settlement}": most_periods(problem.steps * problem.step_hours, charge.settlement)
-        }
-        billed = problem.variable(self.key(), self.unavoidable_kw, dims=periods)
+        periods = most_periods(problem.steps * problem.step_hours, charge.settlement)
+        billed = problem.variable(self.key(), self.unavoidable_kw, dims={charge.settlement: periods})
         peak = self._formulate_ratchet(problem, billed, charge.ratchet) if charge.ratchet else billed
         counted: Data = 1 if charge.is_always else charge.counts
-        below_peak = [(counted, imports), (holds_step, peak.for_each("step", problem.steps))]
+        below_peak = [(counted, imports), (minus_holds_step, peak.for_each("step", problem.steps))]
         problem.constraint(self.key("peak"), below_peak, "<=")
         problem.cost(price_per_kw, billed)
         problem.constant_cost(lambda window: -price_per_kw(window) * self.unavoidable_kw(window))
         return billed
 
     def _formulate_ratchet(self, problem: "Problem", billed: Var, ratchet: Ratchet) -> Var:
-        """Returns the true peaks, which bear on the later months of the window."""
+        """Adds the ratchet between the window's months. Returns the true peaks, on which it is based."""
         peak = earlier = problem.variable(self.key("true_peak_kw"), dims={billed.dim: len(billed.labels)})
         problem.constraint(self.key("billed"), [(1, peak), (-1, billed)], "<=")
         for back in range(1, min(ratchet.months + 1, len(billed.labels))):
@@ -188,8 +198,9 @@ class Peak(NamedTuple):
         return peak
 
     def step_costs(self, import_kw: Array, window: Window) -> Array:
-        """What a ratchet alone makes a month cost is booked in its first step."""
-        holds_step, reached_kw = window.periods(self.charge.settlement).holds_step, self.reached_kw(window)
+        """What each step adds to the charge. What a ratchet alone makes a month cost is in its first step."""
+        holds_step = window.periods(self.charge.settlement).holds_step
+        reached_kw = self.reached_kw(window)
         counted_kw = holds_step * np.where(self.charge.counts(window), import_kw, 0)
         floors_kw = self.floors_kw(np.maximum(reached_kw, counted_kw.max(axis=1)), window)
         paid_kw = np.full(len(floors_kw), self.charge.agreed_kw, dtype=float)
@@ -200,21 +211,26 @@ class Peak(NamedTuple):
         return np.asarray(window.values(self.charge.price_per_kw) * rises_kw)
 
     def _is_unbilled(self, window: Window) -> bool:
+        """Whether this month's minimum bill under the ratchet has yet to be booked."""
         return bool(self.charge.ratchet and window.device_state.value(self.key("unbilled")))
 
     def booked_after(self, fields: StepFields, window: Window) -> dict[str, float]:
+        """Its state keys after the window's first step."""
         booked = {key: window.device_state.value(key) for key in self._monthly_keys}
         if self.charge.counts(window)[0]:
-            booked[self.key()] = max(
-                booked[self.key()], fields.get(self.charge.quantity, fields["import_kw"])
-            )
+            import_kw = fields.get(self.charge.quantity, fields["import_kw"])
+            booked[self.key()] = max(booked[self.key()], import_kw)
         return booked
 
     def booked_at(self, state: DeviceState, booked: int, window: Window) -> dict[str, float]:
+        """Its state keys at the window's start. Each month begun since `booked` moves the peaks one back."""
         keys = self._monthly_keys
         if self.charge.ratchet is None:
             start, _ = period(window.times[0], self.charge.settlement, window.zone)
             return {self.key(): state.value(self.key()) if booked >= start else 0.0}
-        passed = min(max(months_between(booked, window.times[0], window.zone), 0), len(keys))
-        peaks_kw = [0.0] * passed + [state.value(key) for key in keys]
-        return dict(zip(keys, peaks_kw, strict=False)) | ({self.key("unbilled"): 1.0} if passed else {})
+        months_begun = min(max(months_between(booked, window.times[0], window.zone), 0), len(keys))
+        peaks_kw = [0.0] * months_begun + [state.value(key) for key in keys]
+        opening = dict(zip(keys, peaks_kw, strict=False))
+        if months_begun:
+            opening[self.key("unbilled")] = 1.0
+        return opening

@@ -1,4 +1,4 @@
-"""The ways in which a load can change: price response, substitution, shifting and curtailment."""
+"""Demand response: a load's price response, substitution, shifting and curtailment."""
 
 from typing import Self
 
@@ -13,6 +13,8 @@ from ies_model.core.window import Window
 
 
 class PriceResponse(Strict):
+    """Price-based demand response: users react to a time-of-use tariff by a matrix of elasticities."""
+
     supply: Name
     """The supply whose time-of-use bands users react to."""
     share: Fraction
@@ -24,12 +26,14 @@ class PriceResponse(Strict):
 
     def change(self, tariff: Bands, window: Window) -> Array:
         """The response in each step, as a share of the baseline."""
-        matrix = np.array([[self.elasticity[own][other] for other in tariff.bands] for own in tariff.bands])
+        matrix = np.array([[self.elasticity[band][other] for other in tariff.bands] for band in tariff.bands])
         by_band = self.share * matrix @ (tariff.prices / self.reference_price - 1)
         return np.asarray(by_band[tariff.by_minute(window)].mean(axis=1))
 
 
 class Substitution(Strict):
+    """Demand that may switch between two carriers, such as cooking with electricity or with gas."""
+
     source: Carrier = Field(alias="from")
     """The carrier that a forward switch replaces."""
     to: Carrier
@@ -47,6 +51,8 @@ class Substitution(Strict):
 
 
 class Curtail(Strict):
+    """Load that may be dropped, for a compensation."""
+
     max_kw: AmountSignal
     """Most load that may be dropped in a step."""
     compensation_per_kwh: AmountSignal
@@ -54,6 +60,8 @@ class Curtail(Strict):
 
 
 class Shift(Strict):
+    """Load that may be moved to another time within a daily span of hours."""
+
     max_kw: AmountSignal
     """Most load that may be moved out of or into a step."""
     window: Span = "00:00-24:00"
@@ -69,6 +77,7 @@ class Shift(Strict):
         )
 
     def limit_kw(self, window: Window) -> Array:
+        """The most that may be moved in each step. It is zero outside the daily window."""
         return np.where(self._is_open(window), window.values(self.max_kw), 0.0)
 
     def due(self, window: Window) -> Array:

@@ -1,4 +1,4 @@
-"""What all devices share: being in or out of service."""
+"""What all devices share: outages, operator overrides, and being stuck (taking no commands)."""
 
 from dataclasses import replace
 from typing import Self
@@ -8,12 +8,14 @@ from pydantic import AwareDatetime, Field, model_validator
 
 from ies_model.core.base import Array, Fields, Strict
 from ies_model.core.signals import LimitSignal
-from ies_model.core.window import Data, Window
+from ies_model.core.window import Data, Release, Window
 from ies_model.devices.component import Component
 from ies_model.state import DeviceState
 
 
 class Hold(Strict):
+    """An operator override, which holds a device on or off for a span of time."""
+
     on: bool
     """True keeps a unit running; false keeps any device off."""
     start: AwareDatetime = Field(alias="from")
@@ -29,7 +31,7 @@ class Hold(Strict):
 
 
 class Device(Component):
-    """Anything in a site file's `[devices]`."""
+    """Anything in a site file's `[devices]`: a component that can be out of service, overridden or stuck."""
 
     in_service: LimitSignal = 1
     """The device is out of service in any step where this is below 1."""
@@ -43,12 +45,12 @@ class Device(Component):
         return self
 
     def held(self, on: bool, window: Window) -> Array:
+        """The steps in which an operator holds it on, or else off, as `on` asks."""
         held = np.zeros(window.steps, dtype=bool)
         for hold in self.holds:
             if hold.on == on:
-                held |= (window.times + window.step_s > hold.start.timestamp()) & (
-                    window.times < hold.until.timestamp()
-                )
+                ends_after_start = window.times + window.step_s > hold.start.timestamp()
+                held |= ends_after_start & (window.times < hold.until.timestamp())
         return held
 
     def is_available(self, state: DeviceState) -> bool:
@@ -56,7 +58,7 @@ class Device(Component):
         return state.in_service
 
     def usable(self, window: Window) -> Array:
-        """The steps in which it is in service, has not tripped and is not held off."""
+        """The steps in which it is in service, has not tripped, and is neither held off nor stuck at rest."""
         # An unknown signal compares false, and so takes nothing out of service.
         out = window.values(self.in_service) < 1 - 1e-9
         if self.holds:
@@ -66,8 +68,11 @@ class Device(Component):
         return ~out & self.is_available(window.device_state)
 
     def stuck_steps(self, window: Window) -> Array:
+        """The steps in which it is expected to take no commands."""
         stuck = window.device_state.stuck
-        hours = 0 if stuck is None else np.inf if stuck.hours is None else stuck.hours
+        hours = 0.0
+        if stuck is not None:
+            hours = np.inf if stuck.hours is None else stuck.hours
         return np.asarray(np.cumsum(window.hours) - window.hours < hours - 1e-9)
 
     @property
@@ -75,21 +80,24 @@ class Device(Component):
         return tuple(field for field in self.commanded_fields if field != "on")
 
     def pinned(self, window: Window) -> Fields:
-        """It follows its own flows as if they were setpoints, until something stops it."""
+        """The flows of a stuck device in each step, NaN where the plan is free.
+
+        It keeps its present flows as if they were setpoints, until something stops it, such as a full tank.
+        """
         stuck = window.device_state.stuck
-        if stuck is None or not any(stuck.flows_kw.values()) or window.released >= 2:
+        if stuck is None or not any(stuck.flows_kw.values()) or window.released >= Release.MUST_RUN:
             return {}
         flows_kw = {"on": 1.0, **stuck.flows_kw}
         pinned = {field: np.full(window.steps, np.nan) for field in self.pinnable_fields}
-        own = window.device_state.model_copy(update={"stuck": None})
+        device_state = window.device_state.model_copy(update={"stuck": None})
         for index in range(self.stuck_steps(window).sum()):
-            step = replace(window.step(index, window.state), device_state=own)
+            step = replace(window.step(index, window.state), device_state=device_state)
             done = self.follow(flows_kw, step)
             if not any(done[field] for field in pinned):
                 break
             for field, values in pinned.items():
                 values[index] = done[field]
-            own = own.model_copy(update=self.state_after(done, step))
+            device_state = device_state.model_copy(update=self.state_after(done, step))
         return pinned
 
     def limit(self, rating: Data, window: Window) -> Array:

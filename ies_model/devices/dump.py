@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class Dump(Device):
+    """A sink that gets rid of a surplus of one carrier, such as an emergency cooler or a flare."""
+
     type: Literal["dump"]
     carrier: Carrier
     """The carrier it sheds."""

@@ -24,7 +24,7 @@ class EnergyStorage(NamedTuple):
     """What a device that stores energy tells the rest of iesd.
 
     Such a device has the fields `charge_kw`, `discharge_kw` and `soc`. Its model has the variable
-    `level_kwh` and the constraint `level`. `StorageDevice` provides all of those.
+    `level_kwh`, the stored energy, and the energy balance `level`. `StorageDevice` provides all of those.
     A `window` here is the device's view of it.
     """
 
@@ -36,7 +36,7 @@ class EnergyStorage(NamedTuple):
     balance: EnergyBalance = EnergyBalance()
     soc_min: Signal = 0.0
     soc_max: Signal = 1.0
-    soc_final: float = 0.5  # the least SoC at the horizon's end
+    soc_final: float = 0.5  # the lowest SoC at the horizon's end
     wear_per_kwh: Signal = 0.0
     regulation: Literal["fixed", "plant", "iesd"] = "fixed"  # who balances the grid exchange with it
     charge_taper: Sequence[TaperStep] = ()
@@ -52,9 +52,9 @@ class EnergyStorage(NamedTuple):
 
     @property
     def cycle_limit(self) -> DailyLimit | None:
-        return (
-            None if self.max_cycles_per_day is None else DailyLimit("cycles_today", self.max_cycles_per_day)
-        )
+        if self.max_cycles_per_day is None:
+            return None
+        return DailyLimit("cycles_today", self.max_cycles_per_day)
 
     def cycles(self, discharged_kwh: Array | float) -> Array:
         """The full cycles that a discharge amounts to."""
@@ -76,7 +76,8 @@ class EnergyStorage(NamedTuple):
         Where they cross, the highest wins. A limit that is unknown is as wide as it can be.
         """
         ceiling = np.fmin(window.values(self.soc_max), largest(self.soc_max))
-        return np.minimum(np.fmax(window.values(self.soc_min), smallest(self.soc_min)), ceiling), ceiling
+        floor = np.fmax(window.values(self.soc_min), smallest(self.soc_min))
+        return np.minimum(floor, ceiling), ceiling
 
     def soc_limits_ahead(self, window: Window) -> tuple[Array, Array] | None:
         """The SoC range from which the later limits can still be kept. None if the limits are constant."""
@@ -88,7 +89,7 @@ class EnergyStorage(NamedTuple):
         charge_kw = np.nan_to_num(self.charge_rating_kw(window))
         drawn_kwh = self.balance.drawn(np.nan_to_num(self.discharge_rating_kw(window)) * hours)
         for step in range(window.steps - 1, 0, -1):
-            needed_kwh = self.taper.least_start_kwh(low_kwh[step], charge_kw[step], hours[step]) / kept[step]
+            needed_kwh = self.taper.lowest_start_kwh(low_kwh[step], charge_kw[step], hours[step]) / kept[step]
             high_kwh[step - 1] = min(high_kwh[step - 1], (high_kwh[step] + drawn_kwh[step]) / kept[step])
             low_kwh[step - 1] = min(max(low_kwh[step - 1], needed_kwh), high_kwh[step - 1])
         return low_kwh / self.capacity_kwh, high_kwh / self.capacity_kwh

@@ -10,6 +10,8 @@ from ies_model.devices.modulating import Heater
 
 
 class HeatPump(Heater):
+    """An electric heat pump, whose coefficient of performance (COP) may follow the weather."""
+
     type: Literal["heat_pump"]
     cop: RatioSignal
     """Heat per kWh of electricity."""

@@ -25,6 +25,8 @@ INPUTS = {CHP_HEAT: "heat_kw", WASTE_HEAT: "waste_heat_kw"}
 
 
 class Kalina(Device):
+    """A Kalina cycle generator, which makes power from the CHPs' heat and from waste heat."""
+
     type: Literal["kalina"]
     efficiency: Efficiency
     """Power per kWh of heat."""
@@ -61,7 +63,7 @@ class Kalina(Device):
         yield "conversion", np.abs(fields["power_kw"] - self.efficiency * (heat_kw + waste_kw))
 
     def most_given_kw(self, carrier: str) -> float:
-        return largest(self.power_max_kw) * (carrier == "electricity")
+        return largest(self.power_max_kw) if carrier == "electricity" else 0.0
 
     def role(self, account: str) -> Role | None:
         return Role.DUMP if account in INPUTS else None

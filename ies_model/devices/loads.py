@@ -6,6 +6,7 @@ owed(t) = owed(t−1) + Δ × (shifted out − shifted in), and is zero when due
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,10 +32,13 @@ if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
 UNREPAID_SHARE = 0.1  # of the site's penalty, per kWh
+# The fields by which demand response changes the demand, each with its sign.
 CHANGES = {"substitution_kw": 1, "shifted_in_kw": 1, "shifted_out_kw": -1, "curtailed_kw": -1}
 
 
 class LoadSettings(Strict):
+    """The demand for one carrier, and the demand response that it offers."""
+
     demand_kw: AmountSignal
     """The baseline, before any demand response."""
     max_change: Fraction = 1
@@ -50,13 +54,14 @@ class LoadSettings(Strict):
 
 
 class Load(LoadSettings, Component):
-    """A load's settings together with what it needs to know of the rest of the site."""
+    """A load as a component: its settings, and what it needs to know of the rest of the site."""
 
     carrier: str
     tariff: Bands | None = None
     substitutions: dict[str, Substitution] = Field(default_factory=dict)
 
     def baseline(self, window: Window) -> Array:
+        """The demand in kW before any demand response."""
         return window.values(self.demand_kw)
 
     def _price_response_kw(self, window: Window) -> Array:
@@ -65,26 +70,31 @@ class Load(LoadSettings, Component):
         change = self.price_response.change(self.tariff, window)
         return np.asarray(np.clip(change, -self.max_change, self.max_change) * self.baseline(window))
 
-    def _band_kw(self, window: Window, side: int) -> Array:
+    def _demand_limit_kw(self, window: Window, side: int) -> Array:
+        """The lowest (side -1) or highest (side 1) demand that `max_change` allows."""
         return (1 + side * self.max_change) * self.baseline(window)
 
     @property
     def instructions(self) -> tuple[str, ...]:
-        """The fields that the optimiser decides."""
-        switched = [f"switched_{name}_kw" for name in self.substitutions]
-        return (
-            *(["substitution_kw", *switched] if switched else []),
-            *(["shifted_in_kw", "shifted_out_kw"] if self.shift else []),
-            *(["curtailed_kw"] if self.curtail else []),
-        )
+        """The fields of demand response that the optimiser decides."""
+        fields = []
+        if self.substitutions:
+            fields += ["substitution_kw", *(f"switched_{name}_kw" for name in self.substitutions)]
+        if self.shift:
+            fields += ["shifted_in_kw", "shifted_out_kw"]
+        if self.curtail:
+            fields.append("curtailed_kw")
+        return tuple(fields)
 
     def _range_kw(self, field: str, window: Window) -> tuple[Array | float, Array]:
+        """The lower and upper bound of one of the `instructions`."""
         if self.shift and field.startswith("shifted_"):
             return 0.0, self.shift.limit_kw(window)
         if self.curtail and field == "curtailed_kw":
             return 0.0, window.values(self.curtail.max_kw)
         most_kw = self.substitutable_share * self.baseline(window)
-        return -most_kw if field == "substitution_kw" else 0.0, most_kw
+        lowest_kw = -most_kw if field == "substitution_kw" else 0.0
+        return lowest_kw, most_kw
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -103,12 +113,13 @@ class Load(LoadSettings, Component):
             Link(PENALTY_COST, "shortfall_kw", lambda window: window.penalty_per_kwh),
             Link(PENALTY_COST, "surplus_kw", lambda window: window.penalty_per_kwh),
             Link(ELECTRIC_DEMAND_KW, "demand_kw", float(self.carrier == "electricity")),
-            Link(f"substitution.{self.carrier}", "substitution_kw", -float(bool(self.substitutions))),
+            Link(f"substitution.{self.carrier}", "substitution_kw", -1.0 if self.substitutions else 0.0),
         ]
         for name, pair in self.substitutions.items():
-            other, ratio = (
-                (pair.to, pair.ratio) if pair.source == self.carrier else (pair.source, 1 / pair.ratio)
-            )
+            if pair.source == self.carrier:
+                other, ratio = pair.to, pair.ratio
+            else:
+                other, ratio = pair.source, 1 / pair.ratio
             links += [
                 Link(f"substitution.{self.carrier}", f"switched_{name}_kw", -1),
                 Link(f"substitution.{other}", f"switched_{name}_kw", ratio),
@@ -131,10 +142,12 @@ class Load(LoadSettings, Component):
             return np.asarray(self.baseline(window) + self._price_response_kw(window))
 
         if changes:
-            demand = problem.variable(
-                "demand_kw", lambda w: self._band_kw(w, -1), lambda w: self._band_kw(w, 1)
+            lowest_kw, highest_kw = (
+                partial(self._demand_limit_kw, side=-1),
+                partial(self._demand_limit_kw, side=1),
             )
-            shortfall = problem.variable("shortfall_kw", upper=lambda window: self._band_kw(window, 1))
+            demand = problem.variable("demand_kw", lowest_kw, highest_kw)
+            shortfall = problem.variable("shortfall_kw", upper=highest_kw)
             problem.constraint("demand", [(1, demand), *changes], "=", responded_kw)
             problem.constraint("shortfall", [(1, shortfall), (-1, demand)], "<=")
         else:
@@ -150,10 +163,13 @@ class Load(LoadSettings, Component):
 
     def _instruction(self, problem: "Problem", field: str) -> Var:
         return problem.variable(
-            field, lambda w: self._range_kw(field, w)[0], lambda w: self._range_kw(field, w)[1]
+            field,
+            lambda window: self._range_kw(field, window)[0],
+            lambda window: self._range_kw(field, window)[1],
         )
 
     def _formulate_repayment(self, problem: "Problem", shift: Shift, variables: dict[str, Var]) -> None:
+        """Adds the balance of shifted energy that is owed, and a penalty on what is still open when due."""
         owed, unrepaid = problem.variable("owed_kwh", -np.inf), problem.variable("unrepaid_kwh")
         moved = [(-1, variables["shifted_out_kw"]), (1, variables["shifted_in_kw"])]
         change = [(1, owed), (-1, owed.previous()), *scaled(moved, lasting)]
@@ -170,6 +186,7 @@ class Load(LoadSettings, Component):
         return super().read(solution | known, window)
 
     def _unrepaid_kwh(self, fields: Fields, window: Window) -> Array:
+        """The shifted energy that is still open in each step where it is due."""
         if self.shift is None:
             return np.zeros(window.steps)
         moved_kwh = np.cumsum(window.hours * (fields["shifted_out_kw"] - fields["shifted_in_kw"]))
@@ -187,11 +204,12 @@ class Load(LoadSettings, Component):
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         demand_kw = fields["demand_kw"]
         changes_kw = sum(sign * fields[field] for field, sign in CHANGES.items() if field in fields)
+        mismatch_kw = demand_kw - self.baseline(window) - self._price_response_kw(window) - changes_kw
+        yield "demand", np.abs(mismatch_kw)
         yield (
-            "demand",
-            np.abs(demand_kw - self.baseline(window) - self._price_response_kw(window) - changes_kw),
+            "largest change",
+            outside(demand_kw, self._demand_limit_kw(window, -1), self._demand_limit_kw(window, 1)),
         )
-        yield "largest change", outside(demand_kw, self._band_kw(window, -1), self._band_kw(window, 1))
         yield "shortfall range", outside(fields["shortfall_kw"], 0, demand_kw)
         yield "surplus range", -fields["surplus_kw"]
         for field in self.instructions:
@@ -231,10 +249,10 @@ class Load(LoadSettings, Component):
         return {"owed_kwh": state.owed_kwh} if self.shift else {}
 
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
-        """Users follow the instructions, but cannot give up more than they would have used."""
-        done = dict.fromkeys(self.fields, 0.0) | {
-            field: setpoint.get(field, 0.0) for field in self.instructions
-        }
+        """The demand when users follow the instructions. They cannot give up more than they would use."""
+        done = dict.fromkeys(self.fields, 0.0)
+        for field in self.instructions:
+            done[field] = setpoint.get(field, 0.0)
         done["baseline_kw"] = demand_kw = window.now(self.demand_kw)
         if self.price_response:
             done["price_response_kw"] = float(self._price_response_kw(window)[0])
@@ -242,5 +260,6 @@ class Load(LoadSettings, Component):
         for field, sign in CHANGES.items():
             if done.get(field):
                 change_kw = clip(sign * done[field], -demand_kw, np.inf)
-                done[field], demand_kw = sign * change_kw, demand_kw + change_kw
+                done[field] = sign * change_kw
+                demand_kw += change_kw
         return done | {"demand_kw": demand_kw}

@@ -1,4 +1,4 @@
-"""A unit whose flows all follow from one load: least × on <= load <= most × on.
+"""A unit whose flows all follow from one load: minimum load × on <= load <= rating × on.
 
 They are proportional to it, or lie on a part-load curve. With a curve they are fields of their own.
 """
@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 from ies_model.algebra.terms import Var, product
 from ies_model.core.base import NEGLIGIBLE, Array, Fields, StepFields
 from ies_model.core.signals import AmountSignal, LimitSignal, Signal, within
-from ies_model.core.varying import MOST, largest, smallest
+from ies_model.core.varying import HIGHEST, largest, smallest
 from ies_model.core.window import Window
 from ies_model.devices.component import MAINTENANCE_COST, Link, UnitCarrier
 from ies_model.devices.part_load import LoadPoints, along, formulate_curve
@@ -23,13 +23,15 @@ from ies_model.devices.unit import Unit
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
-LeastSignal = Annotated[Signal, within(0, binding=MOST)]
+MinimumLoadSignal = Annotated[Signal, within(0, binding=HIGHEST)]
 
 
 class Modulating(Unit):
+    """A unit whose flows follow from one continuous load: a boiler, heat pump or converter."""
+
     part_load: LoadPoints = Field(default=[])
     """Points of a data sheet, such as `[{ load = 0.3, factor = 0.9 }, { load = 1, factor = 1 }]`. Flows
-    are straight between them, and the factor is level beyond."""
+    are straight between them, and the factor is constant beyond."""
 
     @model_validator(mode="after")
     def _range_in_order(self) -> Self:
@@ -51,7 +53,7 @@ class Modulating(Unit):
     def load_range(self) -> tuple[Signal, Signal]: ...
 
     @property
-    def has_least_load(self) -> bool:
+    def has_minimum_load(self) -> bool:
         return largest(self.load_range[0]) > 0
 
     # --- The part-load curve
@@ -63,19 +65,21 @@ class Modulating(Unit):
 
     @abstractmethod
     def per_load(self, window: Window) -> Fields:
-        """Each of those per kW of load, by [step, point of `factors`]."""
+        """Each of the `curve_fields` per kW of load, by [step, point of `load_shares`]."""
 
     def factors(self, output: str = "") -> Array:
-        """At no load, at each point and, unless that is one, at full load."""
-        own = [point.outputs.get(output, point.factor) for point in self.part_load]
-        return np.interp(self.shares, [point.load for point in self.part_load], own)
+        """The part-load factor at each of the `load_shares`. A converter may name one of its outputs."""
+        point_factors = [point.outputs.get(output, point.factor) for point in self.part_load]
+        return np.interp(self.load_shares, [point.load for point in self.part_load], point_factors)
 
     @property
-    def shares(self) -> Array:
+    def load_shares(self) -> Array:
+        """The curve's loads as shares of the rating: no load, each point, and full load."""
         return np.unique([0, *(point.load for point in self.part_load), 1])
 
     def _points(self, window: Window) -> Fields:
-        load_kw = window.values(self.load_range[1])[:, None] * self.shares
+        """The load and the curve's flows in kW, by [step, point]."""
+        load_kw = window.values(self.load_range[1])[:, None] * self.load_shares
         per_load = self.per_load(window)
         return {self.load_field: load_kw} | {field: per_load[field] * load_kw for field in self.curve_fields}
 
@@ -91,17 +95,17 @@ class Modulating(Unit):
     # --- The model
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
-        least_kw, most_kw = self.load_range
-        load = problem.rated(self.load_field, lambda window: self.limit(most_kw, window))
+        min_kw, max_kw = self.load_range
+        load = problem.rated(self.load_field, lambda window: self.limit(max_kw, window))
         variables = {self.load_field: load}
         if self.switches:
             variables |= self.formulate_switching(problem)
             problem.only_while("most_load", [load], variables["on"])
-            problem.constraint("least_load", [(1, load), (product(-1, least_kw), variables["on"])], ">=")
+            problem.constraint("least_load", [(1, load), (product(-1, min_kw), variables["on"])], ">=")
         if self.part_load:
             flows = {field: self._curve_flow(problem, field) for field in self.curve_fields}
             flows[self.load_field] = load
-            formulate_curve(problem, flows, variables.get("on"), self._points, len(self.shares))
+            formulate_curve(problem, flows, variables.get("on"), self._points, len(self.load_shares))
             variables |= flows
         self.formulate_ramp(problem, variables)
         return variables
@@ -120,16 +124,18 @@ class Modulating(Unit):
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
         on = self.runs(setpoint.get("on", 0) > 0.5, window) if self.switches else self.usable(window)[0]
         load_kw = self.reachable_kw(setpoint.get(self.load_field, 0.0), window) if on else 0.0
-        done = ({"on": float(on)} if self.switches else {}) | {self.load_field: load_kw}
+        done = {"on": float(on)} if self.switches else {}
+        done[self.load_field] = load_kw
         if self.part_load:
             flows = self.on_curve(window.first(load_kw), window)
             done |= {field: float(kw[0]) for field, kw in flows.items()}
         return done
 
     def _load_for(self, account: str, wanted_kw: float, window: Window) -> float:
+        """The load at which it puts `wanted_kw` into an account."""
         if not self.part_load:
             return wanted_kw / self.flow_kw(account, {self.load_field: 1.0}, window)
-        points = {field: own[0] for field, own in self._points(window).items()}
+        points = {field: by_step[0] for field, by_step in self._points(window).items()}
         given_kw = [
             self.flow_kw(account, dict(zip(points, flows, strict=True)), window)
             for flows in zip(*points.values(), strict=True)
@@ -148,14 +154,16 @@ class Modulating(Unit):
 
 
 class Heater(Modulating):
+    """A modulating unit whose load is its heat output: a boiler or a heat pump."""
+
     load_field = "heat_kw"
 
     heat_carrier: UnitCarrier = "heat"
     """What it gives, such as `steam` or another grade of heat."""
     heat_max_kw: LimitSignal
     """Rated heat output."""
-    heat_min_kw: LeastSignal = 0
-    """Least heat output while on."""
+    heat_min_kw: MinimumLoadSignal = 0
+    """Minimum load: the lowest heat output while on."""
     maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh of heat."""
 

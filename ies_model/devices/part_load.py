@@ -1,7 +1,9 @@
-"""A unit's flows along straight lines between the points of a data sheet.
+"""Part-load curves: a unit's flows as piecewise linear functions through the points of a data sheet.
 
+This is the incremental (delta) formulation:
 flow = first point × on + Σ fill × (next point − point), and a piece fills only once the one before is full.
-That order is an either-or. So it takes binaries only where a solution gains by leaving the curve, as it
+
+That order is a mutual exclusion. So it takes binaries only where a solution gains by leaving the curve, as it
 does where the curve is not convex.
 """
 
@@ -27,6 +29,8 @@ Factor = Annotated[float, Field(ge=0.01, le=100)]
 
 
 class LoadPoint(Strict):
+    """A point of a part-load curve: a load, and how efficient the unit is there."""
+
     load: float = Field(gt=0, le=1)
     """Share of the rating."""
     factor: Factor
@@ -45,7 +49,7 @@ LoadPoints = Annotated[list[LoadPoint], Field(max_length=MOST_POINTS), AfterVali
 
 
 def along(points: Fields, field: str, values: Array) -> Fields:
-    """All flows where one of them, which must not fall along the curve, has these values."""
+    """Interpolates all flows where one of them has these values. That one must not fall along the curve."""
     return {
         other: np.array([np.interp(*step) for step in zip(values, points[field], flows, strict=True)])
         for other, flows in points.items()
@@ -55,7 +59,7 @@ def along(points: Fields, field: str, values: Array) -> Fields:
 def formulate_curve(
     problem: "Problem", flows: dict[str, Var], on: Var | None, points: Points, count: int
 ) -> None:
-    """Without `on`, the first of the `count` points must be zero."""
+    """Constrains the flows to a curve of `count` points. Without `on`, the first point must be zero."""
 
     def piece(field: str, index: int, window: Window) -> Array:
         return np.asarray(np.diff(points(window)[field])[:, index] / FULL)
@@ -64,21 +68,23 @@ def formulate_curve(
         return points(window)[field][:, 0]
 
     def bends(index: int, window: Window) -> Array:
-        """Between pieces on one straight line the order does not matter."""
-        load, *others = (np.diff(own[:, index - 1 : index + 2]) for own in points(window).values())
-        straight = [np.isclose(own[:, 0] * load[:, 1], own[:, 1] * load[:, 0], 1e-9, 0) for own in others]
+        """Whether the curve bends at a point. Between pieces on one line, the order does not matter."""
+        load, *others = (np.diff(flow[:, index - 1 : index + 2]) for flow in points(window).values())
+        straight = [np.isclose(rise[:, 0] * load[:, 1], rise[:, 1] * load[:, 0], 1e-9, 0) for rise in others]
         return np.asarray(~np.all(straight, axis=0))
 
     fills = [problem.variable(f"fill_{index}", upper=FULL) for index in range(count - 1)]
     for field, flow in flows.items():
         terms: list[Term] = [(partial(piece, field, index), fill) for index, fill in enumerate(fills)]
-        terms += [(partial(first, field), on)] if on else []
+        if on:
+            terms.append((partial(first, field), on))
         problem.constraint(f"curve_{field}", [(-1, flow), *terms], "=")
     if on and fills:
         problem.constraint("fills_when_on", [(1, fills[0]), (-FULL, on)], "<=")
     for index, (before, fill) in enumerate(pairwise(fills), 1):
         problem.constraint(f"order_{index}", [(1, fill), (-1, before)], "<=")
-        bent, room = partial(bends, index), problem.variable(f"room_{index}", upper=FULL)
+        bent = partial(bends, index)
+        room = problem.variable(f"room_{index}", upper=FULL)  # what the piece before lacks of being full
         if on:
             problem.constraint(f"room_{index}", [(1, room), (bent, before), (product(-FULL, bent), on)], "=")
         else:

@@ -20,7 +20,7 @@ from ies_model.core.base import (
 )
 from ies_model.core.signals import AmountSignal, GenerationSignal
 from ies_model.core.window import Window
-from ies_model.devices.bonus import Earner
+from ies_model.devices.bonus import BonusEarner
 from ies_model.devices.capabilities import WeatherDriven
 from ies_model.devices.component import CURTAILMENT_COST, GREEN_KW, MAINTENANCE_COST, Link, Role
 
@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
 
-class Renewable(Earner):
+class Renewable(BonusEarner):
+    """A generator that gives what the weather allows, unless it is curtailed: wind, PV or solar heat."""
+
     type: Literal["renewable"]
     carrier: Carrier = "electricity"
     """What it gives: `heat` or `waste_heat` for solar thermal."""
@@ -76,6 +78,7 @@ class Renewable(Earner):
         return self.rated_kw or LARGEST
 
     def available(self, window: Window) -> Array:
+        """The kW that the weather allows in each step; zero while it is not usable."""
         return self.limit(self.available_kw, window)
 
     def declare_links(self, step_hours: float) -> list[Link]:
@@ -106,7 +109,7 @@ class Renewable(Earner):
         return Role.RENEWABLE if account == self.carrier else None
 
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
-        """The setpoint is a ceiling only where it curtails; otherwise the weather decides."""
+        """Gives what the weather allows. The setpoint is a ceiling only if it asks for curtailment."""
         curtails = setpoint.get("curtailed_kw", 0.0) > NEGLIGIBLE
         return self.deliver(self.carrier, setpoint["output_kw"] if curtails else np.inf, {}, window)
 

@@ -31,7 +31,7 @@ from ies_model.core.base import (
 from ies_model.core.calendar import Settlement, iso
 from ies_model.core.signals import AmountSignal, CeilingSignal, FloorSignal, LimitSignal
 from ies_model.core.varying import largest, smallest
-from ies_model.core.window import Window, lasting
+from ies_model.core.window import Release, Window, lasting
 from ies_model.devices.balancing import ExchangeLimits
 from ies_model.devices.component import MAINTENANCE_COST, PENALTY_COST, Link, Role
 from ies_model.devices.device import Device
@@ -129,26 +129,29 @@ class StorageDevice(Device):
     # --- The model
 
     def _hard_floor_kwh(self, window: Window) -> Array:
-        """The least stored energy. Self-discharge may go below the SoC limit only where it cannot charge."""
+        """The hard lower bound of the stored energy. Self-discharge lowers it only where it cannot charge."""
         storage = self.storage
         lowest_kwh = storage.capacity_kwh * np.minimum.accumulate(storage.soc_limits(window)[0])
-        cannot_charge = ~self.usable(window) | (window.released >= 1)
+        cannot_charge = ~self.usable(window) | (window.released >= Release.SOC_FLOOR)
         if callable(storage.charge_max_kw):
             cannot_charge |= storage.charge_max_kw(window) == 0
         kept = np.where(cannot_charge, storage.balance.kept_share(window.hours), 1)
         return np.asarray(np.minimum(lowest_kwh, storage.start_kwh(window)) * np.cumprod(kept))
 
     def _hard_ceiling_kwh(self, window: Window) -> Array:
+        """The hard upper bound of the stored energy: the highest SoC limit so far, or the start if higher."""
         storage = self.storage
         highest_kwh = storage.capacity_kwh * np.maximum.accumulate(storage.soc_limits(window)[1])
         return np.asarray(np.maximum(highest_kwh, storage.start_kwh(window)))
 
     def _final_kwh(self, window: Window) -> float:
+        """The terminal target: the energy that it should hold at the horizon's end."""
         storage = self.storage
         return storage.capacity_kwh * min(storage.soc_final, float(storage.soc_limits(window)[1][-1]))
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
-        storage, balance = self.storage, self.storage.balance
+        storage = self.storage
+        balance = storage.balance
 
         def carried_in_kwh(window: Window) -> Array:
             return window.first(balance.kept_share(window.hours[0]) * storage.start_kwh(window))
@@ -156,32 +159,33 @@ class StorageDevice(Device):
         kept = balance.kept_share(problem.step_hours)
         charge = problem.rated("charge_kw", storage.charge_rating_kw)
         discharge = problem.rated("discharge_kw", storage.discharge_rating_kw)
-        level = problem.variable("level_kwh", self._hard_floor_kwh, self._hard_ceiling_kwh)
+        stored = problem.variable("level_kwh", self._hard_floor_kwh, self._hard_ceiling_kwh)
         net_drawn = [(-balance.added(1), charge), (balance.drawn(1), discharge)]
-        change = [(1, level), (-kept, level.previous()), *scaled(net_drawn, lasting)]
+        change = [(1, stored), (-kept, stored.previous()), *scaled(net_drawn, lasting)]
         problem.constraint("level", change, "=", carried_in_kwh)
         problem.mutual_exclusion("discharging", discharge, charge)
-        self._formulate_soft_limits(problem, level)
-        at_start = ((kept, level.previous()), carried_in_kwh)
-        storage.taper.formulate(problem, charge, level, at_start, storage.charge_max_kw)
+        self._formulate_soft_limits(problem, stored)
+        at_start = ((kept, stored.previous()), carried_in_kwh)
+        storage.taper.formulate(problem, charge, stored, at_start, storage.charge_max_kw)
         if storage.cycle_limit:
             storage.cycle_limit.formulate(problem, (lambda window: storage.cycles(window.hours), discharge))
-        return {"charge_kw": charge, "discharge_kw": discharge, "level_kwh": level}
+        return {"charge_kw": charge, "discharge_kw": discharge, "level_kwh": stored}
 
-    def _formulate_soft_limits(self, problem: "Problem", level: Var) -> None:
+    def _formulate_soft_limits(self, problem: "Problem", stored: Var) -> None:
+        """Adds penalised slacks for being outside the SoC limits, and for missing `soc_final`."""
         storage = self.storage
         if largest(storage.soc_min) > 0 or smallest(storage.soc_max) < 1:
             low_kwh = Derived(lambda window: storage.capacity_kwh * storage.soc_limits(window)[0])
             high_kwh = Derived(lambda window: storage.capacity_kwh * storage.soc_limits(window)[1])
             farthest_kwh = Derived(
-                lambda window: np.maximum(low_kwh(window) - level.lower, level.upper - high_kwh(window))
+                lambda window: np.maximum(low_kwh(window) - stored.lower, stored.upper - high_kwh(window))
             )
             beyond = problem.variable("outside_band_kwh", upper=farthest_kwh)
-            problem.constraint("floor", [(1, level), (1, beyond)], ">=", low_kwh)
-            problem.constraint("ceiling", [(1, level), (-1, beyond)], "<=", high_kwh)
+            problem.constraint("floor", [(1, stored), (1, beyond)], ">=", low_kwh)
+            problem.constraint("ceiling", [(1, stored), (-1, beyond)], "<=", high_kwh)
             problem.cost(lambda window: OUTSIDE_LIMITS_SHARE * window.penalty_per_kwh * window.hours, beyond)
         missed = problem.variable("missed_end_kwh", dims={"end": 1})
-        problem.constraint("end", [(1, missed), (1, level.last("end"))], ">=", self._final_kwh)
+        problem.constraint("end", [(1, missed), (1, stored.last("end"))], ">=", self._final_kwh)
         problem.cost(lambda window: MISSED_END_SHARE * window.penalty_per_kwh, missed)
 
     def read(self, solution: Fields, window: Window) -> Fields:
@@ -196,17 +200,17 @@ class StorageDevice(Device):
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         storage = self.storage
         charge_kw, discharge_kw = fields["charge_kw"], fields["discharge_kw"]
-        level_kwh = fields["soc"] * storage.capacity_kwh
+        stored_kwh = fields["soc"] * storage.capacity_kwh
         # The energy balance is written out again on purpose, so that the audit does not share its faults.
         charge_efficiency, discharge_efficiency, loss_per_hour = storage.balance
-        kept_kwh = (1 - loss_per_hour) ** window.hours * after(storage.start_kwh(window), level_kwh)
+        kept_kwh = (1 - loss_per_hour) ** window.hours * after(storage.start_kwh(window), stored_kwh)
         added_kw = charge_efficiency * charge_kw - discharge_kw / discharge_efficiency
         most_kw = storage.taper.most_kw(kept_kwh, storage.charge_rating_kw(window), window.hours)
         yield "charge range", outside(charge_kw, 0, most_kw)
         yield "discharge range", outside(discharge_kw, 0, storage.discharge_rating_kw(window))
         yield "charge and discharge at once", np.minimum(charge_kw, discharge_kw)
-        yield "level", np.abs(level_kwh - kept_kwh - window.hours * added_kw)
-        yield "band", outside(level_kwh, self._hard_floor_kwh(window), self._hard_ceiling_kwh(window))
+        yield "level", np.abs(stored_kwh - kept_kwh - window.hours * added_kw)
+        yield "band", outside(stored_kwh, self._hard_floor_kwh(window), self._hard_ceiling_kwh(window))
         if storage.cycle_limit:
             cycles = discharge_kw * storage.cycles(window.hours)
             yield "cycles a day", storage.capacity_kwh * storage.cycle_limit.excess(cycles, window)

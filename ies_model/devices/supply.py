@@ -44,6 +44,8 @@ if TYPE_CHECKING:
 
 
 class StandingCharge(Strict):
+    """A fixed charge for each day, month or year of a connection."""
+
     price: Tariff
     """Paid for each period whatever is used, and booked evenly over its hours. A number, or dated."""
     settlement: Settlement
@@ -55,6 +57,8 @@ class StandingCharge(Strict):
 
 
 class Supply(Device):
+    """A connection from which the site buys a carrier, and to which it may sell: the grid, or a gas main."""
+
     type: Literal["supply"]
     carrier: Carrier
     """What it supplies."""
@@ -83,6 +87,7 @@ class Supply(Device):
 
     @property
     def peaks(self) -> list[Peak]:
+        """Its demand charges."""
         charges = {"": self.demand_charge, **self.demand_charges}
         return [Peak(name, charge, self.carrier) for name, charge in charges.items() if charge]
 

@@ -32,7 +32,9 @@ class Bonuses(Position):
     def __init__(self, devices: Mapping[str, Device]) -> None:
         self.claims = {name: claim for name, device in devices.items() if (claim := device.bonus_claim)}
         self._budgets = {name: claim.budget for name, claim in self.claims.items() if claim.budget}
-        self._connections = {name: link for name, device in devices.items() if (link := device.connection)}
+        self._connections = {
+            name: supply for name, device in devices.items() if (supply := device.connection)
+        }
 
     def exporters(self, carrier: str) -> list[str]:
         """The supplies that may export a carrier."""
@@ -85,8 +87,8 @@ class Bonuses(Position):
     def carry(self, before: RunningTotals, opening: RunningTotals, window: Window) -> None:
         for name, budget in self._budgets.items():
             used_hours = before.devices.get(name, {}).get("bonus_hours", 0.0)
-            goes_on = before.count_in(budget.settlement, window)
-            opening.devices[name]["bonus_hours"] = used_hours if goes_on else 0.0
+            is_same_period = before.count_in(budget.settlement, window)
+            opening.devices[name]["bonus_hours"] = used_hours if is_same_period else 0.0
 
     def book(self, step: Activity, totals: RunningTotals) -> None:
         quantities = self.with_exported(step.quantities)
@@ -96,18 +98,21 @@ class Bonuses(Position):
             totals.devices[name]["bonus_hours"] = window.device_state.bonus_hours + used_hours
 
     def running_cost(self, device: str, flows_kw: StepFields, window: Window) -> Array | None:
-        """At the bonus's best rate, so that dumping energy never seems to pay more than it could."""
+        """The bonus as a negative cost, at its best rate, so that it is a lower bound on the true cost.
+
+        Then dumping energy never seems to pay more than it could.
+        """
         if (claim := self.claims.get(device)) is None:
             return None
         return np.asarray(-claim.rates_per_kwh(window).max(axis=0) * flows_kw[claim.field])
 
 
 def _split(problem: "Problem", output: Var, exports: list[Var]) -> tuple[Var, Var, Var]:
-    """exported = min(output, exports). Returns what is used on site, that, and the other exports."""
+    """Adds exported = min(output, exports). Returns the output used on site, that part, and other exports."""
     used = problem.variable("used_kw", upper=Derived(lambda _: output.upper))
     exported = problem.variable(EXPORTED)
-    rest = problem.variable("other_exports_kw", upper=Derived(lambda _: sum(own.upper for own in exports)))
+    rest = problem.variable("other_exports_kw", upper=Derived(lambda _: sum(flow.upper for flow in exports)))
     problem.constraint("output_split", [(1, used), (1, exported), (-1, output)], "=")
-    problem.constraint("export_split", [(1, rest), (1, exported), *((-1, own) for own in exports)], "=")
+    problem.constraint("export_split", [(1, rest), (1, exported), *((-1, flow) for flow in exports)], "=")
     problem.mutual_exclusion("using", used, rest)
     return used, exported, rest

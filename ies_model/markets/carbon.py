@@ -22,10 +22,12 @@ from ies_model.markets.position import Activity, Position, RunningTotals
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
-NET_ROW = "carbon.net"
+NET_ROW = "carbon.net"  # the constraint whose dual is the shadow price of carbon
 
 
 class Quadratic(Strict):
+    """Emissions as quadratic curves of the grid import and of the gas units' output."""
+
     grid: tuple[Number, Number, Amount] = (0, 0, 0)
     """[a, b, c]: a + bG + cG² kg an hour at G kW of imported electricity."""
     gas_units: tuple[Number, Number, Amount] = (0, 0, 0)
@@ -37,6 +39,8 @@ class Quadratic(Strict):
 
 
 class Allowance(Strict):
+    """The emissions that are free of charge."""
+
     grid_kg_per_kwh: Amount = 0
     """Granted per kWh of imported electricity."""
     gas_units_kg_per_kwh: Amount = 0
@@ -50,6 +54,8 @@ class Allowance(Strict):
 
 
 class Carbon(Strict):
+    """Carbon trading: how emissions are counted, and what the net amount of each period costs."""
+
     price_per_t: Amount = 0
     """Base price."""
     settlement: Settlement = "day"
@@ -64,12 +70,14 @@ class Carbon(Strict):
     """Free allowance."""
 
     def emitted_kg_per_hour(self, total: Callable[[str], Array]) -> Array:
+        """The emissions in each step. `total` gives the sum of the flows into an account."""
         if self.quadratic is None:
             return total(EMITTED_KG)
         curves = self.quadratic.curves.items()
         return np.asarray(sum(a + (b + c * total(account)) * total(account) for account, (a, b, c) in curves))
 
     def granted_kg_per_hour(self, window: Window) -> Array:
+        """The fixed grant in each step, spread evenly over its period."""
         periods = window.periods(self.settlement)
         return np.asarray(self.allowance.kg_per_period / (periods.hours @ periods.holds_step))
 
@@ -79,9 +87,11 @@ class Carbon(Strict):
         return np.asarray(self.price_per_t / KG_PER_T * priced_kg)
 
     def tier(self, position_kg: float) -> int:
+        """The ladder's tier at this position; 0 without a ladder."""
         return self.ladder.tier(position_kg) if self.ladder else 0
 
     def outside_window(self, window: Window) -> Array:
+        """Each period's expected net kg without the window's steps."""
         state = window.state.carbon
         return window.periods(self.settlement).outside_window(state.position_kg, state.rate_kg_per_hour)
 
@@ -125,11 +135,12 @@ class CarbonPosition(Position):
         return float(cost_after - cost_before)
 
     def formulate(self, problem: "Problem") -> None:
-        carbon, offset = self._carbon, self._offset
+        carbon = self._carbon
+        offset_account, offset_kg_per_kwh = self._offset
         problem.owner = "carbon"
         if not carbon.optimize or carbon.price_per_t == 0:
             return
-        terms = [*self._emitted(problem), *problem.amounts(offset[0], -offset[1])]
+        terms = [*self._emitted(problem), *problem.amounts(offset_account, -offset_kg_per_kwh)]
         for account, kg_per_kwh in carbon.allowance.rates.items():
             terms += problem.amounts(account, -kg_per_kwh)
 
@@ -145,7 +156,8 @@ class CarbonPosition(Position):
 
         def farthest_kg(side: int, window: Window) -> Array:
             """How far each period can close below zero (side -1) or above it (side 1)."""
-            by_step = extent(terms, window)[side > 0] + fixed_kg(window)
+            lowest_kg, highest_kg = extent(terms, window)
+            by_step = (highest_kg if side > 0 else lowest_kg) + fixed_kg(window)
             closing = carbon.outside_window(window) + window.periods(carbon.settlement).holds_step @ by_step
             return np.asarray(np.maximum(side * closing, 0) + 1)  # a bound that binds would spoil the duals
 
@@ -154,15 +166,14 @@ class CarbonPosition(Position):
         problem.constant_cost(lambda window: -carbon.cost(carbon.outside_window(window)))
 
     def _emitted(self, problem: "Problem") -> list[Term]:
-        carbon, hours = self._carbon, problem.step_hours
+        """The terms of each step's emissions in kg. A quadratic curve enters by outer approximation."""
+        carbon = self._carbon
         if carbon.quadratic is None:
             return problem.amounts(EMITTED_KG)
-        steepest = (
-            max(carbon.ladder.growth, carbon.ladder.reward_growth) * (carbon.ladder.tiers - 1)
-            if carbon.ladder
-            else 0
-        )
-        dearest = hours * carbon.price_per_t / KG_PER_T * (1 + steepest)
+        last_tier_rise = 0.0
+        if ladder := carbon.ladder:
+            last_tier_rise = max(ladder.growth, ladder.reward_growth) * (ladder.tiers - 1)
+        dearest = problem.step_hours * carbon.price_per_t / KG_PER_T * (1 + last_tier_rise)
         terms: list[Term] = []
         for account, (_, slope, curvature) in carbon.quadratic.curves.items():
             if curvature and (flows := problem.terms(account)):

@@ -27,6 +27,8 @@ KWH_PER_CERTIFICATE = 1000
 
 
 class Certificates(Strict):
+    """A market for green certificates, with a quota and a price that may fall as the site sells (Cournot)."""
+
     price: Amount
     """Price of one certificate when the site neither buys nor sells."""
     price_ratio: Fraction = 1
@@ -67,6 +69,7 @@ class Certificates(Strict):
         return np.asarray((1 - self.price_ratio) * self.price / np.where(quota > 0, quota, np.inf))
 
     def cost(self, surplus: Array, price_slope: Array) -> Array:
+        """What a period costs that closes at this surplus. Selling gives a negative cost."""
         best_surplus = np.divide(self.price, 2 * price_slope, where=price_slope > 0, out=price_slope + np.inf)
         sold = np.minimum(surplus, best_surplus)
         return np.asarray(-(self.price - price_slope * sold) * sold)
@@ -138,7 +141,10 @@ class CertificatePosition(Position):
             opening.load_kwh, opening.load_hours = before.load_kwh, before.load_hours
 
     def book(self, step: Activity, totals: RunningTotals) -> float:
-        """The quota is known only when the period ends, so each step values the whole position anew."""
+        """Moves the totals on by one step, and returns the change in the period's cost.
+
+        The quota is known only when the period ends, so each step values the whole position anew.
+        """
         market, window = self._market, step.window
         totals.certificates += float(step.certificates["earned"][0] - step.certificates["owed"][0])
         totals.load_kwh += window.step_hours * self._mean_load_kw(window)

@@ -1,4 +1,4 @@
-"""Carbon priced in tiers.
+"""Ladder carbon trading: a piecewise linear price, in tiers.
 
 Tier k costs the base price × (1 + k × growth) when buying, and pays the base price ×
 (1 + k × reward_growth) when selling. The last tier has no end.
@@ -23,6 +23,8 @@ Farthest = Callable[[int, Window], Array]  # how far each period can close on on
 
 
 class Ladder(Strict):
+    """A carbon price that rises in tiers as the period's net position moves away from zero."""
+
     tier_t: Positive
     """Width of a tier."""
     growth: Amount = 0
@@ -38,22 +40,24 @@ class Ladder(Strict):
 
     def at_base_price_kg(self, position_kg: Array) -> Array:
         """The position that would cost the same at a flat price."""
-        edges_kg = self.tier_kg * np.arange(1, self.tiers)
-        beyond_kg = np.maximum(np.abs(position_kg)[..., None] - edges_kg, 0).sum(axis=-1)
+        thresholds_kg = self.tier_kg * np.arange(1, self.tiers)
+        beyond_kg = np.maximum(np.abs(position_kg)[..., None] - thresholds_kg, 0).sum(axis=-1)
         return np.asarray(
             position_kg + np.where(position_kg > 0, self.growth, -self.reward_growth) * beyond_kg
         )
 
     def tier(self, position_kg: float) -> int:
-        """0 is the base tier; deeper tiers on the selling side are negative."""
+        """The tier of a position. 0 is the base tier, and deeper tiers on the selling side are negative."""
         tier = min(int(abs(position_kg) / self.tier_kg), self.tiers - 1)
         return tier if position_kg >= 0 else -tier
 
     def formulate(
         self, problem: "Problem", position: Var, price_per_kg: float, farthest_kg: Farthest
     ) -> None:
+        """Splits each period's position into tiers, and adds their costs. Only selling needs binaries."""
         periods = {position.dim: len(position.labels)}
-        tiers, rank = periods | {"tier": self.tiers - 1}, np.arange(1, self.tiers)
+        tiers = periods | {"tier": self.tiers - 1}
+        rank = np.arange(1, self.tiers)
         base = problem.variable(
             "base_tier_kg", -self.tier_kg if self.reward_growth else -np.inf, self.tier_kg, dims=periods
         )
@@ -67,9 +71,8 @@ class Ladder(Strict):
             sold = problem.variable("sold_kg", dims=tiers)
             parts.append((-1, sold))
             problem.cost(-price_per_kg * (1 + self.reward_growth * rank), sold)
-            self._sell_in_order(
-                problem, problem.variable("selling", binary=True, dims=tiers), base, bought, sold, farthest_kg
-            )
+            selling = problem.variable("selling", binary=True, dims=tiers)
+            self._sell_in_order(problem, selling, base, bought, sold, farthest_kg)
         problem.constraint("tiers", parts, "=")
 
     def _sell_in_order(
@@ -81,7 +84,10 @@ class Ladder(Strict):
         sold: Var,
         farthest_kg: Farthest,
     ) -> None:
-        """Deeper tiers pay better, so binaries must make each wait until the one before is full."""
+        """Opens a selling tier only once the one before is full.
+
+        That takes binaries, since deeper tiers pay more.
+        """
         most_sold, most_bought = Derived(partial(farthest_kg, -1)), Derived(partial(farthest_kg, 1))
         problem.constraint("sell_or_buy", [(1, bought), (most_bought, selling.part(0))], "<=", most_bought)
         problem.constraint(

@@ -20,21 +20,26 @@ def period_position(
     settlement: Settlement,
     outside_window: Callable[[Window], Array],
 ) -> Var:
-    """Period boundaries move from plan to plan, so which steps count where is data."""
+    """Adds and returns a variable for each period's closing position: the sum of `amounts`, and the rest.
+
+    Period boundaries move from plan to plan, so which steps count in which period is data.
+    """
     count = most_periods(problem.steps * problem.step_hours, settlement)
 
     def in_period(coefficient: Data) -> Data:
         return lambda window: -window.values(coefficient) * window.periods(settlement).holds_step
 
-    def end(side: int) -> Derived:
+    def bound(side: int) -> Derived:
+        """The position's lower (0) or upper (1) bound."""
+
         def value(window: Window) -> Array:
             by_step = extent(amounts, window)[side]
-            own = np.where(window.periods(settlement).holds_step, by_step, 0).sum(axis=1)
-            return np.asarray(outside_window(window) + own)
+            in_window = np.where(window.periods(settlement).holds_step, by_step, 0).sum(axis=1)
+            return np.asarray(outside_window(window) + in_window)
 
         return Derived(value)
 
-    position = problem.variable("position", end(0), end(1), dims={f"{settlement}": count})
+    position = problem.variable("position", bound(0), bound(1), dims={f"{settlement}": count})
     steps = [(in_period(coefficient), var.for_each(settlement, count)) for coefficient, var in amounts]
     problem.constraint("position", [(1, position), *steps], "=", outside_window)
     return position

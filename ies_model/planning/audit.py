@@ -13,8 +13,8 @@ from ies_model.site import Site
 
 def audit(site: Site, fields: Mapping[str, Fields], window: Window) -> list[str]:
     """The rules that a plan breaks. Empty for a good one."""
-    for name, own in fields.items():
-        for field, values in own.items():
+    for name, component_fields in fields.items():
+        for field, values in component_fields.items():
             if not np.isfinite(values).all():
                 return [f"{name}: {field} is not a number {window.when(~np.isfinite(values))}"]
     return [
@@ -25,13 +25,14 @@ def audit(site: Site, fields: Mapping[str, Fields], window: Window) -> list[str]
 
 
 def _checks(site: Site, fields: Mapping[str, Fields], window: Window) -> Iterator[tuple[str, Array]]:
+    """Each rule of the site, and by how much each step breaks it."""
     for name, component in site.components.items():
         for field, pinned in component.pinned(window.of(name)).items():
             yield f"{name}: stuck {field}", np.nan_to_num(np.abs(fields[name][field] - pinned))
         for rule, excess in component.violations(fields[name], window.of(name)):
             yield f"{name}: {rule}", excess
-    for key, across in site.rules.items():
-        yield key, across.breach(fields, site.components, window)
+    for key, cross_device_rule in site.rules.items():
+        yield key, cross_device_rule.breach(fields, site.components, window)
     for account, posted in flows(site, fields, window).items():
         net_kw = sum(posted.values(), np.zeros(window.steps))
         if account in OFFERS:

@@ -17,8 +17,8 @@ def seconds(index: pd.Index) -> Array:
 
 
 def forecast_window(site: Site, forecast: pd.DataFrame, state: State, steps: int | None = None) -> Window:
-    """The first `steps` rows, by default the site's horizon."""
-    steps, step_s = steps or site.horizon.steps, site.horizon.step_s
+    """The window of a forecast's first `steps` rows, by default the horizon. Bad input raises InputError."""
+    steps = steps or site.horizon.steps
     check_state(site, state)
     if (
         not isinstance(forecast.index, pd.DatetimeIndex)
@@ -32,26 +32,28 @@ def forecast_window(site: Site, forecast: pd.DataFrame, state: State, steps: int
             f"the horizon needs {steps}; add rows or lower horizon.hours"
         )
     times = seconds(forecast.index[:steps])
-    if (uneven := np.diff(times) != step_s).any():
+    if (uneven := np.diff(times) != site.horizon.step_s).any():
         raise InputError(
             f"the forecast's row after {iso(times[np.argmax(uneven)])} is not {site.horizon.step_minutes} "
             "minutes later; give one row for each step, in order"
         )
     series = {name: _column(site, forecast, name, times) for name in site.series}
     window = site.window(int(times[0]), steps, series, state)
-    for complaint in site.undated(window):
-        raise InputError(complaint)
+    if complaints := list(site.undated(window)):
+        raise InputError(complaints[0])
     return window
 
 
 def check_state(site: Site, state: State) -> None:
-    for name in state.devices.keys() - site.components.keys():
+    """Raises InputError if the state names a device that the site lacks."""
+    if unknown := state.devices.keys() - site.components.keys():
         raise InputError(
-            f"the state names devices.{name}, which the site lacks; use {', '.join(site.devices)}"
+            f"the state names devices.{unknown.pop()}, which the site lacks; use {', '.join(site.devices)}"
         )
 
 
 def _column(site: Site, forecast: pd.DataFrame, name: str, times: Array) -> Array:
+    """One series of the forecast, checked against the range of every key that uses it."""
     if name not in forecast.columns:
         missing = [
             f"{series} (for {next(iter(keys))})"

@@ -11,6 +11,10 @@ from ies_model.site import Site
 
 
 def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
+    """Builds a site's MILP: its components, the rules across them, the balances and the markets.
+
+    With `hedged`, it also has the safety margins of `hedge.py`.
+    """
     problem = Problem(steps, site.horizon.step_hours)
     for name, component in site.components.items():
         problem.owner = name
@@ -34,8 +38,9 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
                 problem.cost(*term)
         elif not account.startswith("tally."):
             row = problem.constraint(account, problem.terms(account), ">=" if account in OFFERS else "=")
-            problem.balances += [row] * (account in site.carriers and account not in OFFERS)
-            problem.big_m.flows.update(var for _, var in problem.terms(account) if account in site.carriers)
+            if account in site.carriers:
+                problem.balances.append(row)
+                problem.big_m.flows.update(var for _, var in problem.terms(account))
 
     for position in site.positions:
         if position.device is None:
@@ -47,4 +52,5 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
 
 
 def _pinned(component: Component, field: str, window: Window) -> Array | None:
+    """The values at which a stuck device's flow is fixed, or None if it takes commands."""
     return component.pinned(window).get(field)

@@ -1,4 +1,4 @@
-"""What one more kWh of each carrier, or tonne of CO2, would cost with the on/off decisions fixed.
+"""Shadow prices: what one more kWh of each carrier, or tonne of CO2, would cost with the commitment fixed.
 
 These are the duals of a solve with every load a little higher. The plan's own would not do: where
 a flow is at zero or at its limit they can be anything between the cost of one kWh less and one more.
@@ -16,6 +16,7 @@ from ies_model.solver.search import Search, Solution
 
 
 def marginal_costs(site: Site, problem: Problem, search: Search, solution: Solution, hours: Array) -> Fields:
+    """Each step's marginal cost per kWh of each carrier, and per tonne of CO2 as `carbon_per_t`."""
     balances = {carrier: problem.rows[f"balance.{carrier}"] for carrier in site.carriers}
     raised = [(row.rhs, NEGLIGIBLE) for row in balances.values()]
     for load in map(load_name, site.carriers):  # the extra load may go unmet, like any other

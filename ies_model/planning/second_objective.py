@@ -1,4 +1,4 @@
-"""Among plans of equal cost, the safest and steadiest: a second objective, which no cost is given up for."""
+"""The second objective, which picks the safest and steadiest among plans of equal cost."""
 
 import numpy as np
 
@@ -6,20 +6,24 @@ from ies_model.algebra.problem import Problem
 from ies_model.core.base import Array
 from ies_model.site import Site
 
-KEPT_WORTH = 3  # more than any step's charging costs here, so a free surplus is kept rather than curtailed
+# Of energy stored at the end. It exceeds any step's charging cost here, so a free surplus is not curtailed.
+END_VALUE = 3
 
 
-def preferences(site: Site, problem: Problem) -> Array:
-    """A cost for each variable. A store charges as early as it can, and so in one block.
+def second_objective_costs(site: Site, problem: Problem) -> Array:
+    """The second objective's cost for each variable.
 
-    It also discharges early, to have room for a surplus; but late where an empty one would leave a peak
-    unshaved or a balance open. No flow is free, so nothing is cycled for nothing.
+    A storage device charges as early as it can, and so in one block. It also discharges early, to have room
+    for a surplus; but late where being empty would leave a peak unshaved or a balance open. No flow is free,
+    so nothing is cycled for nothing.
     """
-    costs, lateness = np.zeros(len(problem.costs)), np.linspace(0, 1, problem.steps)
+    costs = np.zeros(len(problem.costs))
+    lateness = np.linspace(0, 1, problem.steps)
     for name, storage in site.storages.items():
-        variables, supplies = problem.fields[name], site.supplies(storage.carrier).values()
+        variables = problem.fields[name]
+        supplies = site.supplies(storage.carrier).values()
         is_backup = not supplies or any(supply.peaks for supply in supplies)
         costs[variables["charge_kw"].labels] = 1 + lateness
         costs[variables["discharge_kw"].labels] = 2 - lateness if is_backup else 1 + lateness
-        costs[variables["level_kwh"].labels[-1]] = -KEPT_WORTH / storage.balance.added(problem.step_hours)
+        costs[variables["level_kwh"].labels[-1]] = -END_VALUE / storage.balance.added(problem.step_hours)
     return costs

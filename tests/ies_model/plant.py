@@ -7,6 +7,7 @@ from tests.ies_model.tiny import steps
 
 
 def whole_plant(without=None):
+    """The plant as a `Case` of four steps, if need be `without` one device."""
     unit = tiny.chp(
         (50, 50, 125),
         (100, 100, 250),
@@ -50,5 +51,6 @@ def whole_plant(without=None):
 
 @cache
 def planned():
+    """The plant and its plan, which is solved only once."""
     plant = whole_plant()
     return plant, plant.plan()

@@ -108,7 +108,7 @@ def supply(carrier, price=PRICE):
 
 
 def unit(required, flow, **optional):
-    """With or without a least load, which is what allows it to be held on."""
+    """A unit, with or without a minimum load (which lets it be held on) or a part-load curve."""
     free = table(required | {f"{flow}_max_kw": RATING}, **RULES, **optional)
     rated = {f"{flow}_max_kw": one_of(200, 30, 1e9), f"{flow}_min_kw": 30}
     curved = {f"{flow}_max_kw": one_of(200, {"series": "other_load"}), "part_load": PART_LOAD}
@@ -186,7 +186,7 @@ DEVICES = table(
     kalina=table({"type": "kalina", "efficiency": 0.25, "power_max_kw": LIMIT}, **OUTAGES),
     dump=table({"type": "dump", "carrier": one_of(*CARRIERS)}, input_max_kw=LIMIT, **OUTAGES),
     storage=STORAGE,
-    other_store=STORAGE,
+    other_storage=STORAGE,
 )
 ELASTICITY = {"low": {"low": -0.5, "high": 0.1}, "high": {"low": 0.1, "high": -2}}
 DEMAND = table(
@@ -219,7 +219,7 @@ FLOWS = {
     "chp": "power_kw",
     "pump": "heat_kw",
     "converter": "cooling_kw",
-    "store": "discharge_kw",
+    "storage": "discharge_kw",
 }
 
 
@@ -227,20 +227,20 @@ FLOWS = {
 def completed(draw, site):
     """Adds what depends on the devices that were drawn."""
     devices, loads = site["devices"], site["loads"]
-    if any(own.get("fuel") for own in devices.values()):
+    if any(device.get("fuel") for device in devices.values()):
         devices["digester"] = draw(supply("biogas"))
-    if any(own.get("heat_carrier") for own in devices.values()):
+    if any(device.get("heat_carrier") for device in devices.values()):
         loads["steam"] = {"demand_kw": draw(LOAD)}
-    exported = {own["carrier"] for own in devices.values() if own.get("export_max_kw")}
-    for own in devices.values():
-        if own.get("carrier", "electricity") not in exported:
-            own.get("bonus", {}).pop("export_per_kwh", None)
+    exported = {device["carrier"] for device in devices.values() if device.get("export_max_kw")}
+    for device in devices.values():
+        if device.get("carrier", "electricity") not in exported:
+            device.get("bonus", {}).pop("export_per_kwh", None)
     weights = table(
         {"grid.import_kw": 1},
         **{f"{name}.{FLOWS[name]}": one_of(1, -1, 0.5) for name in FLOWS if name in devices},
     )
     limit = table({"sum": weights, "max_kw": RATING}, min_kw=-40) | table({"sum": weights, "min_kw": LOAD})
-    rivals = [name for name in ("pump", "converter", "store", "chp", "market") if name in devices][:3]
+    rivals = [name for name in ("pump", "converter", "storage", "chp", "market") if name in devices][:3]
     exclusions = {"one": {"devices": rivals}} if len(rivals) > 1 else {}
     return Site.model_validate(site | draw(table({}, limits=table({"shared": limit}), exclusions=exclusions)))
 
@@ -298,4 +298,5 @@ def inputs(draw, site):
 
 
 def minimised(site, plan):
+    """The part of a plan's cost that its objective holds."""
     return plan.cost.total - (0 if site.carbon.optimize else plan.cost.carbon)

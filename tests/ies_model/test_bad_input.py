@@ -1,3 +1,5 @@
+"""A bad site, state or forecast is refused with a message that names the cause."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,12 +77,13 @@ def test_a_bad_site_is_refused_with_its_cause(settings, message):
 
 
 @pytest.mark.parametrize("soc", [57, -0.1, float("nan"), float("inf"), "full"])
-def test_a_level_that_is_no_fraction_is_refused_by_name(soc):
+def test_an_soc_that_is_no_fraction_is_refused_by_name(soc):
     with pytest.raises(ValidationError, match=r"devices\.battery\.soc"):
         State.model_validate({"devices": {"battery": {"soc": soc}}})
 
 
 def window_of(change, state=None):
+    """The window of a good forecast after `change` has been applied to it."""
     devices = {"grid": grid(), "pv": renewable({"series": "pv"})}
     tiny = case(devices, {"electricity": {"demand_kw": {"series": "load"}}}, hours=2)
     return forecast_window(tiny.site, change(tiny.forecast.assign(load=10.0, pv=0.0)), state or State())

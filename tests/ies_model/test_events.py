@@ -18,5 +18,5 @@ def test_it_comes_back_whole_from_a_worker():
 
 
 def test_no_two_codes_are_one():
-    """An enum makes an alias of a row that equals another."""
+    """No two rows of the table are equal, or the enum would make one an alias of the other."""
     assert len(Code) == len(Code.__members__)

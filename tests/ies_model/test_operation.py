@@ -1,3 +1,5 @@
+"""One step without the solver: the simulated plant, and the rule-based fallback."""
+
 import math
 
 import numpy as np
@@ -27,7 +29,7 @@ def run(devices, loads, setpoints=None, **settings):
     return run_plant(tiny.site, setpoints or {}, tiny.window)
 
 
-def safe(devices, loads, **settings):
+def fallback(devices, loads, **settings):
     tiny = case(devices, loads, **settings)
     return rule_based_step(tiny.site, tiny.window)
 
@@ -83,32 +85,30 @@ def test_pv_is_curtailed_where_it_cannot_be_exported():
 
 
 @pytest.mark.parametrize(
-    ("state", "told", "on"),
+    ("state", "commanded", "on"),
     [
         ({"on": True, "hours_in_state": 1}, 0, 1),
         ({"on": False, "hours_in_state": 1}, 1, 0),
         ({"on": True, "hours_in_state": 1, "in_service": False}, 1, 0),
     ],
-    ids=["minimum run", "minimum rest", "trip"],
+    ids=["minimum up time", "minimum down time", "trip"],
 )
-def test_a_units_own_rules_beat_its_setpoint(state, told, on):
-    step = run({"gas": gas(), "chp": HEATING_CHP}, {}, {"chp": {"on": told}}, state={"chp": state})
+def test_a_units_own_rules_beat_its_setpoint(state, commanded, on):
+    step = run({"gas": gas(), "chp": HEATING_CHP}, {}, {"chp": {"on": commanded}}, state={"chp": state})
     assert step["chp"]["on"] == on
 
 
 def test_a_setpoint_beyond_the_ramp_is_approached():
     devices = {"grid": grid(), "gas": gas(), "chp": chp(ramp_kw_per_hour=40)}
-    setpoints, state = (
-        {"chp": {"on": 1, "power_kw": 100, "fuel_kw": 200}},
-        {"chp": {"on": True, "power_kw": 50}},
-    )
+    setpoints = {"chp": {"on": 1, "power_kw": 100, "fuel_kw": 200}}
+    state = {"chp": {"on": True, "power_kw": 50}}
     step = run(devices, {"electricity": 100}, setpoints, state=state, minutes=15)
     assert (step["chp"]["power_kw"], step["chp"]["fuel_kw"]) == near((60, 120))
 
 
-def test_the_safe_rule_idles_stores_and_follows_demand():
+def test_the_fallback_idles_storage_and_follows_demand():
     devices = {"grid": grid(), "gas": gas(), "boiler": boiler(), "pump": heat_pump(), "tank": storage("heat")}
-    step = safe(devices, {"electricity": 10, "heat": 130}, state={"tank": {"soc": 0.5}})
+    step = fallback(devices, {"electricity": 10, "heat": 130}, state={"tank": {"soc": 0.5}})
     assert step["tank"] == near({"charge_kw": 0, "discharge_kw": 0, "soc": 0.5})
     assert (step["grid"]["import_kw"], step["gas"]["import_kw"]) == near((35, 30))
 
@@ -124,14 +124,14 @@ def test_the_safe_rule_idles_stores_and_follows_demand():
     ],
     ids=["stays on", "stays off", "starts for a shortfall", "stops for a surplus", "finishes its run"],
 )
-def test_the_safe_rule_switches_a_chp_only_to_balance_the_heat(heat_kw, state, chp_heat_kw):
+def test_the_fallback_switches_a_chp_only_to_balance_the_heat(heat_kw, state, chp_heat_kw):
     devices = {"grid": grid(), "gas": gas(), "chp": HEATING_CHP, "boiler": boiler()}
-    step = safe(devices, {"electricity": 200, "heat": heat_kw}, state={"chp": state})
+    step = fallback(devices, {"electricity": 200, "heat": heat_kw}, state={"chp": state})
     assert step["chp"]["heat_kw"] == near(chp_heat_kw)
 
 
 @pytest.mark.parametrize(
-    "rule", [rule_based_step, lambda site, window: run_plant(site, {}, window)], ids=["safe", "run"]
+    "rule", [rule_based_step, lambda site, window: run_plant(site, {}, window)], ids=["fallback", "run"]
 )
 def test_an_unknown_load_makes_what_follows_it_unknown_and_not_zero(rule):
     tiny = case({"grid": grid(), "gas": gas(), "boiler": boiler()}, {"electricity": 10, "heat": steps(50)})

@@ -1,3 +1,5 @@
+"""The planner as a whole: its kept model, big-M bounds, time limits, failures and output."""
+
 import json
 import subprocess
 import sys
@@ -54,7 +56,7 @@ def test_a_solution_that_fails_the_audit_is_not_given_out():
         solve({"grid": grid()})
 
 
-def test_a_boundless_flow_may_exceed_all_the_others():
+def test_an_unlimited_flow_may_exceed_all_the_others():
     devices = {
         "grid": grid(import_max_kw=1e9),
         "cell": converter("electricity", {"ice": 0.01}, input_max_kw=1e9),
@@ -63,14 +65,14 @@ def test_a_boundless_flow_may_exceed_all_the_others():
     assert plan.devices["grid"]["import_kw"] == near([1000])
 
 
-def test_a_boundless_unit_that_must_run_is_not_released():
+def test_an_unlimited_unit_that_must_run_is_not_released():
     devices = {"gas": gas(import_max_kw=1e9), "boiler": boiler(heat_max_kw=1e9, ramp_kw_per_hour=100)}
     plan = solve(devices, {"heat": 1}, state={"boiler": {"heat_kw": 5000}})
     assert plan.devices["boiler"]["heat_kw"] == near([4900])
 
 
 @pytest.mark.parametrize("other_trade_kw", [0, 1e9])
-def test_boundless_units_and_supplies_still_weigh_a_start(other_trade_kw):
+def test_unlimited_units_and_supplies_still_weigh_a_start(other_trade_kw):
     # To a solver, 10 kW of 1e9 is as good as off.
     devices = {
         "gas": gas(import_max_kw=1e9),
@@ -102,8 +104,8 @@ def test_at_the_time_limit_the_best_solution_so_far_is_audited_and_used(no_time_
     assert plan.devices["chp"]["power_kw"] == near([0, 100])
 
 
-def test_at_the_time_limit_with_no_whole_solution_there_is_an_error_and_not_zeros(no_time_to_branch):
-    # The gas is enough for most of the CHP's least load, so rounding its status fails.
+def test_at_the_time_limit_with_no_integer_solution_there_is_an_error_and_not_zeros(no_time_to_branch):
+    # The gas is enough for most of the CHP's minimum load, so rounding its status fails.
     with pytest.raises(PlanningError, match="time limit"):
         solve({"gas": gas(import_max_kw=90), "chp": chp()}, {"electricity": 50})
 
@@ -115,7 +117,7 @@ def test_at_the_time_limit_with_no_solution_at_all_there_is_an_error():
 
 
 def test_each_solve_of_a_long_lived_solver_gets_its_own_time_and_no_more():
-    """On a market split problem, which branching does not finish."""
+    """The test solves a market split problem, which branching does not finish."""
     weights = np.random.default_rng(0).integers(0, 100, (6, 50))
     problem = Problem(len(weights), 1)
     chosen = problem.variable("chosen", binary=True, dims={"item": 50})

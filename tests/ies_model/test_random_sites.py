@@ -1,3 +1,5 @@
+"""Property tests: any valid site gets an audited plan, and a kept model plans as a fresh one does."""
+
 from contextlib import suppress
 from dataclasses import replace
 from unittest.mock import patch
@@ -7,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ies_model import InputError, Planner, PlanningError
-from ies_model.planner import RELEASED
+from ies_model.core.window import Release
+from ies_model.planner import RELEASE_WARNINGS
 from ies_model.planning.audit import audit
 from ies_model.planning.forecast import forecast_window
 from ies_model.solver.highs import Highs
@@ -23,9 +26,10 @@ def test_a_valid_site_always_gets_a_plan_that_passes_the_audit(site, data):
     for _ in range(3):
         forecast, state = data.draw(inputs(site))
         plan = planner.plan(forecast, state)
-        released = max((level for level, text in RELEASED.items() if text in plan.warnings), default=0)
-        bent = any(warning.startswith("limit_broken") for warning in plan.warnings)
-        window = replace(forecast_window(site, forecast, state), released=released, limits_bend=bent)
+        stages = [stage for stage, warning in RELEASE_WARNINGS.items() if warning in plan.warnings]
+        released = max(stages, default=Release.NOTHING)
+        is_soft = any(warning.startswith("limit_broken") for warning in plan.warnings)
+        window = replace(forecast_window(site, forecast, state), released=released, limits_are_soft=is_soft)
         assert audit(site, plan.fields, window) == []
         assert plan.status == "optimal"
 
@@ -53,5 +57,5 @@ def test_a_replan_costs_the_same_as_a_fresh_plan_whatever_came_before(site, data
         plan_badly(planner, *data.draw(inputs(site)), trouble)
     last = data.draw(inputs(site))
     fresh = minimised(site, Planner(site).plan(*last))
-    # Either may stop at the gap, to which the tangents add as much again, or 0.02.
+    # Either may stop at the gap, to which the outer approximation adds as much again, or 0.02.
     assert minimised(site, planner.plan(*last)) == pytest.approx(fresh, rel=2 * site.solver.mip_gap, abs=0.02)

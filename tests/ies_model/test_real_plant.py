@@ -1,4 +1,4 @@
-"""Plans for a plant as it really is: in mid-step, with a device that is stuck, under a limit that moves."""
+"""Plans for a real plant: in mid-step, under a moving limit, or with a device that takes no commands."""
 
 from dataclasses import replace
 
@@ -15,8 +15,9 @@ def near(expected):
     return pytest.approx(expected, abs=1e-3)
 
 
-def in_mid_step(own, minutes):
-    return Planner(own.site).plan_window(replace(own.window, elapsed_s=60 * minutes))
+def in_mid_step(tiny, minutes):
+    """The plan that is made when so many minutes of the first step have passed."""
+    return Planner(tiny.site).plan_window(replace(tiny.window, elapsed_s=60 * minutes))
 
 
 @pytest.mark.parametrize(("minutes", "charge_kw"), [(45, 400), (30, 200), (0, 100)])
@@ -29,15 +30,15 @@ def test_only_the_rest_of_a_step_is_planned_and_paid(minutes, charge_kw):
 
 
 def test_a_start_in_mid_step_costs_a_whole_start():
-    own = case({"grid": grid(9), "gas": gas(), "chp": chp(start_cost=20)}, {"electricity": 100})
-    assert in_mid_step(own, 45).cost.start_stop == near(20)
+    tiny = case({"grid": grid(9), "gas": gas(), "chp": chp(start_cost=20)}, {"electricity": 100})
+    assert in_mid_step(tiny, 45).cost.start_stop == near(20)
 
 
 @pytest.mark.parametrize(("hours", "on"), [(2, [0, 0, 0]), (1.8, [1, 0, 0]), (1.5, [1, 1, 0])])
 def test_a_minimum_run_counts_from_the_moment_of_the_plan(hours, on):
     devices = {"grid": grid(0.1), "gas": gas(), "chp": chp(min_up_hours=2)}
-    own = case(devices, {"electricity": 100}, hours=3, state={"chp": {"on": True, "hours_in_state": hours}})
-    assert in_mid_step(own, 45).devices["chp"]["on"].tolist() == on
+    tiny = case(devices, {"electricity": 100}, hours=3, state={"chp": {"on": True, "hours_in_state": hours}})
+    assert in_mid_step(tiny, 45).devices["chp"]["on"].tolist() == on
 
 
 @pytest.mark.parametrize(
@@ -51,14 +52,14 @@ def test_a_minimum_run_counts_from_the_moment_of_the_plan(hours, on):
 )
 def test_a_stuck_unit_is_taken_as_it_is_and_the_others_cover_the_load(price, state, power_kw):
     devices = {"grid": grid(price), "gas": gas(), "chp": HEATING, "boiler": boiler(heat_max_kw=300)}
-    own = case(devices, {"electricity": 200, "heat": 200}, hours=3, state={"chp": state})
-    plan = own.plan()
+    tiny = case(devices, {"electricity": 200, "heat": 200}, hours=3, state={"chp": state})
+    plan = tiny.plan()
     assert plan.devices["chp"]["power_kw"] == near(power_kw)
     assert plan.devices["boiler"]["heat_kw"] == near([200 - kw for kw in power_kw])
-    assert rule_based_step(own.site, own.window)["boiler"]["heat_kw"] == near(200 - power_kw[0])
+    assert rule_based_step(tiny.site, tiny.window)["boiler"]["heat_kw"] == near(200 - power_kw[0])
 
 
-def test_a_stuck_store_goes_on_until_it_is_full():
+def test_a_stuck_battery_goes_on_until_it_is_full():
     state = {"battery": {"soc": 0.5, "stuck": {"flows_kw": {"charge_kw": 30}, "hours": 2}}}
     plan = solve({"grid": grid(steps(9, 9, 1)), "battery": storage()}, {"electricity": 100}, state=state)
     assert plan.devices["battery"]["charge_kw"] == near([30, 20, 0])
@@ -77,8 +78,8 @@ def test_a_banded_limit_binds_at_its_strictest_while_it_lasts():
         "order": {"value": 40, "hours": ["00:10-00:30"]},
         "free": {"value": 900, "hours": ["00:30-00:10"]},
     }
-    own = case(
+    tiny = case(
         {"grid": grid(1, import_max_kw={"bands": bands}), "gas": gas(), "chp": chp()}, {"electricity": 100}
     )
-    assert own.plan().devices["grid"]["import_kw"] == near([40])
-    assert in_mid_step(own, 30).devices["grid"]["import_kw"] == near([100])
+    assert tiny.plan().devices["grid"]["import_kw"] == near([40])
+    assert in_mid_step(tiny, 30).devices["grid"]["import_kw"] == near([100])

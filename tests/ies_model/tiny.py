@@ -12,6 +12,8 @@ MONDAY = "2024-01-15T00:00Z"
 
 
 class Steps(NamedTuple):
+    """A value for each step, which `case` turns into a forecast series."""
+
     values: tuple
 
 
@@ -24,6 +26,8 @@ def near(expected):
 
 
 class Case(NamedTuple):
+    """A site, with the forecast and the state of one plan."""
+
     site: Site
     forecast: pd.DataFrame
     state: State
@@ -37,10 +41,14 @@ class Case(NamedTuple):
 
 
 def case(devices, loads=None, *, state=None, booked=None, start=MONDAY, minutes=60, hours=1, **settings):
-    """`state` is by device and `booked` by market. A load may be given as just its demand."""
+    """Builds a `Case`. Its horizon is as long as its longest `steps`, or else `hours`.
+
+    `state` is by device and `booked` by market. A load may be given as just its demand.
+    """
     series = {}
 
     def named(value):
+        """The settings with each `Steps` replaced by the name of a new series."""
         if isinstance(value, Steps):
             name = f"series_{len(series)}"
             series[name] = value.values
@@ -64,10 +72,12 @@ def case(devices, loads=None, *, state=None, booked=None, start=MONDAY, minutes=
 
 
 def solve(devices, loads=None, **settings):
+    """The plan of a `case`."""
     return case(devices, loads, **settings).plan()
 
 
 def hold(on, first_hour, end_hour):
+    """An operator override between two hours of `MONDAY`."""
     return {"on": on, "from": f"2024-01-15T{first_hour:02}:00Z", "until": f"2024-01-15T{end_hour:02}:00Z"}
 
 

@@ -31,9 +31,11 @@ def test_a_renewable_is_curtailed_at_a_negative_price_only_if_that_outweighs_its
     assert solve(devices).devices["pv"]["output_kw"] == near([80, 0])
 
 
-@pytest.mark.parametrize(("own_rate", "export_rate", "bonus"), [(1, 3, 60 + 120), (3, 1, 180 + 40)])
-def test_the_export_rate_is_paid_on_what_leaves_the_site_be_it_higher_or_lower(own_rate, export_rate, bonus):
-    unit = chp(FULL, bonus={"per_kwh": own_rate, "export_per_kwh": export_rate})
+@pytest.mark.parametrize(("on_site_rate", "export_rate", "bonus"), [(1, 3, 60 + 120), (3, 1, 180 + 40)])
+def test_the_export_rate_is_paid_on_what_leaves_the_site_be_it_higher_or_lower(
+    on_site_rate, export_rate, bonus
+):
+    unit = chp(FULL, bonus={"per_kwh": on_site_rate, "export_per_kwh": export_rate})
     plan = solve({"grid": grid(1.5, export_max_kw=500), "gas": gas(), "chp": unit}, {"electricity": 60})
     assert (plan.devices["grid"]["export_kw"], plan.cost.bonus) == (near([40]), near(-bonus))
 
@@ -67,23 +69,17 @@ def test_the_budget_goes_to_the_first_output_so_a_later_rate_is_had_only_by_rest
 
 
 def test_output_that_earns_nothing_uses_no_budget():
-    assert with_budget((9, 9, 9), per_kwh=steps(0, 1, 1), hours=1.5).plan().accounts.cost["bonus"] == near(
-        [0, -100, -50]
-    )
+    plan = with_budget((9, 9, 9), per_kwh=steps(0, 1, 1), hours=1.5).plan()
+    assert plan.accounts.cost["bonus"] == near([0, -100, -50])
 
 
 @pytest.mark.parametrize(
     ("later_hours", "on"), [(9, [0, 0, 1]), (2, [0, 0, 1]), (1, [0, 1, 1]), (0, [1, 1, 1])]
 )
-def test_the_budget_is_kept_for_later_uses_that_are_worth_more(later_hours, on):
+def test_the_budget_is_kept_for_later_uses_of_higher_value(later_hours, on):
     outlook = [{"full_load_hours": later_hours, "per_kwh": 0.5}]
-    assert (
-        with_budget((1.2, 1.4, 1.6), hours=3, state={"bonus_outlook": outlook})
-        .plan()
-        .devices["chp"]["on"]
-        .tolist()
-        == on
-    )
+    plan = with_budget((1.2, 1.4, 1.6), hours=3, state={"bonus_outlook": outlook}).plan()
+    assert plan.devices["chp"]["on"].tolist() == on
 
 
 def test_nothing_is_kept_beyond_the_periods_end():

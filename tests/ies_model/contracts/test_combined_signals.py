@@ -7,8 +7,20 @@ import pytest
 
 from ies_model import InputError, Planner, Site
 from ies_model.operation import rule_based_step
-from tests.ies_model import tiny
-from tests.ies_model.tiny import boiler, case, chp, gas, grid, heat_pump, near, solve, steps, storage
+from tests.ies_model.tiny import (
+    boiler,
+    case,
+    chp,
+    converter,
+    gas,
+    grid,
+    heat_pump,
+    near,
+    solve,
+    steps,
+    storage,
+    supply,
+)
 
 WORKDAYS = ["mon", "tue", "wed", "thu", "fri"]
 FIRST_HOUR = {
@@ -28,15 +40,14 @@ def test_a_battery_follows_the_sum_and_not_the_spot_price_alone():
     assert plan.cost.total == near(250)
 
 
-def test_a_curve_is_straight_between_its_points_level_beyond_and_comes_before_scale_and_offset():
-    own = case(
+def test_a_curve_is_straight_between_its_points_flat_beyond_and_comes_before_scale_and_offset():
+    tiny = case(
         {"grid": grid({"series": "x", "curve": [[0, 1], [10, 3]], "scale": 2, "offset": 1})},
         {"electricity": 1},
         hours=3,
     )
-    assert own._replace(forecast=own.forecast.assign(x=[-5, 5, 50])).plan().accounts.cost["energy"] == near(
-        [3, 5, 7]
-    )
+    plan = tiny._replace(forecast=tiny.forecast.assign(x=[-5, 5, 50])).plan()
+    assert plan.accounts.cost["energy"] == near([3, 5, 7])
 
 
 def test_a_dated_value_begins_at_local_midnight():
@@ -70,17 +81,17 @@ def test_bands_that_list_no_holiday_keep_their_weekday():
 
 def test_a_heat_pump_gives_what_the_cold_allows_and_the_boiler_the_rest():
     pump = heat_pump(heat_max_kw={"series": "t", "curve": [[-15, 240], [7, 400]]})
-    own = case(
+    tiny = case(
         {"grid": grid(0.1), "gas": gas(), "pump": pump, "boiler": boiler(heat_max_kw=800)},
         {"heat": 400},
         hours=2,
     )
-    own = own._replace(forecast=own.forecast.assign(t=[-15, 20]))
-    assert own.plan().devices["boiler"]["heat_kw"] == near([160, 0])
-    assert rule_based_step(own.site, own.window)["boiler"]["heat_kw"] == near(160)
+    tiny = tiny._replace(forecast=tiny.forecast.assign(t=[-15, 20]))
+    assert tiny.plan().devices["boiler"]["heat_kw"] == near([160, 0])
+    assert rule_based_step(tiny.site, tiny.window)["boiler"]["heat_kw"] == near(160)
 
 
-def test_a_unit_rests_where_its_rating_falls_below_its_least_load_even_within_its_minimum_run():
+def test_a_unit_rests_where_its_rating_falls_below_its_minimum_load_even_within_its_minimum_run():
     pump = heat_pump(heat_max_kw=steps(100, 20), heat_min_kw=30, min_up_hours=5)
     devices = {"grid": grid(0.1), "gas": gas(), "pump": pump, "boiler": boiler()}
     plan = solve(devices, {"heat": 100}, state={"pump": {"on": True, "hours_in_state": 0}})
@@ -100,7 +111,7 @@ def test_a_rating_that_falls_faster_than_the_ramp_takes_the_load_along():
         (boiler(efficiency=steps(1, 0.1)), "heat_kw", [50, 0]),
         (boiler(maintenance_per_kwh=steps(9, 0)), "heat_kw", [0, 50]),
         (boiler(heat_max_kw=[steps(0, 20), 10]), "heat_kw", [10, 30]),
-        (tiny.converter("gas", {"heat": 1}, input_max_kw=steps(10, 30)), "input_kw", [10, 30]),
+        (converter("gas", {"heat": 1}, input_max_kw=steps(10, 30)), "input_kw", [10, 30]),
         (
             storage("heat", discharge_max_kw=steps(10, 30), soc_final=0.5, capacity_kwh=1000),
             "discharge_kw",
@@ -109,11 +120,12 @@ def test_a_rating_that_falls_faster_than_the_ramp_takes_the_load_along():
     ],
 )
 def test_ratings_and_costs_follow_their_signals(device, field, expected):
-    devices = {"gas": gas(), "district": tiny.supply("heat", 5), "own": device}
-    assert solve(devices, {"heat": 50}, state={"own": {"soc": 1}}).devices["own"][field] == near(expected)
+    devices = {"gas": gas(), "district": supply("heat", 5), "tested": device}
+    plan = solve(devices, {"heat": 50}, state={"tested": {"soc": 1}})
+    assert plan.devices["tested"][field] == near(expected)
 
 
-def test_a_store_charges_no_faster_than_its_signal():
+def test_a_battery_charges_no_faster_than_its_signal():
     devices = {"grid": grid(steps(1, 2, 9)), "battery": storage(charge_max_kw=steps(10, 30, 0))}
     assert solve(devices, {"electricity": 100}).devices["battery"]["charge_kw"] == near([10, 30, 0])
 
@@ -121,20 +133,19 @@ def test_a_store_charges_no_faster_than_its_signal():
 @pytest.mark.parametrize("shape", ["points", "part_load"])
 def test_a_derate_scales_every_flow_of_a_chp(shape):
     unit = {"type": "chp", shape: chp((50, 60, 150), (100, 110, 250))["points"], "derate": steps(0.8, 1.1, 0)}
-    own = case(
+    tiny = case(
         {"grid": grid(9), "gas": gas(), "chp": unit, "boiler": boiler(heat_max_kw=300)},
         {"electricity": 200, "heat": 200},
     )
-    flows = own.plan().devices["chp"]
+    flows = tiny.plan().devices["chp"]
     assert [flows[field] for field in ("power_kw", "heat_kw", "fuel_kw")] == [
         near([80, 110, 0]),
         near([88, 121, 0]),
         near([200, 275, 0]),
     ]
-    running = own.state.model_validate({"devices": {"chp": {"on": True}}})
-    assert rule_based_step(own.site, replace(own.window, state=running))["chp"]["heat_kw"] == pytest.approx(
-        88, abs=1e-3
-    )
+    running = tiny.state.model_validate({"devices": {"chp": {"on": True}}})
+    step = rule_based_step(tiny.site, replace(tiny.window, state=running))
+    assert step["chp"]["heat_kw"] == pytest.approx(88, abs=1e-3)
 
 
 def test_a_limit_binds_at_its_strictest_through_sums_dates_and_curves():
@@ -145,15 +156,15 @@ def test_a_limit_binds_at_its_strictest_through_sums_dates_and_curves():
         }
     }
     falling = {"series": "t", "curve": [[0, 9], [30, 0]]}
-    own = case({"pump": heat_pump(heat_max_kw=[{"dated": [{"value": dip}]}, falling]), "grid": grid()})
-    window = own.site.window(1705276800, 1, {"t": np.array([0.0])}, own.state)
-    assert (window.now(own.site.devices["pump"].heat_max_kw), own.site.strictest("t")) == (19, 1)
+    tiny = case({"pump": heat_pump(heat_max_kw=[{"dated": [{"value": dip}]}, falling]), "grid": grid()})
+    window = tiny.site.window(1705276800, 1, {"t": np.array([0.0])}, tiny.state)
+    assert (window.now(tiny.site.devices["pump"].heat_max_kw), tiny.site.strictest("t")) == (19, 1)
 
 
 def test_a_series_is_refused_that_takes_a_sum_out_of_its_range():
-    own = case({"grid": grid(), "pump": heat_pump(heat_max_kw=[steps(-10, -31), 30])}, {"heat": 1})
+    tiny = case({"grid": grid(), "pump": heat_pump(heat_max_kw=[steps(-10, -31), 30])}, {"heat": 1})
     with pytest.raises(InputError, match=r"is -31 at .*devices.pump.heat_max_kw must be at least -30"):
-        own.plan()
+        tiny.plan()
     with pytest.raises(InputError, match=r"is 90 at .*devices.battery.soc_min must be at most 1"):
         solve({"grid": grid(), "battery": storage(soc_min=steps(90))})
 

@@ -8,7 +8,7 @@ RATCHET = {"price_per_kw": 10, "ratchet": {"share": 0.8, "months": 2}}
 
 
 def shaved(charges, loads, peaks=None, **settings):
-    """With 40 kWh in a battery that would rather be kept, at a cost of 0.1 a kWh."""
+    """The plan under these demand charges, with 40 kWh in a battery that cost 0.1 each to use."""
     battery = storage(capacity_kwh=40, charge_max_kw=0, maintenance_per_kwh=0.1)
     devices = {"grid": grid(0, demand_charges=charges), "battery": battery}
     return solve(

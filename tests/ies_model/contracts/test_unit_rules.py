@@ -42,11 +42,11 @@ def test_the_days_starts_go_to_the_best_hours_and_begin_anew_at_midnight(so_far,
     assert plan.devices["chp"]["on"].tolist() == on
 
 
-def test_without_a_start_left_neither_a_hold_nor_the_safe_rule_starts_a_unit():
+def test_without_a_start_left_neither_a_hold_nor_the_fallback_starts_a_unit():
     unit = boiler(max_starts_per_day=1, holds=[hold(True, 0, 1)])
-    own = case({"gas": gas(), "boiler": unit}, {"heat": 50}, state={"boiler": {"starts_today": 1}})
-    assert {warning.partition(":")[0] for warning in own.plan().warnings} == {"hold_missed", "shortfall"}
-    assert rule_based_step(own.site, own.window)["boiler"]["on"] == 0
+    tiny = case({"gas": gas(), "boiler": unit}, {"heat": 50}, state={"boiler": {"starts_today": 1}})
+    assert {warning.partition(":")[0] for warning in tiny.plan().warnings} == {"hold_missed", "shortfall"}
+    assert rule_based_step(tiny.site, tiny.window)["boiler"]["on"] == 0
 
 
 def test_each_unit_burns_its_own_fuel_and_serves_its_own_grade_of_heat():
@@ -58,14 +58,15 @@ def test_each_unit_burns_its_own_fuel_and_serves_its_own_grade_of_heat():
         "boiler": boiler(efficiency=0.5, fuel="oil", heat_carrier="steam"),
         "pump": heat_pump(cop=100, heat_carrier="warm"),
     }
-    own = case(devices, {"electricity": 50, "steam": 100, "warm": 20}, state={"chp": {"on": True}})
-    plan, safe = own.plan(), rule_based_step(own.site, own.window)
+    tiny = case(devices, {"electricity": 50, "steam": 100, "warm": 20}, state={"chp": {"on": True}})
+    plan, fallback = tiny.plan(), rule_based_step(tiny.site, tiny.window)
     for name, field, kw in [("biogas", "import_kw", 100), ("oil", "import_kw", 120), ("pump", "heat_kw", 20)]:
-        assert (plan.devices[name][field], safe[name][field]) == (near([kw]), near(kw))
+        assert (plan.devices[name][field], fallback[name][field]) == (near([kw]), near(kw))
     assert plan.carbon.emitted_kg == near(30)
 
 
 def data_sheet(shape):
+    """A site whose CHP has the points of `SHEET` under the key `shape`: as a region or as a curve."""
     devices = {
         "grid": grid(0.3),
         "gas": gas(0.05),
@@ -76,13 +77,12 @@ def data_sheet(shape):
 
 
 def test_a_chp_runs_through_a_poor_middle_point():
-    own = data_sheet("part_load")
-    plan = own.plan()
+    tiny = data_sheet("part_load")
+    plan = tiny.plan()
     assert plan.devices["chp"]["heat_kw"] == near([205, 172.5])
     assert (plan.devices["chp"]["fuel_kw"], plan.warnings) == (near([425, 362.5]), [])
-    assert run_plant(own.site, {"chp": {"on": 1, "power_kw": 150, "fuel_kw": 405}}, own.window)["chp"][
-        "fuel_kw"
-    ] == near(425)
+    step = run_plant(tiny.site, {"chp": {"on": 1, "power_kw": 150, "fuel_kw": 405}}, tiny.window)
+    assert step["chp"]["fuel_kw"] == near(425)
 
 
 def test_the_same_points_as_a_region_keep_their_meaning_with_a_warning_and_fail_the_curves_audit():
@@ -102,19 +102,19 @@ def test_the_same_points_as_a_region_keep_their_meaning_with_a_warning_and_fail_
     ],
 )
 def test_a_poor_part_load_is_paid_for_in_full(unit, bought_kw):
-    own = case({"grid": grid(), "gas": gas(), "unit": unit}, {"heat": steps(25, 50, 75)})
-    assert own.plan().accounts.cost["energy"] == near(bought_kw)
-    safe = rule_based_step(own.site, own.window)
-    assert safe["grid"]["import_kw"] + safe["gas"]["import_kw"] == near(bought_kw[0])
+    tiny = case({"grid": grid(), "gas": gas(), "unit": unit}, {"heat": steps(25, 50, 75)})
+    assert tiny.plan().accounts.cost["energy"] == near(bought_kw)
+    fallback = rule_based_step(tiny.site, tiny.window)
+    assert fallback["grid"]["import_kw"] + fallback["gas"]["import_kw"] == near(bought_kw[0])
 
 
 def test_a_convex_curve_takes_no_branching_until_a_negative_price_rewards_waste(monkeypatch):
-    own = case({"grid": grid(steps(1)), "pump": heat_pump(cop=1, part_load=BEST_AT_HALF)}, {"heat": 60})
-    planner = Planner(own.site)
-    assert planner.plan(-own.forecast).devices["pump"]["input_kw"] == near([80])
+    tiny = case({"grid": grid(steps(1)), "pump": heat_pump(cop=1, part_load=BEST_AT_HALF)}, {"heat": 60})
+    planner = Planner(tiny.site)
+    assert planner.plan(-tiny.forecast).devices["pump"]["input_kw"] == near([80])
     monkeypatch.delattr(BranchingTree, "search")
     monkeypatch.delattr(Highs, "solve_milp")
-    assert planner.plan(own.forecast).devices["pump"]["input_kw"] == near([80])
+    assert planner.plan(tiny.forecast).devices["pump"]["input_kw"] == near([80])
 
 
 def test_a_converters_outputs_may_have_their_own_factors():
@@ -126,9 +126,8 @@ def test_a_converters_outputs_may_have_their_own_factors():
 
 def test_a_boilers_waste_heat_follows_its_curve():
     unit = boiler(efficiency=0.8, part_load=POOR_AT_HALF, waste_heat_recovery=0.5)
-    assert solve({"gas": gas(), "boiler": unit}, {"heat": 50}).devices["boiler"]["waste_heat_kw"] == near(
-        [37.5]
-    )
+    plan = solve({"gas": gas(), "boiler": unit}, {"heat": 50})
+    assert plan.devices["boiler"]["waste_heat_kw"] == near([37.5])
 
 
 @pytest.mark.parametrize(
@@ -136,7 +135,7 @@ def test_a_boilers_waste_heat_follows_its_curve():
 )
 def test_the_audit_refuses_a_plan_made_without_the_rule(key, rule):
     free, bound = (
-        case({"grid": grid(steps(9, 0, 9)), "gas": gas(), "chp": chp(**own)}, {"electricity": 100})
-        for own in ({}, key)
+        case({"grid": grid(steps(9, 0, 9)), "gas": gas(), "chp": chp(**keys)}, {"electricity": 100})
+        for keys in ({}, key)
     )
     assert audit(bound.site, free.plan().fields, bound.window)[0].startswith(f"chp: {rule}")

@@ -45,7 +45,7 @@ def test_a_chp_runs_between_its_points():
     assert plan.cost.maintenance == near(7.5 + 0.8)
 
 
-def test_a_chp_stays_off_below_its_least_load():
+def test_a_chp_stays_off_below_its_minimum_load():
     # A fraction of the unit would make the 20 kW for 40.
     plan = solve({"grid": grid(10), "gas": gas(), "chp": chp()}, {"electricity": 20})
     assert plan.devices["chp"]["on"] == near([0])

@@ -1,3 +1,5 @@
+"""Loads: shortfall and surplus, price response, substitution, curtailment and shifting."""
+
 import pytest
 
 from tests.ies_model.tiny import chp, dump, gas, grid, near, solve, steps, supply
@@ -82,6 +84,7 @@ def test_load_is_curtailed_where_the_price_is_above_the_compensation():
 
 
 def shifted(prices, owed_kwh=0, shift=None, **settings):
+    """The plan for a load of 100 kW, of which 20 kW may be shifted."""
     load = {"demand_kw": 100, "shift": {"max_kw": 20, "compensation_per_kwh": 0.01} | (shift or {})}
     state = {"load_electricity": {"owed_kwh": owed_kwh}}
     return solve({"grid": grid(steps(*prices))}, {"electricity": load}, state=state, **settings)

@@ -1,3 +1,5 @@
+"""Supplies: prices, import and export limits, and the demand charge."""
+
 from tests.ies_model.tiny import dump, gas, grid, near, renewable, solve, steps, storage
 
 
@@ -44,7 +46,7 @@ def test_a_negative_price_beyond_the_penalty_buys_a_surplus():
 
 
 def charged(demand_kw, charge=None, **settings):
-    """A battery can flatten the load, at 1 for each kWh that it moves."""
+    """The plan under a demand charge. A battery can flatten the load, at 1 for each kWh that it moves."""
     devices = {
         "grid": grid(0, demand_charge={"price_per_kw": 10} | (charge or {})),
         "battery": storage(maintenance_per_kwh=0.5),

@@ -1,4 +1,7 @@
-"""On/off rules, ramps, outages and holds. The CHP makes 100 kW for 200; the grid asks 100 or 1000."""
+"""Unit commitment, ramps, outages and operator overrides.
+
+The CHP makes 100 kW for 200; the grid asks 100 or 1000.
+"""
 
 import pytest
 
@@ -24,6 +27,7 @@ def with_chp(prices, state=None, minutes=60, **keys):
 
 
 def runs(prices, state=None, **keys):
+    """The CHP's status in each step, at these grid prices."""
     return with_chp(prices, state, **keys).devices["chp"]["on"].tolist()
 
 
@@ -83,7 +87,7 @@ RULES = {"min_up_hours": 2, "start_cost": 5}
     ids=lambda unit: unit["type"],
 )
 def test_other_units_keep_the_same_rules(unit):
-    # The second hour is run at the least load, though bought heat is free.
+    # The second hour is run at the minimum load, though bought heat is free.
     devices = {"grid": grid(), "gas": gas(), "district": supply("heat", steps(10, 0, 0)), "unit": unit}
     plan = solve(devices, {"heat": 100})
     assert plan.devices["unit"]["on"] == near([1, 1, 0])
@@ -106,10 +110,10 @@ def test_a_start_and_a_stop_are_free_of_the_ramp():
 
 
 def heats(state, **keys):
+    """The output of a boiler that ramps by 30 kW an hour, when 100 kW are wanted for three hours."""
     devices = {"gas": gas(), "district": supply("heat", 10), "boiler": boiler(ramp_kw_per_hour=30, **keys)}
-    return solve(devices, {"heat": steps(100, 100, 100)}, state={"boiler": state}).devices["boiler"][
-        "heat_kw"
-    ]
+    plan = solve(devices, {"heat": steps(100, 100, 100)}, state={"boiler": state})
+    return plan.devices["boiler"]["heat_kw"]
 
 
 def test_a_boiler_ramps_from_its_measured_heat_even_if_that_is_zero():

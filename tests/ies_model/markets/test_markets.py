@@ -8,7 +8,7 @@ LADDER = {"tier_t": 0.1, "growth": 1, "tiers": 3}  # 1, 2 and 3 a kg, from 0, 10
 
 
 def emitting(demand_kw, clean_price=100, *, position_kg=0, rate=0, carbon=None, **settings):
-    """Free power that emits 1 kg a kWh, and clean power at a price."""
+    """The plan with free power that emits 1 kg a kWh, and clean power at a price."""
     devices = {"dirty": grid(0, emission_kg_per_kwh=1), "clean": grid(clean_price)}
     booked = {"carbon": {"position_kg": position_kg, "rate_kg_per_hour": rate}}
     carbon = {"price_per_t": 1000, "ladder": LADDER} | (carbon or {})
@@ -125,11 +125,11 @@ def test_a_quadratic_curve_evens_out_the_import():
     }
     carbon = {"price_per_t": 1000, "quadratic": {"grid": [0, 0, 1]}}
     plan = solve(devices, {"electricity": steps(0, 74)}, carbon=carbon)
-    assert plan.cost.total == pytest.approx(2 * 37**2, abs=0.02)  # the tangents' least error
+    assert plan.cost.total == pytest.approx(2 * 37**2, abs=0.02)  # the outer approximation's error
 
 
 def green(wind_kw, certificates=None, *, wind_cost=0, position=0, rate=0, **settings):
-    """A load of 1 MW that owes 0.5 certificates an hour, 12 a day. Power is free, also to export."""
+    """The plan for a load of 1 MW that owes 0.5 certificates an hour, 12 a day. Power is free both ways."""
     devices = {"grid": grid(0, export_max_kw=1e6), "wind": renewable(wind_kw, maintenance_per_kwh=wind_cost)}
     market = {"price": 120, "quota_share": 0.5} | (certificates or {})
     booked = {"certificates": {"position": position, "rate_per_hour": rate}}
@@ -163,7 +163,7 @@ def test_cournot_revenue_stays_flat_beyond_its_peak():
 def test_wind_runs_until_a_certificate_brings_less_than_it_costs():
     # 120 - 10 D = 50 at D = 7.
     plan = green(20000, COURNOT, wind_cost=0.05)
-    assert plan.cost.total == pytest.approx(7.5 * 50 - 85 * 7, abs=0.02)  # the tangents' least error
+    assert plan.cost.total == pytest.approx(7.5 * 50 - 85 * 7, abs=0.02)  # the outer approximation's error
 
 
 def test_booked_and_expected_certificates_move_the_price():

@@ -1,3 +1,5 @@
+"""The audit passes a good plan, and names the rule that a tampered one breaks."""
+
 from copy import deepcopy
 
 import numpy as np

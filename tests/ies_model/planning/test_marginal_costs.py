@@ -31,7 +31,7 @@ def test_curtailed_wind_makes_it_negative():
     assert plan.marginal_cost["electricity"] == near([-0.2])
 
 
-def test_a_store_carries_it_to_a_later_step():
+def test_a_battery_carries_it_to_a_later_step():
     devices = {"grid": grid(steps(1, 10)), "battery": storage(charge_efficiency=0.8)}
     assert solve(devices, {"electricity": 10}).marginal_cost["electricity"] == near([1, 1.25])
 

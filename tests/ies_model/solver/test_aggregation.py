@@ -30,6 +30,7 @@ def no_small_trees(monkeypatch):
 
 
 def engines(seed=0, effort="exact", b=ENGINE, **settings):
+    """A site with two CHPs, identical unless `b` is given, on random quarter-hours."""
     random = np.random.default_rng(seed)
     devices = {
         "grid": grid(steps(*np.repeat(random.uniform(0.3, 4, 10), 2))),
@@ -44,6 +45,7 @@ def engines(seed=0, effort="exact", b=ENGINE, **settings):
 
 
 def optimum(planner):
+    """The cost from a plain solve of the planner's whole linopy model."""
     model = planner.model
     model.solve("highs", io_api="direct", output_flag=False, mip_rel_gap=0)
     return model.objective.value + planner._problem.fixed_cost

@@ -32,6 +32,7 @@ def subproblems_of_four_hours(monkeypatch):
 
 
 def span(seed, changes):
+    """A site with one CHP on a random day. `changes` adds devices, or keys to them."""
     random = np.random.default_rng(seed)
     devices = {
         "grid": grid(steps(*random.uniform(0.3, 3, HOURS))),

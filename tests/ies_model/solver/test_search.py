@@ -30,6 +30,7 @@ def spring_day(seed):
 
 
 def by_highs(planner, *data):
+    """The plan with our own branch and bound turned off, so that HiGHS's MILP solver finds it."""
     with patch.object(branch_and_bound, "NODE_LIMIT", 0):
         return planner.plan(*data)
 

@@ -9,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 from ies_model.algebra.terms import Term, scaled
 from ies_model.core.base import NEGLIGIBLE, Array, Fields, Name, StepFields, Strict
 from ies_model.core.signals import Signal, within
-from ies_model.core.varying import LEAST, MOST, largest, smallest
+from ies_model.core.varying import HIGHEST, LOWEST, largest, smallest
 from ies_model.core.window import Window
 from ies_model.devices.component import Component
 from ies_model.events import Code, Event
@@ -17,28 +17,35 @@ from ies_model.events import Code, Event
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
-BENT_LIMIT_SHARE = 10  # of the site's penalty, per kWh: as with a supply's limit, load is shed first
+SOFT_LIMIT_PENALTY_FACTOR = (
+    10  # times the site's penalty, per kWh: as with a supply's limit, load is shed first
+)
 Components = Mapping[str, Component]
 Flows = Mapping[str, Fields] | Mapping[str, StepFields]
 
 
 class Limit(Strict):
+    """A limit on a weighted sum of flows, such as those through a shared transformer or inverter."""
+
     sum: dict[str, Annotated[float, Field(ge=-1e6, le=1e6)]] = Field(min_length=1, max_length=1000)
     """Flows with their weights, such as `{ "grid.export_kw" = 1, "pv.output_kw" = -1 }`."""
-    max_kw: Annotated[Signal, within(binding=LEAST)] | None = None
+    max_kw: Annotated[Signal, within(binding=LOWEST)] | None = None
     """Most that the sum may be."""
-    min_kw: Annotated[Signal, within(binding=MOST)] | None = None
+    min_kw: Annotated[Signal, within(binding=HIGHEST)] | None = None
     """Least that the sum may be."""
 
     @field_validator("sum", mode="before")
     @classmethod
     def _flat(cls, weights: Any) -> Any:
-        """Without its quotes, TOML reads `grid.export_kw` as a table in a table."""
+        """Joins nested keys with a dot. Without its quotes, TOML reads `grid.export_kw` as a nested table."""
         if not isinstance(weights, dict):
             return weights
         flat: dict[str, Any] = {}
-        for key, own in weights.items():
-            flat |= {f"{key}.{field}": own[field] for field in own} if isinstance(own, dict) else {key: own}
+        for key, entry in weights.items():
+            if isinstance(entry, dict):
+                flat |= {f"{key}.{field}": weight for field, weight in entry.items()}
+            else:
+                flat[key] = entry
         return flat
 
     @model_validator(mode="after")
@@ -55,36 +62,43 @@ class Limit(Strict):
 
     @property
     def flows(self) -> list[tuple[str, str, float]]:
-        """Component, field and weight."""
-        return [(*key.rpartition(".")[::2], weight) for key, weight in self.sum.items()]
+        """The component, field and weight of each flow in the sum."""
+        flows = []
+        for key, weight in self.sum.items():
+            name, _, field = key.rpartition(".")
+            flows.append((name, field, weight))
+        return flows
 
     @property
     def _sides(self) -> list[tuple[str, int, Signal]]:
+        """The name, sign and value of each bound that is given."""
         sides = (("max", 1, self.max_kw), ("min", -1, self.min_kw))
         return [(side, sign, bound) for side, sign, bound in sides if bound is not None]
 
     def check(self, key: str, components: Components) -> None:
+        """Raises ValueError if the sum names a device or a flow that the site lacks."""
         for name, field, _ in self.flows:
             if name not in components:
                 raise ValueError(
                     f'{key}.sum: "{name or field}" is no device; write "<device>.<field>" with one of '
                     f"{', '.join(components)}"
                 )
-            known = [own for own in components[name].metered_fields if own.endswith("_kw")]
+            known = [metered for metered in components[name].metered_fields if metered.endswith("_kw")]
             if field not in known:
                 raise ValueError(f"{key}.sum: {name} has no flow {field}; use one of {', '.join(known)}")
 
     def formulate(self, problem: "Problem", components: Components) -> None:
+        """Adds its constraints, with a slack that is held at zero unless the window's limits are soft."""
         terms: list[Term] = []
         for name, field, weight in self.flows:
             terms += scaled(components[name].terms(field, problem.fields[name]), weight)
-        beyond = problem.variable("beyond_kw", upper=lambda window: np.inf if window.limits_bend else 0.0)
+        beyond = problem.variable("beyond_kw", upper=lambda window: np.inf if window.limits_are_soft else 0.0)
         problem.cost(self._penalty_per_kw, beyond)
         for side, sign, bound in self._sides:
             problem.constraint(side, [(-sign, beyond), *terms], "<=" if sign > 0 else ">=", bound)
 
     def _penalty_per_kw(self, window: Window) -> Array:
-        return BENT_LIMIT_SHARE * window.penalty_per_kwh * window.hours
+        return SOFT_LIMIT_PENALTY_FACTOR * window.penalty_per_kwh * window.hours
 
     def sum_kw(self, fields: Flows) -> Array:
         return np.asarray(sum(weight * fields[name][field] for name, field, weight in self.flows))
@@ -100,10 +114,11 @@ class Limit(Strict):
         return excess_kw
 
     def breach(self, fields: Flows, components: Components, window: Window) -> Array:
-        """While limits bend, an excess is priced and warned of instead."""
-        return np.zeros(window.steps) if window.limits_bend else self.excess_kw(fields, window)
+        """For the audit: the violation in each step. A soft limit has none; it is priced and warned of."""
+        return np.zeros(window.steps) if window.limits_are_soft else self.excess_kw(fields, window)
 
     def penalty(self, fields: Mapping[str, Fields], window: Window) -> Array:
+        """What the violation of a soft limit costs in each step."""
         return np.asarray(self._penalty_per_kw(window) * self.excess_kw(fields, window))
 
     def warnings(self, name: str, fields: Mapping[str, Fields], window: Window) -> Iterator[Event]:
@@ -117,10 +132,13 @@ class Limit(Strict):
 
 
 class Exclusion(Strict):
+    """Devices that never work at the same time, such as the two modes of a reversible heat pump."""
+
     devices: list[Name] = Field(min_length=2, max_length=50)
-    """Units, stores or supplies, of which at most one works in a step."""
+    """Units, storage devices or supplies, of which at most one works in a step."""
 
     def check(self, key: str, components: Components) -> None:
+        """Raises ValueError if a device is listed twice, or is none that can be excluded."""
         able = [name for name, component in components.items() if component.working_fields]
         for name in self.devices:
             if name not in able:
@@ -133,6 +151,7 @@ class Exclusion(Strict):
         problem.constraint("at_most_one", working, "<=", 1)
 
     def _working(self, problem: "Problem", name: str, device: Component) -> Term:
+        """A binary that is 1 while a device works: its status, or else a new indicator."""
         variables = problem.fields[name]
         if "on" in variables:
             return 1, variables["on"]
@@ -142,5 +161,5 @@ class Exclusion(Strict):
         return 1, works
 
     def breach(self, fields: Flows, components: Components, window: Window) -> Array:
-        """How many too many work in each step."""
+        """For the audit: how many devices too many work in each step."""
         return sum((components[name].works(fields[name]) for name in self.devices), np.full(window.steps, -1))
