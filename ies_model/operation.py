@@ -69,6 +69,7 @@ class Operation:
             self._rates[name] = [
                 (account, field, window.of(name).now(rate)) for account, field, rate in links
             ]
+            # A stuck device keeps its pinned flows, and rests once something has stopped it (NaN).
             if pinned := step_of({name: component.pinned(window.of(name))}, 0)[name]:
                 self._fixed[name] = {} if np.isnan(sum(pinned.values())) else {"on": 1.0, **pinned}
         # Of devices that exclude each other, one that is fixed or running is commanded first, and so wins.
