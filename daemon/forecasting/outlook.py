@@ -27,7 +27,7 @@ from ies_model.core.window import Window
 from ies_model.devices.component import Role
 from ies_model.devices.demand_charge import Peak
 from ies_model.devices.energy_storage import EnergyStorage
-from ies_model.planning.reserve import LEAST, MOST, RESERVE, usable_kwh
+from ies_model.planning.reserve import RESERVE, TARGET_MAX, TARGET_MIN, usable_kwh
 from ies_model.site import Site
 from ies_model.state import State
 
@@ -199,7 +199,7 @@ def _charge_target(
     )
     if (scenarios[:, : last + 1].mean(axis=0) >= 0).all():
         most_kwh[last] = max(least_kwh[last], kept_kwh)
-    return {LEAST + carrier: least_kwh, MOST + carrier: most_kwh}
+    return {TARGET_MIN + carrier: least_kwh, TARGET_MAX + carrier: most_kwh}
 
 
 def _ceiling_kw(peak: Peak, past: _PeakHistory, window: Window, today: RestOfDay | None) -> Array:

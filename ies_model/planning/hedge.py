@@ -24,7 +24,7 @@ from ies_model.core.base import Array, Fields
 from ies_model.core.window import Window
 from ies_model.devices.capabilities import GridConnection
 from ies_model.devices.demand_charge import DemandCharge
-from ies_model.planning.reserve import LEAST, MOST, RESERVE, target_kwh
+from ies_model.planning.reserve import RESERVE, TARGET_MAX, TARGET_MIN, target_kwh
 from ies_model.site import Site
 
 if TYPE_CHECKING:
@@ -123,8 +123,12 @@ def _formulate_targets(site: Site, problem: "Problem", name: str) -> None:
         return float(np.abs(supply.import_price_per_kwh(window)).max())
 
     off = problem.variable("off_level_kwh")
-    problem.constraint("least_level", [(1, stored), (1, off)], ">=", partial(target_kwh, site, name, LEAST))
-    problem.constraint("most_level", [(1, stored), (-1, off)], "<=", partial(target_kwh, site, name, MOST))
+    problem.constraint(
+        "least_level", [(1, stored), (1, off)], ">=", partial(target_kwh, site, name, TARGET_MIN)
+    )
+    problem.constraint(
+        "most_level", [(1, stored), (-1, off)], "<=", partial(target_kwh, site, name, TARGET_MAX)
+    )
     problem.cost(dearest, off)
     if supply.peaks:
         used = problem.variable("reserve_used_kwh")
