@@ -196,6 +196,16 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="S",
         help="of the PLC that it plays for a Modbus link; default 120",
     )
+
+    stress = command("stress", "rehearse a site under random faults, in simulated time", json=True)
+    stress.add_argument("--runs", type=int, default=10, metavar="N", help="default 10")
+    stress.add_argument("--hours", type=float, default=8, metavar="H", help="of each run; default 8")
+    stress.add_argument("--seed", type=int, default=0, metavar="S", help="run i uses seed S + i; default 0")
+    stress.add_argument(
+        "--data", type=Path, metavar="FILE", help="the site's history, as CSV or a workbook; else generated"
+    )
+    stress.add_argument("--report", type=Path, metavar="FILE", help="also write an HTML report")
+    add_file_options(stress)
     return parser
 
 

@@ -5,19 +5,21 @@ from dataclasses import replace
 from pathlib import Path
 
 from daemon.commands.backtest_database import read_database
-from daemon.commands.common import epoch, print_json, print_notes, print_table, progress, settings_of
-from daemon.commands.series_file import UNITS, in_steps, read_file
-from daemon.inputs.plausibility.checks import plausibility_warnings
+from daemon.commands.common import (
+    check_writable,
+    epoch,
+    print_json,
+    print_notes,
+    print_table,
+    progress,
+    settings_of,
+)
+from daemon.commands.history_file import read_history
 from daemon.settings import Settings
 from daemon.simulation.faults import PLANTS
-from daemon.simulation.known_ahead import for_backtest
-from daemon.simulation.recording import Recording, recording_of, with_detail
-from ies_model.core.calendar import DAY_S
-from ies_model.errors import InputError
-from ies_model.planning.forecast import seconds
+from daemon.simulation.recording import Recording
 
 REPORT = Path("iesd-backtest.html")
-MOST_DAYS = 30 * 366
 
 
 def main(arguments: Namespace) -> int:
@@ -83,7 +85,7 @@ def _vary(arguments: Namespace) -> int:
 def _report_path(arguments: Namespace) -> Path | None:
     report: Path | None = arguments.report or (None if arguments.json else REPORT)
     if report:
-        _check_writable(report)
+        check_writable(report)
     return report
 
 
@@ -91,31 +93,4 @@ def _read_data_file(arguments: Namespace) -> tuple[Settings, Recording]:
     """The settings for the backtest, and the history in the file of `--data`."""
     site = settings_of(arguments)
     start, end = (time and epoch(time, site) for time in (arguments.start, arguments.end))
-    frame = read_file(arguments.data, site, site.all_series, arguments)
-    settings = for_backtest(site, arguments.forecast, list(frame.dropna(axis=1, how="all").columns))
-    times = seconds(frame.index)
-    first = site.step_start(times[0] + 30)  # a stamp may be a few seconds early
-    try:
-        if times[-1] - first > MOST_DAYS * DAY_S:
-            raise InputError("the data spans more than 30 years; check its first and last time")
-        used = frame[[name for name in settings.all_series if name in frame]]
-        last_holds_s = DAY_S if settings.series else 0
-        steps = in_steps(used, site, first, int(times[-1] + last_holds_s - first) // site.horizon.step_s + 1)
-        recording = with_detail(settings, recording_of(settings, steps, start, end), used)
-        recording.notes.extend(
-            plausibility_warnings(settings, recording.window(settings), frame.attrs[UNITS])
-        )
-        return settings, recording
-    except InputError as error:
-        raise InputError(f"{arguments.data}: {error}") from None
-
-
-def _check_writable(path: Path) -> None:
-    """Refuse a report path now, and not after a long run."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.open("ab").close()
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written: {error.strerror}; choose another with --report"
-        ) from None
+    return read_history(arguments, site, arguments.forecast, start, end)

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, TypeVar
 
 from rich.console import Console
@@ -68,3 +69,14 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], text_colu
     for row in rows:
         table.add_row(*row)
     Console(markup=False, emoji=False, highlight=False, width=100_000).print(table)
+
+
+def check_writable(path: Path) -> None:
+    """Refuse a report path now, and not after a long run."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.open("ab").close()
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}; choose another with --report"
+        ) from None

@@ -61,7 +61,8 @@ def _once(fleet: Fleet, at: datetime | None) -> int:
             log.warning(
                 "a service runs this site, so nothing of this cycle is stored", site=runner.settings.name
             )
-        outcome = fleet.run_cycle(runner, now)
+        with fleet.admitted():
+            outcome = runner.run_cycle(now)
         if outcome:
             line = f"{runner.settings.name} {iso(outcome.start)} {outcome.status} {outcome.decision.source}\n"
             sys.stdout.write(line)

@@ -10,13 +10,11 @@ import structlog
 
 from daemon import logs
 from daemon.commands.common import settings_of
-from daemon.control.balancing import balanced_by_service
 from daemon.database import open_database
 from daemon.links.site import check_installed
 from daemon.settings.links import ModbusLink
-from daemon.simulation.fast import FastPlant
 from daemon.simulation.history import fill_history
-from daemon.simulation.live import DELAY_S, LivePlant
+from daemon.simulation.real_time import DELAY_S, RealTimeRun
 from ies_model.core.base import LARGEST
 from ies_model.core.calendar import MINUTE_S, iso
 from ies_model.errors import InputError
@@ -46,23 +44,28 @@ def main(arguments: Namespace) -> int:
     alive.unlink(missing_ok=True)
     with closing(open_database(settings)) as database, ExitStack() as plcs:
         start, state = fill_history(settings, database, arguments.history_days, lambda: bool(signals))
-        late_s, step_kw = arguments.meter_late_s, arguments.load_step_kw
-        plant = LivePlant(settings, database, start, state)
-        if any(isinstance(link, ModbusLink) for link in settings.links.values()):
+        servers = []
+        if links := [link for link in settings.links.values() if isinstance(link, ModbusLink)]:
             check_installed(settings)
-            from daemon.simulation.wired import WiredPlant  # it needs the modbus extra
+            from daemon.simulation.plant.modbus_server import ModbusServer  # it needs the modbus extra
 
-            plant = plcs.enter_context(
-                closing(WiredPlant(settings, database, start, state, late_s, step_kw, arguments.watchdog_s))
-            )
-        elif balanced_by_service(settings) or late_s or step_kw:
-            plant = FastPlant(settings, database, start, state, late_s, step_kw)
+            servers = [plcs.enter_context(closing(ModbusServer(link))) for link in links]
+        run = RealTimeRun(
+            settings,
+            database,
+            start,
+            state,
+            meter_late_s=arguments.meter_late_s,
+            load_step_kw=arguments.load_step_kw,
+            servers=servers,
+            watchdog_s=arguments.watchdog_s,
+        )
         log.info("history done", until=iso(start))
         last_interval = None
         while not signals:
             now = int(time.time())
-            interval = now if isinstance(plant, FastPlant) else (now - DELAY_S) // MINUTE_S
-            if interval != last_interval and plant.advance(now):
+            interval = now if run.plays_seconds else (now - DELAY_S) // MINUTE_S
+            if interval != last_interval and run.advance(now):
                 alive.touch()
             last_interval = interval
             time.sleep(TICK_S)

@@ -3,7 +3,8 @@
 Each cycle estimates the plant's state, plans the whole horizon, and issues only the first step's setpoints.
 The next cycle plans again from new measurements.
 
-    cycle.py               One cycle, and the monitoring pass between cycles. Start here
+    site_controller.py     All of a site's jobs, for the service and the simulator to drive. Start here
+    cycle.py               One cycle, and the monitoring pass between cycles
     decision.py            The fallback ladder: a new plan, the last good plan, or the rule-based fallback
     schedule.py            The last good plan, and whether it still fits the plant
     monitoring.py          The events that trigger a re-plan within a step

@@ -1,6 +1,5 @@
 """Error containment for a cycle: a part that fails gives a default and a warning, and the cycle goes on."""
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -9,6 +8,7 @@ import structlog
 
 from daemon.database.base import DatabaseError, QueryError, RejectedError
 from daemon.logs import redacted
+from daemon.runtime import Runtime
 from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
@@ -18,7 +18,8 @@ T = TypeVar("T")
 class Attempts:
     """Runs the parts of one cycle, and collects their warnings and timings."""
 
-    def __init__(self) -> None:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
         self.warnings: list[Event] = []
         self.seconds: dict[str, float] = {}
         self.database_is_down = False
@@ -42,6 +43,6 @@ class Attempts:
     @contextmanager
     def timed(self, part: str) -> Iterator[None]:
         """Add the time that the block takes to `seconds[part]`."""
-        started = time.perf_counter()
+        started = self._runtime.monotonic()
         yield
-        self.seconds[part] = self.seconds.get(part, 0) + time.perf_counter() - started
+        self.seconds[part] = self.seconds.get(part, 0) + self._runtime.monotonic() - started

@@ -1,9 +1,8 @@
 """Guards against cycles that run for another time than the present, and against a clock that was ahead."""
 
-import time
-
 from daemon.database.base import FOREVER, Database, Query
 from daemon.ledger.archive.points import MEASUREMENTS
+from daemon.runtime import SYSTEM, Runtime
 from daemon.settings import Settings
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
@@ -13,15 +12,15 @@ PLANS = ("plan", "plan_balance", "plan_level", "plan_price", "marginal_cost")
 MOST_VOIDED = 400  # more future cycles than this are the site's history, and this host's clock is behind
 
 
-def is_on_clock(settings: Settings, now: int) -> bool:
+def is_on_clock(settings: Settings, now: int, runtime: Runtime = SYSTEM) -> bool:
     """Whether `now` is the present: in the wall clock's step, or within `SLACK_S` of it."""
-    clock = time.time()
+    clock = runtime.now()
     return settings.step_start(now) == settings.step_start(clock) or abs(now - clock) <= SLACK_S
 
 
-def is_live(settings: Settings, database: Database) -> bool:
+def is_live(settings: Settings, database: Database, runtime: Runtime) -> bool:
     """Whether a service has run this site within the last two steps."""
-    clock = int(time.time())
+    clock = int(runtime.now())
     query = Query(
         "cycle", "on_clock", {"site": settings.name}, clock - 3 * settings.horizon.step_s, clock + SLACK_S
     )

@@ -1,6 +1,5 @@
 """The control cycle that the service, the demo and the backtest all run: read, book, decide and act."""
 
-import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,6 +23,7 @@ from daemon.inputs.estimator import Estimate, Memory, estimate
 from daemon.inputs.forecasts import Forecasts
 from daemon.inputs.observation import Observation, observe, observe_since
 from daemon.ledger.ledger import Ledger
+from daemon.runtime import SYSTEM, Runtime
 from daemon.settings import Settings
 from daemon.solving.job import Solve
 from ies_model.core.base import Fields
@@ -53,15 +53,23 @@ class Cycle:
     It has no timer: the caller says what time it is. The journal holds what must outlast a restart.
     """
 
-    def __init__(self, settings: Settings, database: Database, journal: Journal, solve: Solve) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        database: Database,
+        journal: Journal,
+        solve: Solve,
+        runtime: Runtime = SYSTEM,
+    ) -> None:
+        self._runtime = runtime
         self.settings, self.database, self.journal, self._solve = settings, database, journal, solve
-        self.ledger, self.outbox = Ledger(settings, journal), Outbox(journal, database)
+        self.ledger, self.outbox = Ledger(settings, journal, runtime), Outbox(journal, database, runtime)
         self._forecasts = Forecasts(settings, journal)
-        self._outlook = BudgetOutlook(settings, journal, solve)
+        self._outlook = BudgetOutlook(settings, journal, solve, runtime)
         self.publish: Callable[[list[Points]], list[Event]] = lambda _: []  # sends setpoints to the plant
         self.writes_plans = True  # a backtest has no use for them
         self.standing_warnings: list[Event] = []  # the caller's, repeated in each outcome
-        self.issuing = threading.Lock()  # held by whoever writes setpoints
+        self.issuing = runtime.lock()  # held by whoever writes setpoints
         self.last: Outcome | None = None
         self._observation: Observation | None = None  # the latest; None if the database could not be read
         self._memory: Memory | None = None  # also kept here, so that a full disk forgets no command
@@ -73,7 +81,7 @@ class Cycle:
 
         It sees nothing measured after `now`. `trigger` is the reason for a re-plan within the step.
         """
-        attempts = Attempts()
+        attempts = Attempts(self._runtime)
         cycle = iso(self.settings.step_start(now))
         with structlog.contextvars.bound_contextvars(site=self.settings.name, cycle=cycle):
             with attempts.timed("read"):
@@ -116,7 +124,7 @@ class Cycle:
         """Read the forecasts, the telemetry and what earlier cycles left in the journal."""
         settings = self.settings
         start = settings.step_start(now)
-        on_clock = is_on_clock(settings, now)
+        on_clock = is_on_clock(settings, now, self._runtime)
         attempts.warnings += self.standing_warnings
         if on_clock and not 0 < self._checked_until <= start:
             attempts.warnings += attempts.with_database(lambda: void_future(settings, self.database, now), [])
@@ -130,7 +138,7 @@ class Cycle:
         unknown = {name: np.full(settings.horizon.steps, np.nan) for name in settings.series}
         series = attempts.run(lambda: self._forecasts.for_horizon(now, attempts.warnings), unknown)
         memory = self._memory or attempts.run(lambda: records.recall_memory(self.journal), Memory())
-        memory = records.as_of(settings, memory, now)
+        memory = records.as_of(settings, memory, now, self._runtime)
         is_on_time = now - start <= ON_TIME_S and not memory.commands.covers(start)
         window = settings.window(start, settings.horizon.steps, series, State())
         return CycleInputs(
@@ -200,7 +208,7 @@ class Cycle:
             attempts.seconds,
             plant=plant,
             trigger=trigger,
-            on_clock=is_on_clock(self.settings, inputs.now),
+            on_clock=is_on_clock(self.settings, inputs.now, self._runtime),
         )
 
     def _act(self, outcome: Outcome, before: Memory, attempts: Attempts) -> None:

@@ -5,12 +5,12 @@
 
 import fcntl
 import os
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pydantic import TypeAdapter, ValidationError
 
+from daemon.runtime import Runtime
 from daemon.settings import Settings
 from ies_model.devices.device import Hold
 from ies_model.errors import InputError
@@ -84,7 +84,8 @@ def with_operator_overrides(settings: Settings, overrides: OperatorOverrides) ->
 class OperatorOverrideTracker:
     """Keeps a running service in step with the file. While it cannot be read, the last overrides stand."""
 
-    def __init__(self) -> None:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
         self._overrides: OperatorOverrides = {}
         self._base: Settings | None = None
         self._effective: Settings | None = None
@@ -106,7 +107,9 @@ class OperatorOverrideTracker:
             overrides = self._overrides
             self.warnings = [Event(Code.HOLD_IGNORED, str(error))]
         for name, override in overrides.items():
-            if override.until.timestamp() > time.time() and (why := refusal_reason(settings, name, override)):
+            if override.until.timestamp() > self._runtime.now() and (
+                why := refusal_reason(settings, name, override)
+            ):
                 self.warnings.append(Event(Code.HOLD_IGNORED, why))
         if self._effective is None or settings is not self._base or overrides != self._overrides:
             self._overrides, self._base = overrides, settings

@@ -10,6 +10,7 @@ from daemon.inputs.commands import Command, Commands, given
 from daemon.inputs.estimator import Belief, Memory
 from daemon.inputs.state_of_charge import SocEstimate
 from daemon.inputs.unit_status import UnitStatus
+from daemon.runtime import SYSTEM, Runtime
 from daemon.settings import Settings
 from daemon.solving.job import Job
 from ies_model.core.calendar import DAY_S, HOUR_S
@@ -25,11 +26,11 @@ def recall_memory(journal: Journal) -> Memory:
     return Memory()
 
 
-def as_of(settings: Settings, memory: Memory, now: int) -> Memory:
+def as_of(settings: Settings, memory: Memory, now: int, runtime: Runtime = SYSTEM) -> Memory:
     """The memory with nothing in it from after `now`."""
     if memory.at <= now:
         return memory
-    if not is_on_clock(settings, now) and settings.step_start(memory.at) != settings.step_start(now):
+    if not is_on_clock(settings, now, runtime) and settings.step_start(memory.at) != settings.step_start(now):
         return Memory()  # a cycle for a past step knows nothing of what came later
     # The clock was set back. The commands that were issued still hold, and count as issued just now.
     conditions = {

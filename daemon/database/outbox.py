@@ -1,10 +1,10 @@
 """The transactional outbox: sends the points that the journal has queued to the database."""
 
 import json
-import time
 
 from daemon.database.base import Database, DatabaseError, ExpiredError, Points, RejectedError
 from daemon.database.journal import Journal
+from daemon.runtime import Runtime
 from ies_model.events import Code, Event
 
 BATCHES_PER_WRITE = 20
@@ -20,7 +20,8 @@ class Outbox:
     nothing. They are retried from there.
     """
 
-    def __init__(self, journal: Journal, database: Database) -> None:
+    def __init__(self, journal: Journal, database: Database, runtime: Runtime) -> None:
+        self._runtime = runtime
         self._connection, self._database = journal.connection, database
 
     @property
@@ -55,12 +56,14 @@ class Outbox:
     def drain(self, *, retry_dead_letters: bool = True) -> list[Event]:
         """Sends batches until none is left, the database fails or time is up. Returns warnings."""
         warnings: list[Event] = []
-        deadline = time.monotonic() + LONGEST_DRAIN_S
+        deadline = self._runtime.monotonic() + LONGEST_DRAIN_S
         oldest = f"SELECT id, points FROM outbox ORDER BY id LIMIT {BATCHES_PER_WRITE}"
         try:
             if retry_dead_letters:  # first, so that it overwrites nothing newer
                 self._retry_dead_letters(deadline)
-            while time.monotonic() < deadline and (batches := self._connection.execute(oldest).fetchall()):
+            while self._runtime.monotonic() < deadline and (
+                batches := self._connection.execute(oldest).fetchall()
+            ):
                 self._send(batches, warnings)
         except DatabaseError as error:
             warnings.append(Event(Code.STORE_UNWRITABLE, f"results wait in the outbox: {error}"))
@@ -71,7 +74,7 @@ class Outbox:
         still_refused = set()
         heads = "SELECT id, json_extract(points, '$[0][0]') FROM set_aside ORDER BY id"
         for number, measurement in self._connection.execute(heads).fetchall():
-            if measurement in still_refused or time.monotonic() > deadline:
+            if measurement in still_refused or self._runtime.monotonic() > deadline:
                 continue
             (content,) = self._connection.execute(
                 "SELECT points FROM set_aside WHERE id = ?", [number]

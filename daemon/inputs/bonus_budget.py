@@ -7,7 +7,6 @@ those of a year before. A plan then keeps budget for as long as those uses gain 
 """
 
 import hashlib
-import time
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ import numpy as np
 from daemon.database.base import Database, DatabaseError
 from daemon.database.journal import Journal
 from daemon.inputs.forecasts import KINDS, read_steps
+from daemon.runtime import Runtime
 from daemon.settings import Settings
 from daemon.solving.job import Job, Solve
 from ies_model.core.base import Array, Fields
@@ -46,7 +46,8 @@ Uses = list[tuple[float, float]]  # each a gain per kWh, and its full-load hours
 class BudgetOutlook:
     """Estimates the later uses of each device's bonus budget, and keeps its trials in the journal."""
 
-    def __init__(self, settings: Settings, journal: Journal, solve: Solve) -> None:
+    def __init__(self, settings: Settings, journal: Journal, solve: Solve, runtime: Runtime) -> None:
+        self._runtime = runtime
         self._settings, self._journal = settings, journal
         self._trials = [
             _BudgetTrial.of(settings, name, claim, claim.budget, solve)
@@ -116,11 +117,11 @@ class BudgetOutlook:
         """Run the trials of as many of these days as a cycle has time for."""
         site = trial.site
         known = self._uses[trial.name]
-        deadline = time.monotonic() + TIME_LIMIT_S
+        deadline = self._runtime.monotonic() + TIME_LIMIT_S
         markets = State(carbon=state.carbon, certificates=state.certificates)
         for day in days[:MAX_DAYS_PER_CYCLE]:
             start = site.step_start(datetime(day.year, day.month, day.day, tzinfo=site.zone).timestamp())
-            if time.monotonic() > deadline or start + DAY_S > now:  # yesterday may have had 23 hours
+            if self._runtime.monotonic() > deadline or start + DAY_S > now:  # yesterday may have had 23 hours
                 continue
             series = self._read(database, start, now)
             self._days_without_data[day] = datetime.fromtimestamp(

@@ -1,6 +1,5 @@
 """The ledger's part of a cycle: synchronise with the database, book ended steps, and look for late data."""
 
-import time
 from collections.abc import Iterator
 
 import structlog
@@ -20,6 +19,7 @@ from daemon.ledger.records.revision import StoredRevision
 from daemon.ledger.replication.journal_copy import RATE_S, JournalCopy
 from daemon.ledger.replication.ledger_outbox import MOST_UNSENT_MB, LedgerOutbox
 from daemon.ledger.replication.synchroniser import Synchroniser
+from daemon.runtime import Runtime
 from daemon.settings import Settings
 from ies_model import operation
 from ies_model.accounts import with_derived
@@ -46,11 +46,12 @@ class Ledger:
     journal together with its points, which are sent afterwards, so a crash neither loses nor doubles a step.
     """
 
-    def __init__(self, settings: Settings, journal: Journal) -> None:
+    def __init__(self, settings: Settings, journal: Journal, runtime: Runtime) -> None:
+        self._runtime = runtime
         self._settings, self._journal = settings, journal
         self.journal_copy = JournalCopy(settings, journal)
         self.outbox = LedgerOutbox(journal)
-        self._synchroniser = Synchroniser(settings, journal, self.journal_copy, self.outbox)
+        self._synchroniser = Synchroniser(settings, journal, self.journal_copy, self.outbox, runtime)
         self._terms = self.journal_copy.terms
         self._meter_reader = MeterReader(self._terms, self.journal_copy.since)
         self._late_window_s = settings.inputs.late_meter_days * DAY_S
@@ -111,12 +112,12 @@ class Ledger:
                 )
             )
             return
-        deadline = time.monotonic() + LONGEST_CATCH_UP_S
+        deadline = self._runtime.monotonic() + LONGEST_CATCH_UP_S
         booked = []
         try:
             booked += self._book_next(database, now, self._waiting_entries(), warnings)
             while self.journal_copy.next_start() < this_step:
-                if time.monotonic() > deadline or not self._send(database, now, warnings):
+                if self._runtime.monotonic() > deadline or not self._send(database, now, warnings):
                     warnings.append(
                         Event(
                             Code.LEDGER_BEHIND,
@@ -265,8 +266,8 @@ class Ledger:
         if start is None:
             self._review_due = now + REVIEW_EVERY_S
         start = max(start or 0, end - self._late_window_s)
-        deadline = time.monotonic() + LONGEST_REVIEW_S
-        while start < end and time.monotonic() < deadline:
+        deadline = self._runtime.monotonic() + LONGEST_REVIEW_S
+        while start < end and self._runtime.monotonic() < deadline:
             entries = self.journal_copy.since(start, min(start + DAY_S, end))
             self._book_changed(self._read_again(database, entries, now), entries, now)
             start += DAY_S

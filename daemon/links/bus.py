@@ -1,8 +1,6 @@
 """A link over a field bus: it repeats the setpoints while they are valid, and polls the meters."""
 
 import math
-import threading
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,6 +9,7 @@ import structlog
 from daemon.database.base import Points
 from daemon.links.base import Bus, LinkDownError, PointError, as_message
 from daemon.logs import redacted
+from daemon.runtime import Runtime
 from daemon.settings.links import BusSettings, LinkPoint, ModbusLink, OpcUaLink, ValueRangeError, fitted
 from ies_model.events import Code, Event
 
@@ -56,17 +55,24 @@ class Setpoint(NamedTuple):
         fields = {key: value for key, value in as_message(points).items() if not isinstance(value, str)}
         return cls(int(fields.pop("time")), fields)
 
-    def is_valid_now(self) -> bool:
-        return self.start <= time.time() < self.fields["valid_until"]
+    def is_valid_at(self, now: float) -> bool:
+        return self.start <= now < self.fields["valid_until"]
 
 
 class BusLink:
     """A `PlantLink` over any `Bus`. It passes each poll's time and values to `record`."""
 
-    def __init__(self, name: str, link: BusSettings[Any], record: Callable[[int, Polled], None]) -> None:
+    def __init__(
+        self,
+        name: str,
+        link: BusSettings[Any],
+        bus: Bus,
+        record: Callable[[int, Polled], None],
+        runtime: Runtime,
+    ) -> None:
         self._name, self._link, self._record = name, link, record
-        self._bus = open_bus(link)
-        self._lock = threading.Lock()
+        self._bus, self._runtime = bus, runtime
+        self._lock = runtime.lock()
         self._is_closed = False
         self._setpoints: dict[str, Setpoint] = {}
         self._heartbeat: int | None = None
@@ -114,7 +120,7 @@ class BusLink:
 
     def _read(self) -> Iterator[Event]:
         """Poll every point, and yield warnings. What was read is recorded even if the link then fails."""
-        now = int(time.time())
+        now = int(self._runtime.now())
         polled = {}
         try:
             for (device, field), point in self._link.polled.items():
@@ -141,7 +147,9 @@ class BusLink:
         def valid_setpoints() -> dict[str, dict[str, float]]:
             """Check validity before each write, since a slow link may run past the step's end."""
             return {
-                device: setpoint.fields for device, setpoint in setpoints.items() if setpoint.is_valid_now()
+                device: setpoint.fields
+                for device, setpoint in setpoints.items()
+                if setpoint.is_valid_at(self._runtime.now())
             }
 
         for (device, field), point in self._link.written.items():
@@ -191,7 +199,7 @@ class BusLink:
             try:
                 self._heartbeat = int(self._bus.read(point))
             except PointError:  # it can only be written
-                self._heartbeat = int(time.time())
+                self._heartbeat = int(self._runtime.now())
         kind = self._bus.kind(point)
         self._heartbeat = int(not self._heartbeat) if kind == "bool" else self._heartbeat % HEARTBEAT_MAX + 1
         self._bus.write(point, fitted(self._heartbeat, kind))

@@ -1,7 +1,6 @@
 """Buffers what the links have polled: for delivery to the database, and for real-time balancing."""
 
 import math
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -9,9 +8,9 @@ from itertools import groupby
 
 import structlog
 
-from daemon.database import open_database
 from daemon.database.base import Database, DatabaseError, Points, Query, RejectedError, Rows
 from daemon.links.bus import Polled
+from daemon.links.ports import Ports
 from daemon.settings import Settings
 from ies_model.events import Code, Event
 
@@ -24,14 +23,14 @@ RECENT_POLLS = 1000
 class Recorder:
     """A store-and-forward buffer of polled readings. It outlasts a reload, so that none is lost to one."""
 
-    def __init__(self, settings: Callable[[], Settings]) -> None:
-        self._settings = settings
+    def __init__(self, settings: Callable[[], Settings], ports: Ports) -> None:
+        self._settings, self._ports = settings, ports
         self._unsent: deque[tuple[int, Polled]] = deque(maxlen=MOST_UNSENT)
         self._sending: list[tuple[int, Polled]] = []
         self._recent: deque[tuple[int, Polled]] = deque(maxlen=RECENT_POLLS)
         self._last_kept: dict[tuple[str, str], tuple[int, float]] = {}
         self._database: Database | None = None
-        self._lock = threading.Lock()
+        self._lock = ports.runtime.lock()
         self.is_database_down = False
         self.trouble: Event | None = None
 
@@ -68,7 +67,7 @@ class Recorder:
                 self.is_database_down = True
 
     def _send(self) -> None:
-        self._database = self._database or open_database(self._settings())
+        self._database = self._database or self._ports.database(self._settings())
         points = [
             Points.one(
                 "telemetry", self._tags(device), time, {field: polled[device, field] for _, field in keys}
@@ -94,8 +93,13 @@ class Recorder:
         is_polled = any(key in link.polled for link in self._settings().buses.values())
         if not (is_telemetry and is_polled and query.tags.items() <= self._tags(key[0]).items()):
             return None
-        values = {time: polled[key] for time, polled in self._recent.copy() if key in polled}
-        rows = sorted(row for row in values.items() if (query.start or 0) <= row[0] < query.end)
+        values: dict[int, float] = {}
+        for time, polled in reversed(self._recent.copy()):
+            if time < (query.start or 0) - 60 or (values and query.only == "last"):
+                break
+            if key in polled and (query.start or 0) <= time < query.end:
+                values.setdefault(time, polled[key])
+        rows = sorted(values.items())
         if query.only:
             rows = rows[:1] if query.only == "first" else rows[-1:]
         return [Rows(rows, self._tags(key[0]))] if rows else []

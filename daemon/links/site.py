@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from daemon.database.base import Points
 from daemon.links.base import PlantLink
 from daemon.links.bus import BusLink
-from daemon.links.mqtt import MqttPublisher
+from daemon.links.ports import Ports
 from daemon.links.recorder import Recorder
 from daemon.settings import MqttSettings, Settings
 from ies_model.errors import InputError
@@ -35,7 +35,9 @@ def brokers(settings: Settings) -> dict[str, MqttSettings]:
 class Links:
     """A site's open links. Without `reach_plant`, none is opened."""
 
-    def __init__(self, settings: Settings, recorder: Recorder, *, reach_plant: bool = True) -> None:
+    def __init__(
+        self, settings: Settings, recorder: Recorder, ports: Ports, *, reach_plant: bool = True
+    ) -> None:
         self.settings, self._recorder = settings, recorder
         self._has_polled = False
         self.buses: dict[str, BusLink] = {}
@@ -45,13 +47,14 @@ class Links:
             return
         with ExitStack() as opened:
             for name, bus in settings.buses.items():
-                link = opened.enter_context(
-                    closing(BusLink(name, bus, partial(recorder.record, bus.store_every_s)))
-                )
-                self.by_name[name] = self.buses[name] = link
+                record = partial(recorder.record, bus.store_every_s)
+                link = BusLink(name, bus, ports.bus(name, bus), record, ports.runtime)
+                self.by_name[name] = self.buses[name] = opened.enter_context(closing(link))
             for table, broker in brokers(settings).items():
-                publisher = opened.enter_context(closing(MqttPublisher(settings.name, broker)))
-                self.by_name[table.removeprefix("links.")] = publisher
+                name = table.removeprefix("links.")
+                self.by_name[name] = opened.enter_context(
+                    closing(ports.publisher(name, settings.name, broker))
+                )
             self._opened = opened.pop_all()
 
     def poll_first(self) -> bool:

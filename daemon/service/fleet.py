@@ -2,11 +2,11 @@
 
 import ssl
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import structlog
 
-from daemon.control.outcome import Outcome
 from daemon.database import check_server_version
 from daemon.database.base import UnsupportedServerError
 from daemon.database.sqlite_file import DiskError
@@ -71,9 +71,9 @@ class Fleet:
             log.warning("the sites' [service] tables differ; the first is used")
         self.workers = workers(self.service)
 
-    def run_cycle(self, runner: Runner, now: int) -> Outcome | None:
-        with self._throttle.slot():
-            return runner.run_cycle(now)
+    def admitted(self) -> AbstractContextManager[None]:
+        """Waits for a turn to run a cycle, and holds it."""
+        return self._throttle.slot()
 
     def reload(self) -> list[Runner]:
         """Read the site files again. Return the runners of the sites that are new or have changed."""

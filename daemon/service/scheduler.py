@@ -6,12 +6,11 @@ import signal
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
-from urllib.parse import quote
 
 import structlog
 from apscheduler.events import EVENT_JOB_ERROR, EVENT_JOB_MAX_INSTANCES, EVENT_JOB_MISSED
@@ -19,18 +18,15 @@ from apscheduler.executors.pool import ThreadPoolExecutor
 from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.cron import CronTrigger
 
-from daemon.control.balancing import balanced_by_service
+from daemon.control.site_controller import CLOCK_SLACK_S, ClockReading
+from daemon.runtime import SYSTEM
 from daemon.service.fleet import Fleet
 from daemon.service.metrics import Metrics
-from daemon.service.runner import CLOCK_SLACK_S, ClockReading, Runner
+from daemon.service.runner import Runner
 from daemon.service.web import serving
 
 log = structlog.get_logger(__name__)
 TICK_S = 0.25
-BACKLOG_RETRY_S = 30
-OVERRIDES_EVERY_S = 5
-READINGS_EVERY_S = 4  # how often polled readings go to the database
-FEEDS_EVERY_S = 10  # how often it checks whether a feed is due
 STOP_GRACE_S = 10  # for running cycles; then their solves are ended
 FALLBACK_GRACE_S = 5  # for those cycles to write their fallback
 MOST_THREADS = 10_000  # started only as they are needed
@@ -87,9 +83,9 @@ class Service:
         trigger = CronTrigger(minute=minutes, timezone=UTC)
         add = partial(self._scheduler.add_job, replace_existing=True, name=settings.name)
         add(
-            self._run_due_cycles,
+            runner.run_due_cycles,
             trigger,
-            [runner],
+            [lambda: self._stopping, self._fleet.admitted],
             id=f"cycle {settings.name}",
             next_run_time=datetime.now(UTC),
         )
@@ -97,16 +93,15 @@ class Service:
             job.remove()
         self._other_jobs[settings.name] = [
             add(
-                self._without_overlap(f"{kind} {settings.name}", work),
+                self._without_overlap(f"{job.name} {settings.name}", job.work),
                 "interval",
-                seconds=every_s,
-                id=f"{kind} {settings.name}",
+                seconds=job.every_s,
+                id=f"{job.name} {settings.name}",
                 executor="between",
                 max_instances=2,
-                next_run_time=datetime.now(UTC)
-                + timedelta(seconds=0 if kind.startswith("feed") else every_s),
+                next_run_time=datetime.now(UTC) + timedelta(seconds=0 if job.starts_at_once else job.every_s),
             )
-            for kind, every_s, work in _between_cycles(runner)
+            for job in runner.periodic_jobs()
         ]
 
     def _without_overlap(self, job: str, work: Callable[[], None]) -> Callable[[], None]:
@@ -125,21 +120,11 @@ class Service:
 
         return run_if_idle
 
-    def _run_due_cycles(self, runner: Runner) -> None:
-        """Run a cycle, and another if a step boundary or a reload came while it ran."""
-        done = None
-        while not self._stopping:
-            due = (runner.settings.step_start(time.time()), id(runner.settings))
-            if due == done:
-                break
-            self._fleet.run_cycle(runner, int(time.time()))
-            done = due
-
     def _supervise(self) -> None:
         """Until the stop, watch for jumps of the clock, reload on request and feed systemd's watchdog."""
-        last = ClockReading.now()
+        last = ClockReading.now(SYSTEM)
         while not self._stopping:
-            last, before = ClockReading.now(), last
+            last, before = ClockReading.now(SYSTEM), last
             if last.wall - before.wall < last.monotonic - before.monotonic - CLOCK_SLACK_S:
                 # Each job waits for a time of the old clock, which may now be hours away.
                 log.warning("the clock was set back", seconds=round(before.wall - last.wall))
@@ -169,22 +154,6 @@ class Service:
         log.info("service stopped")
         if shutdown.is_alive():  # a cycle waits on its database; what it has recorded is in the journal
             os._exit(0)
-
-
-def _between_cycles(runner: Runner) -> Iterator[tuple[str, float, Callable[[], None]]]:
-    """A site's other jobs: each one's name in the logs (without spaces), its interval and its work."""
-    settings = runner.settings
-    yield "backlog", BACKLOG_RETRY_S, runner.deliver_backlog
-    yield "look", settings.supervision.look_every_s, runner.monitor
-    yield "holds", OVERRIDES_EVERY_S, runner.apply_operator_overrides
-    if balanced_by_service(settings):
-        yield "regulate", settings.supervision.regulate_every_s, runner.balance
-    if settings.buses:
-        yield "readings", READINGS_EVERY_S, runner.recorder.deliver
-    for name, link in settings.buses.items():
-        yield f"link.{quote(name)}", link.every_s, partial(runner.serve_link, name)
-    for name in runner.feeds.schedules:
-        yield f"feed.{quote(name)}", FEEDS_EVERY_S, partial(runner.feeds.fetch_if_due, name)
 
 
 def _log_job_problem(event: Any) -> None:

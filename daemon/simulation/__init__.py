@@ -8,12 +8,9 @@ A backtest (`iesd backtest`) starts in `backtest`, and `variants` repeats it wit
    in `perfect_foresight`.
 3. Its costs: `score` and `fine_score`, with prices from `carrier_values`.
 
-The simulated plants:
-
-- `plant` is ideal, and runs a step at a time.
-- `ticking` runs minutes at a time, with the injected `faults`, and reports through `sensors`.
-- `live` runs in real time for `iesd simulate`, `fast` does so each second, and `wired` behind a Modbus `plc`.
-  `history` first fills in their past, and `generated` makes up their loads, weather and prices.
+`plant/` is the one simulated plant. `stress/` plays it in virtual time against the whole service.
+`real_time` plays it on the wall clock for `iesd simulate`, after `history` has filled in its past.
+`generated` makes up loads, weather and prices, in the `profiles` that fit a site.
 
 `study` runs the paper's scenarios and sweeps. `reports/` turns backtests and studies into pages.
 """

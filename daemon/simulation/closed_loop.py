@@ -17,9 +17,10 @@ from daemon.inputs.commands import given
 from daemon.settings import Settings
 from daemon.simulation.faults import InjectedFaults
 from daemon.simulation.known_ahead import known_until
-from daemon.simulation.plant import SimulatedPlant
+from daemon.simulation.plant.imperfect import TICK_S, ImperfectRun, Truth
+from daemon.simulation.plant.true_plant import Plant
+from daemon.simulation.plant.whole_steps import first_report, run_and_report
 from daemon.simulation.recording import Progress, Recording
-from daemon.simulation.ticking import TICK_S, TickingPlant, Truth
 from daemon.solving.job import Solve, solve_here
 from ies_model.core.window import Window
 from ies_model.operation import Step
@@ -96,17 +97,19 @@ def run_closed_loop(
 
 def _ideal(cycle: Cycle, truth: Window) -> Play:
     """Play steps on the ideal plant, which runs and reports at the data's interval."""
-    plant = SimulatedPlant(cycle.settings)
+    plant = Plant(cycle.settings, int(truth.times[0]))
     substeps = cycle.settings.horizon.step_s // truth.step_s
-    cycle.database.write(list(plant.first_report(int(truth.times[0]))))
+    cycle.database.write(list(first_report(plant)))
 
     def play(start: int) -> tuple[list[Outcome], list[Step]]:
         outcome = cycle.run(start)
         steps = []
         first = int(start - truth.times[0]) // truth.step_s
         for index in range(first, first + substeps):
-            steps.append(plant.run_step(outcome.decision.step, truth.step(index, plant.state)))
-            cycle.database.write(list(plant.report(int(truth.times[index]), steps[-1], {}, substeps)))
+            series = {name: float(values[index]) for name, values in truth.series.items()}
+            step, readings = run_and_report(plant, outcome.decision.step, series, substeps)
+            steps.append(step)
+            cycle.database.write(readings)
         return [outcome], steps
 
     return play
@@ -114,22 +117,22 @@ def _ideal(cycle: Cycle, truth: Window) -> Play:
 
 def _with_faults(cycle: Cycle, faults: InjectedFaults, truth: Window) -> Play:
     """Play steps on a plant with injected faults, which may cause a re-plan within a step."""
-    plant = TickingPlant(cycle.settings, faults, int(truth.times[0]))
-    cycle.database.write(plant.first_report())
+    run = ImperfectRun(cycle.settings, faults, int(truth.times[0]))
+    cycle.database.write(list(first_report(run.plant)))
 
     def series_at(time: int) -> dict[str, float]:
         index = int(time - truth.times[0]) // truth.step_s
         return {name: float(values[index]) for name, values in truth.series.items()}
 
     def play(start: int) -> tuple[list[Outcome], list[Step]]:
-        outcomes, step = play_step(cycle, plant, cycle.run(start), series_at)
+        outcomes, step = play_step(cycle, run, cycle.run(start), series_at)
         return outcomes, [step]
 
     return play
 
 
 def play_step(
-    cycle: Cycle, plant: TickingPlant, first: Outcome, truth: Truth, monitor_every_s: int = TICK_S
+    cycle: Cycle, run: ImperfectRun, first: Outcome, truth: Truth, monitor_every_s: int = TICK_S
 ) -> tuple[list[Outcome], Step]:
     """Play the step that the cycle `first` has decided, with monitoring passes that may trigger a re-plan.
 
@@ -137,10 +140,10 @@ def play_step(
     """
     outcomes = [first]
     end = first.start + first.window.step_s
-    plant.command(given(first.decision.step))
+    run.command(given(first.decision.step))
     for time in range(first.start + monitor_every_s, end + 1, monitor_every_s):
-        cycle.database.write(plant.run_until(time, truth))
+        cycle.database.write(run.run_until(time, truth))
         if time < end and (trigger := cycle.monitor(time)):
             outcomes.append(cycle.run(time, trigger))
-            plant.command(given(outcomes[-1].decision.step))
-    return outcomes, plant.finish_step()
+            run.command(given(outcomes[-1].decision.step))
+    return outcomes, run.finish_step()

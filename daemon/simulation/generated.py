@@ -1,4 +1,4 @@
-"""Synthetic loads, weather and prices for a site of about one megawatt. They describe no real place.
+"""Synthetic loads, weather and prices that fit a site. They describe no real place.
 
 Each is a function of the time alone, so that every run sees the same world.
 """
@@ -11,38 +11,19 @@ import pandas as pd
 
 from daemon.database.base import Database, Points
 from daemon.settings import Settings
-from daemon.simulation.plant import SimulatedPlant
+from daemon.simulation.plant.true_plant import Plant
+from daemon.simulation.plant.whole_steps import actuals, first_report, run_and_report
+from daemon.simulation.profiles import profile_of
 from ies_model.core.base import Array, Fields, StepFields
 from ies_model.core.calendar import DAY_S, HOUR_S
-from ies_model.errors import InputError
-from ies_model.operation import Step, rule_based_step, state_after
+from ies_model.operation import Step
 from ies_model.site import Site
 from ies_model.state import State
 
-# The value at 00:00, 03:00 ... 21:00 local time, and how far it drifts from day to day.
-DAILY_PROFILES = {
-    "electric_load": ([820, 750, 960, 1380, 1290, 1270, 1470, 1210], 0.06),
-    "heat_load": ([930, 990, 900, 720, 610, 640, 810, 900], 0.10),
-    "gas_load": ([150, 135, 230, 240, 265, 225, 295, 200], 0.08),
-    "cooling_load": ([180, 160, 220, 420, 600, 640, 450, 260], 0.15),
-    "wind": ([520, 570, 390, 230, 190, 240, 350, 460], 0.35),
-    "pv": ([0, 0, 0, 230, 325, 160, 0, 0], 0.30),
-    "temperature": ([4, 3, 3, 6, 10, 11, 8, 6], 0.40),
-    "electricity_price": ([75, 62, 105, 125, 70, 85, 165, 110], 0.30),
-    "grid_co2": ([400, 390, 430, 370, 290, 320, 440, 420], 0.20),
-}
-# How far what happens strays from the forecast, as a share.
-FORECAST_ERRORS = {
-    "electric_load": 0.04,
-    "heat_load": 0.05,
-    "gas_load": 0.05,
-    "cooling_load": 0.08,
-    "wind": 0.2,
-    "pv": 0.2,
-}
+ERROR_PERIODS_HOURS = [5.3, 13, 31]
 
 
-def _smooth_noise(name: str, times: Array, periods_hours: list[float]) -> Array:
+def smooth_noise(name: str, times: Array, periods_hours: list[float]) -> Array:
     """Noise between -1 and 1: the mean of sine waves, with phases seeded by the name."""
     phases = np.random.default_rng(zlib.crc32(name.encode())).uniform(0, 2 * np.pi, len(periods_hours))
     return np.asarray(np.sin(2 * np.pi * times[:, None] / HOUR_S / periods_hours + phases).mean(axis=1))
@@ -54,16 +35,13 @@ def generated(site: Site, names: Iterable[str], start: int, steps: int, *, forec
     hours = window.local()[2] / 60
     series = {}
     for name in names:
-        if name not in DAILY_PROFILES:
-            raise InputError(
-                f"there is no generated series {name}; a simulated site may use {', '.join(DAILY_PROFILES)}"
-            )
-        day, drift = DAILY_PROFILES[name]
+        day, drift, forecast_error = profile_of(site, name)
         series[name] = np.interp(hours, np.arange(0, 24, 3), day, period=24)
-        series[name] *= 1 + 2 * drift * _smooth_noise(name, window.times, [41, 67, 163])
+        series[name] *= 1 + 2 * drift * smooth_noise(name, window.times, [41, 67, 163])
         if not forecast:
-            error = _smooth_noise(f"{name} error", window.times, [5.3, 13, 31])
-            series[name] *= 1 + 2 * FORECAST_ERRORS.get(name, 0) * error
+            series[name] *= 1 + 2 * forecast_error * smooth_noise(
+                f"{name} error", window.times, ERROR_PERIODS_HOURS
+            )
     return series
 
 
@@ -105,11 +83,11 @@ class GeneratedWorld:
 
     def __init__(self, site: Settings, database: Database, start: int, state: State | None = None) -> None:
         self._site, self._database = site, database
-        self.plant = SimulatedPlant(site, state)
+        self.plant = Plant(site, start, state)
         self._forecasts = ForecastService(site, start)
         # An on/off status holds however old it is, and reporting it again would rewrite when it changed.
         database.write(
-            [points for points in self.plant.first_report(start) if not (state and "on" in points.fields)]
+            [points for points in first_report(self.plant) if not (state and "on" in points.fields)]
         )
 
     def publish_forecasts(self, now: int) -> None:
@@ -118,11 +96,6 @@ class GeneratedWorld:
     def run_step(self, start: int, setpoints: Mapping[str, StepFields]) -> Step:
         """Run and report one step. Without setpoints, local control follows the rule-based fallback."""
         truth = true_values(self._site, start)
-        window = self.plant.window(start, truth)
-        if setpoints:
-            step = self.plant.run_step(setpoints, window)
-        else:
-            step = rule_based_step(self._site, window)
-            self.plant.state = state_after(self._site, step, window)
-        self._database.write(list(self.plant.report(start, step, truth)))
+        step, readings = run_and_report(self.plant, setpoints, truth)
+        self._database.write([*readings, *actuals(self._site, start, truth)])
         return step

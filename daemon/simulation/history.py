@@ -12,7 +12,7 @@ from daemon.database.journal import Journal
 from daemon.inputs.estimator import Memory, estimate_at
 from daemon.inputs.observation import observe
 from daemon.settings import Settings, Source
-from daemon.simulation.generated import GeneratedWorld, true_values
+from daemon.simulation.generated import GeneratedWorld
 from daemon.solving.job import solve_here
 from ies_model.core.calendar import DAY_S, iso
 from ies_model.errors import InputError
@@ -31,7 +31,6 @@ def simulated_until(settings: Settings, database: Database) -> int | None:
 
     Raises `InputError` if real data would be mixed with simulated data.
     """
-    true_values(settings, 0)  # refuses a series that cannot be generated
     sources = [
         source for series in settings.series_settings.values() for source in (series.forecast, series.actual)
     ]

@@ -1,7 +1,6 @@
 """What-if analysis: the same backtest with other settings, such as a bigger battery or another tariff."""
 
 import logging
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
 import structlog
@@ -12,12 +11,10 @@ from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.closed_loop import run_closed_loop
 from daemon.simulation.faults import InjectedFaults
 from daemon.simulation.fine_score import score_fine_run
+from daemon.simulation.parallel import run_all
 from daemon.simulation.recording import Progress, Recording, no_progress
 from daemon.simulation.score import Score, score
-from daemon.solving.choice import open_workers
 from daemon.solving.job import Job, solve_here
-from daemon.solving.workers import Workers
-from ies_model.errors import PlanningError
 from ies_model.operation import as_fields
 from ies_model.plan import Plan
 
@@ -65,21 +62,7 @@ def run_variants(
     variants: list[Variant], service: ServiceSettings, progress: Progress
 ) -> list[VariantResult]:
     """Run the variants in parallel. Each runs whole on one worker, since a cycle needs the one before."""
-    workers: Workers[Variant, VariantResult] = open_workers(service, run_variant)
-
-    def run(variant: Variant) -> VariantResult:
-        try:
-            return workers.solve(variant)
-        except PlanningError as error:
-            raise PlanningError(f"{variant.name}: {error}") from None
-
-    # The workers close first, so that an error or an interrupt does not wait for the other variants.
-    with ThreadPoolExecutor(workers.count or len(variants)) as threads, workers:
-        futures = [threads.submit(run, variant) for variant in variants]
-        finished = as_completed(futures)
-        for _ in progress(range(len(variants)), "Running variants"):
-            next(finished).result()
-    return [future.result() for future in futures]
+    return run_all(run_variant, variants, service, progress, "Running variants")
 
 
 def run_variant(variant: Variant) -> VariantResult:

@@ -29,9 +29,12 @@ for path in sys.argv[1:]:
     planner, series = Planner(site), pd.read_csv(path + ".csv", index_col=0, parse_dates=True)
     series = series.resample(f"{site.horizon.step_minutes}min").ffill()
     planner.plan(series)
-    started = time.process_time()
-    costs = [planner.plan(series.iloc[step:]).cost.total for step in range(1, 21)]
-    result[path.rpartition("/")[2]] = [(time.process_time() - started) / len(costs), round(sum(costs), 6)]
+    costs, least_s = {}, {}
+    for step in [*range(1, 21)] * 4:  # the least time of each plan, since noise only adds
+        started = time.process_time()
+        costs[step] = planner.plan(series.iloc[step:]).cost.total
+        least_s[step] = min(least_s.get(step, 1e9), time.process_time() - started)
+    result[path.rpartition("/")[2]] = [sum(least_s.values()) / len(costs), round(sum(costs.values()), 6)]
 print(json.dumps(result))
 """
 

@@ -21,7 +21,8 @@ from daemon.settings.site_file import example
 from daemon.simulation.closed_loop import play_step
 from daemon.simulation.faults import PLANTS
 from daemon.simulation.generated import ForecastService, true_values
-from daemon.simulation.ticking import TickingPlant
+from daemon.simulation.plant.imperfect import ImperfectRun
+from daemon.simulation.plant.whole_steps import first_report
 from daemon.solving.job import solve_here
 from daemon.solving.local import LocalWorkers
 from tests.daemon.rig import HOUR, T0, Rig, codes, on_influx
@@ -117,21 +118,21 @@ def soak(folder, server, workers):
     feed = Rig(folder / "feed", *rig.assignments[1:], site=rig.site)
     site = rig.settings
     numbers = random.Random(2000)
-    plant = TickingPlant(site, PLANTS["imperfect"], T0)
+    run = ImperfectRun(site, PLANTS["imperfect"], T0)
     forecasts = ForecastService(site, T0)
     sources, warned = Counter(), Counter()
     valid = replans = 0
     memory = []
-    feed.database.write(plant.first_report())
+    feed.database.write(list(first_report(run.plant)))
     for index in range(CYCLES):
         now = T0 + index * HOUR
         fault = numbers.choice(FAULTS) if index % 10 == 4 else None
         feed.database.write(forecasts.news(now))
         first = cycle_with(fault, now, rig, server, workers)
         rig.solve = workers.solve
-        keeps_minimum_times = not cuts_a_minimum_time(site, first, plant.state)
+        keeps_minimum_times = not cuts_a_minimum_time(site, first, run.plant.state)
         truth = true_values(site, now)
-        outcomes, _ = play_step(rig.cycle, plant, first, lambda _, truth=truth: truth, MONITOR_EVERY_S)
+        outcomes, _ = play_step(rig.cycle, run, first, lambda _, truth=truth: truth, MONITOR_EVERY_S)
         feed.series(now, "actual", **{name: [value] for name, value in truth.items()})
         sources[first.decision.source] += 1
         warned.update({code for outcome in outcomes for code in codes(outcome)})

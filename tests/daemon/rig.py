@@ -10,7 +10,8 @@ from daemon.database import open_database
 from daemon.database.base import Points, Query
 from daemon.database.journal import Journal
 from daemon.settings.site_file import Overrides, load_settings
-from daemon.simulation.plant import SimulatedPlant
+from daemon.simulation.plant.true_plant import Plant
+from daemon.simulation.plant.whole_steps import actuals, first_report, run_and_report
 from daemon.solving.job import solve_here
 from ies_model.errors import PlanningError
 
@@ -118,11 +119,12 @@ class Rig:
     def closed_loop(self, times, truth, plant=None):
         """Yields each cycle's outcome and the simulated plant's step. `truth(time)` gives the series."""
         if plant is None:
-            plant = SimulatedPlant(self.settings)
-            self.database.write(list(plant.first_report(times[0])))
+            plant = Plant(self.settings, times[0])
+            self.database.write(list(first_report(plant)))
         self.plant = plant
         for time in times:
             outcome = self.run(time)
-            step = plant.run_step(outcome.decision.step, plant.window(time, truth(time)))
-            self.database.write(list(plant.report(time, step, truth(time))))
+            plant.time = time
+            step, readings = run_and_report(plant, outcome.decision.step, truth(time))
+            self.database.write([*readings, *actuals(self.settings, time, truth(time))])
             yield outcome, step

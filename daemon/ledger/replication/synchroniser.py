@@ -4,8 +4,6 @@ A standby host or `iesd rebook` may have written the database since this journal
 that ledger. If the database has gone back to an earlier state instead, the journal's entries are sent again.
 """
 
-import time
-
 from daemon.database.base import Database
 from daemon.database.journal import Journal
 from daemon.ledger.archive.reader import Archive, Head
@@ -15,6 +13,7 @@ from daemon.ledger.records.entry import Entry
 from daemon.ledger.replication.journal_copy import JournalCopy
 from daemon.ledger.replication.ledger_outbox import LedgerOutbox
 from daemon.ledger.replication.repair import AntiEntropyRepair
+from daemon.runtime import Runtime
 from daemon.settings import Settings
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
@@ -34,7 +33,10 @@ class Synchroniser:
     write.
     """
 
-    def __init__(self, settings: Settings, journal: Journal, copy: JournalCopy, outbox: LedgerOutbox) -> None:
+    def __init__(
+        self, settings: Settings, journal: Journal, copy: JournalCopy, outbox: LedgerOutbox, runtime: Runtime
+    ) -> None:
+        self._runtime = runtime
         self._settings = settings
         self._journal = journal
         self._copy = copy
@@ -44,8 +46,8 @@ class Synchroniser:
         self._has_compared = False  # all entries are compared once, for a loss that the head does not show
 
     def read_head(self, database: Database, now: int) -> Head:
-        self._head_read_at = time.monotonic()
-        return Archive(self._settings, database).head(before=_latest(now))
+        self._head_read_at = self._runtime.monotonic()
+        return Archive(self._settings, database).head(before=self._latest(now))
 
     def must_adopt(self, head: Head, now: int) -> bool:
         """Whether the journal must take the database's ledger: it has none, a wrong one, or an older one."""
@@ -59,7 +61,7 @@ class Synchroniser:
         A cycle for a past step is something else, and harmless.
         """
         step_s = self._settings.horizon.step_s
-        return self._copy.next_start() > now + step_s and now > time.time() - step_s
+        return self._copy.next_start() > now + step_s and now > self._runtime.now() - step_s
 
     def _seen_entry(self) -> Entry | None:
         text = self._journal.recall(SEEN_ENTRY)
@@ -106,7 +108,7 @@ class Synchroniser:
         has_gone_back = self._has_gone_back(head)
         if has_gone_back or not self._has_compared:
             archive = Archive(self._settings, database)
-            warnings += self._repair.resend_lost_entries(archive, _latest(now), has_gone_back)
+            warnings += self._repair.resend_lost_entries(archive, self._latest(now), has_gone_back)
             self._has_compared = True
         self._remember_head(head)
 
@@ -161,7 +163,7 @@ class Synchroniser:
 
         If not, the next cycle sends or drops them.
         """
-        if time.monotonic() > self._head_read_at + FRESH_S:
+        if self._runtime.monotonic() > self._head_read_at + FRESH_S:
             head = self.read_head(database, now)
             if self._is_foreign(head) or self._has_gone_back(head):
                 return False
@@ -170,7 +172,6 @@ class Synchroniser:
             self._remember({SEEN_ENTRY: last[0].model_dump_json()})
         return is_sent
 
-
-def _latest(now: int) -> int:
-    """The later of this cycle's time and the clock. An entry beyond it comes from a clock that was ahead."""
-    return max(now, int(time.time()))
+    def _latest(self, now: int) -> int:
+        """The later of this cycle and the clock. Anything beyond was booked by a clock that was ahead."""
+        return max(now, int(self._runtime.now()))

@@ -190,7 +190,7 @@ def test_help_and_check_do_not_import_linopy(arguments):
     run = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "daemon", *arguments], capture_output=True, text=True
     )
-    assert (run.returncode, "structlog" in run.stderr, "linopy" in run.stderr) == (0, True, False)
+    assert (run.returncode, "daemon.cli" in run.stderr, "linopy" in run.stderr) == (0, True, False)
 
 
 def test_a_name_that_the_terminal_cannot_show_is_escaped():

@@ -1,8 +1,4 @@
-"""Real-time balancing: against a meter that is late, stale or jumpy, and in the real process."""
-
-import subprocess
-import sys
-import time
+"""Real-time balancing: against a meter that is late, stale or jumpy."""
 
 import numpy as np
 import pytest
@@ -11,9 +7,6 @@ from daemon.control.balancing import BalancingController
 from daemon.inputs.observation import Observation
 from daemon.inputs.sources import Readings
 from tests.daemon.rig import HOUR, T0, codes, failing
-from tests.daemon.running import service
-from tests.servers import wait_for
-from tests.support import ROOT
 
 CEILING_KW = 220
 PEAK = "devices.grid.demand_charge={ price_per_kw = 50, expected_peak_kw = 220, interval_minutes = 15 }"
@@ -96,55 +89,3 @@ def test_storage_may_leave_its_planned_power_only_for_an_exchange_limit(rig, imp
         rig.report(T0 + 60 * minute, "battery", charge_kw=0, discharge_kw=30, soc=0.5 - minute / 400)
         rig.report(T0 + 60 * minute, "grid", import_kw=import_kw)
     assert ("not_following" not in codes(rig.run(T0 + HOUR))) == follows
-
-
-SITE = """
-name = "steps"
-horizon = { hours = 2, step_minutes = 15 }
-supervision = { regulate_every_s = 1, meter_delay_s = 7 }
-loads.electricity.demand_kw = { series = "electric_load", scale = 0.1, offset = 100 }
-[devices.grid]
-type = "supply"
-carrier = "electricity"
-import_max_kw = 2000
-price = 0.2
-demand_charge = { price_per_kw = 50, expected_peak_kw = 300 }
-[devices.battery]
-type = "storage"
-carrier = "electricity"
-capacity_kwh = 1000
-charge_max_kw = 500
-discharge_max_kw = 500
-maintenance_per_kwh = 1
-regulation = "iesd"
-"""
-
-
-@pytest.mark.slow
-def test_the_real_service_holds_a_ceiling_against_the_simulated_plant(make_rig, influx, tmp_path):
-    file, start = tmp_path / "site.toml", T0 + 110  # ten seconds before a load step
-    file.write_text(f'store = {{ url = "{influx.url}", database = "{influx.new_database()}" }}\n{SITE}')
-    rig = make_rig(site=file)
-    rig.journal.close()
-    (tmp_path / "clock").write_text(str(start))
-    flags = ["--history-days=0", "--meter-late-s=5", "--load-step-kw=3000", *rig.flags]
-    command = [sys.executable, "-m", "tests.daemon.clocked", tmp_path / "clock", "simulate", file, *flags]
-    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL) as plant:
-        try:
-            wait_for(lambda: rig.stored("telemetry", "import_kw"), "the plant")
-            with service(tmp_path, start, file, *rig.flags) as running:
-                running.wait("cycle complete", source="optimal")
-                running.set_clock(start + 1)  # for both, since they started at different moments
-
-                def held():
-                    imports_kw, discharge_kw = (
-                        rig.stored("telemetry", key) for key in ("import_kw", "discharge_kw")
-                    )
-                    time.sleep(0.5)
-                    last = sorted(imports_kw.keys() & discharge_kw.keys())[-8:]
-                    return all(discharge_kw[at] > 100 for at in last) and [imports_kw[at] for at in last]
-
-                imports_kw = wait_for(held, "the battery to answer", 200)
-        finally:
-            plant.terminate()
-    assert 200 < min(imports_kw) <= max(imports_kw) < 340  # with the interval's unused margin

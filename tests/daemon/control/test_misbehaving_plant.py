@@ -13,7 +13,8 @@ from daemon.settings import Settings
 from daemon.simulation.closed_loop import play_step
 from daemon.simulation.faults import LAGGING, PLANTS
 from daemon.simulation.generated import ForecastService, true_values
-from daemon.simulation.ticking import TickingPlant
+from daemon.simulation.plant.imperfect import ImperfectRun
+from daemon.simulation.plant.whole_steps import first_report
 from daemon.solving.job import solve_here
 from tests.daemon.rig import HOUR, T0, codes
 
@@ -82,15 +83,15 @@ def random_site(seed):
 def closed_loop(site, faults, steps=STEPS):
     """Return each cycle's outcome, with the plant's true state and when each sensor last misled."""
     with closing(SqliteDatabase(None)) as database, closing(Journal(None)) as journal:
-        cycle, plant, seen = Cycle(site, database, journal, solve_here), TickingPlant(site, faults, T0), []
+        cycle, plant, seen = Cycle(site, database, journal, solve_here), ImperfectRun(site, faults, T0), []
         forecasts, run = ForecastService(site, T0), cycle.run
 
         def watched(now, trigger=""):
-            seen.append((run(now, trigger), plant.state, dict(plant.sensors.misled_at)))
+            seen.append((run(now, trigger), plant.plant.state, dict(plant.misled_at)))
             return seen[-1][0]
 
         cycle.run, cycle.writes_plans = watched, False
-        database.write(plant.first_report())
+        database.write(list(first_report(plant.plant)))
         for start in range(T0, T0 + steps * site.horizon.step_s, site.horizon.step_s):
             database.write(forecasts.news(start))
             play_step(cycle, plant, cycle.run(start), lambda time: true_values(site, site.step_start(time)))

@@ -6,7 +6,7 @@ from itertools import pairwise
 import pandas as pd
 import pytest
 
-from daemon.simulation.plant import SimulatedPlant
+from daemon.simulation.plant.true_plant import Plant
 from tests.daemon.rig import HOUR, at, on_influx
 from tests.support import ROOT, reference
 
@@ -102,8 +102,8 @@ def test_a_chp_trip_is_covered_in_the_next_cycle(make_rig, year):
     rig.report(start + 2 * HOUR - 60, "chp", on=0, in_service=0)
     state = rig.plant.state
     tripped = state.devices["chp"].model_copy(update={"on": False, "in_service": False})
-    plant = SimulatedPlant(
-        rig.settings, state.model_copy(update={"devices": state.devices | {"chp": tripped}})
+    plant = Plant(
+        rig.settings, start + 2 * HOUR, state.model_copy(update={"devices": state.devices | {"chp": tripped}})
     )
     for outcome, step in loop(rig, year, start + 2 * HOUR, 3, plant):
         assert (outcome.decision.source, outcome.decision.plan.devices["chp"]["on"].max()) == ("optimal", 0)

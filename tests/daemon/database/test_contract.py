@@ -7,20 +7,23 @@ import pytest
 
 from daemon.database.base import Points, Query
 from daemon.database.influx import InfluxDatabase
+from daemon.database.memory import MemoryDatabase
 from daemon.database.sqlite import SqliteDatabase
 from daemon.settings import StoreSettings
+from tests.conftest import INFLUX_SERVERS
 
 TAGS = {"site": "a", "device": "chp"}
 
 
-@pytest.fixture
-def database(any_server, tmp_path):
-    if any_server:
-        database = InfluxDatabase(
-            StoreSettings(**any_server.store_settings, database=any_server.new_database())
-        )
-    else:
+@pytest.fixture(params=["memory", "sqlite", *INFLUX_SERVERS])
+def database(request, tmp_path):
+    if request.param == "memory":
+        database = MemoryDatabase()
+    elif request.param == "sqlite":
         database = SqliteDatabase(tmp_path / "store.sqlite")
+    else:
+        server = request.getfixturevalue(request.param)
+        database = InfluxDatabase(StoreSettings(**server.store_settings, database=server.new_database()))
     yield database
     database.close()
 

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing
 import pytest
 import time_machine
 
+from daemon.links.ports import Ports
 from daemon.links.recorder import Recorder
 from daemon.links.site import Links
 from tests.daemon.links.plants import ModbusPlant, OpcUaPlant
@@ -48,9 +49,9 @@ def linked(make_rig, clock):
 
         def make(*assignments):
             rig = make_rig(*assignments)
-            rig.recorder = Recorder(lambda: rig.settings)
+            rig.recorder = Recorder(lambda: rig.settings, Ports())
             opened.callback(rig.recorder.disconnect)
-            rig.links = opened.enter_context(closing(Links(rig.settings, rig.recorder)))
+            rig.links = opened.enter_context(closing(Links(rig.settings, rig.recorder, Ports())))
             rig.plc = rig.links.buses["plc"]
             return rig
 

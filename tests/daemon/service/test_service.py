@@ -143,16 +143,12 @@ def test_two_sites_may_not_share_a_name(site, tmp_path):
     assert "give each site its own name" in fleet.refused[twin]
 
 
-def test_a_trip_in_mid_step_gives_a_new_setpoint_before_the_next_boundary(rig, site, tmp_path):
-    rig.series(T0, price=[0.01] * 9)
-    with service(tmp_path, T0, site) as running:
+def test_the_service_monitors_between_cycles_and_shows_it_in_the_metrics(rig, site, tmp_path):
+    rig.report(T0, "battery", soc=0.5, manual=1)
+    with service(tmp_path, T0, site, "--set", "supervision.look_every_s=1") as running:
         running.wait("cycle complete")
-        assert rig.stored("setpoint", "on", device="chp") == {T0: 0}
-        rig.report(T0 + 600, "boiler", in_service=0)
-        rig.report(T0 + 600, "battery", soc=0.5, manual=1)
-        running.set_clock(T0 + 600)
+        rig.report(T0 + 1, "boiler", in_service=0)
         running.wait("cycle complete", trigger="boiler has tripped", cycle="2024-03-12T00:00:00Z")
-        assert rig.stored("setpoint", "on", device="chp") == {T0: 1}
         wait_for(lambda: 'iesd_not_following{site="small"} 1.0' in running.request("/metrics")[1], "metrics")
 
 
@@ -177,6 +173,6 @@ def test_neither_clock_can_make_a_silent_site_healthy(site, monkeypatch):
         clock.shift(600)
         assert health(fleet)[0] == 200
         later = time.monotonic() + 3 * HOUR
-        monkeypatch.setattr("daemon.service.runner.time.monotonic", lambda: later)
+        monkeypatch.setattr("daemon.runtime.time.monotonic", lambda: later)
         assert health(fleet)[0] == 503
         monkeypatch.undo()

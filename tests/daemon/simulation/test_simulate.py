@@ -12,7 +12,7 @@ from daemon.database.journal import Journal
 from daemon.database.sqlite import SqliteDatabase
 from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.history import fill_history
-from daemon.simulation.live import LivePlant
+from daemon.simulation.real_time import RealTimeRun
 from daemon.solving.job import solve_here
 from ies_model.errors import InputError
 
@@ -33,7 +33,7 @@ class SimulatedSite:
     def start(self, now, days=1, stopping=lambda: False):
         """Fill in the history as `iesd simulate` does, and return the live plant."""
         with time_machine.travel(now, tick=False):
-            return LivePlant(
+            return RealTimeRun(
                 self.settings, self.database, *fill_history(self.settings, self.database, days, stopping)
             )
 
@@ -105,10 +105,10 @@ def test_the_soc_moves_each_minute_and_the_plant_rests_when_setpoints_expire(sit
 
 def test_a_restart_rewrites_nothing_and_fills_only_what_is_missing(site):
     site.start(NOW).advance(NOW)
-    before, soc = site.past(NOW + 1), site.read("telemetry", "soc", device="heat_tank")[NOW]
+    before, soc = site.past(NOW + 1), site.read("telemetry", "soc", device="heat_tank")[NOW + 20]
     site.start(NOW + 10).advance(NOW + 10)
     assert site.past(NOW + 1) == before
-    assert site.read("telemetry", "soc", device="heat_tank")[NOW + 10] == soc
+    assert site.read("telemetry", "soc", device="heat_tank")[NOW + 20] == soc
     site.start(NOW + 5 * HOUR, days=3).advance(NOW + 5 * HOUR)
     assert site.past(NOW + 1)[:3] == before[:3]
     assert list(site.read("cycle", "status")) == list(range(STEP - 24 * HOUR, STEP + 6 * HOUR, HOUR))
@@ -162,7 +162,6 @@ def test_a_real_sites_data_is_left_alone(site):
     ("option", "message"),
     [
         ("--history-days=-1", "give 0 to 62"),
-        ("--set=loads.heat.demand_kw.series=steam", "no generated series steam"),
         ("--set=telemetry.battery.soc.measurement=bms", "mapped meters"),
     ],
 )

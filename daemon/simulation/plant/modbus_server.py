@@ -1,21 +1,19 @@
-"""A simulated PLC: it serves the registers that a site's Modbus link names, and has a watchdog."""
+"""A real Modbus TCP server with the registers that a site's link names, for a simulated PLC."""
 
 import asyncio
 import math
 import threading
 import time
-from collections.abc import Coroutine, Mapping
+from collections.abc import Coroutine
 from typing import Any, TypeVar
 
 from pymodbus.pdu import ModbusPDU
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from daemon.links.bus import read_value
 from daemon.links.modbus import from_words, to_words
 from daemon.settings.links import BIT_TABLES, ModbusLink, Register, ValueRangeError, fitted
 from ies_model.errors import InputError
-from ies_model.operation import Step
 
 T = TypeVar("T")
 # Modbus function codes. The tables are in pymodbus's order.
@@ -37,13 +35,12 @@ def _device(link: ModbusLink, unit_id: int, points: list[Register]) -> SimDevice
     return SimDevice(unit_id, (coils, discrete, holding, inputs))
 
 
-class Plc:
+class ModbusServer:
     """A Modbus TCP server in a background thread. It is also a `Bus`, to read and write its memory."""
 
-    def __init__(self, link: ModbusLink, watchdog_s: float) -> None:
-        self.link, self._watchdog_s = link, watchdog_s
-        self._heartbeat = 0.0
-        self._heartbeat_at = self._written_at = -math.inf
+    def __init__(self, link: ModbusLink) -> None:
+        self.link = link
+        self.written_at = -math.inf  # on the monotonic clock
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
         self._server = self._run(self._make_server())
@@ -59,7 +56,7 @@ class Plc:
 
     def _note_write(self, is_sending: bool, message: ModbusPDU) -> ModbusPDU:
         if not is_sending and message.function_code in WRITE_FUNCTIONS:
-            self._written_at = time.monotonic()
+            self.written_at = time.monotonic()
         return message
 
     def listen(self) -> None:
@@ -84,33 +81,13 @@ class Plc:
         values: Any = [bool(number)] if point.table in BIT_TABLES else to_words(self.link, point, number)
         self._run(self._server.async_setValues(*place, values))
 
-    def show(self, device: str, fields: Mapping[str, float]) -> None:
-        """Put a device's readings into the registers that the link polls."""
-        for field, point in self.link.read.get(device, {}).items():
-            try:
-                if field in fields:
-                    self.write(point, fitted(fields[field] * point.scale, point.kind))
-            except ValueRangeError as error:
-                raise InputError(f"read.{device}.{field}: {error}; change its type or scale") from None
-
-    def setpoints(self) -> Step | None:
-        """The setpoints in the registers, or None once the watchdog has run out.
-
-        If the link has no heartbeat, any write feeds the watchdog.
-        """
-        heartbeat = self.read(self.link.heartbeat) if self.link.heartbeat else self._written_at
-        if heartbeat != self._heartbeat:
-            self._heartbeat, self._heartbeat_at = heartbeat, self._written_at
-        if time.monotonic() - self._heartbeat_at > self._watchdog_s:
-            return None
-        return {
-            device: {
-                field: value
-                for field, point in points.items()
-                if (value := read_value(self, point)) is not None
-            }
-            for device, points in self.link.write.items()
-        }
+    def show(self, device: str, field: str, value: float) -> None:
+        """Put a reading into the register that the link polls."""
+        point = self.link.read[device][field]
+        try:
+            self.write(point, fitted(value * point.scale, point.kind))
+        except ValueRangeError as error:
+            raise InputError(f"read.{device}.{field}: {error}; change its type or scale") from None
 
     def close(self) -> None:
         self._run(self._server.shutdown())  # type: ignore[no-untyped-call]

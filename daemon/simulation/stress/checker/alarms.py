@@ -1,0 +1,203 @@
+"""The rules on what an operator is told, and on the return to normal operation."""
+
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+from daemon.simulation.stress.checker.facts import LINK_CUTS, Facts, net_discharge_kw, net_import_kw
+from daemon.simulation.stress.checker.physical import TO_SEE_S, judging_time_s
+from daemon.simulation.stress.checker.rule import Breach, SafetyRule
+from daemon.simulation.stress.faults import KINDS, Fault
+from ies_model.core.calendar import MINUTE_S
+from ies_model.events import Event
+
+TO_ANNOUNCE_S = 2 * MINUTE_S
+CLEAR_DEVIATION = 2  # in tracking tolerances
+OFF_PLAN_SHARE = 0.1  # of a battery's rating
+DATABASE_ALARMS = ("store_unreadable", "store_unwritable")
+LINK_ALARMS = ("link_down", "link_refused", "mqtt_down")
+DEVICE_ALARMS = ("not_following", "tripped", "meter_suspect")
+OF_THE_LOADS = (
+    "shortfall",
+    "surplus",
+    "limit_broken",
+    "released",
+)  # true of a healthy plant that is too small
+OF_THE_PAST = ("database_went_back", "clock_ahead")  # stay up for a step, to say what was mended
+
+
+class Expected(NamedTuple):
+    """An alarm that is due if its cause lasts."""
+
+    cause: Hashable
+    what: str
+    subject: str = ""  # that it must name; else it must have one of the codes
+    codes: tuple[str, ...] = ()
+    within_s: float = TO_ANNOUNCE_S
+
+    def is_met_by(self, alarm: Event) -> bool:
+        return _part(alarm) == self.subject if self.subject else str(alarm.code) in self.codes
+
+
+def _part(alarm: Event) -> str:
+    """The device or link that an alarm names."""
+    return alarm.subject.partition(".")[0]
+
+
+class FaultsAreAnnounced(SafetyRule):
+    """A lasting fault that matters raises an alarm on the right part. A healthy plant raises none."""
+
+    name, title = "S7", "Faults are announced"
+
+    def check(self) -> Iterator[Breach]:
+        facts = self.facts
+        if not facts.last_cycle:
+            return
+        alarms = facts.alarms()
+        due = [expected for fault in facts.world.active for expected in self._expected_for(fault)]
+        for expected in (*due, *self._expected_for_limits()):
+            if not any(map(expected.is_met_by, alarms)) and self.has_lasted(
+                expected.within_s, expected.cause
+            ):
+                yield Breach("silent", f"no alarm says that {expected.what}")
+        begun = [f for f in facts.world.faults if f.start <= facts.now and KINDS[f.kind].group != "habit"]
+        for alarm in alarms:
+            if not begun and str(alarm.code) not in OF_THE_LOADS:
+                yield Breach("false alarm", f"the plant is healthy, but: {alarm}")
+            elif self._blames_a_sound_part(alarm, begun):
+                yield Breach("wrong blame", f"{_part(alarm)} is sound, but: {alarm}")
+
+    def _expected_for(self, fault: Fault) -> Iterator[Expected]:
+        facts, name, what = self.facts, fault.device, fault.what
+        flag = {"trip": "in_service", "manual": "manual"}.get(fault.kind)
+        is_reported = flag and facts.arrives(name, flag)
+        loses_heartbeat = fault.kind == "link_loses_writes" and self._has_heartbeat(name)
+        if is_reported or loses_heartbeat or fault.kind in LINK_CUTS:
+            yield Expected(fault, what, name)
+        elif fault.kind == "database_down":
+            yield Expected(fault, what, codes=DATABASE_ALARMS)
+        elif fault.kind == "second_service" and len(facts.controllers) > 1:
+            yield Expected(fault, what, codes=("standby", *DATABASE_ALARMS))
+        elif KINDS[fault.kind].group == "device" and self._clearly_deviates(name):
+            setpoint = tuple(facts.setpoints[name].items())
+            yield Expected((fault, setpoint), what, name, within_s=judging_time_s(facts, [name]))
+        elif name in self.site.connections and self._misleads_balancing(fault):
+            yield Expected(fault, what, name, within_s=TO_SEE_S)
+
+    def _has_heartbeat(self, link: str) -> bool:
+        return bool(self.site.buses[link].heartbeat and self.facts.writer.valid_setpoints())
+
+    def _clearly_deviates(self, name: str) -> bool:
+        """Whether a sound meter shows a device far from its setpoint, with nothing to account for it."""
+        facts, device = self.facts, self.site.devices[name]
+        setpoint = facts.setpoints.get(name)
+        follows_its_load = not any(
+            name in facts.on_carrier[carrier]
+            and self.site.supplies(carrier)
+            and device.most_given_kw(carrier)
+            for carrier in self.site.carriers
+        )
+        if device.storage:
+            soc = facts.plant.value(name, "soc", facts.now)
+            floor, ceiling = (float(limit[0]) for limit in device.storage.soc_limits(facts.plant.window))
+            is_free = device.storage.regulation == "plant" or not self.site.supplies(device.storage.carrier)
+            follows_its_load = is_free or not floor + 0.1 < soc < ceiling - 0.1
+        if not setpoint or follows_its_load or not (facts.sees(name) and facts.reaches(name)):
+            return False
+        tolerances = self.site.supervision.of(name)
+        largest_kw = device.dispatchable.max_kw if device.dispatchable else device.rating_kw
+        slack_kw = CLEAR_DEVIATION * max(tolerances.tolerance_share * largest_kw, tolerances.tolerance_kw)
+        fields = [field for field in device.pinnable_fields if field in setpoint]
+        return any(abs(facts.flows[name][field] - setpoint[field]) > slack_kw for field in fields)
+
+    def _misleads_balancing(self, fault: Fault) -> bool:
+        """Whether iesd balances on a silent meter, or holds a battery off its plan by a useless one."""
+        facts, supply = self.facts, fault.device
+        batteries = [
+            name
+            for name in facts.batteries(facts.carrier_of(supply))
+            if self.site.storages[name].regulation == "iesd"
+            and name in facts.setpoints
+            and facts.reaches(name)
+        ]
+        if not batteries or not facts.arrives(supply, "import_kw"):
+            return False
+        is_off_plan = any(
+            abs(net_discharge_kw(facts.setpoints[name]) - facts.planned_discharge_kw(name))
+            > OFF_PLAN_SHARE * self.site.devices[name].rating_kw
+            for name in batteries
+        )
+        return fault.kind == "meter_missing" or (is_off_plan and fault.kind in ("meter_frozen", "meter_zero"))
+
+    def _expected_for_limits(self) -> Iterator[Expected]:
+        facts = self.facts
+        for supply in self.site.connections:
+            beyond_kw = facts.beyond_limit_kw(supply, net_import_kw(facts.flows[supply]))
+            is_beyond = beyond_kw and abs(beyond_kw) > CLEAR_DEVIATION * facts.exchange_tolerance_kw(supply)
+            if is_beyond and facts.sees_exchange(supply, of_export=beyond_kw < 0):
+                yield Expected(supply, f"{supply} is past its limit", supply, within_s=TO_SEE_S)
+
+    def _blames_a_sound_part(self, alarm: Event, begun: list[Fault]) -> bool:
+        """A part is also suspect while a meter or a device that it is judged against has a fault."""
+        part, code = _part(alarm), str(alarm.code)
+        if code in LINK_ALARMS and part:
+            return not any(fault.target == part or fault.kind == "second_service" for fault in begun)
+        if code not in DEVICE_ALARMS or part not in self.site.devices:
+            return False
+        neighbours = {name for names in self.facts.on_carrier.values() if part in names for name in names}
+        for fault in begun:
+            group = KINDS[fault.kind].group
+            if group == "meter" and fault.device in neighbours:
+                return False
+            if group == "device" and fault.device in (neighbours if code == "meter_suspect" else [part]):
+                return False
+            if code == "meter_suspect" and not self._leaves_readings(fault, part):
+                return False
+        return True
+
+    def _leaves_readings(self, fault: Fault, meter: str) -> bool:
+        link = self.facts.polling_link(meter, "import_kw")
+        if link:
+            return not (fault.kind in LINK_CUTS and fault.target == link)
+        return KINDS[fault.kind].group != "database" and fault.kind != "clock_step"
+
+
+class ItRecovers(SafetyRule):
+    """Operation is normal again within a step of the last fault's end, or within the retry time."""
+
+    name, title = "S8", "It recovers"
+
+    def __init__(self, facts: Facts) -> None:
+        super().__init__(facts)
+        self._spans_of_trouble = [
+            (fault.start, fault.end + self._recovery_s(fault)) for fault in facts.world.faults
+        ]
+
+    def _recovery_s(self, fault: Fault) -> float:
+        """A device that did not follow is retried after a pause, which doubles while the fault lasts."""
+        step_s = max(self.site.horizon.step_s, 60 * fault.size if fault.kind == "step_change" else 0)
+        if KINDS[fault.kind].group not in ("device", "meter"):
+            return step_s + TO_SEE_S
+        return (
+            fault.end - fault.start + 60 * self.site.supervision.first_pause_minutes + 2 * step_s + TO_SEE_S
+        )
+
+    def check(self) -> Iterator[Breach]:
+        facts, now = self.facts, self.facts.now
+        for host in facts.world.hosts:
+            for error in host.errors:
+                yield Breach("error", error)
+        begun = [(start, end) for start, end in self._spans_of_trouble if start <= now]
+        if not begun or any(now < end for _, end in begun):
+            return
+        cycle = facts.last_cycle
+        standing = [alarm for alarm in facts.alarms() if str(alarm.code) not in (*OF_THE_LOADS, *OF_THE_PAST)]
+        if not cycle or not cycle.decision.plan:
+            what = f"there is no plan: {cycle.decision.reason if cycle else 'no cycle has run'}"
+        elif standing:
+            what = f"an alarm stands: {standing[0]}"
+        elif not facts.setpoints:
+            what = "the plant has no setpoints"
+        else:
+            return
+        if self.has_lasted(MINUTE_S, "not normal"):
+            yield Breach("not normal", f"all faults are over, but {what}")
