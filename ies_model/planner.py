@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ies_model.accounts import account, with_derived
+from ies_model.core.base import Array, Fields
 from ies_model.core.window import Release, Window
 from ies_model.devices.component import load_name
 from ies_model.errors import PlanningError
@@ -16,6 +17,7 @@ from ies_model.markets.carbon import NET_ROW
 from ies_model.operation import step_of
 from ies_model.plan import Plan
 from ies_model.planning.audit import audit
+from ies_model.planning.charging_ceiling import within_ceiling
 from ies_model.planning.exchange_limits import PlanValues, exchange_limits_for
 from ies_model.planning.forecast import forecast_window
 from ies_model.planning.formulation import formulate
@@ -23,7 +25,9 @@ from ies_model.planning.hedge import is_hedged
 from ies_model.planning.marginal import marginal_costs
 from ies_model.planning.second_objective import second_objective_costs
 from ies_model.site import Site
+from ies_model.solver.deadline import Deadline
 from ies_model.solver.highs import Highs, InfeasibleError
+from ies_model.solver.lexicographic import LexicographicSearch
 from ies_model.solver.search import Search, Solution
 from ies_model.state import State
 
@@ -90,20 +94,30 @@ class Planner:
 
     def search(self, window: Window, deadline: float) -> Search:
         """Loads a window's data into the model and HiGHS, and returns a search that is ready to run."""
+        return Search(self._problem, self._load(window), self._site.solver, deadline)
+
+    def _load(self, window: Window) -> Highs:
         self._problem.set_data(window)
         self._highs = self._highs or Highs(self._problem)
         self._highs.load_data()
-        return Search(self._problem, self._highs, self._site.solver, deadline)
+        return self._highs
 
     def _plan(self, window: Window) -> Plan:
         """Solves and audits, and loosens the window for as long as it is infeasible.
 
         Shortfall covers every load, but not the fuel of a unit that must run, nor a storage device's losses.
+        A solution that charges above a charging ceiling is solved again, even if the time limit has passed.
         """
         deadline = time.monotonic() + self._site.solver.time_limit_s
         while True:
             try:
-                return self._audited_plan(*self._solve(window, deadline), window)
+                search, solution = self._solve(window, deadline)
+                solution = self._with_second_objective(search, solution, window)
+                limited = within_ceiling(self._site, self._values_by_component(solution.values), window)
+                if limited is None:
+                    return self._audited_plan(search, solution, window)
+                window = limited
+                deadline = Deadline(deadline).with_grace().at
             except InfeasibleError:
                 if (easier := loosened(self._site, window)) is None:
                     raise
@@ -114,30 +128,37 @@ class Planner:
         big_m = self._problem.big_m
         big_m.reset()
         while True:
-            search = self.search(window, deadline)
+            by_rank = LexicographicSearch(self._problem, self._load(window), self._site.solver, deadline)
             try:
-                solution = search.run()
+                search, solution = by_rank.run()
                 if solution.status == "time_limit" or not big_m.widen(solution.values):
                     return search, solution
             except InfeasibleError:
                 if not big_m.widen():
                     raise
 
-    def _audited_plan(self, search: Search, solution: Solution, window: Window) -> Plan:
-        """Applies the second objective to a solution, audits it, and makes a plan of it."""
+    def _with_second_objective(self, search: Search, solution: Solution, window: Window) -> Solution:
         site = self._site
         # On uncertain forecasts a block of fixed power costs more than it does on paper.
         has_second_objective = site.balancing_storages or not is_hedged(window)
         if has_second_objective and (costs := second_objective_costs(site, self._problem)).any():
-            solution = search.with_second_objective(solution, costs)
-        values = np.where(np.abs(solution.values) < 1e-9, 0.0, solution.values)
+            return search.with_second_objective(solution, costs)
+        return solution
+
+    def _values_by_component(self, values: Array) -> dict[str, Fields]:
+        return {
+            name: {key: values[var.labels] for key, var in variables.items()}
+            for name, variables in self._problem.fields.items()
+        }
+
+    def _audited_plan(self, search: Search, solution: Solution, window: Window) -> Plan:
+        """Audits a solution, and makes a plan of it."""
+        site = self._site
+        values = self._values_by_component(np.where(np.abs(solution.values) < 1e-9, 0.0, solution.values))
         fields = {}
         warnings = [RELEASE_WARNINGS[window.released]] if window.released else []
         for name, component in site.components.items():
-            variables = self._problem.fields[name]
-            fields[name] = component.read(
-                {key: values[var.labels] for key, var in variables.items()}, window.of(name)
-            )
+            fields[name] = component.read(values[name], window.of(name))
             warnings += component.warnings(name, fields[name], window.of(name))
         for name, limit in site.limits.items():
             warnings += limit.warnings(name, fields, window)

@@ -81,7 +81,7 @@ class Site(Strict):
     currency: Label = "EUR"
     """Shown beside every amount of money."""
     penalty_per_kwh: Amount = Field(default=1000, gt=0, le=1e9)
-    """What a plan pays for a kWh of shortfall or surplus."""
+    """What a plan counts for a kWh of shortfall or surplus. Load comes before money at any value."""
     horizon: Horizon = Horizon()
     solver: Solver = Solver()
     devices: dict[Name, AnyDevice] = Field(min_length=1, max_length=MOST_DEVICES)

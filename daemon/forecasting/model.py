@@ -34,7 +34,7 @@ class Model:
             self.pattern = Pattern(history)
         sizes = np.abs(history.values)
         self._small = 0.2 * float(np.nanmean(sizes)) or 1.0  # keeps a ratio of errors finite at night
-        self._minimum = float(np.nanmin(history.values))
+        self._minimum, self._maximum = float(np.nanmin(history.values)), float(np.nanmax(history.values))
         _, _, minute = history.span.local()
         seen = minute[np.isfinite(sizes)]
         busy = minute[sizes >= IDLE_SHARE * np.nanquantile(sizes, 0.99)]
@@ -84,15 +84,20 @@ class Model:
     def forecast(self, recent: History) -> Array:
         """A value for each step after the latest known one. Those before it mean nothing.
 
+        It exceeds the highest measured value only as far as a learner does, as in a cold spell.
         A series that was never negative stays so, and a time of day at which it was always idle is zero.
         """
-        residuals = _Residuals(recent, self.pattern.estimates(recent), self._small)
+        estimates = self.pattern.estimates(recent)
+        residuals = _Residuals(recent, estimates, self._small)
+        residuals.limit_ratios_to(self._residuals)
         forecast = residuals.usual.copy()
         latest = recent.latest
         if latest >= 0:
             steps = np.arange(latest + 1, min(latest + 1 + len(self._coefficients), recent.span.steps))
             features = residuals.features(np.full(len(steps), latest), steps)
             forecast[steps] += (features * self._coefficients[: len(steps)]).sum(axis=1)
+        highest = np.nanmax(recent.values, initial=self._maximum)
+        forecast = np.minimum(forecast, np.maximum(estimates.max(axis=0), highest))
         forecast[np.isin(recent.span.local()[2], self._idle_minutes)] = 0
         return np.asarray(np.maximum(forecast, np.nanmin(recent.values, initial=min(self._minimum, 0))))
 
@@ -113,6 +118,13 @@ class _Residuals:
         self._relative = np.column_stack(
             [self.values / sizes, trailing_mean(self.values, three_hours) / trailing_mean(sizes, three_hours)]
         )
+
+    def limit_ratios_to(self, learnt: "_Residuals") -> None:
+        """Keep the relative errors within the range that the correction was learnt on.
+
+        A late shift is many times the usual load of that hour, but does not multiply the next day's.
+        """
+        self._relative = self._relative.clip(learnt._relative.min(axis=0), learnt._relative.max(axis=0))
 
     def features(self, origins: Array, steps: Array) -> Array:
         """What is known at each origin about the error of a step up to a day later."""

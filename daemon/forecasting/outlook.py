@@ -1,11 +1,13 @@
-"""Tells a plan what history asks of the storage devices that balance the grid exchange.
+"""Tells a plan what history asks of the storage devices.
 
-A mean forecast has no spikes, so a plan on it alone has emptied the storage when one comes. Three more kinds
-of series allow for that. None is a cost in any account.
+A mean forecast has no spikes, so a plan on it alone has emptied the storage when one comes. For storage that
+balances the grid exchange, three more kinds of series allow for that. None is a cost in any account.
 
 - The ceiling: the peak that a demand charge will bill in any case, so that importing up to it is free.
 - The reserve: the energy to keep for holding that ceiling.
 - The charge target: the energy that it pays to have stored when the present price ends.
+
+Any storage under a demand charge also gets a charging ceiling, so that it sets no peak for a forecast's sake.
 """
 
 import math
@@ -27,6 +29,7 @@ from ies_model.core.window import Window
 from ies_model.devices.component import Role
 from ies_model.devices.demand_charge import Peak
 from ies_model.devices.energy_storage import EnergyStorage
+from ies_model.planning.charging_ceiling import ceiling_series, charged_from
 from ies_model.planning.reserve import RESERVE, TARGET_MAX, TARGET_MIN, usable_kwh
 from ies_model.site import Site
 from ies_model.state import State
@@ -52,16 +55,33 @@ class StorageOutlook:
         shaved = [key for key in carriers if any(supply.peaks for supply in site.supplies(key).values())]
         self._storage_only = [key for key in carriers if _has_only_storage_to_decide(site, key)]
         self._carriers = list(dict.fromkeys([*shaved, *self._storage_only]))
-        self.series = net_load_series(site, shaved)  # whose history it needs, even if they are provided
+        billed = [site.connections[name].carrier for name in charged_from(site)]
+        self.series = net_load_series(site, billed)  # whose history it needs, even if they are provided
         self._peak_histories: dict[str, tuple[object, _PeakHistory | None]] = {}  # each with its cache key
 
     def for_window(self, window: Window) -> Fields:
-        """The series to add to a window: none while the history is too short or a series unknown."""
+        """The series to add to a window: most need a history, and all that the window's series are known."""
         found: Fields = {}
         if not any(np.isnan(values).any() for values in window.series.values()):
             for carrier in self._carriers:
                 found |= self._of_carrier(carrier, window)
+            for name in charged_from(self._site):
+                for peak in self._site.connections[name].peaks:
+                    ceiling_kw = found.get(peak.series)
+                    if ceiling_kw is None:
+                        ceiling_kw = self._charging_ceiling_kw(peak, window.of(name))
+                    found[ceiling_series(name, peak)] = ceiling_kw
         return found
+
+    def _charging_ceiling_kw(self, peak: Peak, window: Window) -> Array:
+        """The import up to which storage may charge, where no ceiling is held in real time.
+
+        It is the ceiling that balancing could hold, so the real peak will be no lower. Without history it is
+        the forecast's mean, which a wrong spike hardly moves.
+        """
+        if past := self._peak_history(peak, self._pooled_storage(peak.carrier, window), int(window.times[0])):
+            return _ceiling_kw(peak, past, window, None)
+        return window.values(float(least_import_kw(self._site, peak.carrier, window).mean()))
 
     def _of_carrier(self, carrier: str, window: Window) -> Fields:
         """One carrier's series: a ceiling for each demand charge, their reserve, and the charge target."""
@@ -90,8 +110,11 @@ class StorageOutlook:
         return found
 
     def _storages(self, carrier: str) -> dict[str, EnergyStorage]:
-        storages = self._site.balancing_storages
-        return {name: storage for name, storage in storages.items() if storage.carrier == carrier}
+        """The carrier's balancing storage devices or, if it has none, all of them."""
+        storages = {name: each for name, each in self._site.storages.items() if each.carrier == carrier}
+        return {
+            name: each for name, each in storages.items() if name in self._site.balancing_storages
+        } or storages
 
     def _supply_terms(self, carrier: str, import_max_kw: Array, window: Window) -> SupplyTerms:
         (supply,) = self._site.supplies(carrier).values()
@@ -133,7 +156,7 @@ class StorageOutlook:
         known = {name: history for name, history in histories.items() if history}
         if not known or len(known) < len(histories):
             return None
-        key = (pooled, *(int(history.span.times[0]) for history in known.values()))
+        key = (peak, pooled, *(int(history.span.times[0]) for history in known.values()))
         if peak.series not in self._peak_histories or self._peak_histories[peak.series][0] != key:
             span = next(iter(known.values())).span
             series = {name: np.full(span.steps, np.nan) for name in self._site.series}

@@ -7,6 +7,7 @@ from ies_model.core.base import Array
 from ies_model.core.window import Window
 
 ERROR_HALF_LIFE_HOURS = 3
+HEADROOM_SHARE = 0.1  # of a short history's range, by which a forecast may exceed its highest value
 
 
 def interpolated(values: Array, longest: int) -> Array:
@@ -38,7 +39,7 @@ def _running_means(values: Array, groups: Array) -> Array:
 def profile_forecast(recent: History) -> Array:
     """The mean of like days (working or weekend) at each time of day, plus the latest error as it fades.
 
-    A time of day that has never been seen takes the latest value.
+    A time of day that has never been seen takes the latest value. It stays close to the values' range.
     """
     span, latest = recent.span, recent.latest
     if latest < 0:
@@ -52,4 +53,5 @@ def profile_forecast(recent: History) -> Array:
     lead_hours = np.maximum(np.arange(span.steps) - latest, 0) * span.step_hours
     latest_error = recent.values[latest] - profile[latest]
     forecast = profile + latest_error * 0.5 ** (lead_hours / ERROR_HALF_LIFE_HOURS)
-    return np.asarray(np.maximum(forecast, np.nanmin(recent.values)))
+    lowest, highest = np.nanmin(recent.values), np.nanmax(recent.values)
+    return np.asarray(np.clip(forecast, lowest, highest + HEADROOM_SHARE * (highest - lowest)))

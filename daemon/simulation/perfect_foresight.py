@@ -20,7 +20,8 @@ from ies_model.planning.formulation import formulate
 from ies_model.site import Site
 from ies_model.solver.decomposition import decompose_in_time
 from ies_model.solver.highs import Highs, InfeasibleError
-from ies_model.solver.search import Search, Solution
+from ies_model.solver.lexicographic import LexicographicSearch
+from ies_model.solver.search import Solution
 from ies_model.state import DeviceState, State
 
 MAX_EXACT_STEPS = 1500  # a longer span gets only the bound of the LP relaxation
@@ -87,8 +88,9 @@ def _search(site: Site, problem: Problem, highs: Highs, mip_start: Array) -> Sol
     found: list[Solution] = []
     for limit_s in (FIRST_LIMIT_S, EXACT_LIMIT_S):
         with suppress(PlanningError):
-            search = Search(problem, highs, site.solver, started + limit_s)
-            found.append(search.run(mip_start, extra_strategies=[decompose_in_time]))
+            search = LexicographicSearch(problem, highs, site.solver, started + limit_s)
+            _, solution = search.run(mip_start, extra_strategies=[decompose_in_time])
+            found.append(solution)
             if found[-1].status == "optimal" or found[-1].gap <= CLOSE_GAP:
                 return found[-1]
             mip_start = found[-1].values
@@ -104,7 +106,7 @@ def _solve_relaxation(site: Site, problem: Problem, window: Window) -> tuple[Hig
     highs = Highs(problem)
     highs.load_data()
     try:
-        values = Search(problem, highs, site.solver, time.monotonic() + BOUND_LIMIT_S).relax().values
+        values = LexicographicSearch(problem, highs, site.solver, time.monotonic() + BOUND_LIMIT_S).relax()
         if problem.big_m.widen(values):
             return _solve_relaxation(site, problem, window)
         return highs, values

@@ -11,7 +11,8 @@ tests/ies_model/algebra/test_linopy_arrays.py fails if a new linopy breaks one o
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Literal
 
 import linopy
@@ -20,6 +21,7 @@ import xarray as xr
 from linopy.constants import TERM_DIM
 
 from ies_model.algebra.big_m import BigMBounds
+from ies_model.algebra.soft_limits import RankedSlack
 from ies_model.algebra.terms import (
     STEP,
     Approximation,
@@ -29,10 +31,12 @@ from ies_model.algebra.terms import (
     Row,
     Term,
     Var,
+    product,
     scaled,
     total,
 )
 from ies_model.core.base import Array
+from ies_model.core.ranks import RANKS, Rank
 from ies_model.core.window import Data, Window, lasting
 
 PIN_SLACK_KW = 1e-5  # pinned flows that depend on each other agree only so far
@@ -78,6 +82,8 @@ class Problem:
         self.switched_flows: list[tuple[Var, Var]] = []  # a binary, and a flow that is zero where that is
         self.approximations: list[Approximation] = []
         self.big_m = BigMBounds()
+        self.ranked_slacks: list[RankedSlack] = []  # in the order of `RANKS`
+        self._slack_terms: dict[Rank, list[Term]] = {rank: [] for rank in RANKS}
 
         # What `set_data` evaluates.
         self._cost_terms: list[Term] = []
@@ -217,6 +223,11 @@ class Problem:
         """Adds per_unit × var to the objective."""
         self._cost_terms.append((self.owned(per_unit), var))
 
+    def soft_limit(self, rank: Rank, amount: Data, slack: Var) -> None:
+        """Ranks and prices a slack variable. The limit is missed by amount × slack, such as hours × kW."""
+        self._slack_terms[rank].append((self.owned(amount), slack))
+        self.cost(product(rank.penalty, amount), slack)
+
     def constant_cost(self, amount: Callable[[Window], float | Array]) -> None:
         """Adds money to the objective that no decision changes."""
         self._fixed_costs.append((self.owner, amount))
@@ -253,11 +264,39 @@ class Problem:
             self._setters.append(fill)
 
     def finish(self) -> None:
-        """Ends the building. It adds the objective, with a coefficient for every variable."""
+        """Ends the building. It adds a row for each rank, and the objective over every variable."""
+        self.owner = "slack"
+        self.ranked_slacks = [
+            self._ranked_slack(rank, terms) for rank, terms in self._slack_terms.items() if terms
+        ]
         labels = np.concatenate([var.labels.ravel() for var in self.variables])
         arrays = xr.Dataset({"vars": (TERM_DIM, labels), "coeffs": (TERM_DIM, np.ones(len(labels)))})
         self.model.add_objective(linopy.LinearExpression(arrays, self.model))
         self.costs = _writable_array(self.model.objective.expression.data, "coeffs")
+
+    def _ranked_slack(self, rank: Rank, terms: list[Term]) -> RankedSlack:
+        def unbounded(_: Window) -> float:
+            return 0.0
+
+        all_slacks = [(unbounded, slack.for_each("total", 1)) for _, slack in terms]
+        row = self.constraint(rank.name, all_slacks, "<=", unbounded)
+        amounts = np.zeros(row.variables.size)
+        first = 0
+        for amount, slack in terms:
+            self.bind(amounts[first : first + slack.labels.size], amount)
+            first += slack.labels.size
+        return RankedSlack(row, amounts)
+
+    @contextmanager
+    def minimising(self, slack: RankedSlack) -> Iterator[None]:
+        """Makes one rank's slack the whole objective for a while, with no costs to approximate."""
+        money = self.costs.copy(), self.fixed_cost, self.approximations
+        self.costs[:], self.fixed_cost, self.approximations = 0, 0.0, []
+        self.costs[slack.labels] = slack.weights
+        try:
+            yield
+        finally:
+            self.costs[:], self.fixed_cost, self.approximations = money
 
     def set_data(self, window: Window) -> None:
         """Writes a window's bounds, coefficients, right-hand sides and costs into linopy's own arrays."""

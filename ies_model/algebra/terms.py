@@ -38,6 +38,10 @@ class Var:
         """All of this variable in each row of another dimension."""
         return replace(self, labels=np.tile(self.labels, (size, 1)), dim=dim)
 
+    def first(self, dim: str) -> "Var":
+        """Only the first step, as the one row of another dimension."""
+        return replace(self, labels=self.labels[:1], dim=dim)
+
     def last(self, dim: str) -> "Var":
         """Only the last step, as the one row of another dimension."""
         return replace(self, labels=self.labels[-1:], dim=dim)

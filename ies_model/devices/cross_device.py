@@ -8,18 +8,16 @@ from pydantic import Field, field_validator, model_validator
 
 from ies_model.algebra.terms import Term, scaled
 from ies_model.core.base import NEGLIGIBLE, Array, Fields, Name, StepFields, Strict
+from ies_model.core.ranks import CROSS_DEVICE_LIMITS
 from ies_model.core.signals import Signal, within
 from ies_model.core.varying import HIGHEST, LOWEST, largest, smallest
-from ies_model.core.window import Window
+from ies_model.core.window import Window, lasting
 from ies_model.devices.component import Component
 from ies_model.events import Code, Event
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
-SOFT_LIMIT_PENALTY_FACTOR = (
-    10  # times the site's penalty, per kWh: as with a supply's limit, load is shed first
-)
 Components = Mapping[str, Component]
 Flows = Mapping[str, Fields] | Mapping[str, StepFields]
 
@@ -93,12 +91,9 @@ class Limit(Strict):
         for name, field, weight in self.flows:
             terms += scaled(components[name].terms(field, problem.fields[name]), weight)
         beyond = problem.variable("beyond_kw", upper=lambda window: np.inf if window.limits_are_soft else 0.0)
-        problem.cost(self._penalty_per_kw, beyond)
+        problem.soft_limit(CROSS_DEVICE_LIMITS, lasting, beyond)
         for side, sign, bound in self._sides:
             problem.constraint(side, [(-sign, beyond), *terms], "<=" if sign > 0 else ">=", bound)
-
-    def _penalty_per_kw(self, window: Window) -> Array:
-        return SOFT_LIMIT_PENALTY_FACTOR * window.penalty_per_kwh * window.hours
 
     def sum_kw(self, fields: Flows) -> Array:
         return np.asarray(sum(weight * fields[name][field] for name, field, weight in self.flows))
@@ -119,7 +114,7 @@ class Limit(Strict):
 
     def penalty(self, fields: Mapping[str, Fields], window: Window) -> Array:
         """What the violation of a soft limit costs in each step."""
-        return np.asarray(self._penalty_per_kw(window) * self.excess_kw(fields, window))
+        return np.asarray(CROSS_DEVICE_LIMITS.penalty(window) * window.hours * self.excess_kw(fields, window))
 
     def warnings(self, name: str, fields: Mapping[str, Fields], window: Window) -> Iterator[Event]:
         excess_kw = self.excess_kw(fields, window)

@@ -15,6 +15,7 @@ from pydantic import Field
 from ies_model.algebra.terms import Var, scaled
 from ies_model.core.bands import Bands
 from ies_model.core.base import NEGLIGIBLE, Array, Fields, Fraction, StepFields, Strict, clip, outside
+from ies_model.core.ranks import END_TARGETS, SURPLUS, UNMET_LOAD
 from ies_model.core.signals import AmountSignal
 from ies_model.core.window import Window, lasting
 from ies_model.devices.component import (
@@ -31,7 +32,7 @@ from ies_model.state import DeviceState
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
-UNREPAID_SHARE = 0.1  # of the site's penalty, per kWh
+SLACKS = {"shortfall_kw": UNMET_LOAD, "surplus_kw": SURPLUS}
 # The fields by which demand response changes the demand, each with its sign.
 CHANGES = {"substitution_kw": 1, "shifted_in_kw": 1, "shifted_out_kw": -1, "curtailed_kw": -1}
 
@@ -110,8 +111,6 @@ class Load(LoadSettings, Component):
             Link(self.carrier, "demand_kw", -1),
             Link(self.carrier, "shortfall_kw", 1),
             Link(self.carrier, "surplus_kw", -1),
-            Link(PENALTY_COST, "shortfall_kw", lambda window: window.penalty_per_kwh),
-            Link(PENALTY_COST, "surplus_kw", lambda window: window.penalty_per_kwh),
             Link(ELECTRIC_DEMAND_KW, "demand_kw", float(self.carrier == "electricity")),
             Link(f"substitution.{self.carrier}", "substitution_kw", -1.0 if self.substitutions else 0.0),
         ]
@@ -155,11 +154,14 @@ class Load(LoadSettings, Component):
             shortfall = problem.variable("shortfall_kw", upper=responded_kw)
         if self.shift:
             self._formulate_repayment(problem, self.shift, variables)
-        return variables | {
+        variables |= {
             "demand_kw": demand,
             "shortfall_kw": shortfall,
             "surplus_kw": problem.variable("surplus_kw"),
         }
+        for field, rank in SLACKS.items():
+            problem.soft_limit(rank, lasting, variables[field])
+        return variables
 
     def _instruction(self, problem: "Problem", field: str) -> Var:
         return problem.variable(
@@ -176,7 +178,7 @@ class Load(LoadSettings, Component):
         problem.constraint("owed", change, "=", lambda window: window.first(window.device_state.owed_kwh))
         problem.constraint("owed_at_most", [(1, unrepaid), (-1, owed)], ">=")
         problem.constraint("owed_at_least", [(1, unrepaid), (1, owed)], ">=")
-        problem.cost(lambda window: UNREPAID_SHARE * window.penalty_per_kwh * shift.due(window), unrepaid)
+        problem.soft_limit(END_TARGETS, shift.due, unrepaid)
 
     def read(self, solution: Fields, window: Window) -> Fields:
         known = {"baseline_kw": self.baseline(window), "price_response_kw": self._price_response_kw(window)}
@@ -199,7 +201,10 @@ class Load(LoadSettings, Component):
         return {self.carrier: window.step_hours * float(ahead_kw.sum())}
 
     def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
-        return {PENALTY_COST: UNREPAID_SHARE * window.penalty_per_kwh * self._unrepaid_kwh(fields, window)}
+        penalty = END_TARGETS.penalty(window) * self._unrepaid_kwh(fields, window)
+        for field, rank in SLACKS.items():
+            penalty += rank.penalty(window) * window.hours * fields.get(field, 0.0)
+        return {PENALTY_COST: penalty}
 
     def violations(self, fields: Fields, window: Window) -> Iterator[tuple[str, Array]]:
         demand_kw = fields["demand_kw"]

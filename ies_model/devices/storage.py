@@ -29,6 +29,7 @@ from ies_model.core.base import (
     outside,
 )
 from ies_model.core.calendar import Settlement, iso
+from ies_model.core.ranks import END_TARGETS, SOC_LIMITS
 from ies_model.core.signals import AmountSignal, CeilingSignal, FloorSignal, LimitSignal
 from ies_model.core.varying import largest, smallest
 from ies_model.core.window import Release, Window, lasting
@@ -43,9 +44,6 @@ from ies_model.state import DeviceState
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
-
-MISSED_END_SHARE = 0.1  # of the site's penalty, per kWh
-OUTSIDE_LIMITS_SHARE = 0.01  # of the site's penalty, per kWh and hour
 
 
 class StorageDevice(Device):
@@ -91,9 +89,9 @@ class StorageDevice(Device):
     def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
         if "soc" not in fields:
             return {}
-        shares = OUTSIDE_LIMITS_SHARE * window.hours * self._outside_kwh(fields["soc"], window)
-        shares[-1] += MISSED_END_SHARE * self._missed_kwh(fields["soc"], window)
-        return {PENALTY_COST: window.penalty_per_kwh * shares}
+        penalty = SOC_LIMITS.penalty(window) * window.hours * self._outside_kwh(fields["soc"], window)
+        penalty[-1] += END_TARGETS.penalty(window) * self._missed_kwh(fields["soc"], window)
+        return {PENALTY_COST: penalty}
 
     # --- State: the SoC, and the cycles of the day if they are limited
 
@@ -183,10 +181,10 @@ class StorageDevice(Device):
             beyond = problem.variable("outside_band_kwh", upper=farthest_kwh)
             problem.constraint("floor", [(1, stored), (1, beyond)], ">=", low_kwh)
             problem.constraint("ceiling", [(1, stored), (-1, beyond)], "<=", high_kwh)
-            problem.cost(lambda window: OUTSIDE_LIMITS_SHARE * window.penalty_per_kwh * window.hours, beyond)
+            problem.soft_limit(SOC_LIMITS, lasting, beyond)
         missed = problem.variable("missed_end_kwh", dims={"end": 1})
         problem.constraint("end", [(1, missed), (1, stored.last("end"))], ">=", self._final_kwh)
-        problem.cost(lambda window: MISSED_END_SHARE * window.penalty_per_kwh, missed)
+        problem.soft_limit(END_TARGETS, 1.0, missed)
 
     def read(self, solution: Fields, window: Window) -> Fields:
         return super().read(solution | {"soc": solution["level_kwh"] / self.storage.capacity_kwh}, window)

@@ -15,6 +15,7 @@ from ies_model.devices.balancing import ExchangeLimits
 from ies_model.devices.capabilities import GridConnection
 from ies_model.devices.energy_storage import FLOWS, EnergyStorage
 from ies_model.operation import Step
+from ies_model.planning.charging_ceiling import charging_ceiling_kw
 from ies_model.planning.reserve import RESERVE, target_kwh
 from ies_model.site import Site
 
@@ -37,7 +38,10 @@ def exchange_limits_for(site: Site, step: Step, window: Window, values: PlanValu
     added: Step = {}
     for name, storage in site.balancing_storages.items():
         if np.isfinite(step[name]["soc"]):
-            added[name] = _exchange_limits(site, name, storage, step, window, values)._asdict()
+            limits = _exchange_limits(site, name, storage, step, window, values)
+            added[name] = _within_charging_ceiling(
+                limits, site, name, step if values else None, window
+            )._asdict()
             for renewable in _curtailed_by_export_limit(site, storage.carrier, step, window):
                 added[renewable] = {"curtailed_kw": 0.0}
     return added
@@ -74,7 +78,8 @@ def _exchange_limits(
     planned_kw = float(np.nan_to_num(step[supply_name]["import_kw"] - step[supply_name]["export_kw"]))
     min_import_kw = min(-_first_kw(supply.export_limit_kw(supply_view)), planned_kw)
     allowed_kw = min(
-        _first_kw(supply.import_limit_kw(supply_view)), _peak_kw(supply_name, supply, supply_view, values)
+        _first_kw(supply.import_limit_kw(supply_view)),
+        _peak_kw(supply_name, supply, supply_view, values, planned_kw),
     )
     max_import_kw = max(allowed_kw, planned_kw)
     charge_limit_kw, discharge_limit_kw = _power_limits_kw(site, name, storage, step, window)
@@ -111,18 +116,44 @@ def _exchange_limits(
     return limits
 
 
+def _within_charging_ceiling(
+    limits: ExchangeLimits, site: Site, name: str, planned: Step | None, window: Window
+) -> ExchangeLimits:
+    """The same limits, with no charging above the charging ceiling unless a new plan has to."""
+    storage = site.balancing_storages[name]
+    (supply,) = site.supplies(storage.carrier)
+    ceiling_kw = charging_ceiling_kw(site, supply, window)
+    if planned and planned[name]["charge_kw"] > NEGLIGIBLE:
+        ceiling_kw = max(ceiling_kw, planned[supply]["import_kw"])
+    if limits.exchange_max_kw > ceiling_kw + NEGLIGIBLE:
+        # With its present SoC as the floor, it stops charging there but keeps its energy for `peak_max_kw`.
+        soc = max(storage.start_soc(window.of(name)), limits.exchange_soc_min)
+        limits = limits._replace(exchange_max_kw=ceiling_kw, exchange_soc_min=soc)
+    return limits._replace(exchange_min_kw=min(limits.exchange_min_kw, ceiling_kw))
+
+
 def _first_kw(limits_kw: Array) -> float:
     """The first step's limit. One that is unknown is no limit."""
     return float(np.fmin(limits_kw[0], LARGEST))
 
 
-def _peak_kw(name: str, supply: GridConnection, window: Window, values: PlanValues | None) -> float:
-    """The lowest of the peaks that count now."""
+def _peak_kw(
+    name: str, supply: GridConnection, window: Window, values: PlanValues | None, planned_kw: float
+) -> float:
+    """The lowest of the peaks that count now.
+
+    A learnt ceiling holds until the plan itself imports more, since its later peak may never come.
+    """
     peaks_kw = [LARGEST]
     for peak in supply.peaks:
         if peak.charge.counts(window)[0]:
             unavoidable_kw = float(peak.unavoidable_kw(window)[0])
-            peaks_kw.append(values.peaks_kw[name, peak.key()] if values else unavoidable_kw or LARGEST)
+            if values is None:
+                peaks_kw.append(unavoidable_kw or LARGEST)
+            elif peak.series in window.series and planned_kw <= unavoidable_kw + NEGLIGIBLE:
+                peaks_kw.append(unavoidable_kw)
+            else:
+                peaks_kw.append(values.peaks_kw[name, peak.key()])
     return min(peaks_kw)
 
 

@@ -6,6 +6,7 @@ from ies_model.algebra.problem import Problem
 from ies_model.core.base import Array
 from ies_model.core.window import Window
 from ies_model.devices.component import OFFERS, Component
+from ies_model.planning.charging_ceiling import formulate_charging_ceiling
 from ies_model.planning.hedge import formulate_hedge
 from ies_model.site import Site
 
@@ -45,6 +46,7 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
     for position in site.positions:
         if position.device is None:
             position.formulate(problem)
+    formulate_charging_ceiling(site, problem)
     if hedged:
         formulate_hedge(site, problem)
     problem.finish()

@@ -88,11 +88,16 @@ def _error_kw(carrier: str, window: Window) -> Array:
     return window.series.get(ERROR + carrier, np.zeros(window.steps))
 
 
-def _minus_peak_margin_kw(carrier: str, charge: DemandCharge, window: Window) -> Array:
-    """The right-hand side of import − peak <= −margin. There is no margin if a reserve covers the peak."""
+def peak_margin_kw(carrier: str, charge: DemandCharge, window: Window) -> Array:
+    """How much higher an import counts towards the peak. There is no margin if a reserve covers the peak."""
     if RESERVE + carrier in window.series:
         return np.zeros(window.steps)
-    return np.asarray(-PEAK_MARGIN_ERRORS * _error_kw(carrier, window) * charge.counts(window))
+    return np.asarray(PEAK_MARGIN_ERRORS * _error_kw(carrier, window) * charge.counts(window))
+
+
+def _minus_peak_margin_kw(carrier: str, charge: DemandCharge, window: Window) -> Array:
+    """The right-hand side of import − peak <= −margin."""
+    return -peak_margin_kw(carrier, charge, window)
 
 
 def _soften_spread(site: Site, problem: "Problem", supply: GridConnection) -> None:

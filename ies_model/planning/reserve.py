@@ -16,8 +16,8 @@ TARGET_MIN, TARGET_MAX = "least_kwh.", "most_kwh."  # the range that it pays to 
 
 
 def usable_kwh(site: Site, name: str, window: Window) -> Array:
-    """What a balancing storage device can give between its SoC limits. Zero while it is out or stuck."""
-    storage = site.balancing_storages[name]
+    """What a storage device can give between its SoC limits. Zero while it is out or stuck."""
+    storage = site.storages[name]
     view = window.of(name)
     floor, ceiling = storage.soc_limits(view)
     is_free = storage.device.usable(view) & ~storage.device.stuck_steps(view)

@@ -1,6 +1,7 @@
 """Solves the unit commitment and dispatch MILP with HiGHS. Start with `search.py`.
 
     search.py            Runs the strategies in order, until the incumbent is within the gap
+    lexicographic.py     Runs further searches if a solution misses a soft limit, so that money comes last
 
 The strategies:
     rounding.py          Rounding of the LP relaxation

@@ -15,6 +15,10 @@ class Deadline(NamedTuple):
         """The seconds until then; negative once it has passed."""
         return self.at - time.monotonic()
 
+    def halfway(self) -> "Deadline":
+        """The moment at which half of the time that is left has passed."""
+        return Deadline((self.at + time.monotonic()) / 2)
+
     def with_grace(self) -> "Deadline":
         """This deadline, or a later one if less than `GRACE_S` is left."""
         return Deadline(max(self.at, time.monotonic() + GRACE_S))

@@ -13,7 +13,8 @@ SAME_COST = 1e-9  # relative
 def minimise_second_objective(relaxation: Relaxation, optimum: LpSolution, costs: Array) -> Array:
     """Lexicographic optimisation: the values that are least by `costs`, at the same commitment and cost.
 
-    If that solve fails, violates a mutual exclusion or costs more, the optimum's values are returned.
+    If that solve fails, violates a mutual exclusion, uses more slack or costs more, the optimum's values are
+    returned.
     """
     problem = relaxation.problem
     fixed = relaxation.fix_commitment(optimum.values[relaxation.binaries])
@@ -30,6 +31,8 @@ def minimise_second_objective(relaxation: Relaxation, optimum: LpSolution, costs
     for exclusion in problem.mutual_exclusions:
         if exclusion.overlap_kw(other.values).max() > OVERLAP_TOLERANCE_KW:
             return optimum.values
+    if any(slack.exceeds(other.values, slack.total(optimum.values)) for slack in problem.ranked_slacks):
+        return optimum.values
     extra_cost = problem.costs @ (other.values - optimum.values)
     return other.values if extra_cost <= SAME_COST * max(abs(optimum.objective), 1) else optimum.values
 

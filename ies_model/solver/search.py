@@ -62,11 +62,17 @@ class Search:
         """Solves only the LP relaxation, whose objective is a lower bound."""
         return self._relaxation.solve(self._deadline)
 
-    def run(self, mip_start: Array | None = None, extra_strategies: Sequence[Strategy] = ()) -> Solution:
+    def run(
+        self,
+        mip_start: Array | None = None,
+        extra_strategies: Sequence[Strategy] = (),
+        last_resort: Array | None = None,
+    ) -> Solution:
         """Runs the strategies in order, until the incumbent is within the gap or the deadline has passed.
 
         `mip_start` has a value for each variable. Its commitment and directions of flow are tried.
         An exact search runs `extra_strategies` between steps 4 and 5.
+        `last_resort` is a feasible solution, which is dispatched anew if time runs out.
         Raises `InfeasibleError` if there is no solution, and `PlanningError` if none is found in time.
         """
         relaxation, deadline = self._relaxation, self._deadline
@@ -86,6 +92,12 @@ class Search:
                 status = self._finish_quick(incumbent, hourly_is_close)
             else:
                 status = self._finish_exact(incumbent, hourly_is_close, root, extra_strategies)
+
+        if last_resort is not None and (status == "time_limit" or incumbent.solution is None):
+            incumbent.offer(relaxation.dispatch(last_resort, deadline))
+            if incumbent.solution is None:  # with its own directions of flow, it cannot fail
+                relaxation.enforce(set(relaxation.problem.mutual_exclusions))
+                incumbent.offer(relaxation.dispatch(last_resort, deadline))
 
         dispatch = incumbent.solution
         if dispatch is None:

@@ -75,6 +75,15 @@ def test_the_latest_error_carries_on_as_far_as_errors_have_lasted(keeps, least, 
     assert abs(rise[-2]) < 30
 
 
+def test_a_late_shift_does_not_multiply_the_next_day():
+    """Each day is busier or quieter as a whole, so the correction learns to carry a ratio on."""
+    truth = (office(DAYS) - 95) * np.exp(0.3 * wandering(DAYS * 24, 0.95) / 3)
+    recent = np.append(truth[:-24], [np.nan] * 24)
+    recent[-28:-24] = 200  # where 5 kW is usual
+    assert Model(history(truth[:-48])).forecast(history(recent))[-24:].max() <= truth[:-24].max()
+    assert profile_forecast(history(recent))[-24:].max() <= 1.1 * truth[:-24].max()
+
+
 def test_pv_is_zero_at_night_and_never_negative():
     sun = np.maximum(np.sin((np.arange(DAYS * 24) % 24 - 6) * np.pi / 12), 0).round(6)
     pv = 300 * sun * np.repeat(np.random.default_rng(2).uniform(0.1, 1, DAYS), 24)

@@ -72,3 +72,18 @@ def test_a_cycle_keeps_the_battery_for_a_spike_that_no_forecast_shows(make_rig, 
     battery = outcome.decision.step["battery"]
     assert battery["peak_max_kw"] == pytest.approx(250, abs=3)
     assert outcome.decision.plan.devices["battery"]["soc"][:7].min() >= 0.1 + 47 / 200
+
+
+@pytest.mark.parametrize("regulation", ["plant", "fixed"])
+@pytest.mark.parametrize(("days", "most_kw"), [(28, 255), (0, 200 + 600 / 12)])
+def test_a_cycle_does_not_charge_up_to_a_peak_that_is_only_forecast(make_rig, regulation, days, most_kw):
+    keys = ["devices.chp.in_service=0", "devices.grid.demand_charge.price_per_kw=50", "horizon.hours=12"]
+    rig = make_rig(*keys, f"devices.battery.regulation={regulation}")
+    if days:
+        rig.series(T0 - days * 24 * HOUR, "actual", power=([200.0] * 23 + [300.0]) * days)
+    rig.steady()
+    rig.series(T0, price=[0.1] + [0.3] * 18, power=[200.0] * 5 + [800.0] + [200.0] * 13)
+    rig.ready()
+    step = rig.run(T0).decision.step
+    assert step["battery"]["charge_kw"] > 40
+    assert step["grid"]["import_kw"] <= most_kw + 1e-6

@@ -118,6 +118,16 @@ def test_an_outage_holds_for_all_three():
         assert run.fields["chp"]["on"][7:17].round().tolist() == [1, *[0] * 8, 1]
 
 
+@pytest.mark.parametrize("exact_steps", [1500, 1])
+def test_perfect_foresight_sheds_no_load_for_a_demand_charge(monkeypatch, exact_steps):
+    monkeypatch.setattr(perfect_foresight, "MAX_EXACT_STEPS", exact_steps)
+    result = run_backtest(
+        *prepared(frame(days=2), "perfect", "devices.grid.demand_charge.price_per_kw=1e6", hours=6)
+    )
+    assert sum(result.perfect_foresight.unmet_kwh.values()) == pytest.approx(0, abs=1e-6)
+    assert sum(result.iesd.unmet_kwh.values()) == pytest.approx(0, abs=1e-6)
+
+
 def test_too_long_a_span_gives_a_bound_below_the_optimum(monkeypatch):
     data = frame(heat=np.tile([30.0, 120], 12))
     optimum = run_backtest(*prepared(data, hours=12))

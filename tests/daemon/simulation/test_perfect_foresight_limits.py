@@ -13,8 +13,8 @@ NO_PLAN = PlanningError("the time limit passed with no solution")
 
 
 def ended(gap, status="time_limit"):
-    """A search's result with only a gap and a status."""
-    return Solution(None, None, gap, status, None)
+    """A search's result, whose solution has only a gap and a status."""
+    return None, Solution(None, None, gap, status, None)
 
 
 @pytest.mark.parametrize(
@@ -33,13 +33,13 @@ def test_perfect_foresight_searches_on_only_while_its_bound_is_far_off_and_keeps
     monkeypatch, results, gap
 ):
     run = Mock(side_effect=results)
-    monkeypatch.setattr(perfect_foresight, "Search", lambda *_: Mock(run=run))
+    monkeypatch.setattr(perfect_foresight, "LexicographicSearch", lambda *_: Mock(run=run))
     found = perfect_foresight._search(Mock(), None, None, None)
     assert (found and found.gap, run.call_count) == (gap, len(results))
 
 
 def test_perfect_foresight_passes_the_decomposition_in_time_to_its_search(monkeypatch):
     run = Mock(return_value=ended(0, "optimal"))
-    monkeypatch.setattr(perfect_foresight, "Search", lambda *_: Mock(run=run))
+    monkeypatch.setattr(perfect_foresight, "LexicographicSearch", lambda *_: Mock(run=run))
     perfect_foresight._search(Mock(), None, None, None)
     assert run.call_args.kwargs["extra_strategies"] == [decompose_in_time]

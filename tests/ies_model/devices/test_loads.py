@@ -29,7 +29,7 @@ def test_heat_with_nowhere_to_go_is_a_surplus():
 
 def test_a_shortfall_is_no_source_of_energy():
     # Selling 100 kW of "shortfall" would earn 300.
-    devices = {"grid": grid(9, export_max_kw=100, export_price=5)}
+    devices = {"grid": grid(9, import_max_kw=0, export_max_kw=100, export_price=5)}
     load = {"demand_kw": 10, "curtail": {"max_kw": 4, "compensation_per_kwh": 0}}
     assert solve(devices, {"electricity": load}, penalty_per_kwh=2).cost.total == near(12)
 

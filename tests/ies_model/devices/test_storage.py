@@ -106,5 +106,5 @@ def test_a_battery_out_of_service_neither_charges_nor_discharges():
 
 def test_an_outage_later_on_does_not_lower_the_floor_before_it():
     keys = {"soc_min": 0.5, "soc_final": 0.5, "loss_per_hour": 0.1, "in_service": steps(1, 0)}
-    plan = with_battery(500, 10, **keys)
+    plan = solve({"grid": grid(import_max_kw=10), "battery": storage(**keys)}, {"electricity": 10})
     assert plan.devices["battery"]["soc"] == near([0.5, 0.45])

@@ -40,9 +40,9 @@ def test_a_negative_price_buys_only_what_the_site_can_use():
     assert plan.cost.total == near(-15)
 
 
-def test_a_negative_price_beyond_the_penalty_buys_a_surplus():
+def test_a_negative_price_beyond_the_penalty_buys_no_surplus():
     plan = solve({"grid": grid(-3)}, {"electricity": 10}, penalty_per_kwh=2)
-    assert plan.cost.total == near(-3 * 1000 + 2 * 990)
+    assert plan.cost.total == near(-3 * 10)
 
 
 def charged(demand_kw, charge=None, **settings):

@@ -9,6 +9,7 @@ from ies_model.core.base import outside
 from ies_model.solver import decomposition, milp, search
 from ies_model.solver.decomposition import TimeDecomposition, decompose_in_time
 from ies_model.solver.highs import InfeasibleError
+from ies_model.solver.lexicographic import LexicographicSearch
 from tests.ies_model.solver.test_aggregation import optimum, planned
 from tests.ies_model.tiny import boiler, case, chp, gas, grid, near, steps, storage
 
@@ -27,8 +28,8 @@ def subproblems_of_four_hours(monkeypatch):
     """It also passes the decomposition to the planner's search, as a backtest does to its keys."""
     monkeypatch.setattr(search, "FEW_BINARIES", 0)
     monkeypatch.setattr(decomposition, "SUBPROBLEM_HOURS", 4)
-    run = partialmethod(search.Search.run, extra_strategies=[decompose_in_time])
-    monkeypatch.setattr(search.Search, "run", run)
+    run = partialmethod(LexicographicSearch.run, extra_strategies=[decompose_in_time])
+    monkeypatch.setattr(LexicographicSearch, "run", run)
 
 
 def span(seed, changes):
