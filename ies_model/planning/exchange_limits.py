@@ -125,11 +125,14 @@ def _within_charging_ceiling(
     ceiling_kw = charging_ceiling_kw(site, supply, window)
     if planned and planned[name]["charge_kw"] > NEGLIGIBLE:
         ceiling_kw = max(ceiling_kw, planned[supply]["import_kw"])
+    soc = storage.start_soc(window.of(name))
+    if limits.exchange_min_kw > ceiling_kw + NEGLIGIBLE:
+        # The load itself is planned above the ceiling. If it is lower, the device only gives less.
+        return limits._replace(exchange_soc_max=min(soc, limits.exchange_soc_max))
     if limits.exchange_max_kw > ceiling_kw + NEGLIGIBLE:
         # With its present SoC as the floor, it stops charging there but keeps its energy for `peak_max_kw`.
-        soc = max(storage.start_soc(window.of(name)), limits.exchange_soc_min)
-        limits = limits._replace(exchange_max_kw=ceiling_kw, exchange_soc_min=soc)
-    return limits._replace(exchange_min_kw=min(limits.exchange_min_kw, ceiling_kw))
+        return limits._replace(exchange_max_kw=ceiling_kw, exchange_soc_min=max(soc, limits.exchange_soc_min))
+    return limits
 
 
 def _first_kw(limits_kw: Array) -> float:

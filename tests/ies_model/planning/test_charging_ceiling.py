@@ -68,9 +68,9 @@ def test_there_is_no_ceiling_outside_the_hours_of_the_charge():
 
 @pytest.mark.parametrize(
     ("forecast_kw", "true_kw", "expected"),
-    [(100, 60, (150, 90)), (100, 130, (150, 20)), (100, 190, (150, -40)), (180, 120, (150, 30))],
+    [(100, 60, (150, 90)), (100, 130, (150, 20)), (100, 190, (150, -40)), (180, 120, (120, 0))],
 )
-def test_balancing_keeps_the_learnt_ceiling_whatever_the_load_turns_out_to_be(forecast_kw, true_kw, expected):
+def test_balancing_sets_no_peak_whatever_the_load_turns_out_to_be(forecast_kw, true_kw, expected):
     assert first_step([forecast_kw, 800], LEARNT, true_kw, regulation="plant", soc=0.05) == near(expected)
 
 
