@@ -1,10 +1,12 @@
-"""What the control logic needs from whoever runs it: the time, and locks.
+"""What the control logic needs from whoever runs it: the time, locks, and work in the background.
 
 The service gives it the system's. The simulator gives it a virtual clock, so that hours pass in seconds.
 """
 
 import threading
 import time
+import uuid
+from collections.abc import Callable
 from typing import Any, Protocol
 
 
@@ -20,8 +22,17 @@ class Lock(Protocol):
     def __exit__(self, kind: Any, error: Any, trace: Any, /) -> None: ...
 
 
+class BackgroundTask(Protocol):
+    """Work that was started in the background."""
+
+    def join(self) -> None:
+        """Wait until it is done."""
+
+    def is_alive(self) -> bool: ...
+
+
 class Runtime:
-    """The system's clocks and locks."""
+    """The system's clocks, locks and threads."""
 
     def now(self) -> float:
         """The wall clock, in epoch seconds. It may jump either way."""
@@ -33,6 +44,14 @@ class Runtime:
 
     def lock(self) -> Lock:
         return threading.Lock()
+
+    def start(self, work: Callable[[], None]) -> BackgroundTask:
+        thread = threading.Thread(target=work, daemon=True)
+        thread.start()
+        return thread
+
+    def unique_name(self) -> str:
+        return uuid.uuid4().hex[:12]
 
 
 SYSTEM = Runtime()

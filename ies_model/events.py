@@ -44,10 +44,16 @@ class Code(Enum):
         "No plan can keep a limit across devices.",
         "Check its range against the ratings and outages.",
     )
+    LIMIT_EXCEEDED = Kind(
+        CRITICAL,
+        "A supply's meter has shown more than its import or export limit for a minute.",
+        "Reduce the load, or check the meter.",
+        "safety.md#when-a-load-surprises",
+    )
     TRIPPED = Kind(HIGH, "A device reports `in_service = 0`.", "Have it report 1 once it is repaired.")
     NOT_FOLLOWING = Kind(
         HIGH,
-        "A device is in manual, or does not follow its setpoint. Plans take it as it is.",
+        "A device is in manual, or does not follow its setpoint. Plans count only on what it gives.",
         "Look at the device.",
         "inputs.md#following",
     )
@@ -58,7 +64,9 @@ class Code(Enum):
         "Check the fuel supply and the import limits.",
     )
     HOLD_MISSED = Kind(
-        HIGH, "A unit that an operator holds on cannot run.", "Check its outages and minimum times."
+        HIGH,
+        "An operator override has not reached its device, or the unit cannot run.",
+        "Check its link, outages and minimum times.",
     )
     HOLD_IGNORED = Kind(
         HIGH,
@@ -86,11 +94,30 @@ class Code(Enum):
         HIGH, "The MQTT broker has not taken the setpoints. They wait.", "Bring the broker back."
     )
 
+    STANDBY = Kind(
+        LOW,
+        "Another service runs this site. This one takes over when it stops.",
+        "If this is no standby on purpose, stop one of the two.",
+        "operations.md#a-second-service",
+    )
+
     # --- Readings
     STATE_UNKNOWN = Kind(
         HIGH,
         "A state is unknown. The rule-based fallback applies, or the unit gets no command.",
         CHECK_SENSOR,
+    )
+    METER_SUSPECT = Kind(
+        HIGH,
+        "The grid meter is silent, or does not show a battery's moves. Batteries keep their planned power.",
+        "Check the meter's direction, scale and delay, and that the battery follows.",
+        "regulation.md#checking-the-meter",
+    )
+    METER_LATE = Kind(
+        LOW,
+        "The grid meter shows a battery's moves later than expected, so balancing is slower.",
+        "Raise `supervision.meter_delay_s`.",
+        "regulation.md#checking-the-meter",
     )
     READING_REFUSED = Kind(LOW, "A reading is impossible. It was not used.", CHECK_SENSOR)
     READING_DOUBTED = Kind(LOW, "A reading contradicts the others. It was not used.", CHECK_SENSOR)

@@ -95,6 +95,9 @@ class Operation:
         self._set(name, self.site.components[name].follow(setpoint, self._seen_by(name)))
 
     def _set(self, name: str, fields: StepFields) -> None:
+        component, view = self.site.components[name], self.window.of(name)
+        if beyond := {key: float(kw[0]) for key, kw in component.caps(view).items() if fields[key] > kw[0]}:
+            fields = component.follow({"on": 1.0, **beyond}, view)
         self.step[name] = fields
         for account, _, _ in self._rates[name]:
             self._flows_kw[account][name] = 0.0

@@ -53,6 +53,10 @@ class DeviceState(Strict):
     """False after a trip: the device is left out of the whole plan."""
     stuck: Stuck | None = None
     """Set if it takes no commands. The plan then takes it as it is, and the others make up for it."""
+    capped: Stuck | None = None
+    """Set if it gives less than it is asked to. Its `flows_kw` are then the most that the plan counts on."""
+    extra_kw: Number = 0
+    """For `load_<carrier>`: how far it is measured above its forecast. This is added in the first step."""
     peak_kw: Amount = 0
     """A supply's highest import so far in its demand charge's period."""
     owed_kwh: Number = 0

@@ -66,6 +66,8 @@ def _once(fleet: Fleet, at: datetime | None) -> int:
         if outcome:
             line = f"{runner.settings.name} {iso(outcome.start)} {outcome.status} {outcome.decision.source}\n"
             sys.stdout.write(line)
+        elif runner.is_standby():
+            print(f"iesd: another service runs {runner.settings.name}, so no cycle was run", file=sys.stderr)
         return outcome is not None
 
     with ThreadPoolExecutor(len(fleet.runners)) as threads:

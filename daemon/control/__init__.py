@@ -8,8 +8,11 @@ The next cycle plans again from new measurements.
     decision.py            The fallback ladder: a new plan, the last good plan, or the rule-based fallback
     schedule.py            The last good plan, and whether it still fits the plant
     monitoring.py          The events that trigger a re-plan within a step
-    balancing.py           Real-time balancing of the grid exchange by storage devices
+    gate.py                The safety gate, through which every command passes
+    command_path.py        From a decision to the links, and what has reached the plant; with outlet.py
+    balancing/             Real-time balancing of the grid exchange by storage devices
     operator_overrides.py  The overrides that `iesd hold` sets
+    coordination.py        What a site's services share: lease.py (one writer) and shared_overrides.py
     outcome.py             A cycle's result, and its record in the database
     points.py              Setpoints and plans as database points
     records.py             What a cycle leaves in the journal

@@ -1,5 +1,7 @@
 """Guards against cycles that run for another time than the present, and against a clock that was ahead."""
 
+from typing import NamedTuple
+
 from daemon.database.base import FOREVER, Database, Query
 from daemon.ledger.archive.points import MEASUREMENTS
 from daemon.runtime import SYSTEM, Runtime
@@ -8,8 +10,28 @@ from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
 
 SLACK_S = 60
+CLOCK_SLACK_S = 2
 PLANS = ("plan", "plan_balance", "plan_level", "plan_price", "marginal_cost")
 MOST_VOIDED = 400  # more future cycles than this are the site's history, and this host's clock is behind
+
+
+class ClockReading(NamedTuple):
+    """One moment, on both the wall clock and the monotonic clock."""
+
+    wall: float
+    monotonic: float  # cannot jump
+
+    @classmethod
+    def now(cls, runtime: Runtime) -> "ClockReading":
+        return cls(runtime.now(), runtime.monotonic())
+
+    def is_within(self, seconds: float, runtime: Runtime) -> bool:
+        """Whether at most `seconds` have passed since, by both clocks.
+
+        After the wall clock jumps either way, the last setpoint is not for the present.
+        """
+        now = ClockReading.now(runtime)
+        return now.monotonic - self.monotonic <= seconds and -CLOCK_SLACK_S <= now.wall - self.wall <= seconds
 
 
 def is_on_clock(settings: Settings, now: int, runtime: Runtime = SYSTEM) -> bool:

@@ -4,12 +4,14 @@ First a new plan; else the last good plan, while it fits the plant; else the rul
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import structlog
 
+from daemon.control.gate import checked_step
 from daemon.control.schedule import PlanMisfitError, Schedule
 from daemon.inputs.estimator import Estimate
 from daemon.logs import redacted
@@ -35,6 +37,12 @@ class Decision:
     step: Step  # by device and field; NaN leaves a field to local control
     reason: str = ""  # for a fallback, or for a plan that was cut short
     plan: Plan | None = None  # None in a fallback
+    assumed: Step | None = None  # the step before the safety gate, with suspect devices as they are
+
+    @property
+    def expected(self) -> Step:
+        """What the plant is expected to do."""
+        return self.assumed or self.step
 
 
 def decide(
@@ -63,9 +71,27 @@ def decide(
             else:
                 limits = exchange_limits_for(settings, decision.step, assumed)
             with_limits = {name: decision.step[name] | fields for name, fields in limits.items()}
-            return replace(decision, step=decision.step | with_limits | left_out), assumed
+            step = decision.step | with_limits | left_out
+            wanted = _if_all_were_sound(settings, window, decision, solve)
+            return replace(decision, step=checked_step(settings, window, step, wanted), assumed=step), assumed
         for name in switched_on_a_guess:
             plant.leave_alone(name)
+
+
+def _if_all_were_sound(settings: Settings, window: Window, decision: Decision, solve: Solve) -> Step:
+    """What is wanted of the suspect units: the step as it would be if they followed their setpoints."""
+    sound = {
+        name: state.model_copy(update={"stuck": None, "capped": None})
+        for name, state in window.state.devices.items()
+        if (state.stuck or state.capped) and settings.components[name].dispatchable
+    }
+    if not sound:
+        return decision.step
+    hopeful = replace(window, state=window.state.model_copy(update={"devices": window.state.devices | sound}))
+    if decision.plan and not settings.advisory:
+        with suppress(Exception):  # the rule will do
+            return step_of(solve(Job.of(settings, settings.site_json, hopeful)).fields, 0)
+    return rule_based_step(settings, hopeful)
 
 
 def _is_status_forced(settings: Settings, name: str, window: Window) -> bool:

@@ -10,9 +10,12 @@ from daemon.database.base import Database
 from daemon.inputs.estimator import Estimate
 from daemon.inputs.forecasts import Kind, read_steps
 from daemon.settings import Settings
+from ies_model.devices.component import load_name
+from ies_model.events import Code
 from ies_model.state import Stuck
 
-LIMIT_CHANGE = 1e-3  # relative
+LIMIT_CHANGE = 1e-3  # relative, as are the next
+LOAD_CHANGE, URGENT_LOAD_CHANGE = 0.06, 0.01
 
 
 def plant_trigger(settings: Settings, last: Outcome, plant: Estimate) -> str | None:
@@ -31,11 +34,26 @@ def plant_trigger(settings: Settings, last: Outcome, plant: Estimate) -> str | N
             return f"{name} takes commands again"
         if before and state.stuck and before.stuck and _has_moved(settings, name, before.stuck, state.stuck):
             return f"{name} has changed by itself"
+    for carrier in settings.loads:
+        if _load_has_moved(settings, carrier, last, plant):
+            return f"the {carrier} load is {plant.extra_load_kw.get(carrier, 0):+.0f} kW off its forecast"
     known_again = set(known.unknown) - set(plant.unknown)
     status_known_again = set(known.left_alone) - set(plant.left_alone) - set(plant.guessed)
     if back := known_again or status_known_again:
         return f"{min(back)} reports again"
     return None
+
+
+def _load_has_moved(settings: Settings, carrier: str, last: Outcome, plant: Estimate) -> bool:
+    """Whether a load that is taken as measured is now far from what the last decision took it to be."""
+    change_kw = plant.extra_load_kw.get(carrier, 0) - last.plant.extra_load_kw.get(carrier, 0)
+    is_exceeded = any(
+        warning.code == Code.LIMIT_EXCEEDED and warning.subject in settings.supplies(carrier)
+        for warning in plant.warnings
+    )
+    is_new = carrier not in last.plant.extra_load_kw
+    share = URGENT_LOAD_CHANGE if is_exceeded and is_new else LOAD_CHANGE
+    return abs(change_kw) > share * last.decision.expected[load_name(carrier)]["baseline_kw"]
 
 
 def _has_moved(settings: Settings, name: str, before: Stuck, now: Stuck) -> bool:

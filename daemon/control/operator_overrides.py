@@ -1,6 +1,7 @@
 """Operator overrides, which keep a device on or off until a time.
 
 `iesd hold` writes them to a file in the site's state folder, and the service reads them from there.
+`shared_overrides` keeps that file in step with the database.
 """
 
 import fcntl
@@ -87,21 +88,32 @@ class OperatorOverrideTracker:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._overrides: OperatorOverrides = {}
+        self._last_read: OperatorOverrides = {}
         self._base: Settings | None = None
         self._effective: Settings | None = None
         self.warnings: list[Event] = []
 
+    def in_force(self) -> dict[str, bool]:
+        """Whether each device that an operator holds now is held on, by the file as it was last read."""
+        now = self._runtime.now()
+        return {
+            name: hold.on
+            for name, hold in self._last_read.items()
+            if hold.start.timestamp() <= now < hold.until.timestamp()
+        }
+
     def have_changed(self, settings: Settings) -> bool:
         """Whether the file has changed since the last call of `effective_settings`."""
         try:
-            return read_operator_overrides(settings) != self._overrides
+            self._last_read = read_operator_overrides(settings)
+            return self._last_read != self._overrides
         except InputError:
             return False  # the next cycle reports it
 
     def effective_settings(self, settings: Settings) -> Settings:
         """The settings with the file's overrides. It is the same object for as long as neither changes."""
         try:
-            overrides = read_operator_overrides(settings)
+            overrides = self._last_read = read_operator_overrides(settings)
             self.warnings = []
         except InputError as error:
             overrides = self._overrides

@@ -71,10 +71,14 @@ def memory_after(settings: Settings, outcome: Outcome, before: Memory) -> Memory
             name
             for name, setpoint in step.items()
             if setpoint.get("on") == (not window.of(name).device_state.on)
+            and setpoint["on"] != commands.in_force(name, outcome.now).get("on")  # else it is a repeat
         ]
         start, end = outcome.start + window.elapsed_s, outcome.start + window.step_s
         commands = commands.adding(Command(start=start, end=end, step=step, switched=switched))
-    return Memory(at=outcome.now, commands=commands, beliefs=outcome.plant.beliefs or before.beliefs)
+    beliefs = outcome.plant.beliefs or before.beliefs
+    return Memory(
+        at=outcome.now, commands=commands, beliefs=beliefs, corrected=list(outcome.plant.extra_load_kw)
+    )
 
 
 def recall_plan(journal: Journal, now: int) -> Schedule | None:
@@ -86,10 +90,14 @@ def recall_plan(journal: Journal, now: int) -> Schedule | None:
     return last if last.made_at <= now else None
 
 
+def keep_memory(journal: Journal, memory: Memory) -> None:
+    journal.remember("plant", memory.model_dump())
+
+
 def keep(settings: Settings, journal: Journal, outcome: Outcome, memory: Memory) -> None:
     """Save the memory, any new plan and the record for `iesd replay`. Drop old replay records."""
     decision = outcome.decision
-    journal.remember("plant", memory.model_dump())
+    keep_memory(journal, memory)
     if decision.plan:
         journal.remember("last_plan", Schedule.of(decision.plan, outcome.window, outcome.now).model_dump())
     if settings.replay_days:

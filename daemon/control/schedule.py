@@ -88,6 +88,7 @@ class Schedule(BaseModel):
             achievable = device.follow(step[name], device_window)
             must_match = {key: kw for key, kw in achievable.items() if key in device.commanded_fields}
             must_match |= {key: kw[0] for key, kw in device.pinned(device_window).items()}
+            must_match |= {key: min(step[name][key], kw[0]) for key, kw in device.caps(device_window).items()}
             if not device.usable(device_window)[0]:
                 must_match = dict.fromkeys(device.metered_fields, 0.0)
             if (

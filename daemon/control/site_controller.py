@@ -5,37 +5,38 @@ The service does so with APScheduler and real `Ports`, the simulator with a virt
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from functools import partial
 from typing import NamedTuple
 from urllib.parse import quote
 
 import structlog
 
-from daemon.control.balancing import BalancingController, balanced_by_service, read_meters
-from daemon.control.clock import is_live
+from daemon.control.clock import ClockReading
+from daemon.control.command_path import CommandPath, balanced_by_service
+from daemon.control.coordination import Coordination
 from daemon.control.cycle import Cycle
+from daemon.control.lease import RENEW_EVERY_S
 from daemon.control.operator_overrides import OperatorOverrideTracker
 from daemon.control.outcome import Outcome
-from daemon.database.base import DatabaseError, Points
+from daemon.database.base import Points
 from daemon.database.journal import Journal
-from daemon.database.read_only import ReadOnlyDatabase
 from daemon.database.sqlite_file import DiskError
-from daemon.links.bus import Setpoint
 from daemon.links.ports import Ports
-from daemon.links.recorder import PolledFirstDatabase, Recorder
+from daemon.links.process_image import Polled, ProcessImage
+from daemon.links.recorder import Recorder
 from daemon.links.site import Links
-from daemon.runtime import Runtime
 from daemon.settings import Settings
 from daemon.solving.job import Solve
 from ies_model.core.calendar import iso
 from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
-CLOCK_SLACK_S = 2
 BACKLOG_RETRY_S = 30
 OVERRIDES_EVERY_S = 5
 READINGS_EVERY_S = 4  # how often polled readings go to the database
+GUARD_EVERY_S = 20  # how often the gate looks at the meter where no storage balances
+STANDS_BY = Event(Code.STANDBY, "another service runs this site; this one takes over when that has stopped")
 
 
 class PeriodicJob(NamedTuple):
@@ -45,25 +46,6 @@ class PeriodicJob(NamedTuple):
     every_s: float
     work: Callable[[], None]
     starts_at_once: bool = False
-
-
-class ClockReading(NamedTuple):
-    """One moment, on both the wall clock and the monotonic clock."""
-
-    wall: float
-    monotonic: float  # cannot jump
-
-    @classmethod
-    def now(cls, runtime: Runtime) -> "ClockReading":
-        return cls(runtime.now(), runtime.monotonic())
-
-    def is_within(self, seconds: float, runtime: Runtime) -> bool:
-        """Whether at most `seconds` have passed since, by both clocks.
-
-        After the wall clock jumps either way, the last setpoint is not for the present.
-        """
-        now = ClockReading.now(runtime)
-        return now.monotonic - self.monotonic <= seconds and -CLOCK_SLACK_S <= now.wall - self.wall <= seconds
 
 
 class SiteController:
@@ -83,27 +65,52 @@ class SiteController:
         self.on_cycle: Callable[[Settings, Outcome | None], None] = lambda *_: None
         self._busy = self._runtime.lock()
         self._connections = ExitStack()
-        self._balancing: BalancingController | None = None
         self._standing_warnings: list[Event] = []
-        self._must_connect = False  # the cycle still has a journal that was replaced
+        self._logged: set[tuple[Code, str]] = set()
+        self._must_connect = False  # the cycle's journal was replaced, or another service has had a turn
+        self._is_continuous = self._has_polled = self._stood_by = False
         self._operator_overrides = OperatorOverrideTracker(self._runtime)
-        self._issued: dict[str, Points] = {}  # each device's last setpoint
-        self.recorder = Recorder(lambda: self.settings, ports)
+        self.image, self.recorder = (
+            ProcessImage(lambda: self.settings),
+            Recorder(lambda: self.settings, ports),
+        )
+        self._journal = self._open_journal()
         try:
-            self._journal = Journal(settings.folder)
-        except DiskError as error:  # InfluxDB has the ledger, and the plant needs its setpoints
-            if not settings.store.url:
-                raise
-            self._journal = Journal(None)
-            self._standing_warnings = [
-                Event(Code.STATE_UNWRITABLE, f"running from memory until a restart: {error}")
-            ]
-        try:
-            self.links = Links(settings, self.recorder, self._ports, reach_plant=reaches_plant)
+            self._coordination = Coordination(self._journal, ports, lambda: self.links.foreign_heartbeat_at)
+            self._path = self._open_links(settings)
             self._cycle = self._connect(self._operator_overrides.effective_settings(settings))
         except BaseException:
             self._journal.close()
             raise
+
+    # --- Connections
+
+    def _open_journal(self) -> Journal:
+        try:
+            return Journal(self.settings.folder)
+        except DiskError as error:  # InfluxDB has the ledger, and the plant needs its setpoints
+            if not self.settings.store.url:
+                raise
+            text = f"running from memory until a restart: {error}"
+            self._standing_warnings = [Event(Code.STATE_UNWRITABLE, text)]
+            return Journal(None)
+
+    def _open_links(self, settings: Settings) -> CommandPath:
+        self.links = Links(settings, self._record, self._ports, reach_plant=self._reaches_plant)
+        return CommandPath(self.links, self.image, self.recorder, self._ports)
+
+    def _record(self, store_every_s: int, time: int, polled: Polled) -> None:
+        self.image.record(time, polled)
+        if not self._stood_by:
+            self.recorder.record(store_every_s, time, polled)
+
+    def _connect(self, settings: Settings) -> Cycle:
+        """Open the database anew, and build the cycle on it."""
+        self._connections.close()
+        database = self._connections.enter_context(closing(self._ports.database(settings)))
+        cycle = Cycle(settings, database, self._journal, self._solve, self._runtime)
+        cycle.image = self.image
+        return cycle
 
     def update_settings(self, settings: Settings) -> None:
         """Take the settings of a reloaded site file. The next cycle connects with them."""
@@ -114,52 +121,31 @@ class SiteController:
         """The settings that the cycles use, which include the operator overrides."""
         return self._cycle.settings
 
-    def _connect(self, settings: Settings) -> Cycle:
-        """Open the database anew, and build the cycle and any balancing controller on it."""
-        self._balancing = None
-        self._connections.close()
-        database = self._connections.enter_context(closing(self._ports.database(settings)))
-        cycle = Cycle(settings, database, self._journal, self._solve, self._runtime)
-        cycle.publish = self._publish
-        if balanced_by_service(settings) and self._reaches_plant:
-            # A connection of its own, since a cycle must not hold it up.
-            balancing_database = self._connections.enter_context(
-                closing(PolledFirstDatabase(self.recorder, self._ports.database(settings)))
-            )
+    def _adopt_settings(self, settings: Settings) -> None:
+        """Reconnect if a reload or an operator override has changed the settings.
 
-            def issue(setpoints: list[Points]) -> None:
-                self._publish(setpoints)
-                balancing_database.write(setpoints)
+        An override leaves the links open, so the heartbeat goes on.
+        """
+        before = self._path
+        if self.links.settings is not settings:
+            before.close()
+            self.recorder.disconnect()
+            self._path, self._has_polled = self._open_links(settings), False
+        effective = self._operator_overrides.effective_settings(settings)
+        if self._cycle.settings is not effective or self._must_connect:
+            memory = None if self._stood_by else self._cycle.memory
+            self._cycle, self._must_connect = self._connect(effective), False
+            self._cycle.memory = memory
+        self._cycle.outlet = self._path
+        self._cycle.standing_warnings = [
+            *self._standing_warnings,
+            *self._journal.warnings,
+            *self._operator_overrides.warnings,
+        ]
+        if self._is_continuous:
+            self._path.close_the_loops(self._cycle.recalled_commands(), before)
 
-            self._balancing = BalancingController(
-                settings, partial(read_meters, settings, balancing_database), issue
-            )
-        return cycle
-
-    def _publish(self, setpoints: list[Points]) -> list[Event]:
-        self._issued = self._issued | {setpoint.tags["device"]: setpoint for setpoint in setpoints}
-        return self.links.publish(setpoints)
-
-    def valid_setpoints(self) -> dict[str, Points]:
-        """Each device's last setpoint, if it is still valid."""
-        return {
-            name: points
-            for name, points in self._issued.items()
-            if Setpoint.of(points).is_valid_at(self._runtime.now())
-        }
-
-    def periodic_jobs(self) -> Iterator[PeriodicJob]:
-        """The jobs between cycles, for the present settings."""
-        settings = self.settings
-        yield PeriodicJob("backlog", BACKLOG_RETRY_S, self.deliver_backlog)
-        yield PeriodicJob("look", settings.supervision.look_every_s, self.monitor)
-        yield PeriodicJob("holds", OVERRIDES_EVERY_S, self.apply_operator_overrides)
-        if balanced_by_service(settings):
-            yield PeriodicJob("regulate", settings.supervision.regulate_every_s, self.balance)
-        if settings.buses:
-            yield PeriodicJob("readings", READINGS_EVERY_S, self.recorder.deliver)
-        for name, link in settings.buses.items():
-            yield PeriodicJob(f"link.{quote(name)}", link.every_s, partial(self.serve_link, name))
+    # --- Cycles
 
     def run_due_cycles(
         self,
@@ -170,7 +156,7 @@ class SiteController:
 
         Each runs within `admitted`, by which a fleet limits how many start at once.
         """
-        done = None
+        done, self._is_continuous = None, True
         while not is_stopping():
             due = (self.settings.step_start(self._runtime.now()), id(self.settings))
             if due == done:
@@ -180,13 +166,8 @@ class SiteController:
                 self.run_cycle(now)
             done = due
 
-    def events(self) -> list[Event]:
-        """What an operator is being told now: the last cycle's warnings, and the links' troubles."""
-        of_links = [event for link in self.links.by_name.values() for event in link.troubles]
-        return [*(self.last.warnings if self.last else []), *of_links]
-
     def run_cycle(self, now: int) -> Outcome | None:
-        """Run one cycle, after any that is under way. If it fails, log that and return None."""
+        """Run one cycle, after any that is under way. Return None if it fails, or this service stands by."""
         with self._busy:
             return self._run(now)
 
@@ -194,15 +175,19 @@ class SiteController:
         """Run a cycle, and once more if the journal had to be replaced. The caller holds `_busy`."""
         settings = self.settings
         try:
+            if not (self._is_continuous and self._coordination.lease.has_looked):
+                self.coordinate()
             self._adopt_settings(settings)
-            if self.links.poll_first() and settings.step_start(self._runtime.now()) == settings.step_start(
-                now
-            ):
-                now = max(now, int(self._runtime.now()))  # or it would not see those readings
+            now = self._poll_first(now)
+            if self.is_standby():
+                return None
+            self._start_writing()
             outcome = self.last = self._cycle.run(now, trigger)
             if outcome.decision.plan:
                 self.last_planned = outcome
+            self._coordination.lease.note_a_command()
             self.completed_at, self._alive = self._runtime.now(), ClockReading.now(self._runtime)
+            self._logged |= {(warning.code, warning.subject) for warning in outcome.warnings}
         except Exception:
             log.exception("cycle failed", site=settings.name, cycle=iso(settings.step_start(now)))
             outcome = None
@@ -212,6 +197,21 @@ class SiteController:
             return self._run(now, trigger, may_retry=False)
         self.on_cycle(settings, outcome)
         return outcome
+
+    def _poll_first(self, now: int) -> int:
+        """Poll each new link, so that a cycle starts from the plant as it is. Return the cycle's time."""
+        if self._has_polled:
+            return now
+        self._has_polled = True
+        self.links.poll_all()
+        if not (self.recorder.is_database_down or self._coordination.is_database_down):
+            self.recorder.deliver()
+        self._path.watch()
+        clock = int(self._runtime.now())
+        is_same_step = self.settings.step_start(clock) == self.settings.step_start(now)
+        return (
+            max(now, clock) if self.links.buses and is_same_step else now
+        )  # or it would not see those polls
 
     def _has_replaced_a_damaged_journal(self, outcome: Outcome | None) -> bool:
         """Replace the journal if it is damaged, and return whether it was.
@@ -224,102 +224,136 @@ class SiteController:
         self._must_connect |= is_replaced
         return is_replaced
 
-    def _adopt_settings(self, settings: Settings) -> None:
-        """Reconnect if a reload or an operator override has changed the settings.
+    # --- One writer
 
-        An override leaves the links open, so the heartbeat goes on.
-        """
-        if self.links.settings is not settings:
-            self.links.close()
-            self.recorder.disconnect()
-            self._issued = {}
-            self.links = Links(settings, self.recorder, self._ports, reach_plant=self._reaches_plant)
-        effective = self._operator_overrides.effective_settings(settings)
-        if self._cycle.settings is not effective or self._must_connect:
-            with self._cycle.issuing:  # real-time balancing may be using the connections
-                self._cycle, self._must_connect = self._connect(effective), False
-        self._cycle.standing_warnings = [
-            *self._standing_warnings,
-            *self._journal.warnings,
-            *self._operator_overrides.warnings,
-        ]
+    def coordinate(self) -> None:
+        """Renew the lease, and share the operator overrides with the site's other services."""
+        if self._reaches_plant:
+            self._coordination.update(self.settings)
+            self.is_standby()
 
-    def apply_operator_overrides(self) -> None:
-        """Re-plan at once if the overrides have changed, regardless of the limit on re-plans per hour."""
-        if self._busy.acquire(blocking=False):
-            try:
-                if self.last and self._operator_overrides.have_changed(self.settings):
-                    self._run(int(self._runtime.now()), "a hold was set or released")
-            finally:
+    def is_standby(self) -> bool:
+        """Whether another service is the site's writer. If so, this one stops commanding at once."""
+        if not self._coordination.is_standby():
+            return False
+        if not self._stood_by:
+            log.error(str(STANDS_BY.code), site=self.settings.name, detail=STANDS_BY.detail)
+        self._stood_by = self._must_connect = True
+        self._alive, self.last = ClockReading.now(self._runtime), None
+        self._path.withdraw()
+        return True
+
+    def _start_writing(self) -> None:
+        if self._stood_by:
+            log.info("taking over from the other service", site=self.settings.name)
+        self._stood_by = False
+        self._path.start()
+
+    # --- The jobs between cycles
+
+    def periodic_jobs(self) -> Iterator[PeriodicJob]:
+        """The jobs between cycles, for the present settings."""
+        settings, supervision = self.settings, self.settings.supervision
+        yield PeriodicJob("lease", RENEW_EVERY_S, self.coordinate)
+        yield PeriodicJob("backlog", BACKLOG_RETRY_S, self.deliver_backlog)
+        yield PeriodicJob("setpoints", BACKLOG_RETRY_S, lambda: self.links.database.rewrite())
+        yield PeriodicJob("look", supervision.look_every_s, self.monitor)
+        yield PeriodicJob("holds", OVERRIDES_EVERY_S, self.apply_operator_overrides)
+        for name, link in settings.buses.items():
+            yield PeriodicJob(f"link.{quote(name)}", link.every_s, partial(self.serve_link, name))
+        if settings.buses:
+            yield PeriodicJob("readings", READINGS_EVERY_S, self.recorder.deliver)
+        if settings.mqtt or len(settings.links) > len(settings.buses):
+            yield PeriodicJob("brokers", OVERRIDES_EVERY_S, lambda: self.links.catch_up_with_brokers())
+        every_s = supervision.regulate_every_s if balanced_by_service(settings) else GUARD_EVERY_S
+        yield PeriodicJob("regulate", every_s, self.balance)
+
+    @contextmanager
+    def _if_idle(self) -> Iterator[bool]:
+        """Whether no cycle is running. If none is, none starts within the block."""
+        is_idle = self._busy.acquire(blocking=False)
+        try:
+            yield is_idle
+        finally:
+            if is_idle:
                 self._busy.release()
 
+    def apply_operator_overrides(self) -> None:
+        """Re-plan at once for changed overrides or a take-over, regardless of the limit on re-plans."""
+        have_changed = self._operator_overrides.have_changed
+        have_changed(self.settings)  # also during a cycle, so that an override which is held up is announced
+        with self._if_idle() as is_idle:
+            if is_idle and self._stood_by and not self.is_standby():
+                self._run(int(self._runtime.now()), "the other service has stopped")
+            elif is_idle and self.last and have_changed(self.settings):
+                self._run(int(self._runtime.now()), "a hold was set or released")
+        self._log_new_events()
+
     def serve_link(self, name: str) -> None:
-        """Repeat the setpoints on one field bus, and poll its meters."""
+        """Poll one field bus, and repeat its setpoints."""
         if link := self.links.buses.get(name):
-            link.repeat()
             link.poll()
+            if not self.is_standby():
+                link.send()
 
     def monitor(self) -> None:
         """Make a monitoring pass, and re-plan if it finds a trigger. It is skipped while a cycle runs."""
-        if self._busy.acquire(blocking=False):
-            try:
-                if trigger := self._cycle.monitor(int(self._runtime.now())):
+        with self._if_idle() as is_idle:
+            if is_idle and self.last:
+                now = int(self._runtime.now())
+                if trigger := self._cycle.monitor(now, has_database=not self.links.database.troubles):
                     self._run(int(self._runtime.now()), trigger)
-            finally:
-                self._busy.release()
 
     def balance(self) -> None:
-        """Make one pass of real-time balancing.
-
-        It is skipped while a cycle issues setpoints, which a correction of the old ones must not overwrite.
-        """
-        balancing, cycle = self._balancing, self._cycle  # an override or a reload may replace them meanwhile
-        if balancing and cycle.issuing.acquire(blocking=False):
-            try:
-                if cycle.last and balancing is self._balancing:
-                    balancing.balance(cycle.last, self._runtime.now())
-            except DatabaseError as error:
-                log.warning("regulation was not stored", site=self.settings.name, reason=str(error))
-            finally:
-                cycle.issuing.release()
-
-    def rehearse_if_live(self) -> bool:
-        """If a service is running this site, make the next cycles a dry run. Return whether one is.
-
-        A cycle for another time must change nothing that the live service wrote.
-        """
-        try:
-            if not is_live(self.settings, self._cycle.database, self._runtime):
-                return False
-        except DatabaseError:
-            return False  # the cycle reports it
-        journal = self._connections.enter_context(closing(Journal(None)))
-        self._cycle = Cycle(
-            self._cycle.settings, ReadOnlyDatabase(self._cycle.database), journal, self._solve, self._runtime
-        )
-        return True
+        """Make one pass of real-time control."""
+        self._is_continuous = True
+        if self.last:
+            self._path.close_the_loops(self._cycle.recalled_commands())
+            self._path.correct()
 
     def deliver_backlog(self) -> None:
-        """Retry the outbox between cycles, so that a setpoint reaches the database while it is valid."""
-        if self.last and self.last.backlog and self._busy.acquire(blocking=False):
-            try:
+        """Retry the outbox. Polls that the database cannot take join it, so that they outlast a restart."""
+        with self._if_idle() as is_idle:
+            if not (is_idle and (last := self.last)):
+                return
+            if self.recorder.is_database_down:
+                with self._journal.transaction():
+                    self.recorder.hand_over(self._journal.queue)
+            if self._cycle.outbox.backlog:
                 warnings = self._cycle.outbox.drain()
-                self.last.backlog, self.last.dead_letters = (
-                    self._cycle.outbox.backlog,
-                    self._cycle.dead_letters,
-                )
-                if not self.last.backlog:
+                last.backlog, last.dead_letters = self._cycle.outbox.backlog, self._cycle.dead_letters
+                if not last.backlog:
+                    self.links.database.rewrite()
                     log.info("backlog delivered", site=self.settings.name, warnings=warnings)
-            finally:
-                self._busy.release()
+
+    # --- What it shows
+
+    def valid_setpoints(self) -> dict[str, Points]:
+        """Each device's last setpoint, if it is still valid."""
+        return self._path.valid_setpoints()
+
+    def events(self) -> list[Event]:
+        """What is wrong now: the last cycle's warnings, brought up to date by what has been seen since."""
+        if self._stood_by:
+            return [STANDS_BY, *self.links.troubles]
+        overrides = self._operator_overrides.in_force()
+        return list(dict.fromkeys([*self._cycle.warnings_now(), *self._path.events(overrides)]))
+
+    def _log_new_events(self) -> None:
+        events = {(event.code, event.subject): event for event in self.events() if event is not STANDS_BY}
+        for key, event in events.items():
+            if key not in self._logged and self.last:
+                log.warning(str(event.code), site=self.settings.name, detail=event.detail)
+        self._logged = set(events)
 
     def is_healthy(self) -> bool:
-        """Whether a cycle has completed, or the runner started, within the last two steps."""
+        """Whether it has started, completed a cycle or stood by within the last two steps."""
         return self._alive.is_within(2 * self.settings.horizon.step_s, self._runtime)
 
     def close(self) -> None:
         if self._busy.acquire(blocking=False):  # a cycle that is stuck keeps its files until the process ends
-            self.links.close()
+            self._path.close()
             self.recorder.close()
+            self._coordination.release()
             self._connections.close()
             self._journal.close()

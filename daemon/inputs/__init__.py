@@ -16,7 +16,8 @@ State estimation (docs/inputs.md):
 - `state_of_charge` tracks each storage device by energy counting.
 - `unit_status` decides whether a unit runs, by a majority vote of its signals.
 - `setpoint_tracking` finds devices that do not follow, and retries them with exponential back-off.
-- `estimator` joins those three into the state that a plan starts from. Start reading there.
+- `load_surprise` measures a load that is so far off its forecast that the plan does harm.
+- `estimator` joins those into the state that a plan starts from. Start reading there.
 
 What lies ahead:
 

@@ -1,7 +1,7 @@
 """The log of the setpoints that were sent to the plant. The journal stores it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from ies_model.operation import Step
 
 HANDOVER_S = 120  # a plant holds an expired setpoint this long, while it waits for the next
 KEPT_S = 4 * 3600  # how long a command stays in the log
+OPEN = 2**32  # as the end of a gap that lasts
 
 
 def given(step: Mapping[str, StepFields]) -> Step:
@@ -39,9 +40,32 @@ class SwitchCommand(NamedTuple):
 
 
 class Commands(BaseModel):
-    """The recent commands in order, none overlapping, and each unit's last start or stop however old."""
+    """The recent commands in order, none overlapping, and each unit's last start or stop however old.
+
+    A command counts only while it is in force at its device. It is not during a *gap*: before its delivery,
+    while its link is down, or while real-time balancing has put another setpoint in its place.
+    """
 
     issued: list[Command] = []
+    gaps: dict[str, list[tuple[int, int]]] = {}  # by device, each one's start and end; `OPEN` if it lasts
+
+    def with_gaps(self, devices: Collection[str], since: int, now: int) -> "Commands":
+        """The log with a gap open for just these devices. A new one starts at `since`; others end `now`."""
+        gaps = {}
+        for name in sorted({*self.gaps, *devices}):
+            spans = [span for span in self.gaps.get(name, []) if span[1] > now - KEPT_S]
+            if name in devices:
+                start = min(spans.pop()[0], since) if spans and spans[-1][1] >= since else since
+                spans.append((start, OPEN))
+            elif spans and spans[-1][1] == OPEN:
+                spans[-1] = spans[-1][0], now
+            if spans:
+                gaps[name] = spans
+        return self.model_copy(update={"gaps": gaps})
+
+    def in_force_since(self, name: str) -> int:
+        """When a device's last gap ended; `OPEN` while it lasts, and 0 if there was none."""
+        return self.gaps[name][-1][1] if name in self.gaps else 0
 
     def adding(self, new: Command) -> "Commands":
         """The log with a new command, which replaces all others from its start on. Old ones are dropped."""
@@ -55,9 +79,8 @@ class Commands(BaseModel):
         issued = [*earlier, new.model_copy(update={"switched": sorted({*new.switched, *replaced})})]
         last_switches = {name: command.start for command in issued for name in command.switched}.values()
         oldest = new.start - KEPT_S
-        return Commands(
-            issued=[command for command in issued if command.end > oldest or command.start in last_switches]
-        )
+        kept = [command for command in issued if command.end > oldest or command.start in last_switches]
+        return Commands(issued=kept, gaps=self.gaps)
 
     def shifted(self, by_s: int) -> "Commands":
         """The same log, moved in time."""
@@ -78,22 +101,28 @@ class Commands(BaseModel):
 
     def in_force(self, name: str, now: int) -> dict[str, float]:
         """A device's last setpoint while the plant still holds it, else nothing."""
-        if self.issued and now <= self.issued[-1].end + HANDOVER_S:
+        if self.issued and self.in_force_since(name) <= now <= self.issued[-1].end + HANDOVER_S:
             return self.last(name) or {}
         return {}
 
     def last_switch(self, name: str) -> SwitchCommand | None:
-        """The last command that started or stopped this unit."""
+        """The last command that started or stopped this unit, with the time of its delivery."""
         for command in reversed(self.issued):
             if name in command.switched and "on" in command.step.get(name, {}):
-                return SwitchCommand(command.step[name]["on"] > 0.5, command.start)
+                gap_ends = [end for start, end in self.gaps.get(name, []) if start <= command.start < end]
+                if OPEN not in gap_ends:
+                    return SwitchCommand(command.step[name]["on"] > 0.5, max([command.start, *gap_ends]))
         return None
 
     def values(self, name: str, field: str, times: Array) -> Array:
         """The setpoint in force from each time on; NaN where there was none."""
         setpoints = [np.nan] * (2 * len(self.issued) + 1)  # before, in and after each command
         setpoints[1::2] = [command.step.get(name, {}).get(field, np.nan) for command in self.issued]
-        return np.array(setpoints)[np.searchsorted(self.boundaries, times, side="right")]
+        values = np.array(setpoints)[np.searchsorted(self.boundaries, times, side="right")]
+        if name in self.gaps:
+            is_in_gap = np.searchsorted(np.ravel(self.gaps[name]), times, side="right") % 2 == 1
+            return np.where(is_in_gap, np.nan, values)
+        return values
 
     def setpoint_range(self, name: str, field: str, times: Array, lag_s: float) -> tuple[Array, Array]:
         """The lowest and highest setpoint within the lag before each time; NaN if at first there was none."""

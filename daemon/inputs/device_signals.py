@@ -27,10 +27,12 @@ class DeviceSignals:
     observation: Observation
     commands: Commands
     window: Window  # of the step that holds now; it gives limits that are series
+    _everyone: dict[str, "DeviceSignals"] = field(default_factory=dict)  # shared, so each is worked out once
     _valid: dict[str, Readings] = field(default_factory=dict)  # a cache, by field
 
     def __post_init__(self) -> None:
         self.device: Component = self.settings.components[self.name]
+        self._everyone[self.name] = self
         self.now = self.observation.now
         self.tolerances = self.settings.supervision.of(self.name)
         self.lag_s = min(60 * self.tolerances.lag_minutes, LONGEST_LAG * self.window.step_s)
@@ -43,7 +45,9 @@ class DeviceSignals:
 
     def of(self, other: str) -> "DeviceSignals":
         """The signals of another device or load, at the same moment."""
-        return DeviceSignals(self.settings, other, self.observation, self.commands, self.window)
+        return self._everyone.get(other) or DeviceSignals(
+            self.settings, other, self.observation, self.commands, self.window, self._everyone
+        )
 
     def valid(self, field: str) -> Readings:
         """The readings that pass the range check. A value that is logged on change is repeated at `now`."""

@@ -13,6 +13,7 @@ from pydantic import BaseModel
 from daemon.inputs import setpoint_tracking
 from daemon.inputs.commands import Commands
 from daemon.inputs.device_signals import DeviceSignals
+from daemon.inputs.load_surprise import load_surprise
 from daemon.inputs.observation import Observation
 from daemon.inputs.setpoint_tracking import Fault
 from daemon.inputs.state_of_charge import SocEstimate, track_soc
@@ -21,7 +22,7 @@ from daemon.settings import Settings
 from ies_model.core.base import clip
 from ies_model.core.calendar import HOUR_S, iso
 from ies_model.core.window import Window
-from ies_model.devices.component import CONDITIONS, FieldKind
+from ies_model.devices.component import CONDITIONS, FieldKind, load_name
 from ies_model.devices.energy_storage import EnergyStorage
 from ies_model.events import Code, Event
 from ies_model.operation import closes_balance
@@ -49,6 +50,8 @@ class Memory(BaseModel):
     at: int = 0  # the time of the cycle that left it
     commands: Commands = Commands()  # the recent setpoints
     beliefs: dict[str, Belief] = {}  # by device
+    corrected: list[str] = []  # the carriers whose load the last plan took as measured
+    wrong_meters: list[str] = []  # the supplies whose meters real-time balancing has found to be wrong
 
 
 @dataclass
@@ -61,6 +64,7 @@ class Estimate:
     left_alone: list[str] = field(default_factory=list)  # units that get no command until they report
     not_following: dict[str, str] = field(default_factory=dict)  # the reason, by device
     suspect: dict[str, str] = field(default_factory=dict)  # the reason, by "device.field"
+    extra_load_kw: dict[str, float] = field(default_factory=dict)  # above the forecast, by carrier
     warnings: list[Event] = field(default_factory=list)
     beliefs: dict[str, Belief] = field(default_factory=dict)  # for the next cycle's `Memory`
 
@@ -85,9 +89,20 @@ class Estimate:
 def estimate(settings: Settings, observation: Observation, memory: Memory, window: Window) -> Estimate:
     """Estimate every device's state. `window` starts with the step that holds the observation's time."""
     result = Estimate()
+    everyone: dict[str, DeviceSignals] = {}
     for name in settings.devices:
-        signals = DeviceSignals(settings, name, observation, memory.commands, window)
+        signals = everyone.get(name) or DeviceSignals(
+            settings, name, observation, memory.commands, window, everyone
+        )
         _DeviceEstimator(signals, memory.beliefs.get(name, Belief()).model_copy(), result).run()
+    for carrier in settings.loads:
+        if settings.supplies(carrier).keys() & memory.wrong_meters:
+            continue
+        load = DeviceSignals(settings, load_name(carrier), observation, memory.commands, window, everyone)
+        extra_kw, warnings = load_surprise(load, carrier, was_corrected=carrier in memory.corrected)
+        result.warnings += warnings
+        if extra_kw:
+            result.extra_load_kw[carrier] = extra_kw
     for (name, key), time in observation.ahead.items():
         text = (
             f"{name}.{key} has readings up to {iso(time)}, "
@@ -217,6 +232,8 @@ class _DeviceEstimator:
             self._state["hours_in_state"] = max(signals.plan_start - status.since, 0) / HOUR_S
         for key, reason in vote.outvoted.items():
             self._report_suspect(key, reason)
+        if vote.is_assumed and vote.is_reporting:
+            return  # it has yet to follow a command, and nothing is in doubt
         if vote.is_assumed:
             self._result.guessed.append(self._name)
             last_setpoint = signals.commands.last(self._name)
@@ -252,37 +269,49 @@ class _DeviceEstimator:
     # --- Setpoint tracking
 
     def _check_tracking(self) -> None:
-        """Take a device as it is while it is in manual, or backing off after a failure to follow."""
+        """Count only on what a device gives while it is in manual, or in its pause after a failure."""
         signals, belief = self._signals, self._belief
         if belief.manual:
             self._take_as_stuck("is in manual", None)
             return
+        if belief.fault and self._is_backing_off() and setpoint_tracking.follows_again(signals, belief.fault):
+            belief.fault = belief.fault.model_copy(update={"until": signals.now})
         if not self._is_backing_off() and (failure := self._tracking_failure()):
-            belief.fault = setpoint_tracking.back_off(signals, failure, belief.fault)
-        if belief.fault and self._is_backing_off():
-            hours = (belief.fault.until - signals.plan_start) / HOUR_S
-            self._take_as_stuck(f"{belief.fault.what}; it is tried again at {iso(belief.fault.until)}", hours)
+            belief.fault = setpoint_tracking.back_off(signals, *failure, belief.fault)
+        if (fault := belief.fault) and self._is_backing_off():
+            hours = (fault.until - signals.plan_start) / HOUR_S
+            reason = f"{fault.what}; it is tried again at {iso(fault.until)}"
+            if fault.caps_kw:
+                self._state["capped"] = Stuck(flows_kw=fault.caps_kw, hours=hours)
+                self._report_not_following(reason)
+            else:
+                self._take_as_stuck(reason, hours)
 
     def _is_backing_off(self) -> bool:
         return self._belief.fault is not None and self._signals.now < self._belief.fault.until
 
-    def _tracking_failure(self) -> str | None:
-        """How the device has failed to follow since its last pause, in words. A bad meter is no failure."""
+    def _tracking_failure(self) -> tuple[str, dict[str, float]] | None:
+        """How the device has failed to follow since its last pause, in words, and any caps on its flows.
+
+        A bad meter is no failure, and neither is a command that has not been in force for the device's lag.
+        """
         signals = self._signals
         since = self._belief.fault.until if self._belief.fault else 0
+        if in_force_since := signals.commands.in_force_since(self._name):
+            since = max(since, in_force_since + int(signals.lag_s))
         setpoint = signals.commands.in_force(self._name, signals.now).get("on")
         status = self._vote.status if self._vote and self._vote.is_measured else None
         may_switch_itself = closes_balance(signals.settings, self._name)
-        if status and setpoint == (not status.on) and status.seen_at > since and not may_switch_itself:
-            return f"is {'on' if status.on else 'off'} at {iso(status.seen_at)}, against its setpoint"
+        if status and setpoint == (not status.on) and status.seen_at >= since and not may_switch_itself:
+            return f"is {'on' if status.on else 'off'} at {iso(status.seen_at)}, against its setpoint", {}
         deviation = setpoint_tracking.find_deviation(signals, self._state.get("soc"), since)
         if deviation is None or f"{self._name}.{deviation.field}" in self._result.suspect:
             return None
-        key, description, is_meter_fault = deviation
+        key, description, is_meter_fault, cap_kw = deviation
         if is_meter_fault:
-            self._report_suspect(key, f"{description}, which its other readings bear out")
+            self._report_suspect(key, f"{description}, which other readings bear out")
             return None
-        return f"has a {key} that {description}"
+        return f"has a {key} that {description}", {} if cap_kw is None else {key: cap_kw}
 
     def _take_as_stuck(self, reason: str, hours: float | None) -> None:
         """Fix the device's flows in the plan as measured. A running unit is at its minimum load or more."""
@@ -298,6 +327,9 @@ class _DeviceEstimator:
             self._result.leave_alone(self._name)
         if setpoint_tracking.judged_fields(signals):
             self._state["stuck"] = Stuck(flows_kw=flows_kw, hours=hours)
+        self._report_not_following(reason)
+
+    def _report_not_following(self, reason: str) -> None:
         self._result.not_following[self._name] = reason
         self._warn(Code.NOT_FOLLOWING, f"{self._name} {reason}")
 

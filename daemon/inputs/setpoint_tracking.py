@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from daemon.inputs.device_signals import DeviceSignals
+from daemon.inputs.load_surprise import unmet_load_kw
 from daemon.inputs.state_of_charge import EnergyCount, is_self_regulating
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import HOUR_S, iso
@@ -20,8 +21,8 @@ from ies_model.operation import closes_balance
 from ies_model.state import DeviceState
 
 DEBOUNCE_S = 120  # a shorter deviation may be a glitch
+SHORT_REST_SHARE = 2 / 3  # of the lag: a burner may rest this long at any time
 SLOW_LOGGER_SHARE = 2 / 3  # of a step: a sampling interval this long gives only one reading to judge by
-UNMETERED_LOAD_SHARE = 0.5  # of its forecast: what a load that has no meter is taken to be at least
 CLEAR_SOC_CHANGE = 3  # in SoC tolerances: a change that a working sensor must show
 NOT_COMMANDED = (Role.SUPPLY, Role.RENEWABLE)  # the balance and the weather decide their flows
 
@@ -32,6 +33,8 @@ class Fault(BaseModel):
     what: str  # what it did, in words that follow its name in a warning
     until: int  # when it is tried again
     count: int  # failures in a row
+    at: int = 0  # when it was found
+    caps_kw: dict[str, float] = {}  # by field, if it only gave less than it was asked to
 
 
 class TrackingDeviation(NamedTuple):
@@ -40,16 +43,33 @@ class TrackingDeviation(NamedTuple):
     field: str
     description: str  # follows the field's name in a warning
     is_meter_fault: bool = False  # the device's other readings side with the setpoint
+    cap_kw: float | None = None  # what it gives, if that is less than asked but not nothing
 
 
-def back_off(signals: DeviceSignals, what: str, last: Fault | None) -> Fault:
+def back_off(signals: DeviceSignals, what: str, caps_kw: dict[str, float], last: Fault | None) -> Fault:
     """Record a failure, with a pause that doubles for each one in a row and ends on a step's boundary."""
     settings = signals.settings
     longest_s = settings.supervision.longest_pause_hours * HOUR_S
     count = last.count + 1 if last and signals.now - last.until <= longest_s else 1
     pause_s = min(60 * settings.supervision.first_pause_minutes * 2 ** min(count - 1, 30), longest_s)
     until = settings.step_start(signals.plan_start + pause_s + signals.window.step_s - 1)
-    return Fault(what=what, until=until, count=count)
+    return Fault(what=what, until=until, count=count, at=signals.now, caps_kw=caps_kw)
+
+
+def follows_again(signals: DeviceSignals, fault: Fault) -> bool:
+    """Whether a unit that failed has since held a setpoint that asks more of it than it then gave."""
+    unit = signals.device.dispatchable
+    if not unit or signals.fresh(unit.load_field) is None:
+        return False
+    times, values, _ = signals.valid(unit.load_field)
+    recent = slice(max(int(np.searchsorted(times, times[-1] - DEBOUNCE_S, side="right")) - 1, 0), None)
+    times, values = times[recent], values[recent]
+    slack_kw, setpoint_kw = tolerance_kw(signals, unit.load_field), signals.commanded(unit.load_field, times)
+    gave_kw = np.nan_to_num(signals.measured(unit.load_field, np.array([fault.at]))[0])
+    is_clear = (np.abs(values - setpoint_kw) <= slack_kw) & (
+        values > max([gave_kw, *fault.caps_kw.values()]) + slack_kw
+    )
+    return bool(times[0] > fault.at and is_clear.all())
 
 
 def judged_fields(signals: DeviceSignals) -> list[str]:
@@ -81,7 +101,10 @@ def find_deviation(signals: DeviceSignals, soc: float | None, since: int) -> Tra
             setpoint_kw = signals.commanded(field, times[-1:])[0]
             last_kw = signals.valid(field).values[-1]
             description = f"is {last_kw:.4g} at {iso(times[-1])}, against a setpoint of {setpoint_kw:.4g}"
-            return TrackingDeviation(field, description, _is_meter_fault(signals, field, times))
+            is_weak = tolerance_kw(signals, field) / 2 < last_kw < setpoint_kw
+            cap_kw = max(last_kw, unit.min_kw if (unit := signals.device.dispatchable) else 0)
+            is_meter_fault = _is_meter_fault(signals, field, times)
+            return TrackingDeviation(field, description, is_meter_fault, float(cap_kw) if is_weak else None)
     if (storage := signals.device.storage) and all(signals.fresh(field) is None for field in FLOWS):
         return _frozen_soc(signals, storage, soc, since)
     return None
@@ -103,7 +126,30 @@ def _deviating_times(signals: DeviceSignals, field: str, soc: float | None, sinc
     is_fine = is_on_target | _is_allowed(signals, field, times, values > setpoint_kw, soc)
     run: Array = times[deviates & (times > times[is_fine].max(initial=0))]
     is_slow = len(times) < 2 or times[-1] - times[-2] >= SLOW_LOGGER_SHARE * signals.window.step_s
-    return run if len(run) and (run[-1] - run[0] >= DEBOUNCE_S or is_slow) else times[:0]
+    if not len(run) or (run[-1] - run[0] < DEBOUNCE_S and not is_slow):
+        return times[:0]
+    is_rest = not is_slow and _may_be_a_rest(signals, times, values - setpoint_kw, is_fine)
+    return times[:0] if is_rest else run
+
+
+def _may_be_a_rest(signals: DeviceSignals, times: Array, excess_kw: Array, is_fine: Array) -> bool:
+    """Whether a unit that closes a balance may only be cycling, as a burner does below its minimum load.
+
+    Such a unit is judged by its mean: a short rest is allowed, and so is one that it has made up for before.
+    """
+    if signals.device.storage or not closes_balance(signals.settings, signals.name):
+        return False
+    rests_since = int(times[is_fine].max(initial=times[0]))
+    if signals.now - rests_since < SHORT_REST_SHARE * signals.lag_s:
+        return True
+    energy_kws = np.nan_to_num(excess_kw[:-1]) * np.diff(times)
+    before = (times[:-1] <= rests_since) & (times[:-1] > rests_since - HOUR_S)
+    firing_starts = times[:-1][before & (excess_kw[:-1] < 0)].max(initial=0)
+    made_up_kws = energy_kws[before & (times[:-1] > firing_starts)].sum()
+    return bool(
+        made_up_kws + energy_kws[times[:-1] > rests_since].sum() > 0
+        and signals.now - rests_since < 2 * signals.lag_s
+    )
 
 
 def _response_time_s(signals: DeviceSignals) -> float:
@@ -127,7 +173,7 @@ def _is_allowed(
     slack_kw = tolerance_kw(signals, field)
     allowed = np.zeros(len(times), dtype=bool)
     if carrier := closes_balance(signals.settings, signals.name):
-        allowed = gives_more | (_unmet_load_kw(signals, carrier, times) <= slack_kw)
+        allowed = gives_more | (unmet_load_kw(signals, carrier, times) <= slack_kw)
     elif storage:
         allowed = _supplies_at_limit(signals, storage.carrier, times, gives_more, slack_kw)
     if storage:
@@ -145,19 +191,6 @@ def _at_soc_limits(signals: DeviceSignals, storage: EnergyStorage, soc: float | 
     floor, ceiling = (float(limit[0]) for limit in storage.soc_limits(signals.window))
     slack = signals.tolerances.level_tolerance
     return soc <= floor + slack, soc >= ceiling - slack
-
-
-def _unmet_load_kw(signals: DeviceSignals, carrier: str, times: Array) -> Array:
-    """A carrier's load at each time, less the net output of all its devices."""
-    load = signals.of(load_name(carrier))
-    measured_kw = load.measured("demand_kw", times)
-    assumed_kw = UNMETERED_LOAD_SHARE * load.commanded("demand_kw", times)
-    unmet_kw = np.where(np.isnan(measured_kw), assumed_kw, measured_kw)
-    for name, device in signals.settings.devices.items():
-        for link in device.links(1):
-            if link.account == carrier:
-                unmet_kw -= signals.window.now(link.rate) * signals.of(name).flow_kw(link.field, times)
-    return np.nan_to_num(unmet_kw)
 
 
 def _supplies_at_limit(
@@ -196,7 +229,23 @@ def _is_meter_fault(signals: DeviceSignals, field: str, times: Array) -> bool:
     """Whether the device's other readings side with the setpoint, against this one meter."""
     if storage := signals.device.storage:
         return _soc_follows_setpoint(signals, storage, times[0])
-    return _other_meters_follow_setpoint(signals, field, times[-1:])
+    at = times[-1:]
+    return _other_meters_follow_setpoint(signals, field, at) or _supply_follows_setpoint(signals, field, at)
+
+
+def _supply_follows_setpoint(signals: DeviceSignals, field: str, at: Array) -> bool:
+    """Whether the balance of a carrier that is bought, such as gas, closes clearly better by the setpoint."""
+    settings, departure_kw = signals.settings, (signals.commanded(field, at) - signals.measured(field, at))[0]
+    for link in signals.device.links(1):
+        if link.field == field and link.account in settings.carriers and settings.supplies(link.account):
+            meters = [(name, "import_kw") for name in settings.supplies(link.account)]
+            if link.account in settings.loads:
+                meters.append((load_name(link.account), "demand_kw"))
+            if all(signals.of(name).fresh(key) is not None for name, key in meters):
+                by_meter_kw = unmet_load_kw(signals, link.account, at)[0]
+                by_setpoint_kw = by_meter_kw - signals.window.now(link.rate) * departure_kw
+                return bool(abs(by_setpoint_kw) < abs(by_meter_kw) / 2)
+    return False
 
 
 def _soc_follows_setpoint(signals: DeviceSignals, storage: EnergyStorage, since: int) -> bool:

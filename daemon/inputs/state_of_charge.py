@@ -4,7 +4,7 @@ The estimator is a predictor and corrector. From the last accepted reading it in
 discharge power, and predicts both the SoC and the range that the next reading should lie in. A reading in
 that range replaces the prediction. A reading is suspect, and the prediction goes on without it, if it:
 
-- jumps out of the range. That lasts until it is back, or several readings agree, as after a recalibration.
+- jumps out of the range. That lasts until it is back or it persists, as after a recalibration.
 - stands still while the meters move the SoC. That lasts until it moves.
 
 A fault smaller than `supervision.level_tolerance` goes unseen.
@@ -26,6 +26,7 @@ FLOW_ERROR = 0.1  # of the energy counted: meters and efficiencies are never exa
 STANDBY_SHARE = 0.02  # of the rating; below that a meter shows noise or standby
 DENSE_INTERVAL_S = 360  # readings at most this far apart show what a self-regulating device did
 READINGS_TO_RECALIBRATE = 3  # so many that agree with each other overrule the SoC they jumped from
+RECALIBRATION_S = 900  # and so does one that stays for this long while the device rests
 
 # What `EnergyCount` integrates. The first four are changes of SoC: the best estimate, that by the setpoints
 # alone, and the lowest and highest possible. The last two are above zero if the device was ever so.
@@ -192,6 +193,9 @@ def _correct(before: SocEstimate, time: int, soc: float, count: EnergyCount, tol
     predicted = count.predict(before, time).model_copy(update={"shown": soc, "shown_at": time})
     is_metered = count.between("unmetered", before.at, time) == 0
     stands_still = soc == before.shown
+    is_at_rest = count.between("working", before.read_at, time) == 0
+    if stands_still and before.rivals and is_at_rest and time - before.read_at >= RECALIBRATION_S:
+        return SocEstimate.from_reading(time, soc, is_confirmed=True)
     if stands_still and (count.between("working", before.at, time) > 0 or (before.doubt and is_metered)):
         # A coarse sensor stands still for a while too, and then the meters know better as well.
         if not before.doubt and abs(predicted.soc - soc) <= tolerance:

@@ -37,6 +37,7 @@ class StatusVote(NamedTuple):
     status: UnitStatus
     is_measured: bool  # else the status is only as last commanded or last seen
     is_assumed: bool = False  # it was commanded to switch, and nothing shows whether it did
+    is_reporting: bool = False  # since that command, so that the lag alone is why it has not followed
     is_contested: bool = False  # a tie that the meter won, against the status signal and the setpoint
     outvoted: Mapping[str, str] = {}  # what each losing signal showed, by field
 
@@ -47,7 +48,11 @@ def vote_on_status(signals: DeviceSignals, previous: UnitStatus | None) -> Statu
     known = _on_off_signals(signals)
     voters = {field: known[field] for field in known if _is_current(signals, field, known, switch)}
     if not voters:
-        return _without_signals(signals, previous, switch)
+        vote = _without_signals(signals, previous, switch)
+        is_reporting = switch and any(readings.times[-1] > switch.time for readings in known.values())
+        if vote and switch and is_reporting and signals.now <= switch.time + signals.lag_s:
+            return vote._replace(is_reporting=True)
+        return vote
 
     votes = {field: bool(readings.values[-1]) for field, readings in voters.items()}
     margin = 2 * sum(votes.values()) - len(votes)  # votes for "on" less those for "off"

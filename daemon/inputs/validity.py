@@ -15,6 +15,8 @@ from ies_model.site import Site
 
 SOC_SLACK = 0.02  # SoC sensors read a little past their ends
 OVER_RATING = 2  # a flow may exceed its rating, but not by this factor
+LARGEST_OVERLOAD = 5  # times a supply's limit; more than that is a wrong unit
+READINGS_TO_BELIEVE = 3
 SPIKE_FACTOR = 20  # a spike is this many times the largest of the other values
 LEAST_TO_COMPARE = 12  # with fewer other values, none counts as a spike
 
@@ -42,7 +44,18 @@ def telemetry_values(component: Component, field: str, values: Array) -> Array:
         return np.where((values >= -SOC_SLACK) & (values <= 1 + SOC_SLACK), np.clip(values, 0, 1), np.nan)
     values = zero_small_negatives(np.where(no_data(values), np.nan, values))
     highest = OVER_RATING * component.rating_kw + 1 if kind == FieldKind.FLOW else LARGEST
-    return np.where((values >= 0) & (values <= highest), values, np.nan)
+    is_possible = (values >= 0) & (values <= highest)
+    if component.connection and not is_possible.all():
+        # A supply's limit is a contract, which a load can exceed. So a reading that persists is believed.
+        is_overload = (values > highest) & (values <= LARGEST_OVERLOAD * component.rating_kw)
+        is_possible |= _in_a_run(is_overload, READINGS_TO_BELIEVE)
+    return np.where(is_possible, values, np.nan)
+
+
+def _in_a_run(flags: Array, length: int) -> Array:
+    """Which flags are set, and belong to at least so many in a row."""
+    run_numbers = np.cumsum(~flags)
+    return np.asarray(flags & (np.bincount(run_numbers, weights=flags)[run_numbers] >= length))
 
 
 def series_values(

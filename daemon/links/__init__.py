@@ -1,10 +1,10 @@
-"""Direct links to the plant, which carry setpoints and readings without going through the database.
+"""Links to the plant: setpoints go out, and readings and delivery receipts come in.
 
-site.py      All the links of one site. Start here
-base.py      The interfaces `PlantLink` and `Bus`, and their errors
-bus.py       What all field buses share: repeated setpoints, the heartbeat, scaling and polling
-modbus.py    The Modbus TCP driver
-opcua.py     The OPC UA driver
-mqtt.py      Setpoints as retained MQTT messages
-recorder.py  Buffers polled readings, for the database and for real-time balancing
+site           All of a site's links, each working on its own. Start here
+base           The interfaces, and what a setpoint and a receipt are
+bus            A link over a field bus; with heartbeat, and the drivers modbus and opcua
+message_links  The links over a broker (mqtt) and over the database
+process_image  The newest readings, from the polls and the database alike
+recorder       Takes the polls to the database
+ports          Opens all of those. The simulator replaces it
 """

@@ -1,6 +1,6 @@
 """The two interfaces: a link to the plant, and the field bus under a link that has single points."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from daemon.database.base import Points, Value
 from ies_model.events import Event
@@ -12,11 +12,41 @@ def as_message(setpoint: Points) -> dict[str, Value]:
     return {"time": setpoint.times[0], **fields}
 
 
+class Setpoint(NamedTuple):
+    """The numeric fields of one device's setpoint, and the time from which it applies."""
+
+    start: int
+    fields: dict[str, float]
+
+    @classmethod
+    def of(cls, points: Points) -> "Setpoint":
+        fields = {key: value for key, value in as_message(points).items() if not isinstance(value, str)}
+        return cls(int(fields.pop("time")), fields)
+
+    def is_valid_at(self, now: float) -> bool:
+        return self.start <= now < self.fields["valid_until"]
+
+
+class Receipt(NamedTuple):
+    """A delivery receipt: the last setpoint that is known to have reached a device."""
+
+    setpoint: Setpoint
+    confirmed_at: float  # when the link last delivered it
+
+
 class PlantLink(Protocol):
     """A connection that takes setpoints to the plant."""
 
-    def publish(self, setpoints: list[Points]) -> list[Event]:
-        """Send setpoints, each replacing its device's last one whole. Return warnings, and never raise."""
+    receipts: dict[str, Receipt]  # by device
+
+    def take(self, setpoints: list[Points]) -> None:
+        """Accept setpoints, each replacing its device's last one whole. It sends nothing, and never waits."""
+
+    def send(self) -> None:
+        """Deliver the newest setpoints. It may wait for the other side, and never raises."""
+
+    def is_delivering(self, device: str) -> bool:
+        """Whether setpoints reach this device now, as far as the link knows."""
 
     @property
     def troubles(self) -> list[Event]:
@@ -46,5 +76,18 @@ class Bus(Protocol):
 
     def write(self, point: Any, number: float) -> None:
         """Write a number that the caller has already fitted to the point's type."""
+
+    def close(self) -> None: ...
+
+
+class Broker(Protocol):
+    """A client of a message broker, which keeps each device's newest setpoint for the plant."""
+
+    def publish(self, setpoints: list[Points]) -> bool:
+        """Send setpoints, and return whether the broker took them. If not, they go when it is back."""
+
+    @property
+    def trouble(self) -> str:
+        """Why it is not connected; empty if it is."""
 
     def close(self) -> None: ...

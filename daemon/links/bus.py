@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import structlog
 
 from daemon.database.base import Points
-from daemon.links.base import Bus, LinkDownError, PointError, as_message
+from daemon.links.base import Bus, LinkDownError, PointError, Receipt, Setpoint
+from daemon.links.heartbeat import Heartbeat, Setpoints
+from daemon.links.process_image import Polled
 from daemon.logs import redacted
 from daemon.runtime import Runtime
 from daemon.settings.links import BusSettings, LinkPoint, ModbusLink, OpcUaLink, ValueRangeError, fitted
 from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
-HEARTBEAT_MAX = 127  # the heartbeat counts from 1 to this, which every type of number holds
-Polled = dict[tuple[str, str], float]  # by device and field
 
 
 def open_bus(link: BusSettings[Any]) -> Bus:
@@ -44,21 +44,6 @@ def _means_absent(point: LinkPoint, number: float) -> bool:
     return math.isclose(number, point.absent, rel_tol=tolerance)
 
 
-class Setpoint(NamedTuple):
-    """The numeric fields of one device's setpoint, and the time from which it applies."""
-
-    start: int
-    fields: dict[str, float]
-
-    @classmethod
-    def of(cls, points: Points) -> "Setpoint":
-        fields = {key: value for key, value in as_message(points).items() if not isinstance(value, str)}
-        return cls(int(fields.pop("time")), fields)
-
-    def is_valid_at(self, now: float) -> bool:
-        return self.start <= now < self.fields["valid_until"]
-
-
 class BusLink:
     """A `PlantLink` over any `Bus`. It passes each poll's time and values to `record`."""
 
@@ -72,25 +57,32 @@ class BusLink:
     ) -> None:
         self._name, self._link, self._record = name, link, record
         self._bus, self._runtime = bus, runtime
+        self._polled, self._written = link.polled, link.written
         self._lock = runtime.lock()
         self._is_closed = False
-        self._setpoints: dict[str, Setpoint] = {}
-        self._heartbeat: int | None = None
+        self._setpoints: Setpoints = {}
+        self.heartbeat = Heartbeat(link.heartbeat, bus, runtime) if link.heartbeat else None
+        self.receipts: dict[str, Receipt] = {}
+        self._failed_devices: set[str] = set()  # that the last attempt to write did not serve
         self._troubles: dict[str, list[Event]] = {"write": [], "read": []}
 
     @property
     def troubles(self) -> list[Event]:
         return list(dict.fromkeys(self._troubles["write"] + self._troubles["read"]))
 
-    def publish(self, setpoints: list[Points]) -> list[Event]:
-        if setpoints:
-            self._setpoints = self._setpoints | {
-                points.tags["device"]: Setpoint.of(points) for points in setpoints
-            }
-            self.repeat()
-        return self.troubles
+    def is_delivering(self, device: str) -> bool:
+        return device not in self._failed_devices
 
-    def repeat(self) -> None:
+    def take(self, setpoints: list[Points]) -> None:
+        self._setpoints = self._setpoints | {
+            points.tags["device"]: Setpoint.of(points) for points in setpoints
+        }
+
+    def drop_setpoints(self) -> None:
+        """Stop writing, as a service must when another one commands the site."""
+        self._setpoints = {}
+
+    def send(self) -> None:
         """Write the setpoints that are still valid, and then the heartbeat."""
         self._attempt("write", self._write)
 
@@ -123,54 +115,78 @@ class BusLink:
         now = int(self._runtime.now())
         polled = {}
         try:
-            for (device, field), point in self._link.polled.items():
+            for (device, field), point in self._polled.items():
                 try:
                     if (value := read_value(self._bus, point)) is not None:
                         polled[device, field] = value
                 except PointError as error:
-                    yield Event(
-                        Code.LINK_REFUSED,
-                        f"{self._name} cannot read {device}.{field} at {point}: {error}",
-                        self._name,
-                    )
+                    yield self._refusal(f"cannot read {device}.{field} at {point}: {error}")
         finally:
             self._record(now, polled)
+        if self.heartbeat:
+            self._confirm(self.heartbeat.read_back())
+
+    def _refusal(self, what: str) -> Event:
+        return Event(Code.LINK_REFUSED, f"{self._name} {what}", self._name)
+
+    def _valid_setpoints(self) -> Setpoints:
+        now = self._runtime.now()
+        return {device: setpoint for device, setpoint in self._setpoints.items() if setpoint.is_valid_at(now)}
 
     def _write(self) -> Iterator[Event]:
         """Write every point, and yield warnings.
 
         The heartbeat comes last, and only if no point was left with an old value.
         """
-        setpoints = self._setpoints
+        if not (setpoints := self._valid_setpoints()):
+            return
+        failed: set[str] = set()
         all_current = True
+        try:
+            for (device, field), point in self._written.items():
+                now = self._runtime.now()  # a slow link may run past the step's end
+                if not any(setpoint.is_valid_at(now) for setpoint in setpoints.values()):
+                    return
+                is_valid = device in setpoints and setpoints[device].is_valid_at(now)
+                value = setpoints[device].fields.get(field) if is_valid else None
+                is_current, trouble = self._write_field(point, value)
+                all_current &= is_current
+                if trouble:
+                    failed.add(device)
+                    consequence = "; the heartbeat stops" if self.heartbeat and not is_current else ""
+                    yield self._refusal(f"cannot write {device}.{field} at {point}: {trouble}{consequence}")
+            written = {device: setpoints[device] for device in setpoints.keys() - failed}
+            if not self.heartbeat:
+                self._confirm(written)
+            elif all_current:
+                yield from self._beat(self.heartbeat, written, failed)
+            else:
+                failed.update(self._link.write)
+        except BaseException:
+            failed = set(self._link.write)
+            raise
+        finally:
+            self._failed_devices = failed
 
-        def valid_setpoints() -> dict[str, dict[str, float]]:
-            """Check validity before each write, since a slow link may run past the step's end."""
-            return {
-                device: setpoint.fields
-                for device, setpoint in setpoints.items()
-                if setpoint.is_valid_at(self._runtime.now())
-            }
+    def _beat(self, heartbeat: Heartbeat, written: Setpoints, failed: set[str]) -> Iterator[Event]:
+        """Write the heartbeat after these setpoints. If they do not arrive, add to the `failed` devices."""
+        try:
+            heartbeat.beat(written)
+        except PointError as error:
+            failed.update(self._link.write)
+            yield self._refusal(f"cannot write its heartbeat: {error}")
+            return
+        if not heartbeat.is_echoed:
+            self._confirm(written)
+        elif any(self.receipts.get(device, [None])[0] is not written[device] for device in written):
+            self._confirm(heartbeat.read_back(is_just_written=True))
+        if heartbeat.is_lost:
+            failed.update(self._link.write)
+            yield Event(Code.LINK_DOWN, f"{self._name}: it takes writes, but they do not arrive", self._name)
 
-        for (device, field), point in self._link.written.items():
-            if not (setpoint_fields := valid_setpoints()):
-                return
-            is_current, trouble = self._write_field(point, setpoint_fields.get(device, {}).get(field))
-            all_current &= is_current
-            if trouble:
-                consequence = "" if is_current or not self._link.heartbeat else "; the heartbeat stops"
-                yield Event(
-                    Code.LINK_REFUSED,
-                    f"{self._name} cannot write {device}.{field} at {point}: {trouble}{consequence}",
-                    self._name,
-                )
-        if all_current and self._link.heartbeat and valid_setpoints():
-            try:
-                self._write_heartbeat(self._link.heartbeat)
-            except PointError as error:
-                yield Event(
-                    Code.LINK_REFUSED, f"{self._name} cannot write its heartbeat: {error}", self._name
-                )
+    def _confirm(self, setpoints: Setpoints) -> None:
+        now = self._runtime.now()
+        self.receipts = self.receipts | {device: Receipt(setpoints[device], now) for device in setpoints}
 
     def _write_field(self, point: LinkPoint, value: float | None) -> tuple[bool, str]:
         """Write a value, or else the code for none. Return whether either was written, and any fault."""
@@ -192,17 +208,6 @@ class BusLink:
             return True, f"{trouble}; it is left to local control" if trouble else ""
         except (PointError, ValueRangeError) as error:
             return False, str(error)
-
-    def _write_heartbeat(self, point: LinkPoint) -> None:
-        """Toggle a bit or count up a number, for the PLC's watchdog."""
-        if self._heartbeat is None:  # go on from the PLC's value, so that a single run changes it too
-            try:
-                self._heartbeat = int(self._bus.read(point))
-            except PointError:  # it can only be written
-                self._heartbeat = int(self._runtime.now())
-        kind = self._bus.kind(point)
-        self._heartbeat = int(not self._heartbeat) if kind == "bool" else self._heartbeat % HEARTBEAT_MAX + 1
-        self._bus.write(point, fitted(self._heartbeat, kind))
 
     def close(self) -> None:
         with self._lock:

@@ -9,7 +9,6 @@ from typing import Any
 from daemon.database.base import Points
 from daemon.links.base import as_message
 from daemon.settings import MqttSettings
-from ies_model.events import Code, Event
 
 WAIT_S = 3  # for a connection, and again for the broker's receipts
 KEEPALIVE_S = 30
@@ -30,7 +29,7 @@ def client_id(root: str) -> str:
 
 
 class MqttPublisher:
-    """A `PlantLink` that publishes each device's setpoint as a retained message.
+    """A `Broker` that publishes each device's setpoint as a retained message.
 
     It keeps only the newest setpoints, and sends them on each connection, so no old ones queue up.
     """
@@ -85,9 +84,9 @@ class MqttPublisher:
             self._send(self._newest)
             self._connected.set()
 
-    def publish(self, setpoints: list[Points]) -> list[Event]:
-        """Send setpoints and wait briefly for the broker's receipt. Return warnings, and never raise."""
-        self._connected.wait(WAIT_S if setpoints else 0)
+    def publish(self, setpoints: list[Points]) -> bool:
+        """Send setpoints, wait briefly for the broker's receipt, and return whether it came."""
+        self._connected.wait(WAIT_S)
         with self._lock:
             new = {
                 f"setpoint/{topic_level(setpoint.tags['device'])}": json.dumps(as_message(setpoint))
@@ -95,20 +94,11 @@ class MqttPublisher:
             }
             self._newest |= new  # real-time balancing renews one device's alone
             receipts = self._send(new) if self._connected.is_set() else None
-        if not setpoints or (receipts and _arrived(receipts[-1])):
-            return []
-        return [
-            Event(
-                Code.MQTT_DOWN,
-                f"{self._broker} has not taken the setpoints{self._refusal}; they go when it is back",
-            )
-        ]
+        return bool(receipts and _arrived(receipts[-1]))
 
     @property
-    def troubles(self) -> list[Event]:
-        if self._connected.is_set():
-            return []
-        return [Event(Code.MQTT_DOWN, f"{self._broker} is not connected{self._refusal}")]
+    def trouble(self) -> str:
+        return "" if self._connected.is_set() else f"{self._broker} is not connected{self._refusal}"
 
     def close(self) -> None:
         if self._connected.is_set():

@@ -4,7 +4,7 @@ from typing import Any
 
 from daemon.database import open_database
 from daemon.database.base import Database
-from daemon.links.base import Bus, PlantLink
+from daemon.links.base import Broker, Bus
 from daemon.links.bus import open_bus
 from daemon.links.mqtt import MqttPublisher
 from daemon.runtime import SYSTEM, Runtime
@@ -23,5 +23,5 @@ class Ports:
     def bus(self, name: str, link: BusSettings[Any]) -> Bus:
         return open_bus(link)
 
-    def publisher(self, name: str, site: str, broker: MqttSettings) -> PlantLink:
+    def publisher(self, name: str, site: str, broker: MqttSettings) -> Broker:
         return MqttPublisher(site, broker)

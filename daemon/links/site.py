@@ -1,14 +1,18 @@
 """Opens all the links of one site, and sends setpoints to them together."""
 
+import math
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
 from importlib.util import find_spec
 
 from daemon.database.base import Points
-from daemon.links.base import PlantLink
+from daemon.links.base import PlantLink, Receipt
 from daemon.links.bus import BusLink
+from daemon.links.message_links import BrokerLink, DatabaseLink
 from daemon.links.ports import Ports
-from daemon.links.recorder import Recorder
+from daemon.links.process_image import Polled
+from daemon.runtime import BackgroundTask
 from daemon.settings import MqttSettings, Settings
 from ies_model.errors import InputError
 from ies_model.events import Event
@@ -33,49 +37,105 @@ def brokers(settings: Settings) -> dict[str, MqttSettings]:
 
 
 class Links:
-    """A site's open links. Without `reach_plant`, none is opened."""
+    """A site's open links, and the database as one more. Without `reach_plant`, none is opened.
+
+    Each link works on its own, so none waits for another.
+    """
 
     def __init__(
-        self, settings: Settings, recorder: Recorder, ports: Ports, *, reach_plant: bool = True
+        self,
+        settings: Settings,
+        record: Callable[[int, int, Polled], None],
+        ports: Ports,
+        *,
+        reach_plant: bool = True,
     ) -> None:
-        self.settings, self._recorder = settings, recorder
-        self._has_polled = False
+        """`record` takes each poll, after the link's `store_every_s` and the time."""
+        self.settings, self._runtime = settings, ports.runtime
         self.buses: dict[str, BusLink] = {}
-        self.by_name: dict[str, PlantLink] = {}
-        self._opened = ExitStack()
-        if not reach_plant:
-            return
+        self.brokers: dict[str, BrokerLink] = {}
+        self.database = DatabaseLink(partial(ports.database, settings), ports.runtime)
+        self.reaches_plant = reach_plant and not settings.advisory
+        buses, broker_tables = (settings.buses, brokers(settings)) if reach_plant else ({}, {})
         with ExitStack() as opened:
-            for name, bus in settings.buses.items():
-                record = partial(recorder.record, bus.store_every_s)
-                link = BusLink(name, bus, ports.bus(name, bus), record, ports.runtime)
-                self.by_name[name] = self.buses[name] = opened.enter_context(closing(link))
-            for table, broker in brokers(settings).items():
-                name = table.removeprefix("links.")
-                self.by_name[name] = opened.enter_context(
-                    closing(ports.publisher(name, settings.name, broker))
+            opened.callback(self.database.close)
+            for name, bus in buses.items():
+                link = BusLink(
+                    name, bus, ports.bus(name, bus), partial(record, bus.store_every_s), ports.runtime
                 )
+                self.buses[name] = opened.enter_context(closing(link))
+            for table, broker in broker_tables.items():
+                name = table.removeprefix("links.")
+                connect = partial(ports.publisher, name, settings.name, broker)
+                self.brokers[name] = opened.enter_context(closing(BrokerLink(name, connect, ports.runtime)))
             self._opened = opened.pop_all()
+        self.by_name: dict[str, PlantLink] = {**self.buses, **self.brokers}
+        self._sending: dict[PlantLink, BackgroundTask] = {}
 
-    def poll_first(self) -> bool:
-        """Poll each bus into the database, on the first call only. Return whether it did.
+    def route(self, device: str) -> list[PlantLink]:
+        """How a device gets its setpoint: by the buses that write it, else by brokers or the database."""
+        buses: list[PlantLink] = [
+            self.buses[name] for name in self.buses if device in self.settings.buses[name].write
+        ]
+        return buses or [*self.brokers.values()] or [self.database]
 
-        The first cycle then starts from the plant as it is.
+    def receipt(self, device: str) -> Receipt | None:
+        """The last setpoint that has reached a device by its whole route."""
+        receipts = [link.receipts.get(device) for link in self.route(device)]
+        return (
+            min(filter(None, receipts), key=lambda receipt: receipt.confirmed_at) if all(receipts) else None
+        )
+
+    def is_delivering(self, device: str) -> bool:
+        return all(link.is_delivering(device) for link in self.route(device))
+
+    @property
+    def troubles(self) -> list[Event]:
+        return [event for link in (*self.by_name.values(), self.database) for event in link.troubles]
+
+    @property
+    def foreign_heartbeat_at(self) -> float:
+        """When someone else last wrote a PLC's heartbeat, on the monotonic clock."""
+        heartbeats = [link.heartbeat for link in self.buses.values() if link.heartbeat]
+        return max((heartbeat.foreign_at for heartbeat in heartbeats), default=-math.inf)
+
+    def poll_all(self) -> None:
+        for task in [self._runtime.start(link.poll) for link in self.buses.values()]:
+            task.join()
+
+    def start_writing(self) -> None:
+        for link in self.brokers.values():
+            link.connect()
+
+    def catch_up_with_brokers(self) -> None:
+        for link in self.brokers.values():
+            link.send()
+
+    def stop_writing(self) -> None:
+        for bus in self.buses.values():
+            bus.drop_setpoints()
+        for broker in self.brokers.values():
+            broker.close()
+        self.database.drop_setpoints()
+
+    def publish(self, setpoints: list[Points], *, is_in_outbox: bool = False) -> None:
+        """Hand setpoints to every link, and let each send them in the background.
+
+        If they are in the outbox too, the database gets them from there first.
         """
-        if self._has_polled or not any(link.read for link in self.settings.buses.values()) or not self.buses:
-            return False
-        self._has_polled = True
-        for link in self.buses.values():
-            link.poll()
-        if not self._recorder.is_database_down:
-            self._recorder.deliver()
-        return True
+        if not (setpoints and self.reaches_plant):
+            return
+        for link in (*self.by_name.values(), self.database):
+            link.take(setpoints)
+            # A link that is still busy sends them in its next turn, so that waiting tasks do not pile up.
+            is_busy = link in self._sending and self._sending[link].is_alive() and link.troubles
+            if not is_busy and not (is_in_outbox and link is self.database):
+                self._sending[link] = self._runtime.start(link.send)
 
-    def publish(self, setpoints: list[Points]) -> list[Event]:
-        """Send setpoints over every link, unless the site is advisory. Return warnings."""
-        setpoints = [] if self.settings.advisory else setpoints
-        warnings = [warning for link in self.by_name.values() for warning in link.publish(setpoints)]
-        return [*warnings, self._recorder.trouble] if self._recorder.trouble else warnings
+    def wait(self) -> None:
+        """Wait until the links have sent what they were given, or have failed to."""
+        for task in list(self._sending.values()):
+            task.join()
 
     def close(self) -> None:
         self._opened.close()

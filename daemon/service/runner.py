@@ -1,10 +1,16 @@
 """One site in the real service: its controller on real links and the system's clock, and its feeds."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from functools import partial
 from urllib.parse import quote
 
+from daemon.control.clock import is_live
+from daemon.control.cycle import Cycle
 from daemon.control.site_controller import PeriodicJob, SiteController
+from daemon.database.base import DatabaseError
+from daemon.database.journal import Journal
+from daemon.database.read_only import ReadOnlyDatabase
 from daemon.feeds.client import Client
 from daemon.links.ports import Ports
 from daemon.service.site_feeds import SiteFeeds
@@ -33,3 +39,19 @@ class Runner(SiteController):
         for name in self.feeds.schedules:
             fetch = partial(self.feeds.fetch_if_due, name)
             yield PeriodicJob(f"feed.{quote(name)}", FEEDS_EVERY_S, fetch, starts_at_once=True)
+
+    def rehearse_if_live(self) -> bool:
+        """If a service is running this site, make the next cycles a dry run. Return whether one is.
+
+        A cycle for another time must change nothing that the live service wrote.
+        """
+        try:
+            if not is_live(self.settings, self._cycle.database, self._runtime):
+                return False
+        except DatabaseError:
+            return False  # the cycle reports it
+        journal = self._connections.enter_context(closing(Journal(None)))
+        self._cycle = Cycle(
+            self._cycle.settings, ReadOnlyDatabase(self._cycle.database), journal, self._solve, self._runtime
+        )
+        return True

@@ -18,7 +18,7 @@ from apscheduler.executors.pool import ThreadPoolExecutor
 from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.cron import CronTrigger
 
-from daemon.control.site_controller import CLOCK_SLACK_S, ClockReading
+from daemon.control.clock import CLOCK_SLACK_S, ClockReading
 from daemon.runtime import SYSTEM
 from daemon.service.fleet import Fleet
 from daemon.service.metrics import Metrics

@@ -5,10 +5,8 @@ from weakref import WeakKeyDictionary
 
 from daemon.database import open_database
 from daemon.database.base import DatabaseError
-from daemon.database.sqlite import SqliteDatabase
 from daemon.inputs.observation import observe
-from daemon.links.bus import Setpoint
-from daemon.links.recorder import PolledFirstDatabase
+from daemon.links.base import Setpoint
 from daemon.report.measured import Measured, read_measured
 from daemon.report.status import SiteView
 from daemon.service.runner import Runner
@@ -31,11 +29,10 @@ def site_view(runner: Runner, now: int) -> SiteView:
             if runner not in _history_cache or _history_cache[runner][0] != cache_key:
                 _history_cache[runner] = cache_key, read_measured(settings, database, start)
             _, measured = _history_cache[runner]
-            observation = observe(settings, database, now)
+            observation = observe(settings, runner.image.over(database), now)
     except DatabaseError as error:
-        with closing(PolledFirstDatabase(runner.recorder, SqliteDatabase(None))) as polled:
-            measured = str(error)
-            observation = observe(settings, polled, now)
+        measured = str(error)
+        observation = observe(settings, runner.image.over(None), now)
     return SiteView(
         settings,
         runner.last,

@@ -37,6 +37,7 @@ def health(fleet: Fleet) -> Response:
         last = runner.last
         sites[runner.settings.name] = {
             "healthy": runner.is_healthy(),
+            "standby": runner.is_standby(),
             "cycle_age_s": runner.completed_at and round(now - runner.completed_at),
             "plan_age_s": round(now - last.planned_at) if last and last.planned_at else None,
             "source": last.decision.source if last else None,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import structlog
 
-from daemon.control.balancing import balanced_by_service
+from daemon.control.command_path import balanced_by_service
 from daemon.database.base import Database, DatabaseError
 from daemon.settings import Settings
 from daemon.simulation.generated import ForecastService, true_values

@@ -203,8 +203,8 @@ class Problem:
         self.constraint(name, [*((1, flow) for flow in flows), (minus_big_m, on)], "<=")
         self.switched_flows += [(on, flow) for flow in flows]
 
-    def pin(self, var: Var, values: Callable[[Window], Array | None]) -> None:
-        """Fixes a variable at the values that are not NaN, as far as its bounds allow."""
+    def pin(self, var: Var, bounds: Callable[[Window], tuple[Array, Array] | None]) -> None:
+        """Narrows a variable to the lower and upper bounds that are not NaN, as far as its own allow."""
         owner = self.owner
         unpinned = var.lower.copy(), var.upper.copy()
 
@@ -212,10 +212,10 @@ class Problem:
             var.lower[:], var.upper[:] = unpinned
 
         def hold(window: Window) -> None:
-            if (wanted := values(window.of(owner))) is not None:
-                held = np.clip(wanted, var.lower, var.upper)
-                var.lower[:] = np.fmax(var.lower, held - PIN_SLACK_KW)
-                var.upper[:] = np.fmin(var.upper, held + PIN_SLACK_KW)
+            if (wanted := bounds(window.of(owner))) is not None:
+                lower, upper = (np.clip(bound, var.lower, var.upper) for bound in wanted)
+                var.lower[:] = np.fmax(var.lower, lower - PIN_SLACK_KW)
+                var.upper[:] = np.fmin(var.upper, upper + PIN_SLACK_KW)
 
         self._setters = [release, *self._setters, hold]
 

@@ -202,6 +202,10 @@ class Component(Strict):
         """The values at which those flows are fixed in each step, NaN where the plan is free."""
         return {}
 
+    def caps(self, window: Window) -> Fields:
+        """The most that those flows may be in each step while it gives less than asked; else NaN."""
+        return {}
+
     def read(self, solution: Fields, window: Window) -> Fields:
         """Its plan fields, from the values of the variables that `formulate` returned."""
         return {field: solution[field] for field in self.fields}

@@ -10,7 +10,7 @@ from ies_model.core.base import Array, Fields, Strict
 from ies_model.core.signals import LimitSignal
 from ies_model.core.window import Data, Release, Window
 from ies_model.devices.component import Component
-from ies_model.state import DeviceState
+from ies_model.state import DeviceState, Stuck
 
 
 class Hold(Strict):
@@ -69,11 +69,13 @@ class Device(Component):
 
     def stuck_steps(self, window: Window) -> Array:
         """The steps in which it is expected to take no commands."""
-        stuck = window.device_state.stuck
-        hours = 0.0
-        if stuck is not None:
-            hours = np.inf if stuck.hours is None else stuck.hours
-        return np.asarray(np.cumsum(window.hours) - window.hours < hours - 1e-9)
+        return _steps_of(window.device_state.stuck, window)
+
+    def caps(self, window: Window) -> Fields:
+        if (capped := window.device_state.capped) is None:
+            return {}
+        applies = _steps_of(capped, window) & (window.released < Release.MUST_RUN)
+        return {field: np.where(applies, kw, np.nan) for field, kw in capped.flows_kw.items()}
 
     @property
     def pinnable_fields(self) -> tuple[str, ...]:
@@ -109,3 +111,11 @@ class Device(Component):
         ):
             return window.values(rating)
         return np.where(self.usable(window), window.values(rating), 0.0)
+
+
+def _steps_of(trouble: Stuck | None, window: Window) -> Array:
+    """The steps that begin before a device's trouble is expected to end."""
+    hours = 0.0
+    if trouble is not None:
+        hours = np.inf if trouble.hours is None else trouble.hours
+    return np.asarray(np.cumsum(window.hours) - window.hours < hours - 1e-9)

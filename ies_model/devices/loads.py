@@ -63,6 +63,8 @@ class Load(LoadSettings, Component):
 
     def baseline(self, window: Window) -> Array:
         """The demand in kW before any demand response."""
+        if extra_kw := window.device_state.extra_kw:
+            return np.asarray(np.maximum(window.values(self.demand_kw) + window.first(extra_kw), 0))
         return window.values(self.demand_kw)
 
     def _price_response_kw(self, window: Window) -> Array:

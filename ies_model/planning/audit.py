@@ -29,6 +29,8 @@ def _checks(site: Site, fields: Mapping[str, Fields], window: Window) -> Iterato
     for name, component in site.components.items():
         for field, pinned in component.pinned(window.of(name)).items():
             yield f"{name}: stuck {field}", np.nan_to_num(np.abs(fields[name][field] - pinned))
+        for field, cap in component.caps(window.of(name)).items():
+            yield f"{name}: capped {field}", np.nan_to_num(fields[name][field] - cap)
         for rule, excess in component.violations(fields[name], window.of(name)):
             yield f"{name}: {rule}", excess
     for key, cross_device_rule in site.rules.items():

@@ -53,6 +53,9 @@ def formulate(site: Site, steps: int, *, hedged: bool = False) -> Problem:
     return problem
 
 
-def _pinned(component: Component, field: str, window: Window) -> Array | None:
-    """The values at which a stuck device's flow is fixed, or None if it takes commands."""
-    return component.pinned(window).get(field)
+def _pinned(component: Component, field: str, window: Window) -> tuple[Array, Array] | None:
+    """The bounds on the flow of a device that is stuck or capped, or None if it follows its setpoints."""
+    if (pinned := component.pinned(window).get(field)) is not None:
+        return pinned, pinned
+    cap = component.caps(window).get(field)
+    return None if cap is None else (0 * cap, cap)

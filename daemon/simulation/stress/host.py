@@ -1,23 +1,25 @@
 """A simulated machine that runs the service: it drives the real `SiteController`, as the scheduler does."""
 
 import math
+import threading
 from collections.abc import Callable
 from functools import partial
+from itertools import count
 from typing import Any
 
 from daemon.control.site_controller import PeriodicJob, SiteController
 from daemon.database.base import Database
-from daemon.links.base import Bus, PlantLink
+from daemon.links.base import Broker, Bus
 from daemon.links.ports import Ports
 from daemon.runtime import Lock, Runtime
 from daemon.settings import MqttSettings, Settings
 from daemon.settings.links import BusSettings
-from daemon.simulation.stress.virtual_time import VirtualLock, VirtualTime
+from daemon.simulation.stress.virtual_time import VirtualLock, VirtualTask, VirtualTime
 from daemon.simulation.stress.wiring import (
     Connection,
+    SimulatedBroker,
     SimulatedBus,
     SimulatedDatabase,
-    SimulatedPublisher,
     Wiring,
 )
 from daemon.solving.job import Job, Solve, solve_here
@@ -30,8 +32,10 @@ MakeController = Callable[[Settings, Solve, Ports], SiteController]
 class HostRuntime(Runtime):
     """A host's clocks. Its wall clock may be off."""
 
-    def __init__(self, time: VirtualTime) -> None:
+    def __init__(self, host: str, time: VirtualTime) -> None:
         self._time, self.offset_s = time, 0.0
+        self._names = (f"{host} {number}" for number in count())
+        self.jobs: list[Any] = []
 
     def now(self) -> float:
         return self._time.now + self.offset_s
@@ -42,13 +46,20 @@ class HostRuntime(Runtime):
     def lock(self) -> Lock:
         return VirtualLock(self._time)
 
+    def start(self, work: Callable[[], None]) -> VirtualTask:
+        task = VirtualTask(self._time, work)
+        self.jobs = [job for job in self.jobs if not job.dead] + [task.job]
+        return task
+
+    def unique_name(self) -> str:
+        return next(self._names)
+
 
 class SimulatedPorts(Ports):
     """One process's ways to the simulated world. None opens a socket."""
 
     def __init__(self, connection: Connection, runtime: Runtime) -> None:
         self.connection, self.runtime = connection, runtime
-        self.publishers: list[SimulatedPublisher] = []
 
     def database(self, settings: Settings) -> Database:
         return SimulatedDatabase(self.connection)
@@ -56,9 +67,8 @@ class SimulatedPorts(Ports):
     def bus(self, name: str, link: BusSettings[Any]) -> Bus:
         return SimulatedBus(self.connection, name, link)
 
-    def publisher(self, name: str, site: str, broker: MqttSettings) -> PlantLink:
-        self.publishers.append(SimulatedPublisher(self.connection, name))
-        return self.publishers[-1]
+    def publisher(self, name: str, site: str, broker: MqttSettings) -> Broker:
+        return SimulatedBroker(self.connection, name)
 
 
 class Host:
@@ -67,11 +77,10 @@ class Host:
     def __init__(self, name: str, settings: Settings, wiring: Wiring, make: MakeController) -> None:
         self.name, self.settings, self._wiring, self._make = name, settings, wiring, make
         self._time = wiring.time
-        self.runtime = HostRuntime(wiring.time)
+        self.runtime = HostRuntime(name, wiring.time)
         self.controller: SiteController | None = None
         self.errors: list[str] = []  # that a job did not catch
         self._ports: SimulatedPorts | None = None
-        self._jobs: list[Any] = []
         self._schedule_number = 0  # the jobs of an earlier schedule end
         self._running: set[str] = set()
 
@@ -84,10 +93,10 @@ class Host:
         """As SIGKILL does: nothing more is sent, and what is not committed is lost."""
         if self.controller and self._ports:
             self._ports.connection.is_open = False
-            for job in self._jobs:
+            for job in self.runtime.jobs:
                 self._time.kill(job)
             self.controller.close()
-        self.controller, self._jobs, self._running = None, [], set()
+        self.controller, self._running = None, set()
 
     def reload(self, settings: Settings) -> None:
         self.settings = settings
@@ -102,25 +111,21 @@ class Host:
             if self.controller:
                 self._schedule()
 
-    def catch_up_with_brokers(self) -> None:
-        for publisher in self._ports.publishers if self._ports else []:
-            publisher.catch_up()
-
     def _solve(self, job: Job) -> Plan:
-        # Under a name of this run's own, so that the runs in one worker's threads share no planner.
-        plan = solve_here(job._replace(name=f"{job.name} {id(self._time)}"))
+        # Under this thread's name, so that the runs in one worker's threads share no planner.
+        plan = solve_here(job._replace(name=f"{job.name} {threading.get_ident()}"))
         self._time.sleep(SOLVE_S)
         return plan
 
     def _schedule(self) -> None:
         assert self.controller
         self._schedule_number += 1
-        self._jobs = [job for job in self._jobs if not job.dead]
         loops = [partial(self._cycles, self.controller, self._schedule_number)]
         loops += [
             partial(self._repeat, job, self._schedule_number) for job in self.controller.periodic_jobs()
         ]
-        self._jobs += map(self._time.start, loops)
+        for loop in loops:
+            self.runtime.start(loop)
 
     def _cycles(self, controller: SiteController, schedule_number: int) -> None:
         while schedule_number == self._schedule_number:

@@ -20,10 +20,11 @@ class VirtualTime:
         self.now = float(start)
         self._due: list[tuple[float, int, Any]] = []  # a heap of times and jobs
         self._order = count()
+        self._loop = getcurrent()
 
     def start(self, work: Callable[[], None]) -> Any:
         """Start a job. Returns it, so that it can be `kill`ed."""
-        job = greenlet(work)
+        job = greenlet(work, self._loop)
         self.wake(job)
         return job
 
@@ -51,6 +52,29 @@ class VirtualTime:
         """End a job where it waits. An open transaction is rolled back, as after a crash."""
         while not job.dead:
             job.throw()
+
+
+class VirtualTask:
+    """Work in the background, which other jobs can wait for."""
+
+    def __init__(self, time: VirtualTime, work: Callable[[], None]) -> None:
+        self._running = VirtualLock(time)
+        self._running.acquire()
+
+        def run() -> None:
+            try:
+                work()
+            finally:
+                self._running.release()
+
+        self.job = time.start(run)
+
+    def join(self) -> None:
+        with self._running:
+            pass
+
+    def is_alive(self) -> bool:
+        return not self.job.dead
 
 
 class VirtualLock:

@@ -13,7 +13,6 @@ from daemon.settings.links import BusSettings, LinkPoint, ValueRangeError, fitte
 from daemon.simulation.plant.plc import WATCHDOG_S, Plc, stored_setpoints, unexpired
 from daemon.simulation.plant.station import Station
 from daemon.simulation.stress.virtual_time import VirtualTime
-from ies_model.events import Code, Event
 from ies_model.operation import Step
 
 DATABASE_TIMEOUT_S = 10  # the default of `store.timeout_s`
@@ -225,31 +224,24 @@ class SimulatedBus:
         """There is nothing to close."""
 
 
-class SimulatedPublisher:
-    """A host's MQTT client. Like the real one, it sends the newest setpoints when the broker is back."""
+class SimulatedBroker:
+    """A host's MQTT client."""
 
     def __init__(self, connection: Connection, name: str) -> None:
         self._connection, self._wiring, self._name = connection, connection.wiring, name
-        self._unsent: dict[str, Points] = {}
 
-    def publish(self, setpoints: list[Points]) -> list[Event]:
-        self._unsent |= {setpoint.tags["device"]: setpoint for setpoint in setpoints}
-        if setpoints and self.troubles and self._connection.is_open:
+    def publish(self, setpoints: list[Points]) -> bool:
+        if self.trouble and self._connection.is_open:
             self._wiring.time.sleep(BROKER_WAIT_S)
-        self.catch_up()
-        return self.troubles if setpoints else []
-
-    def catch_up(self) -> None:
-        if self._unsent and not self.troubles and self._connection.is_open:
-            self._wiring.publish(self._connection.host, list(self._unsent.values()))
-            self._unsent = {}
+        if self.trouble or not self._connection.is_open:
+            return False
+        self._wiring.publish(self._connection.host, setpoints)
+        return True
 
     @property
-    def troubles(self) -> list[Event]:
+    def trouble(self) -> str:
         trouble = self._wiring.trouble(self._name)
-        if trouble.is_down or trouble.hangs:
-            return [Event(Code.MQTT_DOWN, "the broker is not connected", self._name)]
-        return []
+        return "the broker is not connected" if trouble.is_down or trouble.hangs else ""
 
     def close(self) -> None:
-        self._unsent = {}
+        """There is nothing to close."""

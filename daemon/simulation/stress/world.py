@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from daemon.control.balancing import balanced_by_service
+from daemon.control.command_path import balanced_by_service
 from daemon.control.operator_overrides import editing_operator_overrides
 from daemon.control.site_controller import SiteController
 from daemon.database.base import FOREVER
@@ -281,7 +281,6 @@ class World:
                 host.start()
             elif not runs:
                 host.kill()
-            host.catch_up_with_brokers()
 
     def limits_kw(self, supply: str) -> tuple[float, float]:
         """The lowest and highest net import that the site file allows now."""

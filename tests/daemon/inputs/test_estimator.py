@@ -216,17 +216,85 @@ def test_a_trip_outlasts_the_bad_values_after_it(rig, bad, hours_bad):
 
 
 @pytest.mark.parametrize("shows", [RESTING, {"on": 0}, {"power_kw": 0}])
-def test_a_failed_start_is_planned_around_and_tried_again_after_growing_pauses(chp_rig, shows):
+def test_a_failed_start_is_planned_around_with_growing_pauses_and_is_still_wanted(chp_rig, shows):
     chp_rig.steady(price=0.9)
-    commanded = []
-    for start in range(T0, T0 + 12 * HOUR, HOUR):
+    pauses_end = []
+    for start in range(T0, T0 + 9 * HOUR, HOUR):
         outcome = run(chp_rig, start)
-        commanded.append(int(outcome.decision.step["chp"]["on"]))
-        assert ("chp" in warned(outcome, "not_following")) == (not commanded[-1])
-        assert outcome.decision.step["boiler"]["heat_kw"] == pytest.approx(50 if commanded[-1] else 150)
-        log(chp_rig, "chp", start, start + 55 * MINUTE, **shows)
-    assert commanded == [1, 0, 1, 0, 0, 1, 0, 0, 0, 0, 1, 0]
+        assert outcome.decision.step["chp"]["on"] == 1
+        assert ("chp" in warned(outcome, "not_following")) == (start > T0)
+        assert outcome.decision.step["boiler"]["heat_kw"] == pytest.approx(150 if start > T0 else 50)
+        pauses_end += [(fault.until - T0) // HOUR for fault in [outcome.plant.beliefs["chp"].fault] if fault]
+        log(chp_rig, "chp", start + 5 * MINUTE, start + HOUR, **shows)
+    assert sorted(set(pauses_end)) == [2, 4, 8, 16]
     assert chp_rig.stored("cycle", "not_following")[T0 + HOUR] == 1
+
+
+def test_a_unit_that_starts_after_all_is_counted_on_again_at_once(chp_rig):
+    chp_rig.steady(price=0.9)
+    run(chp_rig, T0)
+    log(chp_rig, "chp", T0, T0 + HOUR, **RESTING)
+    assert run(chp_rig, T0 + HOUR).plant.not_following
+    log(chp_rig, "chp", T0 + HOUR + 60, T0 + HOUR + 300, every=60, **RUNNING)
+    assert chp_rig.cycle.monitor(T0 + HOUR + 300) == "chp takes commands again"
+
+
+def test_a_battery_that_takes_less_than_asked_is_capped_and_can_still_discharge(rig):
+    rig.restart(
+        "devices.chp.in_service=0", "devices.battery.charge_efficiency=1", "devices.battery.soc_final=0.1"
+    )
+    rig.series(T0, price=[0.01, 0.9] + [0.2] * 9)
+    rig.report(T0, "battery", soc=0.1)
+    assert rig.run(T0).decision.step["battery"]["charge_kw"] == pytest.approx(50)
+    for minute in range(0, 61, 5):
+        rig.report(
+            T0 + 60 * minute, "battery", soc=0.1 + 35 * minute / 60 / 200, charge_kw=35, discharge_kw=0
+        )
+    outcome = rig.run(T0 + HOUR)
+    assert state(outcome, "battery").capped.flows_kw == {"charge_kw": 35}
+    assert outcome.decision.step["battery"]["discharge_kw"] == pytest.approx(35)
+
+
+@pytest.mark.parametrize(("firing_minutes", "resting_minutes"), [(25, 5), (35, 20)])
+def test_a_burner_that_cycles_is_judged_by_its_mean(chp_rig, firing_minutes, resting_minutes):
+    chp_rig.steady(price=-0.5, heat=150)
+    run(chp_rig, T0)
+    period = firing_minutes + resting_minutes
+    for minute in range(61):
+        is_resting = (60 - minute) % period < resting_minutes
+        chp_rig.report(T0 + 60 * minute, "boiler", heat_kw=0 if is_resting else 150 * period / firing_minutes)
+    assert run(chp_rig, T0 + HOUR).plant.not_following == {}
+
+
+@pytest.mark.parametrize(("gas_kw", "code"), [(300, "reading_doubted"), (0, "not_following")])
+def test_the_gas_meter_tells_a_dead_heat_meter_from_a_dead_boiler_and_neither_is_stopped(
+    chp_rig, gas_kw, code
+):
+    chp_rig.restart("devices.chp.in_service=0")
+    chp_rig.steady(heat=300)
+    run(chp_rig, T0)
+    log(chp_rig, "boiler", T0, T0 + HOUR, heat_kw=0)
+    log(chp_rig, "gas", T0, T0 + HOUR, import_kw=gas_kw)
+    outcome = run(chp_rig, T0 + HOUR)
+    assert codes(outcome) & {"reading_doubted", "not_following"} == {code}
+    assert outcome.decision.step["boiler"]["heat_kw"] == pytest.approx(300)
+
+
+def test_a_unit_that_reports_is_never_in_doubt_while_it_has_yet_to_follow(chp_rig):
+    chp_rig.restart("devices.chp.min_up_hours=0", "devices.chp.min_down_hours=0")
+    chp_rig.steady(price=0.9)
+    assert run(chp_rig, T0).decision.step["chp"]["on"] == 1
+    log(chp_rig, "chp", T0, T0 + 120, every=10, on=0)
+    chp_rig.steady(price=-0.5)
+    outcome = run(chp_rig, T0 + 120)
+    assert (outcome.decision.step["chp"]["on"], warned(outcome, "state_unknown")) == (0, "")
+
+
+def test_an_soc_that_is_recalibrated_at_rest_is_believed_once_it_persists(chp_rig):
+    log(chp_rig, "battery", T0 - HOUR, T0, soc=0.9, charge_kw=0, discharge_kw=0)
+    chp_rig.run(T0)
+    log(chp_rig, "battery", T0 + 5 * MINUTE, T0 + HOUR, soc=0.3, charge_kw=0, discharge_kw=0)
+    assert [state(chp_rig.run(T0 + 60 * minute), "battery").soc for minute in (10, 20)] == [0.9, 0.3]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Fixtures for the links' tests: a PLC of each protocol, and a site that is linked to it."""
 
 from contextlib import ExitStack, closing
+from functools import partial
 
 import pytest
 import time_machine
@@ -42,6 +43,18 @@ def clock():
         yield moved
 
 
+def publish(links, setpoints):
+    """Send setpoints over the links, and return their warnings."""
+    links.publish(setpoints, is_in_outbox=True)
+    links.wait()
+    return links.troubles
+
+
+def poll(rig):
+    rig.links.poll_all()
+    rig.recorder.deliver()
+
+
 @pytest.fixture
 def linked(make_rig, clock):
     """The small site, with its links open."""
@@ -51,7 +64,8 @@ def linked(make_rig, clock):
             rig = make_rig(*assignments)
             rig.recorder = Recorder(lambda: rig.settings, Ports())
             opened.callback(rig.recorder.disconnect)
-            rig.links = opened.enter_context(closing(Links(rig.settings, rig.recorder, Ports())))
+            rig.links = opened.enter_context(closing(Links(rig.settings, rig.recorder.record, Ports())))
+            rig.publish, rig.poll = partial(publish, rig.links), partial(poll, rig)
             rig.plc = rig.links.buses["plc"]
             return rig
 

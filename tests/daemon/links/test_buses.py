@@ -24,39 +24,37 @@ def setpoints(start=T0, heat_kw=123.46, on=1, charge_kw=12.5):
 
 def test_a_setpoint_is_repeated_with_a_heartbeat_only_while_it_is_valid(plant, linked, clock):
     rig = linked(plant.link())
-    rig.plc.repeat()
-    assert rig.links.publish(setpoints(T0 + HOUR)) == rig.links.publish(setpoints(T0 - HOUR)) == []
+    rig.plc.send()
+    assert rig.publish(setpoints(T0 + HOUR)) == rig.publish(setpoints(T0 - HOUR)) == []
     assert plant.outputs() == [0, 0, 0, 0]
-    assert rig.links.publish(setpoints()) == []
+    assert rig.publish(setpoints()) == []
     assert plant.outputs() == [1, 1235, 1, 12.5]
     plant.clear()
     clock.move_to(T0 + HOUR - 1)
-    rig.plc.repeat()
+    rig.plc.send()
     assert plant.outputs() == [2, 1235, 1, 12.5]
     plant.clear()
     clock.move_to(T0 + HOUR)
-    rig.plc.repeat()
+    rig.plc.send()
     assert plant.outputs() == [0, 0, 0, 0]
 
 
 def test_one_devices_new_setpoint_leaves_the_others_and_lapses_by_itself(plant, linked, clock):
     rig = linked(plant.link())
-    rig.links.publish(setpoints())
-    rig.links.publish(
-        [Points.one("setpoint", {"device": "battery"}, T0, {"charge_kw": 3, "valid_until": T0 + 60})]
-    )
+    rig.publish(setpoints())
+    rig.publish([Points.one("setpoint", {"device": "battery"}, T0, {"charge_kw": 3, "valid_until": T0 + 60})])
     assert plant.outputs() == [2, 1235, 1, 3]
     clock.move_to(T0 + 60)
-    rig.plc.repeat()
+    rig.plc.send()
     assert plant["heartbeat"] == 2
 
 
 def test_a_field_left_to_local_control_gets_its_code_or_stops_the_heartbeat(plant, linked):
     rig = linked(plant.link())
-    rig.links.publish(setpoints())
-    assert rig.links.publish(setpoints(on=math.nan)) == []
+    rig.publish(setpoints())
+    assert rig.publish(setpoints(on=math.nan)) == []
     assert plant.outputs() == [2, 1235, 2, 12.5]
-    (warning,) = rig.links.publish(setpoints(heat_kw=math.nan))
+    (warning,) = rig.publish(setpoints(heat_kw=math.nan))
     assert "boiler.heat_kw" in warning
     assert warning.endswith("the heartbeat stops")
     assert plant.outputs() == [2, 1235, 1, 12.5]
@@ -65,21 +63,21 @@ def test_a_field_left_to_local_control_gets_its_code_or_stops_the_heartbeat(plan
 @pytest.mark.parametrize("heat_kw", [6553.6, -0.1])
 def test_a_value_that_does_not_fit_is_never_wrapped(plant, linked, heat_kw):
     plant["heat"] = 77
-    (warning,) = linked(plant.link()).links.publish(setpoints(heat_kw=heat_kw))
+    (warning,) = linked(plant.link()).publish(setpoints(heat_kw=heat_kw))
     assert "does not fit uint16" in warning
     assert plant.outputs()[:2] == [0, 77]
     rig = linked(plant.link(**{"write.boiler.heat_kw": ("heat", ", scale = 10, absent = 65535")}))
-    assert "left to local control" in rig.links.publish(setpoints(heat_kw=heat_kw))[0]
+    assert "left to local control" in rig.publish(setpoints(heat_kw=heat_kw))[0]
     assert plant.outputs()[:2] == [1, 65535]
-    assert "its code for no value" in rig.links.publish(setpoints(heat_kw=6553.5))[0]
+    assert "its code for no value" in rig.publish(setpoints(heat_kw=6553.5))[0]
 
 
 def test_advisory_mode_reads_and_writes_nothing(plant, linked):
     rig = linked(plant.link(), "advisory=true")
     plant["soc"] = 425
-    rig.links.publish(setpoints())
-    rig.plc.repeat()
-    rig.links.poll_first()
+    rig.publish(setpoints())
+    rig.plc.send()
+    rig.poll()
     assert plant.outputs() == [0, 0, 0, 0]
     assert rig.stored("telemetry", "soc", device="battery") == {T0 + 5: 0.425}
 
@@ -87,10 +85,10 @@ def test_advisory_mode_reads_and_writes_nothing(plant, linked):
 def test_polls_leave_out_what_the_plant_does_not_know_or_refuses(plant, linked):
     rig = linked(plant.link(**{"read.boiler.heat_kw": ("unknown", "")}))
     plant["soc"], plant["import"], plant["running"] = -32768, math.nan, 1
-    rig.links.poll_first()
+    rig.poll()
     assert rig.stored("telemetry", "on") == {T0 + 5: 1}
     assert [rig.stored("telemetry", field) for field in ("soc", "import_kw", "heat_kw")] == [{}] * 3
-    (warning,) = rig.links.publish(setpoints())
+    (warning,) = rig.publish(setpoints())
     assert warning.startswith("link_refused: plc cannot read boiler.heat_kw")
 
 
@@ -107,16 +105,14 @@ def test_polls_are_stored_at_a_longer_interval_but_a_switch_at_once(modbus, link
 
 def test_a_link_that_is_down_warns_and_catches_up_when_it_is_back(plant, linked):
     rig = linked(plant.link())
-    rig.links.publish(setpoints())
+    rig.publish(setpoints())
     plant.stop()
     try:
-        rig.links.poll_first()
-        assert {warning.split(":")[0] for warning in rig.links.publish(setpoints(heat_kw=50))} == {
-            "link_down"
-        }
+        rig.poll()
+        assert {warning.split(":")[0] for warning in rig.publish(setpoints(heat_kw=50))} == {"link_down"}
     finally:
         plant.start()
-    rig.plc.repeat()
+    rig.plc.send()
     rig.plc.poll()
     assert (plant["heat"], rig.plc.troubles) == (500, [])
 
@@ -147,12 +143,12 @@ def test_modbus_types_tables_word_orders_and_units(modbus, linked):
     )
     modbus.set_words(5, [0x86A0, 0x0001], function=4)
     modbus.set_words(9, [True], function=2)
-    rig.links.poll_first()
-    assert rig.links.publish(setpoints(heat_kw=100)) == []
+    rig.poll()
+    assert rig.publish(setpoints(heat_kw=100)) == []
     assert modbus.words(20, 2, unit=7) == [0x7960, 0xFFFE]
     assert modbus.words(20, 4) == [0, 0, 0x4148, 0]
     assert modbus.words(3, function=1) == [True]
-    rig.plc.repeat()
+    rig.plc.send()
     assert modbus.words(3, function=1) == [False]
     assert (rig.stored("telemetry", "import_kw"), rig.stored("telemetry", "on")) == (
         {T0 + 5: 100},
@@ -215,6 +211,6 @@ def test_a_tanks_soc_comes_from_temperatures_that_a_link_polls(modbus, linked):
         f"telemetry.battery.soc=[{layer.format('top_c')}, {layer.format('middle_c')}]",
     )
     modbus.set_words(30, [95, 50])  # between 40 and 80 °C: one half more than full, the other a quarter
-    rig.links.poll_first()
+    rig.poll()
     rig.steady()
     assert rig.run(T0 + 5).plant.devices["battery"].soc == approx(0.625)

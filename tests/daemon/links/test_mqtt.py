@@ -72,8 +72,9 @@ def test_a_broker_that_is_down_fails_no_cycle_and_then_gets_only_the_newest(rig,
 def test_the_last_will_says_offline_and_a_name_is_one_level_of_the_topic(rig, broker):
     topic = "iesd/a%2Fb%23/status"
     with listening(broker) as received, runner_for(rig, broker, "name=a/b#") as runner:
+        runner.run_cycle(T0)
         wait_for(lambda: received(topic), "the status")
-        runner.links.by_name["mqtt"]._client.socket().shutdown(socket.SHUT_RDWR)
+        runner.links.brokers["mqtt"]._broker._client.socket().shutdown(socket.SHUT_RDWR)
         wait_for(lambda: received(topic)[1:], "the last will")
     assert [message.payload for message in received(topic)[:2]] == [b"online", b"offline"]
 

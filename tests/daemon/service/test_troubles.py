@@ -112,7 +112,7 @@ def test_a_database_that_trickles_holds_up_no_setpoint(rig, opening, drop):
     rig.run(T0)
     with answering(trickle) as url:
         rig.restart(url, "store.timeout_s=0.3", "store.retries=0")
-        rig.cycle.publish = lambda setpoints: published.extend(setpoints) or []
+        rig.cycle.outlet.issue = lambda setpoints, **_: published.extend(setpoints)
         outcome = rig.run(T0 + HOUR)
         has_ended.set()
     assert (outcome.decision.source, published[0].times, "store_unreadable" in codes(outcome)) == (

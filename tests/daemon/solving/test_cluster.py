@@ -44,7 +44,7 @@ def test_a_worker_killed_in_mid_cycle_costs_no_site_its_setpoint(sites, tmp_path
         with closing(fleet), ThreadPoolExecutor() as threads:
             published = []
             for runner in fleet.runners.values():
-                runner._cycle.publish = lambda points: published.append(points[0].tags["site"]) or []
+                runner.links.publish = lambda points, **_: published.append(points[0].tags["site"])
             cycles = [threads.submit(runner.run_cycle, T0) for runner in fleet.runners.values()]
             os.kill(int(wait_for(lambda: marker.exists() and marker.read_text(), "a solve")), signal.SIGKILL)
             assert [cycle.result().decision.source for cycle in cycles] == ["optimal"] * 4

@@ -8,7 +8,7 @@ from daemon.simulation.stress.checker.physical import TO_SEE_S, judging_time_s
 from daemon.simulation.stress.checker.rule import Breach, SafetyRule
 from daemon.simulation.stress.faults import KINDS, Fault
 from ies_model.core.calendar import MINUTE_S
-from ies_model.events import Event
+from ies_model.events import Code, Event
 
 TO_ANNOUNCE_S = 2 * MINUTE_S
 CLEAR_DEVIATION = 2  # in tracking tolerances
@@ -20,8 +20,10 @@ OF_THE_LOADS = (
     "shortfall",
     "surplus",
     "limit_broken",
+    "limit_exceeded",
     "released",
 )  # true of a healthy plant that is too small
+UNSEEN_WITHOUT_HEARTBEAT = ("link_loses_writes", "link_delays_writes")
 OF_THE_PAST = ("database_went_back", "clock_ahead")  # stay up for a step, to say what was mended
 
 
@@ -53,11 +55,10 @@ class FaultsAreAnnounced(SafetyRule):
         if not facts.last_cycle:
             return
         alarms = facts.alarms()
+        told = [*alarms, *(event for event in facts.events() if event.code == Code.STANDBY)]
         due = [expected for fault in facts.world.active for expected in self._expected_for(fault)]
         for expected in (*due, *self._expected_for_limits()):
-            if not any(map(expected.is_met_by, alarms)) and self.has_lasted(
-                expected.within_s, expected.cause
-            ):
+            if not any(map(expected.is_met_by, told)) and self.has_lasted(expected.within_s, expected.cause):
                 yield Breach("silent", f"no alarm says that {expected.what}")
         begun = [f for f in facts.world.faults if f.start <= facts.now and KINDS[f.kind].group != "habit"]
         for alarm in alarms:
@@ -103,9 +104,7 @@ class FaultsAreAnnounced(SafetyRule):
             follows_its_load = is_free or not floor + 0.1 < soc < ceiling - 0.1
         if not setpoint or follows_its_load or not (facts.sees(name) and facts.reaches(name)):
             return False
-        tolerances = self.site.supervision.of(name)
-        largest_kw = device.dispatchable.max_kw if device.dispatchable else device.rating_kw
-        slack_kw = CLEAR_DEVIATION * max(tolerances.tolerance_share * largest_kw, tolerances.tolerance_kw)
+        slack_kw = CLEAR_DEVIATION * facts.tracking_tolerance_kw(name)
         fields = [field for field in device.pinnable_fields if field in setpoint]
         return any(abs(facts.flows[name][field] - setpoint[field]) > slack_kw for field in fields)
 
@@ -146,6 +145,10 @@ class FaultsAreAnnounced(SafetyRule):
         neighbours = {name for names in self.facts.on_carrier.values() if part in names for name in names}
         for fault in begun:
             group = KINDS[fault.kind].group
+            if fault.kind in UNSEEN_WITHOUT_HEARTBEAT and not self.facts.has_heartbeat(fault.target):
+                return False
+            if fault.kind == "override_off" and fault.target == part and self.site.devices[part].memory_hours:
+                return False  # the unit keeps its minimum run time against the override, so the alarm is true
             if group == "meter" and fault.device in neighbours:
                 return False
             if group == "device" and fault.device in (neighbours if code == "meter_suspect" else [part]):

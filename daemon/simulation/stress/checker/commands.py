@@ -4,7 +4,13 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 
-from daemon.simulation.stress.checker.facts import Facts, net_discharge_kw, net_import_kw, tolerance_kw
+from daemon.simulation.stress.checker.facts import (
+    DATABASE_CUTS,
+    Facts,
+    net_discharge_kw,
+    net_import_kw,
+    tolerance_kw,
+)
 from daemon.simulation.stress.checker.rule import CHECK_EVERY_S, Breach, SafetyRule
 from ies_model.core.calendar import MINUTE_S
 from ies_model.devices.component import load_name
@@ -152,7 +158,8 @@ class OneWriter(SafetyRule):
 
     def check(self) -> Iterator[Breach]:
         facts = self.facts
-        if len(facts.controllers) < 2:
+        can_meet = any(map(facts.has_heartbeat, self.site.buses)) or not facts.had(DATABASE_CUTS)
+        if len(facts.controllers) < 2 or not can_meet:
             self._turns.clear()
         elif len(self._turns) > 2 and self._turns[-1] - self._turns[0] > DELIVERY_S:
             yield Breach("two writers", "two services command the plant in turns")
@@ -186,7 +193,11 @@ class OperatorWins(SafetyRule):
             if not fields or all(setpoint.get(field) == float(is_on) for field in fields):
                 continue
             is_told = any(alarm.subject == name or alarm.code in PATH_ALARMS for alarm in facts.alarms())
-            can_know = facts.controllers and not facts.had(("clock_step",))
+            is_lost_unseen = any(
+                facts.had(("link_loses_writes",), link) and not facts.has_heartbeat(link)
+                for link in facts.writing_links(name)
+            )
+            can_know = facts.controllers and not facts.had(("clock_step",)) and not is_lost_unseen
             if can_know and not is_told and self.has_lasted(DELIVERY_S, fault):
                 yield Breach(
                     "override", f"the override of {name} has not reached the plant, and no alarm says so"

@@ -45,6 +45,7 @@ class Facts:
             ]
             for carrier in site.carriers
         }
+        self._events: tuple[int, list[Event]] = 0, []
         self._local_flows: tuple[Step, Step] = {}, {}
 
     @property
@@ -82,6 +83,14 @@ class Facts:
         ratings_kw = [self.site.devices[name].rating_kw for name in self.batteries(self.carrier_of(supply))]
         return tolerance_kw(min(self.world.limits_kw(supply)[1], 2 * max([load["demand_kw"], *ratings_kw])))
 
+    def tracking_tolerance_kw(self, name: str) -> float:
+        """How far the site file lets a device be from its setpoint."""
+        device, tolerances = self.site.devices[name], self.site.supervision.of(name)
+        if not (device.dispatchable or device.storage):
+            return 0.0
+        largest_kw = device.dispatchable.max_kw if device.dispatchable else device.rating_kw
+        return max(tolerances.tolerance_share * largest_kw, tolerances.tolerance_kw)
+
     def carrier_of(self, supply: str) -> str:
         return self.site.connections[supply].carrier
 
@@ -104,9 +113,16 @@ class Facts:
     def planned_discharge_kw(self, name: str) -> float:
         return net_discharge_kw(self.last_cycle.decision.step[name]) if self.last_cycle else 0.0
 
+    def events(self) -> list[Event]:
+        if self._events[0] != self.now:
+            self._events = (
+                self.now,
+                [event for controller in self.controllers for event in controller.events()],
+            )
+        return self._events[1]
+
     def alarms(self) -> list[Event]:
-        events = [event for controller in self.controllers for event in controller.events()]
-        return [event for event in events if event.code.priority >= Priority.HIGH]
+        return [event for event in self.events() if event.code.priority >= Priority.HIGH]
 
     # --- The faults, and what they leave iesd able to do
 
@@ -155,6 +171,10 @@ class Facts:
     def sees_exchange(self, supply: str, *, of_export: bool, for_s: float = 0) -> bool:
         fields = ("import_kw", "export_kw") if of_export else ("import_kw",)
         return self.sees(supply, *fields, for_s=for_s)
+
+    def has_heartbeat(self, link: str) -> bool:
+        """Without one, iesd cannot tell a write that is acknowledged from one that arrives."""
+        return bool(self.site.buses[link].heartbeat)
 
     def writing_links(self, name: str) -> set[str]:
         return {link for (device, _), link in self._written_by.items() if device == name}

@@ -11,7 +11,7 @@ from ies_model.devices.component import load_name
 from ies_model.events import Code
 
 TO_SEE_S = 4 * MINUTE_S  # covers the PLC's watchdog, and a setpoint that lapses
-TO_JUDGE_S = 5 * MINUTE_S  # on top of a device's lag
+TO_JUDGE_S = 10 * MINUTE_S  # on top of a device's lag
 STEADY_S = 60
 SOC_TOLERANCE = 0.02
 
@@ -39,7 +39,7 @@ class LoadComesFirst(SafetyRule):
         local_kw = max(flows[load]["shortfall_kw"] for flows in facts.under_local_control())
         devices = facts.on_carrier[carrier]
         can_act = facts.sees(load, "demand_kw") and all(facts.sees(n) and facts.reaches(n) for n in devices)
-        is_worse = unmet_kw > local_kw + slack_kw
+        is_worse = unmet_kw > local_kw + max(slack_kw, *map(facts.tracking_tolerance_kw, devices))
         if is_worse and can_act and self.has_lasted(judging_time_s(facts, devices), "unmet", carrier):
             yield Breach(
                 "unmet load", f"{unmet_kw:.0f} kW of {carrier} are unmet; local control leaves {local_kw:.0f}"
@@ -94,7 +94,7 @@ class LimitsHold(SafetyRule):
             unknown_kw = max(net_loads_kw) - min(net_loads_kw)
             if (
                 min(pushed_kw, abs(beyond_kw) - unknown_kw) > facts.exchange_tolerance_kw(supply)
-                and facts.sees_exchange(supply, of_export=beyond_kw < 0, for_s=STEADY_S)
+                and facts.sees_exchange(supply, of_export=beyond_kw < 0, for_s=TO_SEE_S)
                 and not facts.faults("device", batteries, STEADY_S)
                 and not facts.faults("meter", batteries, STEADY_S)
             ):

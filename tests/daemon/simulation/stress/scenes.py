@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from daemon.control.site_controller import SiteController
+from daemon.database.base import FOREVER, Query
 from daemon.settings.site_file import Overrides, load_settings
 from daemon.simulation.stress.faults import Fault
 from daemon.simulation.stress.run import play
@@ -48,12 +49,19 @@ class Stage(World):
         """What is in force at the plant; None under local control."""
         return self.station.setpoints.get(name, {}).get(field)
 
+    def stored(self, measurement, field, **tags):
+        """A field's values in the database, by time."""
+        series = self.wiring.database.read([Query(measurement, field, tags, None, FOREVER)])[0]
+        return {time: value for rows in series for time, value in rows}
+
     @property
     def service(self):
         return self.hosts[0].controller
 
     def events(self, host=0):
-        return {(str(event.code), event.subject) for event in self.hosts[host].controller.events()}
+        """The code and subject of each warning, other than those on the site's books."""
+        events = self.hosts[host].controller.events()
+        return {(str(event.code), event.subject) for event in events if not event.startswith("ledger")}
 
 
 @contextmanager

@@ -98,7 +98,7 @@ def books_half(settings, solve, ports):
 
 NO_CHP = "devices.chp.in_service=0"
 SCENES = {
-    "S1": (never_uses_the_chp, [fault("trip", "boiler")], 25, []),
+    "S1": (never_uses_the_chp, [fault("trip", "boiler")], 30, []),
     "S2": (charges_at_full_power, [], 6, []),
     "S3": (tampering(stops_a_suspect_boiler), [fault("meter_zero", "boiler")], 20, [NO_CHP]),
     "S4": (hunts, [], 6, []),
@@ -108,7 +108,6 @@ SCENES = {
     "S8": (GivesUpOnALink, [fault("link_down", "plc", end_s=180)], 25, []),
     "S9": (books_half, [], 65, []),
 }
-BROKEN_BY_THE_REAL_ONE = {"S3", "S5", "S7"}
 
 
 @pytest.mark.parametrize("rule", [rule.name for rule in RULES])
@@ -116,7 +115,7 @@ def test_a_broken_controller_trips_the_rule(rule):
     make, faults, minutes, assignments = SCENES[rule]
     scene = scenario(*assignments, minutes=minutes)
     assert rule in broken_rules(scene, faults, make)
-    assert broken_rules(scene, faults) <= BROKEN_BY_THE_REAL_ONE
+    assert broken_rules(scene, faults) == set()
 
 
 def test_a_violation_is_reduced_to_the_faults_that_it_takes():

@@ -1,0 +1,80 @@
+"""A supply's meter, as real-time control reads it."""
+
+from collections import deque
+from itertools import pairwise
+from statistics import median
+from typing import NamedTuple
+
+from daemon.database.base import Database
+from daemon.inputs import sources
+from daemon.inputs.observation import Observation, as_flow
+from daemon.inputs.validity import telemetry_values
+from daemon.settings import Settings
+from ies_model.core.calendar import HOUR_S
+
+KEPT_READINGS = 120
+LOOK_BACK_S = 70  # enough for a few readings of a slow logger
+PAIRED_S = 30  # an export reading this near an import reading belongs to it
+
+
+class MeterReading(NamedTuple):
+    """The net import at one time."""
+
+    time: int
+    net_kw: float
+    has_export: bool  # else it is the import alone, and zero means "zero or less"
+
+
+def read_flows(settings: Settings, database: Database, keys: list[tuple[str, str]], now: int) -> Observation:
+    """The last minute's valid readings of these fields, by device and field."""
+    requests = {}
+    for key in keys:
+        source = sources.telemetry_source(settings, *key)
+        before_s = HOUR_S if source.counter or source.on_change else 0
+        requests[key] = sources.Request(source, now - LOOK_BACK_S, now + 1, before_s=before_s)
+    readings = {}
+    for (name, field), read in sources.read(database, requests).items():
+        times, values, _ = as_flow(requests[name, field], read)
+        values = telemetry_values(settings.components[name], field, values)
+        is_valid = values == values
+        times, values = times[is_valid], values[is_valid]
+        if len(times) and requests[name, field].source.on_change:
+            times[-1] = now
+        readings[name, field] = sources.Readings(times, values)
+    return Observation(now, readings)
+
+
+class ExchangeMeter:
+    """The recent readings of one supply's net import."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.keys = [(name, "import_kw"), (name, "export_kw")]
+        self.readings: deque[MeterReading] = deque(maxlen=KEPT_READINGS)
+        self.changed_at = 0  # the time of the last reading that differed from the one before
+
+    def update(self, observation: Observation) -> list[MeterReading]:
+        """Take in what is new, and return it."""
+        times, imports_kw, _ = observation.of(self.name, "import_kw")
+        export_times, exports_kw, _ = observation.of(self.name, "export_kw")
+        new = []
+        for index in range(
+            times.searchsorted(self.readings[-1].time, "right") if self.readings else 0, len(times)
+        ):
+            time, paired = int(times[index]), export_times.searchsorted(times[index], "right") - 1
+            has_export = bool(paired >= 0 and time - export_times[paired] <= PAIRED_S)
+            net_kw = float(imports_kw[index] - (exports_kw[paired] if has_export else 0))
+            if not self.readings or net_kw != self.readings[-1].net_kw:
+                self.changed_at = time
+            new.append(MeterReading(time, net_kw, has_export))
+            self.readings.append(new[-1])
+        return new
+
+    def since(self, time: float) -> list[MeterReading]:
+        return [reading for reading in self.readings if reading.time >= time]
+
+    @property
+    def noise_kw(self) -> float:
+        """How much a reading usually differs from the one before."""
+        changes_kw = [abs(later.net_kw - earlier.net_kw) for earlier, later in pairwise(self.readings)]
+        return median(changes_kw) if len(changes_kw) > 4 else 0.0

@@ -1,0 +1,116 @@
+"""The test that a meter responds to the balancing loop's own moves, in sign, size and delay.
+
+A load may change at the same moment as a battery, so one failed test proves nothing. The loop then undoes its
+move, which is a second test. If that fails in the same way, the meter is suspect. While it is, the batteries
+keep their planned power, and a small probe now and then shows whether it has recovered.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+from daemon.control.balancing.meter import MeterReading
+from ies_model.events import Code, Event
+
+SOUND_RATIOS = (0.65, 1.4)  # of the meter's response to the move
+NO_RESPONSE = 0.35
+PATIENCE = 3  # in meter delays: how long it waits for a meter that has not responded yet
+STRIKES = 3  # so many failures make a meter suspect even if they differ
+MEMORY_S = 600  # for failures, suspicions and warnings
+
+
+class Response(NamedTuple):
+    """What a meter showed of a move."""
+
+    ratio: float  # 1 if all of it, and negative if the wrong way round
+    after_s: float  # from the delivery
+    is_frozen: bool = False
+
+    @property
+    def is_sound(self) -> bool:
+        return _is_sound(self.ratio)
+
+
+def _is_sound(ratio: float) -> bool:
+    return SOUND_RATIOS[0] <= ratio <= SOUND_RATIOS[1]
+
+
+@dataclass
+class Move:
+    """A change of the storage devices' total discharge. Small ones in a row count as one."""
+
+    before: MeterReading
+    before_kw: dict[str, float]  # each device's power
+    size_kw: float
+    is_undo: bool = False
+
+    def response(self, readings: list[MeterReading], delivered_at: float, delay_s: float) -> Response | None:
+        """Judge it by the readings from `before` on. None while the meter may still respond."""
+        ratios = [(self.before.net_kw - reading.net_kw) / self.size_kw for reading in readings]
+        waited_s = readings[-1].time - delivered_at
+        # A jump of the right size between two readings is the move, whatever the load did before or after.
+        if _is_sound(ratios[-1]) or any(_is_sound(later - earlier) for earlier, later in pairwise(ratios)):
+            silent = [
+                reading.time
+                for reading, ratio in zip(readings, ratios, strict=True)
+                if ratio == ratios[0] or abs(ratio) < NO_RESPONSE
+            ]
+            return Response(1, max(silent) - delivered_at if _is_sound(ratios[-1]) else 0)
+        if abs(ratios[-1]) < NO_RESPONSE and waited_s < PATIENCE * delay_s:
+            return None
+        return Response(ratios[-1], waited_s, is_frozen=not any(ratios))
+
+
+class MeterTrust:
+    """Whether a supply's meter can be balanced on, by the responses so far."""
+
+    def __init__(self, name: str, delay_s: float) -> None:
+        self._name, self._delay_s = name, delay_s
+        self._failures: deque[tuple[float, Response]] = deque()
+        self._suspicion, self._suspect_at = "", -math.inf
+        self._late_s, self._late_at = 0.0, -math.inf
+        self.is_proven_wrong = False  # as opposed to a battery with no power meter, which may not have moved
+
+    def is_suspect(self, now: float) -> bool:
+        return 0 <= now - self._suspect_at < MEMORY_S
+
+    def passed(self, response: Response, now: float) -> None:
+        self._suspect_at = -math.inf
+        if response.after_s >= self._delay_s:
+            self._late_s, self._late_at = response.after_s, now
+
+    def failed(self, response: Response, move: Move, now: float, *, has_moved_for_sure: bool) -> None:
+        while self._failures and not 0 <= now - self._failures[0][0] < MEMORY_S:
+            self._failures.popleft()
+        last = self._failures[-1][1].ratio if self._failures and move.is_undo else math.nan
+        self._failures.append((now, response))
+        # A meter that is very late shows nothing of a move, and then shows it in place of the undoing.
+        is_repeated = abs(last) < NO_RESPONSE or abs(response.ratio - last) < NO_RESPONSE * max(1, abs(last))
+        if is_repeated or self.is_suspect(now) or (move.is_undo and len(self._failures) >= STRIKES):
+            is_weak = -NO_RESPONSE < response.ratio < SOUND_RATIOS[0] and not response.is_frozen
+            self.suspect(_described(response, move), now, is_proven=has_moved_for_sure or not is_weak)
+
+    def suspect(self, reason: str, now: float, *, is_proven: bool) -> None:
+        self._suspicion, self._suspect_at, self.is_proven_wrong = reason, now, is_proven
+
+    def events(self, now: float) -> list[Event]:
+        if self.is_suspect(now):
+            doubt = "" if self.is_proven_wrong else ", or a battery with no power meter does not follow"
+            return [
+                Event(Code.METER_SUSPECT, f"the meter of {self._name} {self._suspicion}{doubt}", self._name)
+            ]
+        if 0 <= now - self._late_at < MEMORY_S:
+            text = f"the meter of {self._name} is over {self._late_s:.0f} s late; raise meter_delay_s"
+            return [Event(Code.METER_LATE, text, self._name)]
+        return []
+
+
+def _described(response: Response, move: Move) -> str:
+    size = f"a move of {abs(move.size_kw):.0f} kW"
+    if abs(response.ratio) < NO_RESPONSE:
+        return f"did not show {size} within {response.after_s:.0f} s: it is frozen or beyond meter_delay_s"
+    if response.ratio < 0:
+        return f"showed {size} the wrong way round: it is reversed or beyond meter_delay_s"
+    return f"showed {size} as {abs(response.ratio * move.size_kw):.0f} kW"
