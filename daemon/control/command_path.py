@@ -135,7 +135,7 @@ class CommandPath(Outlet):
         planned = self._planned[member.name]
         if member.sent_kw == member.planned_kw:
             return planned
-        changes = {"charge_kw": max(-member.sent_kw, 0.0), "discharge_kw": max(member.sent_kw, 0.0)}
+        changes = {"charge_kw": max(0.0, -member.sent_kw), "discharge_kw": max(0.0, member.sent_kw)}
         if self._lapses(member):
             changes["valid_until"] = min(
                 float(planned.fields["valid_until"][0]), int(self._runtime.now()) + LAPSE_S

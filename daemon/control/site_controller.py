@@ -340,9 +340,11 @@ class SiteController:
         return list(dict.fromkeys([*self._cycle.warnings_now(), *self._path.events(overrides)]))
 
     def _log_new_events(self) -> None:
-        events = {(event.code, event.subject): event for event in self.events() if event is not STANDS_BY}
+        if not self.last:
+            return
+        events = {(event.code, event.subject): event for event in self.events()}
         for key, event in events.items():
-            if key not in self._logged and self.last:
+            if key not in self._logged:
                 log.warning(str(event.code), site=self.settings.name, detail=event.detail)
         self._logged = set(events)
 

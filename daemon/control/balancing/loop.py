@@ -25,7 +25,8 @@ SLOW_STALE_S = 90  # the same where the loop only guards the limits
 WORST_CASE_S = 180  # such a loop goes by the worst net load of this long, so that no meter can make it hunt
 TEST_SHARE = 0.05  # of the largest rating: a smaller move is too small to test a meter by
 TEST_NOISE = 5  # and so is one within this many times the meter's noise
-PROBE_EVERY_S = 100  # for a meter that is suspect, or that stands still while a device is off its plan
+STANDS_STILL_S = 100  # a meter that does so while a device is off its plan gets a nudge
+PROBE_AFTER_S = (30, 200)  # for a suspect meter: if its reading has jumped, and in any case
 IMPORT_MARGIN = 1.5  # in dead bands: what it keeps importing where an import of zero hides an export
 
 MeasuredPower = Callable[[str, float], float | None]  # of a device, as read since a time
@@ -63,7 +64,8 @@ class CarrierLoop:
         self._move: Move | None = None  # that the meter has yet to show
         self._forced_kw: dict[str, float] | None = None  # the powers that undo a move
         self._probed_at = self._watched_since = math.nan
-        self._now, self._is_settled, self._has_nudged = 0.0, False, False
+        self._now = 0.0
+        self._is_settled = self._has_nudged = self._is_implausible = False
 
     def adopt(self, window: Window) -> None:
         """Take the supply's limits in a new decision's step."""
@@ -118,6 +120,10 @@ class CarrierLoop:
         self._forget_net_loads(WORST_CASE_S)
         if self.balances and not self._can_generate and max(reading.net_kw, net_load_kw) < -self._test_kw:
             self._trust.suspect("shows an export that nothing on the site makes", self._now, is_proven=True)
+            self._probed_at = self._now - PROBE_AFTER_S[1]  # a probe is due as soon as that ends
+            self._is_implausible = True
+        else:
+            self._is_implausible = False
 
     def _hides_export(self, reading: MeterReading) -> bool:
         """Whether a reading means "this or less": with no export meter, or if renewables hold the limit."""
@@ -214,9 +220,12 @@ class CarrierLoop:
         base_kw = {member.name: member.base_kw(now) for member in self.members}
         if not (self.balances and self._is_fresh and self._net_loads):
             return base_kw
-        is_probe_due = now - self._probed_at >= PROBE_EVERY_S and not is_new_plan
         if self._trust.is_suspect(now):
-            return self._probing(base_kw, self._probe_kw) if is_probe_due else base_kw
+            return (
+                self._probing(base_kw, self._probe_kw)
+                if self._may_have_recovered() and not is_new_plan
+                else base_kw
+            )
         reading, net_load_kw = self.meter.readings[-1], self._net_loads[-1][1]
         balancers = {
             member.name: (self._adjusted(limits, reading), member.stock(self._delay_s + STALE_S))
@@ -227,14 +236,25 @@ class CarrierLoop:
             net_load_kw = self._net_load_behind_zero_kw(net_load_kw, sum(base_kw.values()))
         wanted_kw = shared_powers_kw(base_kw, balancers, net_load_kw)
         is_off_plan = abs(sum(wanted_kw.values()) - sum(base_kw.values())) > self._test_kw
-        stands_still = now - self.meter.changed_at >= PROBE_EVERY_S
-        if is_off_plan and stands_still and (is_probe_due or had_nudged):
+        stands_still = now - self.meter.changed_at >= STANDS_STILL_S
+        is_nudge_due = now - self._probed_at >= STANDS_STILL_S and not is_new_plan
+        if is_off_plan and stands_still and (is_nudge_due or had_nudged):
             # A nudge is enough to show that a meter is alive. If it does not, a probe tests the meter.
             self._has_nudged = not had_nudged
             return self._probing(
                 wanted_kw, self._probe_kw + self._dead_band_kw if had_nudged else self._dead_band_kw
             )
         return wanted_kw
+
+    def _may_have_recovered(self) -> bool:
+        """Whether a suspect meter is worth a probe. One that has not changed since the last test is not."""
+        if self.meter.changed_at <= self._probed_at or self._is_implausible:
+            self._trust.keep_suspecting(self._now)
+            return False
+        waited_s = self._now - self._probed_at
+        net_loads_kw = [kw for time, kw in self._net_loads if time >= self._probed_at + PROBE_AFTER_S[0] / 2]
+        has_jumped = max(net_loads_kw, default=0) - min(net_loads_kw, default=0) > self._test_kw
+        return waited_s >= PROBE_AFTER_S[0 if has_jumped else 1]
 
     @property
     def _probe_kw(self) -> float:

@@ -2,7 +2,7 @@
 
 A load may change at the same moment as a battery, so one failed test proves nothing. The loop then undoes its
 move, which is a second test. If that fails in the same way, the meter is suspect. While it is, the batteries
-keep their planned power, and a small probe now and then shows whether it has recovered.
+keep their planned power, and a small probe shows whether it has recovered.
 """
 
 import math
@@ -88,12 +88,16 @@ class MeterTrust:
         self._failures.append((now, response))
         # A meter that is very late shows nothing of a move, and then shows it in place of the undoing.
         is_repeated = abs(last) < NO_RESPONSE or abs(response.ratio - last) < NO_RESPONSE * max(1, abs(last))
-        if is_repeated or self.is_suspect(now) or (move.is_undo and len(self._failures) >= STRIKES):
+        is_one_too_many = move.is_undo and len(self._failures) >= STRIKES
+        if response.is_frozen or is_repeated or is_one_too_many or self.is_suspect(now):
             is_weak = -NO_RESPONSE < response.ratio < SOUND_RATIOS[0] and not response.is_frozen
             self.suspect(_described(response, move), now, is_proven=has_moved_for_sure or not is_weak)
 
     def suspect(self, reason: str, now: float, *, is_proven: bool) -> None:
         self._suspicion, self._suspect_at, self.is_proven_wrong = reason, now, is_proven
+
+    def keep_suspecting(self, now: float) -> None:
+        self._suspect_at = now
 
     def events(self, now: float) -> list[Event]:
         if self.is_suspect(now):
