@@ -180,6 +180,12 @@ class SiteController:
             self._adopt_settings(settings)
             now = self._poll_first(now)
             if self.is_standby():
+                log.info(
+                    "cycle complete",
+                    site=settings.name,
+                    cycle=iso(settings.step_start(now)),
+                    status="standby",
+                )
                 return None
             self._start_writing()
             outcome = self.last = self._cycle.run(now, trigger)

@@ -50,7 +50,7 @@ def _screen(settings: Settings, span: Window, read: Fields, now: int) -> list[Im
             continue
         found += _forecast_against_actual(settings, name, read[f"forecast.{name}"], read[f"actual.{name}"])
         for kinds in (("forecast",), ("actual",), ("actual", "forecast")):
-            found += _remove_jump(settings, window, read, name, kinds)
+            found += _remove_jump(settings, window, read, name, kinds, now)
     recent = (span.times >= now - DAY_S) & (span.times < now + settings.horizon.hours * HOUR_S)
     if recent.any():
         without_jumps = replace(span, series=_joined(settings, span, read))
@@ -73,7 +73,7 @@ def _first_known(choices: list[Array]) -> Array:
 
 
 def _remove_jump(
-    settings: Settings, span: Window, read: Fields, name: str, kinds: tuple[str, ...]
+    settings: Settings, span: Window, read: Fields, name: str, kinds: tuple[str, ...], now: int
 ) -> list[Implausibility]:
     """Look for a jump in these kinds of a series, joined, and set its values in `read` to NaN."""
     keys = [f"{kind}.{name}" for kind in kinds]
@@ -83,6 +83,9 @@ def _remove_jump(
         return []
     for key in keys:
         read[key] = np.where(jump.wrong & (read[key] == values), np.nan, read[key])
+    is_over = not jump.wrong[span.times + span.step_s > now].any()
+    if kinds == ("forecast",) and is_over and np.isfinite(read[keys[0]][span.times > now]).any():
+        return []  # the feed is sound again, and nothing is left to mend
     return [Implausibility(series_key(settings, name), f"{jump.text} are not used")]
 
 
