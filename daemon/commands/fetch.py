@@ -17,10 +17,10 @@ from ies_model.errors import InputError
 def main(arguments: Namespace) -> int:
     settings = settings_of(arguments)
     now = int(time.time())
-    client = Client()
     if not settings.feeds:
         raise InputError(f"{arguments.site} has no feed; add a [feeds.<name>] table")
     history = _history(arguments, settings)
+    client = Client(announce_wait=lambda text: print_notes([text])) if history else Client()
     with closing(open_database(settings)) as database:
         by_chain = [
             fetch_chain(settings, chain, database, client, now, history) for chain in chains(settings)

@@ -3,18 +3,20 @@
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from ies_model.core.calendar import DAY_S, iso
+from ies_model.core.calendar import DAY_S, HOUR_S, iso
 
 CACHE_S = 50  # how long a result is reused; less than the first back-off, so that a retry is really sent
 BAN_S = 600  # after "too many requests" that names no time; ENTSO-E bans for that long
-MAX_WAIT_S = 61  # a fetch of history waits out a per-minute rate limit, but fails at an hourly one
+MAX_WAIT_S = 61  # a routine fetch waits out a per-minute rate limit, but fails at an hourly one
+MAX_PATIENT_WAIT_S = HOUR_S + 1
+PATIENT_PAUSES_S = (60, 120, 240, 480, BAN_S)  # after each refusal in a row that names no time
 MAX_REPLY_BYTES = 50_000_000
 
 
@@ -36,7 +38,15 @@ class Reply(NamedTuple):
     body: bytes
 
 
-class _CacheEntry(NamedTuple):
+class _TooManyRequests(NamedTuple):
+    """A response that asks for a pause."""
+
+    status: int
+    retry_after: str  # the header, which may be empty
+
+
+@dataclass
+class _CacheEntry:
     """The result of a recent request."""
 
     at: float
@@ -60,9 +70,14 @@ class _HostState:
 
 
 class Client:
-    """A thread-safe HTTP client. The sites of a fleet share one, and so share its rate limits and cache."""
+    """A thread-safe HTTP client. The sites of a fleet share one, and so share its rate limits and cache.
 
-    def __init__(self) -> None:
+    With `announce_wait` it is patient, as a fetch of history needs: it waits out a rate limit of up to an
+    hour, and repeats the request that was refused. That function gets a sentence before each wait.
+    """
+
+    def __init__(self, announce_wait: Callable[[str], None] | None = None) -> None:
+        self._announce_wait = announce_wait
         self._servers: dict[str, _HostState] = defaultdict(_HostState)
         self._lock = threading.Lock()
         self.started_at = time.time()
@@ -79,26 +94,40 @@ class Client:
             now = time.time()
             server.cache = {k: entry for k, entry in server.cache.items() if 0 <= now - entry.at < CACHE_S}
             if key not in server.cache:
-                _wait_for_rate_limit(host, server, limits)
-                result = _request(server, url, headers, timeout_s)
+                for pause_s in PATIENT_PAUSES_S if self._announce_wait else (BAN_S,):
+                    self._wait_for_rate_limit(host, server, limits)
+                    result = _request(url, headers, timeout_s)
+                    if not isinstance(result, _TooManyRequests):
+                        break
+                    server.paused_until = time.time() + min(_pause_s(result.retry_after, pause_s), DAY_S)
+                if isinstance(result, _TooManyRequests):
+                    result = f"answers {result.status}: no requests until {iso(int(server.paused_until))}"
                 server.cache[key] = _CacheEntry(time.time(), result)
             result = server.cache[key].result
         if isinstance(result, str):
             raise FeedError(f"{host} {result}")
         return result
 
+    def _wait_for_rate_limit(self, host: str, server: _HostState, limits: tuple[RateLimit, ...]) -> None:
+        """Sleep until a request is allowed, and count it. Raises if that would take too long."""
+        pause_s = server.paused_until - time.time()
+        if pause_s > DAY_S:  # the clock was set back
+            pause_s = 0
+        if pause_s > (MAX_PATIENT_WAIT_S if self._announce_wait else 0):
+            raise FeedError(f"{host} has asked for no requests until {iso(int(server.paused_until))}")
+        wait_s = max(server.wait_s(limits), pause_s, 0)
+        if wait_s > (MAX_PATIENT_WAIT_S if self._announce_wait else MAX_WAIT_S):
+            raise FeedError(f"the rate limit for {host} is reached until {iso(int(time.time() + wait_s))}")
+        if self._announce_wait and wait_s >= 1:
+            self._announce_wait(f"Waiting {wait_s:.0f} s for the rate limit of {host}.")
+        time.sleep(wait_s)
+        # The sites that queued meanwhile must still find their replies, or each would wait in its turn.
+        for entry in server.cache.values():
+            entry.at += wait_s
+        server.requested_at.append(time.monotonic())
 
-def _wait_for_rate_limit(host: str, server: _HostState, limits: tuple[RateLimit, ...]) -> None:
-    """Sleep until the rate limits allow a request, and count it. Raises if paused or the wait is too long."""
-    if 0 < server.paused_until - time.time() <= DAY_S:
-        raise FeedError(f"{host} has asked for no requests until {iso(int(server.paused_until))}")
-    if (wait_s := server.wait_s(limits)) > MAX_WAIT_S:
-        raise FeedError(f"the rate limit for {host} is reached until {iso(int(time.time() + wait_s))}")
-    time.sleep(max(wait_s, 0))
-    server.requested_at.append(time.monotonic())
 
-
-def _request(server: _HostState, url: str, headers: Mapping[str, str], timeout_s: float) -> Reply | str:
+def _request(url: str, headers: Mapping[str, str], timeout_s: float) -> Reply | _TooManyRequests | str:
     """Send one request. Return the reply, or a text that says why it failed."""
     import requests  # imported here, so that a site with no feed does not load it
     import urllib3
@@ -113,8 +142,7 @@ def _request(server: _HostState, url: str, headers: Mapping[str, str], timeout_s
         ) as reply:
             pause = reply.headers.get("Retry-After", "")
             if reply.status_code == 429 or (reply.status_code == 503 and pause):
-                server.paused_until = time.time() + min(_pause_s(pause), DAY_S)
-                return f"answers {reply.status_code}: no requests until {iso(int(server.paused_until))}"
+                return _TooManyRequests(reply.status_code, pause)
             if reply.is_redirect:
                 target = urlsplit(reply.headers["Location"]).netloc or "another path"
                 return f"redirects to {target}; set url to it"
@@ -133,10 +161,10 @@ def _request(server: _HostState, url: str, headers: Mapping[str, str], timeout_s
         return f"cannot be reached, or broke off ({type(error).__name__})"
 
 
-def _pause_s(retry_after: str) -> float:
+def _pause_s(retry_after: str, default_s: float) -> float:
     """The pause that a Retry-After header asks for, which it gives as seconds or as a date."""
     with suppress(ValueError):
         return int(retry_after)
     with suppress(ValueError):
         return parsedate_to_datetime(retry_after).timestamp() - time.time()
-    return BAN_S
+    return default_s

@@ -3,14 +3,15 @@
 import csv
 import math
 from bisect import bisect_left
-from collections.abc import Iterator
 from typing import NamedTuple
 from xml.etree.ElementTree import ParseError
 
 from daemon.database.base import FOREVER, Database, DatabaseError, Points, Query
+from daemon.feeds.bookmark import Bookmark
 from daemon.feeds.client import Client, FeedError
 from daemon.feeds.provider import FeedApi, Slot, Span, to_slots
 from daemon.feeds.providers import PROVIDERS
+from daemon.feeds.repairs import repaired
 from daemon.logs import redacted
 from daemon.settings import Settings
 from daemon.settings.feeds import Feed
@@ -65,49 +66,95 @@ def fetch(
     An incomplete reply, or one from a backup feed, only fills what the database lacks.
     """
     feed = settings.feeds[name]
-    slots: list[Slot] = []
-    trouble = ""
+    run = _FeedRun(settings, FeedApi(feed, PROVIDERS[feed.provider], client), database, now, is_backup)
     try:
-        for part in _request_slots(feed, client, history or usual_span(settings, now)):
-            slots += part
-    except FeedError as error:
-        trouble = str(error)
-    except UNREADABLE as error:
-        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
-        trouble = f"the reply cannot be read: {reason}"
-    if history:
-        slots = [slot for slot in slots if slot.end > history.start and slot.start < history.end]
-    slots = sorted({slot.start: slot for slot in slots}.values())  # parts may overlap
-    trouble = trouble or _describe_gap(slots, _due_span(feed, now, history))
-    if is_backup or trouble:
-        kept_until = FOREVER
-    elif feed.measurement == "forecast" and not history:
-        kept_until = now  # a past step keeps the forecast that it was planned and booked with
-    else:
-        kept_until = 0
-    try:
-        stored = _database(settings, feed, database, slots, kept_until)
+        if history:
+            trouble = run.fetch_history(Bookmark(settings, name, database, history))
+        else:
+            trouble = run.fetch_usual_span()
     except DatabaseError as error:
-        stored, trouble = 0, f"the values cannot be stored: {error}"
-    until = slots[-1].end if slots else None
+        trouble = f"the values cannot be stored: {error}"
+    until = run.slots[-1].end if run.slots else None
+    notes = dict.fromkeys([*run.api.notes, _currency_note(settings, feed, run.slots)])
     trouble = " ".join(redacted(trouble).split())[:500]
-    return Fetched(name, now, stored, until, trouble, _currency_note(settings, feed, slots))
+    return Fetched(name, now, run.stored, until, trouble, "; ".join(filter(None, notes)))
 
 
-def _request_slots(feed: Feed, client: Client, span: Span) -> Iterator[list[Slot]]:
-    """Request the span in parts that the provider accepts. Yield a part's slots once all its pages are in."""
-    provider = PROVIDERS[feed.provider]
-    api = FeedApi(feed, provider, client)
-    longest_s = provider.longest_days * DAY_S
-    span = Span(span.start // HOUR_S * HOUR_S, math.ceil(span.end / HOUR_S) * HOUR_S)
-    for start in range(span.start, span.end, longest_s):
-        slots: dict[int, Slot] = {}
-        for slot in provider.read(feed, Span(start, min(start + longest_s, span.end)), api):
-            if not 0 < slot.start < slot.end < FOREVER:
-                raise ValueError("it has a time before 1970 or after 2100")
-            if abs(slot.value) <= LARGEST and slots.setdefault(slot.start, slot).value != slot.value:
-                raise ValueError(f"it has two values for {iso(slot.start)}")
-        yield list(slots.values())
+class _FeedRun:
+    """One fetch of one feed. Each way to fetch returns what went wrong, or an empty text."""
+
+    def __init__(
+        self, settings: Settings, api: FeedApi, database: Database, now: int, is_backup: bool
+    ) -> None:
+        self._settings, self._database, self._now, self._is_backup = settings, database, now, is_backup
+        self.api = api
+        self.slots: list[Slot] = []  # all that came so far
+        self.stored = 0
+
+    def fetch_usual_span(self) -> str:
+        """Fetch the days around now, and write them together."""
+        feed = self.api.feed
+        self.slots, failure = self._request(self._parts(usual_span(self._settings, self._now)))
+        trouble = failure or _describe_gap(self.slots, _due_span(feed, self._now, None))
+        # A past step keeps the forecast that it was planned and booked with.
+        self._store(self.slots, bool(trouble), kept_until=self._now if feed.measurement == "forecast" else 0)
+        return trouble
+
+    def fetch_history(self, bookmark: Bookmark) -> str:
+        """Fetch what is left of a history. Each part is written as it comes, so none is lost at a stop."""
+        feed, history = self.api.feed, bookmark.remaining()
+        if history != bookmark.history:
+            self.api.notes.append(f"resumed at {iso(history.start)}, where the last fetch stopped")
+        for part in self._parts(history):
+            slots, failure = self._request([part])
+            if failure:
+                if part.start <= bookmark.history.start:
+                    return failure
+                self.api.notes.append(f"the same command resumes at {iso(part.start)}")
+                gap = _describe_gap(self.slots, Span(history.start, part.start)) if self.slots else ""
+                return f"{failure}; before that, {gap}" if gap else failure
+            wanted = Span(max(part.start, history.start), min(part.end, history.end))
+            slots = [slot for slot in slots if slot.end > wanted.start and slot.start < wanted.end]
+            self._store(slots, bool(_describe_gap(slots, _due_span(feed, self._now, wanted))), kept_until=0)
+            self.slots += slots
+            bookmark.move(part.end, self._now)
+        return _describe_gap(self.slots, _due_span(feed, self._now, history))
+
+    def _parts(self, span: Span) -> list[Span]:
+        """The span in whole hours, split into parts that the provider accepts."""
+        start, end = span.start // HOUR_S * HOUR_S, math.ceil(span.end / HOUR_S) * HOUR_S
+        longest_s = self.api.provider.longest_days * DAY_S
+        return [Span(time, min(time + longest_s, end)) for time in range(start, end, longest_s)]
+
+    def _request(self, parts: list[Span]) -> tuple[list[Slot], str]:
+        """Request parts until one fails. Return the sorted slots of those before it, and why it failed."""
+        by_start: dict[int, Slot] = {}
+        failure = ""
+        try:
+            for part in parts:
+                by_start |= _read_part(self.api, part)
+        except FeedError as error:
+            failure = str(error)
+        except UNREADABLE as error:
+            reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+            failure = f"the reply cannot be read: {reason}"
+        return repaired(self._settings, self.api.feed, sorted(by_start.values()), self.api.notes), failure
+
+    def _store(self, slots: list[Slot], is_incomplete: bool, kept_until: int) -> None:
+        if is_incomplete or self._is_backup:
+            kept_until = FOREVER
+        self.stored += _write(self._settings, self.api.feed, self._database, slots, kept_until)
+
+
+def _read_part(api: FeedApi, part: Span) -> dict[int, Slot]:
+    """The slots that have a value, by their start, from all pages of one part."""
+    slots: dict[int, Slot] = {}
+    for slot in api.provider.read(api.feed, part, api):
+        if not 0 < slot.start < slot.end < FOREVER:
+            raise ValueError("it has a time before 1970 or after 2100")
+        if abs(slot.value) <= LARGEST and slots.setdefault(slot.start, slot).value != slot.value:
+            raise ValueError(f"it has two values for {iso(slot.start)}")
+    return slots
 
 
 def _due_span(feed: Feed, now: int, history: Span | None) -> Span:
@@ -133,7 +180,7 @@ def _describe_gap(slots: list[Slot], due: Span) -> str:
     return ""
 
 
-def _database(settings: Settings, feed: Feed, database: Database, slots: list[Slot], kept_until: int) -> int:
+def _write(settings: Settings, feed: Feed, database: Database, slots: list[Slot], kept_until: int) -> int:
     """Write the slots, and return how many. Stored values stay for intervals that end by `kept_until`."""
     if not slots:
         return 0
@@ -174,8 +221,11 @@ def _not_yet_stored(slots: list[Slot], stored_times: list[int]) -> list[Slot]:
 
 
 def _currency_note(settings: Settings, feed: Feed, slots: list[Slot]) -> str:
-    """A note if the reply's currency is not the site's and the feed sets no `scale` to convert it."""
-    others = {slot.currency for slot in slots} - {"", settings.currency}
+    """A note if the currency changes, or is not the site's and the feed sets no `scale` to convert it."""
+    currencies = {slot.currency for slot in slots} - {""}
+    if len(currencies) > 1:
+        return f"its prices are partly in {' and partly in '.join(sorted(currencies))}; fetch each span apart"
+    others = currencies - {settings.currency}
     if not others or "scale" in feed.model_fields_set or "currency" not in settings.model_fields_set:
         return ""
     return f"its prices are in {min(others)} and the site's in {settings.currency}; set scale to the rate"

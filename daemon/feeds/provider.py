@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -61,6 +61,7 @@ class FeedApi:
     feed: Feed
     provider: Provider
     client: Client
+    notes: list[str] = field(default_factory=list)  # what the user should know of the replies
 
     @property
     def address(self) -> str:

@@ -15,6 +15,13 @@ REPEATS_LEFT_OUT = "A03"  # the curve type that omits a price if it equals the o
 
 
 def read(feed: Entsoe, span: Span, api: FeedApi) -> Iterator[Slot]:
+    """Request the span's prices. Of a zone that publishes them in two currencies, take those in euros."""
+    slots = list(_auction_slots(feed, span, api))
+    has_euros = any(slot.currency == "EUR" for slot in slots)
+    return (slot for slot in slots if slot.currency == "EUR" or not has_euros)
+
+
+def _auction_slots(feed: Entsoe, span: Span, api: FeedApi) -> Iterator[Slot]:
     """Request the span's prices page by page, and keep those of the coupled day-ahead auction."""
     area = AREA_CODES.get(feed.zone, feed.zone)
     start, end = span.formatted("%Y%m%d%H%M")
@@ -28,7 +35,8 @@ def read(feed: Entsoe, span: Span, api: FeedApi) -> Iterator[Slot]:
         "periodEnd": end,
     }
     for page in pages():
-        reply = api.reply(api.address, {**query, "offset": page * PAGE_SIZE or None})
+        # Without an offset, even one of 0, the API refuses a reply that is longer than a page.
+        reply = api.reply(api.address, {**query, "offset": page * PAGE_SIZE})
         if b"Acknowledgement_MarketDocument" in reply.body:  # which may come with status 200
             reason = _text(fromstring(reply.body), "Reason/text")
             if reason.startswith("No matching data"):
@@ -54,8 +62,9 @@ def _slots(series: Element) -> Iterator[Slot]:
     for period in series.findall("{*}Period"):
         start, end = (epoch(_text(period, f"timeInterval/{key}")) for key in ("start", "end"))
         step_s = RESOLUTIONS_S[_text(period, "resolution")]
+        # A point with no price withdraws the value.
         points = {
-            int(_text(point, "position")): _text(point, "price.amount")
+            int(_text(point, "position")): point.findtext("{*}price.amount") or "nan"
             for point in period.findall("{*}Point")
         }
         price = math.nan
@@ -74,4 +83,4 @@ def _text(element: Element, path: str) -> str:
     return text.strip()
 
 
-PROVIDER = Provider("https://web-api.tp.entsoe.eu/api", read, (RateLimit(400, 60),), 90, day_ahead(15))
+PROVIDER = Provider("https://web-api.tp.entsoe.eu/api", read, (RateLimit(400, 60),), 30, day_ahead(15))

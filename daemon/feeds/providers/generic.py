@@ -15,10 +15,11 @@ import jmespath
 from daemon.feeds.client import RateLimit
 from daemon.feeds.provider import FeedApi, Provider, Slot, Span, number, pages, to_slots
 from daemon.settings.feeds import GenericFeed
-from ies_model.core.calendar import HOUR_S
+from ies_model.core.calendar import DAY_S, HOUR_S, iso
 
 MILLISECONDS_FROM = 1e11  # as seconds, that would be the year 5138
 ACTUALS_LAG_S = 3 * HOUR_S
+FAR_S = 366 * DAY_S  # digits that give times this far from those asked for are no Unix time
 
 
 def read(feed: GenericFeed, span: Span, api: FeedApi) -> Iterator[Slot]:
@@ -41,6 +42,12 @@ def read(feed: GenericFeed, span: Span, api: FeedApi) -> Iterator[Slot]:
         if urlsplit(url)[:2] != urlsplit(feed.url)[:2]:  # the scheme and the host
             raise ValueError("its next page is on another server")
     epochs = _epochs(feed, times)
+    is_unix_time = bool(times) and times[0].isdigit() and not feed.time_format
+    if is_unix_time and not any(span.start - FAR_S < time < span.end + FAR_S for time in epochs):
+        raise ValueError(
+            f"{times[0]} is read as {iso(epochs[0])}, far from the times asked for; "
+            'if it is a date, set time_format, such as "%Y%m%d%H%M"'
+        )
     return to_slots(epochs, [_parse_value(feed, value) for value in values], at_end=feed.stamps == "end")
 
 

@@ -1,6 +1,10 @@
 """Fixtures: a web server on loopback, and a site whose feeds call it."""
 
+import time
+from types import SimpleNamespace
+
 import pytest
+import time_machine
 
 from daemon.feeds.client import Client
 from daemon.feeds.schedule import fetch_chain
@@ -12,6 +16,15 @@ from tests.daemon.rig import T0
 def web():
     with Web() as server:
         yield server
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A clock that stands at T0, and that the client moves on when it would sleep."""
+    with time_machine.travel(T0, tick=False) as traveller:
+        virtual = SimpleNamespace(time=time.time, monotonic=time.time, sleep=traveller.shift)
+        monkeypatch.setattr("daemon.feeds.client.time", virtual)
+        yield traveller
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ def test_a_short_or_late_reply_only_fills_what_is_missing(site, web, case):
     web.answer = case.reply(T0, [7] * 10 + [None] + [7] * 37)
     assert "no value from 2024-03-12T05:00" in site.fetch().trouble
     assert site.prices() == site.good
-    web.answer = case.reply(T0, [0] * 50)
+    web.answer = case.reply(T0, [9] * 48 + [0] * 2)
     late = site.fetch(now=T0 + 20 * HOUR)  # by the evening tomorrow is due
     assert "short: it ends at 2024-03-13T01:00" in late.trouble
     assert site.prices() == site.good | {T0 + DAY: 0, T0 + DAY + HALF_HOUR: 0}
@@ -123,8 +123,8 @@ def test_a_failing_provider_changes_nothing_and_its_echo_shows_no_token(site, we
     [
         ("energy_charts", "start", 2),
         ("open_meteo", "start_date", 2),
-        ("entsoe", "periodStart", 2),
-        ("gb_carbon", "", 8),
+        ("entsoe", "periodStart", 4),
+        ("gb_carbon", "", 9),  # one more at New Year
     ],
 )
 def test_history_is_asked_for_in_parts(fed, web, name, key, requests):
@@ -152,7 +152,9 @@ def test_pages_are_followed_and_count_only_together(fed, web, name):
     }[name]
     rig = fed(CASES[name].keys)
     second = 500, "", {}
-    web.answer = lambda asked: second if asked.query.keys() & {"page", "offset"} else first
+    web.answer = lambda asked: (
+        second if "page" in asked.query or asked.query.get("offset") == "100" else first
+    )
     assert "500" in rig.fetch().trouble
     assert not rig.prices()
     second = CASES[name].reply(T0 + 50 * HOUR, [123] * 20)

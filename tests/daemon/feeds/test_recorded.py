@@ -18,7 +18,8 @@ RECORDED = [
     ("gb_carbon_national.json", 'provider = "gb_carbon"', 49,
      {"2017-10-01T11:30Z": 0.145, "2017-10-02T11:30Z": 0.155}),
     # Stamped an hour ahead of UTC. The sun of 09:00 there is the mean since 07:00 UTC.
-    ("openmeteo_2026-03.json", WEATHER, 72, {"2026-03-01T23:00Z": 3.2, "2026-03-02T07:00Z": -0.7}),
+    # An hour's temperature is the mean of those at its two ends: 3.2 and 2.3, then -0.7 and 0.9.
+    ("openmeteo_2026-03.json", WEATHER, 72, {"2026-03-01T23:00Z": 2.75, "2026-03-02T07:00Z": 0.1}),
     ("openmeteo_2026-03.json", f'{WEATHER}, variable = "irradiance"', 72,
      {"2026-03-02T05:00Z": 0, "2026-03-02T06:00Z": 21.8, "2026-03-02T07:00Z": 101.2}),
     # The first auction only. Its 15th price is left out, since it repeats the 14th.

@@ -5,7 +5,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-import time_machine
 
 from daemon.feeds.client import Client, FeedError, RateLimit
 from daemon.feeds.provider import Span
@@ -58,25 +57,24 @@ def test_fetch_stores_history_and_says_what_it_did(fed, web, cli):
     assert cli("fetch", rig.site, *span[2:], *rig.flags)[0] == cli("fetch", rig.site)[0] == 2
 
 
-def test_failures_back_off_and_a_success_returns_to_the_hour(fed, web):
+def test_failures_back_off_and_a_success_returns_to_the_hour(fed, web, clock):
     rig = fed(CHARTS)
     web.answer = 500, "", {}
     asked_at = []
-    with time_machine.travel(T0, tick=False) as clock:
-        schedule = FeedSchedule(rig.settings, ["f0"], Client())
-        for minute in range(181):
-            clock.move_to(now := T0 + 60 * minute)
-            if minute == 60:
-                web.answer = replies.energy_charts(T0, [1] * 48)
-            if schedule.is_due(now):
-                schedule.run(rig.database, now)
-                asked_at.append(minute)
+    schedule = FeedSchedule(rig.settings, ["f0"], Client())
+    for minute in range(181):
+        clock.move_to(now := T0 + 60 * minute)
+        if minute == 60:
+            web.answer = replies.energy_charts(T0, [1] * 48)
+        if schedule.is_due(now):
+            schedule.run(rig.database, now)
+            asked_at.append(minute)
     assert asked_at == [0, 1, 3, 7, 15, 31, 63, 120, 180]
     assert len(web.asked) == len(asked_at)
     assert schedule.is_due(T0)  # the clock was set back
 
 
-def test_sites_with_the_same_feed_share_one_request(fed, web):
+def test_sites_with_the_same_feed_share_one_request(fed, web, clock):
     web.answer = replies.energy_charts(T0, [123] * 48)
     client = Client()
     rigs = [fed(CHARTS), fed(f"{CHARTS}, scale = 2"), fed(CHARTS.replace("DE-LU", "FR"))]
