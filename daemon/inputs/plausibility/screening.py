@@ -83,9 +83,9 @@ def _remove_jump(
         return []
     for key in keys:
         read[key] = np.where(jump.wrong & (read[key] == values), np.nan, read[key])
-    is_over = not jump.wrong[span.times + span.step_s > now].any()
+    is_over = not jump.wrong[span.times + 2 * span.step_s > now].any()
     if kinds == ("forecast",) and is_over and np.isfinite(read[keys[0]][span.times > now]).any():
-        return []  # the feed is sound again, and nothing is left to mend
+        return []  # the feed has been sound for a whole step, so nothing is left to mend
     return [Implausibility(series_key(settings, name), f"{jump.text} are not used")]
 
 

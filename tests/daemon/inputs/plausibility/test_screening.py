@@ -66,6 +66,10 @@ def test_a_feed_that_was_put_right_is_accepted(run):
     assert warning.endswith("the earlier values are not used")
 
 
+def test_a_feed_that_was_put_right_a_step_ago_raises_no_more_warning(run):
+    assert run(power=between(-5, -1, 1000))[1] == []
+
+
 @pytest.mark.parametrize(
     ("name", "factor"),
     [
