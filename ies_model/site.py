@@ -10,7 +10,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ies_model.core.bands import Bands
 from ies_model.core.base import Amount, Array, Carrier, Label, Name, Strict, WholeNumber
-from ies_model.core.calendar import HolidayCalendar, Settlement, iso, step_start
+from ies_model.core.calendar import BillingPeriod, HolidayCalendar, iso, step_start
 from ies_model.core.signals import Dated, Series
 from ies_model.core.varying import Varying, signals_in
 from ies_model.core.window import Window
@@ -25,6 +25,7 @@ from ies_model.markets.bonuses import Bonuses
 from ies_model.markets.carbon import Carbon, CarbonPosition
 from ies_model.markets.certificates import CertificatePosition, Certificates
 from ies_model.markets.demand_charges import DemandChargePosition
+from ies_model.markets.energy_blocks import EnergyBlockPosition
 from ies_model.markets.position import Position
 from ies_model.state import State
 
@@ -77,7 +78,8 @@ class Site(Strict):
     timezone: str = "UTC"
     """IANA zone of tariff hours and settlement periods."""
     holidays: HolidayCalendar | None = None
-    """Public holidays for bands, demand charges and forecasts: a country or region, such as `DE-HE`."""
+    """Holidays for bands, demand charges and forecasts: a country or region, such as `DE-HE`, or a list
+    of dates."""
     currency: Label = "EUR"
     """Shown beside every amount of money."""
     penalty_per_kwh: Amount = Field(default=1000, gt=0, le=1e9)
@@ -164,8 +166,7 @@ class Site(Strict):
         ]
         for name, supply in self.connections.items():
             for peak in supply.peaks:
-                key = f"demand_charges.{peak.name}" if peak.name else "demand_charge"
-                days.append((f"devices.{name}.{key}.weekdays", peak.charge.weekdays))
+                days.append((f"devices.{name}.{peak.site_key}.weekdays", peak.charge.weekdays))
         for key, listed in days:
             if "holiday" in listed and not self.holidays:
                 raise ValueError(
@@ -228,7 +229,7 @@ class Site(Strict):
     @cached_property
     def signals(self) -> list[tuple[str, Varying]]:
         """Every signal that varies, and every part of one, with its key."""
-        tables = ("devices", "loads", "substitutions", "limits")
+        tables = ("devices", "loads", "substitutions", "limits", "carbon")
         return list(signals_in({table: getattr(self, table) for table in tables}))
 
     @cached_property
@@ -282,10 +283,13 @@ class Site(Strict):
     def positions(self) -> list[Position]:
         """All that the site settles over a period. The plan, the ledger and the backtest price each."""
         positions: list[Position] = [
-            DemandChargePosition(name, peak)
+            DemandChargePosition(name, peak, supply.peaks)
             for name, supply in self.connections.items()
-            for peak in supply.peaks
+            for peak in (*supply.peaks, *supply.rebates)
         ]
+        for name, supply in self.connections.items():
+            if supply.block_tariff.blocks:
+                positions.append(EnergyBlockPosition(name, supply.block_tariff))
         if self.bonuses.claims:
             positions.append(self.bonuses)
         positions.append(CarbonPosition(self.carbon, self.offset))
@@ -294,7 +298,7 @@ class Site(Strict):
         return positions
 
     @property
-    def settlements(self) -> set[Settlement]:
+    def settlements(self) -> set[BillingPeriod]:
         """Every period over which a position or a device counts something."""
         counters: list[Position | Component] = [*self.positions, *self.components.values()]
         return {settlement for counter in counters for settlement in counter.settlements}

@@ -10,6 +10,8 @@ from ies_model.core.base import Amount, Fraction, Number, Strict
 
 # The keys of demand charges: a named charge's peak, an earlier month's peak, and a ratchet's unbilled month.
 PEAK_KEY = re.compile(r"peak_kw\..+|(peak_\d+_back_kw|unbilled)(\..+)?")
+# Those of energy blocks: the billing month's import so far, the recent mean, and the hours behind that mean.
+BLOCK_KEYS = ("month_import_kwh", "mean_import_kw", "mean_import_hours")
 ADDED_STATE_KEYS: set[str] = set()  # those of the device types that were registered from outside
 MOST_LATER_USES = 16
 
@@ -35,7 +37,7 @@ class DeviceState(Strict):
     """The state of one device or load at the start of a plan. Each type reads only the keys that it needs."""
 
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, Amount] = Field(init=False)  # those of PEAK_KEY and ADDED_STATE_KEYS
+    __pydantic_extra__: dict[str, Amount] = Field(init=False)  # of PEAK_KEY, BLOCK_KEYS and ADDED_STATE_KEYS
 
     soc: Fraction | None = None
     """A storage device's state of charge, as a fraction of its capacity. Without it, `soc_final`."""
@@ -73,7 +75,7 @@ class DeviceState(Strict):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
-        """Refuses any extra key that is neither a demand charge's nor a registered device type's."""
+        """Refuses any extra key that is neither a tariff's nor a registered device type's."""
         if not isinstance(given, dict):
             return given
         unknown = [
@@ -81,6 +83,7 @@ class DeviceState(Strict):
             for key in given
             if key not in cls.model_fields
             and key not in ADDED_STATE_KEYS
+            and key not in BLOCK_KEYS
             and not PEAK_KEY.fullmatch(str(key))
         ]
         if unknown:

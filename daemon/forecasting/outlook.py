@@ -117,8 +117,8 @@ class StorageOutlook:
         } or storages
 
     def _supply_terms(self, carrier: str, import_max_kw: Array, window: Window) -> SupplyTerms:
-        (supply,) = self._site.supplies(carrier).values()
-        buy = supply.import_price_per_kwh(window, self._site.carbon.planned_price_per_kg)
+        ((name, supply),) = self._site.supplies(carrier).items()
+        buy = supply.marginal_price_per_kwh(window.of(name), self._site.carbon.planned_price_per_kg(window))
         sell = supply.export_price_per_kwh(window)
         wear = max(window.now(storage.wear_per_kwh) for storage in self._storages(carrier).values())
         return SupplyTerms(buy, sell, import_max_kw, window.values(supply.export_max_kw), wear)
@@ -227,12 +227,12 @@ def _charge_target(
 
 def _ceiling_kw(peak: Peak, past: _PeakHistory, window: Window, today: RestOfDay | None) -> Array:
     """For each step, the best ceiling of its billing period."""
-    holds_step = window.periods(peak.charge.settlement).holds_step
+    holds_step = peak.periods(window).holds_step
     ceiling_kw = np.zeros(window.steps)
     for steps, least_kw in zip(holds_step, peak.unavoidable_kw(window), strict=True):
         if steps.any():
             start = int(window.times[steps][0])
-            _, end = period(start, peak.charge.settlement, window.zone)
+            _, end = period(start, peak.period, window.zone)
             days_left = math.ceil((end - start) / DAY_S)
             ceiling_kw[steps] = past.optimiser.best_kw(
                 days_left, float(least_kw), today if steps[0] else None

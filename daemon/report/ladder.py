@@ -14,13 +14,13 @@ from ies_model.site import Site
 MAX_LABELS = 15  # that fit above each other
 
 
-def tier_price_per_t(carbon: Carbon, tier: int) -> float:
+def tier_price_per_t(carbon: Carbon, tier: int, base_per_t: float) -> float:
     """The carbon price in a tier. Tier 0 has the base price, and negative tiers reward a surplus."""
     ladder = carbon.ladder
     growth = 0.0
     if ladder is not None:
         growth = ladder.growth if tier > 0 else ladder.reward_growth
-    return carbon.price_per_t * (1 + abs(tier) * growth)
+    return base_per_t * (1 + abs(tier) * growth)
 
 
 def ladder_chart(site: Site, plan: Plan, window: Window) -> Chart:
@@ -32,7 +32,9 @@ def ladder_chart(site: Site, plan: Plan, window: Window) -> Chart:
         periods.holds_step * plan.accounts.carbon["net_kg"], axis=1
     )
     position_t = (by_period_kg * periods.holds_step).sum(axis=0) / KG_PER_T
-    limits, bands = tier_bands(site, float(position_t.min()), float(position_t.max()))
+    limits, bands = tier_bands(
+        site, float(position_t.min()), float(position_t.max()), window.now(carbon.price_per_t)
+    )
     return Chart(
         "Position on the ladder" if carbon.ladder else "Position",
         "t CO₂, net",
@@ -45,7 +47,9 @@ def ladder_chart(site: Site, plan: Plan, window: Window) -> Chart:
     )
 
 
-def tier_bands(site: Site, min_t: float, max_t: float) -> tuple[tuple[float, float] | None, list[ChartBand]]:
+def tier_bands(
+    site: Site, min_t: float, max_t: float, base_per_t: float
+) -> tuple[tuple[float, float] | None, list[ChartBand]]:
     """The vertical axis' limits and the tiers within them: those that are reached, and a part of the next."""
     carbon, ladder = site.carbon, site.carbon.ladder
     if ladder is None:
@@ -60,7 +64,7 @@ def tier_bands(site: Site, min_t: float, max_t: float) -> tuple[tuple[float, flo
     for tier in range(lowest, highest + 1):
         low_t = bottom_t if tier == lowest else (tier if tier > 0 else tier - 1) * width_t
         high_t = top_t if tier == highest else (tier + 1 if tier >= 0 else tier) * width_t
-        label = f"tier {number(tier)}: {number(tier_price_per_t(carbon, tier))} {site.currency}/t"
+        label = f"tier {number(tier)}: {number(tier_price_per_t(carbon, tier, base_per_t))} {site.currency}/t"
         fits = high_t - low_t >= (top_t - bottom_t) / MAX_LABELS
         rgb = "238,127,45" if tier > 0 else "63,158,95"  # orange or green
         opacity = 0.07 + 0.3 * abs(tier) / ladder.tiers

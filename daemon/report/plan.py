@@ -63,7 +63,7 @@ def _key_figures(site: Site, plan: Plan, window: Window) -> list[KeyFigure]:
     carbon = site.carbon
     position_kg = window.state.carbon.position_kg
     tier = carbon.tier(position_kg)
-    price = f"{number(tier_price_per_t(carbon, tier))} {site.currency}/t"
+    price = f"{number(tier_price_per_t(carbon, tier, window.now(carbon.price_per_t)))} {site.currency}/t"
     unmet_kwh = window.step_hours * sum(float(load["shortfall_kw"].sum()) for load in plan.loads.values())
     included = "carbon included" if carbon.price_per_t else ""
     if plan.cost.demand_charge > NEGLIGIBLE:
@@ -137,7 +137,7 @@ def _demand_charge_tables(site: Site, plan: Plan, window: Window) -> list[Table]
     """A table with a row for each demand charge, or no table."""
     rows = []
     for name, supply in site.connections.items():
-        for peak in supply.peaks:
+        for peak in (*supply.peaks, *supply.rebates):
             device_window = window.of(name)
             import_kw = plan.devices[name]["import_kw"]
             charge = peak.charge

@@ -119,7 +119,7 @@ class PlanCharts:
                 charts.append(Chart(words(carrier), f"{site.currency}/kWh", self._axis, traces, decimals=3))
         if _is_nonzero(per_t := marginal.get("carbon_per_t", np.zeros(1))):
             traces = [
-                Trace("base price", np.full(len(per_t), site.carbon.price_per_t), ACCENT, "step"),
+                Trace("base price", self._window.values(site.carbon.price_per_t), ACCENT, "step"),
                 Trace("marginal cost", per_t, INK, "step", dashed=True),
             ]
             charts.append(Chart("Carbon", f"{site.currency}/t", self._axis, traces))

@@ -2,6 +2,8 @@
 
 from datetime import datetime
 
+import numpy as np
+
 from daemon.ledger.archive.reader import stored_seals
 from daemon.ledger.booking.breakdown import REFERENCE_HEAT_EFFICIENCY, REFERENCE_POWER_EFFICIENCY, cost_key
 from daemon.ledger.commands.export import COST_KEYS, Line, Row, grouped, row
@@ -23,6 +25,7 @@ from daemon.report.statement_notes import (
 )
 from daemon.settings import Settings
 from ies_model.core.calendar import DAY_S, Settlement
+from ies_model.state import State
 
 MAX_LISTED_DAYS = 35  # a longer statement is listed by month
 MAX_LISTED_PERIODS = 36  # settlement periods of the ladder
@@ -168,7 +171,10 @@ def _ladder_tables(ledger: StoredLedger, booked: list[Line]) -> list[Table]:
     if not booked:
         return []
     site = ledger.settings
-    carbon = (ledger.terms.get(booked[-1].terms) or ledger.terms.present).site.carbon
+    terms = (ledger.terms.get(booked[-1].terms) or ledger.terms.present).site
+    carbon = terms.carbon
+    series = {name: np.array([booked[-1].series.get(name, np.nan)]) for name in terms.series}
+    base_per_t = terms.window(booked[-1].start, 1, series, State()).now(carbon.price_per_t)
     periods = list(grouped(booked, carbon.settlement, site.zone))
     rows = [
         [
@@ -192,7 +198,7 @@ def _ladder_tables(ledger: StoredLedger, booked: list[Line]) -> list[Table]:
         [
             number(tier),
             _tier_range(carbon.ladder.tier_t, tier, carbon.ladder.tiers) if carbon.ladder else "any",
-            money(tier_price_per_t(carbon, tier)),
+            money(tier_price_per_t(carbon, tier, base_per_t)),
             number(reached.count(tier)),
         ]
         for tier in range(min(0, *reached), carbon.ladder.tiers if carbon.ladder else 1)

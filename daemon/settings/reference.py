@@ -37,6 +37,7 @@ TITLES = {
     "Series": "A series signal",
     "Bands": "A banded signal",
     "Band": "A band",
+    "NamedSum": "A sum with named parts",
     "Dated": "A dated signal",
     "Since": "An entry of a dated signal",
     "Source": "A source",

@@ -59,7 +59,7 @@ def run_baseline(
 ) -> dict[str, Fields]:
     """Run the plant with the baseline's battery setpoints. The other devices take theirs from `rule`."""
     grid_name, grid = next(iter(site.supplies(CARRIER).items()))
-    settlement = grid.peaks[0].charge.settlement if grid.peaks else "year"
+    settlement = grid.peaks[0].period if grid.peaks else "year"
     period_of_step = window.periods(settlement).holds_step.argmax(axis=0)
     is_billed = np.zeros(window.steps, bool)  # whether a step counts towards a demand charge
     for peak in grid.peaks:

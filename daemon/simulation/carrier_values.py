@@ -12,7 +12,6 @@ from ies_model.accounts import flows
 from ies_model.core.base import LARGEST, NEGLIGIBLE, Array, Fields
 from ies_model.core.window import Window
 from ies_model.devices.component import EMITTED_KG, ENERGY_COST, MAINTENANCE_COST, Role
-from ies_model.markets.ladder import KG_PER_T
 from ies_model.site import Site
 
 # A carrier's price is set by the first of these groups in which it has a source.
@@ -34,6 +33,7 @@ class CarrierValues:
 
     def __init__(self, site: Site, window: Window) -> None:
         self._site = site
+        self._carbon_per_kg = site.carbon.price_per_kg(window)
         self._zeros = np.zeros(window.steps)
         self.sources = {carrier: _sources(site, carrier, window) for carrier in site.carriers}
         self.prices = dict.fromkeys(site.carriers, self._zeros)  # per kWh, in each step
@@ -50,11 +50,11 @@ class CarrierValues:
 
     def cost(self, source: CarrierSource, prices: Fields) -> Array:
         """What one kWh from a source costs in each step, less the value of its by-products."""
-        rates = {
+        rates: dict[str, Array | float] = {
             ENERGY_COST: 1,
             MAINTENANCE_COST: 1,
             POSITIONS_COST: 1,
-            EMITTED_KG: self._site.carbon.price_per_t / KG_PER_T,
+            EMITTED_KG: self._carbon_per_kg,
         }
         rates_and_prices: dict[str, Array | float] = {
             **rates,

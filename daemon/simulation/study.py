@@ -189,16 +189,19 @@ def _sweeps(site: Site, notes: list[str]) -> Iterator[tuple[str, Sweep]]:
     def laddered(key: str) -> Callable[[float], Site]:
         return lambda value: _with_carbon(site, ladder=ladder.model_copy(update={key: value}))
 
-    yield (
-        "carbon_price_per_t",
-        sweep(
-            "Carbon base price",
-            f"{site.currency}/t",
-            PRICE_FACTORS,
-            lambda price: _with_carbon(site, price_per_t=price),
-            price_per_t,
-        ),
-    )
+    if callable(price_per_t):
+        notes.append("The carbon price changes with time, so its sweep is skipped.")
+    else:
+        yield (
+            "carbon_price_per_t",
+            sweep(
+                "Carbon base price",
+                f"{site.currency}/t",
+                PRICE_FACTORS,
+                lambda price: _with_carbon(site, price_per_t=price),
+                price_per_t,
+            ),
+        )
     yield "tier_t", sweep("Tier length", "t", TIER_FACTORS, laddered("tier_t"), ladder.tier_t)
     yield "growth", sweep("Growth rate", "share of the base price", GROWTH_RATES, laddered("growth"))
 

@@ -1,13 +1,14 @@
 """Steps, local hours and settlement periods. Times are epoch seconds."""
 
 import re
+from calendar import monthrange
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Discriminator, Field, Tag
 
 from ies_model.core.base import Array
 
@@ -17,6 +18,20 @@ HOUR_S = 3600
 DAY_S = 24 * HOUR_S
 DAY_MINUTES = 24 * 60
 SHORTEST_PERIOD_HOURS = {"day": 22, "month": 28 * 24 - 2, "year": 365 * 24 - 2}
+
+
+class BillingMonth(NamedTuple):
+    """A month that begins on another day than the first. It is named for the month in which it begins."""
+
+    first_day: int
+
+
+BillingPeriod = Settlement | BillingMonth
+
+
+def billing_period(settlement: Settlement, billing_day: int) -> BillingPeriod:
+    """The period of a settlement on a bill whose months begin on this day."""
+    return BillingMonth(billing_day) if settlement == "month" and billing_day > 1 else settlement
 
 
 def iso(time: float) -> str:
@@ -31,10 +46,15 @@ def step_start(time: float, step_s: int, zone: ZoneInfo) -> int:
     return int(time) - (int(time) + int(standard_offset.total_seconds())) % step_s
 
 
-def period(time: float, settlement: Settlement, zone: ZoneInfo) -> tuple[int, int]:
+def period(time: float, settlement: BillingPeriod, zone: ZoneInfo) -> tuple[int, int]:
     """The start and end of the local day, month or year that holds `time`."""
     start = datetime.fromtimestamp(int(time), zone).replace(hour=0, minute=0, second=0, fold=0)
-    if settlement == "day":
+    if isinstance(settlement, BillingMonth):
+        month = month_number(time, zone)
+        if start < _day_in(month, settlement.first_day, zone):
+            month -= 1
+        start, end = (_day_in(each, settlement.first_day, zone) for each in (month, month + 1))
+    elif settlement == "day":
         end = start + timedelta(days=1)
     elif settlement == "month":
         start = start.replace(day=1)
@@ -45,15 +65,25 @@ def period(time: float, settlement: Settlement, zone: ZoneInfo) -> tuple[int, in
     return int(start.timestamp()), int(end.timestamp())
 
 
-def months_between(earlier: float, later: float, zone: ZoneInfo) -> int:
-    """How many local months have begun after one time, up to another."""
-    first, last = (datetime.fromtimestamp(int(time), zone) for time in (earlier, later))
-    return 12 * (last.year - first.year) + last.month - first.month
+def month_number(time: float, zone: ZoneInfo) -> int:
+    """The local month that holds a time, as 12 × its year + its index in the year, from 0 for January."""
+    local = datetime.fromtimestamp(int(time), zone)
+    return 12 * local.year + local.month - 1
 
 
-def most_periods(hours: float, settlement: Settlement) -> int:
+def _day_in(month: int, day: int, zone: ZoneInfo) -> datetime:
+    """The start of a day of a numbered month, or of its last day if the month is too short."""
+    year, index = divmod(month, 12)
+    return datetime(year, index + 1, min(day, monthrange(year, index + 1)[1]), tzinfo=zone)
+
+
+def most_periods(hours: float, settlement: BillingPeriod) -> int:
     """How many periods a horizon can touch, wherever it starts."""
-    return int(np.ceil(hours / SHORTEST_PERIOD_HOURS[settlement])) + 1
+    return int(np.ceil(hours / SHORTEST_PERIOD_HOURS[period_name(settlement)])) + 1
+
+
+def period_name(settlement: BillingPeriod) -> Settlement:
+    return "month" if isinstance(settlement, BillingMonth) else settlement
 
 
 def span_minutes(span: str) -> Array:
@@ -98,4 +128,16 @@ def _known_calendar(calendar: str) -> str:
     return calendar
 
 
-HolidayCalendar = Annotated[str, AfterValidator(_known_calendar)]
+def _holidays_kind(value: Any) -> str:
+    return "<dates>" if isinstance(value, list | tuple) else "<region>"
+
+
+HolidayCalendar = Annotated[
+    Annotated[str, AfterValidator(_known_calendar), Tag("<region>")]
+    | Annotated[tuple[date, ...], Field(max_length=5000), Tag("<dates>")],
+    Discriminator(_holidays_kind),
+]
+
+
+def is_holiday(day: date, calendar: HolidayCalendar) -> bool:
+    return day in (holidays_of(calendar, day.year) if isinstance(calendar, str) else calendar)

@@ -21,8 +21,8 @@ from pydantic import (
 )
 
 from ies_model.core.bands import Bands
-from ies_model.core.base import LARGEST, Array, Label, Number, Strict
-from ies_model.core.varying import HIGHEST, LOWEST, Use, Varying, for_use, largest, smallest
+from ies_model.core.base import LARGEST, Array, Label, Name, Number, Strict
+from ies_model.core.varying import HIGHEST, LOWEST, Use, Varying, for_use, largest, named_parts, smallest
 from ies_model.core.window import Window
 
 ROUNDING = 1e-12  # by which a sum may miss its range, as 0.1 + 0.2 does
@@ -153,6 +153,37 @@ class Sum(RootModel[list["Signal"]], Varying):
         return super().for_use(use).model_copy(update={"root": parts})
 
 
+class NamedSum(Strict, Varying):
+    """A sum whose parts have names, as the lines of an invoice do. The ledger's statement lists them."""
+
+    sum: dict[Name, "Signal"] = Field(min_length=1, max_length=100)
+    """Signals by name, which are added up."""
+
+    @property
+    def _unnamed(self) -> Sum:
+        return Sum.model_construct(list(self.sum.values()))
+
+    def __call__(self, window: Window) -> Array:
+        total = sum(window.values(part) for part in self.sum.values())
+        return np.asarray(np.clip(total, self._use.minimum, self._use.maximum))
+
+    def named_parts(self, window: Window) -> dict[str, Array]:
+        return {name: window.values(part) for name, part in self.sum.items()}
+
+    @property
+    def parts(self) -> list[float | Varying]:
+        return list(self.sum.values())
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        low, high = self._unnamed.value_range
+        return max(low, self._use.minimum), min(high, self._use.maximum)
+
+    def for_use(self, use: Use) -> Self:
+        parts = dict(zip(self.sum, self._unnamed.for_use(use).root, strict=True))
+        return super().for_use(use).model_copy(update={"sum": parts})
+
+
 class Since(Strict):
     """One entry of a dated signal: a value, and the day from which it holds."""
 
@@ -192,6 +223,14 @@ class Dated(Strict, Varying):
             values = np.where(entries == index, window.values(self.dated[index].value), values)
         return values
 
+    def named_parts(self, window: Window) -> dict[str, Array]:
+        entries = np.maximum(self.entry_of(window), 0)
+        found: dict[str, Array] = {}
+        for index in range(entries[0], entries[-1] + 1):
+            for name, values in named_parts(self.dated[index].value, window).items():
+                found[name] = np.where(entries == index, values, found.get(name, 0.0))
+        return found
+
     @property
     def parts(self) -> list[float | Varying]:
         return [entry.value for entry in self.dated]
@@ -213,6 +252,8 @@ def _kind(value: Any) -> str:
         keys = dict(value)
         if "bands" in keys:
             return "<bands>"
+        if "sum" in keys:
+            return "<named sum>"
         return "<dated>" if "dated" in keys else "<series>"
     return "<number>"
 
@@ -222,10 +263,11 @@ Signal = Annotated[
     | Annotated[Series, Tag("<series>")]
     | Annotated[Bands, Tag("<bands>")]
     | Annotated[Sum, Tag("<sum>")]
+    | Annotated[NamedSum, Tag("<named sum>")]
     | Annotated[Dated, Tag("<dated>")],
     Discriminator(_kind),
 ]
-for _model in (Since, Sum, Dated):
+for _model in (Since, Sum, NamedSum, Dated):
     _model.model_rebuild()
 
 

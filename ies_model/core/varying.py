@@ -47,6 +47,10 @@ class Varying(BaseModel):
         """The signals that it is made of."""
         return []
 
+    def named_parts(self, window: Window) -> dict[str, Array]:
+        """The values of the parts that have names, if it is a sum of such."""
+        return {}
+
     def for_use(self, use: Use) -> Self:
         """A copy for a key with this use. Raises ValueError if it is plainly out of range."""
         copy = self.model_copy()
@@ -60,6 +64,11 @@ def for_use(use: Use, signal: float | Varying) -> float | Varying:
         return signal.for_use(use)
     use.check(signal, signal)
     return signal
+
+
+def named_parts(signal: float | Varying, window: Window) -> dict[str, Array]:
+    """`Varying.named_parts`, for a signal that may also be a plain number."""
+    return signal.named_parts(window) if isinstance(signal, Varying) else {}
 
 
 def smallest(signal: float | Varying) -> float:

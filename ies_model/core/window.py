@@ -11,7 +11,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ies_model.core.base import Array
-from ies_model.core.calendar import HOUR_S, Settlement, holidays_of, iso, most_periods, period
+from ies_model.core.calendar import (
+    HOUR_S,
+    BillingPeriod,
+    HolidayCalendar,
+    is_holiday,
+    iso,
+    most_periods,
+    period,
+)
 from ies_model.state import DeviceState, State
 
 NO_STATE = DeviceState()
@@ -64,10 +72,10 @@ class Window:
     device_state: DeviceState = NO_STATE  # in the view that `of` gives: the state of that device
     released: Release = Release.NOTHING
     elapsed_s: int = 0  # of the first step. The state is of that moment, and only the rest is planned
-    holidays: str | None = None  # the site's calendar
+    holidays: HolidayCalendar | None = None  # the site's calendar
     limits_are_soft: bool = False  # the limits across devices cannot all be kept, so a violation is priced
     _views: dict[str, "Window"] = field(default_factory=dict, init=False, repr=False, compare=False)
-    _calendar: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _calendar: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def steps(self) -> int:
@@ -134,12 +142,12 @@ class Window:
             found = np.zeros(self.steps, dtype=bool)
             if self.holidays:
                 days = (datetime.fromtimestamp(time, self.zone).date() for time in self.times.tolist())
-                found[:] = [day in holidays_of(self.holidays, day.year) for day in days]
+                found[:] = [is_holiday(day, self.holidays) for day in days]
             self._calendar["is_holiday"] = found
-        is_holiday: Array = self._calendar["is_holiday"]
-        return is_holiday
+        on_holiday: Array = self._calendar["is_holiday"]
+        return on_holiday
 
-    def periods(self, settlement: Settlement) -> Periods:
+    def periods(self, settlement: BillingPeriod) -> Periods:
         """The days, months or years that the window touches."""
         if settlement not in self._calendar:
             count = most_periods(self.steps * self.step_hours, settlement)

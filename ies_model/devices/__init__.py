@@ -7,7 +7,7 @@ The interface:
     device.py           `Device`: outages, operator overrides and stuck devices
 
 The types of a site file:
-    supply.py           A grid connection; with demand_charge.py
+    supply.py           A grid connection; with demand_charge.py and energy_blocks.py
     renewable.py        Wind, PV or solar heat
     chp.py              Combined heat and power
     boiler.py, heat_pump.py, converter.py

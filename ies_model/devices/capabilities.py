@@ -12,6 +12,7 @@ from ies_model.core.base import Array
 from ies_model.core.signals import Signal
 from ies_model.core.window import Window
 from ies_model.devices.demand_charge import Peak
+from ies_model.devices.energy_blocks import BlockTariff
 
 if TYPE_CHECKING:
     from ies_model.devices.device import Device
@@ -31,6 +32,8 @@ class GridConnection(NamedTuple):
     contract_kg_per_kwh: Signal | None
     emission_source: str | None
     peaks: list[Peak]  # one for each demand charge
+    rebates: list[Peak]  # the charges with a negative price, which only lower the rate of those
+    block_tariff: BlockTariff
 
     def import_limit_kw(self, window: Window) -> Array:
         """The limit in each step; zero while the connection is out. `window` is the device's view."""
@@ -39,15 +42,18 @@ class GridConnection(NamedTuple):
     def export_limit_kw(self, window: Window) -> Array:
         return self.device.limit(self.export_max_kw, window)
 
-    def import_price_per_kwh(self, window: Window, carbon_per_kg: float | None = None) -> Array:
-        """The marginal price of importing, with its emissions if they have a price.
+    def import_price_per_kwh(self, window: Window) -> Array:
+        return window.values(self.price) / self.kwh_per_unit
+
+    def marginal_price_per_kwh(self, window: Window, carbon_per_kg: float | Array) -> Array:
+        """What one more imported kWh costs, with its emissions and energy block, in the device's view.
 
         Demand charges are not in it, since they are paid on one interval only.
         """
-        price = window.values(self.price) / self.kwh_per_unit
-        if carbon_per_kg is None:
-            return price
-        return np.asarray(price + carbon_per_kg * window.values(self.emission_kg_per_kwh))
+        price = self.import_price_per_kwh(window) + carbon_per_kg * window.values(self.emission_kg_per_kwh)
+        if self.block_tariff.blocks:
+            price += self.block_tariff.marginal_per_kwh(window)
+        return np.asarray(price)
 
     def export_price_per_kwh(self, window: Window) -> Array:
         """The marginal income of exporting. Exports earn no carbon credit."""

@@ -4,10 +4,10 @@ energy cost = (price × import − export_price × export) / kwh_per_unit
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ies_model.algebra.terms import Var
 from ies_model.core.base import (
@@ -22,7 +22,7 @@ from ies_model.core.base import (
     clip,
     outside,
 )
-from ies_model.core.calendar import Settlement
+from ies_model.core.calendar import Settlement, billing_period
 from ies_model.core.signals import AmountSignal, LimitSignal, Signal
 from ies_model.core.varying import largest
 from ies_model.core.window import Window
@@ -38,6 +38,7 @@ from ies_model.devices.component import (
 )
 from ies_model.devices.demand_charge import DemandCharge, Peak, Tariff
 from ies_model.devices.device import Device
+from ies_model.devices.energy_blocks import BlockTariff, EnergyBlock
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
@@ -51,8 +52,8 @@ class StandingCharge(Strict):
     settlement: Settlement
     """The period."""
 
-    def step_costs(self, window: Window) -> Array:
-        periods = window.periods(self.settlement)
+    def step_costs(self, window: Window, billing_day: int) -> Array:
+        periods = window.periods(billing_period(self.settlement, billing_day))
         return np.asarray(window.values(self.price) * window.hours / (periods.hours @ periods.holds_step))
 
 
@@ -84,12 +85,31 @@ class Supply(Device):
     """Any number of them, by name. Each takes the keys of `demand_charge`."""
     standing_charge: StandingCharge | None = None
     """A fixed charge for each day, month or year."""
+    energy_blocks: list[EnergyBlock] = Field(default_factory=list, max_length=20)
+    """Surcharges or discounts on what a billing month imports above some thresholds."""
+    billing_day: int = Field(default=1, ge=1, le=31)
+    """The day on which its monthly periods begin, or a shorter month's last day."""
+
+    @model_validator(mode="after")
+    def _peaks_never_pay(self) -> Self:
+        for peak in self._charges:
+            if peak.charge.is_rebate:
+                peak.charge.check_rebate(peak.site_key, [other.charge for other in self._charges])
+        return self
+
+    @property
+    def _charges(self) -> list[Peak]:
+        charges = {"": self.demand_charge, **self.demand_charges}
+        return [
+            Peak(name, charge, self.carrier, billing_period(charge.settlement, self.billing_day))
+            for name, charge in charges.items()
+            if charge
+        ]
 
     @property
     def peaks(self) -> list[Peak]:
-        """Its demand charges."""
-        charges = {"": self.demand_charge, **self.demand_charges}
-        return [Peak(name, charge, self.carrier) for name, charge in charges.items() if charge]
+        """Its demand charges, without the rebates on them."""
+        return [peak for peak in self._charges if not peak.charge.is_rebate]
 
     @property
     def connection(self) -> GridConnection:
@@ -105,6 +125,8 @@ class Supply(Device):
             self.contract_kg_per_kwh,
             self.emission_source,
             self.peaks,
+            [peak for peak in self._charges if peak.charge.is_rebate],
+            BlockTariff(self.energy_blocks, billing_period("month", self.billing_day)),
         )
 
     @property
@@ -122,9 +144,9 @@ class Supply(Device):
     @property
     def billed_peaks(self) -> dict[str, BilledPeak]:
         return {
-            charge.quantity: BilledPeak("import_kw", 60 * charge.interval_minutes)
-            for _, charge, _ in self.peaks
-            if charge.interval_minutes
+            peak.charge.quantity: BilledPeak("import_kw", 60 * peak.charge.interval_minutes)
+            for peak in self.peaks
+            if peak.charge.interval_minutes
         }
 
     def declare_links(self, step_hours: float) -> list[Link]:
@@ -142,7 +164,9 @@ class Supply(Device):
         return links + exports if self.export_max_kw else links
 
     def other_costs(self, fields: Fields, window: Window) -> dict[str, Array]:
-        return {STANDING_CHARGE_COST: self.standing_charge.step_costs(window)} if self.standing_charge else {}
+        if self.standing_charge is None:
+            return {}
+        return {STANDING_CHARGE_COST: self.standing_charge.step_costs(window, self.billing_day)}
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
         imports = problem.rated("import_kw", lambda window: self.limit(self.import_max_kw, window))

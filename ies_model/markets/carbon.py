@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ies_model.algebra.outer_approximation import OuterApproximation
-from ies_model.algebra.terms import Term, extent
-from ies_model.core.base import Amount, Array, Number, Strict
+from ies_model.algebra.terms import Term, extent, mapped
+from ies_model.core.base import LARGEST, Amount, Array, Number, Strict
 from ies_model.core.calendar import Settlement
+from ies_model.core.signals import AmountSignal
+from ies_model.core.varying import largest
 from ies_model.core.window import Window, lasting
 from ies_model.devices.component import EMITTED_KG, GAS_UNITS_KW, GRID_KW
 from ies_model.markets.ladder import KG_PER_T, Ladder
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
 
 NET_ROW = "carbon.net"  # the constraint whose dual is the shadow price of carbon
+DEAREST_PER_T = 1e4  # stands in for the highest price of a series, to judge an approximation's error
 
 
 class Quadratic(Strict):
@@ -56,8 +59,8 @@ class Allowance(Strict):
 class Carbon(Strict):
     """Carbon trading: how emissions are counted, and what the net amount of each period costs."""
 
-    price_per_t: Amount = 0
-    """Base price."""
+    price_per_t: AmountSignal = 0.0
+    """Base price. Each step is charged at the price of its time."""
     settlement: Settlement = "day"
     """The period that the ladder belongs to."""
     optimize: bool = True
@@ -81,10 +84,13 @@ class Carbon(Strict):
         periods = window.periods(self.settlement)
         return np.asarray(self.allowance.kg_per_period / (periods.hours @ periods.holds_step))
 
-    def cost(self, position_kg: Array) -> Array:
-        """What a period costs that closes at this position."""
-        priced_kg = self.ladder.at_base_price_kg(position_kg) if self.ladder else position_kg
-        return np.asarray(self.price_per_t / KG_PER_T * priced_kg)
+    def price_per_kg(self, window: Window) -> Array:
+        """The base price in each step."""
+        return window.values(self.price_per_t) / KG_PER_T
+
+    def at_base_price_kg(self, position_kg: Array) -> Array:
+        """The position that would cost the same without the ladder."""
+        return self.ladder.at_base_price_kg(position_kg) if self.ladder else position_kg
 
     def tier(self, position_kg: float) -> int:
         """The ladder's tier at this position; 0 without a ladder."""
@@ -95,10 +101,9 @@ class Carbon(Strict):
         state = window.state.carbon
         return window.periods(self.settlement).outside_window(state.position_kg, state.rate_kg_per_hour)
 
-    @property
-    def planned_price_per_kg(self) -> float:
+    def planned_price_per_kg(self, window: Window) -> Array:
         """The base price as a plan sees it: zero if carbon is left out of the objective."""
-        return self.price_per_t / KG_PER_T if self.optimize else 0.0
+        return self.price_per_kg(window) if self.optimize else np.zeros(window.steps)
 
 
 class CarbonPosition(Position):
@@ -123,7 +128,9 @@ class CarbonPosition(Position):
     def step_costs(self, activity: Activity) -> Array:
         carbon, window = self._carbon, activity.window
         periods = window.periods(carbon.settlement)
-        return periods.step_costs(activity.carbon["net_kg"], carbon.outside_window(window), carbon.cost)
+        outside_kg = carbon.outside_window(window)
+        priced_kg = periods.step_costs(activity.carbon["net_kg"], outside_kg, carbon.at_base_price_kg)
+        return np.asarray(carbon.price_per_kg(window) * priced_kg)
 
     def carry(self, before: RunningTotals, opening: RunningTotals, window: Window) -> None:
         opening.carbon_kg = before.carbon_kg if before.count_in(self._carbon.settlement, window) else 0.0
@@ -131,8 +138,8 @@ class CarbonPosition(Position):
     def book(self, step: Activity, totals: RunningTotals) -> float:
         opening_kg = totals.carbon_kg
         totals.carbon_kg += float(step.carbon["net_kg"][0])
-        cost_before, cost_after = self._carbon.cost(np.array([opening_kg, totals.carbon_kg]))
-        return float(cost_after - cost_before)
+        before_kg, after_kg = self._carbon.at_base_price_kg(np.array([opening_kg, totals.carbon_kg]))
+        return float(self._carbon.price_per_kg(step.window)[0] * (after_kg - before_kg))
 
     def formulate(self, problem: "Problem") -> None:
         carbon = self._carbon
@@ -151,7 +158,7 @@ class CarbonPosition(Position):
         net = problem.variable("net_kg", -np.inf)
         problem.constraint("net", [(-1, net), *terms], "=", lambda window: -fixed_kg(window))
         if carbon.ladder is None or carbon.ladder.tiers == 1:
-            problem.cost(carbon.price_per_t / KG_PER_T, net)
+            problem.cost(mapped(lambda per_t: per_t / KG_PER_T, carbon.price_per_t), net)
             return
 
         def farthest_kg(side: int, window: Window) -> Array:
@@ -162,8 +169,32 @@ class CarbonPosition(Position):
             return np.asarray(np.maximum(side * closing, 0) + 1)  # a bound that binds would spoil the duals
 
         position = period_position(problem, [(1, net)], carbon.settlement, carbon.outside_window)
-        carbon.ladder.formulate(problem, position, carbon.price_per_t / KG_PER_T, farthest_kg)
-        problem.constant_cost(lambda window: -carbon.cost(carbon.outside_window(window)))
+        carbon.ladder.formulate(problem, position, self._mean_price_per_kg, farthest_kg)
+        problem.constant_cost(
+            lambda window: (
+                -self._mean_price_per_kg(window) * carbon.at_base_price_kg(carbon.outside_window(window))
+            )
+        )
+        if callable(carbon.price_per_t):
+            problem.cost(self._above_mean_per_kg, net)
+
+    def _mean_price_per_kg(self, window: Window) -> Array:
+        """Each period's mean base price within the window, at which a plan prices the ladder."""
+        prices = self._carbon.price_per_kg(window)
+        holds_step = window.periods(self._carbon.settlement).holds_step
+        return np.array([prices[steps].mean() if steps.any() else prices[-1] for steps in holds_step])
+
+    def _above_mean_per_kg(self, window: Window) -> Array:
+        """What each step's price adds to that mean, in the tier in which its period stands.
+
+        The sum of both is exact unless the price and the tier both change within the window.
+        """
+        carbon = self._carbon
+        holds_step = window.periods(carbon.settlement).holds_step
+        outside_kg = carbon.outside_window(window)
+        factors = carbon.at_base_price_kg(outside_kg + 1) - carbon.at_base_price_kg(outside_kg)
+        above_mean = carbon.price_per_kg(window) - self._mean_price_per_kg(window) @ holds_step
+        return np.asarray(above_mean * (factors @ holds_step))
 
     def _emitted(self, problem: "Problem") -> list[Term]:
         """The terms of each step's emissions in kg. A quadratic curve enters by outer approximation."""
@@ -173,7 +204,10 @@ class CarbonPosition(Position):
         last_tier_rise = 0.0
         if ladder := carbon.ladder:
             last_tier_rise = max(ladder.growth, ladder.reward_growth) * (ladder.tiers - 1)
-        dearest = problem.step_hours * carbon.price_per_t / KG_PER_T * (1 + last_tier_rise)
+        highest_per_t = largest(carbon.price_per_t)
+        if highest_per_t >= LARGEST:
+            highest_per_t = DEAREST_PER_T
+        dearest = problem.step_hours * highest_per_t / KG_PER_T * (1 + last_tier_rise)
         terms: list[Term] = []
         for account, (_, slope, curvature) in carbon.quadratic.curves.items():
             if curvature and (flows := problem.terms(account)):

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ies_model.core.base import Array
-from ies_model.core.calendar import Settlement
+from ies_model.core.calendar import BillingPeriod
 from ies_model.core.window import Window
 from ies_model.devices.demand_charge import Peak
 from ies_model.markets.position import Activity, Position, RunningTotals
@@ -18,16 +18,17 @@ class DemandChargePosition(Position):
 
     cost_part = "demand_charge"
 
-    def __init__(self, supply: str, peak: Peak) -> None:
-        self._supply, self._peak = supply, peak
+    def __init__(self, supply: str, peak: Peak, peaks: list[Peak]) -> None:
+        """`peaks` are all of the supply's demand charges, of which a rebate lowers some."""
+        self._supply, self._peak, self._peaks = supply, peak, peaks
 
     @property
     def device(self) -> str:
         return self._supply
 
     @property
-    def settlements(self) -> tuple[Settlement, ...]:
-        return (self._peak.charge.settlement,)
+    def settlements(self) -> tuple[BillingPeriod, ...]:
+        return (self._peak.period,)
 
     @property
     def booked_fields(self) -> dict[str, list[str]]:
@@ -35,7 +36,10 @@ class DemandChargePosition(Position):
 
     def formulate(self, problem: "Problem") -> None:
         variables = problem.fields[self._supply]
-        variables[self._peak.key()] = self._peak.formulate(problem, variables["import_kw"])
+        if self._peak.charge.is_rebate:
+            self._peak.formulate_rebate(problem, variables, self._peaks)
+        else:
+            variables[self._peak.key()] = self._peak.formulate(problem, variables["import_kw"])
 
     def step_costs(self, activity: Activity) -> Array:
         fields = activity.quantities[self._supply]

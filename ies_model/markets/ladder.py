@@ -52,9 +52,17 @@ class Ladder(Strict):
         return tier if position_kg >= 0 else -tier
 
     def formulate(
-        self, problem: "Problem", position: Var, price_per_kg: float, farthest_kg: Farthest
+        self,
+        problem: "Problem",
+        position: Var,
+        price_per_kg: Callable[[Window], Array],
+        farthest_kg: Farthest,
     ) -> None:
         """Splits each period's position into tiers, and adds their costs. Only selling needs binaries."""
+
+        def by_tier(factors: Array) -> Data:
+            return lambda window: np.outer(price_per_kg(window), factors)
+
         periods = {position.dim: len(position.labels)}
         tiers = periods | {"tier": self.tiers - 1}
         rank = np.arange(1, self.tiers)
@@ -66,11 +74,11 @@ class Ladder(Strict):
         )
         parts: list[Term] = [(-1, position), (1, base), (1, bought)]
         problem.cost(price_per_kg, base)
-        problem.cost(price_per_kg * (1 + self.growth * rank), bought)
+        problem.cost(by_tier(1 + self.growth * rank), bought)
         if self.reward_growth:
             sold = problem.variable("sold_kg", dims=tiers)
             parts.append((-1, sold))
-            problem.cost(-price_per_kg * (1 + self.reward_growth * rank), sold)
+            problem.cost(by_tier(-1 - self.reward_growth * rank), sold)
             selling = problem.variable("selling", binary=True, dims=tiers)
             self._sell_in_order(problem, selling, base, bought, sold, farthest_kg)
         problem.constraint("tiers", parts, "=")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ies_model.algebra.terms import Derived, Term, Var, extent
 from ies_model.core.base import Array
-from ies_model.core.calendar import Settlement, most_periods
+from ies_model.core.calendar import BillingPeriod, most_periods, period_name
 from ies_model.core.window import Data, Window
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def period_position(
     problem: "Problem",
     amounts: Sequence[Term],
-    settlement: Settlement,
+    settlement: BillingPeriod,
     outside_window: Callable[[Window], Array],
 ) -> Var:
     """Adds and returns a variable for each period's closing position: the sum of `amounts`, and the rest.
@@ -25,6 +25,7 @@ def period_position(
     Period boundaries move from plan to plan, so which steps count in which period is data.
     """
     count = most_periods(problem.steps * problem.step_hours, settlement)
+    dim = period_name(settlement)
 
     def in_period(coefficient: Data) -> Data:
         return lambda window: -window.values(coefficient) * window.periods(settlement).holds_step
@@ -39,7 +40,7 @@ def period_position(
 
         return Derived(value)
 
-    position = problem.variable("position", bound(0), bound(1), dims={f"{settlement}": count})
-    steps = [(in_period(coefficient), var.for_each(settlement, count)) for coefficient, var in amounts]
+    position = problem.variable("position", bound(0), bound(1), dims={dim: count})
+    steps = [(in_period(coefficient), var.for_each(dim, count)) for coefficient, var in amounts]
     problem.constraint("position", [(1, position), *steps], "=", outside_window)
     return position

@@ -1,4 +1,4 @@
-"""The one interface of whatever is settled over a period: carbon, certificates, bonuses and demand charges.
+"""The one interface of whatever is settled over a period: carbon, certificates, bonuses and parts of a bill.
 
 A position is priced in three places, and `Site.positions` lists them for all three:
 
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 from pydantic import BaseModel
 
 from ies_model.core.base import Array, Fields, StepFields
-from ies_model.core.calendar import Settlement, period
+from ies_model.core.calendar import BillingPeriod, period
 from ies_model.core.window import Window
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class RunningTotals(BaseModel):
     load_hours: float = 0
     devices: dict[str, dict[str, float]] = {}  # keys of their states, such as a supply's peak
 
-    def count_in(self, settlement: Settlement, window: Window) -> bool:
+    def count_in(self, settlement: BillingPeriod, window: Window) -> bool:
         """Whether these totals are of the period in which the window starts."""
         return self.booked >= period(window.times[0], settlement, window.zone)[0]
 
@@ -58,7 +58,7 @@ class Position(ABC):
 
     @property
     @abstractmethod
-    def settlements(self) -> tuple[Settlement, ...]:
+    def settlements(self) -> tuple[BillingPeriod, ...]:
         """The periods over which it counts."""
 
     @property

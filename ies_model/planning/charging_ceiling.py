@@ -108,6 +108,6 @@ def _pays_for_its_peak(peak: Peak, import_kw: Array, without_storage_kw: Array, 
 
     That happens where the charge is small beside the spread of the prices.
     """
-    is_billed = peak.charge.counts(window) & (window.periods(peak.charge.settlement).holds_step[0] > 0)
+    is_billed = peak.charge.counts(window) & (peak.periods(window).holds_step[0] > 0)
     free_kw = max(without_storage_kw[is_billed].max(), peak.unavoidable_kw(window)[0])
     return bool(import_kw[is_billed].max() > free_kw + NEGLIGIBLE)

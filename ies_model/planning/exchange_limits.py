@@ -99,7 +99,7 @@ def _exchange_limits(
     wear = view.now(storage.wear_per_kwh)
     charge_value = values.stored_per_kwh[name] * storage.balance.added(1) - wear  # per kWh, as are the next
     discharge_cost = values.stored_per_kwh[name] * storage.balance.drawn(1) + wear
-    buy = float(supply.import_price_per_kwh(supply_view, values.carbon_per_kg)[0])
+    buy = float(supply.marginal_price_per_kwh(supply_view, values.carbon_per_kg)[0])
     sell = float(supply.export_price_per_kwh(supply_view)[0])
     reserve = max(floor, float(target_kwh(site, name, RESERVE, window)[0]) / storage.capacity_kwh)
 

@@ -104,7 +104,7 @@ def _soften_spread(site: Site, problem: "Problem", supply: GridConnection) -> No
     """Takes a share of the price spread off the import or export within one error of zero."""
 
     def cost_per_kw(window: Window) -> Array:
-        import_price = supply.import_price_per_kwh(window, site.carbon.planned_price_per_kg)
+        import_price = supply.marginal_price_per_kwh(window, site.carbon.planned_price_per_kg(window))
         spread = import_price - supply.export_price_per_kwh(window)
         return np.asarray(-SPREAD_SHARE * window.hours * np.maximum(spread, 0))
 

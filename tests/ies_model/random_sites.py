@@ -56,7 +56,8 @@ WEEK = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 HOLIDAYS = {
     "bands": {"usual": {"price": 0.4, "weekdays": WEEK}, "free": {"price": 0, "weekdays": ["holiday"]}}
 }
-PRICE = one_of({"series": "price"}, 0.3, -0.1, 0, BANDS, [{"series": "price"}, HOLIDAYS, DATED])
+NAMED = {"sum": {"spot": {"series": "price"}, "network": BANDS, "levy": DATED}}
+PRICE = one_of({"series": "price"}, 0.3, -0.1, 0, BANDS, [{"series": "price"}, HOLIDAYS, DATED], NAMED)
 UNLESS_NEGATIVE = {"series": "price", "curve": [[0, 0], [0.01, 0.4]]}
 LOAD = one_of({"series": "load"}, {"series": "other_load"}, 50, 0)
 FEE = one_of(0.02, 0.7, DATED)
@@ -82,7 +83,17 @@ CHARGE = table(
     months=[1, 2, 10],
     interval_minutes=15,
     agreed_kw=60,
-    ratchet=table({"share": 0.8}, months=1),
+    ratchet=table({"share": 0.8}, months=1, of_months=one_of([1], [6, 12])),
+    when={"series": "service"},
+)
+DECLINING = CHARGE.map(
+    lambda charge: {
+        "first": charge | {"price_per_kw": 0.7},
+        "rebate": charge | {"price_per_kw": -0.5, "agreed_kw": 70},
+    }
+)
+BLOCKS = st.lists(
+    table({"above_kwh": one_of(100, 0, 5000), "per_kwh": one_of(0.02, -0.05, -2)}), min_size=1, max_size=2
 )
 BUDGET = table({"full_load_hours": one_of(1.5, 0, 300), "settlement": SETTLEMENT})
 BONUS = st.builds(dict.__or__, table({"per_kwh": RATE}, export_per_kwh=RATE), BUDGET | st.just({}))
@@ -101,7 +112,9 @@ def supply(carrier, price=PRICE):
         kwh_per_unit=9.88,
         emission_kg_per_kwh=one_of(0.3, {"series": "ratio"}),
         demand_charge=table({"price_per_kw": FEE}, settlement=SETTLEMENT, expected_peak_kw=90),
-        demand_charges=table({"first": CHARGE}, second=CHARGE),
+        demand_charges=table({"first": CHARGE}, second=CHARGE) | DECLINING,
+        energy_blocks=BLOCKS,
+        billing_day=one_of(15, 31),
         standing_charge=table({"price": FEE, "settlement": SETTLEMENT}),
         **OUTAGES,
     )
@@ -198,7 +211,7 @@ DEMAND = table(
     curtail=table({"max_kw": LIMIT, "compensation_per_kwh": FEE}),
 )
 CARBON = table(
-    {"price_per_t": one_of(200, 0, 40)},
+    {"price_per_t": one_of(200, 0, 40, {"series": "ratio", "scale": 30}, DATED)},
     settlement=SETTLEMENT,
     optimize=one_of(True, False),
     ladder=table({"tier_t": one_of(0.1, 25)}, growth=SHARE, reward_growth=SHARE, tiers=one_of(1, 2, 7)),
@@ -247,7 +260,7 @@ def completed(draw, site):
 
 SITES = table(
     {
-        "holidays": "DE-BB",  # where Easter Sunday, one of the starts, is a holiday
+        "holidays": one_of("DE-BB", ["2024-01-15", "2024-02-01"]),  # DE-BB has Easter Sunday, a start
         "timezone": one_of("Europe/Berlin", "UTC", "Asia/Kathmandu"),
         "horizon": one_of(
             *({"hours": h, "step_minutes": m} for h, m in [(5, 60), (1, 60), (3, 30), (2, 15)])
@@ -274,6 +287,8 @@ DEVICE_STATE = table(
     input_kw=OUTPUT,
     in_service=one_of(True, True, True, False),
     peak_kw=OUTPUT,
+    month_import_kwh=OUTPUT,
+    mean_import_kw=one_of(0.5, 60),
     owed_kwh=one_of(20, -20, 1e4),
     starts_today=1,
     cycles_today=0.3,

@@ -52,6 +52,8 @@ class Line:
     revision: int = 0
     substituted: tuple[str, ...] = ()  # inputs that were estimated or unknown
     has_inherited: bool = False
+    series: dict[str, float] = field(default_factory=dict)  # the values that priced it
+    device_totals: dict[str, dict[str, float]] = field(default_factory=dict)  # after it, such as peaks
 
     @classmethod
     def of(cls, entry: Entry, is_sealed: bool) -> "Line":
@@ -68,6 +70,8 @@ class Line:
             revision=entry.revision,
             substituted=(*entry.estimated, *entry.unknown),
             has_inherited=bool(entry.inherited),
+            series=entry.series,
+            device_totals=entry.closing.devices,
         )
 
     @property

@@ -121,7 +121,7 @@ def test_position_starts_from_the_ledger_and_again_at_midnight():
 
 def test_bands_lie_where_the_ladder_has_its_tiers():
     site = settings("park", "carbon.ladder.reward_growth=0.1")
-    (bottom_t, top_t), bands = tier_bands(site, -5, 11)
+    (bottom_t, top_t), bands = tier_bands(site, -5, 11, site.carbon.price_per_t)
     assert (bands[0].low, bands[-1].high) == (bottom_t, top_t)
     assert [band.high for band in bands[:-1]] == [band.low for band in bands[1:]] == [-4, -2, 2, 4, 6, 8]
     assert [int(band.label.split()[2]) for band in bands] == [240, 220, 200, 240, 280, 320, 360]
