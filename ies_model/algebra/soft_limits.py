@@ -10,6 +10,7 @@ from ies_model.core.base import Array
 USED_FROM = 1e-6  # kW or kWh; a smaller slack is rounding
 SCALE = 1000  # totals are in Wh, so that a step's last second is well above the solver's tolerances
 ABSOLUTE_MARGIN, RELATIVE_MARGIN = 1e-6, 1e-9  # totals that differ by less are the same
+EASED_BY = 0.01  # Wh
 
 
 class RankedSlack(NamedTuple):
@@ -47,6 +48,11 @@ class RankedSlack(NamedTuple):
         total = self.total(values)
         self.row.coefficients[0] = self.weights
         self.row.rhs[0] = _with_margin(total) if self.is_used(values) else total
+
+    def ease_bound(self) -> None:
+        """Allows a little more of a slack that is used anyway."""
+        if self.row.rhs[0] > ABSOLUTE_MARGIN:
+            self.row.rhs[0] += EASED_BY
 
     def lift_bound(self) -> None:
         self.row.coefficients[0] = self.row.rhs[0] = 0

@@ -46,11 +46,30 @@ class LexicographicSearch:
         try:
             least = self._bound_slacks(solution.values, partial(self._minimise_milp, extra_strategies))
             if least is not None:
-                search = self._search_until(self._deadline.with_grace().at)
-                solution = search.run(least, extra_strategies, last_resort=least)
+                search, solution = self._within_bounds(
+                    self._deadline, lambda search: search.run(least, extra_strategies, last_resort=least)
+                )
         except InfeasibleError as error:  # there is a solution, so the caller must not loosen the problem
             raise PlanningError("the solver lost its accuracy while it ranked the soft limits") from error
         return search, solution._replace(status="time_limit") if self._ran_out_of_time else solution
+
+    def _within_bounds(
+        self, deadline: Deadline, run: Callable[[Search], Solution]
+    ) -> tuple[Search, Solution]:
+        """Runs a search with the slacks bounded, and once more with eased bounds if it finds nothing.
+
+        The solution that set a bound may keep it only by the solver's tolerance, which the next solve need
+        not grant. The bounds are eased by far less than any meter shows.
+        """
+        search = self._search_until(deadline.with_grace().at)
+        try:
+            return search, run(search)
+        except PlanningError:
+            for slack in self._problem.ranked_slacks:
+                slack.ease_bound()
+            self._highs.load_data()
+        search = self._search_until(deadline.with_grace().at)
+        return search, run(search)
 
     def relax(self) -> Array:
         """Solves only the LP relaxation, and returns its values."""
@@ -88,10 +107,12 @@ class LexicographicSearch:
 
     def _minimise_milp(self, strategies: Sequence[Strategy], slack: RankedSlack, values: Array) -> Array:
         """Searches for the least of a slack in half the time left, unless the LP rules out less."""
-        search = self._search_until(self._deadline.halfway().with_grace().at)
-        if not slack.exceeds(values, search.relax().objective):
+        deadline = self._deadline.halfway()
+        if not slack.exceeds(values, self._search_until(deadline.with_grace().at).relax().objective):
             return values
-        least = search.run(extra_strategies=strategies, last_resort=values)
+        _, least = self._within_bounds(
+            deadline, lambda search: search.run(extra_strategies=strategies, last_resort=values)
+        )
         self._ran_out_of_time |= least.status == "time_limit"
         return least.values
 

@@ -74,7 +74,7 @@ def test_a_peak_is_shaved_only_where_the_declining_rate_pays_for_it(load_kw, imp
     ],
 )
 def test_a_rebate_that_would_pay_for_a_higher_peak_is_refused(rebate):
-    with pytest.raises(ValidationError, match="rebate.+: a higher peak would cost less"):
+    with pytest.raises(ValidationError, match=r"rebate.+: a higher peak would cost less"):
         case({"grid": grid(demand_charges=DECLINING | {"rebate": DECLINING["rebate"] | rebate})})
 
 
