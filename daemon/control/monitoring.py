@@ -16,6 +16,7 @@ from ies_model.state import Stuck
 
 LIMIT_CHANGE = 1e-3  # relative, as are the next
 LOAD_CHANGE, URGENT_LOAD_CHANGE = 0.06, 0.01
+SOC_SLACK = 0.01
 
 
 def plant_trigger(settings: Settings, last: Outcome, plant: Estimate) -> str | None:
@@ -34,6 +35,8 @@ def plant_trigger(settings: Settings, last: Outcome, plant: Estimate) -> str | N
             return f"{name} takes commands again"
         if before and state.stuck and before.stuck and _has_moved(settings, name, before.stuck, state.stuck):
             return f"{name} has changed by itself"
+        if state.soc is not None and _is_driven_past_its_limits(settings, name, last, state.soc):
+            return f"{name} has passed an SoC limit"
     for carrier in settings.loads:
         if _load_has_moved(settings, carrier, last, plant):
             return f"the {carrier} load is {plant.extra_load_kw.get(carrier, 0):+.0f} kW off its forecast"
@@ -42,6 +45,16 @@ def plant_trigger(settings: Settings, last: Outcome, plant: Estimate) -> str | N
     if back := known_again or status_known_again:
         return f"{min(back)} reports again"
     return None
+
+
+def _is_driven_past_its_limits(settings: Settings, name: str, last: Outcome, soc: float) -> bool:
+    """Whether a storage device still has its planned power, though it is full or empty early."""
+    command = last.decision.step[name]
+    lowest, highest = (limit[0] for limit in settings.storages[name].soc_limits(last.window.of(name)))
+    is_too_full = command["charge_kw"] > 0 and soc > max(highest, command["soc"]) + SOC_SLACK
+    return bool(
+        is_too_full or (command["discharge_kw"] > 0 and soc < min(lowest, command["soc"]) - SOC_SLACK)
+    )
 
 
 def _load_has_moved(settings: Settings, carrier: str, last: Outcome, plant: Estimate) -> bool:
