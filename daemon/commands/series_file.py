@@ -1,5 +1,6 @@
 """Reads a user's CSV file or workbook, and resamples it to the site's steps."""
 
+import re
 from argparse import Namespace
 from collections.abc import Collection
 from pathlib import Path
@@ -24,6 +25,7 @@ from ies_model.site import Site
 from ies_model.state import State
 
 UNITS = "units"  # in a frame's attrs: each unconverted series' unit, as the file writes it
+_POWER_KEY = re.compile(r"(?<!_per)_kw\b")
 
 
 def read_file(
@@ -31,7 +33,10 @@ def read_file(
 ) -> pd.DataFrame:
     """Read the wanted series at the file's own times, and print the reader's notes."""
     options = ReadOptions.from_arguments(arguments)
-    file = read_series(path, timezone=site.timezone, wanted=wanted, options=options, statuses=statuses)
+    not_power = [name for name, keys in site.series.items() if not any(map(_POWER_KEY.search, keys))]
+    file = read_series(
+        path, timezone=site.timezone, wanted=wanted, options=options, statuses=statuses, not_power=not_power
+    )
     print_notes(f"{path}: {note}" for note in file.notes)
     file.frame.attrs[UNITS] = file.units
     return file.frame

@@ -7,7 +7,8 @@
 5. Other columns to named series: `flags`, `shapes`, `names`.
 6. Timestamps to intervals in UTC: `timeline`, `zones`, `lengths`.
 7. Cells to numbers, and power or energy to kW: `numbers`, `statuses`, `units`, `quantities`, `counters`.
+8. Warnings of an implausible result: `checks`.
 
 `options` holds the command-line flags and `words` the header keywords. A stage appends what it assumed to
-`notes`, for the user to check. Where a file is ambiguous, its `InputError` names the flag that settles it.
+`notes`, for the user to check. If in doubt, it raises an `AmbiguityError`, whose options `advice` tries.
 """

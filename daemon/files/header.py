@@ -10,7 +10,7 @@ from itertools import pairwise
 from daemon.files import words
 from daemon.files.names import match_rank
 from daemon.files.numbers import is_missing, is_number
-from daemon.files.rows import FileRow, cell_at, quoted
+from daemon.files.rows import SAMPLE_ROWS, FileRow, cell_at, quoted
 from daemon.files.slots import find_slots
 from daemon.files.stamps import is_compact_date, is_time
 from daemon.files.units import is_unit, split_header
@@ -100,9 +100,9 @@ def _find_anchor(rows: list[FileRow], time_columns: Collection[str]) -> tuple[in
     if len(rows) == 1:
         raise InputError("has no rows of data")
     raise InputError(
-        f"has no column of times: line {rows[1].line} begins with {quoted(rows[1].cells[0])}. Write times "
-        "as in 2024-01-15 07:00. If they are numbers, name their column with --time-column, or those of the "
-        "year, month, day and hour with one each"
+        f"has no column of times, or no header within {SAMPLE_ROWS} rows: line {rows[1].line} begins with "
+        f"{quoted(rows[1].cells[0])}. Write times as in 2024-01-15 07:00. If they are numbers, name their "
+        "column with --time-column, or those of the year, month, day and hour with one each"
     )
 
 

@@ -6,13 +6,16 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, count
 
+from daemon.files.numbers import is_number
+from daemon.files.options import AmbiguityError
 from daemon.files.rows import listed, quoted
 from daemon.files.units import split_header, without_brackets
 from daemon.files.words import plain_words, squash
-from ies_model.errors import InputError
+
+_CODE_PAGES = ("cp1250", "cp1251", "cp932", "gbk", "cp949", "big5")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SeriesColumn:
     """The cells of one series: a column of a wide table, or some rows of a column of a long one."""
 
@@ -47,9 +50,9 @@ def choose_columns(
     for series, header in chosen.items():
         found = _chosen_by(header, columns)
         if not found:
-            raise InputError(
-                f"--column {series}={header}: no such column; there are {listed(c.header for c in columns)}"
-            )
+            problem = f"no such column; there are {listed(c.header for c in columns)}"
+            encodings = {f"--encoding {page}": "" for page in _CODE_PAGES if not header.isascii()}
+            raise AmbiguityError(f"--column {series}={header}: {problem}", encodings, "name one of those")
         named[series] = _require_one(series, found)
     for series in sorted(wanted):
         if series not in named and (found := _best_matches(series, columns)):
@@ -93,12 +96,12 @@ def _best_matches(name: str, columns: list[SeriesColumn]) -> list[SeriesColumn]:
 
 
 def _require_one(series: str, found: list[SeriesColumn]) -> SeriesColumn:
+    """The one column that was found, or the only one of them with numbers."""
+    found = [column for column in found if any(map(is_number, column.cells))] or found
     if len(found) > 1:
-        choices = ", ".join(f"{quoted(column.header)} (#{column.position + 1})" for column in found[:10])
-        positions_differ = len({column.position for column in found}) == len(found)
-        first = f"#{found[0].position + 1}" if positions_differ else found[0].header
-        raise InputError(
-            f"more than one column could be {series}: {choices}; "
-            f"choose one, as with --column {shlex.quote(f'{series}={first}')}"
-        )
+        shown = ", ".join(f"{quoted(column.header)} (#{column.position + 1})" for column in found[:10])
+        headers_differ = len({column.header for column in found}) == len(found)
+        names = (column.header if headers_differ else f"#{column.position + 1}" for column in found)
+        choices = {f"--column {shlex.quote(f'{series}={name}')}": "" for name in names}
+        raise AmbiguityError(f"more than one column could be {series}: {shown}", choices)
     return found[0]

@@ -8,6 +8,7 @@ from typing import overload
 import numpy as np
 from numpy.typing import NDArray
 
+from daemon.files.options import AmbiguityError
 from daemon.files.rows import StoredNumber, quoted
 from daemon.files.units import UNIT_IN_CELL
 from ies_model.errors import InputError
@@ -31,6 +32,7 @@ _SPELLINGS = {
     "point": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:,\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d*)?"),
     "comma": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?"),
 }
+_FORMULA_REMEDY = " but a formula with no result; open the file in a spreadsheet program and save it"
 
 
 class Numbers(Sequence[str]):
@@ -100,18 +102,12 @@ def parse_numbers(
     for row, cell in enumerate(cells):
         if isinstance(cell, StoredNumber) or (point_is_known and _PLAIN.fullmatch(cell)):
             values[row] = float(cell)  # most cells, and much faster than the rest
-        elif cell.startswith("="):
-            raise InputError(
-                f"line {lines[row]}: {quoted(cell)} is not a number but a formula with no result; "
-                "open the file in a spreadsheet program and save it"
-            )
         elif not is_missing(cell):
             match = _match(cell)
             by_mark = _by_mark(match) if match else {}
             if match is None or not by_mark:
-                raise InputError(
-                    f"line {lines[row]}: {quoted(cell)} is not a number; correct or empty the cell"
-                )
+                remedy = _FORMULA_REMEDY if cell.startswith("=") else "; correct or empty the cell"
+                raise InputError(f"line {lines[row]}: {quoted(cell)} is not a number{remedy}")
             if stated and stated not in by_mark:
                 raise InputError(f"line {lines[row]}: {quoted(cell)} does not fit --decimal {stated}")
             units[row] = match["unit"] or ""
@@ -124,10 +120,8 @@ def parse_numbers(
         mark = stated or _settle_mark(cells, undecided, proven, usual)
         if mark is None:
             row, by_mark = min(undecided.items())
-            raise InputError(
-                f"line {lines[row]}: {quoted(cells[row])} is {by_mark['point']:g} with --decimal point "
-                f"and {by_mark['comma']:g} with --decimal comma; give one of them"
-            )
+            choices = {f"--decimal {mark}": f"if it is {value:g}" for mark, value in by_mark.items()}
+            raise AmbiguityError(f"line {lines[row]}: {quoted(cells[row])} can be read in two ways", choices)
         values[list(undecided)] = [by_mark[mark] for by_mark in undecided.values()]
     if (huge := np.flatnonzero(np.abs(values) > LARGEST)).size:
         raise InputError(f"line {lines[huge[0]]}: {quoted(cells[huge[0]])} is too large to be a reading")

@@ -1,11 +1,20 @@
 """The command-line options for reading a file. `iesd --help` loads this, so it imports nothing heavy."""
 
 import argparse
+import shlex
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 from ies_model.errors import InputError
+
+
+class AmbiguityError(InputError):
+    """A refusal that an option may settle. `choices` says for each option, as typed, when it is right."""
+
+    def __init__(self, problem: str, choices: Mapping[str, str], remedy: str = "") -> None:
+        super().__init__(problem)
+        self.choices, self.remedy = choices, remedy
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,15 @@ class ReadOptions:
             encoding=arguments.encoding,
             sheet=arguments.sheet,
         )
+
+    def with_option(self, option: str) -> Self:
+        """These options and one more, as it is typed: `--stamps end`."""
+        add_arguments(parser := argparse.ArgumentParser())
+        added = self.from_arguments(parser.parse_args(["=".join(shlex.split(option))]))
+        key, value = next((key, value) for key, value in vars(added).items() if value)
+        if isinstance(value, dict | tuple):
+            value = getattr(self, key) | value if isinstance(value, dict) else getattr(self, key) + value
+        return replace(self, **{key: value})
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,10 +7,10 @@ import pandas as pd
 
 from daemon.files import words
 from daemon.files.counters import classify, counter_to_kw
-from daemon.files.lengths import HOUR, coarser_intervals, usual_step
+from daemon.files.lengths import HOUR, coarser_intervals
 from daemon.files.names import SeriesColumn, match_rank
 from daemon.files.numbers import Floats, is_missing
-from daemon.files.options import ReadOptions
+from daemon.files.options import AmbiguityError, ReadOptions
 from daemon.files.rows import listed
 from daemon.files.timeline import Timeline
 from daemon.files.units import (
@@ -52,10 +52,8 @@ def apply_unit(
         return _apply_cell_units(name, column, values, written, texts)
     unit = header_unit(column.header)
     if name in options.counters or name in options.per_interval:
-        if unit and not unit.is_energy:
-            raise InputError(f"{unit.name} is no energy; give the true unit, such as --unit {name}=kWh")
-        if unit is None and split_header(column.header)[1]:
-            raise InputError(f"its unit is no energy; give the true unit, such as --unit {name}=kWh")
+        if (unit and not unit.is_energy) or (not unit and split_header(column.header)[1]):
+            raise AmbiguityError("its unit is no energy", {f"--unit {name}=kWh": "or whatever it truly is"})
         unit = unit or _KWH
     elif (
         unit and unit != _KW and is_asked_for and ends_in_unit(name) and match_rank(name, column.header) == 0
@@ -77,9 +75,8 @@ def _apply_cell_units(
     if not units and len(known.keys() - {""}) == 1:
         return values, None
     if len(units) < len(known) or len({unit.is_energy for unit in units}) > 1:
-        raise InputError(
-            f"it mixes the units {listed(sorted(known))}; correct it, or give --unit {name}=UNIT"
-        )
+        choices = {f"--unit {name}={unit.name}": "if all are in that unit" for unit in units}
+        raise AmbiguityError(f"it mixes the units {listed(sorted(known))}", choices, "correct it")
     factors = {text: unit.factor for text, unit in known.items() if unit}
     label = " and ".join(sorted({unit.name for unit in units}))
     return values * np.array([factors.get(text, 1) for text in written]), units[0]._replace(name=label)
@@ -101,19 +98,16 @@ def to_series(
     instants, starts, lengths = timeline.instants[kept], timeline.starts[kept], timeline.lengths[kept]
     known = ~np.isnan(values)
     is_energy = unit is not None and unit.is_energy
-    coarser = coarser_intervals(starts[known], lengths[known], timeline.zone) if is_energy else None
+    coarser = coarser_intervals(starts[known], lengths[known], timeline.zone.info) if is_energy else None
     if coarser:
         notes.append(f"{name} has longer intervals than the table; its empty rows are left out.")
     elif not known.all():
         notes.append(f"{name} is missing in {(~known).sum()} of {len(values)} rows.")
     if np.isin(values, (-999, -9999, -99999)).any():
-        notes.append(
-            f"{name} holds -999 or the like, read as a number; empty such cells if they are missing."
-        )
+        notes.append(f"{name} holds -999 or the like, read as a number; empty such cells if it means none.")
     kind = classify(instants[known], values[known])
     if unit is None or not unit.is_energy:
-        is_other_quantity = split_header(header)[1] or rules_out_power(header)
-        if unit is None and name not in options.units and not is_other_quantity:
+        if unit is None and name not in options.units:
             _refuse_unitless_counter(name, header, values[known], kind)
         if unit and unit.name != "kW":
             notes.append(f"{name} is converted from {unit.name} to kW.")
@@ -123,9 +117,7 @@ def to_series(
         return pd.Series(values, index=starts)
 
     if _is_counter(name, header, kind, timeline, options):
-        notes.append(
-            f"{name} is a counter in {unit.name}, converted to mean kW; --per-interval changes that."
-        )
+        notes.append(f"{name} is a counter in {unit.name}, read as mean kW; --per-interval changes that.")
         if timeline.has_intervals and not np.isnat(lengths).any():
             instants = starts + lengths  # an interval's reading includes its energy
         return counter_to_kw(instants[known], values[known], name, notes)
@@ -139,18 +131,6 @@ def to_series(
     return pd.Series(values / (lengths / HOUR), index=starts)
 
 
-def energy_warning(name: str, series: "pd.Series[float]") -> list[str]:
-    """A warning for a column with no unit that may be energy. Hourly values read the same either way."""
-    hours = usual_step(series.dropna().index.to_numpy()) / HOUR
-    if np.isnan(hours) or hours == 1 or not (mean := series.mean()):
-        return []
-    return [
-        f"Warning: {name} has no unit, and may be energy. It is read as kW, with a mean of {mean:,.6g} kW "
-        f"(--unit {name}=kW); as kWh in each {hours * 60:g} minutes, its mean is {mean / hours:,.6g} kW "
-        f"(--unit {name}=kWh --per-interval {name})."
-    ]
-
-
 def _without_repeats(values: Floats, timeline: Timeline, notes: list[str]) -> np.ndarray:
     """The indexes of one row per time. Overlapping exports repeat rows, which is harmless if they agree."""
     if (timeline.instants[1:] > timeline.instants[:-1]).all():
@@ -160,11 +140,11 @@ def _without_repeats(values: Floats, timeline: Timeline, notes: list[str]) -> np
     clash = repeat & ~np.isnan(values[order]) & (values[order] != np.roll(values[order], 1))
     if clash.any():
         first, second = order[clash.argmax() - 1], order[clash.argmax()]
-        raise InputError(
-            f"lines {timeline.lines[first]} and {timeline.lines[second]} give different values for "
-            f"{timeline.instants[first].astype('datetime64[s]')}Z; remove the wrong one, "
-            "or add a column of names if they belong to different series" + timeline.repeat_advice
-        )
+        lines, time = timeline.stamps.lines, timeline.instants[first].astype("datetime64[s]")
+        problem = f"lines {lines[first]} and {lines[second]} give different values for {time}Z"
+        remedy = "remove the wrong one, or add a column of names or of times of day to tell them apart"
+        choices = {f"--timezone {timeline.zone.site}": "if the clock went back there"}
+        raise AmbiguityError(problem, {} if timeline.zone.is_assumed else choices, remedy)
     if repeat.any():
         notes.append(f"Dropped {repeat.sum()} rows that repeat another.")
     return np.compress(~repeat, order)
@@ -179,40 +159,35 @@ def _is_counter(name: str, header: str, kind: str | None, timeline: Timeline, op
     if kind is None and words.COUNTER.occur_in(header):
         return True
     if kind is None and not timeline.has_intervals:
-        raise InputError(
-            f"it may be a running total or the energy in each interval; give --counter {name} "
-            f"or --per-interval {name}"
-        )
+        choices = {f"--counter {name}": "", f"--per-interval {name}": ""}
+        raise AmbiguityError("it may be a running total or the energy in each interval", choices)
     return kind == "counter"
 
 
 def _refuse_unitless_counter(name: str, header: str, values: Floats, kind: str | None) -> None:
     """Refuse a column with no unit if its values or its header suggest a running total."""
+    if split_header(header)[1] or rules_out_power(header):
+        return
+    choices = {f"--unit {name}=kWh": "or the like", f"--unit {name}=none": "to keep the numbers"}
     # An even ramp is typed by hand. A forecast may rise all day, but not in steps so tiny beside its value.
     rises = np.diff(values)
     creeps = kind == "counter" and len(np.unique(rises.round(6))) > 2
     if creeps and (len(values) > 72 or np.median(values) > 200 * np.median(rises[rises > 0])):
-        raise InputError(
-            f"it has no unit and rises like a counter; give --unit {name}=kWh or the like, "
-            f"or --unit {name}=none to keep the numbers"
-        )
+        raise AmbiguityError("it has no unit and rises like a counter", choices)
     if kind != "interval" and words.COUNTER.occur_in(header):
-        raise InputError(
-            f"it is a counter with no unit; give --unit {name}=kWh or the like, or --unit {name}=none"
-        )
+        raise AmbiguityError("it is a counter with no unit", choices)
 
 
 def _check_stamps(timeline: Timeline, is_energy: bool, notes: list[str]) -> None:
     """Refuse end stamps with no known start. Refuse or note stamps that look like ends but may be starts."""
     if np.isnat(timeline.starts).any():
-        raise InputError(
-            "its stamps end intervals of unknown length; add evenly spaced rows, or --stamps start"
-        )
+        problem = "its stamps end intervals of unknown length"
+        raise AmbiguityError(problem, {"--stamps start": "if they do not"}, "add evenly spaced rows")
     if not timeline.may_be_ends:
         return
     suspicion = "stamps run from one step after midnight to midnight, as if each ended its interval"
     # A forecast may begin at any time of day, but a meter's export covers whole days.
     is_long_record = timeline.lengths[0] < HOUR and timeline.instants[-1] - timeline.instants[0] > 72 * HOUR
     if is_energy or is_long_record:
-        raise InputError(f"the {suspicion}; give --stamps end if they do, or --stamps start")
+        raise AmbiguityError(f"the {suspicion}", {"--stamps end": "if they do", "--stamps start": ""})
     notes.append(f"The {suspicion}. They are read as starts; --stamps end changes that.")

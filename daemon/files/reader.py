@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from daemon.files import nem12, words
+from daemon.files import nem12
+from daemon.files.advice import advise
 from daemon.files.bulk import RowSource, plain_table
+from daemon.files.checks import check_power, check_times
 from daemon.files.days import unpivot_days
 from daemon.files.delimited import Delimited
 from daemon.files.flags import without_invalid
 from daemon.files.layout import BLOCK, FileTable, find_table
-from daemon.files.lengths import HOUR, usual_step
 from daemon.files.names import SeriesColumn, choose_columns, unique_name
 from daemon.files.numbers import Numbers, decimal_marks, is_number, parse_numbers
-from daemon.files.options import ReadOptions
-from daemon.files.quantities import apply_unit, energy_warning, to_series
+from daemon.files.options import AmbiguityError, ReadOptions
+from daemon.files.quantities import apply_unit, to_series
 from daemon.files.rows import MAX_FILE_MB, by_shape, check_size, listed, quoted
 from daemon.files.shapes import split_series
 from daemon.files.statuses import STATUSES
@@ -49,22 +50,32 @@ def read_series(
     wanted: Collection[str],
     options: ReadOptions = _DEFAULTS,
     statuses: Collection[str] = (),
+    not_power: Collection[str] = (),
 ) -> SeriesFile:
     """Read the series in a CSV file or a workbook.
 
-    `timezone` is the site's, and `wanted` are the series that it uses. Those in `statuses` may be words.
+    `timezone` is the site's, and `wanted` are the series that it uses. Those in `statuses` may be words, and
+    those in `not_power` are other quantities, such as prices.
     """
-    notes: list[str] = []
-    try:
+
+    def read(options: ReadOptions) -> SeriesFile:
+        notes: list[str] = []
         sought = [*wanted, *options.columns.values()]
-        table, separator = _read_table(read_bytes(path, MAX_FILE_MB), sought, options, notes)
+        table, separator = _read_table(data, sought, options, notes)
         if table.headers == nem12.HEADER:
             options = replace(options, time_columns=())  # the format says where its times are
         reader = _TableReader(unpivot_days(table, sought, notes), separator, timezone, options, notes)
-        frame = reader.read(wanted, statuses)
+        frame = reader.read(wanted, statuses, not_power)
+        return SeriesFile(frame, list(dict.fromkeys(notes)), reader.units)
+
+    try:
+        data = read_bytes(path, MAX_FILE_MB)
+        return read(options)
+    except AmbiguityError as error:
+        advice = advise(error, options, lambda other: read(other).notes)
+        raise InputError(f"{path}: {advice.message}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return SeriesFile(frame, list(dict.fromkeys(notes)), reader.units)
 
 
 def _read_table(
@@ -74,7 +85,6 @@ def _read_table(
     source: RowSource = (
         open_sheet(data, options, notes) if is_workbook(data) else Delimited(data, options.encoding, notes)
     )
-    del data
     if table := plain_table(source, sought, options, notes):
         return table, source.separator
     rows, separator = source.rows(range(1, source.line_count + 1)), source.separator
@@ -95,10 +105,11 @@ class _TableReader:
         self.zone = choose_zone(options.timezone, self.times.header, table.titles, timezone)
         table = without_invalid(table, self.times.positions, notes)
         self.columns, self.groups = split_series(table, self.times, notes)
+        notes += check_times(table, self.times, self.zone, len(self.groups))
         self.is_summed = table.is_summed
         self.has_blocks = BLOCK in table.headers and len(self.groups) > 1
         self.units: dict[str, str] = {}
-        self.unitless: dict[str, SeriesColumn] = {}  # the series for which nothing gives a unit
+        self.unitless: dict[str, str] = {}  # the header of each series for which nothing gives a unit
         self.title_unit = title_unit(table.titles)
         self.timelines: dict[int, Timeline] = {}
         samples = (column.cells[:: len(column.cells) // 500 + 1] for column in self.columns)
@@ -113,16 +124,13 @@ class _TableReader:
         if (options.decimal or self.usual_mark) == "comma":
             notes.append("The decimal mark is a comma.")
 
-    def read(self, wanted: Collection[str], statuses: Collection[str]) -> pd.DataFrame:
+    def read(
+        self, wanted: Collection[str], statuses: Collection[str], not_power: Collection[str]
+    ) -> pd.DataFrame:
         """Read the wanted and chosen columns. Without --column, also read the other numeric columns."""
         named = choose_columns(self.columns, wanted, self.options.columns)
-        as_numbers = {
-            c: replace(c, cells=_statuses_as_numbers(c.cells))
-            for name, c in named.items()
-            if name in statuses
-        }
-        self.columns = [as_numbers.get(column, column) for column in self.columns]
-        named = {name: as_numbers.get(column, column) for name, column in named.items()}
+        for name in named.keys() & set(statuses):
+            named[name].cells = _statuses_as_numbers(named[name].cells)
         series: dict[str, pd.Series[float]] = {}
         ignored, problems = [], []
         configured = {*self.options.units, *self.options.counters, *self.options.per_interval}
@@ -148,10 +156,9 @@ class _TableReader:
                 f"--unit, --counter or --per-interval names {listed(sorted(unused))}, "
                 f"but the series are {listed(series)}; name a column with --column"
             )
-        for name in series:
-            needs_check = name in self.unitless and name not in statuses and (name in named or not named)
-            if needs_check and self._suggests_energy(name, series):
-                self.notes.extend(energy_warning(name, series[name]))
+        for name, header in self.unitless.items():
+            if name in (named or series) and name not in (*statuses, *not_power):
+                self.notes += check_power(name, header, series, self.is_summed)
         self.notes.extend(f"Ignored {problem}." for problem in problems)
         if ignored:
             self.notes.append(f"Ignored {listed(ignored)}.")
@@ -169,28 +176,16 @@ class _TableReader:
                 unit = self._unit_from_title(name)
                 values = values * (unit.factor if unit else 1)
                 if unit is None:
-                    self.unitless[name] = column
+                    self.unitless[name] = column.header
             if unit is None and name not in self.options.units:
                 written = (split_header(column.header)[1], *column.unit_cells[:1], *cell_units[:1])
                 self.units[name] = next(filter(None, written), column.header)
             series = to_series(name, column.header, values, unit, timeline, self.options, notes)
         except InputError as error:
-            raise InputError(f"column {quoted(column.header)}: {error}") from None
+            error.args = (f"column {quoted(column.header)}: {error}",)
+            raise
         self.notes.extend(notes)
         return series
-
-    def _suggests_energy(self, name: str, series: "dict[str, pd.Series[float]]") -> bool:
-        """Whether a series with no unit looks like energy per interval rather than power."""
-        label = f"{name} {self.unitless[name].header}"
-        if rules_out_power(label) or words.POWER.occur_in(label) or words.NO_ENERGY.occur_in(label):
-            return False
-        if self.is_summed or words.ENERGY.occur_in(label):
-            return True
-        # It is also energy if it equals another column's power times the length of an interval.
-        sample = series[name].iloc[:1000]
-        hours = usual_step(sample.index.to_numpy()) / HOUR
-        ratios = (sample / (hours * other.iloc[:1000]) for key, other in series.items() if key != name)
-        return sample.nunique() > 3 and any(r.dropna().between(0.98, 1.02).mean() > 0.9 for r in ratios)
 
     def _unit_from_title(self, name: str) -> UnitOfMeasure | None:
         """The unit that the title states. Unless that is kW, it is trusted only for a single series."""
@@ -198,10 +193,8 @@ class _TableReader:
         if unit is None or unit.name == "kW":
             return unit
         if self.has_blocks or len({c.position for c in self.columns if any(map(is_number, c.cells))}) > 1:
-            raise InputError(
-                f"the title speaks of {unit.name}; give --unit {name}={unit.name} if that is this "
-                f"column's unit, or --unit {name}=none"
-            )
+            choices = {f"--unit {name}={unit.name}": "if this column is in it", f"--unit {name}=none": ""}
+            raise AmbiguityError(f"the title speaks of {unit.name}", choices)
         return unit
 
     def _timeline(self, group: int) -> Timeline:

@@ -4,9 +4,9 @@ from collections.abc import Collection
 from itertools import pairwise
 
 from daemon.files.names import find_position
+from daemon.files.options import AmbiguityError
 from daemon.files.rows import FileRow, cell_at, filled_rows, quoted
 from daemon.files.stamps import is_time
-from ies_model.errors import InputError
 
 
 def choose_table(body: list[FileRow], headers: list[str], time_columns: Collection[str]) -> range | None:
@@ -19,10 +19,8 @@ def choose_table(body: list[FileRow], headers: list[str], time_columns: Collecti
     for start, stop in pairwise([0, *starts[1:], len(headers)]):
         if named and named <= set(range(start, stop)):
             return range(start, stop)
-    choices = " or ".join(f"--time-column '#{start + 1}'" for start in starts[:10])
-    raise InputError(
-        f"has tables side by side, each with its own {quoted(headers[starts[0]])}; choose one with {choices}"
-    )
+    choices = {f"--time-column '#{start + 1}'": "" for start in starts}
+    raise AmbiguityError(f"has tables side by side, each with its own {quoted(headers[starts[0]])}", choices)
 
 
 def only_columns(rows: list[FileRow], kept: range) -> list[FileRow]:

@@ -69,7 +69,7 @@ def _parse_slot(header: str) -> tuple[str, str, str] | None:
         return "", header, ""
     header = re.sub(r"(?<=\d)[_时点](?=\d\d(?!\d))", ":", header)
     slot = max(_SLOT.finditer(header), key=lambda match: len(match[0]), default=None)
-    if slot is None:
+    if slot is None or re.search(r"\d{7}", slot[0]):  # so long a number is a meter's
         return None
     stem = f"{header[: slot.start()]} {header[slot.end() :]}".strip(" _-.:*#'")
     return re.sub(r"[(\[]\s*[)\]]", "", stem).strip(), slot[1], slot[2] or ""
@@ -88,7 +88,7 @@ def _slot_times(stem: str, starts: Sequence[str], ends: Sequence[str]) -> list[s
         return None
     numbers = [int(start) for start in starts if start.isdecimal()]
     distinct = sorted(set(numbers))
-    counts_up = len(numbers) == len(starts) and distinct == list(range(distinct[0], distinct[-1] + 1))
+    counts_up = len(numbers) == len(starts) and distinct[-1] - distinct[0] == len(distinct) - 1
     if counts_up and numbers[0] == 1 and (minutes := period_minutes(max(numbers))):
         return list(map(str, numbers)) if max(numbers) * minutes % 60 == 0 else None
     step = period_minutes(len(set(starts))) or 0

@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daemon.files import words
+from daemon.files.options import AmbiguityError
 from daemon.files.rows import by_shape, quoted
 from ies_model.errors import InputError
 
 Times = NDArray[np.datetime64]
 T = TypeVar("T")
 
+_ORDERS = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
 _NAME = r"[^\W\d_]{3,10}\.?"
 _DATE = (
     r"\d{4}[-./年] ?\d\d?[-./月] ?\d\d?[.日]?|\d\d?[-./] ?\d\d?[-./] ?(?:\d{4}|\d\d)|\d{8}(?=[T :_]\d)"
@@ -105,32 +107,24 @@ def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, 
                 known[part] = parse(part) if part else empty
             except ValueError:
                 row = parts.index(part)
-                hint = "; correct it"
-                if needs_order:
-                    hint = f" in {order} order; correct it, or give --date-order"
-                raise InputError(f"line {lines[row]}: {quoted(cells[row])} is no valid time{hint}") from None
+                problem = f"line {lines[row]}: {quoted(cells[row])} is no valid time"
+                choices = {f"--date-order {other}": "" for other in _ORDERS if needs_order and other != order}
+                problem += f" in {order} order" if choices else ""
+                raise AmbiguityError(problem, choices, "correct it") from None
         return list(map(known.__getitem__, parts))
 
     needs_order = any(_needs_date_order(text) for text in set(dates))
     if needs_order:
         order = order or _find_order(dates + end_dates, [*lines, *lines], has_clocks=len(set(clocks)) > 1)
-        spelled = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
-        notes.append(f"Dates are read as {spelled[order]}.")
+        notes.append(f"Dates are read as {_ORDERS[order]}.")
 
     def days(parts: Sequence[str]) -> Times:
-        epoch = date(1970, 1, 1)
-        numbers = convert(parts, lambda text: (_parse_date(text, order) - epoch).days, 0)
+        numbers = convert(parts, lambda text: (_parse_date(text, order) - date(1970, 1, 1)).days, 0)
         return np.array(numbers).astype("datetime64[D]")
 
-    day = days(dates)
+    day = _unswapped(days(dates), dates, notes) if needs_order else days(dates)
     clock = np.array(convert(clocks, _parse_clock_us, 0), "timedelta64[us]")
-    # Some files close each date with 00:00 and mean 24:00.
-    is_late = (clock[1:-1] >= np.timedelta64(23, "h")) & (clock[:-2] < clock[1:-1])
-    closes_day = is_late & (day[2:] == day[1:-1]) & (clock[2:] == np.timedelta64(0, "h"))
-    closes_day &= np.append(day[3:] != day[2:-1], True)[: len(closes_day)]
-    opens_day = (np.diff(day) > np.timedelta64(0, "D")) & (clock[1:] == np.timedelta64(0, "h"))
-    if clock[:1].any() and not opens_day.any() and not any(end_clocks):
-        clock[2:][closes_day] = np.timedelta64(24, "h")
+    clock = clock if any(end_clocks) else _with_closing_midnights(day, clock)
     wall = day + clock
     ends = np.full(len(wall), np.datetime64("NaT", "us"))
     if any(end_dates) or any(end_clocks):
@@ -140,6 +134,30 @@ def parse_stamps(cells: Sequence[str], lines: Sequence[int], order: str | None, 
         ends[~has_date & (ends <= wall)] += np.timedelta64(1, "D")
         ends[~has_date & ~has_clock] = np.datetime64("NaT", "us")
     return Stamps(np.array(lines), wall, np.array(zones, object), ends, clock == np.timedelta64(24, "h"))
+
+
+def _unswapped(days: Times, texts: list[str], notes: list[str]) -> Times:
+    """Undo a spreadsheet's damage: it parses days 1 to 12 as months, into ISO dates, and leaves the rest."""
+    parsed = {text: text.split("-") for text in set(texts) if re.fullmatch(r"\d{4}-\d\d-\d\d", text)}
+    if not parsed or any(int(day) > 12 for _, _, day in parsed.values()):
+        return days
+    swaps = {text: np.datetime64(f"{year}-{day}-{month}") for text, (year, month, day) in parsed.items()}
+    swapped = np.array([swaps.get(text, day) for text, day in zip(texts, days, strict=True)])
+    if np.abs(np.diff(swapped)).sum() >= np.abs(np.diff(days)).sum():  # the rows follow each other no better
+        return days
+    notes.append("The dates mix text and date cells, whose day and month were swapped; that is undone.")
+    return swapped
+
+
+def _with_closing_midnights(day: Times, clock: NDArray[np.timedelta64]) -> NDArray[np.timedelta64]:
+    """The times of day, with 24:00 where a file closes each date with 00:00."""
+    is_late = (clock[1:-1] >= np.timedelta64(23, "h")) & (clock[:-2] < clock[1:-1])
+    closes_day = is_late & (day[2:] == day[1:-1]) & (clock[2:] == np.timedelta64(0, "h"))
+    closes_day &= np.append(day[3:] != day[2:-1], True)[: len(closes_day)]
+    opens_day = (np.diff(day) > np.timedelta64(0, "D")) & (clock[1:] == np.timedelta64(0, "h"))
+    if clock[:1].any() and not opens_day.any():
+        clock[2:][closes_day] = np.timedelta64(24, "h")
+    return clock
 
 
 def _split_stamps(cells: Sequence[str], lines: Sequence[int]) -> list[list[str]]:
@@ -166,7 +184,7 @@ def _needs_date_order(text: str) -> bool:
 def _find_order(dates: Sequence[str], lines: Sequence[int], has_clocks: bool) -> str:
     """Infer one date order for the whole file. dateutil would swap day and month date by date."""
     texts = [text for text in dict.fromkeys(dates) if _needs_date_order(text)]
-    valid: dict[str, list[date]] = {"dmy": [], "mdy": [], "ymd": []}
+    valid: dict[str, list[date]] = {order: [] for order in _ORDERS}
     for order, days in valid.items():
         for text in texts:
             try:
@@ -184,8 +202,8 @@ def _find_order(dates: Sequence[str], lines: Sequence[int], has_clocks: bool) ->
         fitting.pop("ymd", None)
     if len({tuple(days) for days in fitting.values()}) > 1:
         row = next(i for i in range(len(texts)) if len({days[i] for days in fitting.values()}) > 1)
-        choices = " or ".join(f"{days[row]} (--date-order {order})" for order, days in fitting.items())
-        raise InputError(f"line {lines[dates.index(texts[row])]}: {texts[row]!r} can be {choices}; give one")
+        choices = {f"--date-order {order}": f"if it is {days[row]}" for order, days in fitting.items()}
+        raise AmbiguityError(f"line {lines[dates.index(texts[row])]}: {texts[row]!r} is ambiguous", choices)
     return max(fitting or valid, key=lambda order: len(valid[order]))
 
 

@@ -12,7 +12,7 @@ from daemon.files import words
 from daemon.files.layout import FileTable
 from daemon.files.names import find_position
 from daemon.files.numbers import is_missing, is_number
-from daemon.files.options import ReadOptions
+from daemon.files.options import AmbiguityError, ReadOptions
 from daemon.files.rows import listed, quoted
 from daemon.files.slots import period_minutes
 from daemon.files.stamps import (
@@ -25,6 +25,9 @@ from daemon.files.stamps import (
     parse_stamps,
 )
 from ies_model.errors import InputError
+
+# Australia's market operator stamps the end of each interval, in standard time, and does not say so.
+_UNSTATED = dict.fromkeys(["SETTLEMENTDATE", "INTERVAL_DATETIME"], "end (UTC+10)")
 
 
 @dataclass(frozen=True)
@@ -46,47 +49,20 @@ def read_times(table: FileTable, options: ReadOptions, notes: list[str]) -> Time
     if table.unpivoted_time in kinds:
         allowed = {i: kind for i, kind in allowed.items() if kind != "clock"}
         allowed[table.unpivoted_time] = kinds[table.unpivoted_time]
-
-    def of_kind(*wanted: str) -> list[int]:
-        found = [i for i, kind in allowed.items() if kind in wanted]
-        return sorted(found, key=lambda i: _preference(table, i), reverse=True)
-
-    def joined(day: int, clock: int | None) -> Sequence[str]:
-        if kinds[day] == "year":
-            return _join_date_parts(table, kinds, clock)
-        cells = _as_text(table, day, notes)
-        if clock is None:
-            return cells
-        # A date that spans merged cells is written only in the first.
-        written = {cell: date_and_clock(cell)[0] or cell for cell in set(cells)}
-        dates = accumulate((written[cell] for cell in cells), _fill_down)
-        return [f"{d} {c}" for d, c in zip(dates, _clock_cells(table, clock, kinds), strict=True)]
-
-    full = of_kind("stamp")  # columns with both the date and the time of day
-    dates = of_kind("date") or of_kind("year")
-    clocks = of_kind("clock") or of_kind("hour")
-    if not clocks and all(_is_end(headers[i]) for i in full):
-        # Days from 00:00 to 23:59 start at what looks like a bare date.
-        full = [i for i in of_kind("date") if words.START.occur_in(headers[i])] or full
-    if not full and not dates:
-        raise InputError(
-            f"has no column of dates among {listed(headers)}; add one, or name those of the year, month, day "
-            "and time with a --time-column each, in that order"
-        )
-    day = (full or dates)[0]
-    clock = clocks[0] if clocks and not full else None
+    day, clock, is_full = _best_columns(table, allowed)
     used = [day] if clock is None else [day, clock]
-    header = " ".join(headers[i] for i in used)
     notes.append(f"Times are from {' and '.join(quoted(headers[i]) for i in used)}.")
-    mark_ends = _is_end(headers[used[-1]])
-    positions = {i for i, kind in kinds.items() if kind not in ("hour", "minute") or not full}
+    header = " ".join(headers[i] for i in used)
+    header = _UNSTATED.get(header, header) if is_full else header
+    mark_ends = _is_end(header if is_full else headers[used[-1]])
+    positions = {i for i, kind in kinds.items() if kind not in ("hour", "minute") or not is_full}
     order = options.date_order or _stated_order(header)
 
     periods = _periods(table, clock, kinds, options) if clock is not None else None
     if periods is not None:
-        midnights = parse_stamps(joined(day, None), table.lines, order, notes)
+        midnights = parse_stamps(_joined(table, kinds, day, None, notes), table.lines, order, notes)
         return _numbered_times(midnights, periods, header, positions, notes)
-    cells = joined(day, clock)
+    cells = _joined(table, kinds, day, clock, notes)
     if zones := [table.columns[i] for i, kind in kinds.items() if kind == "zone" and not _is_end(headers[i])]:
         cells = [c if c.endswith(zone) else f"{c} {zone}" for c, zone in zip(cells, zones[0], strict=True)]
     stamps = parse_stamps(cells, table.lines, order, notes)
@@ -94,25 +70,81 @@ def read_times(table: FileTable, options: ReadOptions, notes: list[str]) -> Time
         later = np.array(table.days_later, "timedelta64[D]")
         stamps = replace(stamps, wall=stamps.wall + later, ends=stamps.ends + later)
 
-    like_start = [i for i, kind in kinds.items() if kind == ("stamp" if full else "clock") and i not in used]
-    ending = [i for i in like_start if _is_end(headers[i]) and headers[i] != "_stop"]
+    others = [i for i, kind in kinds.items() if kind == ("stamp" if is_full else "clock") and i not in used]
+    ending = [i for i in others if _is_end(headers[i]) and headers[i] != "_stop"]
     end = max(ending, key=lambda i: (i in allowed, _preference(table, i)), default=None)
-    if end is not None and not mark_ends and (full or clocks):
-        ends = parse_stamps(joined(end, None) if full else joined(day, end), table.lines, order, [])
-        if not full:  # an end with no date, as in 23:00 to 00:00, may lie on the next day
+    if end is not None and not mark_ends and (is_full or clock is not None):
+        day, clock = (end, None) if is_full else (day, end)
+        ends = parse_stamps(_joined(table, kinds, day, clock, notes), table.lines, order, [])
+        if not is_full:  # an end with no date, as in 23:00 to 00:00, may lie on the next day
             ends.wall[ends.wall <= stamps.wall] += np.timedelta64(1, "D")
         stamps = replace(stamps, ends=ends.wall)
     return TimeColumns(stamps, header, positions, mark_ends and bool(np.isnat(stamps.ends).all()))
 
 
+def _best_columns(table: FileTable, kinds: dict[int, str]) -> tuple[int, int | None, bool]:
+    """The column of dates, any column with the time of day, and whether the first holds both."""
+
+    def of_kind(wanted: str) -> list[int]:
+        found = [i for i, kind in kinds.items() if kind == wanted]
+        return sorted(found, key=lambda i: _preference(table, i), reverse=True)
+
+    full, dates, clocks = of_kind("stamp"), of_kind("date"), of_kind("clock") or of_kind("hour")
+    if not clocks and all(_is_end(table.headers[i]) for i in full):
+        # Days from 00:00 to 23:59 start at what looks like a bare date.
+        full = [i for i in dates if words.START.occur_in(table.headers[i])] or full
+    if not (days := full or dates or of_kind("year")):
+        raise InputError(
+            f"has no column of dates among {listed(table.headers)}; add one, or name those of the year, "
+            "month, day and time with a --time-column each, in that order"
+        )
+    return days[0], clocks[0] if clocks and not full else None, bool(full)
+
+
+def _joined(
+    table: FileTable, kinds: dict[int, str], day: int, clock: int | None, notes: list[str]
+) -> Sequence[str]:
+    """The text of each row's stamp, from a column of dates or years, and any with the time of day."""
+    cells = _join_date_parts(table, kinds) if kinds[day] == "year" else _as_text(table, day, notes)
+    if clock is None:
+        return cells
+    # A date that spans merged cells is written only in the first.
+    written = {cell: date_and_clock(cell)[0] or cell for cell in set(cells)}
+    dates: accumulate[str] = accumulate((written[cell] for cell in cells), lambda above, cell: cell or above)
+    return [f"{d} {c}" for d, c in zip(dates, _clock_cells(table, clock, kinds), strict=True)]
+
+
 def time_kinds(table: FileTable, named: Sequence[str]) -> dict[int, str]:
-    """The kind of each time column: stamp, date, clock, zone, year, month, day, hour or minute."""
+    """The kind of each time column: stamp, date, clock, zone, year, month, day, hour, quarter or minute."""
     kinds = {i: kind for i in range(len(table.headers)) if (kind := _time_kind(table, i, named))}
-    return kinds | _date_parts(table, kinds, named)
+    kinds |= _date_parts(table, kinds, named)
+    return kinds if {"stamp", "clock"} & set(kinds.values()) else kinds | _period_kinds(table, kinds, named)
 
 
-def _fill_down(above: str, cell: str) -> str:
-    return cell or above
+def _period_kinds(table: FileTable, kinds: dict[int, str], named: Sequence[str]) -> dict[int, str]:
+    """Find by their values the columns that number a day's periods, or an hour's parts such as quarters."""
+    days = [table.columns[i] for i, kind in kinds.items() if kind in ("date", "year", "month", "day")]
+
+    def distinct(*positions: int) -> int:
+        return len(set(zip(*days, *(table.columns[i] for i in positions), strict=True)))
+
+    counts = {i: _count(cells) for i, cells in enumerate(table.columns) if kinds.get(i, "hour") == "hour"}
+    periods = [i for i in counts if i in kinds or words.PERIOD.occur_in(table.headers[i])]
+    # Under another header, 24 or so may as well count meters. So many more are unlikely to.
+    others = [i for i in counts if counts[i] > 25 and not words.THING.occur_in(table.headers[i])]
+    hours = [i for i in periods if i in kinds] or ([] if named else [*periods, *others])
+    hour = next((i for i in hours if period_minutes(counts[i]) and distinct(i) > 10 * distinct()), None)
+    if hour is None:
+        return {}
+    parts = [i for i in periods if counts[i] in (2, 4, 6, 12) and distinct(hour, i) > 1.9 * distinct(hour)]
+    return {hour: "hour"} | dict.fromkeys(parts, "quarter")
+
+
+def _count(cells: Sequence[str]) -> int:
+    """How many different numbers a column holds, if they count up from 0 or 1. Otherwise 0."""
+    texts = set(cells) if all(map(str.isdecimal, cells[:50])) else {""}
+    numbers = {int(text) if text.isdecimal() and len(text) < 5 else -1 for text in texts}
+    return len(numbers) if min(numbers) in (0, 1) and max(numbers) - min(numbers) < len(numbers) else 0
 
 
 def _named_by_option(table: FileTable, names: Sequence[str], kinds: dict[int, str]) -> dict[int, str]:
@@ -240,14 +272,11 @@ def _clock_cells(table: FileTable, position: int, kinds: dict[int, str]) -> Sequ
     return [f"{hour}:{minutes}" for hour, minutes in zip(cells, table.columns[minute], strict=True)]
 
 
-def _join_date_parts(table: FileTable, kinds: dict[int, str], clock: int | None) -> list[str]:
+def _join_date_parts(table: FileTable, kinds: dict[int, str]) -> list[str]:
     parts = {kind: table.columns[position] for position, kind in kinds.items()}
     if not {"month", "day"} <= parts.keys():
         raise InputError("has a column of years, but none of months and days; add a column of dates")
-    dates = ["-".join(date) for date in zip(parts["year"], parts["month"], parts["day"], strict=True)]
-    if clock is None:
-        return dates
-    return [f"{date} {time}" for date, time in zip(dates, _clock_cells(table, clock, kinds), strict=True)]
+    return ["-".join(date) for date in zip(parts["year"], parts["month"], parts["day"], strict=True)]
 
 
 def _periods(
@@ -261,8 +290,11 @@ def _periods(
         if not re.fullmatch(r"[0-9]{1,3}", cell):
             raise InputError(f"line {line}: {quoted(cell)} in {quoted(header)} is not a whole number")
     numbers = np.array([int(cell) for cell in cells])
+    if parts := [np.array(table.columns[i], int) for i, kind in kinds.items() if kind == "quarter"]:
+        part = parts[0] - parts[0].min() + 1
+        numbers = (numbers - numbers.min()) * part.max() + part
     if numbers.min() == 0:
-        return None
+        return numbers + 1 if numbers.max() > 24 else None
     if numbers.max() >= 24:
         return numbers
     if "period" in header.lower():
@@ -270,7 +302,8 @@ def _periods(
             f"{quoted(header)} covers no whole day, so a period's length is unknown; export more"
         )
     if options.stamps is None and not _is_end(header):
-        raise InputError(f"{quoted(header)} has neither hour 0 nor 24; give --stamps start or --stamps end")
+        choices = {"--stamps start": "if hour 1 begins at 01:00", "--stamps end": "if it ends then"}
+        raise AmbiguityError(f"{quoted(header)} has neither hour 0 nor 24", choices)
     return None
 
 

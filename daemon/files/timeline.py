@@ -1,19 +1,17 @@
 """Works out the interval in UTC that each row covers, and whether its stamp is the start or the end."""
 
 from dataclasses import dataclass, replace
-from datetime import UTC, timedelta, timezone, tzinfo
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from daemon.files.lengths import HOUR, Durations, row_lengths, usual_step
+from daemon.files.options import AmbiguityError
 from daemon.files.stamps import Stamps, Times
 from daemon.files.time_columns import TimeColumns
-from daemon.files.zones import ClockError, RowContent, Zone, shows_clock_change, to_utc
+from daemon.files.zones import END_STAMPS, RowContent, Zone, shows_clock_change, to_utc
 from ies_model.errors import InputError
-
-_END_ADVICE = "the rows fit the clock if each stamp ends its interval, so give --stamps end"
 
 
 @dataclass(frozen=True)
@@ -21,14 +19,13 @@ class Timeline:
     """The intervals of a group of rows, in UTC. Each array has one entry per row, in order of time."""
 
     rows: NDArray[np.intp]  # within the group
-    lines: NDArray[np.int64]
+    stamps: Stamps
     instants: Times  # as stamped
     starts: Times  # NaT where a stamp ends an interval of unknown length
     lengths: Durations  # NaT where the file does not show it
     has_intervals: bool  # the file gives intervals, not instants
     may_be_ends: bool  # stamps were taken as starts, but whole days would come out if they were ends
-    zone: tzinfo
-    repeat_advice: str  # what else might explain two values for one time
+    zone: Zone
 
 
 def build_timeline(
@@ -45,55 +42,35 @@ def build_timeline(
     if (steps < np.timedelta64(0, "s")).sum() > (steps > np.timedelta64(0, "s")).sum():
         rows = rows[::-1]  # newest first; the doubled hour can only be read oldest first
     stamps, content = times.stamps.take(group[rows]), content[rows]
-    wall = stamps.wall if times.since_midnight is None else stamps.wall + times.since_midnight[group[rows]]
-    wall = wall[content != RowContent.EMPTY]
-    is_local = bool((stamps.zones == "").all())
-    if is_local:
-        zone = replace(zone, is_followed=shows_clock_change(wall, usual_step(wall), zone.info))
-    lacks_ends = times.since_midnight is None and bool(np.isnat(stamps.ends).all())
+    elapsed = None if times.since_midnight is None else times.since_midnight[group[rows]]
+    wall = stamps.wall if elapsed is None else stamps.wall + elapsed
+    if (stamps.zones == "").all():
+        filled = wall[content != RowContent.EMPTY]
+        zone = replace(zone, is_followed=shows_clock_change(filled, usual_step(filled), zone.info))
+    lacks_ends = elapsed is None and bool(np.isnat(stamps.ends).all())
     at_end = lacks_ends and (stated == "end" if stated else times.mark_ends or _closes_days(stamps))
-    may_end = lacks_ends and is_local and not at_end and not stated
-    try:
-        if times.since_midnight is not None:
-            instants = _numbered_periods(stamps, times.since_midnight[group[rows]], zone, content, notes)
-        elif at_end:
-            notes.append("Each stamp is read as the end of its interval; --stamps changes that.")
-            instants = _ends_to_utc(stamps, zone, content, notes)
-        else:
-            instants = to_utc(stamps, zone, content, notes)
-    except ClockError as error:
-        advice = (
-            _END_ADVICE if may_end and _fit_as_ends(stamps, zone, content) else _advice(error, zone, wall)
-        )
-        raise InputError(f"{error}; {advice}") from None
-    repeat_advice = ""
-    if is_local and _has_duplicates(instants):
-        if may_end and _fit_as_ends(stamps, zone, content):
-            line = stamps.lines[pd.Index(instants).duplicated().argmax()]
-            raise InputError(f"line {line} repeats a time just after the clock went back; {_END_ADVICE}")
-        if times.since_midnight is None and (wall == wall.astype("datetime64[D]")).all():
-            repeat_advice = ". If a column has the time of day, give --time-column for the date and for it"
-        elif zone.info.utcoffset(None) is not None:
-            repeat_advice = (
-                f". If the clock went back there, name the region in place of {zone.info} with --timezone"
-            )
+    may_end = lacks_ends and not at_end and not stated
+    if elapsed is not None:
+        instants = _numbered_periods(stamps, elapsed, zone, content, notes)
+    elif at_end:
+        notes.append("Each stamp is read as the end of its interval; --stamps changes that.")
+        instants = _ends_to_utc(stamps, zone, content, notes)
+    else:
+        instants = to_utc(stamps, zone, content, notes)
+    if may_end and _has_duplicates(instants) and _fit_as_ends(stamps, zone, content):
+        line = stamps.lines[pd.Index(instants).duplicated().argmax()]
+        raise AmbiguityError(f"line {line} repeats a time just after the clock went back", END_STAMPS)
 
     order = np.argsort(instants, kind="stable")[: (~np.isnat(instants)).sum()]
     if not len(order):
         raise InputError("has no rows of data")
-    stamps, instants = stamps.take(order), instants[order]
-    if times.since_midnight is not None:
-        stamps = replace(stamps, wall=stamps.wall + times.since_midnight[group[rows[order]]])
+    stamps, instants = replace(stamps, wall=wall).take(order), instants[order]
     lengths = row_lengths(stamps, instants, zone, at_end)
     if len(instants) > 2 and np.isnat(lengths).any():
         notes.append("The rows are not evenly spaced.")
-    may_be_ends = lacks_ends and not stated and not at_end and _looks_shifted(stamps)
+    may_be_ends = may_end and _looks_shifted(stamps)
     starts = instants - lengths if at_end else instants
-    rows = rows[order]
-    has_intervals = not lacks_ends
-    return Timeline(
-        rows, stamps.lines, instants, starts, lengths, has_intervals, may_be_ends, zone.info, repeat_advice
-    )
+    return Timeline(rows[order], stamps, instants, starts, lengths, not lacks_ends, may_be_ends, zone)
 
 
 def _has_duplicates(times: Times) -> bool:
@@ -104,18 +81,8 @@ def _fit_as_ends(stamps: Stamps, zone: Zone, content: NDArray[np.int8]) -> bool:
     """Whether the rows would fit the clock changes if each stamp ended its interval."""
     try:
         return zone.is_followed and not _has_duplicates(_ends_to_utc(stamps, zone, content, []))
-    except ClockError:
+    except AmbiguityError:
         return False
-
-
-def _advice(error: ClockError, zone: Zone, wall: Times) -> str:
-    """What to do about a `ClockError`. A fixed zone is not advised where it would shift the whole summer."""
-    if zone.is_followed or not error.may_be_other_zone:
-        return error.remedy
-    seasons = (pd.Timestamp(pd.Timestamp(wall[0]).year, month, 15, tz=zone.info) for month in (1, 7))
-    winter = timezone(min(season.utcoffset() or timedelta() for season in seasons))
-    in_winter_time = "" if winter == UTC else f", or --timezone {winter} if it keeps winter time all year"
-    return f"give --timezone UTC if the file is in UTC{in_winter_time}; or else {error.remedy}"
 
 
 def _closes_days(stamps: Stamps) -> bool:
@@ -156,7 +123,7 @@ def _by_either_clock(
         try:
             shifted = to_utc(replace(stamps, wall=stamps.wall - shift), zone, content, attempt_notes)
             attempts.append((shifted + shift, attempt_notes))
-        except ClockError as error:
+        except AmbiguityError as error:
             errors.append(error)
     if not attempts:
         raise errors[-1]

@@ -47,6 +47,7 @@ HOUR = Words(
     r"(?:hours?|hr|he|stunde|heure|hora|ora|uur|godzina|periodo?|interval)"
     r"(?: end| ending| beginning| start| starting| of day| number)?(?: utc| [a-z]{1,3}t)?"
 )
+PERIOD = Words(r"period[eo]?|interval|slot|quarter|hour|\w*stunde|qh|isp|ptu|mtu")
 MINUTE = Words(r"minutes?|min")
 YEAR = Words(r"year|yr|jahr|annee|ano|jaar")
 MONTH = Words(r"month|mo|monat|mois|mes|maand")

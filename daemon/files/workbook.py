@@ -2,6 +2,7 @@
 
 import io
 import re
+import shlex
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from datetime import date, datetime, time, timedelta
@@ -12,7 +13,7 @@ from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, Shee
 
 from daemon.files.header import find_header
 from daemon.files.numbers import LARGEST, Numbers
-from daemon.files.options import ReadOptions
+from daemon.files.options import AmbiguityError, ReadOptions
 from daemon.files.rows import SAMPLE_ROWS, FileRow, StoredNumber, check_size, filled_rows, listed
 from ies_model.errors import InputError
 
@@ -85,27 +86,22 @@ def open_sheet(data: bytes, options: ReadOptions, notes: list[str]) -> Sheet:
 
 
 def _preprocess(data: bytes) -> bytes:
-    """Check a zipped workbook, and turn errors and uncalculated formulas to text. Calamine drops those."""
+    """Check a zipped workbook, and pack it anew, since calamine refuses some archives that Excel opens."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = archive.namelist()
-        if not {"[Content_Types].xml", "content.xml"} & set(names):
+        if not {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
             raise InputError("is a zip archive; unpack it")
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1_000_000:
             raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MB} MB; save it as CSV")
-        changed = {}
-        for name in filter(_WORKSHEET.search, names):
-            xml = archive.read(name)
-            _check_extent(xml)
-            patched = xml.replace(b' t="e"', b' t="str"')
-            if re.search(rb"f[ >/](?<=[<:]f.)", xml):
-                patched = _FORMULA.sub(_formula_as_text, patched)
-            if patched != xml:
-                changed[name] = patched
-        if not changed:
-            return data
         with zipfile.ZipFile(saved := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as copy:
-            for name in names:
-                copy.writestr(name, changed.get(name) or archive.read(name))
+            for name in archive.namelist():
+                content = archive.read(name)
+                if _WORKSHEET.search(name):
+                    _check_extent(content)
+                    # Calamine drops errors and uncalculated formulas, so they become text.
+                    content = content.replace(b' t="e"', b' t="str"')
+                    if re.search(rb"f[ >/](?<=[<:]f.)", content):
+                        content = _FORMULA.sub(_formula_as_text, content)
+                copy.writestr(name, content)
     return saved.getvalue()
 
 
@@ -139,8 +135,8 @@ def _choose_sheet(book: CalamineWorkbook, options: ReadOptions) -> Sheet:
     loaded = (Sheet(book.get_sheet_by_name(sheet.name)) for sheet in visible)
     with_series = [sheet for sheet in loaded if len(visible) == 1 or _has_series(sheet, options)]
     if len(with_series) > 1:
-        names = listed(sheet.name for sheet in with_series)
-        raise InputError(f"has series on sheets {names}; choose one with --sheet")
+        choices = {f"--sheet {shlex.quote(sheet.name)}": "" for sheet in with_series}
+        raise AmbiguityError(f"has series on sheets {listed(sheet.name for sheet in with_series)}", choices)
     return with_series[0] if with_series else Sheet(book.get_sheet_by_name(visible[0].name))
 
 
@@ -163,7 +159,8 @@ def _as_text(value: object) -> str:
         if moment.year > 1904:
             # Excel keeps times as fractions of a day, so a filled-down 01:00 can be 00:59:59.997.
             return (moment + _HALF_SECOND).isoformat(" ", "seconds")
-        value = moment - datetime.fromisoformat("1899-12-31")  # how a cell with 24:00 comes back
+        # A cell with 24:00 comes back as day 1 of the workbook's calendar, which starts in 1900 or 1904.
+        value = moment - datetime.fromisoformat("1904-01-01" if moment.year == 1904 else "1899-12-31")
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"

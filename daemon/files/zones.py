@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from daemon.files.options import AmbiguityError
 from daemon.files.stamps import Stamps, Times
 from ies_model.errors import InputError
 
@@ -32,6 +33,7 @@ _REGIONS = {
 }
 # PVGIS and the German weather service write UTC, and do not say so.
 _ALWAYS_UTC = re.compile(r"\b(?:PVGIS|MESS_DATUM)\b")
+END_STAMPS = {"--stamps end": "if each stamp ends its interval"}
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Zone:
     """The time zone in which stamps with no offset are read, and how sure that choice is."""
 
     info: tzinfo
+    site: tzinfo
     source: str  # where it came from, for the notes
     is_assumed: bool = False  # nothing names a zone, so it is the site's
     is_followed: bool = False  # the file's rows show one of its clock changes
@@ -52,35 +55,23 @@ class RowContent(IntEnum):
     VALUE = 2
 
 
-class ClockError(InputError):
-    """Rows that do not fit a clock change. `timeline` adds the advice, once it has tried what would help."""
-
-    def __init__(
-        self, lines: NDArray[np.int64], problem: str, remedy: str, may_be_other_zone: bool = True
-    ) -> None:
-        first, last = lines.min(), lines.max()
-        super().__init__(
-            f"line {first}: {problem}" if first == last else f"lines {first} to {last}: {problem}"
-        )
-        self.remedy, self.may_be_other_zone = remedy, may_be_other_zone
-
-
-def choose_zone(option: str | None, header: str, titles: list[str], site: str) -> Zone:
+def choose_zone(option: str | None, header: str, titles: list[str], site_name: str) -> Zone:
     """The zone that --timezone, the time column's header or a title names, in that order; else the site's."""
+    site = _named_zone(site_name)
     if option:
-        return Zone(_named_zone(option), "as --timezone says")
-    if stated := _stated_zone(header):
-        return Zone(stated, "as the header says")
+        return Zone(_named_zone(option), site, "as --timezone says")
+    if stated := stated_zone(header):
+        return Zone(stated, site, "as the header says")
     for title in titles:
         # "Exported 2024-01-15 10:00 UTC" says nothing about the rows.
         about_rows = re.search(r"(?i)zone|\btimes?(stamps?)? (are|in|reference)\b|zeit(en|angaben)", title)
         about_column = re.search(rf"\b{re.escape(header)} in \S+", title)  # "local_time in Asia/Tokyo"
         text = about_column[0] if about_column else title
-        if (about_column or about_rows) and (stated := _stated_zone(text)):
-            return Zone(stated, "as the title says")
+        if (about_column or about_rows) and (stated := stated_zone(text)):
+            return Zone(stated, site, "as the title says")
     if source := _ALWAYS_UTC.search(" ".join([header, *titles])):
-        return Zone(UTC, f"as in all files with {source[0]}; --timezone changes that")
-    return Zone(_named_zone(site), "the site's zone; --timezone changes that", is_assumed=True)
+        return Zone(UTC, site, f"as in all files with {source[0]}; --timezone changes that")
+    return Zone(site, site, "the site's zone; --timezone changes that", is_assumed=True)
 
 
 def _named_zone(name: str) -> tzinfo:
@@ -94,7 +85,7 @@ def _named_zone(name: str) -> tzinfo:
         raise InputError(f"unknown zone {name!r}; --timezone takes Europe/Berlin, UTC or UTC+1") from None
 
 
-def _stated_zone(text: str) -> tzinfo | None:
+def stated_zone(text: str) -> tzinfo | None:
     """The zone that a header or title names: as a region, an offset or an abbreviation. Otherwise None."""
     if bare := re.fullmatch(r"Zone: ([+-]?\d{1,5}(?:\.\d+)?)", text):
         east = float(bare[1])  # weather services give hours or seconds
@@ -130,7 +121,8 @@ def shows_clock_change(wall: Times, step: np.timedelta64, zone: tzinfo) -> bool:
     """Whether the rows leave out the hour that the zone skips, or repeat just the hour that it repeats."""
     hour, second = np.timedelta64(1, "h"), np.timedelta64(1, "s")
     times, counts = np.unique(wall, return_counts=True)
-    in_gaps = times[:-1][np.diff(times) == step + hour] + (step + hour) / 2
+    steps = np.diff(times)
+    in_gaps = (times[:-1] + steps / 2)[(steps == step + hour) | ((steps == hour) & (step < hour))]
     twice = times[counts > 1]
     twice = twice[~np.isin(twice - 2 * hour, twice) & ~np.isin(twice + 2 * hour, twice)]
     # A stamp that ends its interval lies just past it.
@@ -141,8 +133,8 @@ def shows_clock_change(wall: Times, step: np.timedelta64, zone: tzinfo) -> bool:
 
 def to_utc(stamps: Stamps, zone: Zone, content: NDArray[np.int8], notes: list[str]) -> Times:
     """Convert each stamp to UTC. A row that only pads the hour that the clock skips gives NaT."""
-    written = stamps.zones != ""
     utc = stamps.wall - _written_offsets(stamps, zone)
+    written = ~np.isnat(utc)
     if written.all():
         return utc
     wall = pd.DatetimeIndex(stamps.wall)
@@ -155,6 +147,10 @@ def to_utc(stamps: Stamps, zone: Zone, content: NDArray[np.int8], notes: list[st
         )
     notes.append(f"Times with no offset are read in {zone.info}, {zone.source}.")
     days = stamps.wall.astype("datetime64[D]")
+    # Some portals write the moment of the change by both clocks: 01:45, 02:00, 03:00, 03:15.
+    steps_h = np.diff(stamps.wall) / np.timedelta64(1, "h")
+    old_clock = np.flatnonzero(np.isnat(earlier[1:-1]) & (steps_h[:-1] < 1) & (steps_h[1:] == 1)) + 1
+    earlier[old_clock] = earlier[old_clock + 1]
     skipped = np.isnat(earlier) & (content != RowContent.EMPTY)
     for day in np.unique(days[skipped]):
         rows = np.flatnonzero(skipped & (days == day))
@@ -163,7 +159,7 @@ def to_utc(stamps: Stamps, zone: Zone, content: NDArray[np.int8], notes: list[st
         stand_out = (content[neighbours] == RowContent.VALUE).all()
         if (content[rows] == RowContent.VALUE).any() or not (stand_out or zone.is_followed):
             problem = f"there are values in the hour that the clock skips on {day} in {zone.info}"
-            raise ClockError(stamps.lines[rows], problem, "correct those times, or empty the values")
+            raise _clock_error(stamps.take(rows), zone, problem, "correct those times, or empty the values")
         notes.append(f"Dropped {len(rows)} zeros that pad the hour that the clock skips on {day}.")
     utc = np.where(written, utc, earlier)
     doubled = (earlier < later) & ~written
@@ -174,24 +170,35 @@ def to_utc(stamps: Stamps, zone: Zone, content: NDArray[np.int8], notes: list[st
     return utc
 
 
+def _clock_error(rows: Stamps, zone: Zone, problem: str, remedy: str) -> AmbiguityError:
+    """The refusal of rows that do not fit a clock change. A file that shows one is in no fixed zone."""
+    seasons = (pd.Timestamp(pd.Timestamp(rows.wall[0]).year, month, 15, tz=zone.info) for month in (1, 7))
+    winter = timezone(min(season.utcoffset() or timedelta() for season in seasons))
+    choices = {"--timezone UTC": "if the file is in UTC"}
+    choices.setdefault(f"--timezone {winter}", "if it keeps winter time all year")
+    choices[f"--timezone {zone.info}"] = "if it only lacks an hour"
+    first, last = rows.lines.min(), rows.lines.max()
+    where = f"line {first}" if first == last else f"lines {first} to {last}"
+    return AmbiguityError(f"{where}: {problem}", END_STAMPS if zone.is_followed else choices, remedy)
+
+
 def _localize(wall: pd.DatetimeIndex, zone: tzinfo, is_summer: bool) -> Times:
     local = wall.tz_localize(zone, ambiguous=np.full(len(wall), is_summer), nonexistent="NaT")
     return local.tz_convert(None).to_numpy("datetime64[us]")
 
 
 def _written_offsets(stamps: Stamps, zone: Zone) -> NDArray[np.timedelta64]:
+    """Each stamp's offset. NaT if it has none, or has an unknown abbreviation for a zone that was named."""
     # CST and IST each name several zones, so the site's own meaning comes first.
     year = pd.Timestamp(stamps.wall[0]).year
     seasons = (pd.Timestamp(year, month, 15, tz=zone.info) for month in (1, 7))
     local = {season.tzname(): season.utcoffset() for season in seasons}
     codes, texts = pd.factorize(stamps.zones)
-    offsets = [local.get(text.strip("() ").upper(), _offset(text)) if text else timedelta() for text in texts]
-    if None in offsets:
-        row = int(np.argmax(codes == offsets.index(None)))
-        raise InputError(
-            f"line {stamps.lines[row]}: {stamps.zones[row].strip()!r} is no known zone or offset; "
-            "name the zone with --timezone"
-        )
+    offsets = [local.get(text.strip("() ").upper(), _offset(text)) for text in texts]
+    for text, offset in zip(texts, offsets, strict=True):
+        if text and offset is None and (zone.is_assumed or not text.strip("() ").isalpha()):
+            problem = f"line {stamps.lines[stamps.zones == text][0]}: {text.strip()!r} is no known zone"
+            raise AmbiguityError(problem, {f"--timezone {zone.info}": "or the zone it means"}, "correct it")
     return np.array(offsets, "timedelta64[us]")[codes]
 
 
@@ -208,9 +215,8 @@ def _second_pass(stamps: Stamps, rows: NDArray[np.intp], zone: Zone, notes: list
             np.arange(max(rows[0] - 1, 0), min(rows[~second][-1] + 2, len(stamps.wall))), rows[second]
         )
         if len(back) > 1 or (np.diff(stamps.wall[around]) < np.timedelta64(-1, "h")).any():
-            problem = f"{where}, and the rows are out of order"
             remedy = "put them in the order of measuring, or write their offsets"
-            raise ClockError(stamps.lines[rows], problem, remedy, may_be_other_zone=False)
+            raise _clock_error(stamps.take(rows), zone, f"{where}, and the rows are out of order", remedy)
         notes.append(f"The hour that comes twice on {pd.Timestamp(wall[0]).date()} is read in row order.")
         return second
     hour = np.timedelta64(1, "h")
@@ -218,8 +224,7 @@ def _second_pass(stamps: Stamps, rows: NDArray[np.intp], zone: Zone, notes: list
     after = ((stamps.wall > wall[-1]) & (stamps.wall <= wall[-1] + hour)).any()
     steps = np.diff(stamps.wall[max(rows[0] - 2, 0) : rows[-1] + 3])
     if before and after and zone.is_assumed and not zone.is_followed and len(set(steps)) == 1:
-        remedy = f"give --timezone {zone.info} if the file only lacks an hour"
-        raise ClockError(stamps.lines[rows], f"{where} but once in the file", remedy)
+        raise _clock_error(stamps.take(rows), zone, f"{where} but once in the file", "add the missing rows")
     is_second = bool(after and not before)
     notes.append(
         f"On line {stamps.lines[rows[0]]}, {where}; it is read as the {'second' if is_second else 'first'}."

@@ -149,3 +149,58 @@ def test_parts_of_a_date_in_any_language(read):
     found = read("Vuosi,Kk,Pv,Klo,load\n2025,2,3,00:00,4\n2025,2,3,01:00,6\n", timezone="UTC")
     expected = {pd.Timestamp("2025-02-03T00:00Z"): 4, pd.Timestamp("2025-02-03T01:00Z"): 6}
     assert named.frame.to_dict() == found.frame.to_dict() == {"load": expected}
+
+
+def refusal(read, text, **given):
+    with pytest.raises(InputError) as error:
+        read(text, **given)
+    return str(error.value)
+
+
+def test_an_option_that_fails_is_not_offered_but_its_fault_is_named(read):
+    text = "time,Usage A (kW),Usage B (kW)\n" + hours("{},{},5", [1, "broken"])
+    message = refusal(read, text, columns={"load": "Usage"})
+    assert OPTION.findall(message) == ["--column 'load=Usage B (kW)'"]
+    assert "Read in another way: column 'Usage A (kW)': line 3: 'broken' is not a number" in message
+
+
+def test_no_option_is_offered_while_another_fault_stops_all(read):
+    message = refusal(read, "time,load\n01/02/2024 01:00,3\n01/02/2024 02:00,broken\n")
+    assert "--" not in message
+    assert "but first, column 'load': line 3" in message
+
+
+def test_an_option_that_gives_an_implausible_result_is_not_offered(read):
+    days = ["01/03", "02/03", "03/03", "05/03"]
+    text = "time,load\n" + "".join(f"{day}/2024 0{hour}:00,1\n" for day in days for hour in range(3))
+    assert OPTION.findall(refusal(read, text)) == ["--date-order dmy"]
+
+
+def test_two_questions_are_asked_together(follow):
+    assert follow("time;load\n01/02/2024 01:00;1.234\n", 1, 3).to_dict() == {
+        pd.Timestamp("2024-01-02T00:00Z"): 1234
+    }
+
+
+def test_the_encoding_that_shows_the_header_is_offered(follow):
+    text = ("日時,需要電力(kW)\n" + hours("{},{}", UP)).encode("cp932")
+    assert follow(text, 1, columns={"load": "需要電力"}).tolist() == UP
+
+
+def test_an_unknown_abbreviation_is_read_in_the_zone_that_is_named(follow):
+    load = follow("time,load\n14-Sep-24 01:00 AM SGT,101\n", 0, site_zone="Asia/Singapore")
+    assert load.to_dict() == {pd.Timestamp("2024-09-13T17:00Z"): 101}
+
+
+def test_an_empty_column_does_not_compete_for_a_block(read):
+    text = "".join("time,Usage (kW),Events\n" + hours("{},{},", values) for values in (UP, DOWN))
+    assert read(text, columns={"load": "block 2"}).frame["load"].tolist() == DOWN
+
+
+def test_the_moment_of_the_change_may_be_written_by_both_clocks(read):
+    text = table(quarters(SPRING, "00:00", "02:00"), quarters(SPRING, "03:00", "06:00"))
+    assert_unbroken(read(text).frame["load"], BOTH_DAYS[0])
+
+
+def test_a_header_that_comes_too_late_is_named(read):
+    assert "header within 500 rows" in refusal(read, "a remark\n" * 510 + "time,pv\n" + hours("{},{}", UP))

@@ -80,7 +80,9 @@ def test_columns_and_headers_that_tell_the_time(read, header, stamps):
 
 def test_date_order_is_asked_for_unless_the_rows_show_it(read):
     text = table(["01/02/2024 01:00", "01/02/2024 02:00"])
-    with pytest.raises(InputError, match=r"line 2: '01/02/2024' can be 2024-02-01 \(--date-order dmy\)"):
+    with pytest.raises(
+        InputError, match=r"line 2: '01/02/2024' is ambiguous; give --date-order dmy if it is 2024-02-01"
+    ):
         read(text)
     assert_even(read(text, date_order="mdy"), "2024-01-02")
     assert_even(read(table(["01/02/2024 23:00", "02/02/2024 00:00"])), "2024-02-01 22:00")

@@ -37,7 +37,9 @@ def test_spellings_of_numbers(read, cells, expected):
 
 def test_a_mark_that_could_be_either_is_asked_for(read):
     text = table("load", ["1.234", "2.345"])
-    with pytest.raises(InputError, match=r"line 2: '1.234' is 1.234 with --decimal point and 1234 with"):
+    with pytest.raises(
+        InputError, match=r"line 2: '1.234' can be .* point if it is 1.234, or .* comma if it is 1234"
+    ):
         read(text)
     assert values(read(text, decimal="comma")) == [1234, 2345]
     assert values(read(text.replace(";", ","))) == [1.234, 2.345]

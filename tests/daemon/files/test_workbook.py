@@ -9,6 +9,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import xlwt
+from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 from daemon.files import workbook
 from ies_model.errors import InputError
@@ -43,9 +44,43 @@ def test_date_and_time_in_columns_of_their_own(read):
     )
 
 
+def test_24_00_in_a_workbook_of_the_1904_calendar(read):
+    book = openpyxl.Workbook()
+    book.epoch = CALENDAR_MAC_1904
+    for row in [["Date", "Time", "load"], [date(2024, 1, 15), 23 / 24, 1], [date(2024, 1, 15), 1, 2]]:
+        book.active.append(row)
+    book.active["B2"].number_format = book.active["B3"].number_format = "hh:mm"
+    book.save(saved := io.BytesIO())
+    assert list(read(saved.getvalue()).frame.index) == list(
+        pd.date_range("2024-01-15T21:00Z", periods=2, freq="h")
+    )
+
+
+def test_a_zip_whose_headers_disagree_on_a_files_time(read):
+    book = xlsx(data=[["time", "load"], [SEVEN, 1]])
+    changed = re.sub(rb"(?s)(PK\x03\x04.{6}).{4}", lambda header: header[1] + bytes(4), book)
+    assert read(changed).frame["load"].tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    ("first", "count", "text"), [("2025-03-11", 4, "%m/%d/%Y"), ("2025-01-01", 365, "%d/%m/%Y")]
+)
+def test_dates_that_a_spreadsheet_half_swapped_are_put_right(read, first, count, text):
+    days = pd.date_range(first, periods=count)
+    cells = [date(day.year, day.day, day.month) if day.day <= 12 else day.strftime(text) for day in days]
+    result = read(xlsx(data=[["Date", "load"], *([cell, 1] for cell in cells)]), timezone="UTC")
+    assert list(result.frame.index) == list(days.tz_localize("UTC"))
+    assert any("swapped" in note for note in result.notes)
+
+
+def test_date_cells_that_fit_the_text_beside_them_stay(read):
+    rows = [["Date", "load"], [date(2025, 3, 11), 1], [date(2025, 3, 12), 1], ["03/13/2025", 1]]
+    assert list(read(xlsx(data=rows), timezone="UTC").frame.index.day) == [11, 12, 13]
+
+
 def test_two_sheets_of_series_need_a_choice(read):
     book = xlsx(north=[["time", "load"], [SEVEN, 1]], south=[["time", "load"], [SEVEN, 2]])
-    with pytest.raises(InputError, match="'north', 'south'; choose one with --sheet"):
+    with pytest.raises(InputError, match="'north', 'south'; give --sheet north or --sheet south"):
         read(book)
     assert read(book, sheet="South").frame["load"].tolist() == [2]
 
