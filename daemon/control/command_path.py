@@ -17,7 +17,7 @@ from daemon.links.process_image import ProcessImage
 from daemon.links.recorder import Recorder
 from daemon.links.site import Links
 from daemon.settings import Settings
-from ies_model.devices.energy_storage import FLOWS, EnergyStorage
+from ies_model.devices.energy_storage import EnergyStorage
 from ies_model.events import Code, Event
 from ies_model.operation import Step
 
@@ -158,18 +158,20 @@ class CommandPath(Outlet):
         if not self._loops or not self._watching.acquire(blocking=False):
             return
         try:
-            keys = [key for loop in self._loops for key in loop.meter.keys]
-            observation, now = self._read(keys), self._runtime.now()
-            if now < self._watched_at:  # the clock was set back
-                for loop in self._loops:
-                    loop.meter.readings.clear()
-            self._watched_at = now
-            for member in self._members:
-                member.follow_delivery(self.links, now)
-            for loop in self._loops:
-                loop.observe(loop.meter.update(observation), self._measured_kw, now)
+            observation = self._read([key for loop in self._loops for key in loop.wanted_readings])
+            with self.issuing:
+                self._observe(observation, self._runtime.now())
         finally:
             self._watching.release()
+
+    def _observe(self, observation: Observation, now: float) -> None:
+        is_clock_set_back, self._watched_at = now < self._watched_at, now
+        for member in self._members:
+            member.follow_delivery(self.links, now)
+        for loop in self._loops:
+            if is_clock_set_back:
+                loop.forget_readings()
+            loop.observe(observation, now)
 
     def _read(self, keys: list[tuple[str, str]]) -> Observation:
         now = int(self._runtime.now())
@@ -181,14 +183,6 @@ class CommandPath(Outlet):
         except DatabaseError:
             self._can_read = False
         return read_flows(self._settings, self._image.over(None), keys, now)
-
-    def _measured_kw(self, name: str, since: float) -> float | None:
-        """A storage device's own meters, if they have been read since a time."""
-        observation = self._read([(name, field) for field in FLOWS])
-        readings = {field: observation.of(name, field) for field in FLOWS}
-        if all(len(times) and times[-1] >= since for times, _, _ in readings.values()):
-            return net_kw({field: float(values[-1]) for field, (_, values, _) in readings.items()})
-        return None
 
     def correct(self) -> None:
         """Make one pass of real-time control."""
@@ -213,8 +207,9 @@ class CommandPath(Outlet):
 
     def withdraw(self) -> None:
         """Stop commanding the plant."""
-        self._outcome, self._planned, self._issued, self._loops = None, {}, {}, []
-        self._is_continuous = False
+        with self.issuing:
+            self._outcome, self._planned, self._issued, self._loops = None, {}, {}, []
+            self._is_continuous = False
         self.links.stop_writing()
 
     def close(self) -> None:

@@ -7,7 +7,6 @@ anti-windup. Its estimate of the net load outlasts each plan, so the hand-over b
 
 import math
 from collections import deque
-from collections.abc import Callable
 
 from daemon.control.balancing.billed_mean import BilledMean, billed_intervals_s
 from daemon.control.balancing.member import Member
@@ -15,9 +14,11 @@ from daemon.control.balancing.meter import ExchangeMeter, MeterReading
 from daemon.control.balancing.meter_check import MeterTrust, Move
 from daemon.control.balancing.sharing import shared_powers_kw
 from daemon.control.gate import Room, checked_powers
+from daemon.inputs.observation import Observation
 from daemon.settings import Settings
 from ies_model.core.window import Window
 from ies_model.devices.balancing import ExchangeLimits
+from ies_model.devices.energy_storage import FLOWS
 from ies_model.events import Code, Event
 
 STALE_S = 30  # a reading is stale at this age, on top of the meter's delay
@@ -28,8 +29,6 @@ TEST_NOISE = 5  # and so is one within this many times the meter's noise
 STANDS_STILL_S = 100  # a meter that does so while a device is off its plan gets a nudge
 PROBE_AFTER_S = (30, 200)  # for a suspect meter: if its reading has jumped, and in any case
 IMPORT_MARGIN = 1.5  # in dead bands: what it keeps importing where an import of zero hides an export
-
-MeasuredPower = Callable[[str, float], float | None]  # of a device, as read since a time
 
 
 class CarrierLoop:
@@ -83,8 +82,22 @@ class CarrierLoop:
 
     # --- From the meter to the net load
 
-    def observe(self, readings: list[MeterReading], measured_kw: MeasuredPower, now: float) -> None:
+    @property
+    def wanted_readings(self) -> list[tuple[str, str]]:
+        """The supply's meter and, while a move is being tested, the devices' own."""
+        if not self._move:
+            return self.meter.keys
+        return [*self.meter.keys, *((member.name, field) for member in self.members for field in FLOWS)]
+
+    def forget_readings(self) -> None:
+        """After the clock was set back, their times mean nothing."""
+        self.meter.readings.clear()
+        self._net_loads.clear()
+        self._billed, self._move = BilledMean(), None
+
+    def observe(self, observation: Observation, now: float) -> None:
         """Take new readings, judge the last move by them, and estimate the net load if it has shown."""
+        readings = self.meter.update(observation)
         if not self._watched_since <= now:
             self._watched_since = self._probed_at = now
         self._now = now
@@ -100,7 +113,7 @@ class CarrierLoop:
         if not self._is_fresh or not all(member.is_reachable for member in self.members):
             self._move = self._forced_kw = None
         if self._is_settled and self._move:
-            self._is_settled = self._judge(self._move, delivered_at, measured_kw)
+            self._is_settled = self._judge(self._move, delivered_at, observation)
         if self._is_settled and not self._forced_kw:
             self._estimate_net_load(self.meter.readings[-1])
 
@@ -131,7 +144,7 @@ class CarrierLoop:
             return reading.net_kw <= self._dead_band_kw / 2
         return self._has_renewables and abs(reading.net_kw + self._export_max_kw) <= self._dead_band_kw / 2
 
-    def _judge(self, move: Move, delivered_at: float, measured_kw: MeasuredPower) -> bool:
+    def _judge(self, move: Move, delivered_at: float, observation: Observation) -> bool:
         """Test the meter by a move. Return whether that is over."""
         now, readings = self._now, self.meter.since(move.before.time)
         if not self._is_testable(move.size_kw):
@@ -146,7 +159,9 @@ class CarrierLoop:
             self._trust.passed(response, now)
             return True
         moved = [member for member in self.members if member.delivered_kw != move.before_kw[member.name]]
-        powers_kw = {member: measured_kw(member.name, delivered_at + self._delay_s) for member in moved}
+        powers_kw = {
+            member: member.measured_kw(observation, delivered_at + self._delay_s) for member in moved
+        }
         weak = {
             member: kw
             for member, kw in powers_kw.items()
@@ -193,12 +208,12 @@ class CarrierLoop:
 
     def _is_within_dead_band(self, powers_kw: dict[str, float]) -> bool:
         """A return to the plan or to rest is issued however small it is, and so is a nudge."""
-        return not self._has_nudged and all(
-            abs(kw - member.sent_kw) <= self._dead_band_kw
-            and (kw == member.sent_kw or kw not in (member.base_kw(self._now), 0))
-            for member in self.members
-            for kw in [powers_kw[member.name]]
-        )
+        for member in self.members:
+            power_kw = powers_kw[member.name]
+            is_a_return = power_kw != member.sent_kw and power_kw in (member.base_kw(self._now), 0)
+            if is_a_return or abs(power_kw - member.sent_kw) > self._dead_band_kw:
+                return False
+        return not self._has_nudged
 
     def _note_move(self, powers_kw: dict[str, float], sent_kw: dict[str, float], *, is_undo: bool) -> None:
         size_kw = self._total_kw(powers_kw) - self._total_kw(sent_kw)
@@ -221,11 +236,8 @@ class CarrierLoop:
         if not (self.balances and self._is_fresh and self._net_loads):
             return base_kw
         if self._trust.is_suspect(now):
-            return (
-                self._probing(base_kw, self._probe_kw)
-                if self._may_have_recovered() and not is_new_plan
-                else base_kw
-            )
+            is_probe_due = self._may_have_recovered() and not is_new_plan
+            return self._probing(base_kw, self._probe_kw) if is_probe_due else base_kw
         reading, net_load_kw = self.meter.readings[-1], self._net_loads[-1][1]
         balancers = {
             member.name: (self._adjusted(limits, reading), member.stock(self._delay_s + STALE_S))
@@ -275,11 +287,8 @@ class CarrierLoop:
         had_import = any(
             not self._hides_export(reading) for reading in self.meter.since(self._now - self._delay_s - 1)
         )
-        return (
-            net_load_kw
-            if net_load_kw <= planned_kw
-            else max(net_load_kw - self._test_kw if had_import else -math.inf, planned_kw)
-        )
+        lower_kw = net_load_kw - self._test_kw if had_import else planned_kw
+        return min(net_load_kw, max(lower_kw, planned_kw))
 
     def _probing(self, powers_kw: dict[str, float], size_kw: float) -> dict[str, float]:
         """These powers with a small move added, away from the nearer limit if a device can make it."""

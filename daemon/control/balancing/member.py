@@ -5,11 +5,12 @@ from collections.abc import Mapping
 
 from daemon.control.gate import SocState
 from daemon.inputs.commands import HANDOVER_S
+from daemon.inputs.observation import Observation
 from daemon.links.site import Links
 from ies_model.core.calendar import HOUR_S
 from ies_model.core.window import Window
 from ies_model.devices.balancing import ExchangeLimits, Stock
-from ies_model.devices.energy_storage import EnergyStorage
+from ies_model.devices.energy_storage import FLOWS, EnergyStorage
 from ies_model.events import Code, Event
 
 CAPPED_S = 900  # how long a device that gave less than asked is not asked for more
@@ -63,6 +64,13 @@ class Member:
             delivered_kw = 0.0
         if delivered_kw != self.delivered_kw or self.delivered_at > now:
             self.delivered_kw, self.delivered_at = delivered_kw, now
+
+    def measured_kw(self, observation: Observation, since: float) -> float | None:
+        """What its own meters show, if they have been read since a time."""
+        readings = {field: observation.of(self.name, field) for field in FLOWS}
+        if all(len(times) and times[-1] >= since for times, _, _ in readings.values()):
+            return net_kw({field: float(values[-1]) for field, (_, values, _) in readings.items()})
+        return None
 
     @property
     def is_on_its_way(self) -> bool:

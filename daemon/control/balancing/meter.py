@@ -5,6 +5,8 @@ from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
+import numpy as np
+
 from daemon.database.base import Database
 from daemon.inputs import sources
 from daemon.inputs.observation import Observation, as_flow
@@ -36,7 +38,7 @@ def read_flows(settings: Settings, database: Database, keys: list[tuple[str, str
     for (name, field), read in sources.read(database, requests).items():
         times, values, _ = as_flow(requests[name, field], read)
         values = telemetry_values(settings.components[name], field, values)
-        is_valid = values == values
+        is_valid = np.isfinite(values)
         times, values = times[is_valid], values[is_valid]
         if len(times) and requests[name, field].source.on_change:
             times[-1] = now

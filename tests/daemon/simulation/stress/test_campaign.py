@@ -1,0 +1,48 @@
+"""A short campaign, and the seeds that once broke a safety rule."""
+
+from dataclasses import replace
+
+import pytest
+
+from daemon.settings.site_file import load_settings
+from daemon.simulation.stress.faults import draw_faults
+from daemon.simulation.stress.run import play
+from daemon.simulation.stress.scenario import Scenario
+from tests.support import ROOT
+
+pytestmark = pytest.mark.slow
+TWO, IMPORT_ONLY = "tests/cases/two-batteries.toml", "tests/cases/import-only.toml"
+# The site, the seed and the run's hours; then how many of them it takes, and what went wrong.
+ONCE_FAILED = [
+    (TWO, 0, 2, 1, "a new plan dropped the balancing, and a boiler in manual left heat unmet"),
+    (TWO, 2, 2, 0.65, "a late battery meter made it hunt"),
+    (TWO, 7, 2, 0.8, "a reversed meter ran away"),
+    (TWO, 9, 2, 0.25, "one battery charged from the other"),
+    (TWO, 13, 2, 0.65, "a late grid meter made it hunt"),
+    (TWO, 16, 2, 0.75, "a burner's rest stopped the boiler"),
+    (TWO, 18, 2, 1.6, "the warning of a wrong forecast never cleared"),
+    (TWO, 25, 2, 0.4, "a unit was blamed for writes that its link lost"),
+    (IMPORT_ONLY, 3, 2, 0.25, "an import of zero counted as balance"),
+    (IMPORT_ONLY, 7, 2, 0.8, "a unit kept its minimum run time against an override"),
+    ("config/park.toml", 114, 5, 4.7, "a battery that the plant balances was charged past its SoC limit"),
+]
+
+
+def violations(site, seed, hours, played_hours):
+    scenario = Scenario.of(load_settings(ROOT / site), seed, hours)
+    faults = draw_faults(scenario.site, seed, scenario.start, scenario.end)
+    return [
+        violation.to_dict() for violation in play(replace(scenario, hours=played_hours), faults).violations
+    ]
+
+
+@pytest.mark.parametrize("run", ONCE_FAILED, ids=lambda run: run[-1])
+def test_a_seed_that_once_failed_holds(run):
+    assert violations(*run[:-1]) == []
+
+
+@pytest.mark.parametrize(
+    ("site", "seed"), [("config/campus.toml", 1), ("config/german-chp.toml", 2), (TWO, 3)]
+)
+def test_a_short_campaign_finds_no_violation(site, seed):
+    assert violations(site, seed, 3, 3) == []
