@@ -145,7 +145,8 @@ class Influx(Server, InfluxClient):
 class Mosquitto(Server):
     """A real MQTT broker that lets anyone in."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, more_settings=""):
         super().__init__(folder)
-        (folder / "mosquitto.conf").write_text(f"listener {self.port} 127.0.0.1\nallow_anonymous true\n")
+        settings = f"listener {self.port} 127.0.0.1\nallow_anonymous true\n{more_settings}"
+        (folder / "mosquitto.conf").write_text(settings)
         self.command = [program("mosquitto"), "-c", str(folder / "mosquitto.conf")]

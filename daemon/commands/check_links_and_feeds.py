@@ -7,11 +7,14 @@ from typing import Any
 from daemon.commands.common import local, print_table
 from daemon.database.base import Database
 from daemon.feeds.schedule import chains, recorded
-from daemon.links.base import Bus, LinkDownError, PointError
-from daemon.links.bus import open_bus, read_value
+from daemon.links.base import Bus, LinkDownError, NoValueError, PointError
+from daemon.links.bus import open_bus
+from daemon.links.scaling import value_of
 from daemon.links.site import check_installed
 from daemon.settings import Settings
-from daemon.settings.links import BusSettings
+from daemon.settings.links import BusSettings, LinkPoint, OpcUaLink
+from daemon.settings.net_power import directions_of
+from ies_model.core.calendar import DAY_S
 from ies_model.devices.balancing import ExchangeLimits
 from ies_model.events import Code, Event
 
@@ -23,17 +26,45 @@ def print_links(settings: Settings) -> list[Event]:
         check_installed(settings)
         try:
             with closing(open_bus(link)) as bus:
-                rows = list(_point_rows(name, link, bus, warnings))
+                rows = _point_rows(name, link, bus, warnings)
+            print(f"Link {name}: reachable. Nothing was written.\n")
+            print_table(["point", "status", "at", "value"], rows, text_columns=3)
         except LinkDownError as error:
             print(f"Link {name}: down, since {error}.")
             warnings.append(Event(Code.LINK_DOWN, f"{name}: {error}", name))
-            continue
-        print(f"Link {name}: reachable. Nothing was written.\n")
-        print_table(["point", "status", "at", "value"], rows, text_columns=3)
-        if link.write and not link.heartbeat:
-            print("\nIt has no heartbeat, so the PLC must time the writes to tell when iesd has stopped.")
+        for caution in _cautions(link):
+            print(f"\n{caution}")
         print()
+    for caution in _parts_signed_apart(settings):
+        print(f"{caution}\n")
     return [*warnings, *_unwritten_exchange_limits(settings)]
+
+
+def _cautions(link: BusSettings[Any]) -> Iterator[str]:
+    """What may be wrong with a link, depending on a device that iesd cannot look into."""
+    if repeated := [key for key, point in link.outputs.items() if not point.on_change]:
+        yield (
+            f"Caution: {', '.join(repeated)} will each be written {DAY_S / link.every_s:,.0f} times a day. "
+            "That can wear out a device's EEPROM within days. Unless its manual allows cyclic writes, "
+            "give each setpoint `on_change = true`."
+        )
+    if link.write and not link.has_watchdog:
+        yield "It has no heartbeat, so after a crash of iesd the device keeps its last setpoints for ever."
+    elif link.write and not link.heartbeat:
+        yield "It has no heartbeat, so the PLC must time the writes to tell when iesd has stopped."
+    if isinstance(link, OpcUaLink) and link.password and not link.certificate_file:
+        yield "Caution: without certificate_file, the server may have the password sent as plain text."
+
+
+def _parts_signed_apart(settings: Settings) -> Iterator[str]:
+    for name, sources in settings.telemetry.items():
+        for field in directions_of(settings.components[name]) or ():
+            meters = sources[field].meters if field in sources else ()
+            if len(meters) > 1 and all(meter.signed for meter in meters):
+                yield (
+                    f"Caution: each part of telemetry.{name}.{field} is signed, so the parts are not netted. "
+                    "For phases that the bill nets, write { signed = true, sum = [...] } instead."
+                )
 
 
 def _unwritten_exchange_limits(settings: Settings) -> Iterator[Event]:
@@ -53,15 +84,37 @@ def _unwritten_exchange_limits(settings: Settings) -> Iterator[Event]:
             )
 
 
-def _point_rows(name: str, link: BusSettings[Any], bus: Bus, warnings: list[Event]) -> Iterator[list[str]]:
-    polled = {f"read.{device}.{field}": point for (device, field), point in link.polled.items()}
-    for key, point in (link.outputs | polled).items():
-        try:
-            value = read_value(bus, point)
-            yield [key, "ok", str(point), "none" if value is None else f"{value:.10g}"]
-        except PointError as error:
-            warnings.append(Event(Code.LINK_REFUSED, f"{name} cannot read {key} at {point}: {error}", name))
-            yield [key, "refused", str(point), ""]
+def _point_rows(name: str, link: BusSettings[Any], bus: Bus, warnings: list[Event]) -> list[list[str]]:
+    outputs = link.outputs
+    points = outputs | {f"read.{device}.{field}": point for (device, field), point in link.polled.items()}
+    found = {id(point): raw for point, raw in bus.read_all(list(points.values()))}
+    rows = []
+    for key, point in points.items():
+        raw = found[id(point)]
+        if isinstance(raw, NoValueError) and key in outputs:
+            rows.append([key, "ok", str(point), "none"])
+        elif isinstance(raw, PointError):
+            warnings.append(Event(Code.LINK_REFUSED, f"{name} cannot read {key} at {point}: {raw}", name))
+            rows.append([key, "refused", str(point), ""])
+        else:
+            value = value_of(point, raw)
+            rows.append([key, "ok", str(point), "none" if value is None else f"{value:.10g}"])
+            if (
+                link.has_priorities
+                and key.startswith("write")
+                and point.absent is None
+                and not _is_commandable(bus, point)
+            ):
+                text = f"{name} cannot relinquish {key}: {point} has no priority array; add `absent`"
+                warnings.append(Event(Code.LINK_REFUSED, text, name))
+    return rows
+
+
+def _is_commandable(bus: Bus, point: LinkPoint) -> bool:
+    try:
+        return bus.is_commandable(point)
+    except PointError:
+        return False
 
 
 def print_feeds(settings: Settings, database: Database, now: int) -> list[Event]:

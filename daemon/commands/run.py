@@ -1,11 +1,12 @@
 """`iesd run`: the service, or one cycle of it."""
 
 import os
+import resource
 import signal
 import sys
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import datetime
 
 import structlog
@@ -30,6 +31,7 @@ def main(arguments: Namespace) -> int:
     if not arguments.once:  # until the service sets its own handlers
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    _allow_many_open_files()
     is_single = len(arguments.sites) == 1
     overrides = overrides_for(arguments.sites[0], arguments.set) if is_single else Overrides(arguments.set)
     # Workers inherit the environment and the arguments, either of which may hold a password.
@@ -50,6 +52,13 @@ def main(arguments: Namespace) -> int:
 
         Service(fleet).run()
     return 0
+
+
+def _allow_many_open_files() -> None:
+    """Raise the soft limit, which is often 1024, to the hard one. Each site keeps a dozen files open."""
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):  # macOS refuses an unlimited one
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
 
 
 def _once(fleet: Fleet, at: datetime | None) -> int:

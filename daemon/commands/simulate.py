@@ -4,6 +4,7 @@ import logging
 import signal
 import time
 from argparse import Namespace
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
 
 import structlog
@@ -12,8 +13,11 @@ from daemon import logs
 from daemon.commands.common import settings_of
 from daemon.database import open_database
 from daemon.links.site import check_installed
+from daemon.settings import Settings
+from daemon.settings.bacnet import BacnetLink
 from daemon.settings.links import ModbusLink
 from daemon.simulation.history import fill_history
+from daemon.simulation.plant.plc_server import PlcServer
 from daemon.simulation.real_time import DELAY_S, RealTimeRun
 from ies_model.core.base import LARGEST
 from ies_model.core.calendar import MINUTE_S, iso
@@ -23,6 +27,21 @@ log = structlog.get_logger(__name__)
 MOST_DAYS = 62
 TICK_S = 0.25
 ALIVE = "simulating"  # a file in the site's state folder, touched with each report that is delivered
+
+
+def _plc_servers(settings: Settings) -> Iterator[PlcServer]:
+    """A server for each Modbus or BACnet link. Each is imported late, since it needs its extra."""
+    for link in settings.links.values():
+        if isinstance(link, ModbusLink):
+            check_installed(settings)
+            from daemon.simulation.plant.modbus_server import ModbusServer
+
+            yield ModbusServer(settings, link)
+        elif isinstance(link, BacnetLink):
+            check_installed(settings)
+            from daemon.simulation.plant.bacnet_server import BacnetServer
+
+            yield BacnetServer(link)
 
 
 def main(arguments: Namespace) -> int:
@@ -44,12 +63,7 @@ def main(arguments: Namespace) -> int:
     alive.unlink(missing_ok=True)
     with closing(open_database(settings)) as database, ExitStack() as plcs:
         start, state = fill_history(settings, database, arguments.history_days, lambda: bool(signals))
-        servers = []
-        if links := [link for link in settings.links.values() if isinstance(link, ModbusLink)]:
-            check_installed(settings)
-            from daemon.simulation.plant.modbus_server import ModbusServer  # it needs the modbus extra
-
-            servers = [plcs.enter_context(closing(ModbusServer(link))) for link in links]
+        servers = [plcs.enter_context(closing(server)) for server in _plc_servers(settings)]
         run = RealTimeRun(
             settings,
             database,

@@ -128,9 +128,11 @@ class SiteController:
         """
         before = self._path
         if self.links.settings is not settings:
+            handed_over = self.links.hand_over(settings)
             before.close()
             self.recorder.disconnect()
             self._path, self._has_polled = self._open_links(settings), False
+            self.links.take_over(handed_over)
         effective = self._operator_overrides.effective_settings(settings)
         if self._cycle.settings is not effective or self._must_connect:
             memory = None if self._stood_by else self._cycle.memory

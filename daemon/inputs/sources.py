@@ -122,7 +122,8 @@ def _combined(request: Request, found: list[Readings]) -> Readings:
     ]
     if request.only:
         return Readings(*sums.first_or_last(parts, is_first=request.only == "first"))
-    return Readings(*sums.added(parts, request.start or 0, request.end))
+    times, total = sums.added(parts, request.start or 0, request.end)
+    return Readings(times, _converted(total, request.source))
 
 
 def _read_meters(database: Database, requests: Mapping[Key, Request]) -> dict[Key, Readings]:

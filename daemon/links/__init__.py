@@ -2,7 +2,8 @@
 
 site           All of a site's links, each working on its own. Start here
 base           The interfaces, and what a setpoint and a receipt are
-bus            A link over a field bus; with heartbeat, and the drivers modbus and opcua
+bus            A link over a field bus; with heartbeat, point_writer and scaling
+modbus, opcua, bacnet   Its drivers
 message_links  The links over a broker (mqtt) and over the database
 process_image  The newest readings, from the polls and the database alike
 recorder       Takes the polls to the database

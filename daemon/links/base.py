@@ -1,5 +1,7 @@
 """The two interfaces: a link to the plant, and the field bus under a link that has single points."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from daemon.database.base import Points, Value
@@ -63,20 +65,66 @@ class PointError(Exception):
     """The other side answers, but refuses this point."""
 
 
-class Bus(Protocol):
+class SilentUnitError(PointError):
+    """A gateway answers, but the unit behind it that has this point does not."""
+
+
+class NoValueError(PointError):
+    """The point exists, but has no value until it is first written."""
+
+
+class RawValue(NamedTuple):
+    """A point's number as the plant holds it, and the power of ten that the plant gives with it."""
+
+    number: float
+    exponent: int = 0
+
+
+ReadResult = tuple[Any, RawValue | PointError]  # a point, and its number or why there is none
+
+
+class Bus(ABC):
     """A field bus driver, which reads and writes single points. Numbers are the plant's, unscaled.
 
     It connects when it is first used, and again after a failure.
     """
 
-    def read(self, point: Any) -> float: ...
+    @abstractmethod
+    def read(self, point: Any) -> RawValue: ...
 
+    def read_all(self, points: Sequence[Any]) -> Iterator[ReadResult]:
+        """Read points in any order, with as few requests as the protocol allows."""
+        for point in points:
+            try:
+                yield point, self.read(point)
+            except PointError as error:
+                yield point, error
+
+    @abstractmethod
     def kind(self, point: Any) -> str:
         """The point's type, such as `uint16`."""
 
+    def exponent(self, point: Any) -> int:
+        """The power of ten by which the plant will multiply a number that is written now."""
+        return 0
+
+    @abstractmethod
     def write(self, point: Any, number: float) -> None:
         """Write a number that the caller has already fitted to the point's type."""
 
+    def held(self, point: Any) -> RawValue:
+        """What the device holds of iesd's writes to a point. It is NaN for a priority slot that is free."""
+        return self.read(point)
+
+    def is_commandable(self, point: Any) -> bool:
+        """Whether the point has priority slots, so that a command can be relinquished."""
+        return False
+
+    def relinquish(self, point: Any) -> None:
+        """Free iesd's priority slot of a point."""
+        raise PointError("it has no priority to relinquish")
+
+    @abstractmethod
     def close(self) -> None: ...
 
 
@@ -88,6 +136,6 @@ class Broker(Protocol):
 
     @property
     def trouble(self) -> str:
-        """Why it is not connected; empty if it is."""
+        """Why setpoints do not reach the broker; empty if they do."""
 
     def close(self) -> None: ...

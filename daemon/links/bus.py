@@ -1,7 +1,7 @@
 """A link over a field bus: it repeats the setpoints while they are valid, and polls the meters."""
 
-import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import structlog
@@ -9,10 +9,14 @@ import structlog
 from daemon.database.base import Points
 from daemon.links.base import Bus, LinkDownError, PointError, Receipt, Setpoint
 from daemon.links.heartbeat import Heartbeat, Setpoints
+from daemon.links.point_writer import PointWriter
 from daemon.links.process_image import Polled
+from daemon.links.scaling import value_of
 from daemon.logs import redacted
 from daemon.runtime import Runtime
-from daemon.settings.links import BusSettings, LinkPoint, ModbusLink, OpcUaLink, ValueRangeError, fitted
+from daemon.settings.bacnet import BacnetLink
+from daemon.settings.links import BusSettings, ModbusLink, OpcUaLink
+from daemon.settings.net_power import field_value
 from ies_model.events import Code, Event
 
 log = structlog.get_logger(__name__)
@@ -24,24 +28,14 @@ def open_bus(link: BusSettings[Any]) -> Bus:
         from daemon.links.modbus import Modbus
 
         return Modbus(link)
+    if isinstance(link, BacnetLink):
+        from daemon.links.bacnet import Bacnet
+
+        return Bacnet(link)
     from daemon.links.opcua import OpcUa
 
     assert isinstance(link, OpcUaLink)
     return OpcUa(link)
-
-
-def read_value(bus: Bus, point: LinkPoint) -> float | None:
-    """Read a point and scale it to iesd's unit. None if the plant says that it has no value."""
-    number = bus.read(point)
-    return None if _means_absent(point, number) or not math.isfinite(number) else number / point.scale
-
-
-def _means_absent(point: LinkPoint, number: float) -> bool:
-    """Whether a number is the point's code for "no value"."""
-    if point.absent is None:
-        return False
-    tolerance = 0 if float(point.absent).is_integer() else 1e-7  # a float32 rounds a fraction
-    return math.isclose(number, point.absent, rel_tol=tolerance)
 
 
 class BusLink:
@@ -57,7 +51,10 @@ class BusLink:
     ) -> None:
         self._name, self._link, self._record = name, link, record
         self._bus, self._runtime = bus, runtime
-        self._polled, self._written = link.polled, link.written
+        self._written, self._polled_points = link.written, list(link.polled.values())
+        self._polled_keys = {id(point): key for key, point in link.polled.items()}
+        self._writer = PointWriter(bus, runtime, has_priorities=link.has_priorities)
+        self._holds_slots = False  # whether priority slots are this service's to relinquish
         self._lock = runtime.lock()
         self._is_closed = False
         self._setpoints: Setpoints = {}
@@ -70,6 +67,11 @@ class BusLink:
     def troubles(self) -> list[Event]:
         return list(dict.fromkeys(self._troubles["write"] + self._troubles["read"]))
 
+    @property
+    def write_counts(self) -> dict[str, int]:
+        """How often each point has been written, by `device.field` or `heartbeat`."""
+        return dict(self._writer.counts)
+
     def is_delivering(self, device: str) -> bool:
         return device not in self._failed_devices
 
@@ -79,8 +81,9 @@ class BusLink:
         }
 
     def drop_setpoints(self) -> None:
-        """Stop writing, as a service must when another one commands the site."""
-        self._setpoints = {}
+        """Stop writing, as a service must when another one commands the site. It relinquishes nothing."""
+        self._setpoints, self._holds_slots = {}, False
+        self._writer.forget()
 
     def send(self) -> None:
         """Write the setpoints that are still valid, and then the heartbeat."""
@@ -94,33 +97,33 @@ class BusLink:
         with self._lock:
             if self._is_closed:
                 return
-            try:
-                troubles = list(work())
-            except LinkDownError as error:
-                troubles = [Event(Code.LINK_DOWN, f"{self._name}: {error}", self._name)]
-            except Exception as error:  # whatever a library makes of a strange answer, the cycle goes on
-                troubles = [
-                    Event(
-                        Code.LINK_DOWN, redacted(f"{self._name}: {type(error).__name__}: {error}"), self._name
-                    )
-                ]
+            troubles = self._troubles_of(work)
             if troubles and not self._troubles[job]:
                 log.warning("link in trouble", link=self._name, job=job, reasons=troubles)
             elif self._troubles[job] and not troubles:
                 log.info("link clear", link=self._name, job=job, reasons=troubles)
             self._troubles[job] = troubles
 
+    def _troubles_of(self, work: Callable[[], Iterator[Event]]) -> list[Event]:
+        try:
+            return list(work())
+        except LinkDownError as error:
+            cause = str(error)
+        except Exception as error:  # whatever a library makes of a strange answer, the cycle goes on
+            cause = f"{type(error).__name__}: {error}"
+        return [Event(Code.LINK_DOWN, redacted(f"{self._name}: {cause}"), self._name)]
+
     def _read(self) -> Iterator[Event]:
         """Poll every point, and yield warnings. What was read is recorded even if the link then fails."""
         now = int(self._runtime.now())
         polled = {}
         try:
-            for (device, field), point in self._polled.items():
-                try:
-                    if (value := read_value(self._bus, point)) is not None:
-                        polled[device, field] = value
-                except PointError as error:
-                    yield self._refusal(f"cannot read {device}.{field} at {point}: {error}")
+            for point, raw in self._bus.read_all(self._polled_points):
+                device, field = self._polled_keys[id(point)]
+                if isinstance(raw, PointError):
+                    yield self._refusal(f"cannot read {device}.{field} at {point}: {raw}")
+                elif (value := value_of(point, raw)) is not None:
+                    polled[device, field] = value
         finally:
             self._record(now, polled)
         if self.heartbeat:
@@ -139,23 +142,31 @@ class BusLink:
         The heartbeat comes last, and only if no point was left with an old value.
         """
         if not (setpoints := self._valid_setpoints()):
+            if self._holds_slots:
+                yield from self._relinquish_if_expired()
             return
         failed: set[str] = set()
+        awaited: set[str] = set()  # whose new values do not show yet
         all_current = True
         try:
             for (device, field), point in self._written.items():
                 now = self._runtime.now()  # a slow link may run past the step's end
-                if not any(setpoint.is_valid_at(now) for setpoint in setpoints.values()):
+                if not (
+                    self._setpoints and any(setpoint.is_valid_at(now) for setpoint in setpoints.values())
+                ):
                     return
+                self._holds_slots = self._link.has_priorities
                 is_valid = device in setpoints and setpoints[device].is_valid_at(now)
-                value = setpoints[device].fields.get(field) if is_valid else None
-                is_current, trouble = self._write_field(point, value)
+                value = field_value(setpoints[device].fields, field) if is_valid else None
+                trouble, is_current, is_shown = self._writer.write(f"{device}.{field}", point, value)
                 all_current &= is_current
+                if not is_shown:
+                    awaited.add(device)
                 if trouble:
                     failed.add(device)
                     consequence = "; the heartbeat stops" if self.heartbeat and not is_current else ""
                     yield self._refusal(f"cannot write {device}.{field} at {point}: {trouble}{consequence}")
-            written = {device: setpoints[device] for device in setpoints.keys() - failed}
+            written = {device: setpoints[device] for device in setpoints.keys() - failed - awaited}
             if not self.heartbeat:
                 self._confirm(written)
             elif all_current:
@@ -176,6 +187,7 @@ class BusLink:
             failed.update(self._link.write)
             yield self._refusal(f"cannot write its heartbeat: {error}")
             return
+        self._writer.counts["heartbeat"] += 1
         if not heartbeat.is_echoed:
             self._confirm(written)
         elif any(self.receipts.get(device, [None])[0] is not written[device] for device in written):
@@ -188,37 +200,51 @@ class BusLink:
         now = self._runtime.now()
         self.receipts = self.receipts | {device: Receipt(setpoints[device], now) for device in setpoints}
 
-    def _write_field(self, point: LinkPoint, value: float | None) -> tuple[bool, str]:
-        """Write a value, or else the code for none. Return whether either was written, and any fault."""
-        try:
-            kind = self._bus.kind(point)
-            trouble = ""
-            if value is not None:
-                try:
-                    self._bus.write(point, _plant_number(point, value, kind))
-                    return True, ""
-                except ValueRangeError as error:
-                    trouble = str(error)
-            if point.absent is None:
-                return (
-                    False,
-                    trouble or "it is left to local control, and the point has no `absent` to say so",
-                )
-            self._bus.write(point, fitted(point.absent, kind))
-            return True, f"{trouble}; it is left to local control" if trouble else ""
-        except (PointError, ValueRangeError) as error:
-            return False, str(error)
+    def _relinquish_if_expired(self) -> Iterator[Event]:
+        """Keep the slots through the hand-over to the next plan, or each step's end would bump the plant."""
+        assert isinstance(self._link, BacnetLink)
+        now, handover_s = self._runtime.now(), self._link.handover_s
+        setpoints = self._setpoints.values()
+        if not any(
+            start - handover_s <= now < fields["valid_until"] + handover_s for start, fields in setpoints
+        ):
+            yield from self._relinquish()
+
+    def _relinquish(self) -> Iterator[Event]:
+        """Free every priority slot, and yield warnings. What fails is tried again with the next repeat."""
+        is_free = True
+        for (device, field), point in self._written.items():
+            if not self._holds_slots:
+                return
+            result = self._writer.write(f"{device}.{field}", point, None)
+            is_free &= result.is_current and result.is_shown
+            if result.trouble:
+                yield self._refusal(f"cannot relinquish {device}.{field} at {point}: {result.trouble}")
+        if self._link.heartbeat:
+            with suppress(PointError):  # it commands nothing, and need not have priorities
+                self._bus.relinquish(self._link.heartbeat)
+        self._holds_slots &= not is_free
+
+    def hand_over(self, successor: BusSettings[Any] | None) -> Setpoints:
+        """Before a reload: if the next link commands the same slots, leave them and the setpoints to it."""
+        keys = {"protocol", "host", "port", "priority", "write", "heartbeat"}
+        is_same = successor and successor.model_dump(include=keys) == self._link.model_dump(include=keys)
+        if not (is_same and self._holds_slots):
+            return {}
+        setpoints = self._setpoints
+        self.drop_setpoints()
+        return setpoints
+
+    def take_over(self, setpoints: Setpoints) -> None:
+        """After a reload: go on with what `hand_over` has left."""
+        self._setpoints, self._holds_slots = setpoints, bool(setpoints)
 
     def close(self) -> None:
+        """Relinquish what this service commands, and disconnect."""
         with self._lock:
-            if not self._is_closed:
-                self._bus.close()
+            if self._is_closed:
+                return
             self._is_closed = True
-
-
-def _plant_number(point: LinkPoint, value: float, kind: str) -> float:
-    """Scale a value to the plant's unit, and fit it to the point's type."""
-    number = fitted(value * point.scale, kind)
-    if _means_absent(point, number):
-        raise ValueRangeError(f"{number:g} is its code for no value")
-    return number
+            if self._holds_slots and (troubles := self._troubles_of(self._relinquish)):
+                log.error("priority slots are left filled", link=self._name, reasons=troubles)
+            self._bus.close()

@@ -46,8 +46,8 @@ class Heartbeat:
         kind = self._bus.kind(self._point)
         if self._number is None:  # go on from the PLC's value, so that a single run changes it too
             try:
-                self._number = int(self._bus.read(self._point))
-            except PointError:  # it can only be written
+                self._number = int(self._bus.read(self._point).number)
+            except (PointError, ValueError):  # it can only be written, or holds NaN
                 self._number = int(self._runtime.now())
         self._number = int(not self._number) if kind == "bool" else self._number % HIGHEST + 1
         if self.is_echoed and self._number == self._shown:  # its arrival would not show
@@ -62,7 +62,7 @@ class Heartbeat:
         before = self._shown
         with suppress(PointError):
             if self._bus.kind(self._point) != "bool":
-                self._shown = self._bus.read(self._point)
+                self._shown = self._bus.read(self._point).number
         if self._shown is None or not 1 <= self._shown <= HIGHEST:
             return {}
         self.is_echoed |= not is_just_written

@@ -1,87 +1,99 @@
-"""The Modbus TCP driver, built on pymodbus."""
+"""The Modbus TCP driver."""
 
-import logging
-import struct
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-from pymodbus.client import ModbusTcpClient
-from pymodbus.exceptions import ModbusException
+from daemon.links.base import Bus, PointError, RawValue, ReadResult, SilentUnitError
+from daemon.links.modbus_connection import ModbusConnection, ModbusRefusalError, SilentUnits
+from daemon.links.modbus_registers import Block, exponent_in, neighbours, to_words
+from daemon.settings.links import ModbusLink, Register
 
-from daemon.links.base import LinkDownError, PointError
-from daemon.settings.links import BIT_TABLES, PACKING, ModbusLink, Register
-
-REFUSALS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 6: "busy"}
-logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # it would log each try while a link is down
+ILLEGAL_FUNCTION, DEVICE_BUSY = 1, 6  # exception codes
 
 
-def _struct_formats(point: Register) -> tuple[str, str]:
-    """The `struct` formats of a point: as one number, and as 16-bit words."""
-    return f">{PACKING.get(point.kind, 'H')}", f">{len(point.addresses)}H"
-
-
-def _ordered(link: ModbusLink, point: Register, words: Sequence[int]) -> list[int]:
-    """Convert words between the point's word order and high word first, in either direction."""
-    return list(words if (point.word_order or link.word_order) == "big" else reversed(words))
-
-
-def to_words(link: ModbusLink, point: Register, number: float) -> list[int]:
-    """Encode a number as the contents of the point's registers."""
-    number_format, words_format = _struct_formats(point)
-    return _ordered(link, point, struct.unpack(words_format, struct.pack(number_format, number)))
-
-
-def from_words(link: ModbusLink, point: Register, registers: Sequence[int]) -> float:
-    """Decode the contents of the point's registers."""
-    number_format, words_format = _struct_formats(point)
-    return float(
-        struct.unpack(number_format, struct.pack(words_format, *_ordered(link, point, registers)))[0]
-    )
-
-
-class Modbus:
+class Modbus(Bus):
     """A `Bus` over Modbus TCP."""
 
     def __init__(self, link: ModbusLink) -> None:
         self._link = link
-        self._client = ModbusTcpClient(link.host, port=link.port, timeout=link.timeout_s, retries=0)
+        self._connection, self._silent_units = ModbusConnection(link), SilentUnits(link)
+        self._refused_blocks: set[Block] = set()  # their points are read in smaller ones
 
-    def _send(self, request: Callable[..., Any], point: Register, *values: Any, **options: int) -> Any:
-        """Make one request, and turn a failure into `LinkDownError` or `PointError`."""
-        where = f"{self._link.host}:{self._link.port}"
-        if not self._client.connect():  # type: ignore[no-untyped-call]
-            raise LinkDownError(f"{where} cannot be reached")
+    @contextmanager
+    def _asking(self, unit: int) -> Iterator[None]:
+        """Surround a request to a unit. One that is known to be silent fails at once."""
+        self._silent_units.raise_if_silent(unit)
         try:
-            answer = request(point.address, *values, device_id=self._link.unit_of(point), **options)
-        except (ModbusException, OSError):
-            self.close()  # or a late answer might be taken for the next request's
-            if self._link.unit_of(point) != self._link.unit_id:  # the others behind a gateway may be well
-                raise PointError(f"unit {point.unit_id} does not answer") from None
-            raise LinkDownError(f"unit {self._link.unit_of(point)} at {where} does not answer") from None
-        if answer.isError():
-            raise PointError(REFUSALS.get(answer.exception_code, f"exception {answer.exception_code}"))
-        return answer
+            yield
+        except SilentUnitError as error:
+            self._silent_units.add(unit, str(error))
+            raise
 
-    def read(self, point: Register) -> float:
-        request: Any = {
-            "holding": self._client.read_holding_registers,
-            "input": self._client.read_input_registers,
-            "coil": self._client.read_coils,
-            "discrete": self._client.read_discrete_inputs,
-        }[point.table]
-        answer = self._send(request, point, count=len(point.addresses))
-        if point.table in BIT_TABLES:
-            return float(answer.bits[0])
-        return from_words(self._link, point, answer.registers)
+    def _words(self, block: Block) -> list[int]:
+        with self._asking(block.unit):
+            return self._connection.read(block)
+
+    def read(self, point: Register) -> RawValue:
+        block = Block.of(self._link, [point])
+        return block.raw_value(self._link, point, self._words(block))
+
+    def read_all(self, points: Sequence[Register]) -> Iterator[ReadResult]:
+        for group in neighbours(self._link, points):
+            yield from self._read_together(group)
+
+    def _read_together(self, points: list[Register]) -> Iterator[ReadResult]:
+        """Read neighbours in one request. If that is refused, halve them until the rest can be read."""
+        block, half = Block.of(self._link, points), len(points) // 2
+        if half and block in self._refused_blocks:
+            for part in (points[:half], points[half:]):
+                for group in neighbours(self._link, part):
+                    yield from self._read_together(group)
+            return
+        try:
+            words = self._words(block)
+        except PointError as error:
+            if half and isinstance(error, ModbusRefusalError) and error.code != DEVICE_BUSY:
+                self._refused_blocks.add(block)
+                yield from self._read_together(points)
+            else:
+                yield from ((point, error) for point in points)
+            return
+        for point in points:
+            try:
+                yield point, block.raw_value(self._link, point, words)
+            except PointError as error:
+                yield point, error
 
     def kind(self, point: Register) -> str:
         return point.kind
 
+    def exponent(self, point: Register) -> int:
+        if (address := point.exponent_address) is None:
+            return 0
+        words = self._words(Block(self._link.unit_of(point), point.table, range(address, address + 1)))
+        if (exponent := exponent_in(words[0])) is None:
+            raise PointError("the device has no scale factor at its exponent_address")
+        return exponent
+
     def write(self, point: Register, number: float) -> None:
-        if point.table == "coil":
-            self._send(self._client.write_coil, point, bool(number))
-        else:  # in one request, so that the PLC never sees half a value
-            self._send(self._client.write_registers, point, to_words(self._link, point, number))
+        unit, connection = self._link.unit_of(point), self._connection
+        client, words = connection.client, to_words(self._link, point, number)
+        with self._asking(unit):
+            if point.table == "coil":
+                connection.send(client.write_coil, unit, point.address, bool(number))
+            elif point.function == 6:
+                connection.send(client.write_register, unit, point.address, words[0])
+            else:
+                self._write_registers(unit, point.address, words)
+
+    def _write_registers(self, unit: int, address: int, words: list[int]) -> None:
+        """Write with function 16, in one request, so that the PLC never sees half a value."""
+        try:
+            self._connection.send(self._connection.client.write_registers, unit, address, words)
+        except ModbusRefusalError as error:
+            if error.code == ILLEGAL_FUNCTION and len(words) == 1:
+                raise PointError(f"{error}; the device may need `function = 6`") from None
+            raise
 
     def close(self) -> None:
-        self._client.close()  # type: ignore[no-untyped-call]
+        self._connection.close()

@@ -9,15 +9,18 @@ from importlib.util import find_spec
 from daemon.database.base import Points
 from daemon.links.base import PlantLink, Receipt
 from daemon.links.bus import BusLink
+from daemon.links.heartbeat import Setpoints
 from daemon.links.message_links import BrokerLink, DatabaseLink
 from daemon.links.ports import Ports
 from daemon.links.process_image import Polled
 from daemon.runtime import BackgroundTask
 from daemon.settings import MqttSettings, Settings
+from daemon.settings.net_power import NET_KW
 from ies_model.errors import InputError
 from ies_model.events import Event
 
-LIBRARIES = {"modbus": "pymodbus", "mqtt": "paho", "opcua": "asyncua"}  # by protocol, which names the extra
+# By protocol, which names the extra.
+LIBRARIES = {"bacnet": "bacpypes3", "modbus": "pymodbus", "mqtt": "paho", "opcua": "asyncua"}
 
 
 def check_installed(settings: Settings) -> None:
@@ -52,6 +55,7 @@ class Links:
     ) -> None:
         """`record` takes each poll, after the link's `store_every_s` and the time."""
         self.settings, self._runtime = settings, ports.runtime
+        self._record, self._polled_as_net = record, settings.polled_as_net
         self.buses: dict[str, BusLink] = {}
         self.brokers: dict[str, BrokerLink] = {}
         self.database = DatabaseLink(partial(ports.database, settings), ports.runtime)
@@ -61,7 +65,11 @@ class Links:
             opened.callback(self.database.close)
             for name, bus in buses.items():
                 link = BusLink(
-                    name, bus, ports.bus(name, bus), partial(record, bus.store_every_s), ports.runtime
+                    name,
+                    bus,
+                    ports.bus(name, bus),
+                    partial(self._take_poll, bus.store_every_s),
+                    ports.runtime,
                 )
                 self.buses[name] = opened.enter_context(closing(link))
             for table, broker in broker_tables.items():
@@ -71,6 +79,13 @@ class Links:
             self._opened = opened.pop_all()
         self.by_name: dict[str, PlantLink] = {**self.buses, **self.brokers}
         self._sending: dict[PlantLink, BackgroundTask] = {}
+
+    def _take_poll(self, store_every_s: int, time: int, polled: Polled) -> None:
+        """Pass a poll on, with the two flows that each `net_kw` stands for."""
+        for device, directions in self._polled_as_net.items():
+            if (net_kw := polled.get((device, NET_KW))) is not None:
+                polled |= {(device, field): flow_kw for field, flow_kw in directions.split(net_kw).items()}
+        self._record(store_every_s, time, polled)
 
     def route(self, device: str) -> list[PlantLink]:
         """How a device gets its setpoint: by the buses that write it, else by brokers or the database."""
@@ -136,6 +151,20 @@ class Links:
         """Wait until the links have sent what they were given, or have failed to."""
         for task in list(self._sending.values()):
             task.join()
+
+    def hand_over(self, settings: Settings) -> dict[str, Setpoints]:
+        """Before a reload: leave the priority slots that the new settings keep to the next links."""
+        successors = {} if settings.advisory else settings.buses
+        return {name: bus.hand_over(successors.get(name)) for name, bus in self.buses.items()}
+
+    def take_over(self, handed_over: dict[str, Setpoints]) -> None:
+        for name, bus in self.buses.items():
+            bus.take_over(handed_over.get(name, {}))
+
+    def relinquish(self) -> list[BackgroundTask]:
+        """Begin to close the links that command priority slots, which frees those."""
+        names = [name for name in self.buses if self.settings.buses[name].has_priorities]
+        return [self._runtime.start(self.buses[name].close) for name in names]
 
     def close(self) -> None:
         self._opened.close()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from prometheus_client import CollectorRegistry, Counter, ProcessCollector
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from daemon.control.outcome import Outcome
 from daemon.service.fleet import Fleet
@@ -41,7 +41,7 @@ class Metrics:
         """Count a cycle. One without an outcome has failed."""
         self._cycles.labels(settings.name, outcome.decision.source if outcome else "failed").inc()
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
+    def collect(self) -> Iterator[Metric]:
         runners = self._fleet.runners.values()
         yield GaugeMetricFamily(
             "iesd_refused_site_files", "Files that cannot be used", len(self._fleet.refused)
@@ -60,7 +60,7 @@ class Metrics:
                     gauge.add_metric([runner.settings.name], value)
             yield gauge
 
-    def _feeds_and_links(self) -> Iterator[GaugeMetricFamily]:
+    def _feeds_and_links(self) -> Iterator[Metric]:
         labels = ["site", "feed"]
         is_ok = GaugeMetricFamily("iesd_feed_ok", "1 if its last reply was whole", labels=labels)
         until = GaugeMetricFamily(
@@ -69,6 +69,9 @@ class Metrics:
         link_is_ok = GaugeMetricFamily(
             "iesd_link_ok", "1 if it answers and takes every point", labels=["site", "link"]
         )
+        writes = CounterMetricFamily(
+            "iesd_link_writes", "Writes to a point", labels=["site", "link", "point"]
+        )
         for runner in self._fleet.runners.values():
             for fetched in runner.feeds.last:
                 is_ok.add_metric([runner.settings.name, fetched.feed], not fetched.trouble)
@@ -76,4 +79,7 @@ class Metrics:
                     until.add_metric([runner.settings.name, fetched.feed], fetched.until)
             for name, link in runner.links.by_name.items():
                 link_is_ok.add_metric([runner.settings.name, name], not link.troubles)
-        yield from (is_ok, until, link_is_ok)
+            for name, bus in runner.links.buses.items():
+                for point, count in bus.write_counts.items():
+                    writes.add_metric([runner.settings.name, name, point], count)
+        yield from (is_ok, until, link_is_ok, writes)

@@ -151,6 +151,8 @@ class Service:
         shutdown.join(STOP_GRACE_S)
         self._fleet.workers.close()
         shutdown.join(FALLBACK_GRACE_S)
+        for task in [task for runner in self._fleet.runners.values() for task in runner.links.relinquish()]:
+            task.join()  # here, since a cycle that is stuck would keep its links open
         log.info("service stopped")
         if shutdown.is_alive():  # a cycle waits on its database; what it has recorded is in the journal
             os._exit(0)

@@ -1,7 +1,8 @@
 """The tables of the links to the plant."""
 
 import struct
-from typing import Annotated, Generic, Literal, Self, TypeVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 from pydantic import Field, FilePath, SecretStr, field_validator, model_validator
 
@@ -15,6 +16,8 @@ PACKING = {  # the codes of `struct`
 }  # fmt: skip
 WordOrder = Literal["big", "little"]
 BIT_TABLES = ("coil", "discrete")
+MOST_REGISTERS = 125  # that one Modbus request can read
+MQTT_TLS_PORT = 8883
 
 
 class ValueRangeError(ValueError):
@@ -39,7 +42,7 @@ class MqttSettings(Strict):
     host: Label
     """The broker. With this table, setpoints are published to it as well as written to the database."""
     port: int = Field(default=1883, ge=1, le=65535)
-    """Its port."""
+    """Its port. With TLS the default is 8883."""
     topic_prefix: Label = Field(default="iesd", pattern="^[^#+]+$")
     """Topics are `<prefix>/<site>/setpoint/<device>` and `<prefix>/<site>/status`."""
     username: str | None = None
@@ -50,6 +53,14 @@ class MqttSettings(Strict):
     """Connect with TLS, which is always verified."""
     ca_file: FilePath | None = None
     """Certificate of a private CA, in PEM. It turns TLS on."""
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _has_the_port_of_tls(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        broker = validate(given)
+        if (broker.tls or broker.ca_file) and "port" not in broker.model_fields_set:
+            return broker.model_copy(update={"port": MQTT_TLS_PORT})
+        return broker
 
 
 class MqttLink(MqttSettings):
@@ -66,6 +77,8 @@ class LinkPoint(Strict):
     """The plant's number is iesd's value × this, in both directions: 10 for tenths, 100 for percent."""
     absent: Number | None = None
     """The plant's number for "no value", unscaled. It is written for a field left to local control."""
+    on_change: bool = False
+    """Write it only when the device holds another value, as a setpoint that is kept in EEPROM needs."""
 
     @field_validator("scale")
     @classmethod
@@ -88,6 +101,10 @@ class Register(LinkPoint):
     """This point's word order, in place of the link's."""
     unit_id: int | None = Field(default=None, ge=0, le=255)
     """This point's unit id, in place of the link's."""
+    function: int = 16
+    """The function code that writes a holding register: 16, or 6 for a device that takes only that."""
+    exponent_address: int | None = Field(default=None, ge=0, le=65535)
+    """A SunSpec scale factor: the plant's number is this point's × 10 to the power of that register."""
 
     @property
     def kind(self) -> str:
@@ -98,6 +115,14 @@ class Register(LinkPoint):
         """The addresses of all the registers that it takes up."""
         words = 1 if self.kind == "bool" else struct.calcsize(f">{PACKING[self.kind]}") // 2
         return range(self.address, self.address + words)
+
+    @property
+    def span(self) -> range:
+        """The addresses that a request must read: its own, and on to its exponent."""
+        addresses = self.addresses
+        if (exponent := self.exponent_address) is None:
+            return addresses
+        return range(min(addresses.start, exponent), max(addresses.stop, exponent + 1))
 
     def __str__(self) -> str:
         return f"{self.table} {self.address} {self.kind}"
@@ -112,6 +137,22 @@ class Register(LinkPoint):
             raise ValueError("one bit has no room for absent; use a uint16 register")
         if self.absent is not None:
             fitted(self.absent, self.kind)
+        if self.function not in (6, 16):
+            raise ValueError("function chooses how it is written; use 6 or 16, and `table` for reading")
+        if self.function == 6 and (self.table != "holding" or len(self.addresses) > 1):
+            raise ValueError("function 6 writes one holding register; use int16 or uint16, or function 16")
+        return self
+
+    @model_validator(mode="after")
+    def _has_its_exponent_nearby(self) -> Self:
+        if self.exponent_address is None:
+            return self
+        if self.kind == "bool":
+            raise ValueError("one bit has no scale factor; remove exponent_address")
+        if self.exponent_address in self.addresses:
+            raise ValueError("exponent_address is one of the point's own registers")
+        if len(self.span) > MOST_REGISTERS:
+            raise ValueError(f"exponent_address is too far for one request of {MOST_REGISTERS} registers")
         return self
 
 
@@ -132,6 +173,8 @@ P = TypeVar("P", bound=LinkPoint)
 
 class BusSettings(Strict, Generic[P]):
     """The keys of every link that reads and writes single points."""
+
+    has_priorities: ClassVar[bool] = False  # whether a command stands until it is relinquished
 
     every_s: float = Field(default=2, ge=0.2, le=600)
     """How often the service repeats the setpoints and polls."""
@@ -162,6 +205,29 @@ class BusSettings(Strict, Generic[P]):
         points = {f"write.{device}.{field}": point for (device, field), point in self.written.items()}
         return points | ({"heartbeat": self.heartbeat} if self.heartbeat else {})
 
+    @property
+    def has_watchdog(self) -> bool:
+        """Whether the device can tell that iesd has stopped: by the heartbeat, or by writes that repeat."""
+        is_repeated = any(not point.on_change for point in self.written.values())
+        return bool(self.heartbeat) or (is_repeated and not self.has_priorities)
+
+    @model_validator(mode="after")
+    def _writes_only_setpoints_on_change(self) -> Self:
+        if self.heartbeat and self.heartbeat.on_change:
+            raise ValueError("heartbeat: it changes with each repeat; remove on_change")
+        for (device, field), point in self.polled.items():
+            if point.on_change:
+                raise ValueError(
+                    f"read.{device}.{field}: on_change is for points that are written; remove it"
+                )
+        return self
+
+    def _refuse_shared_points(self, what: str) -> None:
+        taken: dict[str, str] = {}
+        for key, point in self.outputs.items():
+            if (other := taken.setdefault(str(point), key)) != key:
+                raise ValueError(f"{other} and {key} share {what}; move one")
+
 
 class ModbusLink(BusSettings[Register]):
     """A link to a PLC or gateway over Modbus TCP."""
@@ -176,19 +242,25 @@ class ModbusLink(BusSettings[Register]):
     """The device behind that address."""
     word_order: WordOrder = "big"
     """`big` has the high word of a 32- or 64-bit value first."""
+    max_read_registers: int = Field(default=MOST_REGISTERS, ge=1, le=MOST_REGISTERS)
+    """The most neighbouring registers that are read in one request. With 1, each point is read alone."""
 
     def unit_of(self, point: Register) -> int:
         return self.unit_id if point.unit_id is None else point.unit_id
 
     @model_validator(mode="after")
     def _writes_each_register_once(self) -> Self:
+        if self.heartbeat and self.heartbeat.exponent_address is not None:
+            raise ValueError("heartbeat: it is a plain count; remove exponent_address")
         taken: dict[tuple[int, str, int], str] = {}
         for key, point in self.outputs.items():
             if point.table not in ("holding", "coil"):
                 raise ValueError(f"{key}: the {point.table} table cannot be written; use holding or coil")
             for address in point.addresses:
                 if (other := taken.setdefault((self.unit_of(point), point.table, address), key)) != key:
-                    raise ValueError(f"{other} and {key} share address {address}; move one")
+                    is_one_power = other.endswith("charge_kw") and key.endswith("charge_kw")
+                    advice = "for one signed setpoint, write net_kw instead" if is_one_power else "move one"
+                    raise ValueError(f"{other} and {key} share address {address}; {advice}")
         return self
 
 
@@ -224,11 +296,5 @@ class OpcUaLink(BusSettings[Node]):
         files = (self.certificate_file, self.key_file, self.server_certificate_file)
         if any(files) and not all(files):
             raise ValueError("give certificate_file, key_file and server_certificate_file together")
-        taken: dict[str, str] = {}
-        for key, point in self.outputs.items():
-            if (other := taken.setdefault(point.node, key)) != key:
-                raise ValueError(f"{other} and {key} share a node; move one")
+        self._refuse_shared_points("a node")
         return self
-
-
-AnyLink = Annotated[ModbusLink | OpcUaLink | MqttLink, Field(discriminator="protocol")]

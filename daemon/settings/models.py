@@ -5,14 +5,16 @@ import os
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 from urllib.parse import quote
 
 from pydantic import Field, SecretStr, model_validator
 
+from daemon.settings.bacnet import BacnetLink
 from daemon.settings.feeds import AnyFeed
 from daemon.settings.inputs import InputSettings
-from daemon.settings.links import AnyLink, BusSettings, MqttSettings
+from daemon.settings.links import BusSettings, ModbusLink, MqttLink, MqttSettings, OpcUaLink
+from daemon.settings.net_power import NET_KW, Directions, directions_of, sources_by_direction
 from daemon.settings.series import SeriesSettings, over_ratings
 from daemon.settings.service import ServiceSettings
 from daemon.settings.source import Source, SourceOrSum, SourceSum
@@ -22,6 +24,7 @@ from ies_model.core.base import Array, Label, Name, Strict
 from ies_model.devices.component import CONDITIONS, FieldKind, load_name
 from ies_model.site import Site
 
+AnyLink = Annotated[ModbusLink | OpcUaLink | BacnetLink | MqttLink, Field(discriminator="protocol")]
 LONGEST_FOLDER = 200
 TO_OUR_UNITS = (0.001, 0.01)  # the scales from per MWh or grams, and from pence
 
@@ -71,6 +74,9 @@ class Settings(Site):
             if name not in self.components:
                 raise ValueError(f"telemetry.{name}: no such device; use one of {', '.join(self.components)}")
             known = self.components[name].telemetry_fields
+            if directions := directions_of(self.components[name]):
+                sources = sources_by_direction(f"telemetry.{name}", sources, directions)
+                self.telemetry[name], known = sources, (*known, NET_KW)
             if unknown := sources.keys() - set(known):
                 raise ValueError(
                     f"telemetry.{name}.{min(unknown)}: no such field; use one of {', '.join(known)}"
@@ -125,7 +131,8 @@ class Settings(Site):
         commanded = [*self.devices, *map(load_name, self.loads)]
         if device not in commanded:
             raise ValueError(f"{key}: no such device; use one of {', '.join(commanded)}")
-        if field not in (known := (*self.components[device].setpoint_fields, "valid_until")):
+        net = [NET_KW] if directions_of(self.components[device]) else []
+        if field not in (known := (*self.components[device].setpoint_fields, *net, "valid_until")):
             raise ValueError(f"{key}.{field}: no such field; use one of {', '.join(known)}")
 
     def _check_polled(self, key: str, device: str, field: str) -> None:
@@ -133,6 +140,8 @@ class Settings(Site):
 
         It may have any name, such as a tank's temperature, if a source refers to it.
         """
+        if field == NET_KW and device in self.polled_as_net:
+            return
         tags = {"site": self.name, "device": device}
         if any(
             (meter.measurement, meter.field) == ("telemetry", field) and meter.tags.items() <= tags.items()
@@ -143,6 +152,8 @@ class Settings(Site):
             raise ValueError(
                 f"{key}: no such device, and no source reads it; use one of {', '.join(self.components)}"
             )
+        if field == NET_KW and (directions := directions_of(self.components[device])):
+            raise ValueError(f"{key}: it stands for {' and '.join(directions)}; remove those, or it")
         if field not in (known := self.components[device].telemetry_fields):
             raise ValueError(f"{key}: no such field, and no source reads it; use one of {', '.join(known)}")
         if field in self.telemetry.get(device, {}):
@@ -154,6 +165,35 @@ class Settings(Site):
     def buses(self) -> dict[str, BusSettings[Any]]:
         """The links that read and write single points."""
         return {name: link for name, link in self.links.items() if isinstance(link, BusSettings)}
+
+    @property
+    def polled_as_net(self) -> dict[str, Directions]:
+        """The devices whose two flows come from a polled `net_kw`, and from nowhere else."""
+        polled = {key for link in self.buses.values() for key in link.polled}
+        elsewhere = polled | {(name, field) for name, fields in self.telemetry.items() for field in fields}
+        found = {}
+        for name, device in self.devices.items():
+            directions = directions_of(device) if (name, NET_KW) in polled else None
+            if directions and not any((name, field) in elsewhere for field in directions):
+                found[name] = directions
+        return found
+
+    @property
+    def polling_links(self) -> dict[tuple[str, str], str]:
+        """By device and field, the link that polls it, be it as a part of `net_kw`."""
+        links = {key: name for name, link in self.buses.items() for key in link.polled}
+        for device, directions in self.polled_as_net.items():
+            links |= {(device, field): links[device, NET_KW] for field in directions}
+        return links
+
+    @property
+    def writing_links(self) -> dict[tuple[str, str], str]:
+        """By device and field, a link that writes it, be it as a part of `net_kw`."""
+        links = {key: name for name, link in self.buses.items() for key in link.written}
+        for (device, field), name in list(links.items()):
+            if field == NET_KW:
+                links |= {(device, flow): name for flow in directions_of(self.components[device]) or ()}
+        return links
 
     @property
     def mapped_meters(self) -> list[Source]:

@@ -42,6 +42,8 @@ TITLES = {
     "Since": "An entry of a dated signal",
     "Source": "A source",
     "Part": "A part of a sum, beside the keys of a source",
+    "SumTable": "A sum with keys for the whole",
+    "BacnetObject": "A BACnet point",
     "Register": "A Modbus point",
     "Node": "An OPC UA point",
 }

@@ -62,8 +62,13 @@ class Source(Strict):
 
     @model_serializer(mode="wrap")
     def _as_written(self, as_table: SerializerFunctionWrapHandler) -> Any:
-        """Serialise a sum as the list of its parts, as a site file gives it."""
-        return [part.model_dump() for part in self.parts] if isinstance(self, SourceSum) else as_table(self)
+        """Serialise a sum as a site file gives it."""
+        if not isinstance(self, SourceSum):
+            return as_table(self)
+        parts = [part.model_dump() for part in self.parts]
+        if not self.signed and self.scale == 1:
+            return parts
+        return {"sum": parts, "scale": self.scale, "signed": self.signed}
 
     @model_validator(mode="after")
     def _counter_is_plain(self) -> Self:
@@ -87,7 +92,7 @@ class Part(Source):
 
 
 class SourceSum(Source):
-    """A derived meter. A site file gives it as the list of its parts."""
+    """A derived meter. A site file gives it as the list of its parts, or as a `SumTable`."""
 
     parts: tuple[Part, ...]
 
@@ -95,20 +100,45 @@ class SourceSum(Source):
     def meters(self) -> tuple[Source, ...]:
         return self.parts
 
+    def is_opposite_of(self, other: "SourceSum") -> bool:
+        """Whether it adds the same meters as another sum, each with the other sign."""
+        if self.scale != other.scale or any(part.signed or part.at_most is not None for part in self.parts):
+            return False
+        opposites = [
+            part.model_dump() | {"scale": -part.scale, "offset": -part.offset} for part in self.parts
+        ]
+        return opposites == [part.model_dump() for part in other.parts]
+
 
 Parts = Annotated[list[Part], Field(min_length=1, max_length=100)]
 
 
+class SumTable(Strict):
+    """A sum with keys that apply to the whole."""
+
+    sum: Parts
+    """The parts."""
+    scale: Number = 1
+    """Multiplies the sum."""
+    signed: bool = False
+    """After adding and scaling, values below zero count as zero. So the phases of a meter are netted."""
+
+
 def _or_sum(given: Any, as_source: ValidatorFunctionWrapHandler) -> Any:
-    """Validate a table as one source, and a list as the sum of its parts."""
-    if not isinstance(given, list):
+    """Validate a table as one source, and a list or a table with `sum` as the sum of its parts."""
+    if isinstance(given, list):
+        table = SumTable(sum=TypeAdapter(Parts).validate_python(given))
+    elif isinstance(given, dict) and "sum" in given:
+        table = SumTable.model_validate(given)
+    else:
         return as_source(given)
-    parts = TypeAdapter(Parts).validate_python(given)
     return SourceSum(
         measurement="several meters",
-        parts=parts,
-        on_change=all(part.on_change and not part.counter for part in parts),
+        parts=tuple(table.sum),
+        scale=table.scale,
+        signed=table.signed,
+        on_change=all(part.on_change and not part.counter for part in table.sum),
     )
 
 
-SourceOrSum = Annotated[Source, WrapValidator(_or_sum, json_schema_input_type=Source | Parts)]
+SourceOrSum = Annotated[Source, WrapValidator(_or_sum, json_schema_input_type=Source | Parts | SumTable)]

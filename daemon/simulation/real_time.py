@@ -1,9 +1,8 @@
-"""Plays the plant on the wall clock for `iesd simulate`, beside a real service, database and Modbus link."""
+"""Plays the plant on the wall clock for `iesd simulate`, beside a real service, database and link."""
 
 import time
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING
 
 import structlog
 
@@ -12,7 +11,8 @@ from daemon.database.base import Database, DatabaseError
 from daemon.settings import Settings
 from daemon.simulation.generated import ForecastService, true_values
 from daemon.simulation.history import mark
-from daemon.simulation.plant.plc import WATCHDOG_S, Plc, stored_setpoints, unexpired
+from daemon.simulation.plant.plc import WATCHDOG_S, Plc, polled_value, stored_setpoints, unexpired
+from daemon.simulation.plant.plc_server import PlcServer
 from daemon.simulation.plant.sensors import Distortion, SensorFault
 from daemon.simulation.plant.station import Station, with_extra_loads
 from daemon.simulation.plant.true_plant import Plant
@@ -20,9 +20,6 @@ from daemon.simulation.plant.whole_steps import actuals, first_report
 from ies_model.core.calendar import DAY_S, MINUTE_S, iso
 from ies_model.operation import Step
 from ies_model.state import State
-
-if TYPE_CHECKING:
-    from daemon.simulation.plant.modbus_server import ModbusServer
 
 log = structlog.get_logger(__name__)
 DELAY_S = 30  # a minute is played when half of it has passed, so that a step's first finds the new setpoints
@@ -44,11 +41,11 @@ class RealTimeRun:
         *,
         meter_late_s: int = 0,
         load_step_kw: float = 0,
-        servers: Sequence["ModbusServer"] = (),
+        servers: Sequence[PlcServer] = (),
         watchdog_s: float = WATCHDOG_S,
     ) -> None:
         self._settings, self._database, self._load_step_kw = settings, database, load_step_kw
-        self._plcs = [(Plc(server.link, server, watchdog_s), server) for server in servers]
+        self._plcs = [(Plc(settings, server.link, server, watchdog_s), server) for server in servers]
         self.plays_seconds = bool(servers or meter_late_s or load_step_kw or balanced_by_service(settings))
         self._series_of_step = lru_cache(2)(partial(true_values, settings))
         plant = Plant(with_extra_loads(settings), start, state)
@@ -130,13 +127,20 @@ class RealTimeRun:
 
     def _show_in_registers(self, now: int) -> None:
         """A PLC listens once its registers show the plant. What a link polls is then no longer logged."""
-        station, keys = self._station, self._station.all_keys()
+        station, settings = self._station, self._settings
         for _, server in self._plcs:
-            polled = [key for key in server.link.polled if key in keys]
-            for name, field in polled:
-                if (value := station.reading(name, field, now)) is not None:
+            for name, field in server.link.polled:
+                if (value := polled_value(station, name, field, now)) is not None:
                     server.show(name, field, value)
             if not self._has_caught_up:
                 server.listen()
-                station.log(polled, 0)
-                log.info("PLC listening", port=server.link.port)
+                links = settings.polling_links
+                station.log(
+                    [
+                        key
+                        for key, name in links.items()
+                        if settings.links[name] is server.link and key in station.all_keys()
+                    ],
+                    0,
+                )
+                log.info("PLC listening", port=server.port)

@@ -1,21 +1,19 @@
 """A real Modbus TCP server with the registers that a site's link names, for a simulated PLC."""
 
-import asyncio
-import math
-import threading
 import time
-from collections.abc import Coroutine
-from typing import Any, TypeVar
+from typing import Any
 
 from pymodbus.pdu import ModbusPDU
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from daemon.links.modbus import from_words, to_words
-from daemon.settings.links import BIT_TABLES, ModbusLink, Register, ValueRangeError, fitted
-from ies_model.errors import InputError
+from daemon.links.base import RawValue
+from daemon.links.modbus_registers import Block, to_words
+from daemon.settings.links import BIT_TABLES, ModbusLink, Register
+from daemon.simulation.plant.plc import scale_factors
+from daemon.simulation.plant.plc_server import PlcServer
+from ies_model.site import Site
 
-T = TypeVar("T")
 # Modbus function codes. The tables are in pymodbus's order.
 READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
 WRITE_FUNCTIONS = (5, 6, 15, 16)
@@ -26,7 +24,7 @@ def _device(link: ModbusLink, unit_id: int, points: list[Register]) -> SimDevice
 
     def table(name: str) -> list[SimData]:
         in_table = [point for point in points if (link.unit_of(point), point.table) == (unit_id, name)]
-        size = max((point.addresses.stop for point in in_table), default=1)
+        size = max((point.span.stop for point in in_table), default=1)
         if name in BIT_TABLES:
             return [SimData(0, values=[False] * size, datatype=DataType.BITS)]
         return [SimData(0, size, 0, DataType.REGISTERS)]
@@ -35,18 +33,18 @@ def _device(link: ModbusLink, unit_id: int, points: list[Register]) -> SimDevice
     return SimDevice(unit_id, (coils, discrete, holding, inputs))
 
 
-class ModbusServer:
-    """A Modbus TCP server in a background thread. It is also a `Bus`, to read and write its memory."""
+class ModbusServer(PlcServer):
+    """A Modbus TCP server in a background thread."""
 
-    def __init__(self, link: ModbusLink) -> None:
-        self.link = link
-        self.written_at = -math.inf  # on the monotonic clock
-        self._loop = asyncio.new_event_loop()
-        threading.Thread(target=self._loop.run_forever, daemon=True).start()
-        self._server = self._run(self._make_server())
+    link: ModbusLink
 
-    def _run(self, job: Coroutine[Any, Any, T]) -> T:
-        return asyncio.run_coroutine_threadsafe(job, self._loop).result()
+    def __init__(self, site: Site, link: ModbusLink) -> None:
+        super().__init__(link, link.host, link.port)
+        self._server = self._loop.run(self._make_server())
+        self._exponents = scale_factors(site, link)
+        for point in (*link.outputs.values(), *link.polled.values()):
+            if point.exponent_address is not None:
+                self._set(point, point.exponent_address, [self.exponent(point) & 0xFFFF])
 
     async def _make_server(self) -> ModbusTcpServer:
         link = self.link
@@ -61,34 +59,27 @@ class ModbusServer:
 
     def listen(self) -> None:
         try:
-            self._run(self._server.serve_forever(background=True))
+            self._loop.run(self._server.serve_forever(background=True))
         except RuntimeError:
-            where = f"{self.link.host}:{self.link.port}"
-            raise InputError(
-                f"the simulated PLC cannot listen on {where}; name a free port of this host"
-            ) from None
+            raise self.cannot_listen() from None
 
-    def read(self, point: Register) -> float:
-        place = self.link.unit_of(point), READ_FUNCTIONS[point.table], point.address
-        found: Any = self._run(self._server.async_getValues(*place, len(point.addresses)))
-        return float(found[0]) if point.table in BIT_TABLES else from_words(self.link, point, found)
+    def read(self, point: Register) -> RawValue:
+        block = Block.of(self.link, [point])
+        place = block.unit, READ_FUNCTIONS[point.table], block.addresses.start
+        words: Any = self._loop.run(self._server.async_getValues(*place, len(block.addresses)))
+        return block.raw_value(self.link, point, words)
 
-    def kind(self, point: Register) -> str:
-        return point.kind
+    def exponent(self, point: Register) -> int:
+        return self._exponents.get(point, 0)
 
     def write(self, point: Register, number: float) -> None:
-        place = self.link.unit_of(point), READ_FUNCTIONS[point.table], point.address
-        values: Any = [bool(number)] if point.table in BIT_TABLES else to_words(self.link, point, number)
-        self._run(self._server.async_setValues(*place, values))
+        is_bit = point.table in BIT_TABLES
+        self._set(point, point.address, [bool(number)] if is_bit else to_words(self.link, point, number))
 
-    def show(self, device: str, field: str, value: float) -> None:
-        """Put a reading into the register that the link polls."""
-        point = self.link.read[device][field]
-        try:
-            self.write(point, fitted(value * point.scale, point.kind))
-        except ValueRangeError as error:
-            raise InputError(f"read.{device}.{field}: {error}; change its type or scale") from None
+    def _set(self, point: Register, address: int, values: Any) -> None:
+        place = self.link.unit_of(point), READ_FUNCTIONS[point.table], address
+        self._loop.run(self._server.async_setValues(*place, values))
 
     def close(self) -> None:
-        self._run(self._server.shutdown())  # type: ignore[no-untyped-call]
-        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._loop.run(self._server.shutdown())  # type: ignore[no-untyped-call]
+        self._loop.close()

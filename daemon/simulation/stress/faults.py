@@ -106,6 +106,15 @@ def _writing_buses(site: Settings) -> list[str]:
     return [name for name, link in site.buses.items() if link.write]
 
 
+def _buses_that_keep_setpoints(site: Settings) -> list[str]:
+    """The links that count on the device to keep a setpoint: written on change, or into a priority slot."""
+    return [
+        name
+        for name, link in site.buses.items()
+        if any(point.on_change or link.has_priorities for point in link.written.values())
+    ]
+
+
 def _provided_series(site: Settings) -> list[str]:
     return [name for name in site.series if site.of_series(name).forecast != "builtin"]
 
@@ -143,6 +152,9 @@ KINDS = {
     "link_loses_writes": FaultKind("link", "the link {target} loses writes", _writing_buses),
     "link_delays_writes": FaultKind(
         "link", "the link {target} delays writes by {size:g} s", _writing_buses, (5, 20)
+    ),
+    "plc_resets": FaultKind(
+        "link", "the device on {target} loses its setpoints", _buses_that_keep_setpoints, is_instant=True
     ),
     "database_down": FaultKind("database", "the database is down", _whole_site),
     "database_slow": FaultKind(

@@ -11,6 +11,7 @@ from daemon.database.base import Points
 from daemon.forecasting.forecaster import is_builtin
 from daemon.settings import Settings
 from daemon.settings.links import BusSettings
+from daemon.settings.net_power import NET_KW
 from daemon.simulation.generated import ERROR_PERIODS_HOURS, generated, smooth_noise
 from daemon.simulation.known_ahead import measured_series
 from daemon.simulation.recording import Recording
@@ -46,7 +47,12 @@ def cut_off(settings: Settings) -> dict[str, Any]:
         table = content["links"][name] = link.model_dump(exclude=SECRET_KEYS, exclude_unset=True)
         if isinstance(link, BusSettings):  # a point under any other name feeds a mapping
             table["read"] = {
-                device: {field: point for field, point in points.items() if field in known.telemetry_fields}
+                device: {
+                    field: point
+                    for field, point in points.items()
+                    if field in known.telemetry_fields
+                    or (field == NET_KW and device in settings.polled_as_net)
+                }
                 for device, points in table.get("read", {}).items()
                 if (known := settings.components.get(device))
             }

@@ -16,7 +16,7 @@ def weaknesses(site: Settings) -> list[str]:
 
 def _is_reported(site: Settings, name: str, field: str) -> bool:
     """If no link polls anything, the plant's logger is taken to write every reading."""
-    polled = {key for link in site.buses.values() for key in link.polled}
+    polled = site.polling_links
     return not polled or (name, field) in polled or field in site.telemetry.get(name, {})
 
 
@@ -29,7 +29,7 @@ def _of_links(site: Settings) -> Iterator[str]:
         bare = [
             f"{device}.{field}" for (device, field), point in link.written.items() if point.absent is None
         ]
-        if bare:
+        if bare and not link.has_priorities:
             yield f"The link {name} cannot leave {', '.join(bare)} to local control, without `absent`."
 
 

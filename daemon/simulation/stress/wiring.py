@@ -7,10 +7,17 @@ from typing import Any, NamedTuple
 
 from daemon.database.base import DatabaseError, Points, Query, Rows
 from daemon.database.memory import MemoryDatabase
-from daemon.links.base import LinkDownError, PointError, as_message
+from daemon.links.base import Bus, LinkDownError, PointError, RawValue, as_message
 from daemon.settings import Settings
 from daemon.settings.links import BusSettings, LinkPoint, ValueRangeError, fitted
-from daemon.simulation.plant.plc import WATCHDOG_S, Plc, stored_setpoints, unexpired
+from daemon.simulation.plant.plc import (
+    WATCHDOG_S,
+    Plc,
+    polled_value,
+    scale_factors,
+    stored_setpoints,
+    unexpired,
+)
 from daemon.simulation.plant.station import Station
 from daemon.simulation.stress.virtual_time import VirtualTime
 from ies_model.operation import Step
@@ -37,21 +44,33 @@ def _kind(point: Any) -> str:
     return str(getattr(point, "kind", None) or point.type or "float64")
 
 
-class Registers:
+class Registers(Bus):
     """A PLC's memory of what was written to it. It is a `Bus` for the PLC's own program."""
 
-    def __init__(self) -> None:
+    def __init__(self, site: Settings, link: BusSettings[Any]) -> None:
         self.numbers: dict[tuple[str, int | None], float] = {}
         self.written_at = -math.inf
+        self._exponents, self._has_priorities = scale_factors(site, link), link.has_priorities
 
-    def read(self, point: Any) -> float:
-        return self.numbers.get(_place(point), 0.0)
+    def read(self, point: Any) -> RawValue:
+        return RawValue(self.numbers.get(_place(point), 0.0), self.exponent(point))
+
+    def held(self, point: Any) -> RawValue:
+        is_free = self._has_priorities and _place(point) not in self.numbers
+        return RawValue(math.nan) if is_free else self.read(point)
 
     def kind(self, point: Any) -> str:
         return _kind(point)
 
+    def exponent(self, point: Any) -> int:
+        return self._exponents.get(point, 0) if self._exponents else 0
+
     def write(self, point: Any, number: float) -> None:
-        self.numbers[_place(point)] = number
+        """NaN frees the point's priority slot."""
+        if math.isnan(number):
+            self.numbers.pop(_place(point), None)
+        else:
+            self.numbers[_place(point)] = number
 
     def close(self) -> None:
         """There is nothing to close."""
@@ -69,9 +88,9 @@ class Wiring:
         self.database = MemoryDatabase()
         self.is_database_down, self.database_delay_s = False, 0.0
         self.link_troubles: dict[str, LinkTrouble] = {}
-        self.registers = {name: Registers() for name in site.buses}
+        self.registers = {name: Registers(site, link) for name, link in site.buses.items()}
         self._plcs = {
-            name: Plc(link, self.registers[name]) for name, link in site.buses.items() if link.write
+            name: Plc(site, link, self.registers[name]) for name, link in site.buses.items() if link.write
         }
         self._on_buses = {device for link in site.buses.values() for device in link.write}
         self._has_broker = bool(site.mqtt) or len(site.links) > len(site.buses)
@@ -108,6 +127,11 @@ class Wiring:
             _, link, point, number = write
             self.registers[link].write(point, number)
             self.registers[link].written_at, self._are_registers_new = self.time.now, True
+
+    def reset_registers(self, link: str) -> None:
+        """As a power cut does to a device: it loses what was written to it."""
+        self.registers[link].numbers.clear()
+        self._are_registers_new = True
 
     def write_database(self, host: str, points: Sequence[Points]) -> None:
         self.database.write(points)
@@ -188,12 +212,13 @@ class SimulatedDatabase:
         """There is nothing to close."""
 
 
-class SimulatedBus:
+class SimulatedBus(Bus):
     """A host's field bus to a simulated PLC."""
 
     def __init__(self, connection: Connection, name: str, link: BusSettings[Any]) -> None:
         self._connection, self._wiring = connection, connection.wiring
         self._name, self._timeout_s = name, link.timeout_s
+        self._registers, self._has_priorities = self._wiring.registers[name], link.has_priorities
         self._polled = {id(point): key for key, point in link.polled.items()}
 
     def _wait_for_answer(self) -> None:
@@ -203,15 +228,33 @@ class SimulatedBus:
         if trouble.is_down or trouble.hangs or not self._connection.is_open:
             raise LinkDownError("the PLC does not answer")
 
-    def read(self, point: Any) -> float:
+    def read(self, point: Any) -> RawValue:
         self._wait_for_answer()
         if (key := self._polled.get(id(point))) is None:
-            return self._wiring.registers[self._name].read(point)
-        value = self._wiring.station.reading(*key, self._wiring.time.now)
+            return self._registers.read(point)
+        value, exponent = (
+            polled_value(self._wiring.station, *key, self._wiring.time.now),
+            self.exponent(point),
+        )
+        if value is None:
+            return RawValue(math.nan)
         try:
-            return math.nan if value is None else fitted(value * point.scale, _kind(point))
+            return RawValue(fitted(value * point.scale / 10.0**exponent, _kind(point)), exponent)
         except ValueRangeError as error:
             raise PointError(str(error)) from None
+
+    def held(self, point: Any) -> RawValue:
+        self._wait_for_answer()
+        return self._registers.held(point)
+
+    def exponent(self, point: Any) -> int:
+        return self._registers.exponent(point)
+
+    def is_commandable(self, point: Any) -> bool:
+        return self._has_priorities
+
+    def relinquish(self, point: Any) -> None:
+        self.write(point, math.nan)
 
     def kind(self, point: Any) -> str:
         return _kind(point)

@@ -100,7 +100,7 @@ class World:
     def _start_logging(self) -> set[Key]:
         """The plant's own logger writes what the site maps. If no link polls anything, it writes all."""
         site, station = self.site, self.station
-        polled = {key for link in site.buses.values() for key in link.polled}
+        polled = set(site.polling_links)
         keys = [key for key in station.all_keys() if not polled or key in self.scenario.mapped]
         station.log(keys, LOG_EVERY_S)
         balancing = balanced_by_service(site)
@@ -203,6 +203,8 @@ class World:
             if fault.kind == "overload":
                 limit_kw = sum(self.limits_kw(name)[1] for name in self.site.supplies(fault.target))
                 self._load_steps_kw[fault] = fault.size * min(limit_kw, 20 * load_kw) - load_kw
+        elif fault.kind == "plc_resets":
+            self.wiring.reset_registers(fault.target)
         elif fault.kind == "restart":
             first.kill()
         elif fault.kind in ("reload", "step_change"):

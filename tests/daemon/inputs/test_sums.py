@@ -8,6 +8,7 @@ from pytest import approx
 
 from daemon.database.base import Points
 from daemon.inputs.forecasts import read_steps
+from daemon.inputs.sources import Request, read
 from daemon.ledger.booking.terms import Terms
 from ies_model.errors import InputError
 from tests.daemon.rig import HOUR, T0
@@ -83,3 +84,46 @@ def test_the_ledger_books_a_sum_and_keeps_it_among_its_terms(make_rig, cli):
 def test_a_bad_sum_is_refused(make_rig, assignment, message):
     with pytest.raises(InputError, match=message):
         make_rig(assignment)
+
+
+def phases(scale):
+    return "[" + ", ".join(f'{{ measurement = "l{number}", scale = {scale} }}' for number in (1, 2, 3)) + "]"
+
+
+@pytest.mark.parametrize(
+    "mapping",
+    [
+        f"import_kw={{ signed=true, sum={phases(1)} }}, export_kw={{ signed=true, sum={phases(-1)} }}",
+        f"import_kw = {phases(1)}, export_kw = {phases(-1)}",
+        f"net_kw = {phases(1)}",
+        'net_kw = { measurement = "l1", scale = -1, offset = 20 }',
+    ],
+)
+def test_phases_are_netted_before_they_are_split_into_import_and_export(make_rig, mapping):
+    rig = make_rig(f"telemetry.grid={{ {mapping} }}")
+    for name, power_kw in (("l1", 40), ("l2", -30), ("l3", -30)):
+        log(rig, name, T0 - HOUR, 60, power_kw)
+    requests = {
+        field: Request(source, T0, T0 + HOUR) for field, source in rig.settings.telemetry["grid"].items()
+    }
+    found = {field: set(readings.values) for field, readings in read(rig.database, requests).items()}
+    assert found == {"import_kw": {0}, "export_kw": {20}}
+    assert Terms(Terms.of(rig.settings).text).site.telemetry == rig.settings.telemetry
+
+
+def test_check_points_out_phases_that_are_each_signed(make_rig, cli):
+    rig = make_rig(summed("telemetry.grid.import_kw", a={"signed": True}, b={"signed": True}))
+    assert "the parts are not netted" in cli("check", rig.site, *rig.flags)[1]
+
+
+@pytest.mark.parametrize(
+    ("mapping", "message"),
+    [
+        ('net_kw = { measurement = "a", counter = true }', "power of either sign"),
+        ('net_kw.measurement = "a", import_kw.measurement = "b"', "stands for import_kw and export_kw"),
+        ("import_kw = { sum = [] }", "telemetry.grid.import_kw.sum"),
+    ],
+)
+def test_a_net_or_signed_meter_that_cannot_work_is_refused(make_rig, mapping, message):
+    with pytest.raises(InputError, match=message):
+        make_rig(f"telemetry.grid={{ {mapping} }}")

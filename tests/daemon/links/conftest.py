@@ -1,5 +1,7 @@
 """Fixtures for the links' tests: a PLC of each protocol, and a site that is linked to it."""
 
+import os
+import resource
 from contextlib import ExitStack, closing
 from functools import partial
 
@@ -9,7 +11,7 @@ import time_machine
 from daemon.links.ports import Ports
 from daemon.links.recorder import Recorder
 from daemon.links.site import Links
-from tests.daemon.links.plants import ModbusPlant, OpcUaPlant
+from tests.daemon.links.plants import BacnetPlant, ModbusPlant, OpcUaPlant
 from tests.daemon.rig import T0
 
 
@@ -30,7 +32,12 @@ def opcua():
     yield from serving(OpcUaPlant())
 
 
-@pytest.fixture(params=["modbus", pytest.param("opcua", marks=pytest.mark.slow)])
+@pytest.fixture(scope="module")
+def bacnet():
+    yield from serving(BacnetPlant())
+
+
+@pytest.fixture(params=["modbus", "bacnet", pytest.param("opcua", marks=pytest.mark.slow)])
 def plant(request):
     server = request.getfixturevalue(request.param)
     server.clear()
@@ -41,6 +48,17 @@ def plant(request):
 def clock():
     with time_machine.travel(T0 + 5, tick=False) as moved:
         yield moved
+
+
+@pytest.fixture
+def many_open_files():
+    """Fill the file descriptors that `select` can wait on, as a large fleet does."""
+    soft_limit, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft_limit, 2048), hard_limit))
+    descriptors = [os.open(os.devnull, os.O_RDONLY) for _ in range(1024)]
+    yield
+    for descriptor in descriptors:
+        os.close(descriptor)
 
 
 def publish(links, setpoints):

@@ -5,6 +5,15 @@ import struct
 
 from asyncua import ua
 from asyncua.sync import Server, ThreadLoop
+from bacpypes3.basetypes import PriorityValue
+from bacpypes3.ipv4.app import NormalApplication
+from bacpypes3.local.analog import AnalogValueObject, AnalogValueObjectCmd
+from bacpypes3.local.binary import BinaryValueObjectCmd
+from bacpypes3.local.cmd import Commandable
+from bacpypes3.local.device import DeviceObject
+from bacpypes3.local.object import Object
+from bacpypes3.object import PositiveIntegerValueObject
+from bacpypes3.pdu import IPv4Address
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
@@ -36,6 +45,8 @@ USES = {
 
 class Plant:
     """A stand-in PLC. `plant[name]` reads or sets one of `POINTS`."""
+
+    has_priorities = False
 
     def __init__(self):
         self.port = free_port()
@@ -130,3 +141,79 @@ class OpcUaPlant(Plant):
 
     def __setitem__(self, name, value):
         self.nodes[name].write_value(value, ua.VariantType[POINTS[name][2]])
+
+
+class CommandableCount(Commandable, Object, PositiveIntegerValueObject):
+    """A whole number with priorities, which bacpypes3 has no class for."""
+
+
+class BacnetPlant(Plant):
+    """The PLC as a BACnet/IP device. Its setpoints have priority arrays, and are 0 when those are empty."""
+
+    has_priorities = True
+
+    def __init__(self):
+        super().__init__()
+        self.keys = f'protocol = "bacnet", host = "127.0.0.1", port = {self.port}'
+        self.objects = self.loop.post(self._make_objects())
+
+    async def _make_objects(self):
+        classes = dict.fromkeys(("charge", "discharge", "peak_limit"), AnalogValueObjectCmd)
+        classes |= {"heartbeat": AnalogValueObjectCmd, "heat": CommandableCount, "on": BinaryValueObjectCmd}
+        objects = {}
+        for name, (number, _, _) in POINTS.items():
+            make = classes.get(name, AnalogValueObject)
+            objects[name] = make(
+                objectIdentifier=(make.objectType, number),
+                objectName=name,
+                presentValue=0,
+                statusFlags=[0] * 4,
+            )
+        return objects
+
+    def start(self):
+        async def serve():
+            device = DeviceObject(objectIdentifier=("device", 9), objectName="plant")
+            self.server = NormalApplication(device, IPv4Address(f"127.0.0.1/32:{self.port}"))
+            for bacnet_object in self.objects.values():
+                self.server.add_object(bacnet_object)
+            await self.server.normal.server._local_transport_ready.wait()
+
+        self.loop.post(serve())
+
+    def stop(self):
+        async def close():
+            self.server.close()
+            await asyncio.sleep(0.01)
+
+        self.loop.post(close())
+
+    def point(self, name):
+        identifier = self.objects[name].objectIdentifier if name in self.objects else "analog-value,999"
+        return f'object = "{identifier}"'
+
+    def slots(self):
+        """The filled priority slots, by name and priority."""
+        return {
+            (name, index + 1): float(getattr(slot, slot._choice))
+            for name, bacnet_object in self.objects.items()
+            for index, slot in enumerate(bacnet_object.priorityArray or ())
+            if slot.null is None
+        }
+
+    def __getitem__(self, name):
+        return float(self.objects[name].presentValue)
+
+    def __setitem__(self, name, value):
+        """Empty the priority array, and make this the value."""
+
+        async def reset():
+            bacnet_object = self.objects[name]
+            if not isinstance(bacnet_object, Commandable):
+                bacnet_object.presentValue = value
+                return
+            bacnet_object.relinquishDefault = value
+            for index in range(16):
+                bacnet_object.priorityArray[index] = PriorityValue(null=())
+
+        self.loop.post(reset())

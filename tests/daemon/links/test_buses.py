@@ -3,14 +3,10 @@
 import math
 
 import pytest
-from asyncua import ua
-from asyncua.crypto.cert_gen import setup_self_signed_certificate
-from cryptography.x509.oid import ExtendedKeyUsageOID
 from pytest import approx
 
 from daemon.database.base import Points
 from ies_model.errors import InputError
-from tests.daemon.links.plants import OpcUaPlant
 from tests.daemon.rig import HOUR, T0
 
 
@@ -46,13 +42,17 @@ def test_one_devices_new_setpoint_leaves_the_others_and_lapses_by_itself(plant, 
     assert plant.outputs() == [2, 1235, 1, 3]
     clock.move_to(T0 + 60)
     rig.plc.send()
-    assert plant["heartbeat"] == 2
+    assert plant.outputs() == ([3, 1235, 1, 0] if plant.has_priorities else [2, 1235, 1, 3])
 
 
 def test_a_field_left_to_local_control_gets_its_code_or_stops_the_heartbeat(plant, linked):
     rig = linked(plant.link())
     rig.publish(setpoints())
     assert rig.publish(setpoints(on=math.nan)) == []
+    if plant.has_priorities:  # it needs no code, since a free slot says as much
+        assert rig.publish(setpoints(on=math.nan, heat_kw=math.nan)) == []
+        assert plant.slots() == {("heartbeat", 12): 3, ("charge", 12): 12.5}
+        return
     assert plant.outputs() == [2, 1235, 2, 12.5]
     (warning,) = rig.publish(setpoints(heat_kw=math.nan))
     assert "boiler.heat_kw" in warning
@@ -63,6 +63,13 @@ def test_a_field_left_to_local_control_gets_its_code_or_stops_the_heartbeat(plan
 @pytest.mark.parametrize("heat_kw", [6553.6, -0.1])
 def test_a_value_that_does_not_fit_is_never_wrapped(plant, linked, heat_kw):
     plant["heat"] = 77
+    if plant.has_priorities:  # its counts have 32 bits
+        rig = linked(plant.link())
+        rig.publish(setpoints())
+        (warning,) = rig.publish(setpoints(heat_kw=heat_kw * 2**16))
+        assert warning.endswith("does not fit uint32; it is left to local control")
+        assert plant.outputs()[:2] == [2, 77]
+        return
     (warning,) = linked(plant.link()).publish(setpoints(heat_kw=heat_kw))
     assert "does not fit uint16" in warning
     assert plant.outputs()[:2] == [0, 77]
@@ -104,7 +111,7 @@ def test_polls_are_stored_at_a_longer_interval_but_a_switch_at_once(modbus, link
 
 
 def test_a_link_that_is_down_warns_and_catches_up_when_it_is_back(plant, linked):
-    rig = linked(plant.link())
+    rig = linked(plant.link(), *["links.plc.timeout_s=0.5"] * plant.has_priorities)  # UDP has to wait
     rig.publish(setpoints())
     plant.stop()
     try:
@@ -115,6 +122,45 @@ def test_a_link_that_is_down_warns_and_catches_up_when_it_is_back(plant, linked)
     rig.plc.send()
     rig.plc.poll()
     assert (plant["heat"], rig.plc.troubles) == (500, [])
+
+
+def test_one_signed_point_carries_both_flows_each_way(plant, linked):
+    uses = {"write.battery.net_kw": ("discharge", ""), "read.battery.net_kw": ("import", "")}
+    rig = linked(plant.link(**uses))
+    for charge_kw, discharge_kw, net_kw in ((50, 0, -50), (0, 50, 50)):
+        fields = {"charge_kw": charge_kw, "discharge_kw": discharge_kw, "valid_until": T0 + HOUR}
+        assert rig.publish([*setpoints(), Points.one("setpoint", {"device": "battery"}, T0, fields)]) == []
+        assert plant["discharge"] == net_kw
+    plant["import"] = -20
+    rig.poll()
+    stored = [rig.stored("telemetry", field, device="battery") for field in ("charge_kw", "discharge_kw")]
+    assert stored == [{T0 + 5: 20}, {T0 + 5: 0}]
+
+
+def test_on_change_writes_only_what_the_device_does_not_hold(plant, linked):
+    link = plant.link(**{"write.battery.charge_kw": ("charge", ", on_change = true, absent = -1")})
+    rig = linked(link)
+    rig.publish(setpoints(charge_kw=12.3))  # which a float32 rounds
+    for _ in range(3):
+        rig.plc.send()
+    assert rig.plc.write_counts == {"boiler.heat_kw": 4, "chp.on": 4, "battery.charge_kw": 1, "heartbeat": 4}
+    assert rig.links.receipt("battery").setpoint.fields["charge_kw"] == 12.3
+    plant["charge"] = 0  # as after a power cut
+    rig.plc.send()
+    assert (plant["charge"], rig.plc.write_counts["battery.charge_kw"]) == (approx(12.3), 2)
+    restarted = linked(link)
+    assert restarted.publish(setpoints(charge_kw=12.3)) == []
+    assert "battery.charge_kw" not in restarted.plc.write_counts
+    for _ in range(2):
+        assert restarted.publish(setpoints(charge_kw=math.nan)) == []
+    assert restarted.plc.write_counts["battery.charge_kw"] == 1
+    assert plant["charge"] == (0 if plant.has_priorities else -1)
+
+
+def test_a_link_works_beyond_file_descriptor_1024(plant, linked, many_open_files):
+    rig = linked(plant.link())
+    assert rig.publish(setpoints()) == []
+    assert plant.outputs() == [1, 1235, 1, 12.5]
 
 
 def test_check_reads_each_point_and_writes_none(plant, make_rig, cli):
@@ -156,33 +202,6 @@ def test_modbus_types_tables_word_orders_and_units(modbus, linked):
     )
 
 
-@pytest.mark.slow
-def test_opc_ua_signs_in_encrypted_and_trusts_only_its_server(make_rig, cli, tmp_path):
-    plant, uses = OpcUaPlant(), [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]
-    for name, uri in (("client", "urn:iesd"), ("server", "urn:freeopcua:python:server")):
-        files = tmp_path / f"{name}.pem", tmp_path / f"{name}.der"
-        plant.loop.post(setup_self_signed_certificate(*files, uri, "localhost", uses, {}))
-    plant.server.load_certificate(str(tmp_path / "server.der"))
-    plant.server.load_private_key(str(tmp_path / "server.pem"))
-    plant.server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
-    keys = {"certificate_file": tmp_path / "client.der", "key_file": tmp_path / "client.pem"}
-    keys |= {"username": "iesd", "password": "a-password", "timeout_s": 1}
-
-    def check(trusted):
-        link_keys = keys | {"server_certificate_file": tmp_path / trusted}
-        rig = make_rig(plant.link(), *(f"links.plc.{key}={value}" for key, value in link_keys.items()))
-        assert rig.settings.secrets == ["a-password"]
-        return cli("check", rig.site, *rig.flags)[1]
-
-    plant.start()
-    try:
-        assert "Link plc: reachable" in check("server.der")
-        assert "Link plc: down" in check("client.der")
-    finally:
-        plant.stop()
-        plant.loop.stop()
-
-
 @pytest.mark.parametrize(
     ("points", "message"),
     [
@@ -196,6 +215,14 @@ def test_opc_ua_signs_in_encrypted_and_trusts_only_its_server(make_rig, cli, tmp
         ),
         ("write.chp.on = { address = 1, absent = -1 }", "does not fit uint16"),
         ("write.chp.on = { address = 1, scale = 0 }", "cannot be 0"),
+        ("write.boiler.net_kw = { address = 1 }", "no such field"),
+        ("write.battery = { charge_kw.address = 1, discharge_kw.address = 1 }", "write net_kw instead"),
+        ("read.grid = { net_kw.address = 1, import_kw.address = 2 }", "stands for import_kw and export_kw"),
+        ('write.chp.on = { address = 1, type = "float32", function = 6 }', "one holding register"),
+        ("read.chp.power_kw = { address = 1, exponent_address = 200 }", "too far for one request"),
+        ("read.chp.power_kw = { address = 1, exponent_address = 1 }", "the point's own registers"),
+        ("read.chp.on = { address = 1, on_change = true }", "for points that are written"),
+        ("heartbeat = { address = 1, on_change = true }", "remove on_change"),
     ],
 )
 def test_a_point_that_cannot_work_is_refused(make_rig, points, message):

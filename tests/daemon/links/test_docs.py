@@ -17,11 +17,11 @@ def examples(page):
 LINKS = examples("links.md")
 
 
-@pytest.mark.parametrize("text", [*examples("feeds.md"), LINKS[0], LINKS[2]])
+@pytest.mark.parametrize("text", [*examples("feeds.md"), LINKS[0], *LINKS[2:]])
 def test_an_example_loads_on_the_campus(tmp_path, text):
     (site := tmp_path / "site.toml").write_text(f'extends = "{example("campus.toml")}"\n{text}')
     settings = load_settings(site, Overrides(PER_KWH))
-    assert settings.feeds or settings.links or len(settings.mapped_meters) == 5
+    assert settings.feeds or settings.links or len(settings.mapped_meters) == text.count("measurement =")
 
 
 def test_a_polled_point_can_be_a_series(tmp_path):

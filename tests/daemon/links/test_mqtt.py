@@ -1,14 +1,20 @@
 """Setpoints over MQTT, against a real broker."""
 
+import getpass
 import json
 import socket
+import socketserver
+import subprocess
+import threading
 from contextlib import closing, contextmanager
 
 import pytest
 from paho.mqtt.client import CallbackAPIVersion, Client
 
+from daemon.database.base import Points
 from daemon.links.mqtt import MqttPublisher
 from daemon.service.runner import Runner
+from daemon.settings import MqttSettings
 from daemon.solving.job import solve_here
 from tests.daemon.rig import HOUR, T0, codes
 from tests.servers import Mosquitto, wait_for
@@ -96,3 +102,73 @@ def test_a_new_connection_ends_the_old_session_so_that_its_will_cannot_come_late
             wait_for(lambda: "closing old connection" in (broker.folder / "log").read_text(), "the takeover")
             with listening(broker) as later:
                 assert wait_for(lambda: later("iesd/small/status"), "the status")[0].payload == b"online"
+
+
+SETPOINTS = [
+    Points.one("setpoint", {"device": name}, T0, {"valid_until": T0 + HOUR}) for name in ("chp", "boiler")
+]
+AS_THIS_USER = f"user {getpass.getuser()}\n"  # or a broker that root starts could not read the test's files
+
+
+def publisher_to(port, **keys):
+    return closing(MqttPublisher("small", MqttSettings(host="127.0.0.1", port=port, **keys)))
+
+
+def test_a_setpoint_that_the_brokers_acl_denies_is_not_taken_as_delivered(tmp_path):
+    (acl := tmp_path / "acl").write_text(
+        "topic write iesd/small/status\ntopic write iesd/small/setpoint/boiler\n"
+    )
+    with (
+        Mosquitto(tmp_path, f"{AS_THIS_USER}acl_file {acl}\n") as broker,
+        publisher_to(broker.port) as publisher,
+    ):
+        assert not publisher.publish(SETPOINTS)
+        assert "refuses the setpoints (Not authorized)" in publisher.trouble
+        assert (publisher.publish(SETPOINTS[1:]), publisher.trouble) == (True, "")
+
+
+def test_a_certificate_that_is_not_trusted_is_named_as_the_cause(tmp_path):
+    certificate, key = tmp_path / "broker.crt", tmp_path / "broker.key"
+    make = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=broker"]
+    make += ["-addext", "subjectAltName=IP:127.0.0.1", "-out", certificate, "-keyout", key]
+    subprocess.run(make, check=True, capture_output=True)
+    with Mosquitto(tmp_path, f"{AS_THIS_USER}certfile {certificate}\nkeyfile {key}\n") as broker:
+        with publisher_to(broker.port, tls=True) as publisher:
+            wait_for(lambda: "certificate verify failed" in publisher.trouble, "the cause")
+        with publisher_to(broker.port, ca_file=certificate) as publisher:
+            assert publisher.publish(SETPOINTS)
+
+
+@pytest.mark.parametrize(
+    ("keys", "port"), [({}, 1883), ({"tls": True}, 8883), ({"tls": True, "port": 1883}, 1883)]
+)
+def test_tls_has_its_own_default_port(make_rig, keys, port):
+    assignments = [f"mqtt.{key}={json.dumps(value)}" for key, value in keys.items()]
+    assert make_rig("mqtt.host=127.0.0.1", *assignments).settings.mqtt.port == port
+
+
+@pytest.mark.parametrize("refusal", [b"\x20\x02\x00\x01", b""])
+def test_a_broker_without_version_5_gets_version_3(refusal):
+    class OldBroker(socketserver.StreamRequestHandler):
+        def handle(self):
+            while head := self.rfile.read(2):  # each packet is shorter than 128 bytes
+                kind, body = head[0] >> 4, self.rfile.read(head[1])
+                if kind == 1 and body[6] == 5:
+                    self.wfile.write(refusal)
+                    return
+                if kind == 1:
+                    self.wfile.write(b"\x20\x02\x00\x00")
+                elif kind == 3:
+                    self.wfile.write(b"\x40\x02" + body[2 + body[1] :][:2])
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), OldBroker) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        with publisher_to(server.server_address[1]) as publisher:
+            wait_for(lambda: not publisher.trouble, "the connection")
+            assert publisher.publish(SETPOINTS)
+        server.shutdown()
+
+
+def test_it_publishes_beyond_file_descriptor_1024(broker, many_open_files):
+    with publisher_to(broker.port) as publisher:
+        assert publisher.publish(SETPOINTS)

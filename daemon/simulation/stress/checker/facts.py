@@ -35,8 +35,8 @@ class Facts:
         self.world = world
         site = self.site = world.site
         self.plant = world.station.plant
-        self._polled_by = {key: name for name, link in site.buses.items() for key in link.polled}
-        self._written_by = {key: name for name, link in site.buses.items() for key in link.written}
+        self._polled_by = site.polling_links
+        self._written_by = site.writing_links
         self.on_carrier = {
             carrier: [
                 name
