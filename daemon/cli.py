@@ -109,6 +109,17 @@ def build_parser() -> argparse.ArgumentParser:
         help="instead, try each kind of request on the database, in a scratch measurement",
     )
 
+    points = command("points", "list the points that a site needs or could use, to commission its PLC")
+    points.add_argument(
+        "--format", choices=["csv", "toml"], default="csv", help="a list, or a [links] table; default csv"
+    )
+    points.add_argument(
+        "--protocol", choices=["modbus", "opcua", "bacnet"], default="modbus", help="default modbus"
+    )
+    points.add_argument("--link", default="plc", metavar="NAME", help="the link's name; default plc")
+    points.add_argument("--host", default="127.0.0.1", help="the PLC's address; default 127.0.0.1")
+    points.add_argument("--port", type=int, help="by default the protocol's usual one")
+
     fetch = command("fetch", "ask the site's feeds once; with --from, for history", json=True)
     _add_span(fetch)
 
@@ -194,7 +205,7 @@ def build_parser() -> argparse.ArgumentParser:
         type=float,
         default=120,
         metavar="S",
-        help="of the PLC that it plays for a Modbus link; default 120",
+        help="of the PLC that it plays for a Modbus or BACnet link; default 120",
     )
 
     stress = command("stress", "rehearse a site under random faults, in simulated time", json=True)

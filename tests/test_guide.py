@@ -28,7 +28,7 @@ def test_the_guides_commands_lead_from_init_to_a_plcs_register(influx, tmp_path)
         replacements = {
             '"http://127.0.0.1:8086"': f'"{influx.url}"\ndatabase = "{database}"',
             "provider = ": f'url = "{web.url}"\nprovider = ',
-            "port = 5020": f"port = {free_port()}",
+            "--port 5020": f"--port {free_port()}",
         }
         for written, ours in replacements.items():
             assert written in script
@@ -52,7 +52,7 @@ def test_the_guides_commands_lead_from_init_to_a_plcs_register(influx, tmp_path)
     assert f"plan from {time.strftime('%Y-%m-%d', began)} 00:00" in printed
     assert "The demand charge is that of a whole billing period" in printed
     assert (tmp_path / "plan.html").exists()
-    assert re.search(r"(?m)^write.chp.on +ok +holding 10 uint16 +1$", printed)
+    assert re.search(r"(?m)^write.chp.on +ok +holding \d+ uint16 +1$", printed)
     assert re.search(r"(?m)^heartbeat +ok +holding 0 uint16 +1$", printed)
     assert re.search(r"used: (near_)?optimal", printed)
     assert re.search(r"(?m)^prices +ok +electricity_price +\S+ \S+ +\S+ \S+ *$", printed)

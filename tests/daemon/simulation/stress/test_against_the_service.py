@@ -50,8 +50,8 @@ def through_the_service(folder):
     site = load_settings(WORKS, Overrides(keys))
     station = Station(Plant(with_extra_loads(site), T0, guards_grid_limits=False), lambda _: {})
     link, setpoints = site.buses["plc"], []
-    with closing(ModbusServer(link)) as server:
-        plc, started = Plc(link, server), time.monotonic()
+    with closing(ModbusServer(site, link)) as server:
+        plc, started = Plc(site, link, server), time.monotonic()
 
         def shows(name, field, value):
             station.receive(plc.setpoints(server.written_at, time.monotonic()))
