@@ -6,7 +6,7 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import date, datetime
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -17,7 +17,7 @@ from ies_model.errors import InputError, PlanningError
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 TIME_HELP = "such as 2027-01-31T03:00Z; without an offset, in the site's zone"
 
-TEMPLATES = ["campus", "park", "trigeneration", "german-chp", "british-campus", "american-tou"]
+TEMPLATES = ["campus", "park", "trigeneration", "german-chp", "british-campus", "american-tou", "hospital"]
 
 
 def _time(text: str) -> datetime:
@@ -28,6 +28,13 @@ def _time(text: str) -> datetime:
     if not 1971 <= time.year <= 2200:
         raise argparse.ArgumentTypeError(f"{text!r} is not between 1971 and 2200")
     return time
+
+
+def _day(text: str) -> date:
+    try:
+        return _time(date.fromisoformat(text).isoformat()).date()
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a day; write it like 2027-01-31") from None
 
 
 def _add_plan_inputs(command: argparse.ArgumentParser) -> None:
@@ -88,6 +95,19 @@ def build_parser() -> argparse.ArgumentParser:
     )
     plan.add_argument("--report", type=Path, metavar="FILE", help="also write an HTML report")
     add_file_options(plan)
+
+    nominate = command("nominate", "plan through a day, and print its net import as CSV", json=True)
+    nominate.add_argument("--day", type=_day, required=True, metavar="DATE", help="local, such as 2027-01-31")
+    nominate.add_argument(
+        "--supply", metavar="NAME", help="by default, the one with commitments, or the grid"
+    )
+    nominate.add_argument(
+        "--store", nargs="?", const="", metavar="COMMITMENT", help="store it as the series that this follows"
+    )
+    nominate.add_argument("--at", type=_time, metavar="TIME", help=f"plan as of this time, {TIME_HELP}")
+    nominate.add_argument("--forecast", type=Path, metavar="FILE", help="series; else from the database")
+    nominate.add_argument("--state", type=Path, metavar="JSON", help="with --forecast: the plant's state")
+    add_file_options(nominate)
 
     run = command("run", "run the service for one or more sites", site=False)
     run.add_argument("sites", type=Path, nargs="+", metavar="SITE", help="site files, in TOML")

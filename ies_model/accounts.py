@@ -28,6 +28,8 @@ COST_PARTS = (
     "penalty",
     "carbon",
     "certificates",
+    "reserves",
+    "commitments",
 )
 
 
@@ -42,10 +44,13 @@ class Accounts:
 
 def with_derived(site: Site, fields: Mapping[str, Fields], window: Window) -> dict[str, Fields]:
     """The fields, and the quantities that follow from them."""
-    return {
+    quantities = {
         name: component.derived(fields[name], window.of(name)) | fields[name]
         for name, component in site.components.items()
     }
+    for position in site.positions:
+        quantities |= position.derived(fields, window)
+    return quantities
 
 
 def flows(site: Site, quantities: Mapping[str, Fields], window: Window) -> dict[str, Fields]:

@@ -50,6 +50,12 @@ class Code(Enum):
         "Reduce the load, or check the meter.",
         "safety.md#when-a-load-surprises",
     )
+    RESERVE_SHORT = Kind(
+        HIGH,
+        "A reserve cannot be kept. It earns nothing in those steps.",
+        "Check outages, overrides and the state of charge, and tell the aggregator if it is sold.",
+        "reserves.md#when-it-cannot-be-kept",
+    )
     TRIPPED = Kind(HIGH, "A device reports `in_service = 0`.", "Have it report 1 once it is repaired.")
     NOT_FOLLOWING = Kind(
         HIGH,
@@ -155,6 +161,12 @@ class Code(Enum):
     FORECAST_MISSING = Kind(
         HIGH, "A series has no forecast and no history, so there is no new plan.", "Deliver the forecast."
     )
+    NOMINATION_FAILED = Kind(
+        HIGH,
+        "The service could not plan or store the next day's nomination. It tries again every five minutes.",
+        "Mend the cause that it names, before the marketer closes.",
+        "commitments.md#each-day",
+    )
     FEED_FAILED = Kind(
         LOW,
         "From `iesd check`: a feed failed, was short or is overdue.",
@@ -223,6 +235,12 @@ class Code(Enum):
         LOW,
         "A CHP's `points` look like a data sheet's curve, and the plan mixes them for less fuel.",
         "Call them `part_load`.",
+    )
+    NOT_CONVEX = Kind(
+        HIGH,
+        "A commitment's prices would pay for being above and below it at once. Plans raise the one above.",
+        "Correct the prices.",
+        "commitments.md#prices",
     )
     UNDATED = Kind(
         LOW, "A dated signal begins later, so its first value stands in.", "Add a first entry without `from`."

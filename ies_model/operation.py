@@ -172,14 +172,17 @@ class Operation:
         return self.step
 
 
-def run_plant(site: Site, setpoints: Mapping[str, StepFields], window: Window) -> Step:
+def run_plant(
+    site: Site, setpoints: Mapping[str, StepFields], window: Window, *, keeps_reserves: bool = False
+) -> Step:
     """Simulates what the plant does with setpoints, in a window that holds the true loads and weather.
 
-    A supply closes its carrier's balance. Without one, the storage devices and then the boilers do; without
-    boilers, the converters. Everything else follows its setpoint, with its exchange limits if it has any,
-    unless that would break a limit across devices.
+    A supply closes its carrier's balance. Without one in service, the storage devices and then the boilers
+    do; without boilers, the converters and gensets, and last the running CHPs. Everything else follows its
+    setpoint, with its exchange limits if it has any, unless that would break a limit across devices.
     """
-    return within_rules(site, window, partial(_with_balances_closed, site, setpoints, window))
+    balance = partial(_with_balances_closed, site, setpoints, window)
+    return within_rules(site, window, balance, keeps_reserves=keeps_reserves)
 
 
 def _with_balances_closed(
@@ -200,35 +203,53 @@ def _with_balances_closed(
     return plant.finish()
 
 
+def closers(site: Site, carrier: str) -> list[str]:
+    """The devices that close a carrier's balance in `run_plant` while it has no supply, in their order."""
+    roles = {name: device.role(carrier) for name, device in site.devices.items()}
+    maker = Role.BACKUP if Role.BACKUP in roles.values() else Role.CONVERTER
+    names = [name for wanted in (Role.STORAGE, maker) for name, role in roles.items() if role == wanted]
+    if carrier == "electricity":
+        names += [name for name, device in site.devices.items() if device.cogeneration and not roles[name]]
+    return names
+
+
 def closes_balance(site: Site, name: str) -> str | None:
-    """The carrier, if any, whose balance this device closes in `run_plant` in place of a supply."""
-    for carrier in site.carriers:
-        roles = {device.role(carrier) for device in site.devices.values()}
-        maker = Role.BACKUP if Role.BACKUP in roles else Role.CONVERTER
-        if Role.SUPPLY not in roles and site.devices[name].role(carrier) in (Role.STORAGE, maker):
-            return carrier
-    return None
+    """The carrier, if any, that has no supply at all and whose balance this device closes."""
+    unsupplied = (carrier for carrier in site.carriers if not site.supplies(carrier))
+    return next((carrier for carrier in unsupplied if name in closers(site, carrier)), None)
 
 
 def _close_carrier(plant: Operation, carrier: str) -> None:
     """Closes one carrier's balance, in the order that `run_plant` describes."""
-    if plant.having(Role.SUPPLY, carrier):
+    if not plant.site.is_islanded(carrier, plant.window):
         plant.adjust(carrier, [Role.SUPPLY, Role.STORAGE, Role.DUMP, Role.RENEWABLE])
         return
     maker = Role.BACKUP if plant.having(Role.BACKUP, carrier) else Role.CONVERTER
     plant.idle(carrier, [Role.BACKUP, Role.DUMP])
     plant.adjust(carrier, [Role.STORAGE, maker, Role.STORAGE, Role.DUMP, Role.RENEWABLE])
+    _follow_island_with_chps(plant, carrier)
 
 
-def rule_based_step(site: Site, window: Window) -> Step:
+def _follow_island_with_chps(plant: Operation, carrier: str) -> None:
+    """Lets the running CHPs take up the electricity that nothing else on an island can."""
+    if carrier == "electricity" and plant.site.is_islanded(carrier, plant.window):
+        for name, device in plant.site.devices.items():
+            if device.cogeneration and abs(plant.excess_kw(carrier)) > NEGLIGIBLE:
+                plant.take_up(name, carrier)
+
+
+def rule_based_step(site: Site, window: Window, *, keeps_reserves: bool = True) -> Step:
     """The rule-based fallback: the window's first step, with storage idle and demand followed.
 
     A CHP keeps its status unless switching it, where its minimum times allow, is what balances the heat. A
-    storage device works only to keep a limit, or to be in time for SoC limits that move within the window.
+    storage device works only to keep a limit or a reserve, to carry an island that the units cannot, or to
+    be in time for SoC limits that move within the window.
     """
     soc_limits = {name: (low[0], high[0]) for name, (low, high) in soc_limits_ahead(site, window).items()}
     first = window.step(0, window.state)
-    return within_rules(site, first, partial(_with_best_commitment, site, first), soc_limits)
+    return within_rules(
+        site, first, partial(_with_best_commitment, site, first), soc_limits, keeps_reserves=keeps_reserves
+    )
 
 
 def _with_best_commitment(site: Site, window: Window, fixed: Step) -> Step:
@@ -248,6 +269,9 @@ def _follow_demand(site: Site, running: dict[str, float], window: Window, fixed:
     """The step in which the units follow demand, starting from this on/off status."""
     plant = Operation(site, {name: {"on": on} for name, on in running.items()}, window, fixed)
     carriers = [account for account in plant.accounts() if account not in OFFERS]
+    if not site.is_islanded("electricity", window):  # a genset runs only for what the grid cannot give
+        for name in plant.having(Role.CONVERTER, "electricity"):
+            plant.command(name, {})
     for carrier in carriers * 2:  # twice, since balancing one carrier can unbalance another
         if plant.having(Role.SUPPLY, carrier):
             plant.adjust(carrier, [Role.SUPPLY])
@@ -258,7 +282,10 @@ def _follow_demand(site: Site, running: dict[str, float], window: Window, fixed:
             if plant.excess_kw(carrier) > NEGLIGIBLE:  # a minimum load gives more than is wanted
                 _stop_if_unneeded(plant, name, carrier)
         if not np.isnan(plant.excess_kw(carrier)):
+            if carrier == "electricity" and site.is_islanded(carrier, window):
+                plant.adjust(carrier, [Role.STORAGE])
             plant.adjust(carrier, [Role.DUMP, Role.RENEWABLE])
+            _follow_island_with_chps(plant, carrier)
     return plant.finish()
 
 

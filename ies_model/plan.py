@@ -27,6 +27,8 @@ class Cost:
     penalty: float
     carbon: float
     certificates: float
+    reserves: float
+    commitments: float
     total: float
 
 

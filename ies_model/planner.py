@@ -9,6 +9,7 @@ import pandas as pd
 
 from ies_model.accounts import account, with_derived
 from ies_model.core.base import Array, Fields
+from ies_model.core.ranks import RESERVES
 from ies_model.core.window import Release, Window
 from ies_model.devices.component import load_name
 from ies_model.errors import PlanningError
@@ -162,11 +163,13 @@ class Planner:
             warnings += component.warnings(name, fields[name], window.of(name))
         for name, limit in site.limits.items():
             warnings += limit.warnings(name, fields, window)
+        for position in site.positions:
+            warnings += position.warnings(fields, window)
         warnings += [
             Event(Code.UNDATED, f"{complaint}; its first value stands in")
             for complaint in site.undated(window)
         ]
-        if broken := audit(site, fields, window):
+        if broken := audit(site, fields, window, self._problem.slack_by_step(RESERVES, solution.values)):
             raise PlanningError(f"the solution failed the audit: {'; '.join(broken[:5])}")
         marginal = {}
         if site.solver.marginal_costs:

@@ -53,15 +53,31 @@ def broken_rules(site: Site, step: Step, window: Window) -> list[str]:
     ]
 
 
-def within_rules(site: Site, window: Window, balance: Balance, soc_limits: SocLimits | None = None) -> Step:
-    """The step that `balance` gives, repaired to keep the limits across devices and these SoC limits.
+def missing_reserve_kw(site: Site, step: Step, window: Window) -> float:
+    """What the reserves lack together in a window of one step, going by the energy at its end."""
+    if not site.reserves:
+        return 0.0
+    fields = {name: {key: np.array([value]) for key, value in flows.items()} for name, flows in step.items()}
+    allocation = site.held_reserves.allocation(fields, window, judges_start=False)
+    return float(np.nansum(list(allocation.missing_kw.values())))
+
+
+def within_rules(
+    site: Site,
+    window: Window,
+    balance: Balance,
+    soc_limits: SocLimits | None = None,
+    *,
+    keeps_reserves: bool = True,
+) -> Step:
+    """The step that `balance` gives, repaired to keep the limits across devices, SoC limits and reserves.
 
     As in a plan, load goes unmet for a limit across devices if nothing else helps, but never for an SoC
-    limit.
+    limit or a reserve.
     """
-    if not site.limits and not soc_limits:
+    if not site.limits and not soc_limits and not (keeps_reserves and site.reserves):
         return balance({})
-    repair = _Repair(site, window, balance, soc_limits or {})
+    repair = _Repair(site, window, balance, soc_limits or {}, keeps_reserves)
     best = repair.attempt({})
     for may_unbalance in (False, True):
         for _ in range(MOST_MOVES):
@@ -78,10 +94,11 @@ class _Attempt(NamedTuple):
     step: Step
     limits_kw: float  # by how much the limits across devices are violated
     soc_kw: float  # by how much the storage devices would have to work harder to keep their SoC limits
+    reserve_kw: float  # what the reserves lack
 
     def violation_kw(self, limits_only: bool) -> float:
-        """What the search minimises. SoC limits count half, so that a limit across devices comes first."""
-        return self.limits_kw if limits_only else self.limits_kw + self.soc_kw / 2
+        """What the search minimises. The rest counts half, so that a limit across devices comes first."""
+        return self.limits_kw if limits_only else self.limits_kw + (self.soc_kw + self.reserve_kw) / 2
 
 
 class _Repair(NamedTuple):
@@ -91,6 +108,7 @@ class _Repair(NamedTuple):
     window: Window
     balance: Balance
     soc_limits: SocLimits
+    keeps_reserves: bool
 
     def attempt(self, fixed: Step) -> _Attempt:
         """Balances the step with these devices fixed, and measures its violation."""
@@ -100,7 +118,8 @@ class _Repair(NamedTuple):
             soc_outside = np.nan_to_num(outside(np.array(step[name]["soc"]), lowest, highest))
             outside_kwh += self.site.storages[name].capacity_kwh * soc_outside
         limits_kw = sum(limit.excess_kw(step, self.window)[0] for limit in self.site.limits.values())
-        return _Attempt(fixed, step, limits_kw, outside_kwh / self.window.hours[0])
+        reserve_kw = missing_reserve_kw(self.site, step, self.window) if self.keeps_reserves else 0.0
+        return _Attempt(fixed, step, limits_kw, outside_kwh / self.window.hours[0], reserve_kw)
 
     def improved(self, current: _Attempt, may_unbalance: bool) -> _Attempt | None:
         """The first move that lessens the violation, if any. It adds imbalance only if `may_unbalance`."""

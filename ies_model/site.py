@@ -24,9 +24,12 @@ from ies_model.devices.loads import Load, LoadSettings
 from ies_model.markets.bonuses import Bonuses
 from ies_model.markets.carbon import Carbon, CarbonPosition
 from ies_model.markets.certificates import CertificatePosition, Certificates
+from ies_model.markets.commitments import CommitmentPosition
 from ies_model.markets.demand_charges import DemandChargePosition
 from ies_model.markets.energy_blocks import EnergyBlockPosition
 from ies_model.markets.position import Position
+from ies_model.markets.reserves.position import Reserves, reserve_key
+from ies_model.markets.reserves.reserve import Reserve
 from ies_model.state import State
 
 MOST_DEVICES = 500
@@ -91,6 +94,7 @@ class Site(Strict):
     substitutions: dict[Name, Substitution] = Field(default_factory=dict, max_length=100)
     limits: dict[Name, Limit] = Field(default_factory=dict, max_length=100)
     exclusions: dict[Name, Exclusion] = Field(default_factory=dict, max_length=100)
+    reserves: dict[Name, Reserve] = Field(default_factory=dict, max_length=50)
     carbon: Carbon = Carbon()
     certificates: Certificates | None = None
 
@@ -133,15 +137,22 @@ class Site(Strict):
         _ = self.components  # making the loads checks their price response
         for key, rule in self.rules.items():
             rule.check(key, self.components)
+        for name, reserve in self.reserves.items():
+            if reserve_key(name) in self.devices:
+                raise ValueError(f"devices.{reserve_key(name)}: that name belongs to a reserve; rename it")
+            reserve.check(reserve_key(name), self.devices)
         return self
 
     @model_validator(mode="after")
     def _carriers_lead_somewhere(self) -> Self:
         """Refuses a carrier that nothing else uses. A mistyped one would silently leave a unit idle."""
         for key, usual, fix in (("fuel", "gas", "a supply"), ("heat_carrier", "heat", "a load")):
-            named = {name: getattr(device, key, usual) for name, device in self.devices.items()}
-            for name, carrier in named.items():
-                others = (device for other, device in self.devices.items() if named[other] != carrier)
+            given = {name: getattr(device, key, usual) for name, device in self.devices.items()}
+            named = {
+                name: [value] if isinstance(value, str) else list(value) for name, value in given.items()
+            }
+            for name, carrier in ((device, each) for device in named for each in named[device]):
+                others = (device for other, device in self.devices.items() if carrier not in named[other])
                 is_used = (link.account == carrier for device in others for link in device.links(1))
                 if carrier != usual and carrier not in self.loads and not any(is_used):
                     raise ValueError(
@@ -229,7 +240,7 @@ class Site(Strict):
     @cached_property
     def signals(self) -> list[tuple[str, Varying]]:
         """Every signal that varies, and every part of one, with its key."""
-        tables = ("devices", "loads", "substitutions", "limits", "carbon")
+        tables = ("devices", "loads", "substitutions", "limits", "reserves", "carbon")
         return list(signals_in({table: getattr(self, table) for table in tables}))
 
     @cached_property
@@ -241,6 +252,15 @@ class Site(Strict):
                 uses = found.setdefault(signal.series, {})
                 uses[f"{key} ({len(uses) + 1})" if key in uses else key] = signal
         return found
+
+    @cached_property
+    def optional_series(self) -> set[str]:
+        """The series that may have no value in a step, and are never filled in: the commitments' `kw`."""
+        keys = {f"devices.{position.device}.commitments.{position.name}.kw" for position in self.commitments}
+        used_elsewhere = {
+            signal.series for key, signal in self.signals if isinstance(signal, Series) and key not in keys
+        }
+        return self.series.keys() - used_elsewhere
 
     def undated(self, window: Window) -> Iterator[str]:
         """A message for each dated signal that begins after the window does."""
@@ -263,6 +283,11 @@ class Site(Strict):
     def supplies(self, carrier: str) -> dict[str, GridConnection]:
         return {name: supply for name, supply in self.connections.items() if supply.carrier == carrier}
 
+    def is_islanded(self, carrier: str, window: Window) -> bool:
+        """Whether a carrier has no supply that is in service, in the window's first step."""
+        supplies = self.supplies(carrier).items()
+        return not any(supply.device.usable(window.of(name))[0] for name, supply in supplies)
+
     @cached_property
     def balancing_storages(self) -> dict[str, EnergyStorage]:
         """The storage devices that balance the grid exchange in real time.
@@ -280,6 +305,18 @@ class Site(Strict):
         return Bonuses(self.devices)
 
     @cached_property
+    def held_reserves(self) -> Reserves:
+        return Reserves(self.reserves, self.devices)
+
+    @cached_property
+    def commitments(self) -> list[CommitmentPosition]:
+        return [
+            CommitmentPosition(name, key, commitment)
+            for name, supply in self.connections.items()
+            for key, commitment in supply.commitments.items()
+        ]
+
+    @cached_property
     def positions(self) -> list[Position]:
         """All that the site settles over a period. The plan, the ledger and the backtest price each."""
         positions: list[Position] = [
@@ -290,6 +327,9 @@ class Site(Strict):
         for name, supply in self.connections.items():
             if supply.block_tariff.blocks:
                 positions.append(EnergyBlockPosition(name, supply.block_tariff))
+        positions += self.commitments
+        if self.reserves:
+            positions.append(self.held_reserves)
         if self.bonuses.claims:
             positions.append(self.bonuses)
         positions.append(CarbonPosition(self.carbon, self.offset))

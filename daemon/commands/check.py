@@ -109,7 +109,9 @@ def _inputs(settings: Settings) -> Iterator[Input]:
         for kind in KINDS:
             if builtin and kind == "forecast":
                 continue  # iesd makes it from the measured values
-            needed = "plans" if builtin or kind == "forecast" else ""
+            needed = (
+                "plans" if (builtin or kind == "forecast") and name not in settings.optional_series else ""
+            )
             yield Input(kind, name, "", sources.series_source(settings, name, kind), needed)
     booked = Pricing(settings).needed
     for name, component in settings.components.items():

@@ -11,7 +11,7 @@ import pandas as pd
 from daemon.commands.common import print_notes
 from daemon.files.options import ReadOptions
 from daemon.files.reader import read_series
-from daemon.inputs.averaging import series_held
+from daemon.inputs.averaging import series_held, sparse_held
 from daemon.inputs.forecasts import WHOLE
 from daemon.inputs.plausibility.checks import plausibility_warnings
 from daemon.inputs.steps import step_values
@@ -50,7 +50,8 @@ def in_steps(frame: pd.DataFrame, site: Site, start: int, steps: int) -> pd.Data
     for name in map(str, frame.columns):
         known = frame[name].dropna()
         values = known.to_numpy()
-        held = series_held(seconds(known.index), values, step_s)
+        hold = sparse_held if name in site.optional_series else series_held
+        held = hold(seconds(known.index), values, step_s)
         means, covered = step_values(held, edges, site.strictest(name))
         # A mean could hide an impossible value, so such a value stands for its whole step.
         is_in_span = (held.starts >= start) & (held.starts < edges[-1])

@@ -20,6 +20,7 @@ from daemon.settings import Settings
 from ies_model.devices.energy_storage import EnergyStorage
 from ies_model.events import Code, Event
 from ies_model.operation import Step
+from ies_model.planning.held_back import FreeRange, free_ranges
 
 LAPSE_S = 60  # a power that balancing has set is valid this long, so that it ends if the service does
 OVERRIDE_WITHIN_S = 30
@@ -106,10 +107,15 @@ class CommandPath(Outlet):
         return list(gated.values())
 
     def _adopt(self, outcome: Outcome) -> None:
+        free = free_ranges(outcome.site, outcome.decision.expected, outcome.window)
         for loop in self._loops:
             loop.adopt(outcome.window)
             for member in loop.members:
-                member.adopt(self._commands[member.name], outcome.window.of(member.name))
+                member.adopt(
+                    self._commands[member.name],
+                    outcome.window.of(member.name),
+                    free.get(member.name, FreeRange()),
+                )
                 if not member.is_commanded:
                     member.sent_kw = 0.0
         self.take_estimate(outcome.plant, outcome.now)
@@ -149,6 +155,9 @@ class CommandPath(Outlet):
     # --- Between decisions
 
     def take_estimate(self, estimate: Estimate, at: float) -> None:
+        for loop in self._loops:
+            supply = estimate.devices.get(loop.meter.name)
+            loop.note_service(not supply or supply.in_service)
         for member in self._members:
             state = estimate.devices.get(member.name)
             member.set_soc(state.soc if state else None, at)

@@ -101,6 +101,13 @@ class Cycle:
             self._act(outcome, inputs.memory, attempts)
         return outcome
 
+    def dry_run(self, now: int) -> Outcome:
+        """Decide as `run` does, and issue nothing."""
+        attempts = Attempts(self._runtime)
+        inputs = self._observe(now, attempts)
+        plant = self._estimate(inputs, attempts)
+        return self._decide(inputs, plant, self._book(inputs, plant, attempts), attempts, "")
+
     def monitor(self, now: int, *, has_database: bool = True) -> str | None:
         """Make a monitoring pass: return the reason for an event-triggered re-plan, if there is one.
 
@@ -252,7 +259,7 @@ class Cycle:
         outlook_series: Fields = attempts.run(lambda: self._forecasts.outlook.for_window(window), {})
         window = replace(window, series={**window.series, **outlook_series})
         decision, window = decide(self.settings, window, plant, self._solve, inputs.last_plan)
-        warnings = [*attempts.warnings, *plant.warnings, *(decision.plan.warnings if decision.plan else [])]
+        warnings = [*attempts.warnings, *plant.warnings, *decision.warnings(self.settings, window)]
         planned_at = None
         if decision.plan:
             planned_at = inputs.now

@@ -21,7 +21,8 @@ from ies_model.core.base import PlanStatus
 from ies_model.core.calendar import iso
 from ies_model.core.window import Window
 from ies_model.errors import PlanningError
-from ies_model.operation import Step, rule_based_step, step_of
+from ies_model.events import Event
+from ies_model.operation import Step, as_fields, rule_based_step, step_of
 from ies_model.plan import Plan
 from ies_model.planning.exchange_limits import exchange_limits_for
 from ies_model.state import Stuck
@@ -43,6 +44,13 @@ class Decision:
     def expected(self) -> Step:
         """What the plant is expected to do."""
         return self.assumed or self.step
+
+    def warnings(self, settings: Settings, window: Window) -> list[Event]:
+        """The plan's warnings. In a fallback, those of the positions, such as a reserve that is not kept."""
+        if self.plan:
+            return self.plan.warnings
+        fields, first_step = as_fields([self.expected]), window.step(0, window.state)
+        return [event for position in settings.positions for event in position.warnings(fields, first_step)]
 
 
 def decide(
@@ -114,7 +122,8 @@ def _first_available(
     settings: Settings, window: Window, unknown: list[str], solve: Solve, last_plan: Schedule | None
 ) -> Decision:
     """Go down the fallback ladder, and return the first decision that can be made."""
-    missing = [name for name, values in window.series.items() if np.isnan(values).any()]
+    needed = {name: values for name, values in window.series.items() if name not in settings.optional_series}
+    missing = [name for name, values in needed.items() if np.isnan(values).any()]
     if missing or (unknown and not settings.advisory):
         reason = f"nothing is known of {', '.join(missing + unknown)}"
     else:

@@ -59,19 +59,21 @@ class Room(NamedTuple):
 
 
 class SocState(NamedTuple):
-    """A storage device's state of charge, and its limits."""
+    """A storage device's state of charge, and the limits that its own keys and the reserves set."""
 
     soc: float
     lowest: float
     highest: float
+    range_kw: tuple[float, float] = (-math.inf, math.inf)  # of its net discharge
 
 
 def checked_powers(
     powers_kw: Mapping[str, float], room: Room, socs: Mapping[str, SocState]
 ) -> dict[str, float]:
-    """One carrier's storage powers, cut back to keep the limits (S2). Below zero is charging."""
+    """One carrier's storage powers, cut back to keep the limits and reserves (S2). Below zero is charging."""
     checked = dict(powers_kw)
-    for name, (soc, lowest, highest) in socs.items():
+    for name, (soc, lowest, highest, (min_kw, max_kw)) in socs.items():
+        checked[name] = min(max(checked[name], min_kw), max_kw)
         if (checked[name] > 0 and soc <= lowest) or (checked[name] < 0 and soc >= highest):
             checked[name] = 0.0
     total_kw = sum(checked.values())

@@ -81,7 +81,8 @@ def _has_moved(settings: Settings, name: str, before: Stuck, now: Stuck) -> bool
 
 def series_trigger(settings: Settings, database: Database, last: Outcome, now: int) -> str | None:
     """A limit that has changed for the rest of this step, or a series that was missing and is back."""
-    missing = [name for name in settings.series if np.isnan(last.window.series[name]).any()]
+    required = [name for name in settings.series if name not in settings.optional_series]
+    missing = [name for name in required if np.isnan(last.window.series[name]).any()]
     limits = [name for name in settings.series if settings.strictest(name) and name not in missing]
     if not missing and not limits:
         return None

@@ -66,6 +66,11 @@ def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Po
         yield points("plan_price", prices, device=name)
     for name, limit in site.limits.items():
         yield points("plan_limit", {"kw": limit.sum_kw(plan.fields), **limit.bounds_kw(window)}, limit=name)
+    for name, figures in site.held_reserves.figures_kw(plan.fields, window).items():
+        yield points("plan_reserve", figures, reserve=name)
+    for position in site.commitments:
+        figures = position.figures_kw(plan.fields, window)
+        yield points("plan_commitment", figures, device=position.device, commitment=position.name)
     for name, costs in plan.marginal_cost.items():
         if name in site.carriers:
             yield points("marginal_cost", {"per_kwh": costs}, carrier=name)

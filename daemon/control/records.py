@@ -74,7 +74,10 @@ def memory_after(settings: Settings, outcome: Outcome, before: Memory) -> Memory
             and setpoint["on"] != commands.in_force(name, outcome.now).get("on")  # else it is a repeat
         ]
         start, end = outcome.start + window.elapsed_s, outcome.start + window.step_s
-        commands = commands.adding(Command(start=start, end=end, step=step, switched=switched))
+        supplies = settings.connections.items()
+        outages = [name for name, supply in supplies if not supply.device.usable(window.of(name))[0]]
+        command = Command(start=start, end=end, step=step, switched=switched, outages=outages)
+        commands = commands.adding(command)
     beliefs = outcome.plant.beliefs or before.beliefs
     return Memory(
         at=outcome.now, commands=commands, beliefs=beliefs, corrected=list(outcome.plant.extra_load_kw)

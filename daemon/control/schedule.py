@@ -8,9 +8,9 @@ from daemon.settings import Settings
 from ies_model.core.base import NEGLIGIBLE
 from ies_model.core.calendar import iso
 from ies_model.core.window import Window
-from ies_model.operation import Step, step_of
+from ies_model.operation import Step, rule_based_step, step_of
 from ies_model.plan import Plan
-from ies_model.repair import broken_rules
+from ies_model.repair import broken_rules, missing_reserve_kw
 from ies_model.state import DeviceState, State
 
 
@@ -102,4 +102,8 @@ class Schedule(BaseModel):
                 step[name]["soc"] = achievable["soc"]
         if broken := broken_rules(settings, step, window):
             raise PlanMisfitError(f"the plan of {iso(self.made_at)} would break {broken[0]}")
+        if (missing_kw := missing_reserve_kw(settings, step, window)) > NEGLIGIBLE:
+            by_rule_kw = missing_reserve_kw(settings, rule_based_step(settings, window), window)
+            if by_rule_kw < missing_kw - NEGLIGIBLE:
+                raise PlanMisfitError(f"the plan of {iso(self.made_at)} would not keep a reserve")
         return step

@@ -202,7 +202,7 @@ def _has_only_storage_to_decide(site: Site, carrier: str) -> bool:
         callable(storage.soc_min) or callable(storage.soc_max) for storage in site.balancing_storages.values()
     )
     has_rules = site.all_loads[carrier].instructions or site.limits or soc_limits_vary
-    return roles <= {Role.SUPPLY, Role.RENEWABLE} and not has_rules
+    return roles <= {Role.SUPPLY, Role.RENEWABLE} and not (has_rules or site.reserves or site.commitments)
 
 
 def _charge_target(

@@ -64,6 +64,16 @@ def series_held(times: Array, values: Array, step_s: int) -> Held:
     return Held(times, times + np.append(np.where(is_on_time, gaps, intervals_s), intervals_s[-1]), values)
 
 
+def sparse_held(times: Array, values: Array, step_s: int) -> Held:
+    """Hold each value of a series that may have none for long, such as an event's baseline.
+
+    Its rows show no rhythm. A value holds for the shortest gap if that is at most an hour, else for a step.
+    """
+    held = series_held(times, values, step_s)
+    shortest_s = np.diff(held.starts).min(initial=DAY_S)
+    return held._replace(ends=held.starts + (shortest_s if shortest_s <= HOUR_S else step_s))
+
+
 def _sampling_intervals_s(gaps: Array) -> Array:
     """The sampling interval at each row: that of the last three equal gaps, or else of the next three."""
     is_equal = np.abs(np.diff(gaps)) <= EQUAL_SHARE * gaps[1:]

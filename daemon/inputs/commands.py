@@ -30,6 +30,7 @@ class Command(BaseModel):
     end: int  # when it expired, or the next command replaced it
     step: dict[str, dict[str, float]]  # setpoints by device and field; a field that was left out is absent
     switched: list[str] = []  # the units that it started or stopped
+    outages: list[str] = []  # the supplies that it took to be out of service
 
 
 class SwitchCommand(NamedTuple):
@@ -123,6 +124,12 @@ class Commands(BaseModel):
             is_in_gap = np.searchsorted(np.ravel(self.gaps[name]), times, side="right") % 2 == 1
             return np.where(is_in_gap, np.nan, values)
         return values
+
+    def knew_of_outage(self, supply: str, times: Array) -> Array:
+        """Whether the command in force at each time took this supply to be out of service."""
+        knew = np.zeros(2 * len(self.issued) + 1, dtype=bool)  # before, in and after each command
+        knew[1::2] = [supply in command.outages for command in self.issued]
+        return np.asarray(knew[np.searchsorted(self.boundaries, times, side="right")])
 
     def setpoint_range(self, name: str, field: str, times: Array, lag_s: float) -> tuple[Array, Array]:
         """The lowest and highest setpoint within the lag before each time; NaN if at first there was none."""

@@ -13,6 +13,7 @@ from pydantic import BaseModel
 from daemon.inputs import setpoint_tracking
 from daemon.inputs.commands import Commands
 from daemon.inputs.device_signals import DeviceSignals
+from daemon.inputs.excuses import was_driven
 from daemon.inputs.load_surprise import load_surprise
 from daemon.inputs.observation import Observation
 from daemon.inputs.setpoint_tracking import Fault
@@ -302,7 +303,8 @@ class _DeviceEstimator:
         setpoint = signals.commands.in_force(self._name, signals.now).get("on")
         status = self._vote.status if self._vote and self._vote.is_measured else None
         may_switch_itself = closes_balance(signals.settings, self._name)
-        if status and setpoint == (not status.on) and status.seen_at >= since and not may_switch_itself:
+        is_against = status and setpoint == (not status.on) and status.seen_at >= since
+        if status and is_against and not may_switch_itself and not was_driven(signals, signals.lag_s):
             return f"is {'on' if status.on else 'off'} at {iso(status.seen_at)}, against its setpoint", {}
         deviation = setpoint_tracking.find_deviation(signals, self._state.get("soc"), since)
         if deviation is None or f"{self._name}.{deviation.field}" in self._result.suspect:

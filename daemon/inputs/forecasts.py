@@ -139,7 +139,8 @@ class Forecasts:
         need_history = [
             name
             for name in settings.series
-            if (
+            if name not in settings.optional_series
+            and (
                 is_builtin(settings, name)
                 or np.isnan(read[f"forecast.{name}"][self._horizon][-1])
                 or name in self.outlook.series
@@ -203,6 +204,9 @@ class Forecasts:
         series, errors = {}, {}
         for name in self._settings.series:
             values = self._measured_first(name, recalled)
+            if name in self._settings.optional_series:
+                series[name] = values[self._horizon]
+                continue
             if np.isnan(values[self._horizon][-1]):
                 try:
                     values = self._with_forecast_tail(name, recalled, span, now, warnings)

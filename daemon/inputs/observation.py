@@ -11,7 +11,7 @@ from daemon.inputs.averaging import counter_held
 from daemon.inputs.sources import ANY_AGE, NOTHING, Readings, Request
 from daemon.settings import Settings
 from ies_model.core.calendar import DAY_S, HOUR_S
-from ies_model.devices.component import CONDITIONS, load_name
+from ies_model.devices.component import ACTIVATION, CONDITIONS, load_name
 
 Key = tuple[str, str]  # a component and its field
 RECENT_S = 2 * HOUR_S  # covers the last step and the lag before it
@@ -84,6 +84,8 @@ def _watched(settings: Settings) -> Iterator[Key]:
     """What is observed: each device's telemetry, and the load of each carrier that has no supply."""
     for name, device in settings.devices.items():
         yield from ((name, key) for key in (*device.state_telemetry, *device.metered_fields, *CONDITIONS))
+        if name in settings.held_reserves.holders:
+            yield name, ACTIVATION
     for carrier in settings.loads:
         if not settings.supplies(carrier):
             yield load_name(carrier), "demand_kw"

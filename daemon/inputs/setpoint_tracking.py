@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from daemon.inputs.device_signals import DeviceSignals
+from daemon.inputs.excuses import activation_range_kw, outages
 from daemon.inputs.load_surprise import unmet_load_kw
 from daemon.inputs.state_of_charge import EnergyCount, is_self_regulating
 from ies_model.core.base import LARGEST, Array
@@ -118,11 +119,12 @@ def _deviating_times(signals: DeviceSignals, field: str, soc: float | None, sinc
     slack_kw = tolerance_kw(signals, field)
     low_kw, high_kw = signals.commands.setpoint_range(signals.name, field, times, _response_time_s(signals))
     setpoint_kw = signals.commanded(field, times)
-    is_outside = (values < low_kw - slack_kw) | (values > high_kw + slack_kw)
+    down_kw, up_kw = activation_range_kw(signals, field, times)
+    is_outside = (values < low_kw + down_kw - slack_kw) | (values > high_kw + up_kw + slack_kw)
     deviates = is_outside & (times > since) & np.isfinite(setpoint_kw)
     if not deviates[-1]:
         return times[:0]
-    is_on_target = np.abs(values - setpoint_kw) <= slack_kw
+    is_on_target = (values >= setpoint_kw + down_kw - slack_kw) & (values <= setpoint_kw + up_kw + slack_kw)
     is_fine = is_on_target | _is_allowed(signals, field, times, values > setpoint_kw, soc)
     run: Array = times[deviates & (times > times[is_fine].max(initial=0))]
     is_slow = len(times) < 2 or times[-1] - times[-2] >= SLOW_LOGGER_SHARE * signals.window.step_s
@@ -165,8 +167,9 @@ def _is_allowed(
 ) -> Array:
     """Whether the plant's own control may deviate in this direction at each time.
 
-    A device that closes its carrier's balance may do anything but leave the load unmet. A storage device may
-    step in for a supply at its limit, balance the grid exchange, and stop at its SoC limits.
+    A device that closes its carrier's balance, always or in an outage, may do anything but leave the load
+    unmet. A storage device may step in for a supply at its limit, balance the grid exchange, and stop at its
+    SoC limits.
     """
     storage = signals.device.storage
     gives_more = ~is_above if field == "charge_kw" else is_above  # to the site, than its setpoint asks
@@ -176,6 +179,8 @@ def _is_allowed(
         allowed = gives_more | (unmet_load_kw(signals, carrier, times) <= slack_kw)
     elif storage:
         allowed = _supplies_at_limit(signals, storage.carrier, times, gives_more, slack_kw)
+    for carrier, is_out in outages(signals, times):
+        allowed |= is_out & (gives_more | (unmet_load_kw(signals, carrier, times) <= slack_kw))
     if storage:
         if signals.name in signals.settings.balancing_storages:
             allowed |= _holds_exchange_limit(signals, storage.carrier, times, gives_more, slack_kw)

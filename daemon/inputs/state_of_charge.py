@@ -16,6 +16,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from daemon.inputs.device_signals import DeviceSignals
+from daemon.inputs.excuses import was_driven
 from daemon.inputs.observation import RECENT_S
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import HOUR_S, MINUTE_S, iso
@@ -63,8 +64,9 @@ class SocEstimate(BaseModel):
 
 
 def is_self_regulating(signals: DeviceSignals, storage: EnergyStorage) -> bool:
-    """Whether the device may leave its setpoint at any moment, to balance its carrier."""
-    return storage.balances_in_real_time or bool(closes_balance(signals.settings, signals.name))
+    """Whether the device may leave its setpoint at any moment, to balance its carrier or for a reserve."""
+    always = storage.balances_in_real_time or bool(closes_balance(signals.settings, signals.name))
+    return always or was_driven(signals, within_s=signals.window.step_s + signals.lag_s)
 
 
 class EnergyCount:

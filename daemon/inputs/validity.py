@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daemon.inputs.averaging import Held, changes_held, counter_held, series_held
+from daemon.inputs.averaging import Held, changes_held, counter_held, series_held, sparse_held
 from daemon.inputs.no_data_codes import no_data as no_data
 from daemon.inputs.sources import Readings, series_source
 from daemon.settings import Settings, Source
@@ -42,6 +42,9 @@ def telemetry_values(component: Component, field: str, values: Array) -> Array:
         return np.where((values == 0) | (values == 1), values, np.nan)
     if kind == FieldKind.SOC:
         return np.where((values >= -SOC_SLACK) & (values <= 1 + SOC_SLACK), np.clip(values, 0, 1), np.nan)
+    if kind == FieldKind.SIGNED_FLOW:
+        is_possible = ~no_data(values) & (np.abs(values) <= 2 * OVER_RATING * component.rating_kw)
+        return np.where(is_possible, values, np.nan)
     values = zero_small_negatives(np.where(no_data(values), np.nan, values))
     highest = OVER_RATING * component.rating_kw + 1 if kind == FieldKind.FLOW else LARGEST
     is_possible = (values >= 0) & (values <= highest)
@@ -67,7 +70,8 @@ def series_values(
     elif source.on_change:
         held = changes_held(readings.times, readings.values, until)
     else:
-        held = series_held(readings.times, readings.values, site.horizon.step_s)
+        hold = sparse_held if name in site.optional_series else series_held
+        held = hold(readings.times, readings.values, site.horizon.step_s)
     values = held.values
     if source == series_source(site, name, "actual") and not site.strictest(name):
         # Not in a limit, where such a code means that there is none.

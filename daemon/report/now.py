@@ -6,11 +6,12 @@ from daemon.control.outcome import Outcome
 from daemon.inputs import setpoint_tracking
 from daemon.inputs.commands import Commands
 from daemon.inputs.device_signals import DeviceSignals
+from daemon.inputs.excuses import was_driven
 from daemon.inputs.observation import Observation
 from daemon.report.page import Badge, Table, number
 from daemon.settings import Settings
 from ies_model.core.base import StepFields
-from ies_model.devices.component import Component, FieldKind, load_name
+from ies_model.devices.component import ACTIVATION, Component, FieldKind, load_name
 from ies_model.operation import closes_balance
 from ies_model.state import State
 
@@ -120,7 +121,9 @@ def _tracking_badge(
         for field in compared
     ):
         return Badge("following", "good")
-    if closes_balance(settings, name) or name in settings.balancing_storages:
+    if signals.fresh(ACTIVATION):
+        return Badge("activated", "good")
+    if closes_balance(settings, name) or name in settings.balancing_storages or was_driven(signals, 0):
         return Badge("balancing", "good")
     return Badge("changing") if signals.now - last.now <= signals.lag_s else Badge("off target", "warning")
 

@@ -35,6 +35,8 @@ def plan_page(site: Site, plan: Plan, window: Window) -> Page:
             Section("Storage", charts.storage()),
             Section("Demand response", charts.demand_response()),
             Section("Limits across devices", charts.limits()),
+            Section("Reserves", charts.reserves()),
+            Section("Commitments", charts.commitments()),
             Section(
                 "Prices and marginal costs",
                 charts.prices(),

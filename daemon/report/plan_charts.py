@@ -80,6 +80,32 @@ class PlanCharts:
             charts.append(Chart(words(name), "kW", self._axis, traces))
         return charts
 
+    def reserves(self) -> list[Chart]:
+        """What each reserve holds, upward above zero and downward below, and what it lacks."""
+        charts = []
+        for name, figures in self._site.held_reserves.figures_kw(self._plan.fields, self._window).items():
+            looks = {"up_kw": (1, ACCENT), "down_kw": (-1, GREY), "missing_kw": (1, ALARM)}
+            traces = [
+                Trace(key.removesuffix("_kw"), sign * figures[key], colour)
+                for key, (sign, colour) in looks.items()
+                if key in figures
+            ]
+            charts.append(Chart(words(name), "kW", self._axis, traces))
+        return charts
+
+    def commitments(self) -> list[Chart]:
+        """The net import beside each commitment that has a value within the plan."""
+        charts = []
+        for position in self._site.commitments:
+            figures = position.figures_kw(self._plan.fields, self._window)
+            traces = [
+                Trace("net import", figures["net_import_kw"], self._colours[position.device], "step"),
+                Trace("committed", figures["kw"], INK, "step", dashed=True),
+            ]
+            if np.isfinite(figures["kw"]).any():
+                charts.append(Chart(words(position.name), "kW", self._axis, traces))
+        return charts
+
     def demand_response(self) -> list[Chart]:
         """Each load that the plan changes, before and after."""
         return [

@@ -7,6 +7,7 @@ from urllib.parse import quote
 
 from daemon.control.clock import is_live
 from daemon.control.cycle import Cycle
+from daemon.control.nomination import nominated_series
 from daemon.control.site_controller import PeriodicJob, SiteController
 from daemon.database.base import DatabaseError
 from daemon.database.journal import Journal
@@ -14,10 +15,13 @@ from daemon.database.read_only import ReadOnlyDatabase
 from daemon.feeds.client import Client
 from daemon.links.ports import Ports
 from daemon.service.site_feeds import SiteFeeds
+from daemon.service.site_nominations import SiteNominations
 from daemon.settings import Settings
 from daemon.solving.job import Solve
+from ies_model.events import Event
 
 FEEDS_EVERY_S = 10  # how often it checks whether a feed is due
+NOMINATIONS_EVERY_S = 20  # likewise
 
 
 class Runner(SiteController):
@@ -28,6 +32,7 @@ class Runner(SiteController):
     ) -> None:
         self._client = client or Client()
         self.feeds = SiteFeeds(settings, self._client)
+        self._nominations = SiteNominations()
         super().__init__(settings, solve, Ports(), reaches_plant=reaches_plant)
 
     def update_settings(self, settings: Settings) -> None:
@@ -36,9 +41,21 @@ class Runner(SiteController):
 
     def periodic_jobs(self) -> Iterator[PeriodicJob]:
         yield from super().periodic_jobs()
+        if nominated_series(self.settings):
+            yield PeriodicJob("nominate", NOMINATIONS_EVERY_S, self.nominate_if_due)
         for name in self.feeds.schedules:
             fetch = partial(self.feeds.fetch_if_due, name)
             yield PeriodicJob(f"feed.{quote(name)}", FEEDS_EVERY_S, fetch, starts_at_once=True)
+
+    def nominate_if_due(self) -> None:
+        """Only the service that runs the site nominates for it."""
+        settings, now = self.effective_settings, int(self._runtime.now())
+        if self.last and self._nominations.due(settings, now):
+            with closing(self._ports.database(settings)) as database:
+                self._nominations.nominate(settings, database, self._solve, now)
+
+    def events(self) -> list[Event]:
+        return [*super().events(), *self._nominations.warnings]
 
     def rehearse_if_live(self) -> bool:
         """If a service is running this site, make the next cycles a dry run. Return whether one is.

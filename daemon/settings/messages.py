@@ -55,7 +55,7 @@ def _advice(detail: ErrorDetails, model: type[BaseModel]) -> str:
         )
     if kind == "union_tag_invalid":
         return f"unknown {kind_key} {context['tag']}; use one of {context['expected_tags']}"
-    if kind == "string_pattern_mismatch" and detail["loc"][-1] == "published_at":
+    if kind == "string_pattern_mismatch" and detail["loc"][-1] in ("published_at", "nominate_at"):
         return 'write a time of day like "13:00"'
     if kind == "string_pattern_mismatch":
         return "use lower-case letters, digits and _, starting with a letter"

@@ -99,6 +99,14 @@ class Settings(Site):
         return self
 
     @model_validator(mode="after")
+    def _nominations_are_read(self) -> Self:
+        for commitment in (position.commitment for position in self.commitments):
+            series = commitment.followed_series
+            if commitment.nominate_at and series and self.of_series(series.series).forecast != "provided":
+                raise ValueError(f"series.{series.series}.forecast: nominations would not be read; remove it")
+        return self
+
+    @model_validator(mode="after")
     def _feeds_are_scaled_once(self) -> Self:
         """Refuse to convert a feed's unit twice.
 

@@ -98,7 +98,7 @@ class Backtest:
         return {
             name: settings.of_series(name).regressors
             for name in settings.series
-            if is_builtin(settings, name)
+            if is_builtin(settings, name) and name in self.loop.expected
         }
 
     @property

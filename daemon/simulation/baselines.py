@@ -78,7 +78,7 @@ def run_baseline(
         peak_so_far_kw = peaks_kw[period] if is_billed[index] else LARGEST
         for name, storage in batteries(site).items():
             setpoints[name] = baseline.setpoint(storage, minute, peak_so_far_kw)
-        done.append(run_plant(site, setpoints, now))
+        done.append(run_plant(site, setpoints, now, keeps_reserves=True))
         state = state_after(site, done[-1], now)
         if is_billed[index] and (index + 1) % substeps == 0:
             mean_kw = np.mean([step[grid_name]["import_kw"] for step in done[-substeps:]])

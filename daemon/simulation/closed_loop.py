@@ -1,7 +1,7 @@
 """Closed-loop simulation: the real cycle against a simulated plant, with a database and journal in memory."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -16,10 +16,10 @@ from daemon.forecasting.forecaster import is_builtin
 from daemon.inputs.commands import given
 from daemon.settings import Settings
 from daemon.simulation.faults import InjectedFaults
-from daemon.simulation.known_ahead import known_until
+from daemon.simulation.known_ahead import known_until, unannounced_outages, without_unannounced_outages
 from daemon.simulation.plant.imperfect import TICK_S, ImperfectRun, Truth
 from daemon.simulation.plant.true_plant import Plant
-from daemon.simulation.plant.whole_steps import first_report, run_and_report
+from daemon.simulation.plant.whole_steps import first_report, run_and_report, telemetry
 from daemon.simulation.recording import Progress, Recording
 from daemon.solving.job import Solve, solve_here
 from ies_model.core.window import Window
@@ -65,7 +65,8 @@ def run_closed_loop(
     ahead when it is published.
     """
     run = ClosedLoop()
-    span = recording.span
+    span, truth = recording.span, recording.fine_window(settings)
+    built, settings = settings, without_unannounced_outages(settings)
     known_ahead = [name for name in settings.all_series if not is_builtin(settings, name)]
 
     def points(kind: str, names: list[str], steps: slice) -> list[Points]:
@@ -82,8 +83,8 @@ def run_closed_loop(
         cycle.writes_plans = False
         cycle.ledger.start_at(int(recording.times[span.start]))
         database.write(points("actual", settings.all_series, slice(span.start)))
-        truth = recording.fine_window(settings)
-        play = _with_faults(cycle, faults, truth) if faults else _ideal(cycle, truth)
+        database.write(list(_outage_reports(built, truth)))
+        play = _with_faults(cycle, built, faults, truth) if faults else _ideal(cycle, built, truth)
         for index in progress(span, "Running cycles"):
             start = int(recording.times[index])
             for name in known_ahead:
@@ -95,9 +96,17 @@ def run_closed_loop(
     return run
 
 
-def _ideal(cycle: Cycle, truth: Window) -> Play:
+def _outage_reports(site: Settings, truth: Window) -> Iterator[Points]:
+    """The reports of each unannounced outage's start and end. No cycle reads one before its time."""
+    for name in unannounced_outages(site):
+        in_service = truth.values(site.devices[name].in_service) >= 1
+        for index in np.flatnonzero(np.diff(in_service, prepend=True)):
+            yield telemetry(site, name, [int(truth.times[index])], {"in_service": float(in_service[index])})
+
+
+def _ideal(cycle: Cycle, built: Settings, truth: Window) -> Play:
     """Play steps on the ideal plant, which runs and reports at the data's interval."""
-    plant = Plant(cycle.settings, int(truth.times[0]))
+    plant = Plant(built, int(truth.times[0]))
     substeps = cycle.settings.horizon.step_s // truth.step_s
     cycle.database.write(list(first_report(plant)))
 
@@ -115,9 +124,9 @@ def _ideal(cycle: Cycle, truth: Window) -> Play:
     return play
 
 
-def _with_faults(cycle: Cycle, faults: InjectedFaults, truth: Window) -> Play:
+def _with_faults(cycle: Cycle, built: Settings, faults: InjectedFaults, truth: Window) -> Play:
     """Play steps on a plant with injected faults, which may cause a re-plan within a step."""
-    run = ImperfectRun(cycle.settings, faults, int(truth.times[0]))
+    run = ImperfectRun(built, faults, int(truth.times[0]))
     cycle.database.write(list(first_report(run.plant)))
 
     def series_at(time: int) -> dict[str, float]:

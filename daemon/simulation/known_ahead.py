@@ -27,6 +27,30 @@ def measured_series(site: Site) -> list[str]:
     ]
 
 
+def unannounced_outages(settings: Settings) -> list[str]:
+    """The devices whose outages come without notice: `in_service` follows a `builtin` series."""
+    return [
+        name
+        for name in settings.devices
+        if any(
+            settings.of_series(series).forecast == "builtin" and f"devices.{name}.in_service" in keys
+            for series, keys in settings.series.items()
+        )
+    ]
+
+
+def without_unannounced_outages(settings: Settings) -> Settings:
+    """The site as its controller knows it. Of such an outage it learns only from the device's report."""
+    if not (names := unannounced_outages(settings)):
+        return settings
+    always = {name: settings.devices[name].model_copy(update={"in_service": 1.0}) for name in names}
+    site = settings.changed(devices=settings.devices | always)
+    used = {*site.series, *(other for name in site.series for other in settings.of_series(name).regressors)}
+    series = {name: table for name, table in settings.series_settings.items() if name in used}
+    keys = {key: getattr(settings, key) for key in Settings.model_fields}
+    return Settings.model_validate(keys | {"devices": site.devices, "series_settings": series})
+
+
 def known_until(settings: Settings, name: str, now: int) -> int:
     """The time up to which a cycle at `now` may see a series that is known ahead."""
     horizon_end = now + settings.horizon.hours * HOUR_S

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from daemon.forecasting.forecaster import LEARNING_DAYS
-from daemon.inputs.averaging import series_held
+from daemon.inputs.averaging import series_held, sparse_held
 from daemon.inputs.steps import step_values
 from daemon.settings import Settings
 from ies_model.core.base import Array, Fields
@@ -55,7 +55,9 @@ class Recording:
         """Up to so many whole days before the span, with each hole taking the value before it."""
         day_steps = DAY_S // settings.horizon.step_s
         before = pd.DataFrame({name: self.series[name][: self.span.start] for name in settings.series})
-        known = before.ffill().dropna()
+        needed = [name for name in settings.series if name not in settings.optional_series]
+        before[needed] = before[needed].ffill()
+        known = before.dropna(subset=needed)
         steps = min(len(known) // day_steps, days) * day_steps
         if not steps:
             return None
@@ -80,7 +82,8 @@ def with_detail(settings: Settings, recording: Recording, data: pd.DataFrame) ->
     fine = {}
     boundaries = window.times[0] + substep_s * np.arange(window.steps * substeps + 1)
     for name, readings in known.items():
-        held = series_held(seconds(readings.index), readings.to_numpy(dtype=float), window.step_s)
+        hold = sparse_held if name in settings.optional_series else series_held
+        held = hold(seconds(readings.index), readings.to_numpy(dtype=float), window.step_s)
         values, _ = step_values(held, boundaries, settings.strictest(name))
         fine[name] = np.where(
             settings.possible(name, values), values, np.repeat(window.series[name], substeps)
@@ -107,6 +110,8 @@ def recording_of(settings: Settings, steps: pd.DataFrame, start: int | None, end
     for name in settings.all_series:
         values = steps[name].to_numpy(dtype=float)[kept]
         series[name] = np.where(settings.possible(name, values), values, np.nan)
+        if name in settings.optional_series:
+            continue
         if name in settings.series:
             notes += _fill_short_holes(settings, name, series[name], times, span)
         if holes := int(np.isnan(series[name][: span.stop]).sum()):
@@ -118,9 +123,10 @@ def _span(
     settings: Settings, steps: pd.DataFrame, times: Array, start: int | None, end: int | None
 ) -> tuple[int, int]:
     """The span's start and end, checked against what the data covers."""
-    complete = times[steps[list(settings.series)].notna().all(axis=1).to_numpy()]
+    needed = [name for name in settings.series if name not in settings.optional_series]
+    complete = times[steps[needed].notna().all(axis=1).to_numpy()]
     if not len(complete):
-        raise InputError(f"no step has a value for each of {', '.join(settings.series)}; check the columns")
+        raise InputError(f"no step has a value for each of {', '.join(needed)}; check the columns")
     first, last = int(complete[0]), int(complete[-1]) + settings.horizon.step_s
     covers = f"the data covers {iso(first)} to {iso(last)}"
     if last - first < DAY_S:

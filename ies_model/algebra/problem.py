@@ -228,6 +228,10 @@ class Problem:
         self._slack_terms[rank].append((self.owned(amount), slack))
         self.cost(product(rank.penalty, amount), slack)
 
+    def slack_by_step(self, rank: Rank, values: Array) -> Array:
+        """The sum of a rank's slack variables in a solution. Each must have a value for each step."""
+        return sum((values[slack.labels] for _, slack in self._slack_terms[rank]), np.zeros(self.steps))
+
     def constant_cost(self, amount: Callable[[Window], float | Array]) -> None:
         """Adds money to the objective that no decision changes."""
         self._fixed_costs.append((self.owner, amount))

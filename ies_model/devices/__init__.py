@@ -7,10 +7,10 @@ The interface:
     device.py           `Device`: outages, operator overrides and stuck devices
 
 The types of a site file:
-    supply.py           A grid connection; with demand_charge.py and energy_blocks.py
+    supply.py           A grid connection; with demand_charge.py, energy_blocks.py and commitment.py
     renewable.py        Wind, PV or solar heat
     chp.py              Combined heat and power
-    boiler.py, heat_pump.py, converter.py
+    genset.py, boiler.py, heat_pump.py, converter.py
     kalina.py           Power from heat
     storage.py          A battery or a tank; with energy_balance.py, taper.py and balancing.py
     dump.py             Sheds a carrier. It is the shortest example
@@ -45,6 +45,7 @@ from ies_model.devices import (
     chp,
     converter,
     dump,
+    genset,
     heat_pump,
     kalina,
     renewable,
@@ -60,6 +61,7 @@ BuiltInDevice = (
     supply.Supply
     | renewable.Renewable
     | chp.Chp
+    | genset.Genset
     | boiler.Boiler
     | heat_pump.HeatPump
     | converter.Converter

@@ -56,6 +56,10 @@ class Boiler(Heater):
         efficiency = window.values(self.efficiency)[:, None] * self.factors()
         return {"fuel_kw": 1 / efficiency, "waste_heat_kw": self._waste_per_heat(efficiency)}
 
+    @property
+    def input_carrier(self) -> str:
+        return self.fuel
+
     def declare_links(self, step_hours: float) -> list[Link]:
         if self.part_load:
             fuel, waste = Link(self.fuel, "fuel_kw", -1), Link(WASTE_HEAT, "waste_heat_kw", 1)

@@ -4,6 +4,7 @@ A device declares a capability by returning one of these from the property of th
 The largest, `EnergyStorage`, has its own file, and `BonusClaim` is in `bonus.py`.
 """
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ies_model.core.base import Array
 from ies_model.core.signals import Signal
 from ies_model.core.window import Window
+from ies_model.devices.commitment import Commitment
 from ies_model.devices.demand_charge import Peak
 from ies_model.devices.energy_blocks import BlockTariff
 
@@ -34,6 +36,7 @@ class GridConnection(NamedTuple):
     peaks: list[Peak]  # one for each demand charge
     rebates: list[Peak]  # the charges with a negative price, which only lower the rate of those
     block_tariff: BlockTariff
+    commitments: Mapping[str, Commitment] = {}
 
     def import_limit_kw(self, window: Window) -> Array:
         """The limit in each step; zero while the connection is out. `window` is the device's view."""

@@ -13,7 +13,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from ies_model.algebra.terms import Var, mapped, product
 from ies_model.core.base import (
@@ -52,6 +52,12 @@ FLOWS = ("power_kw", "heat_kw", "fuel_kw")
 POWER, HEAT, FUEL = range(3)
 HIGHEST_DERATE = 1.5  # a gas turbine exceeds its rating on a cold day
 OFF_CURVE_SHARE = 0.005  # of the fuel; a data sheet is no more exact than this
+
+HeatCarriers = Annotated[
+    Annotated[UnitCarrier, Tag("<word>")]
+    | Annotated[dict[UnitCarrier, Annotated[float, Field(gt=0, le=1)]], Tag("<shares>")],
+    Discriminator(lambda given: "<shares>" if isinstance(given, dict) else "<word>"),
+]
 
 
 def _derated_kw(corners_kw: Array, derate: Array) -> Array:
@@ -93,8 +99,9 @@ class Chp(Unit, BonusEarner):
     """Scales every flow of every point, as warm air or poor gas does."""
     fuel: UnitCarrier = "gas"
     """The carrier it burns."""
-    heat_carrier: UnitCarrier = "heat"
-    """What it gives beside power, such as `steam` or another grade of heat."""
+    heat_carrier: HeatCarriers = "heat"
+    """What it gives beside power, such as `steam`, or shares such as `{ steam = 0.45, hot_water = 0.55 }`.
+    Without a plan it is run for the first."""
     waste_heat_recovery: Fraction = 0
     """Share of its losses offered as waste heat."""
     maintenance_per_kwh: AmountSignal = 0
@@ -111,13 +118,22 @@ class Chp(Unit, BonusEarner):
             )
         if any(b.power_kw <= a.power_kw or b.heat_kw < a.heat_kw for a, b in pairwise(self.part_load)):
             raise ValueError("part_load: give each point more power than the one before, and no less heat")
-        if self.fuel == self.heat_carrier:
+        if abs(sum(self.heat_shares.values()) - 1) > 1e-6:
+            raise ValueError(
+                f"heat_carrier: the shares add up to {sum(self.heat_shares.values()):g}; make it 1"
+            )
+        if self.fuel in self.heat_shares:
             raise ValueError("fuel and heat_carrier are the same carrier; change one")
         if largest(self.derate) == 0:
             raise ValueError("derate is always 0; to keep the unit off, set in_service = 0")
         if self.bonus and not self.full_load_kw:
             raise ValueError("bonus: no point has any power to pay it on; remove it")
         return self
+
+    @property
+    def heat_shares(self) -> dict[str, float]:
+        """The share of its heat that goes into each carrier."""
+        return self.heat_carrier if isinstance(self.heat_carrier, dict) else {self.heat_carrier: 1}
 
     @property
     def corners(self) -> Array:
@@ -169,14 +185,18 @@ class Chp(Unit, BonusEarner):
     def pinnable_fields(self) -> tuple[str, ...]:
         return FLOWS
 
+    @property
+    def input_carrier(self) -> str:
+        return self.fuel
+
     def declare_links(self, step_hours: float) -> list[Link]:
         recovery = self.waste_heat_recovery
         return [
             *super().declare_links(step_hours),
             Link("electricity", "power_kw", 1),
-            Link(self.heat_carrier, "heat_kw", 1),
+            *(Link(carrier, "heat_kw", share) for carrier, share in self.heat_shares.items()),
             Link(self.fuel, "fuel_kw", -1),
-            Link(CHP_HEAT, "heat_kw", float(self.heat_carrier == "heat")),
+            Link(CHP_HEAT, "heat_kw", float(self.heat_shares.get("heat", 0))),
             Link(WASTE_HEAT, "fuel_kw", recovery),
             Link(WASTE_HEAT, "power_kw", -recovery),
             Link(WASTE_HEAT, "heat_kw", -recovery),
@@ -189,6 +209,10 @@ class Chp(Unit, BonusEarner):
     def _points(self, window: Window) -> Fields:
         """Each flow by [step, point]."""
         return dict(zip(FLOWS, self.corners.T[:, None] * window.values(self.derate)[:, None], strict=True))
+
+    def operating_points(self, window: Window) -> list[Fields]:
+        derate = window.values(self.derate)
+        return [dict(zip(FLOWS, np.outer(corner, derate), strict=True)) for corner in self.corners]
 
     def formulate(self, problem: "Problem") -> dict[str, Var]:
         variables = self.formulate_switching(problem)
@@ -273,10 +297,12 @@ class Chp(Unit, BonusEarner):
     def most_given_kw(self, carrier: str) -> float:
         if carrier == "electricity":
             return float(self.corners[:, POWER].max())
-        return float(self.corners[:, HEAT].max()) if carrier == self.heat_carrier else 0.0
+        return float(self.corners[:, HEAT].max()) * self.heat_shares.get(carrier, 0)
 
     def role(self, account: str) -> Role | None:
-        return Role.COGENERATION if account == self.heat_carrier else None
+        if not any(point.heat_kw for point in self.points or self.part_load):  # it is a genset
+            return Role.CONVERTER if account == "electricity" else None
+        return Role.COGENERATION if account == next(iter(self.heat_shares)) else None
 
     def follow(self, setpoint: StepFields, window: Window) -> StepFields:
         if not self.runs(setpoint.get("on", 0) > 0.5, window):
@@ -293,7 +319,12 @@ class Chp(Unit, BonusEarner):
         return {"on": 1.0, **dict(zip(FLOWS, flows_kw.tolist(), strict=True))}
 
     def deliver(self, account: str, wanted_kw: float, now: StepFields, window: Window) -> StepFields:
-        """Gives the heat wanted, on the least fuel. Whether to start or stop is left to the controller."""
+        """Gives the heat or power wanted, on the least fuel. Only a unit without heat starts for it."""
         derate = window.now(self.derate) or 1  # at zero it does not run anyway
-        flows_kw = derate * self._least_fuel_point(HEAT, float(np.nan_to_num(wanted_kw / derate)))
-        return self.follow({"on": now["on"], **dict(zip(FLOWS, flows_kw.tolist(), strict=True))}, window)
+        axis = POWER if account == "electricity" else HEAT
+        rated_kw = wanted_kw / self.heat_shares.get(account, 1) / derate
+        flows_kw = derate * self._least_fuel_point(axis, float(np.nan_to_num(rated_kw)))
+        starts = self.role(account) == Role.CONVERTER and wanted_kw > NEGLIGIBLE
+        return self.follow(
+            {"on": 1.0 if starts else now["on"], **dict(zip(FLOWS, flows_kw.tolist(), strict=True))}, window
+        )

@@ -40,6 +40,7 @@ CHP_HEAT = "offer.chp_heat"  # the CHPs' heat, which is the most that Kalina uni
 WASTE_HEAT = "waste_heat"
 OFFERS = (CHP_HEAT, WASTE_HEAT)
 CONDITIONS = ("in_service", "manual")  # flags that any device may report
+ACTIVATION = "activation_kw"  # what an aggregator has added to a device's output; below zero, taken from it
 
 
 def _fuel_or_heat(carrier: str) -> str:
@@ -90,6 +91,7 @@ class FieldKind(Enum):
     FLOW = auto()  # in kW
     FLAG = auto()  # 0 or 1. Plants log it when it changes, so a reading holds however old it is
     SOC = auto()  # a state of charge, from 0 to 1
+    SIGNED_FLOW = auto()  # in kW, either way
     AMOUNT = auto()  # any other number that is not negative
 
 
@@ -135,6 +137,19 @@ class Component(Strict):
     def switches(self) -> bool:
         """Whether it has an on/off status, the field `on`."""
         return False
+
+    # --- Headroom, which reserves count on
+
+    has_headroom: ClassVar[bool] = False  # whether it has `flow_range_kw`, and so can keep a reserve
+
+    def flow_range_kw(self, carrier: str, window: Window) -> tuple[Array, Array]:
+        """The least and the most that it can put into a carrier in each step, while it is on."""
+        raise NotImplementedError
+
+    @property
+    def input_carrier(self) -> str | None:
+        """The carrier of which a unit takes more as its load rises."""
+        return None
 
     # --- Accounting: what its flows mean for the balances, the costs and carbon
 
@@ -233,11 +248,14 @@ class Component(Strict):
     @property
     def telemetry_fields(self) -> tuple[str, ...]:
         """All that the plant may report of it."""
-        return (*self.fields, *self.state_flags, *self.state_readings, *CONDITIONS)
+        activation = (ACTIVATION,) if self.has_headroom else ()
+        return (*self.fields, *self.state_flags, *self.state_readings, *CONDITIONS, *activation)
 
     def kind_of(self, field: str) -> FieldKind:
         if field == "on" or field in CONDITIONS or field in self.state_flags:
             return FieldKind.FLAG
+        if field == ACTIVATION:
+            return FieldKind.SIGNED_FLOW
         if field == "soc":
             return FieldKind.SOC
         return FieldKind.AMOUNT if field in self.state_readings else FieldKind.FLOW

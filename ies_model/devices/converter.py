@@ -83,6 +83,10 @@ class Converter(Modulating):
             for carrier, ratio in self.outputs.items()
         }
 
+    @property
+    def input_carrier(self) -> str:
+        return self.input
+
     def declare_links(self, step_hours: float) -> list[Link]:
         given = [
             Link(carrier, f"{carrier}_kw", 1) if self.part_load else Link(carrier, "input_kw", ratio)

@@ -71,6 +71,18 @@ class Device(Component):
         """The steps in which it is expected to take no commands."""
         return _steps_of(window.device_state.stuck, window)
 
+    def suspect_steps(self, window: Window) -> Array:
+        """The steps in which it is expected to be stuck, or to give less than it is asked to."""
+        return np.asarray(self.stuck_steps(window) | _steps_of(window.device_state.capped, window))
+
+    def may_start(self, window: Window) -> Array:
+        """The steps in which it could be running, as far as outages and its initial state say."""
+        return self.usable(window)
+
+    def resting_steps(self, step_hours: float) -> int:
+        """For how many steps after a stop it cannot start again."""
+        return 0
+
     def caps(self, window: Window) -> Fields:
         if (capped := window.device_state.capped) is None:
             return {}

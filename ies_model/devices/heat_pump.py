@@ -23,6 +23,10 @@ class HeatPump(Heater):
     def per_load(self, window: Window) -> Fields:
         return {"input_kw": 1 / (window.values(self.cop)[:, None] * self.factors())}
 
+    @property
+    def input_carrier(self) -> str:
+        return "electricity"
+
     def declare_links(self, step_hours: float) -> list[Link]:
         electricity = (
             Link("electricity", "input_kw", -1)

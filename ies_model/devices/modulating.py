@@ -88,6 +88,13 @@ class Modulating(Unit):
         flows = along(self._points(window), self.load_field, load_kw)
         return {field: np.where(load_kw == 0, 0.0, flows[field]) for field in self.curve_fields}
 
+    def operating_points(self, window: Window) -> list[Fields]:
+        if not self.part_load:
+            return super().operating_points(window)
+        min_kw, max_kw = map(window.values, self.load_range)
+        loads_kw = [np.maximum(share * max_kw, min_kw) for share in self.load_shares]
+        return [{self.load_field: load_kw} | self.on_curve(load_kw, window) for load_kw in loads_kw]
+
     @property
     def fields(self) -> tuple[str, ...]:
         return (*super().fields, *(self.curve_fields if self.part_load else ()))

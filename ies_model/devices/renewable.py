@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 class Renewable(BonusEarner):
     """A generator that gives what the weather allows, unless it is curtailed: wind, PV or solar heat."""
 
+    has_headroom = True
+
     type: Literal["renewable"]
     carrier: Carrier = "electricity"
     """What it gives: `heat` or `waste_heat` for solar thermal."""
@@ -80,6 +82,9 @@ class Renewable(BonusEarner):
     def available(self, window: Window) -> Array:
         """The kW that the weather allows in each step; zero while it is not usable."""
         return self.limit(self.available_kw, window)
+
+    def flow_range_kw(self, carrier: str, window: Window) -> tuple[Array, Array]:
+        return np.zeros(window.steps), self.available(window)
 
     def declare_links(self, step_hours: float) -> list[Link]:
         return [

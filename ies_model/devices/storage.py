@@ -49,6 +49,8 @@ if TYPE_CHECKING:
 class StorageDevice(Device):
     """A device that does nothing but store energy. A subclass gives its keys and its `storage`."""
 
+    has_headroom = True
+
     @property
     @abstractmethod
     def storage(self) -> EnergyStorage: ...
@@ -80,6 +82,9 @@ class StorageDevice(Device):
             Link(MAINTENANCE_COST, "charge_kw", storage.wear_per_kwh),
             Link(MAINTENANCE_COST, "discharge_kw", storage.wear_per_kwh),
         ]
+
+    def flow_range_kw(self, carrier: str, window: Window) -> tuple[Array, Array]:
+        return -self.storage.charge_rating_kw(window), self.storage.discharge_rating_kw(window)
 
     def gained_kwh(self, fields: Fields, window: Window) -> dict[str, float]:
         storage = self.storage

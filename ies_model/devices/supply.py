@@ -27,6 +27,7 @@ from ies_model.core.signals import AmountSignal, LimitSignal, Signal
 from ies_model.core.varying import largest
 from ies_model.core.window import Window
 from ies_model.devices.capabilities import GridConnection
+from ies_model.devices.commitment import Commitment
 from ies_model.devices.component import (
     EMITTED_KG,
     ENERGY_COST,
@@ -60,6 +61,8 @@ class StandingCharge(Strict):
 class Supply(Device):
     """A connection from which the site buys a carrier, and to which it may sell: the grid, or a gas main."""
 
+    has_headroom = True
+
     type: Literal["supply"]
     carrier: Carrier
     """What it supplies."""
@@ -85,6 +88,8 @@ class Supply(Device):
     """Any number of them, by name. Each takes the keys of `demand_charge`."""
     standing_charge: StandingCharge | None = None
     """A fixed charge for each day, month or year."""
+    commitments: dict[Name, Commitment] = Field(default_factory=dict, max_length=50)
+    """Schedules or baselines for the net import, by name."""
     energy_blocks: list[EnergyBlock] = Field(default_factory=list, max_length=20)
     """Surcharges or discounts on what a billing month imports above some thresholds."""
     billing_day: int = Field(default=1, ge=1, le=31)
@@ -127,6 +132,7 @@ class Supply(Device):
             self.peaks,
             [peak for peak in self._charges if peak.charge.is_rebate],
             BlockTariff(self.energy_blocks, billing_period("month", self.billing_day)),
+            self.commitments,
         )
 
     @property
@@ -148,6 +154,9 @@ class Supply(Device):
             for peak in self.peaks
             if peak.charge.interval_minutes
         }
+
+    def flow_range_kw(self, carrier: str, window: Window) -> tuple[Array, Array]:
+        return -self.limit(self.export_max_kw, window), self.limit(self.import_max_kw, window)
 
     def declare_links(self, step_hours: float) -> list[Link]:
         connection = self.connection

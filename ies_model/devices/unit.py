@@ -44,6 +44,7 @@ class Unit(Device):
     """A dispatchable device with a load range, and perhaps an on/off status, minimum times and a ramp."""
 
     load_field: ClassVar[str]  # the flow that the range and the ramp apply to
+    has_headroom = True
 
     start_cost: Amount = 0
     """Cost of each start."""
@@ -142,6 +143,24 @@ class Unit(Device):
     def _ramp(self) -> Ramp | None:
         return None if self.ramp_kw_per_hour is None else Ramp(self, self.ramp_kw_per_hour)
 
+    # --- Headroom
+
+    def operating_points(self, window: Window) -> list[Fields]:
+        """Its flows in each step, at the points between which it can run."""
+        return [{self.load_field: window.values(end)} for end in self.load_range]
+
+    def flow_range_kw(self, carrier: str, window: Window) -> tuple[Array, Array]:
+        links = [link for link in self.links(window.step_hours) if link.account == carrier]
+        flows_kw = [
+            sum(window.values(rate) * point[field] for _, field, rate in links)
+            for point in self.operating_points(window)
+        ]
+        usable_kw = np.where(self.usable(window), np.array(flows_kw), 0.0)
+        return usable_kw.min(axis=0), usable_kw.max(axis=0)
+
+    def resting_steps(self, step_hours: float) -> int:
+        return whole_steps(self.min_down_hours, step_hours)
+
     # --- Starts a day
 
     @property
@@ -184,7 +203,7 @@ class Unit(Device):
         elapsed_hours = window.elapsed_s / HOUR_S
         return whole_steps(left_hours + elapsed_hours, window.step_hours) if left_hours > 1e-9 else 0
 
-    def _may_run(self, window: Window) -> Array:
+    def may_start(self, window: Window) -> Array:
         """The upper bound of `on`: it is usable, has rested long enough, and has a start left today."""
         may = self.usable(window)
         if not window.device_state.on:
@@ -198,7 +217,7 @@ class Unit(Device):
 
         Being out of service takes precedence over the minimum times, and they over an operator override.
         """
-        may = self._may_run(window)
+        may = self.may_start(window)
         must: Array = self.held(True, window) & may & (window.released < Release.MUST_RUN)
         if must.any():
             must &= self._can_start_in_time(may, window)
@@ -224,7 +243,7 @@ class Unit(Device):
 
     def formulate_switching(self, problem: "Problem") -> dict[str, Var]:
         """Adds the status, starts and stops, with the minimum times and the limit on starts."""
-        on = problem.variable("on", self._must_run, self._may_run, binary=True)
+        on = problem.variable("on", self._must_run, self.may_start, binary=True)
         starts, stops = problem.variable("starts", upper=1), problem.variable("stops", upper=1)
         change = [(1, on), (-1, on.previous()), (-1, starts), (1, stops)]
         switching = problem.constraint(
@@ -289,7 +308,7 @@ class Unit(Device):
 
     def runs(self, wanted: bool, window: Window) -> bool:
         """Whether it is on in the first step, given what is wanted and what its rules allow."""
-        return bool(self._may_run(window)[0] and (wanted or self._must_run(window)[0]))
+        return bool(self.may_start(window)[0] and (wanted or self._must_run(window)[0]))
 
     def reachable_kw(self, wanted_kw: float, window: Window) -> float:
         """The nearest load that its range and ramp allow while on."""

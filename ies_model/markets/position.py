@@ -1,4 +1,4 @@
-"""The one interface of whatever is settled over a period: carbon, certificates, bonuses and parts of a bill.
+"""The one interface of whatever is settled over a period, such as carbon, demand charges and reserves.
 
 A position is priced in three places, and `Site.positions` lists them for all three:
 
@@ -8,7 +8,7 @@ A position is priced in three places, and `Site.positions` lists them for all th
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from pydantic import BaseModel
@@ -16,6 +16,7 @@ from pydantic import BaseModel
 from ies_model.core.base import Array, Fields, StepFields
 from ies_model.core.calendar import BillingPeriod, period
 from ies_model.core.window import Window
+from ies_model.events import Event
 
 if TYPE_CHECKING:
     from ies_model.algebra.problem import Problem
@@ -71,6 +72,19 @@ class Position(ABC):
         """By device, the fields that it is priced from. The ledger keeps totals for each of these devices."""
         return {}
 
+    @property
+    def decided_fields(self) -> dict[str, list[str]]:
+        """By key, those of its `derived` quantities that no meter shows. The ledger books them as decided."""
+        return {}
+
+    def derived(self, fields: Mapping[str, Fields], window: Window) -> dict[str, Fields]:
+        """Its quantities that follow from the components' fields, under keys that name no component."""
+        return {}
+
+    def warnings(self, fields: Mapping[str, Fields], window: Window) -> Iterator[Event]:
+        """What an operator should be told about it, under a plan or a fallback with these fields."""
+        yield from ()
+
     @abstractmethod
     def formulate(self, problem: "Problem") -> None:
         """Adds its variables, constraints and cost to the MILP."""
@@ -89,4 +103,18 @@ class Position(ABC):
 
     def running_cost(self, device: str, flows_kw: StepFields, window: Window) -> Array | None:
         """The least that it adds to an hour of running a device so, in each step. It ranks units by cost."""
+        return None
+
+
+class StepPosition(Position):
+    """A position that is settled step by step, and so has no running total."""
+
+    @property
+    def settlements(self) -> tuple[BillingPeriod, ...]:
+        return ()
+
+    def carry(self, before: RunningTotals, opening: RunningTotals, window: Window) -> None:
+        return None
+
+    def book(self, step: Activity, totals: RunningTotals) -> None:
         return None

@@ -5,6 +5,7 @@ a forecast error where that is cheaper than leaving it to the grid. `devices/bal
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,10 @@ from ies_model.core.window import Window
 from ies_model.devices.balancing import ExchangeLimits
 from ies_model.devices.capabilities import GridConnection
 from ies_model.devices.energy_storage import FLOWS, EnergyStorage
+from ies_model.markets.reserves.reserve import DOWN, UP
 from ies_model.operation import Step
 from ies_model.planning.charging_ceiling import charging_ceiling_kw
+from ies_model.planning.held_back import FreeRange, free_ranges, room_at_the_meter_kw
 from ies_model.planning.reserve import RESERVE, target_kwh
 from ies_model.site import Site
 
@@ -36,12 +39,16 @@ def exchange_limits_for(site: Site, step: Step, window: Window, values: PlanValu
     Without a plan's `values`, a storage device only keeps the supply's limits and shaves its peaks.
     """
     added: Step = {}
+    free = free_ranges(site, step, window)
     for name, storage in site.balancing_storages.items():
         if np.isfinite(step[name]["soc"]):
             limits = _exchange_limits(site, name, storage, step, window, values)
-            added[name] = _within_charging_ceiling(
-                limits, site, name, step if values else None, window
-            )._asdict()
+            limits = _within_charging_ceiling(limits, site, name, step if values else None, window)
+            if name in free:
+                limits = _within_free_range(
+                    limits, free[name], step[name], storage.start_soc(window.of(name))
+                )
+            added[name] = limits._asdict()
             for renewable in _curtailed_by_export_limit(site, storage.carrier, step, window):
                 added[renewable] = {"curtailed_kw": 0.0}
     return added
@@ -59,6 +66,7 @@ def _curtailed_by_export_limit(site: Site, carrier: str, step: Step, window: Win
     if not is_at_limit:
         return []
     limited = {device for limit in site.limits.values() for device, _, _ in limit.flows}
+    limited |= site.held_reserves.holders
     renewables = [
         key
         for key, device in site.devices.items()
@@ -76,9 +84,10 @@ def _exchange_limits(
     floor, ceiling = (float(end[0]) for end in storage.soc_limits_ahead(view) or storage.soc_limits(view))
     soc = storage.start_soc(view)
     planned_kw = float(np.nan_to_num(step[supply_name]["import_kw"] - step[supply_name]["export_kw"]))
-    min_import_kw = min(-_first_kw(supply.export_limit_kw(supply_view)), planned_kw)
+    up_kw, down_kw = (room_at_the_meter_kw(site, storage.carrier, way, window) for way in (UP, DOWN))
+    min_import_kw = min(up_kw - _first_kw(supply.export_limit_kw(supply_view)), planned_kw)
     allowed_kw = min(
-        _first_kw(supply.import_limit_kw(supply_view)),
+        _first_kw(supply.import_limit_kw(supply_view)) - down_kw,
         _peak_kw(supply_name, supply, supply_view, values, planned_kw),
     )
     max_import_kw = max(allowed_kw, planned_kw)
@@ -99,8 +108,8 @@ def _exchange_limits(
     wear = view.now(storage.wear_per_kwh)
     charge_value = values.stored_per_kwh[name] * storage.balance.added(1) - wear  # per kWh, as are the next
     discharge_cost = values.stored_per_kwh[name] * storage.balance.drawn(1) + wear
-    buy = float(supply.marginal_price_per_kwh(supply_view, values.carbon_per_kg)[0])
-    sell = float(supply.export_price_per_kwh(supply_view)[0])
+    price_at = partial(_marginal_per_kwh, supply, supply_view, values.carbon_per_kg)
+    buy, sell = price_at(max(planned_kw, 0) + 2 * NEGLIGIBLE), price_at(min(planned_kw, 0) - 2 * NEGLIGIBLE)
     reserve = max(floor, float(target_kwh(site, name, RESERVE, window)[0]) / storage.capacity_kwh)
 
     # Where the plan trades with the supply and could have used the storage instead, that was no better.
@@ -109,11 +118,49 @@ def _exchange_limits(
         exchange_max_kw = planned_kw if sell > discharge_cost + SAME_PRICE else 0.0
         limits = limits._replace(exchange_max_kw=exchange_max_kw, exchange_soc_min=min(lowest_soc, ceiling))
     if buy < charge_value - SAME_PRICE:  # only a limit or the peak keeps it from buying more
-        return limits._replace(exchange_min_kw=planned_kw)
-    if sell < discharge_cost - SAME_PRICE and min_import_kw < 0 and planned_kw > -NEGLIGIBLE:
+        limits = limits._replace(exchange_min_kw=planned_kw)
+    elif sell < discharge_cost - SAME_PRICE and min_import_kw < 0 and planned_kw > -NEGLIGIBLE:
         highest_soc = ceiling if sell <= charge_value + SAME_PRICE else min(soc, ceiling)
         limits = limits._replace(exchange_min_kw=0.0, exchange_soc_max=highest_soc)
+
+    # At a commitment the price jumps, as it does at zero.
+    for committed_kw in (supply_view.now(commitment.kw) for commitment in supply.commitments.values()):
+        is_dear_above = price_at(committed_kw + NEGLIGIBLE) > discharge_cost + SAME_PRICE
+        if is_dear_above and planned_kw - NEGLIGIBLE <= committed_kw < limits.exchange_max_kw:
+            limits = limits._replace(exchange_max_kw=committed_kw, exchange_soc_min=min(reserve, ceiling))
+        is_cheap_below = price_at(committed_kw - NEGLIGIBLE) < charge_value - SAME_PRICE
+        if is_cheap_below and limits.exchange_min_kw < committed_kw <= planned_kw + NEGLIGIBLE:
+            limits = limits._replace(exchange_min_kw=min(committed_kw, limits.exchange_max_kw))
     return limits
+
+
+def _marginal_per_kwh(supply: GridConnection, window: Window, carbon_per_kg: float, net_kw: float) -> float:
+    """The price of one more kWh at this net import in the first step, with the supply's commitments."""
+    if net_kw > 0:
+        price = supply.marginal_price_per_kwh(window, carbon_per_kg)
+    else:
+        price = supply.export_price_per_kwh(window)
+    return float(price[0]) + sum(
+        each.marginal_per_kwh(net_kw, window) for each in supply.commitments.values()
+    )
+
+
+def _within_free_range(
+    limits: ExchangeLimits, free: FreeRange, planned: StepFields, start_soc: float
+) -> ExchangeLimits:
+    """The same limits, narrowed to what the reserves leave.
+
+    The planned power goes on whatever balancing has used, so its energy is kept back too.
+    """
+    lowest_soc = min(free.soc_min + max(start_soc - planned["soc"], 0), 1)
+    highest_soc = max(free.soc_max - max(planned["soc"] - start_soc, 0), 0)
+    return limits._replace(
+        exchange_soc_max=min(limits.exchange_soc_max, highest_soc),
+        exchange_soc_min=max(limits.exchange_soc_min, lowest_soc),
+        peak_soc_min=max(limits.peak_soc_min, lowest_soc),
+        charge_limit_kw=min(limits.charge_limit_kw, max(-free.discharge_min_kw, 0)),
+        discharge_limit_kw=min(limits.discharge_limit_kw, max(free.discharge_max_kw, 0)),
+    )
 
 
 def _within_charging_ceiling(

@@ -6,6 +6,7 @@ import pandas as pd
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import iso
 from ies_model.core.window import Window
+from ies_model.devices.commitment import WHY_CONVEX
 from ies_model.errors import InputError
 from ies_model.site import Site
 from ies_model.state import State
@@ -41,6 +42,9 @@ def forecast_window(site: Site, forecast: pd.DataFrame, state: State, steps: int
     window = site.window(int(times[0]), steps, series, state)
     if complaints := list(site.undated(window)):
         raise InputError(complaints[0])
+    for position in site.commitments:
+        if complaint := position.complaint(window):
+            raise InputError(f"{complaint}. {WHY_CONVEX}")
     return window
 
 
@@ -68,7 +72,8 @@ def _column(site: Site, forecast: pd.DataFrame, name: str, times: Array) -> Arra
     if values.ndim != 1:
         raise InputError(f"series {name} has more than one column; keep one")
     for key, signal in site.series[name].items():
-        if not (possible := signal.possible(values)).all():
+        possible = signal.possible(values) | (np.isnan(values) & (name in site.optional_series))
+        if not possible.all():
             row = int(np.argmin(possible))
             if np.isnan(values[row]):
                 raise InputError(f"series {name} has no value at {iso(times[row])}; fill it in")

@@ -54,7 +54,10 @@ class CarrierLoop:
             for device in devices
             if not device.connection
         )
-        self.meter, self._trust = ExchangeMeter(supply), MeterTrust(supply, self._delay_s)
+        claims = settings.held_reserves.claims
+        holders = dict.fromkeys(claim.device for claim in claims if claim.carrier == self._supply.carrier)
+        self.is_islanded = False  # the supply is out, so the plant balances itself
+        self.meter, self._trust = ExchangeMeter(supply, holders), MeterTrust(supply, self._delay_s)
         self._billed = BilledMean()
         self._window: Window | None = None
         self._import_max_kw = self._export_max_kw = math.inf
@@ -75,6 +78,13 @@ class CarrierLoop:
         )
         self._intervals_s = billed_intervals_s(self._supply, view)
         self._forget_net_loads(WORST_CASE_S / 3)  # the new plan may answer a change of the load
+
+    def note_service(self, in_service: bool) -> None:
+        """Take the supply's latest report. An outage that the decision knows of counts too."""
+        is_planned_out = self._window is not None and not self._supply.device.usable(self._window)[0]
+        self.is_islanded = is_planned_out or not in_service
+        if self.is_islanded:
+            self._net_loads.clear()
 
     def _forget_net_loads(self, older_than_s: float) -> None:
         while self._net_loads and self._net_loads[0][0] < self._net_loads[-1][0] - older_than_s:
@@ -101,6 +111,11 @@ class CarrierLoop:
         if not self._watched_since <= now:
             self._watched_since = self._probed_at = now
         self._now = now
+        if self.is_islanded:
+            self._net_loads.clear()
+            self._move = self._forced_kw = None
+            self._is_settled, self._watched_since = True, now
+            return
         if not self._trust.is_suspect(now):
             for reading in readings:
                 self._billed.add(reading)
@@ -199,7 +214,7 @@ class CarrierLoop:
             powers_kw = sent_kw
         if is_new_plan:
             self._move = None
-        elif self.balances and (self._is_settled or is_undo):
+        elif self.balances and not self.is_islanded and (self._is_settled or is_undo):
             self._note_move(powers_kw, sent_kw, is_undo=is_undo)
         for member in self.members:
             member.sent_kw = powers_kw[member.name]
@@ -228,7 +243,13 @@ class CarrierLoop:
         net_loads_kw = [kw for _, kw in self._net_loads]
         if self.balances and not self._trust.is_suspect(self._now):
             net_loads_kw = net_loads_kw[-1:]
-        return Room(self._import_max_kw - max(net_loads_kw), min(net_loads_kw) + self._export_max_kw)
+        # A grid limit is real, so here an activation counts against the room.
+        activated_kw = self.meter.activated_kw
+        highest_kw, lowest_kw = (
+            max(net_loads_kw) - min(activated_kw, 0),
+            min(net_loads_kw) - max(activated_kw, 0),
+        )
+        return Room(self._import_max_kw - highest_kw, lowest_kw + self._export_max_kw)
 
     def _wanted_kw(self, is_new_plan: bool) -> dict[str, float]:
         now, had_nudged, self._has_nudged = self._now, self._has_nudged, False
@@ -298,7 +319,7 @@ class CarrierLoop:
         for move_kw in (size_kw, -size_kw) if is_near_import_limit else (-size_kw, size_kw):
             for member in sorted(self.members, key=lambda member: powers_kw[member.name] * move_kw):
                 limits, kw = member.limits(now), powers_kw[member.name] + move_kw
-                soc, lowest, highest = member.soc_state
+                soc, lowest, highest, _ = member.soc_state
                 if (
                     limits
                     and -limits.charge_limit_kw <= kw <= limits.discharge_limit_kw

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from daemon.control.balancing.meter import activation_kw
 from daemon.control.gate import SocState
 from daemon.inputs.commands import HANDOVER_S
 from daemon.inputs.observation import Observation
@@ -12,6 +13,7 @@ from ies_model.core.window import Window
 from ies_model.devices.balancing import ExchangeLimits, Stock
 from ies_model.devices.energy_storage import FLOWS, EnergyStorage
 from ies_model.events import Code, Event
+from ies_model.planning.held_back import FreeRange
 
 CAPPED_S = 900  # how long a device that gave less than asked is not asked for more
 SOC_SLACK = 0.005  # so that a plan which ends on an SoC limit is not cut short by noise
@@ -35,15 +37,21 @@ class Member:
         self._reached_at: float | None = None
         self._limits: ExchangeLimits | None = None
         self._soc, self._soc_at, self._soc_limits = math.nan, 0.0, (0.0, 1.0)
+        self._range_kw = -math.inf, math.inf  # that the reserves leave
         self._caps_kw, self._capped_at, self._cap_reason = (math.inf, math.inf), -math.inf, ""
 
-    def adopt(self, command: dict[str, float], window: Window) -> None:
+    def adopt(self, command: dict[str, float], window: Window, free: FreeRange) -> None:
         """Take a new decision's setpoint. `window` is the device's view."""
         self.planned_kw, self.is_commanded = net_kw(command), "discharge_kw" in command
         self._limits = ExchangeLimits.of(command) if self.storage.regulation == "iesd" else None
         lowest, highest = (float(limit[0]) for limit in self.storage.soc_limits(window))
         end = command.get("soc", lowest)  # to serve a load, a plan may go below the lowest
+        lowest, highest = max(lowest, free.soc_min), min(highest, max(free.soc_max, end))
         self._soc_limits = min(lowest, end) - SOC_SLACK, highest + SOC_SLACK
+        self._range_kw = (
+            min(free.discharge_min_kw, self.planned_kw),
+            max(free.discharge_max_kw, self.planned_kw),
+        )
 
     def set_soc(self, soc: float | None, at: float) -> None:
         self._soc, self._soc_at = math.nan if soc is None else soc, at
@@ -66,10 +74,11 @@ class Member:
             self.delivered_kw, self.delivered_at = delivered_kw, now
 
     def measured_kw(self, observation: Observation, since: float) -> float | None:
-        """What its own meters show, if they have been read since a time."""
+        """What its own meters show less any activation, if they have been read since a time."""
         readings = {field: observation.of(self.name, field) for field in FLOWS}
         if all(len(times) and times[-1] >= since for times, _, _ in readings.values()):
-            return net_kw({field: float(values[-1]) for field, (_, values, _) in readings.items()})
+            metered_kw = net_kw({field: float(values[-1]) for field, (_, values, _) in readings.items()})
+            return metered_kw - activation_kw(observation, self.name, readings[FLOWS[0]].times[-1])
         return None
 
     @property
@@ -78,7 +87,7 @@ class Member:
 
     @property
     def soc_state(self) -> SocState:
-        return SocState(self._soc, *self._soc_limits)
+        return SocState(self._soc, *self._soc_limits, self._range_kw)
 
     def stock(self, seconds: float) -> Stock:
         return self.storage.stock(self._soc, seconds / HOUR_S)

@@ -1,6 +1,7 @@
 """A supply's meter, as real-time control reads it."""
 
 from collections import deque
+from collections.abc import Collection
 from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from daemon.inputs.observation import Observation, as_flow
 from daemon.inputs.validity import telemetry_values
 from daemon.settings import Settings
 from ies_model.core.calendar import HOUR_S
+from ies_model.devices.component import ACTIVATION
 
 KEPT_READINGS = 120
 LOOK_BACK_S = 70  # enough for a few readings of a slow logger
@@ -40,20 +42,30 @@ def read_flows(settings: Settings, database: Database, keys: list[tuple[str, str
         values = telemetry_values(settings.components[name], field, values)
         is_valid = np.isfinite(values)
         times, values = times[is_valid], values[is_valid]
-        if len(times) and requests[name, field].source.on_change:
+        if len(times) and requests[name, field].source.on_change and field != ACTIVATION:
             times[-1] = now
         readings[name, field] = sources.Readings(times, values)
     return Observation(now, readings)
 
 
-class ExchangeMeter:
-    """The recent readings of one supply's net import."""
+def activation_kw(observation: Observation, name: str, time: float) -> float:
+    """What an aggregator had added to a device's output at a time, by the last report up to then."""
+    times, values_kw, _ = observation.of(name, ACTIVATION)
+    last = times.searchsorted(time, "right") - 1
+    return float(values_kw[last]) if last >= 0 else 0.0
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+
+class ExchangeMeter:
+    """The recent readings of one supply's net import, as it would be with no reserve activated."""
+
+    def __init__(self, name: str, reserve_holders: Collection[str] = ()) -> None:
+        self.name, self._reserve_holders = name, reserve_holders
         self.keys = [(name, "import_kw"), (name, "export_kw")]
+        self.keys += [(holder, ACTIVATION) for holder in reserve_holders]
         self.readings: deque[MeterReading] = deque(maxlen=KEPT_READINGS)
         self.changed_at = 0  # the time of the last reading that differed from the one before
+        self.activated_kw = 0.0  # at the last reading
+        self._last_shown_kw: float | None = None
 
     def update(self, observation: Observation) -> list[MeterReading]:
         """Take in what is new, and return it."""
@@ -66,9 +78,10 @@ class ExchangeMeter:
             time, paired = int(times[index]), export_times.searchsorted(times[index], "right") - 1
             has_export = bool(paired >= 0 and time - export_times[paired] <= PAIRED_S)
             net_kw = float(imports_kw[index] - (exports_kw[paired] if has_export else 0))
-            if not self.readings or net_kw != self.readings[-1].net_kw:
-                self.changed_at = time
-            new.append(MeterReading(time, net_kw, has_export))
+            if net_kw != self._last_shown_kw:
+                self.changed_at, self._last_shown_kw = time, net_kw
+            self.activated_kw = sum(activation_kw(observation, name, time) for name in self._reserve_holders)
+            new.append(MeterReading(time, net_kw + self.activated_kw, has_export))
             self.readings.append(new[-1])
         return new
 

@@ -58,7 +58,7 @@ def _ratings_by_carrier(checked: CheckedSite) -> dict[str, CarrierRatings]:
     for name, device in checked.site.devices.items():
         size_kw = _size_kw(checked, device)
         for link in device.links(1):
-            if link.account not in by_carrier:
+            if link.account not in by_carrier or _never_flows(device, link.field):
                 continue
             rates = checked.window.values(link.rate)
             ratings = by_carrier[link.account]
@@ -73,6 +73,12 @@ def _ratings_by_carrier(checked: CheckedSite) -> dict[str, CarrierRatings]:
             if not (rates >= 0).any():
                 ratings.consumers[name] = limit_kw
     return by_carrier
+
+
+def _never_flows(device: Component, field: str) -> bool:
+    """Whether a flow is zero at every operating point, as is the heat of a CHP that is only a genset."""
+    chp = device.cogeneration
+    return bool(chp and field in chp.fields and not chp.corners_kw[:, chp.fields.index(field)].any())
 
 
 def _check_carrier(checked: CheckedSite, carrier: str, ratings: CarrierRatings) -> Iterator[Implausibility]:

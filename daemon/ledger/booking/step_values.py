@@ -74,7 +74,8 @@ class StepValues:
         actual = self._series_of("actual")
         self._read_series = self._series_of("forecast") | actual  # a day-ahead price is final
         assumed = evidence.issued.series if evidence.issued else {}
-        self.series = last_series | assumed | self._read_series
+        substitutes = {name: value for name, value in last_series.items() if name not in site.optional_series}
+        self.series = substitutes | assumed | self._read_series
         self.measured_window = self._with_series(actual)
         self.window = self.window_without(None)
         self.quantities: Step = {
@@ -84,6 +85,15 @@ class StepValues:
         for name, quantities in self.quantities.items():
             for quantity, peak in site.components[name].billed_peaks.items():
                 quantities[quantity] = self._peak(name, quantity, peak.field)
+        for position in site.positions:
+            for key, fields in position.decided_fields.items():
+                self.quantities[key] = {field: self._as_decided(key, field) for field in fields}
+
+    def _as_decided(self, key: str, field: str) -> float:
+        """A position's quantity that only the step's decisions show, such as whether a reserve was kept."""
+        if field not in self.issued.get(key, {}):
+            self._note(self.unknown, key, field)
+        return self.issued.get(key, {}).get(field, 0.0)
 
     def _series_of(self, kind: str) -> dict[str, float]:
         """The step's readings of each series, of the kind `actual` or `forecast`."""
@@ -96,7 +106,7 @@ class StepValues:
 
     def window_without(self, series: str | None) -> Window:
         """The step's window with NaN for one series, which then shows in whatever depends on it."""
-        values = dict.fromkeys(self.site.series, 0.0) | self.series
+        values = dict.fromkeys(self.site.series.keys() - self.site.optional_series, 0.0) | self.series
         return self._with_series({name: value for name, value in values.items() if name != series})
 
     @property

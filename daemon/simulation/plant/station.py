@@ -12,7 +12,7 @@ from daemon.simulation.plant.true_plant import Plant, SeriesValues
 from daemon.simulation.plant.whole_steps import metered_names, telemetry
 from ies_model.core.base import StepFields
 from ies_model.core.calendar import MINUTE_S
-from ies_model.devices.component import CONDITIONS, FieldKind
+from ies_model.devices.component import ACTIVATION, CONDITIONS, FieldKind
 from ies_model.operation import Step
 from ies_model.site import Site
 
@@ -65,6 +65,7 @@ class Station:
         for name in metered_names(site):
             component = site.components[name]
             fields = [*component.metered_fields, *component.state_telemetry]
+            fields += [ACTIVATION] if name in site.held_reserves.holders else []
             keys += [(name, field) for field in dict.fromkeys(fields)]
         return keys + [(name, field) for name in site.devices for field in CONDITIONS]
 

@@ -10,7 +10,7 @@ from ies_model.core.base import NEGLIGIBLE, StepFields
 from ies_model.core.calendar import MINUTE_S
 from ies_model.core.window import Window
 from ies_model.devices.balancing import ExchangeLimits
-from ies_model.devices.component import Component, load_name
+from ies_model.devices.component import ACTIVATION, Component, load_name
 from ies_model.devices.energy_storage import FLOWS
 from ies_model.operation import Step, rule_based_step, run_plant, state_after
 from ies_model.site import Site
@@ -28,6 +28,7 @@ class Condition:
     fails_to_start: bool = False
     ignores_commands: bool = False  # it keeps the last setpoint that it took
     rating_share: float = 1  # below 1 it is derated
+    activation_kw: float = 0  # that an aggregator adds to a storage device's setpoint
 
 
 HEALTHY = Condition()
@@ -129,6 +130,8 @@ class Plant:
         fields = self.flows.get(name, {})
         if field == "in_service":
             return float(not self.conditions[name].is_tripped)
+        if field == ACTIVATION:
+            return self.conditions[name].activation_kw
         if field == "manual":
             return float(self.conditions[name].is_manual)
         if field in fields and (field != "soc" or time >= self._planned_until):
@@ -165,6 +168,7 @@ class Plant:
 
     def _flows_under(self, setpoints: Step, window: Window) -> Step:
         fixed = {} if self._guards_grid_limits else self._battery_setpoints(setpoints)
+        fixed |= self._activated(setpoints)
         flows = self._balanced(setpoints, _with_fixed(window, fixed))
         if derated := self._derated(flows):
             flows = self._balanced(setpoints, _with_fixed(window, fixed | derated))
@@ -178,7 +182,7 @@ class Plant:
             return run_plant(
                 self.site, {name: statuses[name] | setpoints.get(name, {}) for name in statuses}, window
             )
-        flows = rule_based_step(self.site, window)
+        flows = rule_based_step(self.site, window, keeps_reserves=False)
         is_short = any(
             flows[load_name(carrier)]["shortfall_kw"] > NEGLIGIBLE for carrier in self.site.carriers
         )
@@ -192,6 +196,18 @@ class Plant:
             if any(not self.conditions[supply].is_tripped for supply in self.site.supplies(storage.carrier))
             and not ExchangeLimits.of(setpoints.get(name, {}))
         }
+
+    def _activated(self, setpoints: Step) -> Step:
+        """The flows of the storage devices whose reserve is activated: their setpoints, and that on top."""
+        flows = {}
+        for name, condition in self.conditions.items():
+            if condition.activation_kw:
+                setpoint = setpoints.get(name, {})
+                net_kw = (
+                    setpoint.get("discharge_kw", 0) - setpoint.get("charge_kw", 0) + condition.activation_kw
+                )
+                flows[name] = {"charge_kw": max(-net_kw, 0.0), "discharge_kw": max(net_kw, 0.0)}
+        return flows
 
     def _derated(self, flows: Step) -> Step:
         """The flows of the devices that are asked for more than their derating leaves."""

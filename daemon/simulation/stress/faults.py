@@ -98,6 +98,18 @@ def _bought_loads(site: Settings) -> list[str]:
     return [carrier for carrier in site.loads if carrier == "electricity" and site.supplies(carrier)]
 
 
+def _outage_prone(site: Settings) -> list[str]:
+    """The supplies whose loss a reserve covers."""
+    covered = {name for reserve in site.reserves.values() for name in reserve.covers}
+    return [name for name in site.connections if name in covered]
+
+
+def _activatable(site: Settings) -> list[str]:
+    """The storage devices that keep a reserve which is sold."""
+    sold = {name for reserve in site.reserves.values() if reserve.is_sold for name in reserve.holders}
+    return [name for name in site.storages if name in sold]
+
+
 def _links(site: Settings) -> list[str]:
     return [*site.links, "mqtt"] if site.mqtt else list(site.links)
 
@@ -177,6 +189,10 @@ KINDS = {
     "second_service": FaultKind("service", "a second service runs the site", _whole_site),
     "override_off": FaultKind("operator", "an operator holds {target} off", _commanded),
     "override_on": FaultKind("operator", "an operator holds {target} on", _switching),
+    "outage": FaultKind("grid", "{target} fails without notice", _outage_prone),
+    "activation": FaultKind(
+        "grid", "{size:+.0%} of the reserve of {target} is activated", _activatable, (-1, -0.5, 0.5, 1)
+    ),
 }
 
 

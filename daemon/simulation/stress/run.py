@@ -13,6 +13,7 @@ from daemon.simulation.stress.checker.books import BooksAreRight
 from daemon.simulation.stress.checker.commands import ControlIsCalm, DoubtIsNoCommand, OneWriter, OperatorWins
 from daemon.simulation.stress.checker.facts import Facts, net_import_kw
 from daemon.simulation.stress.checker.physical import LimitsHold, LoadComesFirst
+from daemon.simulation.stress.checker.reserves import ReservesHold
 from daemon.simulation.stress.checker.rule import CHECK_EVERY_S, Breach, SafetyRule
 from daemon.simulation.stress.faults import Fault
 from daemon.simulation.stress.host import MakeController
@@ -25,6 +26,7 @@ from ies_model.operation import Step
 RULES: tuple[type[SafetyRule], ...] = (
     LoadComesFirst,
     LimitsHold,
+    ReservesHold,
     DoubtIsNoCommand,
     ControlIsCalm,
     OneWriter,

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from daemon.settings import Settings
-from ies_model.devices.component import load_name
+from ies_model.devices.component import ACTIVATION, load_name
 
 
 def weaknesses(site: Settings) -> list[str]:
     """One sentence for each weakness, with what would mend it."""
-    found = [*_of_links(site), *_of_meters(site), *_of_backups(site)]
+    found = [*_of_links(site), *_of_meters(site), *_of_backups(site), *_of_reserves(site)]
     if site.advisory:
         found.insert(0, "The site is advisory. It was rehearsed as if it were live.")
     return found
@@ -55,3 +55,14 @@ def _of_backups(site: Settings) -> Iterator[str]:
         makers = [name for name, device in site.devices.items() if device.most_given_kw(carrier)]
         if len(makers) == 1 and not site.supplies(carrier):
             yield f"Only {makers[0]} makes {carrier}. No control can make up for its trip."
+
+
+def _of_reserves(site: Settings) -> Iterator[str]:
+    sold = [name for reserve in site.reserves.values() if reserve.is_sold for name in reserve.holders]
+    for name in dict.fromkeys(sold):
+        if not _is_reported(site, name, ACTIVATION):
+            yield f"{name} does not report `{ACTIVATION}`, so iesd works against an activation."
+    for name in site.connections:
+        is_covered = any(name in reserve.covers for reserve in site.reserves.values())
+        if is_covered and not _is_reported(site, name, "in_service"):
+            yield f"{name} does not report `in_service`, so iesd cannot see an outage."

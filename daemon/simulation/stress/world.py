@@ -233,11 +233,12 @@ class World:
         for station in (self.station, self.twin):
             for name in self.site.devices:
                 station.plant.conditions[name] = Condition(
-                    is_tripped=self.has("trip", name),
+                    is_tripped=self.has("trip", name) or self.has("outage", name),
                     is_manual=self.has("manual", name),
                     fails_to_start=self.has("failed_start", name),
                     ignores_commands=self.has("ignores_commands", name),
                     rating_share=self._size("derated", name, otherwise=1),
+                    activation_kw=self._activation_kw(name),
                 )
             for carrier in station.extra_load_kw:
                 steps = (
@@ -255,6 +256,16 @@ class World:
                 for field in device.metered_fields:
                     if device.kind_of(field) == FieldKind.FLOW:
                         sensor_faults[fault.target, field] = SensorFault(DISTORTIONS[fault.kind], fault.size)
+
+    def _activation_kw(self, name: str) -> float:
+        """A device's even part of the sold reserves that are activated. An island gets no activation."""
+        share, total_kw = self._size("activation", name), 0.0
+        if share and not self.has("outage") and not self.has("trip", name) and not self.has("manual", name):
+            for reserve in self.site.reserves.values():
+                if reserve.is_sold and name in reserve.holders:
+                    asked_kw = self.station.plant.window.now(reserve.up_kw if share > 0 else reserve.down_kw)
+                    total_kw += share * asked_kw / len(reserve.holders)
+        return total_kw
 
     def _set_wiring(self) -> None:
         wiring = self.wiring

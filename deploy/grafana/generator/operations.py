@@ -110,6 +110,22 @@ def _plant() -> list[Panel | Row]:
             select('"min_kw", "max_kw"', "plan_limit", by="limit", alias="$tag_limit $col"),
             dashed="B",
         ),
+        lines(
+            "Reserves",
+            "What each reserve holds as planned, and what it lacks (dashed).",
+            "kW",
+            select('"up_kw", "down_kw"', "plan_reserve", by="reserve", alias="$tag_reserve $col"),
+            select('"missing_kw"', "plan_reserve", by="reserve", alias="$tag_reserve missing"),
+            dashed="B",
+        ),
+        lines(
+            "Commitments",
+            "The net import as planned, and what is committed (dashed).",
+            "kW",
+            select('"net_import_kw"', "plan_commitment", by="device"),
+            select('"kw"', "plan_commitment", by="commitment"),
+            dashed="B",
+        ),
     ]
 
 

@@ -22,6 +22,7 @@ OF_THE_LOADS = (
     "limit_broken",
     "limit_exceeded",
     "released",
+    "reserve_short",
 )  # true of a healthy plant that is too small
 UNSEEN_WITHOUT_HEARTBEAT = ("link_loses_writes", "link_delays_writes")
 OF_THE_PAST = ("database_went_back", "clock_ahead")  # stay up for a step, to say what was mended
@@ -69,7 +70,7 @@ class FaultsAreAnnounced(SafetyRule):
 
     def _expected_for(self, fault: Fault) -> Iterator[Expected]:
         facts, name, what = self.facts, fault.device, fault.what
-        flag = {"trip": "in_service", "manual": "manual"}.get(fault.kind)
+        flag = {"trip": "in_service", "outage": "in_service", "manual": "manual"}.get(fault.kind)
         is_reported = flag and facts.arrives(name, flag)
         loses_heartbeat = fault.kind == "link_loses_writes" and self._has_heartbeat(name)
         if is_reported or loses_heartbeat or fault.kind in LINK_CUTS:
@@ -102,7 +103,8 @@ class FaultsAreAnnounced(SafetyRule):
             floor, ceiling = (float(limit[0]) for limit in device.storage.soc_limits(facts.plant.window))
             is_free = device.storage.regulation == "plant" or not self.site.supplies(device.storage.carrier)
             follows_its_load = is_free or not floor + 0.1 < soc < ceiling - 0.1
-        if not setpoint or follows_its_load or not (facts.sees(name) and facts.reaches(name)):
+        is_driven = facts.had(("outage",)) or facts.had(("activation",), name)
+        if not setpoint or follows_its_load or is_driven or not (facts.sees(name) and facts.reaches(name)):
             return False
         slack_kw = CLEAR_DEVIATION * facts.tracking_tolerance_kw(name)
         fields = [field for field in device.pinnable_fields if field in setpoint]
@@ -149,6 +151,8 @@ class FaultsAreAnnounced(SafetyRule):
                 return False
             if fault.kind == "override_off" and fault.target == part and self.site.devices[part].memory_hours:
                 return False  # the unit keeps its minimum run time against the override, so the alarm is true
+            if fault.kind == "outage" and self._is_outage_to_blame(fault, alarm, neighbours):
+                return False
             if group == "meter" and fault.device in neighbours:
                 return False
             if group == "device" and fault.device in (neighbours if code == "meter_suspect" else [part]):
@@ -156,6 +160,11 @@ class FaultsAreAnnounced(SafetyRule):
             if code == "meter_suspect" and not self._leaves_readings(fault, part):
                 return False
         return True
+
+    def _is_outage_to_blame(self, outage: Fault, alarm: Event, neighbours: set[str]) -> bool:
+        """An outage excuses an alarm on its supply, and on others only if it is not reported."""
+        is_unseen = not self.facts.is_reported(outage.target, "in_service")
+        return outage.target == _part(alarm) or (is_unseen and outage.target in neighbours)
 
     def _leaves_readings(self, fault: Fault, meter: str) -> bool:
         link = self.facts.polling_link(meter, "import_kw")

@@ -110,7 +110,7 @@ SCENES = {
 }
 
 
-@pytest.mark.parametrize("rule", [rule.name for rule in RULES])
+@pytest.mark.parametrize("rule", sorted({rule.name for rule in RULES}))
 def test_a_broken_controller_trips_the_rule(rule):
     make, faults, minutes, assignments = SCENES[rule]
     scene = scenario(*assignments, minutes=minutes)
