@@ -128,6 +128,9 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="instead, try each kind of request on the database, in a scratch measurement",
     )
+    check.add_argument(
+        "--notify", action="store_true", help="instead, send a test to each address of [notify]"
+    )
 
     points = command("points", "list the points that a site needs or could use, to commission its PLC")
     points.add_argument(
@@ -146,7 +149,18 @@ def build_parser() -> argparse.ArgumentParser:
     hold = command("hold", "keep a device on or off until a time, release it, or list the holds")
     hold.add_argument("device", nargs="?", metavar="DEVICE")
     hold.add_argument("state", nargs="?", choices=["on", "off", "release"])
+    hold.add_argument(
+        "--from", dest="start", type=_time, metavar="TIME", help="a later start; by default now"
+    )
     hold.add_argument("--until", type=_time, metavar="TIME", help=TIME_HELP)
+    hold.add_argument(
+        "--local-control", choices=["on", "off"], help="hand the whole plant to local control, or back"
+    )
+    hold.add_argument("--reason", default="", metavar="TEXT", help="kept in the event history")
+
+    alarms = command("alarms", "list the standing alarms, worst first, or acknowledge them", json=True)
+    alarms.add_argument("--acknowledge", "--ack", metavar="WHICH", help="an alarm's code, its device, or all")
+    alarms.add_argument("--reason", default="", metavar="TEXT", help="kept in the event history")
 
     replay = command("replay", "show what a past cycle knew, and solve it again", json=True)
     replay.add_argument("--at", type=_time, required=True, metavar="TIME", help=TIME_HELP)

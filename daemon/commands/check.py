@@ -10,6 +10,7 @@ import numpy as np
 
 from daemon.commands.check_database import check_database
 from daemon.commands.check_links_and_feeds import print_feeds, print_links
+from daemon.commands.check_notify import check_notify
 from daemon.commands.common import epoch, print_table, settings_of
 from daemon.control.clock import is_on_clock
 from daemon.control.records import as_of, recall_memory
@@ -26,6 +27,7 @@ from daemon.inputs.plausibility.screening import screened
 from daemon.inputs.sources import ANY_AGE, Readings, Request
 from daemon.inputs.validity import telemetry_values
 from daemon.ledger.booking.pricing import Pricing
+from daemon.links.notification import check_addresses
 from daemon.settings import Settings, Source
 from daemon.settings.source import SourceSum
 from ies_model.core.calendar import DAY_S, HOUR_S
@@ -55,6 +57,9 @@ def main(arguments: Namespace) -> int:
     print(f"{arguments.site}: valid. Site {settings.name} has {len(settings.devices)} devices.")
     if arguments.database:
         return check_database(settings)
+    check_addresses(settings.notify)
+    if arguments.notify:
+        return check_notify(settings)
     warnings = print_links(settings)  # first, since they can be tried while the database is down
     has_file = (settings.folder / "store.sqlite").exists()
     is_absent = not settings.store.url and not has_file

@@ -1,6 +1,8 @@
 """What the commands share."""
 
+import getpass
 import json
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,6 +16,7 @@ from rich.table import Table
 
 from daemon.commands.systemd_unit import overrides_for
 from daemon.settings import Settings
+from daemon.settings.local_time import epoch_of
 from daemon.settings.site_file import load_settings
 from ies_model.errors import InputError
 from ies_model.site import Site
@@ -25,14 +28,17 @@ def settings_of(arguments: Namespace) -> Settings:
     return load_settings(arguments.site, overrides_for(arguments.site, arguments.set))
 
 
+def user_name() -> str:
+    """Who runs the command, for the event history."""
+    try:
+        return os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return f"user {os.getuid()}"
+
+
 def epoch(time: datetime | None, site: Site) -> int:
     """A time from the command line in epoch seconds, by default now. Without an offset it is local time."""
-    time = time or datetime.now(UTC)
-    if time.tzinfo is None:
-        time = time.replace(tzinfo=site.zone)
-        if time.utcoffset() != time.replace(fold=1).utcoffset():
-            raise InputError(f"the clocks change at {time:%Y-%m-%d %H:%M} in {site.timezone}; add the offset")
-    return int(time.timestamp())
+    return epoch_of(time or datetime.now(UTC), site)
 
 
 def local(time: float, site: Site, pattern: str = "%Y-%m-%d %H:%M") -> str:

@@ -1,21 +1,13 @@
-"""`iesd hold`: sets, releases or lists operator overrides, which keep a device on or off until a time."""
+"""`iesd hold`: sets, schedules, releases or lists operator overrides, or hands over to local control."""
 
 import time
 from argparse import Namespace
-from contextlib import closing
-from datetime import UTC, datetime
 
-from daemon.commands.common import epoch, local, settings_of
-from daemon.control.operator_overrides import (
-    editing_operator_overrides,
-    read_operator_overrides,
-    refusal_reason,
-)
-from daemon.control.shared_overrides import share_overrides
-from daemon.database import journal, open_database
-from daemon.database.base import DatabaseError
+from daemon.commands.common import epoch, local, settings_of, user_name
+from daemon.control.operator_actions import OperatorActions, new_override, share_with_other_hosts
+from daemon.control.operator_overrides import WHOLE_PLANT, device_overrides, read_operator_overrides
+from daemon.database import journal
 from daemon.settings import Settings
-from ies_model.devices.device import Hold
 from ies_model.errors import InputError
 
 
@@ -26,61 +18,48 @@ def main(arguments: Namespace) -> int:
         raise InputError(f"say on, off or release after {arguments.device}")
     if (arguments.state in ("on", "off")) != bool(arguments.until):
         raise InputError("a hold on or off needs --until TIME, and nothing else takes it")
-    is_shared = _share(settings, now)
-    if arguments.state == "release":
-        _release_override(settings, arguments.device)
-    elif arguments.state:
-        _set_override(
-            settings, arguments.device, arguments.state == "on", now, epoch(arguments.until, settings)
-        )
-    if arguments.state and not (is_shared and _share(settings, now)):
-        print("warning: the database cannot be reached, so other hosts get this only once it is back")
-    active = {
-        name: override
-        for name, override in read_operator_overrides(settings).items()
-        if override.until.timestamp() > now
-    }
-    for name, override in active.items():
-        until = local(override.until.timestamp(), settings)
-        print(f"{name} is held {'on' if override.on else 'off'} until {until} ({settings.timezone}).")
+    if arguments.start and not arguments.state:
+        raise InputError("--from needs a device, and on, off or release")
+    if arguments.local_control and arguments.device:
+        raise InputError("--local-control is for the whole plant; leave out the device")
+    is_shared = share_with_other_hosts(settings, now)
+    if arguments.state or arguments.local_control:
+        _act(arguments, OperatorActions(settings, user_name(), arguments.reason, now))
+        if not (is_shared and share_with_other_hosts(settings, now)):
+            print("warning: the database cannot be reached, so other hosts get this only once it is back")
+    _print_overrides(settings, now)
+    return 0
+
+
+def _act(arguments: Namespace, actions: OperatorActions) -> None:
+    settings, now = actions.settings, actions.now
+    start = epoch(arguments.start, settings) if arguments.start else None
+    if arguments.local_control == "on":
+        actions.hand_over()
+    elif arguments.local_control == "off":
+        actions.take_back()
+    elif arguments.state == "release":
+        actions.release_override(arguments.device, start)
+    else:
+        until = epoch(arguments.until, settings)
+        override = new_override(settings, arguments.state == "on", start or now, until, now)
+        actions.set_override(arguments.device, override)
+
+
+def _print_overrides(settings: Settings, now: int) -> None:
+    overrides = read_operator_overrides(settings)
+    active = [pair for pair in device_overrides(overrides) if pair[1].until.timestamp() > now]
+    if WHOLE_PLANT in overrides:
+        since = local(overrides[WHOLE_PLANT].start.timestamp(), settings)
+        print(f"The whole plant has been under local control since {since} ({settings.timezone}).")
+    for name, override in sorted(active, key=lambda pair: pair[1].start):
+        start, until = override.start.timestamp(), override.until.timestamp()
+        span = (f"from {local(start, settings)} " if start > now else "") + f"until {local(until, settings)}"
+        print(f"{name} is held {'on' if override.on else 'off'} {span} ({settings.timezone}).")
     if not active:
         print("No device is held by this command.")
     if active and settings.advisory:
         print("The site is in advisory mode, so only its plans are held.")
-    if active and not settings.store.url and not (settings.folder / journal.FILE).exists():
+    has_any = active or WHOLE_PLANT in overrides
+    if has_any and not settings.store.url and not (settings.folder / journal.FILE).exists():
         print(f"warning: no service has run from {settings.folder}; if one runs this site, check state_dir")
-    return 0
-
-
-def _share(settings: Settings, now: int) -> bool:
-    """Exchange overrides with the site's other hosts. Return False if its server cannot be reached."""
-    if not settings.store.url:
-        return True
-    impatient = settings.model_copy(update={"store": settings.store.model_copy(update={"retries": 0})})
-    try:
-        with closing(open_database(impatient)) as database:
-            share_overrides(settings, database, now)
-    except DatabaseError:
-        return False
-    return True
-
-
-def _set_override(settings: Settings, name: str, on: bool, now: int, until: int) -> None:
-    if until <= now:
-        raise InputError(f"--until is {local(until, settings)} ({settings.timezone}), which has passed")
-    override = Hold.model_validate(
-        {"on": on, "from": datetime.fromtimestamp(now, UTC), "until": datetime.fromtimestamp(until, UTC)}
-    )
-    if why := refusal_reason(settings, name, override):
-        raise InputError(why)
-    for other in settings.devices[name].holds:
-        if on and not other.on and other.start < override.until and other.until > override.start:
-            raise InputError(f"the site file holds {name} off in that time, which would win; change it there")
-    with editing_operator_overrides(settings) as overrides:
-        overrides[name] = override
-
-
-def _release_override(settings: Settings, name: str) -> None:
-    with editing_operator_overrides(settings) as overrides:
-        if overrides.pop(name, None) is None:
-            raise InputError(f"`iesd hold` has no hold on {name}; one in the site file is removed there")

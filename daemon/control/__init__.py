@@ -11,7 +11,10 @@ The next cycle plans again from new measurements.
     gate.py                The safety gate, through which every command passes
     command_path.py        From a decision to the links, and what has reached the plant; with outlet.py
     balancing/             Real-time balancing of the grid exchange by storage devices
-    operator_overrides.py  The overrides that `iesd hold` sets
+    operator_overrides.py  The overrides that operators set, and the hand-over to local control
+    operator_actions.py    What an operator can do, from a command or the page; with override_preview.py
+    alarms/                From events to alarms, and from alarms to a person
+    history.py             The event history; with state_files.py
     coordination.py        What a site's services share: lease.py (one writer) and shared_overrides.py
     outcome.py             A cycle's result, and its record in the database
     points.py              Setpoints and plans as database points

@@ -221,6 +221,19 @@ class CommandPath(Outlet):
             self._is_continuous = False
         self.links.stop_writing()
 
+    def expire_setpoints(self) -> list[Points]:
+        """Send each valid setpoint again as one that has expired, and return those for the database."""
+        with self.issuing:
+            ended = {"valid_until": [float(int(self._runtime.now()))]}
+            expired = [
+                points._replace(fields={**points.fields, **ended}, replaces=False)
+                for points in self.valid_setpoints().values()
+            ]
+            self._outcome = None
+            self.issue(expired, is_in_outbox=True)
+        self.links.wait()
+        return expired
+
     def close(self) -> None:
         self.links.close()
         if self._database and self._watching.acquire(blocking=False):

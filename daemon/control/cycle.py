@@ -159,6 +159,11 @@ class Cycle:
         self._has_read_database = False
         return False
 
+    @property
+    def observation(self) -> Observation:
+        """The latest readings."""
+        return self._observation
+
     def warnings_now(self) -> list[Event]:
         """The last cycle's warnings, with those about the plant as of the last monitoring pass."""
         lasting = (

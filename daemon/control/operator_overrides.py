@@ -1,16 +1,15 @@
-"""Operator overrides, which keep a device on or off until a time.
+"""Operator overrides, which keep a device on or off for a span of time, or the plant under local control.
 
-`iesd hold` writes them to a file in the site's state folder, and the service reads them from there.
+`operator_actions` writes them to a file in the site's state folder, and the service reads them from there.
 `shared_overrides` keeps that file in step with the database.
 """
 
-import fcntl
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pydantic import TypeAdapter, ValidationError
 
+from daemon.control.state_files import locked, replace_file
 from daemon.runtime import Runtime
 from daemon.settings import Settings
 from ies_model.devices.device import Hold
@@ -18,8 +17,21 @@ from ies_model.errors import InputError
 from ies_model.events import Code, Event
 
 FILE = "holds.json"
-OperatorOverrides = dict[str, Hold]  # by device
+# An override's key is its device's name, with `SCHEDULED` and its start if it was set ahead of time.
+# Names are in lower case, so these capitals clash with none.
+SCHEDULED = " FROM "
+WHOLE_PLANT = "LOCAL CONTROL"  # the key of the hand-over, which lasts until it is released
+OperatorOverrides = dict[str, Hold]
 FORMAT = TypeAdapter(OperatorOverrides)
+
+
+def device_of(key: str) -> str:
+    return key.partition(SCHEDULED)[0]
+
+
+def device_overrides(overrides: OperatorOverrides) -> list[tuple[str, Hold]]:
+    """Each override of a device, after the device's name."""
+    return [(device_of(key), override) for key, override in overrides.items() if key != WHOLE_PLANT]
 
 
 def read_operator_overrides(settings: Settings) -> OperatorOverrides:
@@ -38,26 +50,11 @@ def read_operator_overrides(settings: Settings) -> OperatorOverrides:
 
 @contextmanager
 def editing_operator_overrides(settings: Settings) -> Iterator[OperatorOverrides]:
-    """Yield the overrides to be changed in place, under a lock, and then save them.
-
-    The file is replaced atomically, so the service sees the old one or the new one, also after a power cut.
-    """
-    settings.folder.mkdir(parents=True, exist_ok=True)
-    new = settings.folder / f"{FILE}.new"
-    folder = os.open(settings.folder, os.O_RDONLY)
-    try:
-        fcntl.flock(folder, fcntl.LOCK_EX)
+    """Yield the overrides to be changed in place, under a lock, and then save them."""
+    with locked(settings.folder):
         overrides = read_operator_overrides(settings)
         yield overrides
-        with new.open("wb") as file:
-            os.fchmod(file.fileno(), 0o644)  # the service may be another user
-            file.write(FORMAT.dump_json(overrides, by_alias=True, indent=1))
-            file.flush()
-            os.fsync(file.fileno())
-        new.replace(settings.folder / FILE)
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+        replace_file(settings.folder / FILE, FORMAT.dump_json(overrides, by_alias=True, indent=1))
 
 
 def refusal_reason(settings: Settings, name: str, override: Hold) -> str:
@@ -71,15 +68,16 @@ def refusal_reason(settings: Settings, name: str, override: Hold) -> str:
 
 def with_operator_overrides(settings: Settings, overrides: OperatorOverrides) -> Settings:
     """The settings with the overrides added, as if the site file had them too."""
-    overridden = {
-        name: settings.devices[name].model_copy(update={"holds": [*settings.devices[name].holds, override]})
-        for name, override in overrides.items()
-        if not refusal_reason(settings, name, override)
-    }
-    if not overridden:
-        return settings
+    devices = dict(settings.devices)
+    usable = [pair for pair in device_overrides(overrides) if not refusal_reason(settings, *pair)]
+    for name, override in usable:
+        devices[name] = devices[name].model_copy(update={"holds": [*devices[name].holds, override]})
+    return _changed(settings, devices=devices) if usable else settings
+
+
+def _changed(settings: Settings, **changes: object) -> Settings:
     given = {key: getattr(settings, key) for key in (*settings.model_fields_set, "state_dir")}
-    return Settings.model_validate(given | {"devices": settings.devices | overridden})
+    return Settings.model_validate(given | changes)
 
 
 class OperatorOverrideTracker:
@@ -91,6 +89,8 @@ class OperatorOverrideTracker:
         self._last_read: OperatorOverrides = {}
         self._base: Settings | None = None
         self._effective: Settings | None = None
+        self.link_settings: Settings  # the site file's, made advisory while the plant is handed over
+        self.is_handed_over = False
         self.warnings: list[Event] = []
 
     def in_force(self) -> dict[str, bool]:
@@ -98,7 +98,7 @@ class OperatorOverrideTracker:
         now = self._runtime.now()
         return {
             name: hold.on
-            for name, hold in self._last_read.items()
+            for name, hold in device_overrides(self._last_read)
             if hold.start.timestamp() <= now < hold.until.timestamp()
         }
 
@@ -118,12 +118,15 @@ class OperatorOverrideTracker:
         except InputError as error:
             overrides = self._overrides
             self.warnings = [Event(Code.HOLD_IGNORED, str(error))]
-        for name, override in overrides.items():
+        for name, override in device_overrides(overrides):
             if override.until.timestamp() > self._runtime.now() and (
                 why := refusal_reason(settings, name, override)
             ):
                 self.warnings.append(Event(Code.HOLD_IGNORED, why))
-        if self._effective is None or settings is not self._base or overrides != self._overrides:
-            self._overrides, self._base = overrides, settings
-            self._effective = with_operator_overrides(settings, overrides)
+        if settings is not self._base or self.is_handed_over != (WHOLE_PLANT in overrides):
+            self._base, self._effective, self.is_handed_over = settings, None, WHOLE_PLANT in overrides
+            self.link_settings = _changed(settings, advisory=True) if self.is_handed_over else settings
+        if self._effective is None or overrides != self._overrides:
+            self._overrides = overrides
+            self._effective = with_operator_overrides(self.link_settings, overrides)
         return self._effective

@@ -24,7 +24,7 @@ class OverrideChange(BaseModel):
     hold: Hold | None = None
 
 
-Changes = dict[str, OverrideChange]  # by device
+Changes = dict[str, OverrideChange]  # by the override's key
 FORMAT = TypeAdapter(Changes)
 
 

@@ -12,6 +12,7 @@ from urllib.parse import quote
 
 import structlog
 
+from daemon.control.alarms.manager import ALARMS_EVERY_S, AlarmManager
 from daemon.control.clock import ClockReading
 from daemon.control.command_path import CommandPath, balanced_by_service
 from daemon.control.coordination import Coordination
@@ -22,6 +23,7 @@ from daemon.control.outcome import Outcome
 from daemon.database.base import Points
 from daemon.database.journal import Journal
 from daemon.database.sqlite_file import DiskError
+from daemon.inputs.observation import Observation
 from daemon.links.ports import Ports
 from daemon.links.process_image import Polled, ProcessImage
 from daemon.links.recorder import Recorder
@@ -36,6 +38,7 @@ BACKLOG_RETRY_S = 30
 OVERRIDES_EVERY_S = 5
 READINGS_EVERY_S = 4  # how often polled readings go to the database
 GUARD_EVERY_S = 20  # how often the gate looks at the meter where no storage balances
+OVERDUE_S = 300  # after its step's length, a cycle counts as missed
 STANDS_BY = Event(Code.STANDBY, "another service runs this site; this one takes over when that has stopped")
 
 
@@ -49,7 +52,7 @@ class PeriodicJob(NamedTuple):
 
 
 class SiteController:
-    """Runs one site: its cycles, monitoring passes, real-time balancing, links, overrides and outbox.
+    """Runs one site: its cycles, monitoring passes, real-time balancing, links, overrides, alarms and outbox.
 
     Its jobs run side by side, and any may wait for a link or the database. Only one cycle runs at a time.
     """
@@ -66,9 +69,9 @@ class SiteController:
         self._busy = self._runtime.lock()
         self._connections = ExitStack()
         self._standing_warnings: list[Event] = []
-        self._logged: set[tuple[Code, str]] = set()
+        self.alarms = AlarmManager(lambda: self.settings, ports)
         self._must_connect = False  # the cycle's journal was replaced, or another service has had a turn
-        self._is_continuous = self._has_polled = self._stood_by = False
+        self._is_continuous = self._has_polled = self._stood_by = self._has_failed = False
         self._operator_overrides = OperatorOverrideTracker(self._runtime)
         self.image, self.recorder = (
             ProcessImage(lambda: self.settings),
@@ -77,8 +80,9 @@ class SiteController:
         self._journal = self._open_journal()
         try:
             self._coordination = Coordination(self._journal, ports, lambda: self.links.foreign_heartbeat_at)
-            self._path = self._open_links(settings)
-            self._cycle = self._connect(self._operator_overrides.effective_settings(settings))
+            effective = self._operator_overrides.effective_settings(settings)
+            self._path = self._open_links(self._operator_overrides.link_settings)
+            self._cycle = self._connect(effective)
         except BaseException:
             self._journal.close()
             raise
@@ -124,16 +128,19 @@ class SiteController:
     def _adopt_settings(self, settings: Settings) -> None:
         """Reconnect if a reload or an operator override has changed the settings.
 
-        An override leaves the links open, so the heartbeat goes on.
+        An override leaves the links open, so the heartbeat goes on. A hand-over to local control ends it.
         """
         before = self._path
-        if self.links.settings is not settings:
-            handed_over = self.links.hand_over(settings)
+        effective = self._operator_overrides.effective_settings(settings)
+        if self.links.settings is not (for_links := self._operator_overrides.link_settings):
+            expired = before.expire_setpoints() if self._operator_overrides.is_handed_over else []
+            handed_over = self.links.hand_over(for_links)
             before.close()
             self.recorder.disconnect()
-            self._path, self._has_polled = self._open_links(settings), False
+            self._path, self._has_polled = self._open_links(for_links), False
             self.links.take_over(handed_over)
-        effective = self._operator_overrides.effective_settings(settings)
+            with self._journal.transaction():
+                self._journal.queue(expired)
         if self._cycle.settings is not effective or self._must_connect:
             memory = None if self._stood_by else self._cycle.memory
             self._cycle, self._must_connect = self._connect(effective), False
@@ -171,7 +178,10 @@ class SiteController:
     def run_cycle(self, now: int) -> Outcome | None:
         """Run one cycle, after any that is under way. Return None if it fails, or this service stands by."""
         with self._busy:
-            return self._run(now)
+            outcome = self._run(now)
+        if outcome and outcome.on_clock and self._reaches_plant and not self._is_continuous:
+            self.alarms.settle(self._alarm_events())
+        return outcome
 
     def _run(self, now: int, trigger: str = "", *, may_retry: bool = True) -> Outcome | None:
         """Run a cycle, and once more if the journal had to be replaced. The caller holds `_busy`."""
@@ -195,7 +205,8 @@ class SiteController:
                 self.last_planned = outcome
             self._coordination.lease.note_a_command()
             self.completed_at, self._alive = self._runtime.now(), ClockReading.now(self._runtime)
-            self._logged |= {(warning.code, warning.subject) for warning in outcome.warnings}
+            if outcome.on_clock:
+                self.alarms.note_cycle(outcome)
         except Exception:
             log.exception("cycle failed", site=settings.name, cycle=iso(settings.step_start(now)))
             outcome = None
@@ -203,6 +214,7 @@ class SiteController:
             self._journal.warnings.clear()  # this cycle has reported them
         if may_retry and self._has_replaced_a_damaged_journal(outcome):
             return self._run(now, trigger, may_retry=False)
+        self._has_failed = outcome is None
         self.on_cycle(settings, outcome)
         return outcome
 
@@ -267,6 +279,7 @@ class SiteController:
         yield PeriodicJob("setpoints", BACKLOG_RETRY_S, lambda: self.links.database.rewrite())
         yield PeriodicJob("look", supervision.look_every_s, self.monitor)
         yield PeriodicJob("holds", OVERRIDES_EVERY_S, self.apply_operator_overrides)
+        yield PeriodicJob("alarms", ALARMS_EVERY_S, self.update_alarms)
         for name, link in settings.buses.items():
             yield PeriodicJob(f"link.{quote(name)}", link.every_s, partial(self.serve_link, name))
         if settings.buses:
@@ -295,7 +308,6 @@ class SiteController:
                 self._run(int(self._runtime.now()), "the other service has stopped")
             elif is_idle and self.last and have_changed(self.settings):
                 self._run(int(self._runtime.now()), "a hold was set or released")
-        self._log_new_events()
 
     def serve_link(self, name: str) -> None:
         """Poll one field bus, and repeat its setpoints."""
@@ -347,14 +359,38 @@ class SiteController:
         overrides = self._operator_overrides.in_force()
         return list(dict.fromkeys([*self._cycle.warnings_now(), *self._path.events(overrides)]))
 
-    def _log_new_events(self) -> None:
-        if not self.last:
+    @property
+    def stands_by(self) -> bool:
+        """Whether it stood by when it last looked. Unlike `is_standby`, asking changes nothing."""
+        return self._stood_by
+
+    @property
+    def observation(self) -> Observation:
+        """The readings as of the last cycle or monitoring pass."""
+        return self._cycle.observation
+
+    def _alarm_events(self) -> list[Event]:
+        """`events`, and what only an alarm says: that there is no plan, or no cycle."""
+        events, last = self.events(), self.last
+        step_s = last.window.step_s if last else self.settings.horizon.step_s
+        if self._has_failed:
+            events.append(Event(Code.NO_CYCLE, "the last cycle failed"))
+        elif self._runtime.monotonic() - self._alive.monotonic > step_s + OVERDUE_S:
+            events.append(Event(Code.NO_CYCLE, "a cycle is overdue"))
+        if last and not last.decision.plan:
+            events.append(Event(Code.FALLBACK, last.decision.reason))
+        return events
+
+    def update_alarms(self) -> None:
+        """Raise, clear and send alarms. Only the site's writer does, and only once it knows the plant."""
+        if self._stood_by:
+            self.alarms.stand_by()
             return
-        events = {(event.code, event.subject): event for event in self.events()}
-        for key, event in events.items():
-            if key not in self._logged:
-                log.warning(str(event.code), site=self.settings.name, detail=event.detail)
-        self._logged = set(events)
+        events = self._alarm_events()
+        if not self._cycle.last:  # a cycle with new settings has not looked yet, so nothing may clear
+            events += [alarm.event for alarm in self.alarms.standing()]
+        if self.last or any(event.code == Code.NO_CYCLE for event in events):
+            self.alarms.update(events)
 
     def is_healthy(self) -> bool:
         """Whether it has started, completed a cycle or stood by within the last two steps."""

@@ -15,6 +15,7 @@ from contextlib import closing
 from daemon.database.base import Database
 from daemon.settings import Settings, StoreSettings
 
+LONGEST_WAIT_S = 5  # for each request of a person: a page is needed most when the database hangs
 VERSION_TIMEOUT_S = 3.0  # a start must not wait long for a server that is down
 
 
@@ -33,6 +34,13 @@ def open_database(settings: Settings, *, create: bool = True) -> Database:
     database = SqliteDatabase(path if create or path.exists() else None)
     database.description = f"SQLite at {path}"
     return database
+
+
+def open_without_patience(settings: Settings, *, create: bool = True) -> Database:
+    """Opens the site's database for someone who waits: with no retries, and a short timeout."""
+    short_wait = {"retries": 0, "timeout_s": min(settings.store.timeout_s, LONGEST_WAIT_S)}
+    impatient = settings.model_copy(update={"store": settings.store.model_copy(update=short_wait)})
+    return open_database(impatient, create=create)
 
 
 def check_server_version(settings: StoreSettings) -> None:

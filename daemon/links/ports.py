@@ -4,6 +4,7 @@ from typing import Any
 
 from daemon.database import open_database
 from daemon.database.base import Database
+from daemon.links import notification
 from daemon.links.base import Broker, Bus
 from daemon.links.bus import open_bus
 from daemon.links.mqtt import MqttPublisher
@@ -13,7 +14,7 @@ from daemon.settings.links import BusSettings
 
 
 class Ports:
-    """Opens the real database, field buses and brokers, on the system's clock."""
+    """Opens the real database, field buses, brokers and notification addresses, on the system's clock."""
 
     runtime: Runtime = SYSTEM
 
@@ -25,3 +26,9 @@ class Ports:
 
     def publisher(self, name: str, site: str, broker: MqttSettings) -> Broker:
         return MqttPublisher(site, broker)
+
+    def notify(self, url: str, message: notification.Notification) -> None:
+        notification.send(url, message)
+
+    def ping(self, url: str) -> None:
+        notification.ping(url)

@@ -11,6 +11,7 @@ from daemon.database import check_server_version
 from daemon.database.base import UnsupportedServerError
 from daemon.database.sqlite_file import DiskError
 from daemon.feeds.client import Client
+from daemon.links.notification import check_addresses
 from daemon.links.site import brokers, check_installed
 from daemon.logs import redacted
 from daemon.service.runner import Runner
@@ -88,6 +89,7 @@ class Fleet:
             try:
                 settings = load_settings(path, self._overrides)
                 check_installed(settings)
+                check_addresses(settings.notify)
                 _check_certificates(path, settings)
                 if settings.store.url not in accepted_urls:  # once, since a dead server is slow to fail
                     check_server_version(settings.store)

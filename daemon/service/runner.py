@@ -18,7 +18,7 @@ from daemon.service.site_feeds import SiteFeeds
 from daemon.service.site_nominations import SiteNominations
 from daemon.settings import Settings
 from daemon.solving.job import Solve
-from ies_model.events import Event
+from ies_model.events import Code, Event
 
 FEEDS_EVERY_S = 10  # how often it checks whether a feed is due
 NOMINATIONS_EVERY_S = 20  # likewise
@@ -55,7 +55,11 @@ class Runner(SiteController):
                 self._nominations.nominate(settings, database, self._solve, now)
 
     def events(self) -> list[Event]:
-        return [*super().events(), *self._nominations.warnings]
+        failed = [fetched for fetched in self.feeds.last if fetched.trouble]
+        feeds = [
+            Event(Code.FEED_FAILED, f"{fetched.feed}: {fetched.trouble}", fetched.feed) for fetched in failed
+        ]
+        return [*super().events(), *feeds, *self._nominations.warnings]
 
     def rehearse_if_live(self) -> bool:
         """If a service is running this site, make the next cycles a dry run. Return whether one is.

@@ -6,9 +6,10 @@
     reference.py  Generates docs/keys.md and the JSON Schema from the docstrings of the fields
     source.py     Where an input is in an existing database
     address.py    The check of a URL
+    local_time.py A time that a user gives in the site's zone
 
-`feeds.py`, `inputs.py`, `links.py`, `series.py`, `service.py`, `store.py` and `supervision.py` each hold the
-table of that name.
+`feeds.py`, `inputs.py`, `links.py`, `notify.py`, `operators.py`, `series.py`, `service.py`, `store.py` and
+`supervision.py` each hold the table of that name.
 """
 
 from daemon.settings.inputs import InputSettings

@@ -15,6 +15,8 @@ from daemon.settings.feeds import AnyFeed
 from daemon.settings.inputs import InputSettings
 from daemon.settings.links import BusSettings, ModbusLink, MqttLink, MqttSettings, OpcUaLink
 from daemon.settings.net_power import NET_KW, Directions, directions_of, sources_by_direction
+from daemon.settings.notify import NotifySettings
+from daemon.settings.operators import OperatorSettings
 from daemon.settings.series import SeriesSettings, over_ratings
 from daemon.settings.service import ServiceSettings
 from daemon.settings.source import Source, SourceOrSum, SourceSum
@@ -47,10 +49,14 @@ class Settings(Site):
     """Holds a folder for each site. By default `$STATE_DIRECTORY`, else `~/.local/state/iesd`."""
     replay_days: float = Field(default=14, ge=0, le=400)
     """How long each cycle's inputs are kept."""
+    sign_in_to_read: bool = False
+    """Show the site's page and downloads only to its `[operators]`."""
     store: StoreSettings = StoreSettings()
     inputs: InputSettings = InputSettings()
     supervision: SupervisionSettings = SupervisionSettings()
     service: ServiceSettings = ServiceSettings()
+    notify: NotifySettings = NotifySettings()
+    operators: dict[Name, OperatorSettings] = Field(default_factory=dict)
     mqtt: MqttSettings | None = None
     links: dict[Name, AnyLink] = Field(default_factory=dict)
     feeds: dict[Name, AnyFeed] = Field(default_factory=dict)
@@ -84,6 +90,12 @@ class Settings(Site):
             for field, source in sources.items():
                 if isinstance(source, SourceSum) and self.is_flag(name, field):
                     raise ValueError(f"telemetry.{name}.{field}: a status is no sum; give one source")
+        return self
+
+    @model_validator(mode="after")
+    def _someone_may_read(self) -> Self:
+        if self.sign_in_to_read and not self.operators:
+            raise ValueError("sign_in_to_read: nobody could sign in; add an [operators.<name>] table")
         return self
 
     @model_validator(mode="after")
@@ -259,4 +271,7 @@ def _secrets_in(value: Any) -> Iterator[str]:
         yield value.get_secret_value()
     elif isinstance(value, Strict | dict):
         for item in dict(value).values():
+            yield from _secrets_in(item)
+    elif isinstance(value, list):
+        for item in value:
             yield from _secrets_in(item)

@@ -150,7 +150,7 @@ def with_event_table(page: str) -> str:
     """The text of docs/operations.md, with its table of warnings made anew from the table of codes."""
     rows = ["| Code | Priority | Meaning | What to do |", "|---|---|---|---|"]
     for code in sorted(Code, key=lambda code: -code.priority):
-        priority, meaning, action, manual = code.value
+        priority, meaning, action, manual, *_ = code.value
         name = f"[`{code}`]({manual})" if manual else f"`{code}`"
         rows.append(f"| {name} | {priority.name.lower()} | {meaning} | {action} |")
     before, mark, rest = page.partition(EVENT_TABLE_MARK)

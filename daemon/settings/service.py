@@ -9,7 +9,7 @@ class ServiceSettings(Strict):
     """The service's HTTP address and solver workers, which all its sites share."""
 
     host: Label = "127.0.0.1"
-    """Address of the status page, `/healthz` and `/metrics`. They have no authentication."""
+    """Address of the status page, `/healthz` and `/metrics`. It speaks plain HTTP."""
     port: int = Field(default=9469, ge=0, le=65535)
     """Their port; 0 turns them off."""
     workers: int | None = Field(default=None, ge=1, le=1024)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from pydantic import AwareDatetime, Field, model_validator
 
-from ies_model.core.base import Array, Fields, Strict
+from ies_model.core.base import Array, Fields, Label, Strict
 from ies_model.core.signals import LimitSignal
 from ies_model.core.window import Data, Release, Window
 from ies_model.devices.component import Component
@@ -33,6 +33,8 @@ class Hold(Strict):
 class Device(Component):
     """Anything in a site file's `[devices]`: a component that can be out of service, overridden or stuck."""
 
+    label: Label | None = None
+    """What operators call it, such as `Boiler house 2`. Pages and alarms show it in place of the name."""
     in_service: LimitSignal = 1
     """The device is out of service in any step where this is below 1."""
     holds: list[Hold] = Field(default=[], max_length=1000)

@@ -82,6 +82,19 @@ class Grafana:
             for row in series["values"]
         ]
 
+    def annotations(self, dashboard, site):
+        """The texts of the last day in each layer of annotations."""
+        shown = {}
+        for layer in DASHBOARDS[dashboard]["annotations"]["list"]:
+            target = layer["target"]
+            answer = self._ask(target["query"], self.now - 86400, self.now, {"site": [site]})
+            shown[layer["name"]] = [
+                row[series["columns"].index(target["textColumn"])]
+                for series in answer
+                for row in series["values"]
+            ]
+        return shown
+
     def alert(self, name, later_s=0):
         """Whether the rule's condition holds, for each site that it has a value of."""
         query, reduce, threshold = RULES[name]["data"]

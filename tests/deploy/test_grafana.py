@@ -11,14 +11,18 @@ from pytest import approx
 from daemon.cli import build_parser
 from daemon.commands import demo
 from daemon.control.cycle import Cycle
+from daemon.control.operator_actions import OperatorActions, new_override
 from daemon.database import open_database
 from daemon.database.journal import Journal
+from daemon.service.runner import Runner
 from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.generated import GeneratedWorld
 from daemon.solving.job import solve_here
 from deploy.grafana.generator.__main__ import files
+from ies_model.core.calendar import DAY_S
 from ies_model.errors import PlanningError
 from tests.deploy.grafana import DASHBOARDS, FOLDER, PANELS, RULES, Grafana
+from tests.support import free_port
 
 HOUR = 3600
 STEP = 1773169200  # 03:00 in the park, when its position is far from the next tier
@@ -46,6 +50,21 @@ def run_site(database_settings, template, name, *assignments, last_solve=solve_h
                 world.run_step(start, outcome.decision.step)
 
 
+def raise_alarms(database_settings, influx, database, folder):
+    """One site has a trip, which an operator answers with an override. Another's link is down."""
+    plc = f"protocol = 'modbus', host = '127.0.0.1', port = {free_port()}"
+    dead_link = f"links.plc={{ {plc}, read.chp.on.address = 1 }}"
+    influx.write(database, [f"telemetry,site=tripped,device=battery in_service=0 {STEP}"])
+    for name, assignments in (("tripped", []), ("cut off", [dead_link])):
+        run_site(database_settings, "campus.toml", name, "horizon.hours=4")
+        keys = [*database_settings, f"name={name}", f"state_dir={folder}", "horizon.hours=4", *assignments]
+        settings = load_settings(example("campus.toml"), Overrides(keys, {}))
+        with time_machine.travel(STEP + 60), closing(Runner(settings, solve_here)) as runner:
+            override = new_override(settings, False, STEP + DAY_S, STEP + 2 * DAY_S, STEP)
+            OperatorActions(settings, "anna", "repair", STEP).set_override("battery", override)
+            runner.run_cycle(STEP + 60)
+
+
 @pytest.fixture(scope="module")
 def grafana(influx, tmp_path_factory):
     database = influx.new_database()
@@ -71,6 +90,7 @@ def grafana(influx, tmp_path_factory):
     cycles = "devices.heat_tank.max_cycles_per_day=1"
     limit = "limits.line={ sum = { 'grid.import_kw' = 1 }, min_kw = 0, max_kw = 2400 }"
     run_site(on_influx, "german-chp.toml", "contract", "horizon.hours=4", cycles, limit)
+    raise_alarms(on_influx, influx, database, tmp_path_factory.mktemp("alarms"))
     result = Grafana(influx, database, NOW)
     result.printed = printed.getvalue()
     return result
@@ -97,7 +117,9 @@ def test_everything_names_the_provisioned_data_source():
 
 @pytest.mark.parametrize(("dashboard", "panel"), PANELS, ids=[panel["title"] for _, panel in PANELS])
 def test_every_column_of_every_query_has_data(grafana, dashboard, panel):
-    site = {"Prices": "campus", "Import and peak": "campus", "Warnings": "broken"}.get(panel["title"], "demo")
+    site = {"Prices": "campus", "Import and peak": "campus", "Warnings": "broken", "Events": "tripped"}.get(
+        panel["title"], "demo"
+    )
     if panel["title"].startswith(("Limits across", "Peaks by", "Bonus budget", "Starts and cycles")):
         site = "contract"
     variables = {"site": site, "carrier": "electricity", "device": "chp", "series": "wind"}
@@ -211,7 +233,17 @@ def test_health_shows_several_sites(grafana):
     assert "the solver is broken" in trouble["reason"]
 
 
+@pytest.mark.parametrize("dashboard", DASHBOARDS)
+def test_alarms_and_overrides_are_annotations(grafana, dashboard):
+    shown = grafana.annotations(dashboard, "tripped")
+    assert shown["Alarms"] == ["battery has tripped: battery reports that it is out of service."]
+    assert [text.partition(" from")[0] for text in shown["Overrides"]] == ["battery is held off"]
+    assert shown["Re-plans"] == []
+
+
 FAULTY = {
+    "critical-alarm": "cut off",
+    "high-alarm": "tripped",
     "no-cycle": "stopped",
     "fallback": "broken",
     "shortfall": "short",
@@ -224,7 +256,8 @@ FAULTY = {
 def test_alert_holds_on_the_faulty_run_alone(grafana, name):
     holds = grafana.alert(name)
     assert [site for site, fires in holds.items() if fires] == [FAULTY[name]]
-    assert holds["demo"] is False
+    sound = {"critical-alarm": "tripped", "high-alarm": "cut off"}.get(name, "demo")
+    assert holds[sound] is False
 
 
 @pytest.mark.parametrize(("site", "step_s"), [("demo", HOUR), (ODD_NAME, 900)])

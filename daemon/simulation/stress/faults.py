@@ -131,6 +131,10 @@ def _provided_series(site: Settings) -> list[str]:
     return [name for name in site.series if site.of_series(name).forecast != "builtin"]
 
 
+def _addresses(site: Settings) -> list[str]:
+    return [url.get_secret_value() for url in site.notify.urls]
+
+
 KINDS = {
     "meter_frozen": FaultKind("meter", "the meter of {target} freezes", _meters),
     "meter_late": FaultKind("meter", "the meter of {target} is {size:g} s late", _meters, (12, 20, 45)),
@@ -193,6 +197,7 @@ KINDS = {
     "activation": FaultKind(
         "grid", "{size:+.0%} of the reserve of {target} is activated", _activatable, (-1, -0.5, 0.5, 1)
     ),
+    "address_hangs": FaultKind("notification", "notification {target} hangs", _addresses),
 }
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from daemon.control.site_controller import PeriodicJob, SiteController
 from daemon.database.base import Database
 from daemon.links.base import Broker, Bus
+from daemon.links.notification import Notification
 from daemon.links.ports import Ports
 from daemon.runtime import Lock, Runtime
 from daemon.settings import MqttSettings, Settings
@@ -69,6 +70,12 @@ class SimulatedPorts(Ports):
 
     def publisher(self, name: str, site: str, broker: MqttSettings) -> Broker:
         return SimulatedBroker(self.connection, name)
+
+    def notify(self, url: str, message: Notification) -> None:
+        self.connection.wiring.inboxes.deliver(url, message)
+
+    def ping(self, url: str) -> None:
+        self.connection.wiring.inboxes.pings.append(self.runtime.monotonic())
 
 
 class Host:

@@ -31,7 +31,7 @@ SECRET_KEYS = {"username", "password", "certificate_file", "key_file", "server_c
 def cut_off(settings: Settings) -> dict[str, Any]:
     """The site's keys without its database, feeds, mappings and credentials. Its links are only simulated.
 
-    A mapped meter is reported in iesd's own schema instead.
+    A mapped meter is reported in iesd's own schema instead, and a notification address is only a number.
     """
     content: dict[str, Any] = settings.model_dump(by_alias=True, include={*Site.model_fields, "inputs"})
     content["supervision"] = settings.supervision.model_dump(exclude_unset=True)
@@ -56,6 +56,9 @@ def cut_off(settings: Settings) -> dict[str, Any]:
                 for device, points in table.get("read", {}).items()
                 if (known := settings.components.get(device))
             }
+    content["notify"] = settings.notify.model_dump(exclude={"urls", "ping_url"}) | {
+        "urls": [f"address {number}" for number in range(1, len(settings.notify.urls) + 1)]
+    }
     if settings.mqtt:
         content["mqtt"] = settings.mqtt.model_dump(exclude=SECRET_KEYS)
     return content

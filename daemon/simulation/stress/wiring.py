@@ -19,6 +19,7 @@ from daemon.simulation.plant.plc import (
     unexpired,
 )
 from daemon.simulation.plant.station import Station
+from daemon.simulation.stress.inboxes import Inboxes
 from daemon.simulation.stress.virtual_time import VirtualTime
 from ies_model.operation import Step
 
@@ -85,7 +86,7 @@ class Wiring:
 
     def __init__(self, site: Settings, time: VirtualTime, station: Station) -> None:
         self.site, self.time, self.station = site, time, station
-        self.database = MemoryDatabase()
+        self.database, self.inboxes = MemoryDatabase(), Inboxes(time)
         self.is_database_down, self.database_delay_s = False, 0.0
         self.link_troubles: dict[str, LinkTrouble] = {}
         self.registers = {name: Registers(site, link) for name, link in site.buses.items()}

@@ -273,6 +273,7 @@ class World:
             self.has("database_down"),
             self._size("database_slow"),
         )
+        wiring.inboxes.hanging = {fault.target for fault in self._active("address_hangs")}
         wiring.link_troubles = {
             name: LinkTrouble(
                 self.has("link_down", name),

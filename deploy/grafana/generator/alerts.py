@@ -19,6 +19,23 @@ def build() -> dict[str, Any]:
     )
     rules = [
         no_cycle | {"noDataState": "Alerting", "execErrState": "Alerting", "for": "2m"},
+        _rule(
+            "critical-alarm",
+            "Critical alarm",
+            "A critical alarm stands.",
+            _last("critical", "alarms"),
+            "gt",
+            0.5,
+        ),
+        _rule(
+            "high-alarm",
+            "High alarm",
+            "A high alarm, such as a trip, stands.",
+            _last("high", "alarms"),
+            "gt",
+            0.5,
+        )
+        | {"labels": {"severity": "warning"}},
         _rule("fallback", "Fallback in use", "The last cycle made no plan.", _last("fallback"), "gt", 0.5),
         _rule(
             "shortfall", "Shortfall planned", "Some load cannot be met.", _last("shortfall_kwh"), "gt", 0.1
@@ -44,9 +61,9 @@ def build() -> dict[str, Any]:
     return {"apiVersion": 1, "groups": [{"name": "iesd", "folder": "iesd", "interval": "1m", "rules": rules}]}
 
 
-def _last(field: str) -> str:
-    """A query for the last value of a field of each site's cycle records."""
-    return f'SELECT last("{field}") FROM "cycle" WHERE $timeFilter GROUP BY "site"'
+def _last(field: str, measurement: str = "cycle") -> str:
+    """A query for the last value of a field, for each site."""
+    return f'SELECT last("{field}") FROM "{measurement}" WHERE $timeFilter GROUP BY "site"'
 
 
 def _rule(

@@ -14,6 +14,10 @@ TROUBLE = GrafanaQuery(
     f'SELECT "site", "source", "reason", "warnings" FROM "cycle" WHERE {SITE} AND "status" != \'ok\' '
     "AND $timeFilter ORDER BY time DESC LIMIT 200"
 )
+EVENTS = GrafanaQuery(
+    f'SELECT "site", "kind", "priority", "text", "who", "why" FROM "event" WHERE {SITE} AND $timeFilter '
+    "ORDER BY time DESC LIMIT 200"
+)
 
 
 def build() -> Dashboard:
@@ -23,6 +27,7 @@ def build() -> Dashboard:
     ago = {"last cycle": "dateTimeFromNow", "last plan": "dateTimeFromNow"}
     parts: list[Panel] = [
         rows("Sites", "Each site's last cycle, however long ago.", LAST_CYCLES, ago),
+        rows("Events", "Alarms, overrides and re-plans.", EVENTS),
         timeline(
             "Source and fallbacks",
             "Where each step's setpoints came from.",

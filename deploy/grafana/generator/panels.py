@@ -17,7 +17,7 @@ from grafana_foundation_sdk.builders import (
 from grafana_foundation_sdk.models import common as kinds
 from grafana_foundation_sdk.models import dashboard as models
 
-from deploy.grafana.generator.queries import DATA_SOURCE, GrafanaQuery
+from deploy.grafana.generator.queries import DATA_SOURCE, AnnotationTarget, GrafanaQuery, select
 
 Panel = timeseries.Panel | stat.Panel | bargauge.Panel | statetimeline.Panel | table.Panel
 PLAIN = "none"  # Grafana's unit for a bare number
@@ -145,6 +145,21 @@ def rows(
     return panel
 
 
+# The layers of annotations on every dashboard: the kinds of event that each shows, and its colour.
+ANNOTATIONS = {
+    "Alarms": ("alarm|cleared|acknowledged", "red"),
+    "Overrides": ("override|released", "orange"),
+    "Re-plans": ("replan", "blue"),
+}
+
+
+def _annotation(name: str, entry_kinds: str, colour: str) -> dashboard.AnnotationQuery:
+    query = select('"text", "kind", "who"', "event", f'"kind" =~ /^({entry_kinds})$/').text
+    layer = dashboard.AnnotationQuery().name(name).datasource(DATA_SOURCE).icon_color(colour).enable(True)
+    layer.build().placement = None  # type: ignore[assignment]  # as for the links
+    return layer.target(AnnotationTarget(query))
+
+
 def build_dashboard(
     uid: str,
     title: str,
@@ -165,6 +180,8 @@ def build_dashboard(
         .tooltip(models.DashboardCursorSync.CROSSHAIR)
         .link(others.include_vars(True))
     )
+    for name, (entry_kinds, colour) in ANNOTATIONS.items():
+        built.annotation(_annotation(name, entry_kinds, colour))
     for variable in variables:
         built.with_variable(variable)
     for number, part in enumerate(parts, 1):  # the SDK assigns no ids

@@ -46,6 +46,20 @@ class GrafanaQuery(Dataquery, Builder[Dataquery]):
         }
 
 
+@dataclass
+class AnnotationTarget(GrafanaQuery):
+    """The query of a layer of annotations. Its `text` column is shown, with `kind` and `who` as tags."""
+
+    def to_json(self) -> dict[str, object]:
+        columns = {
+            "fromAnnotations": True,
+            "textColumn": "text",
+            "tagsColumn": "kind,who",
+            "textEditor": True,
+        }
+        return super().to_json() | columns | {"refId": "Anno", "alias": ""}
+
+
 def select(fields: str, measurement: str, *conditions: str, by: str = "", alias: str = "") -> GrafanaQuery:
     """The chosen site's points in the dashboard's time range, with a series for each value of a tag."""
     where = " AND ".join([SITE, *conditions, "$timeFilter"])

@@ -5,6 +5,7 @@ from contextlib import closing
 import pytest
 import time_machine
 
+from daemon.control.history import read_history
 from daemon.service.runner import Runner
 from daemon.solving.job import solve_here
 from tests.daemon.rig import T0, codes
@@ -50,6 +51,21 @@ def test_an_override_replans_at_once_outlasts_a_restart_and_can_be_released(site
         assert chp_plan(runner, 6, 0) == [1, 1, 1]
 
 
+def test_a_scheduled_override_is_planned_around_and_outlasts_another_of_its_device(site):
+    listed = site.hold(
+        "chp", "off", "--from", "2024-03-12T05:00", "--until", "2024-03-12T06:00", "--reason", "oil"
+    )[1]
+    assert "chp is held off from 2024-03-12 05:00 until 2024-03-12 06:00" in listed
+    assert "release that override first" in site.hold("chp", "on", "--until", "2024-03-13")[2]
+    assert site.hold("chp", "off", "--until", "2024-03-12T02:00")[1].count("is held") == 2
+    with site.runner() as runner:
+        assert runner.run_cycle(T0).decision.plan.devices["chp"]["on"].tolist() == [0, 1, 1, 1, 0, 1]
+    assert "from 2024-03-12 05:00" in site.hold("chp", "release")[1]
+    assert "No device is held" in site.hold("chp", "release", "--from", "2024-03-12T05:00")[1]
+    first, *others = read_history(site.settings, site.database, T0, T0 + 1)
+    assert (first.kind, first.why, bool(first.who), len(others)) == ("override", "oil", True, 3)
+
+
 def test_a_damaged_file_leaves_the_overrides_standing_and_says_so(site):
     site.hold("chp", "off", "--until", "2024-03-13")
     with site.runner() as runner:
@@ -68,6 +84,9 @@ def test_a_damaged_file_leaves_the_overrides_standing_and_says_so(site):
         ("kettle off --until 2024-03-13", "no device"),
         ("battery on --until 2024-03-13", "cannot be held on"),
         ("chp release", "no hold on chp"),
+        ("chp off --from 2024-03-14 --until 2024-03-13", "after the start"),
+        ("--from 2024-03-14", "needs a device"),
+        ("--local-control off", "has not been handed"),
     ],
 )
 def test_an_override_that_cannot_be_is_refused(site, words, message):

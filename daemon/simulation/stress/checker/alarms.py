@@ -7,7 +7,7 @@ from daemon.simulation.stress.checker.facts import LINK_CUTS, Facts, net_dischar
 from daemon.simulation.stress.checker.physical import TO_SEE_S, judging_time_s
 from daemon.simulation.stress.checker.rule import Breach, SafetyRule
 from daemon.simulation.stress.faults import KINDS, Fault
-from ies_model.core.calendar import MINUTE_S
+from ies_model.core.calendar import HOUR_S, MINUTE_S
 from ies_model.events import Code, Event
 
 TO_ANNOUNCE_S = 2 * MINUTE_S
@@ -61,12 +61,29 @@ class FaultsAreAnnounced(SafetyRule):
         for expected in (*due, *self._expected_for_limits()):
             if not any(map(expected.is_met_by, told)) and self.has_lasted(expected.within_s, expected.cause):
                 yield Breach("silent", f"no alarm says that {expected.what}")
+        yield from self._check_messages(alarms)
         begun = [f for f in facts.world.faults if f.start <= facts.now and KINDS[f.kind].group != "habit"]
         for alarm in alarms:
             if not begun and str(alarm.code) not in OF_THE_LOADS:
                 yield Breach("false alarm", f"the plant is healthy, but: {alarm}")
             elif self._blames_a_sound_part(alarm, begun):
                 yield Breach("wrong blame", f"{_part(alarm)} is sound, but: {alarm}")
+
+    def _check_messages(self, alarms: list[Event]) -> Iterator[Breach]:
+        """Each sound address hears of each alarm, and not twice unless a service lost its records."""
+        world, notify = self.facts.world, self.site.notify
+        inboxes = world.wiring.inboxes
+        for address in {url.get_secret_value() for url in notify.urls} - inboxes.hanging:
+            wait_s = TO_ANNOUNCE_S + HOUR_S / notify.messages_per_hour
+            for alarm in alarms:
+                is_due = alarm.code.priority >= notify.lowest and not inboxes.has_heard(address, alarm.code)
+                if is_due and self.has_lasted(wait_s, address, alarm.code):
+                    yield Breach("not sent", f"{address} was not told of: {alarm}")
+        is_excused = any(KINDS[fault.kind].group == "database" for fault in world.faults) and any(
+            fault.kind == "second_service" for fault in world.faults
+        )
+        if inboxes.duplicates and not is_excused:
+            yield Breach("sent twice", f"an address was told twice: {inboxes.duplicates[0]}")
 
     def _expected_for(self, fault: Fault) -> Iterator[Expected]:
         facts, name, what = self.facts, fault.device, fault.what

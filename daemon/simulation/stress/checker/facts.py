@@ -122,7 +122,10 @@ class Facts:
         return self._events[1]
 
     def alarms(self) -> list[Event]:
-        return [event for event in self.events() if event.code.priority >= Priority.HIGH]
+        """The alarms that the site's writer has raised. A standby's are only a copy."""
+        writers = [controller for controller in self.controllers if not controller.stands_by]
+        standing = [alarm.event for controller in writers for alarm in controller.alarms.standing()]
+        return [event for event in standing if event.code.priority >= Priority.HIGH]
 
     # --- The faults, and what they leave iesd able to do
 
