@@ -174,6 +174,9 @@ def build_parser() -> argparse.ArgumentParser:
     instead.add_argument(
         "--verify", action="store_true", help="work each figure out again; exit with 1 if any differs"
     )
+    ledger.add_argument(
+        "--update-saving", action="store_true", help="first work out the saving, as the service does daily"
+    )
 
     rebook = command("rebook", "read a span's meters and prices again, and correct the ledger", json=True)
     _add_span(rebook, required=True)
@@ -213,6 +216,16 @@ def build_parser() -> argparse.ArgumentParser:
         default=[],
         metavar="KEY=A,B,C",
         help="compare these values of a setting; if repeated, every combination",
+    )
+    backtest.add_argument(
+        "--investment",
+        action="append",
+        default=[],
+        metavar="A,B,C",
+        help="what each value of a --vary costs to buy, for the payback time",
+    )
+    backtest.add_argument(
+        "--jobs", type=int, metavar="N", help="run pieces of the span, or variants, on N workers at once"
     )
     backtest.add_argument("--report", type=Path, metavar="FILE", help="where to write the HTML report")
     add_file_options(backtest)

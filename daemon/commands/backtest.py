@@ -18,13 +18,19 @@ from daemon.commands.history_file import read_history
 from daemon.settings import Settings
 from daemon.simulation.faults import PLANTS
 from daemon.simulation.recording import Recording
+from ies_model.errors import InputError
 
 REPORT = Path("iesd-backtest.html")
+MOST_JOBS = 1024
 
 
 def main(arguments: Namespace) -> int:
+    if arguments.jobs is not None and not 1 <= arguments.jobs <= MOST_JOBS:
+        raise InputError(f"--jobs must be from 1 to {MOST_JOBS}")
     if arguments.vary:
         return _vary(arguments)
+    if arguments.investment:
+        raise InputError("--investment is what each variant costs to buy; give the variants with --vary")
     if arguments.data:
         settings, recording = _read_data_file(arguments)
         metered = None
@@ -39,14 +45,19 @@ def main(arguments: Namespace) -> int:
         assumptions,
         backtest_page,
         comparison,
-        headline,
         rules_table,
         warnings,
     )
+    from daemon.simulation.reports.backtest_headline import headline
     from daemon.simulation.reports.metered import RealRun
 
     faults = PLANTS[arguments.plant]
-    backtest = run_backtest(settings, recording, progress, faults and replace(faults, seed=arguments.seed))
+    service = None
+    if arguments.jobs and arguments.jobs > 1:
+        service = settings_of(arguments).service.model_copy(update={"workers": arguments.jobs})
+    backtest = run_backtest(
+        settings, recording, progress, faults and replace(faults, seed=arguments.seed), service
+    )
     real = RealRun(backtest, metered) if metered else None
     if arguments.json:
         remarks = {"assumptions": assumptions(backtest), "warnings": warnings(backtest)}

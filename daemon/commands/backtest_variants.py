@@ -3,6 +3,7 @@
 import math
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -28,13 +29,14 @@ def variants_of(arguments: Namespace, read: Read) -> list[Variant]:
     """Read each variant's settings and history, all before any runs, so that a bad value fails at once."""
     faults = PLANTS[arguments.plant]
     variants = []
-    for values in combinations(arguments.vary):
+    combined = combinations(arguments.vary)
+    for values, investment in zip(combined, investments(arguments.investment, combined), strict=True):
         assignments = [f"{key}={value}" for key, value in values.items()]
         try:
             inputs = read(Namespace(**vars(arguments) | {"set": [*arguments.set, *assignments]}))
         except InputError as error:
             raise InputError(f"with {' '.join(assignments)}: {error}") from None
-        variants.append(Variant(values, *inputs, faults and replace(faults, seed=arguments.seed)))
+        variants.append(Variant(values, *inputs, faults and replace(faults, seed=arguments.seed), investment))
         if (span := _span(variants[-1])) != _span(variants[0]):
             raise InputError(
                 f"{variants[-1].name} has data from {' to '.join(span)}, and {variants[0].name} from "
@@ -48,6 +50,8 @@ def compare(arguments: Namespace, variants: list[Variant], report: Path | None) 
     first = variants[0]
     assignments = [*arguments.set, *(f"{key}={value}" for key, value in first.values.items())]
     service = settings_of(Namespace(site=arguments.site, set=assignments)).service
+    if arguments.jobs:
+        service = service.model_copy(update={"workers": arguments.jobs})
     results = run_variants(variants, service, progress)
     if arguments.json:
         print_json(
@@ -94,6 +98,33 @@ def combinations(options: list[str]) -> list[dict[str, str]]:
     if (count := math.prod(map(len, choices.values()))) > MOST_VARIANTS:
         raise InputError(f"--vary gives {count} combinations; keep to {MOST_VARIANTS}")
     return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
+
+
+def investments(options: list[str], combined: list[dict[str, str]]) -> list[float | None]:
+    """What each combination costs to buy.
+
+    Each `--vary` has its `--investment`, and a combination costs the sum. Or one lists all combinations.
+    """
+    if not options:
+        return [None] * len(combined)
+    lists = [[_amount(text) for text in option.split(",")] for option in options]
+    choices = {key: list(dict.fromkeys(values[key] for values in combined)) for key in combined[0]}
+    counts = [len(values) for values in choices.values()]
+    if [len(amounts) for amounts in lists] == counts:
+        return [sum(amounts) for amounts in product(*lists)]
+    if len(lists) == 1 and len(lists[0]) == len(combined):
+        return list(lists[0])
+    raise InputError(
+        f"--investment needs an amount for each value: give it once for each --vary, with "
+        f"{' and '.join(map(str, counts))} amounts"
+    )
+
+
+def _amount(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= (amount := float(text)) < math.inf:
+            return amount
+    raise InputError(f'--investment: "{text}" is no amount of money; write them like 0,150000,280000')
 
 
 def _split(listed: str) -> list[str]:

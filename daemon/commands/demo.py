@@ -13,12 +13,14 @@ from daemon.control.cycle import Cycle
 from daemon.database import open_database
 from daemon.database.base import DatabaseError
 from daemon.database.journal import Journal
+from daemon.ledger.commands.stored_ledger import StoredLedger
 from daemon.ledger.records.entry import Entry
 from daemon.report.page import Notice, write
 from daemon.report.status import site_page
 from daemon.settings import Settings
 from daemon.settings.site_file import Overrides, example, load_settings
 from daemon.simulation.generated import GeneratedWorld
+from daemon.simulation.saving_to_date import update_saving
 from daemon.solving.job import solve_here
 from ies_model.core.calendar import DAY_S
 
@@ -47,6 +49,7 @@ def main(arguments: Namespace) -> int:
                     raise DatabaseError(outcome.warnings[-1])
                 if start < now:
                     world.run_step(start, outcome.decision.step)
+            update_saving(StoredLedger(settings, database))
             page = site_page(settings, outcome, outcome if outcome.decision.plan else None, now, database)
             write(replace(page, notices=[SIMULATED, *page.notices], refresh_s=None), arguments.report)
             print(f"Report of the plan for the hours ahead: {arguments.report}\n")

@@ -7,6 +7,7 @@ from daemon.commands.common import print_json, print_notes, settings_of
 from daemon.commands.ledger_common import print_csv, seal_json, span_of, stored_ledger
 from daemon.database.base import FOREVER
 from daemon.ledger.archive.reader import stored_seals
+from daemon.ledger.archive.savings import stored_saving
 from daemon.ledger.commands.export import Line, Row, grouped, lines, local_iso, revision_row, row
 from daemon.ledger.commands.stored_ledger import StoredLedger
 from daemon.ledger.commands.verification import verify
@@ -35,6 +36,8 @@ def main(arguments: Namespace) -> int:
                 "" if ledger.is_empty else f"; the ledger covers {iso(ledger.start)} to {iso(ledger.end)}"
             )
             raise InputError(f"no step that has ended starts in this span{booked}")
+        if arguments.update_saving:
+            _update_saving(ledger)
         if arguments.report:
             _write_statement(ledger, steps, arguments)
         if arguments.json:
@@ -75,6 +78,7 @@ def _by_figure(revision: Row) -> Iterator[Row]:
 
 def _print_json(ledger: StoredLedger, steps: list[Line], arguments: Namespace) -> None:
     settings = ledger.settings
+    saving = stored_saving(ledger.archive, steps[0].start, steps[-1].end)
     content = {
         "site": settings.name,
         "currency": settings.currency,
@@ -83,8 +87,17 @@ def _print_json(ledger: StoredLedger, steps: list[Line], arguments: Namespace) -
         "rows": _rows(ledger, steps, arguments),
         "total": row(steps, settings.zone),
         "seals": [seal_json(seal, settings) for seal in stored_seals(ledger.archive)],
+        "saving": saving._asdict() if saving else None,
     }
     print_json(content | ({"revisions": _revisions(ledger, steps)} if arguments.revisions else {}))
+
+
+def _update_saving(ledger: StoredLedger) -> None:
+    from daemon.simulation.saving_to_date import update_saving
+
+    if ledger.settings.baseline_rule == "none":
+        raise InputError('--update-saving needs a rule, but baseline_rule is "none"')
+    update_saving(ledger)
 
 
 def _write_statement(ledger: StoredLedger, steps: list[Line], arguments: Namespace) -> None:

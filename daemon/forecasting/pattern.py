@@ -68,11 +68,12 @@ class Pattern:
     def estimates(self, recent: History) -> Array:
         """The pattern by [learner, step]. Steps that it was trained on get their out-of-sample estimate."""
         tree_features, linear_features = self._features(recent)
-        # The checks of `predict` would take longer than the rest of a forecast.
-        by_trees = np.mean([tree.tree_.predict(tree_features)[:, 0] for tree in self._trees], axis=0)
-        estimates = np.array([by_trees, linear_features @ self._coefficients[:-1] + self._coefficients[-1]])
         index = (recent.span.times - self._origin) // recent.span.step_s
         learnt = (index >= 0) & (index < self.held_out.shape[1])
+        estimates = np.tile(linear_features @ self._coefficients[:-1] + self._coefficients[-1], (2, 1))
+        # The checks of `predict` would take longer than the rest of a forecast.
+        unlearnt = tree_features[~learnt]
+        estimates[0, ~learnt] = np.mean([tree.tree_.predict(unlearnt)[:, 0] for tree in self._trees], axis=0)
         estimates[:, learnt] = self.held_out[:, index[learnt]]
         return estimates
 

@@ -4,7 +4,8 @@
 - The report of one plan: `plan`, with `plan_charts` and the carbon `ladder`.
 - The operator's page: `status`, with each device `now`, its `upcoming` change, and a `timeline` of what was
   `measured` beside the plan. `downloads` gives that plan as JSON and CSV.
-- The ledger's statement: `statement` and `statement_notes`.
+- The ledger's statement: `statement`, with `statement_bill` and `statement_notes`. Both it and the
+  operator's page show the `saving` to date.
 
 The reports of backtests and studies are in `daemon.simulation.reports`.
 """

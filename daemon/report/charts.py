@@ -35,6 +35,7 @@ class Trace(NamedTuple):
     colour: str
     shape: Literal["bar", "step", "line"] = "bar"
     dashed: bool = False
+    loss_colour: str | None = None  # of the bars below zero, where those are bad news
 
 
 class ChartBand(NamedTuple):
@@ -67,14 +68,17 @@ class Chart:
         return {"data": [self._trace(trace) for trace in self.traces], "layout": self._layout()}
 
     def _trace(self, trace: Trace) -> Json:
-        common = {
+        common: Json = {
             "name": _escaped(trace.name),
             "x": [_escaped(x) if isinstance(x, str) else float(x) for x in self.axis.values],
             "y": [round(float(value), 6) + 0.0 if math.isfinite(value) else None for value in trace.values],
             "yhoverformat": f",.{self.decimals}f",
         }
         if trace.shape == "bar":
-            return common | {"type": "bar", "marker": {"color": trace.colour, "line": {"width": 0}}}
+            colour: str | list[str] = trace.colour
+            if trace.loss_colour:
+                colour = [trace.loss_colour if (value or 0) < 0 else trace.colour for value in common["y"]]
+            return common | {"type": "bar", "marker": {"color": colour, "line": {"width": 0}}}
         line = {
             "color": trace.colour,
             "width": 2 if trace.dashed else 2.5,

@@ -2,16 +2,19 @@
 
 from datetime import datetime
 
-import numpy as np
-
 from daemon.ledger.archive.reader import stored_seals
+from daemon.ledger.archive.savings import stored_saving
 from daemon.ledger.booking.breakdown import REFERENCE_HEAT_EFFICIENCY, REFERENCE_POWER_EFFICIENCY, cost_key
+from daemon.ledger.commands.demand_bills import DemandBill, window_of
 from daemon.ledger.commands.export import COST_KEYS, Line, Row, grouped, row
 from daemon.ledger.commands.stored_ledger import StoredLedger
 from daemon.ledger.records.seal import Seal
 from daemon.report.ladder import tier_price_per_t
 from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
+from daemon.report.saving import saving_table
+from daemon.report.statement_bill import PERIOD_NAMES, DemandCharges, energy_table
 from daemon.report.statement_notes import (
+    HALF_CENT,
     balance_table,
     basis_table,
     corrections_table,
@@ -24,14 +27,11 @@ from daemon.report.statement_notes import (
     when,
 )
 from daemon.settings import Settings
-from ies_model.core.calendar import DAY_S, Settlement
-from ies_model.state import State
+from ies_model.core.calendar import DAY_S, Settlement, period
 
 MAX_LISTED_DAYS = 35  # a longer statement is listed by month
 MAX_LISTED_PERIODS = 36  # settlement periods of the ladder
 PART_NAMES = {"start_stop": "Starts and stops", "carbon": "Carbon price"}
-PERIOD_NAMES = {"day": "%d %b %Y", "month": "%B %Y", "year": "%Y"}
-HALF_CENT = 0.005
 
 
 def statement_page(ledger: StoredLedger, steps: list[Line]) -> Page:
@@ -41,18 +41,25 @@ def statement_page(ledger: StoredLedger, steps: list[Line]) -> Page:
     total = row(steps, site.zone)
     booked = [line for line in steps if line.basis != "gap"]
     seals = [seal for seal in stored_seals(ledger.archive) if seal.start < end and seal.until > start]
-    accounts = [
-        Section("Cost", [_cost_table(site, total), _supply_table(site, total)]),
-        Section("Emissions", [_scope_table(total), *_chp_tables(total), *_certificate_tables(total)]),
-        Section("Carbon price", _ladder_tables(ledger, booked)),
-    ]
+    figures: list[KeyFigure] = []
+    accounts: list[Section] = []
+    if booked:
+        charges = DemandCharges(ledger, steps)
+        figures = _key_figures(site, total, charges.longer)
+        cost = [_cost_table(site, total, charges.longer), _supply_table(site, total)]
+        accounts = [
+            Section("Cost", [*cost, energy_table(ledger, booked, total), *charges.tables()]),
+            Section("Saving", _saving_tables(ledger, start, end)),
+            Section("Emissions", [_scope_table(total), *_chp_tables(total), *_certificate_tables(total)]),
+            Section("Carbon price", _ladder_tables(ledger, booked)),
+        ]
     return Page(
         f"{site.name}: statement of cost and carbon",
         f"{when(start, site)} to {when(end, site)} ({site.timezone}). Drawn up on {when(ledger.now, site)}.",
         notices=_notices(site, steps, total, seals),
-        figures=_key_figures(site, total) if booked else [],
+        figures=figures,
         sections=[
-            *(accounts if booked else []),
+            *accounts,
             Section("Over time", [_period_table(site, steps, total)]),
             Section("How much was metered", [basis_table(steps), *balance_table(steps)]),
             Section("Corrections", [corrections_table(ledger, steps)]),
@@ -88,16 +95,42 @@ def _notices(site: Settings, steps: list[Line], total: Row, seals: list[Seal]) -
     return notices
 
 
-def _key_figures(site: Settings, total: Row) -> list[KeyFigure]:
+def _key_figures(site: Settings, total: Row, longer: list[DemandBill]) -> list[KeyFigure]:
+    """`longer` are the charges for periods of which the statement covers only a part."""
+    figures = [KeyFigure("Cost", money(total["cost"]["total"]), site.currency)]
+    if longer:
+        running = total["cost"]["total"] - sum(bill.booked for bill in longer)
+        share = sum(bill.span_share for bill in longer)
+        note = f"this span's share of {money(sum(bill.amount for bill in longer))}"
+        figures = [
+            KeyFigure("Cost", money(running), site.currency, "without charges for a longer period"),
+            KeyFigure("Charges for a longer period", money(share), site.currency, note),
+        ]
+    figures.append(
+        KeyFigure("Emissions", tonnes(total["emitted_kg"]), "t CO₂", "scopes 1 and 2, by location")
+    )
+    if total["allowance_kg"] or total["offset_kg"]:
+        figures.append(KeyFigure("Net of allowance", tonnes(total["net_kg"]), "t CO₂", "and of offsets"))
+    return [*figures, KeyFigure("Metered", percent(total["metered_share"]), "", "of the time")]
+
+
+def _saving_tables(ledger: StoredLedger, start: int, end: int) -> list[Table]:
+    """The saving in the statement's span, and in its last month and year up to its end."""
+    site = ledger.settings
+    if site.baseline_rule == "none":
+        return []
+    starts = {"This span": start}
+    for by in ("month", "year"):
+        first = period(end - 1, by, site.zone)[0]
+        starts[f"{datetime.fromtimestamp(first, site.zone).strftime(PERIOD_NAMES[by])} to date"] = first
     return [
-        KeyFigure("Cost", money(total["cost"]["total"]), site.currency),
-        KeyFigure("Emissions", tonnes(total["emitted_kg"]), "t CO₂", "scopes 1 and 2, by location"),
-        KeyFigure("Net of allowance", tonnes(total["net_kg"]), "t CO₂", "and of offsets"),
-        KeyFigure("Metered", percent(total["metered_share"]), "", "of the time"),
+        saving_table(
+            site, {name: stored_saving(ledger.archive, first, end) for name, first in starts.items()}
+        )
     ]
 
 
-def _cost_table(site: Settings, total: Row) -> Table:
+def _cost_table(site: Settings, total: Row, longer: list[DemandBill]) -> Table:
     """The cost by part and supply. What no supply bills gets a row with a dash."""
     rows = []
     for part in COST_KEYS[:-1]:
@@ -109,6 +142,8 @@ def _cost_table(site: Settings, total: Row) -> Table:
             rows.append([name, "–", money(rest)])
     rows.append(["Total", "", money(total["cost"]["total"])])
     note = "Energy is net of what exports earned."
+    if booked := sum(bill.booked for bill in longer):
+        note += f" As booked, with {money(booked)} of charges for a longer period."
     return Table("By part", ["Part", "Supply", site.currency], rows, note, text_columns=2, has_total=True)
 
 
@@ -132,10 +167,11 @@ def _scope_table(total: Row) -> Table:
         ["Scope 1: fuel", tonnes(total["scope1_kg"])],
         ["Scope 2: bought power and heat, by location", tonnes(total["scope2_kg"])],
         ["Emitted", tonnes(total["emitted_kg"])],
-        ["Less free allowance", tonnes(-total["allowance_kg"])],
-        ["Less offsets", tonnes(-total["offset_kg"])],
-        ["Net", tonnes(total["net_kg"])],
     ]
+    credits = {"Less free allowance": total["allowance_kg"], "Less offsets": total["offset_kg"]}
+    if any(credits.values()):
+        rows += [[name, tonnes(-kg)] for name, kg in credits.items() if kg]
+        rows.append(["Net", tonnes(total["net_kg"])])
     note = f"By the contracts' own factors (market-based), scope 2 is {tonnes(total['scope2_market_kg'])} t."
     return Table("By scope", ["", "t CO₂"], rows, note, has_total=True)
 
@@ -168,13 +204,12 @@ def _period_name(site: Settings, line: Line, by: Settlement) -> str:
 
 def _ladder_tables(ledger: StoredLedger, booked: list[Line]) -> list[Table]:
     """The carbon position of each settlement period, and the ladder's tiers."""
-    if not booked:
-        return []
     site = ledger.settings
     terms = (ledger.terms.get(booked[-1].terms) or ledger.terms.present).site
     carbon = terms.carbon
-    series = {name: np.array([booked[-1].series.get(name, np.nan)]) for name in terms.series}
-    base_per_t = terms.window(booked[-1].start, 1, series, State()).now(carbon.price_per_t)
+    if not carbon.price_per_t and not any(line.figures["cost"]["carbon"] for line in booked):
+        return []
+    base_per_t = window_of(terms, booked[-1]).now(carbon.price_per_t)
     periods = list(grouped(booked, carbon.settlement, site.zone))
     rows = [
         [
@@ -192,16 +227,28 @@ def _ladder_tables(ledger: StoredLedger, booked: list[Line]) -> list[Table]:
         note += " After a seal, it includes the adjustments."
     if len(periods) > MAX_LISTED_PERIODS:
         note += f" Only the last {MAX_LISTED_PERIODS} are listed."
+    if carbon.ladder is None:
+        price = (
+            "the price of each step's time"
+            if callable(carbon.price_per_t)
+            else f"{money(base_per_t)} {site.currency}/t"
+        )
+        without_tier = [[name, position, cost] for name, position, _, cost in rows]
+        return [
+            Table(
+                "Position", ["Period", "t CO₂", f"Cost, {site.currency}"], without_tier, f"{note} At {price}."
+            )
+        ]
     positions = Table("Position", ["Period", "t CO₂", "Tier", f"Cost, {site.currency}"], rows, note)
     reached = [lines[-1].tier for lines in periods]
     tiers = [
         [
             number(tier),
-            _tier_range(carbon.ladder.tier_t, tier, carbon.ladder.tiers) if carbon.ladder else "any",
+            _tier_range(carbon.ladder.tier_t, tier, carbon.ladder.tiers),
             money(tier_price_per_t(carbon, tier, base_per_t)),
             number(reached.count(tier)),
         ]
-        for tier in range(min(0, *reached), carbon.ladder.tiers if carbon.ladder else 1)
+        for tier in range(min(0, *reached), carbon.ladder.tiers)
     ]
     headers = ["Tier", "Position, t", f"{site.currency}/t", "Periods ending in it"]
     return [positions, Table("The ladder", headers, tiers, "As in force at the statement's end.", 2)]

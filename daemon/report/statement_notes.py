@@ -17,6 +17,7 @@ from ies_model.core.signals import Signal
 from ies_model.markets.ladder import KG_PER_T
 
 BASES = {"metered": "Metered", "estimated": "Estimated in part", "gap": "Missing"}
+HALF_CENT = 0.005
 MAX_NAMED = 5  # of the inputs that had to be estimated
 
 

@@ -4,6 +4,7 @@ scheduler.py   The main loop: timed jobs, signals and systemd's watchdog. Start 
 fleet.py       The sites of one service, and the reload of their files
 runner.py      One site: its connections, cycles and health
 site_feeds.py  One site's feeds
+daily_saving.py  Starts the daily process that works out the saving to date
 throttle.py    Limits how many cycles compute at once
 web.py         The HTTP routes
 site_view.py   The data behind a site's page

@@ -14,6 +14,7 @@ from daemon.database.journal import Journal
 from daemon.database.read_only import ReadOnlyDatabase
 from daemon.feeds.client import Client
 from daemon.links.ports import Ports
+from daemon.service.daily_saving import DailySaving
 from daemon.service.site_feeds import SiteFeeds
 from daemon.service.site_nominations import SiteNominations
 from daemon.settings import Settings
@@ -22,6 +23,7 @@ from ies_model.events import Code, Event
 
 FEEDS_EVERY_S = 10  # how often it checks whether a feed is due
 NOMINATIONS_EVERY_S = 20  # likewise
+SAVING_EVERY_S = 30  # likewise
 
 
 class Runner(SiteController):
@@ -33,6 +35,7 @@ class Runner(SiteController):
         self._client = client or Client()
         self.feeds = SiteFeeds(settings, self._client)
         self._nominations = SiteNominations()
+        self._daily_saving = DailySaving()
         super().__init__(settings, solve, Ports(), reaches_plant=reaches_plant)
 
     def update_settings(self, settings: Settings) -> None:
@@ -46,6 +49,16 @@ class Runner(SiteController):
         for name in self.feeds.schedules:
             fetch = partial(self.feeds.fetch_if_due, name)
             yield PeriodicJob(f"feed.{quote(name)}", FEEDS_EVERY_S, fetch, starts_at_once=True)
+        yield PeriodicJob("saving", SAVING_EVERY_S, self._poll_saving)
+
+    def _poll_saving(self) -> None:
+        last = self.last
+        is_booked = last and not last.backlog and not self._stood_by
+        self._daily_saving.poll(self.settings, last.start if last and is_booked else None)
+
+    def close(self) -> None:
+        self._daily_saving.close()
+        super().close()
 
     def nominate_if_due(self) -> None:
         """Only the service that runs the site nominates for it."""

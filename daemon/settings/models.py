@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import quote
 
 from pydantic import Field, SecretStr, model_validator
@@ -45,6 +45,8 @@ class Settings(Site):
 
     advisory: bool = False
     """Plan and account, but issue no setpoints."""
+    baseline_rule: Literal["rule", "filling_rule", "timer", "peak_guard", "cheapest", "none"] = "rule"
+    """How the plant would run without iesd: the backtest's rule that the saving is measured against."""
     state_dir: Path = Field(default_factory=default_state_dir)
     """Holds a folder for each site. By default `$STATE_DIRECTORY`, else `~/.local/state/iesd`."""
     replay_days: float = Field(default=14, ge=0, le=400)

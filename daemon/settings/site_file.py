@@ -126,7 +126,7 @@ def merged(base: Table, over: Table) -> Table:
 
 def _other_kind(old: Table, new: Table) -> bool:
     """Whether `new` is another kind of signal, device, link or feed than `old`."""
-    old_kind, new_kind = ({"series", "bands", "dated"} & table.keys() for table in (old, new))
+    old_kind, new_kind = ({"series", "bands", "dated", "sum"} & table.keys() for table in (old, new))
     swaps_signal = bool(old_kind and new_kind and not old_kind & new_kind)
     return swaps_signal or any(key in old and new.get(key, old[key]) != old[key] for key in KIND_KEYS)
 

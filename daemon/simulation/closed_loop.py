@@ -58,11 +58,12 @@ def run_closed_loop(
     progress: Progress,
     faults: InjectedFaults | None = None,
     solve: Solve | None = None,
+    warm_up_steps: int = 0,
 ) -> ClosedLoop:
     """Run iesd step by step over the recording's span.
 
     No cycle sees the future: the database gets a step's true values when it ends, and a series that is known
-    ahead when it is published.
+    ahead when it is published. The first `warm_up_steps` are run, but left out of the record.
     """
     run = ClosedLoop()
     span, truth = recording.span, recording.fine_window(settings)
@@ -91,7 +92,9 @@ def run_closed_loop(
                 until = int(np.searchsorted(recording.times, known_until(settings, name, start)))
                 database.write(points("forecast", [name], slice(published[name], until)))
                 published[name] = until
-            run.record(*play(start))
+            outcomes, steps = play(start)
+            if index >= span.start + warm_up_steps:
+                run.record(outcomes, steps)
             database.write(points("actual", settings.all_series, slice(index, index + 1)))
     return run
 

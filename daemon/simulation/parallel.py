@@ -1,13 +1,34 @@
 """Runs long simulations side by side, each whole on one worker."""
 
+import gc
+import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
-from daemon.settings import ServiceSettings
+import structlog
+
+from daemon import logs
+from daemon.settings import ServiceSettings, Settings
 from daemon.simulation.recording import Progress
 from daemon.solving.choice import open_workers
 from daemon.solving.workers import R, W, Workers
 from ies_model.errors import PlanningError
+
+CYCLE_S = 60  # allowed for a cycle besides its solve, on a busy machine
+OBJECTS_BETWEEN_COLLECTIONS = 50_000  # a cycle makes many that are soon freed anyway
+
+
+def longest_run_s(settings: Settings, steps: int) -> float:
+    """How long a worker may take over so many steps, if every solve runs to its time limit."""
+    solves = 1 + settings.supervision.replans_per_hour
+    return steps * solves * (settings.solver.time_limit_s + CYCLE_S)
+
+
+def prepare_worker() -> None:
+    """Set up a new worker for a long simulation. It would otherwise print each cycle to standard output."""
+    if not structlog.is_configured():
+        logs.configure(logging.ERROR)
+        gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
 
 
 def run_all(

@@ -13,6 +13,8 @@ from ies_model.core.window import Window
 from ies_model.devices.component import Role, load_name
 from ies_model.site import Site
 
+MIN_UNMET_KWH = 0.05  # less is rounding
+
 
 @dataclass(frozen=True)
 class Score:
@@ -41,6 +43,10 @@ class Score:
     @property
     def emitted_kg(self) -> float:
         return float(self.carbon["emitted_kg"].sum())
+
+    @property
+    def leaves_load_unmet(self) -> bool:
+        return any(kwh > MIN_UNMET_KWH for kwh in self.unmet_kwh.values())
 
     def to_dict(self) -> dict[str, Any]:
         return {

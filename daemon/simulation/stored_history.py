@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from daemon.database.base import FOREVER
+from daemon.database.base import FOREVER, Database
 from daemon.inputs import sources
 from daemon.inputs.forecasts import KINDS, WHOLE
 from daemon.inputs.validity import ambiguity, series_values
@@ -16,6 +16,7 @@ from daemon.ledger.commands.export import Line, Row, row
 from daemon.ledger.commands.rebooking import under_present_terms
 from daemon.ledger.commands.stored_ledger import StoredLedger
 from daemon.ledger.metering.meter import SeriesMeter
+from daemon.settings import Settings
 from daemon.simulation.known_ahead import measured_series
 from daemon.simulation.recording import HISTORY_S
 from ies_model.core.base import Array
@@ -43,7 +44,10 @@ def stored_history(ledger: StoredLedger, start: int | None, end: int | None) -> 
     last = settings.step_start(min(end or ended, ended)) + max(settings.horizon.hours * HOUR_S, DAY_S)
     boundaries = np.arange(first, max(last, first + step_s) + 1, step_s)
     notes: list[str] = []
-    columns = {name: _series(ledger, name, boundaries, notes) for name in settings.all_series}
+    columns = {
+        name: series_by_step(settings, ledger.archive.database, name, boundaries, notes)
+        for name in settings.all_series
+    }
     steps = pd.DataFrame(columns, index=pd.to_datetime(boundaries[:-1], unit="s", utc=True))
     complete = boundaries[:-1][
         steps[list(settings.series)].notna().all(axis=1).to_numpy() & (boundaries[1:] <= ended)
@@ -73,15 +77,17 @@ def _first_time(ledger: StoredLedger) -> int:
     return int(min(times, default=ledger.start))
 
 
-def _series(ledger: StoredLedger, name: str, boundaries: Array, notes: list[str]) -> Array:
+def series_by_step(
+    settings: Settings, database: Database, name: str, boundaries: Array, notes: list[str]
+) -> Array:
     """A series by step, as it was measured.
 
     A day-ahead price is final, so its forecast fills any hole. A load's forecast is used only if nothing was
     measured.
     """
-    actual = _means(ledger, name, "actual", boundaries, notes)
-    forecast = _means(ledger, name, "forecast", boundaries, notes)
-    if name not in measured_series(ledger.settings):
+    actual = _means(settings, database, name, "actual", boundaries, notes)
+    forecast = _means(settings, database, name, "forecast", boundaries, notes)
+    if name not in measured_series(settings):
         return np.where(np.isnan(actual), forecast, actual)
     if np.isnan(actual).all():
         notes.append(f"{name} has no `actual` values, so its forecasts are taken as what happened.")
@@ -90,15 +96,19 @@ def _series(ledger: StoredLedger, name: str, boundaries: Array, notes: list[str]
 
 
 def _means(
-    ledger: StoredLedger, name: str, kind: Literal["forecast", "actual"], boundaries: Array, notes: list[str]
+    settings: Settings,
+    database: Database,
+    name: str,
+    kind: Literal["forecast", "actual"],
+    boundaries: Array,
+    notes: list[str],
 ) -> Array:
     """The mean of a series in each step, or NaN where its readings do not cover the step."""
-    settings = ledger.settings
     means = []
     source = sources.series_source(settings, name, kind)
     for start, end in chunks(int(boundaries[0]), int(boundaries[-1])):
         request = SeriesMeter(settings, source, kind, name).request(start, end, FOREVER - 1)
-        readings = sources.read(ledger.archive.database, {name: request})[name]
+        readings = sources.read(database, {name: request})[name]
         notes += ambiguity(f"{kind}.{name}", readings)
         held = series_values(settings, name, source, readings, end)[1]
         chunk_means, covered = held.means(boundaries[(boundaries >= start) & (boundaries <= end)])

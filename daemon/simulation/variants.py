@@ -1,24 +1,19 @@
 """What-if analysis: the same backtest with other settings, such as a bigger battery or another tariff."""
 
-import logging
 from typing import Any, NamedTuple
 
-import structlog
-
-from daemon import logs
 from daemon.settings import ServiceSettings, Settings
 from daemon.simulation.carrier_values import CarrierValues
 from daemon.simulation.closed_loop import run_closed_loop
 from daemon.simulation.faults import InjectedFaults
 from daemon.simulation.fine_score import score_fine_run
-from daemon.simulation.parallel import run_all
+from daemon.simulation.parallel import longest_run_s, prepare_worker, run_all
+from daemon.simulation.partial_periods import yearly_cost
 from daemon.simulation.recording import Progress, Recording, no_progress
 from daemon.simulation.score import Score, score
 from daemon.solving.job import Job, solve_here
 from ies_model.operation import as_fields
 from ies_model.plan import Plan
-
-CYCLE_S = 60  # allowed for a cycle besides its solve, on a busy machine
 
 
 class Variant(NamedTuple):
@@ -28,6 +23,7 @@ class Variant(NamedTuple):
     settings: Settings  # from `known_ahead.for_backtest`
     recording: Recording
     faults: InjectedFaults | None
+    investment: float | None = None  # what it costs to buy
 
     @property
     def name(self) -> str:
@@ -35,9 +31,7 @@ class Variant(NamedTuple):
 
     @property
     def deadline_s(self) -> float:
-        """How long a worker may take over the whole span, if every solve runs to its time limit."""
-        solves = 1 + self.settings.supervision.replans_per_hour
-        return len(self.recording.span) * solves * (self.settings.solver.time_limit_s + CYCLE_S)
+        return longest_run_s(self.settings, len(self.recording.span))
 
 
 class VariantResult(NamedTuple):
@@ -48,6 +42,23 @@ class VariantResult(NamedTuple):
     sources: dict[str, int]  # cycles, by the source of their decision
     warnings: dict[str, int]  # cycles, by warning code
 
+    def yearly_saving(self, first: "VariantResult") -> float | None:
+        """The saving against the first variant, scaled to a year. None if either leaves load unmet."""
+        if first.score.leaves_load_unmet or self.score.leaves_load_unmet:
+            return None
+        before, after = (
+            yearly_cost(variant.settings, score, variant.recording.window(variant.settings))
+            for variant, score, *_ in (first, self)
+        )
+        return before - after
+
+    def payback_years(self, first: "VariantResult") -> float | None:
+        """The simple payback time of what it costs to buy beyond the first. None if it never pays back."""
+        saving = self.yearly_saving(first)
+        if self.variant.investment is None or first.variant.investment is None or not saving or saving < 0:
+            return None
+        return max(self.variant.investment - first.variant.investment, 0) / saving
+
     def to_dict(self, first: "VariantResult") -> dict[str, Any]:
         """The result as JSON, with its saving against the first variant."""
         saving = {
@@ -55,7 +66,15 @@ class VariantResult(NamedTuple):
             "emitted_kg": first.score.emitted_kg - self.score.emitted_kg,
         }
         cycles = {"sources": self.sources, "warnings": self.warnings}
-        return {"values": self.variant.values, **self.score.to_dict(), "saving": saving, "decisions": cycles}
+        return {
+            "values": self.variant.values,
+            **self.score.to_dict(),
+            "saving": saving,
+            "yearly_saving": self.yearly_saving(first),
+            "investment": self.variant.investment,
+            "payback_years": self.payback_years(first),
+            "decisions": cycles,
+        }
 
 
 def run_variants(
@@ -67,9 +86,8 @@ def run_variants(
 
 def run_variant(variant: Variant) -> VariantResult:
     """Run iesd in closed loop on one variant, and score it. A worker calls this."""
-    if not structlog.is_configured():  # a new worker would print each cycle to standard output
-        logs.configure(logging.ERROR)
-    _, settings, recording, faults = variant
+    prepare_worker()
+    settings, recording, faults = variant.settings, variant.recording, variant.faults
 
     def solve(job: Job) -> Plan:
         """Solve under the variant's name, so that variants in one worker's threads share no planner."""

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from daemon.report.page import KeyFigure, Notice, Page, Section, Table, number
+from daemon.report.page import Notice, Page, Section, Table, number
 from daemon.report.plan import moment
 from daemon.report.plan_charts import words
+from daemon.report.saving import RULE_LABELS
 from daemon.simulation.backtest import COST_TOLERANCE, Backtest
 from daemon.simulation.baselines import MIN_HISTORY_DAYS, batteries
 from daemon.simulation.reports.backtest_charts import (
@@ -16,28 +17,28 @@ from daemon.simulation.reports.backtest_charts import (
     saving_chart,
     soc_charts,
 )
-from daemon.simulation.score import Score
+from daemon.simulation.reports.backtest_headline import headline, key_figures, running_saving
+from daemon.simulation.score import MIN_UNMET_KWH, Score
 from ies_model.core.base import NEGLIGIBLE
 from ies_model.devices.component import Component
 from ies_model.markets.ladder import KG_PER_T
 from ies_model.markets.position import Position
 
-RULE_LABELS = {"rule": "rule", "filling_rule": "filling rule", "timer": "timer", "peak_guard": "peak guard"}
-MIN_SHOWN_UNMET_KWH = 0.05
 GOOD_SOURCES = ("optimal", "near_optimal")  # of a decision; any other gets a warning
 
 
 def backtest_page(backtest: Backtest) -> Page:
     site, window = backtest.settings, backtest.window
     start, end = moment(window.times[0], site), moment(window.times[-1] + window.step_s, site)
-    is_cheaper = backtest.iesd.cost <= backtest.cheapest_rule[1].cost
+    saving = running_saving(backtest)
+    is_cheaper = saving is not None and saving >= -COST_TOLERANCE
     return Page(
         site.name,
         f"Backtest from {start} to {end} ({site.timezone})",
         notices=[
             Notice(headline(backtest), _known_ahead_note(backtest), "good" if is_cheaper else "warning")
         ],
-        figures=_key_figures(backtest),
+        figures=key_figures(backtest),
         warnings=warnings(backtest),
         sections=[
             Section(
@@ -45,34 +46,16 @@ def backtest_page(backtest: Backtest) -> Page:
             ),
             Section(
                 f"Saving against the {RULE_LABELS[backtest.cheapest_rule[0]]}",
-                [saving_chart(backtest), period_chart(backtest)],
+                [] if saving is None else [saving_chart(backtest), period_chart(backtest)],
+                "Running cost only." if backtest.partial_charges(backtest.iesd) else "",
             ),
-            Section("The three controllers", [comparison(backtest), _cost_table(backtest)]),
+            Section("The controllers", [comparison(backtest), _cost_table(backtest)]),
             Section("Dispatch", dispatch_charts(backtest), "What iesd's plant did at the end of the span."),
             Section("Stores", soc_charts(backtest), "The end of the span, step by step."),
             Section("Forecasts", forecast_charts(backtest), "Each step as forecast in its own cycle."),
             Section("Assumptions", [Table("", [], [[line] for line in assumptions(backtest)], wide=True)]),
         ],
     )
-
-
-def headline(backtest: Backtest) -> str:
-    """The result in one sentence. It is against the cheapest rule, since that is the one to beat."""
-    name, rule = backtest.cheapest_rule
-    saving = rule.cost - backtest.iesd.cost
-    captured = backtest.captured_against(rule)
-    decimals = 2 if abs(saving) < 10 else 0
-    amount = f"{number(abs(saving), decimals)} {backtest.settings.currency}"
-    rival = f"the {RULE_LABELS[name]}"
-    if len(backtest.rules) > 1:
-        rival += f", the cheapest of {len(backtest.rules)} rules"
-    if saving < -COST_TOLERANCE:
-        return f"iesd loses: it costs {amount} more than {rival}."
-    result = f"iesd costs {amount} less than {rival}"
-    if captured is None:
-        return f"{result}; hindsight finds nothing to save."
-    at_least = "" if backtest.perfect_foresight_is_optimum else "at least "
-    return f"{result}, and captures {at_least}{number(100 * captured, 1)}% of the possible saving."
 
 
 def rules_table(backtest: Backtest) -> Table:
@@ -91,14 +74,21 @@ def rules_table(backtest: Backtest) -> Table:
             return f"Stays full, and holds {number(settings['ceiling_kw'])} kW or the peak so far"
         return "The CHP fills the tank" if name == "filling_rule" else "Follows the loads"
 
-    rows = [
-        [RULE_LABELS[name], description(name), number(run.cost, 2), number(run.cost - backtest.iesd.cost, 2)]
-        for name, run in sorted(backtest.rules.items(), key=lambda pair: pair[1].cost)
-    ]
-    currency = backtest.settings.currency
-    return Table(
-        "", ["Against", "How it runs", f"Cost, {currency}", "iesd saves"], rows, text_columns=2, wide=True
-    )
+    amounts = {"Cost": "cost", "Running cost": "running_cost"}
+    if not backtest.partial_charges(backtest.iesd):
+        del amounts["Running cost"]
+    rows = []
+    for name, run in sorted(backtest.rules.items(), key=lambda pair: pair[1].cost):
+        costs = {"cost": run.cost, "running_cost": float(backtest.running_costs(run).sum())}
+        savings = backtest.saving_against(run)
+        rows.append([RULE_LABELS[name], description(name)])
+        for key in amounts.values():
+            saving = savings[key]
+            rows[-1] += [number(costs[key], 2), "load unmet" if saving is None else number(saving, 2)]
+    headers = ["Against", "How it runs"]
+    for label in amounts:
+        headers += [f"{label}, {backtest.settings.currency}", "iesd saves"]
+    return Table("", headers, rows, text_columns=2, wide=True)
 
 
 def _known_ahead_note(backtest: Backtest) -> str:
@@ -147,6 +137,11 @@ def assumptions(backtest: Backtest) -> list[str]:
         lines.append(
             f"The plant runs every {minutes} minutes, as the data does. Hindsight sees the steps' means."
         )
+    if backtest.pieces > 1:
+        lines.append(
+            f"iesd ran in {backtest.pieces} pieces, cut where settlement periods close. Each later one had a "
+            "day to warm up."
+        )
     if backtest.faults:
         faults = ", and has seeded faults" if backtest.faults.trips else ""
         lines.append(
@@ -181,12 +176,14 @@ def assumptions(backtest: Backtest) -> list[str]:
 def warnings(backtest: Backtest) -> list[str]:
     """Sentences on repaired data, unmet load, and cycles that fell back or warned."""
     lines = list(backtest.recording.notes)
+    if backtest.why_uncut:
+        lines.append(f"--jobs had no effect: the span ran in one piece, since {backtest.why_uncut}.")
     steps = backtest.window.steps
-    for name, run in backtest.controllers.items():
+    for name, run in (backtest.rules | backtest.controllers).items():
         lines += [
             f"{name} leaves {number(kwh, 1)} kWh of {carrier} load unmet."
             for carrier, kwh in run.unmet_kwh.items()
-            if kwh > MIN_SHOWN_UNMET_KWH
+            if kwh > MIN_UNMET_KWH
         ]
     lines += [
         f"{count} of {steps} cycles were decided by {source}."
@@ -198,45 +195,21 @@ def warnings(backtest: Backtest) -> list[str]:
     ]
 
 
-def _key_figures(backtest: Backtest) -> list[KeyFigure]:
-    name, rule = backtest.cheapest_rule
-
-    def change(saved: float, of: float) -> str:
-        return f"{number(100 * saved / of, 1)}% of the {RULE_LABELS[name]}'s" if of > 0 else ""
-
-    currency = backtest.settings.currency
-    captured = backtest.captured_against(rule)
-    saving, saving_kg = rule.cost - backtest.iesd.cost, rule.emitted_kg - backtest.iesd.emitted_kg
-    kind = "optimum" if backtest.perfect_foresight_is_optimum else "bound"
-    return [
-        KeyFigure("Cost saved", number(saving), currency, change(saving, rule.cost)),
-        KeyFigure(
-            "Emissions saved", number(saving_kg / KG_PER_T, 2), "t CO₂", change(saving_kg, rule.emitted_kg)
-        ),
-        KeyFigure(
-            "Possible saving",
-            number(rule.cost - backtest.perfect_foresight.cost),
-            currency,
-            f"hindsight's {kind}",
-        ),
-        KeyFigure(
-            "Captured", "–" if captured is None else number(100 * captured, 1), "%", "of the possible saving"
-        ),
-    ]
-
-
 def _row(backtest: Backtest, label: str, figure: Callable[[Score], float], decimals: int = 0) -> list[str]:
-    """A table row with one figure for each of the three controllers."""
-    return [label, *(number(figure(run), decimals) for run in backtest.controllers.values())]
+    """A table row with one figure for each controller that is compared."""
+    return [label, *(number(figure(run), decimals) for run in backtest.compared.values())]
 
 
 def _headers(backtest: Backtest) -> list[str]:
-    return ["", "rule", "iesd", "hindsight" if backtest.perfect_foresight_is_optimum else "hindsight (bound)"]
+    labels = RULE_LABELS | (
+        {} if backtest.perfect_foresight_is_optimum else {"hindsight": "hindsight (bound)"}
+    )
+    return ["", *(labels.get(name, name) for name in backtest.compared)]
 
 
 def comparison(backtest: Backtest) -> Table:
-    """The main figures of the rule, iesd and perfect foresight, side by side."""
-    scores = backtest.controllers.values()
+    """The main figures of the plain and the cheapest rule, iesd and perfect foresight, side by side."""
+    scores = backtest.compared.values()
 
     def rows_by_key(label: str, tables: list[dict[str, float]], always: bool = False) -> list[list[str]]:
         """A row for each device or carrier. Unless `always`, rows that round to zero are left out."""
@@ -253,11 +226,11 @@ def comparison(backtest: Backtest) -> Table:
         _row(backtest, "Renewables curtailed, kWh", lambda run: run.curtailed_kwh),
         *(
             rows_by_key("Dumped {}, kWh", [run.dumped_kwh for run in scores])
-            or [["Dumped energy, kWh", "0", "0", "0"]]
+            or [["Dumped energy, kWh", *["0"] * len(scores)]]
         ),
         *(
             rows_by_key("Unmet {} load, kWh", [run.unmet_kwh for run in scores])
-            or [["Unmet load, kWh", "0", "0", "0"]]
+            or [["Unmet load, kWh", *["0"] * len(scores)]]
         ),
         *rows_by_key("Change in stored {}, kWh", [run.gained_kwh for run in scores]),
     ]
@@ -267,7 +240,7 @@ def comparison(backtest: Backtest) -> Table:
 def _cost_table(backtest: Backtest) -> Table:
     rows = []
     for part in backtest.perfect_foresight.cost_parts:
-        amounts = [float(np.sum(run.cost_parts.get(part, 0))) for run in backtest.controllers.values()]
+        amounts = [float(np.sum(run.cost_parts.get(part, 0))) for run in backtest.compared.values()]
         if max(map(abs, amounts)) > NEGLIGIBLE:
             rows.append([words(part), *(number(amount) for amount in amounts)])
     total = _row(backtest, "Total", lambda run: run.cost)

@@ -5,7 +5,7 @@ from datetime import datetime
 import numpy as np
 
 from daemon.report.charts import Axis, Chart, Trace, time_axis
-from daemon.report.colours import ACCENT, GREY, INK, device_colours
+from daemon.report.colours import ACCENT, ALARM, GREY, INK, device_colours
 from daemon.report.plan_charts import words
 from daemon.simulation.backtest import Backtest
 from ies_model.accounts import flows
@@ -14,6 +14,7 @@ from ies_model.core.calendar import DAY_S
 from ies_model.devices.component import load_name
 
 COLOURS = {"rule": "#ee7f2d", "iesd": ACCENT, "hindsight": GREY}
+LOSS_COLOURS = {"iesd": ALARM, "hindsight": GREY}
 MAX_POINTS = 800  # of a line over the whole span
 SHOWN_DAYS = 7  # step by step
 
@@ -21,7 +22,8 @@ SHOWN_DAYS = 7  # step by step
 def _savings(backtest: Backtest) -> dict[str, Array]:
     """What perfect foresight and iesd save against the cheapest rule, in each step."""
     return {
-        name: backtest.cheapest_rule[1].step_costs - backtest.controllers[name].step_costs
+        name: backtest.running_costs(backtest.cheapest_rule[1])
+        - backtest.running_costs(backtest.controllers[name])
         for name in ("hindsight", "iesd")
     }
 
@@ -47,7 +49,7 @@ def period_chart(backtest: Backtest) -> Chart:
     )
     firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
     traces = [
-        Trace(name, np.add.reduceat(savings, firsts), COLOURS[name])
+        Trace(name, np.add.reduceat(savings, firsts), COLOURS[name], loss_colour=LOSS_COLOURS[name])
         for name, savings in _savings(backtest).items()
     ]
     axis = Axis("", labels[firsts].tolist())

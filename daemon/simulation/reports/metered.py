@@ -26,9 +26,9 @@ class RealRun:
     def saving(self) -> dict[str, float] | None:
         """What iesd did save against the rule if it was live, or else would have against the real run.
 
-        None if the ledger has a gap.
+        None if the ledger has a gap, or the rule leaves load unmet.
         """
-        if self.metered.gap_hours:
+        if self.metered.gap_hours or (self.was_live and self.backtest.rule.leaves_load_unmet):
             return None
         real = self.metered.comparable
         sign = 1 if self.was_live else -1
@@ -61,13 +61,28 @@ class RealRun:
 
     @property
     def headline(self) -> str:
-        if (saving := self.saving) is None:
+        if self.metered.gap_hours:
             return f"No real saving is stated: the ledger lacks {self.metered.gap_hours:g} hours."
-        cost, tonnes = number(saving["cost"]), number(saving["emitted_kg"] / KG_PER_T, 2)
-        amounts = f"{cost} {self.backtest.settings.currency} and {tonnes} t CO2"
+        if (saving := self.saving) is None:
+            return "No real saving is stated: the rule leaves load unmet."
+        cost, caveat = saving["cost"], ""
+        if self.backtest.partial_charges(self.backtest.iesd):
+            other = self.backtest.rule if self.was_live else self.backtest.iesd
+            more = (
+                float(other.cost_parts["demand_charge"].sum())
+                - self.metered.comparable["cost"]["demand_charge"]
+            )
+            charge = more if self.was_live else -more
+            cost -= charge
+            caveat = (
+                f" That is the running cost. Demand charges would add {number(charge)} to the saving, but "
+                "they are for periods of which the span is a small part."
+            )
+        tonnes = number(saving["emitted_kg"] / KG_PER_T, 2)
+        amounts = f"{number(cost)} {self.backtest.settings.currency} and {tonnes} t CO2"
         if self.was_live:
-            return f"As metered, iesd saved {amounts} against the rule."
-        return f"iesd would have saved {amounts} against the plant as it was really run."
+            return f"As metered, iesd saved {amounts} against the rule.{caveat}"
+        return f"iesd would have saved {amounts} against the plant as it was really run.{caveat}"
 
     @property
     def table(self) -> Table:

@@ -11,7 +11,7 @@ BOOKED_PARTS = [part for part in COST_PARTS if part != "penalty"]  # a penalty s
 
 
 def build() -> Dashboard:
-    parts = [*_totals(), *_carbon(), *_cost()]
+    parts = [*_totals(), *_saving(), *_carbon(), *_cost()]
     return build_dashboard(
         "iesd-carbon", "Carbon and cost", ("now-3d", "now"), [variable("site", "cycle")], parts
     )
@@ -31,6 +31,21 @@ def _totals() -> list[Panel | Row]:
             select('mean("metered")', "carbon"),
             "percentunit",
         ),
+    ]
+
+
+def _saving() -> list[Panel | Row]:
+    daily = "Against the baseline rule, with demand charges, as of the last daily run. A loss is negative."
+    return [
+        Row("Saving to date. In advisory mode there is none: run iesd backtest"),
+        figure("Saved in the month", daily, latest("month_saving", "baseline")).decimals(0).span(6),
+        figure("Saved in the year", daily, latest("year_saving", "baseline")).decimals(0).span(6),
+        figure("CO2 saved, t", "In this time range.", select('sum("saving_kg") / 1000', "baseline"))
+        .decimals(2)
+        .span(6),
+        figure(
+            "Measured against", "The backtest's rule that baseline_rule names.", latest("rule", "baseline")
+        ).span(6),
     ]
 
 

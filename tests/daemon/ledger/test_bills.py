@@ -31,6 +31,11 @@ def test_blocks_count_the_billing_months_energy(make_office, per_kwh):
     assert office.state(25).devices["grid"].value("mean_import_kw") == pytest.approx(100)
 
 
+def test_a_price_with_named_parts_replaces_a_series_and_is_booked_as_their_sum(make_office):
+    office = make_office("devices.grid.price={ sum = { spot.series = 'price', network = 0.05 } }")
+    assert booked(office, [100], "energy") == pytest.approx([25])
+
+
 def test_a_demand_charge_declines(make_office):
     rebate = "devices.grid.demand_charges.rebate={ price_per_kw = -5, agreed_kw = 100 }"
     office = make_office(f"{CHARGE}.price_per_kw=10", rebate)

@@ -9,7 +9,7 @@ import pytest
 from daemon.simulation.backtest import run_backtest
 from daemon.simulation.closed_loop import run_closed_loop
 from daemon.simulation.recording import no_progress, with_detail
-from daemon.simulation.reports.backtest import headline
+from daemon.simulation.reports.backtest_headline import headline
 from tests.daemon.rig import HOUR, T0
 from tests.daemon.simulation.test_backtest import backtest, frame, prepared  # noqa: F401
 

@@ -6,7 +6,7 @@ import pytest
 from distributed import LocalCluster
 from structlog.testing import capture_logs
 
-from daemon.commands.backtest_variants import combinations
+from daemon.commands.backtest_variants import combinations, investments
 from daemon.simulation.backtest import run_backtest
 from ies_model.core.calendar import iso
 from tests.daemon.rig import HOUR, SMALL, T0
@@ -55,10 +55,23 @@ def test_bad_variants_are_refused_before_any_runs(vary, options, said):
     assert said in errors
 
 
+def test_a_combination_costs_the_sum_of_its_values_investments_or_what_is_listed_for_it():
+    combined = combinations(["carbon.a=1,2", "carbon.b=1,2"])
+    assert (
+        investments(["0,100", "0,5"], combined) == investments(["0,5,100,105"], combined) == [0, 5, 100, 105]
+    )
+
+
+@pytest.mark.parametrize(("amounts", "said"), [("1", "an amount for each value"), ("1,nan", "no amount")])
+def test_bad_investments_are_refused(vary, amounts, said):
+    code, _, errors = vary("--vary", f"{SIZE}=1,2", "--investment", amounts)
+    assert (code, said in errors) == (2, True)
+
+
 @pytest.mark.slow
 def test_each_variant_costs_what_its_own_backtest_does(vary, tmp_path):
     code, output, _ = vary(
-        "--vary", f"{SIZE}=100,400", "--json", "--report", "r.html", "--set", "service.workers=1"
+        "--vary", f"{SIZE}=100,400", "--json", "--report", "r.html", "--jobs=1", "--investment=1000,91000"
     )
     small, large = json.loads(output)["variants"]
     assert code == 0
@@ -68,6 +81,8 @@ def test_each_variant_costs_what_its_own_backtest_does(vary, tmp_path):
         assert (variant["cost"], variant["emitted_kg"]) == pytest.approx((expected.cost, expected.emitted_kg))
     assert large["saving"]["cost"] == pytest.approx(small["cost"] - large["cost"])
     assert large["saving"]["cost"] > 1
+    assert large["yearly_saving"] == pytest.approx(large["saving"]["cost"] * 8760 / HOURS)
+    assert large["payback_years"] == pytest.approx(90000 / large["yearly_saving"])
     assert "Cost saved against the first" in (tmp_path / "r.html").read_text()
 
 
