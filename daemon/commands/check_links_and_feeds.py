@@ -42,11 +42,11 @@ def print_links(settings: Settings) -> list[Event]:
 
 def _cautions(link: BusSettings[Any]) -> Iterator[str]:
     """What may be wrong with a link, depending on a device that iesd cannot look into."""
-    if repeated := [key for key, point in link.outputs.items() if not point.on_change]:
+    if repeated := sum(not point.on_change for point in link.outputs.values()):
         yield (
-            f"Caution: {', '.join(repeated)} will each be written {DAY_S / link.every_s:,.0f} times a day. "
-            "That can wear out a device's EEPROM within days. Unless its manual allows cyclic writes, "
-            "give each setpoint `on_change = true`."
+            f"Caution: each point without `on_change` is written {DAY_S / link.every_s:,.0f} times a day, "
+            f"and this link has {repeated}. That can wear out a device's EEPROM within days. "
+            "Unless its manual allows cyclic writes, give its setpoints `on_change = true`."
         )
     if link.write and not link.has_watchdog:
         yield "It has no heartbeat, so after a crash of iesd the device keeps its last setpoints for ever."

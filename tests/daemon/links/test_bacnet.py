@@ -14,6 +14,7 @@ from tests.daemon.links.test_buses import setpoints
 from tests.daemon.rig import HOUR, T0
 from tests.daemon.running import service
 from tests.servers import wait_for
+from tests.support import free_port
 
 FILLED = {("heartbeat", 12): 1, ("heat", 12): 1235, ("on", 12): 1, ("charge", 12): 12.5}
 
@@ -79,6 +80,13 @@ def test_a_service_that_stands_by_or_advises_relinquishes_nothing(controller, li
         rig.plc.send()
         rig.links.close()
     assert controller.slots() == FILLED
+
+
+def test_it_sends_from_a_fixed_port_if_it_must(controller, linked):
+    port = free_port()
+    rig = linked(controller.link(), f"links.plc.local_port={port}")
+    assert (rig.publish(setpoints()), controller.slots()) == ([], FILLED)
+    assert rig.plc._bus._application.link_layer.server.local_address == ("127.0.0.1", port)
 
 
 def test_an_object_without_priorities_needs_an_absent_code(controller, linked, cli):

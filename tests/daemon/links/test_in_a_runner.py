@@ -1,5 +1,6 @@
 """A site's runner with a link: which cycles reach the plant, and what goes on without the database."""
 
+import resource
 from contextlib import closing
 
 import pytest
@@ -36,6 +37,13 @@ def test_a_single_run_reads_and_writes_once_and_only_for_the_present(site, modbu
     for heartbeat in (1, 2):
         assert cli("run", rig.site, "--once", *rig.flags)[1].split()[-1] == "optimal"
         assert modbus.outputs()[:3] == [heartbeat, 1500, 0]
+
+
+def test_a_run_may_open_as_many_files_as_the_system_allows(site, cli):
+    rig, (_, hard_limit) = site(), resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, hard_limit))
+    assert cli("run", rig.site, "--once", *rig.flags)[0] == 0
+    assert resource.getrlimit(resource.RLIMIT_NOFILE) == (hard_limit, hard_limit)
 
 
 def test_a_link_that_is_down_fails_no_cycle(site):
