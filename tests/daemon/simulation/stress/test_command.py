@@ -102,8 +102,12 @@ def test_a_size_that_cannot_be_is_refused(cli, flag, value):
 
 
 def test_every_kind_of_fault_is_drawn_and_ends_within_its_run():
-    site = Scenario.of(load_settings(TWO_BATTERIES), 0, 8).site
-    faults = [fault for seed in range(400) for fault in draw_faults(site, seed, T0, T0 + 8 * HOUR)]
+    faults = []
+    # Some kinds are drawn only for a site that uses their feature.
+    cases = [ROOT / f"tests/cases/{name}.toml" for name in ("direct-devices", "works-notified")]
+    for path in (TWO_BATTERIES, example("hospital.toml"), *cases):
+        site = Scenario.of(load_settings(path), 0, 8).site
+        faults += [fault for seed in range(400) for fault in draw_faults(site, seed, T0, T0 + 8 * HOUR)]
     assert {fault.kind for fault in faults} == set(KINDS)
     assert all(T0 < fault.start < fault.end < T0 + 5 * HOUR for fault in faults)
 
