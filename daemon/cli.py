@@ -162,6 +162,8 @@ def build_parser() -> argparse.ArgumentParser:
     alarms.add_argument("--acknowledge", "--ack", metavar="WHICH", help="an alarm's code, its device, or all")
     alarms.add_argument("--reason", default="", metavar="TEXT", help="kept in the event history")
 
+    commands.add_parser("password", help="ask for a password, and print its hash for an operator's table")
+
     replay = command("replay", "show what a past cycle knew, and solve it again", json=True)
     replay.add_argument("--at", type=_time, required=True, metavar="TIME", help=TIME_HELP)
 

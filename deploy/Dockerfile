@@ -8,7 +8,7 @@ COPY config config
 COPY daemon daemon
 COPY ies_model ies_model
 RUN python -m venv /opt/iesd
-RUN /opt/iesd/bin/pip install --no-cache-dir -c requirements.txt ".[bacnet,modbus,mqtt,notify,opcua]"
+RUN /opt/iesd/bin/pip install --no-cache-dir -c requirements.txt ".[bacnet,modbus,mqtt,notify,opcua,operators]"
 
 FROM base
 RUN useradd --uid 10001 --no-create-home iesd && install -d -o iesd -g iesd /var/lib/iesd

@@ -8,9 +8,10 @@ import numpy as np
 from daemon.control.decision import Decision
 from daemon.database.base import Points, Value
 from daemon.inputs.estimator import Estimate
+from ies_model.core.base import NEGLIGIBLE
 from ies_model.core.window import Window
 from ies_model.devices.component import load_name
-from ies_model.events import REPAIRS, Event
+from ies_model.events import REPAIRS, Code, Event
 from ies_model.site import Site
 
 NOTICE_SHARE = 1 / 8  # of the settlement period: how far ahead the next carbon tier is flagged
@@ -57,6 +58,17 @@ class Outcome:
         hours = self.window.hours if plan else self.window.hours[0]
         loads = plan.loads.values() if plan else [step[load_name(carrier)] for carrier in self.site.carriers]
         return sum(float(np.nansum(hours * load["shortfall_kw"])) for load in loads)
+
+    def fallback_shortfalls(self) -> list[Event]:
+        """The load that a fallback's step leaves unmet. A plan warns of its own."""
+        unmet_kw = {
+            carrier: self.decision.expected[load_name(carrier)]["shortfall_kw"] for carrier in self.site.loads
+        }
+        return [
+            Event(Code.SHORTFALL, f"{kw:.6g} kW of {carrier} is not met in this step", load_name(carrier))
+            for carrier, kw in unmet_kw.items()
+            if kw > NEGLIGIBLE
+        ]
 
     def _carbon_fields(self) -> dict[str, Value]:
         """The settlement period's carbon position, and how far it is from the next tier of the ladder."""

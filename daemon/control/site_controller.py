@@ -59,7 +59,7 @@ class SiteController:
 
     def __init__(self, settings: Settings, solve: Solve, ports: Ports, *, reaches_plant: bool = True) -> None:
         """Open the site's journal, links and database. Without `reaches_plant`, no link is opened."""
-        self.settings, self._solve, self._reaches_plant = settings, solve, reaches_plant
+        self.settings, self.solve, self._reaches_plant = settings, solve, reaches_plant
         self._ports, self._runtime = ports, ports.runtime
         self.last: Outcome | None = None
         self.last_planned: Outcome | None = None  # the last one that has a plan
@@ -112,7 +112,7 @@ class SiteController:
         """Open the database anew, and build the cycle on it."""
         self._connections.close()
         database = self._connections.enter_context(closing(self._ports.database(settings)))
-        cycle = Cycle(settings, database, self._journal, self._solve, self._runtime)
+        cycle = Cycle(settings, database, self._journal, self.solve, self._runtime)
         cycle.image = self.image
         return cycle
 
@@ -180,7 +180,7 @@ class SiteController:
         with self._busy:
             outcome = self._run(now)
         if outcome and outcome.on_clock and self._reaches_plant and not self._is_continuous:
-            self.alarms.settle(self._alarm_events())
+            self.alarms.settle(self.alarm_events())
         return outcome
 
     def _run(self, now: int, trigger: str = "", *, may_retry: bool = True) -> Outcome | None:
@@ -365,11 +365,16 @@ class SiteController:
         return self._stood_by
 
     @property
+    def is_handed_over(self) -> bool:
+        """Whether an operator has handed the plant to local control."""
+        return self._operator_overrides.is_handed_over
+
+    @property
     def observation(self) -> Observation:
         """The readings as of the last cycle or monitoring pass."""
         return self._cycle.observation
 
-    def _alarm_events(self) -> list[Event]:
+    def alarm_events(self) -> list[Event]:
         """`events`, and what only an alarm says: that there is no plan, or no cycle."""
         events, last = self.events(), self.last
         step_s = last.window.step_s if last else self.settings.horizon.step_s
@@ -379,6 +384,7 @@ class SiteController:
             events.append(Event(Code.NO_CYCLE, "a cycle is overdue"))
         if last and not last.decision.plan:
             events.append(Event(Code.FALLBACK, last.decision.reason))
+            events += last.fallback_shortfalls()
         return events
 
     def update_alarms(self) -> None:
@@ -386,7 +392,7 @@ class SiteController:
         if self._stood_by:
             self.alarms.stand_by()
             return
-        events = self._alarm_events()
+        events = self.alarm_events()
         if not self._cycle.last:  # a cycle with new settings has not looked yet, so nothing may clear
             events += [alarm.event for alarm in self.alarms.standing()]
         if self.last or any(event.code == Code.NO_CYCLE for event in events):

@@ -41,15 +41,15 @@ class Measured(NamedTuple):
     month: MonthTotals
 
 
-def read_measured(settings: Settings, database: Database, end: int) -> Measured:
+def read_measured(settings: Settings, database: Database, end: int, span_s: int = DAY_S) -> Measured:
     """Read the day and the month up to `end`, which is the start of a step."""
     tags = {"site": settings.name}
-    times = np.arange(end - DAY_S, end, settings.horizon.step_s)
+    times = np.arange(end - span_s, end, settings.horizon.step_s)
     month_start = period(end, "month", settings.zone)[0]
     booked = (("cost", "total"), ("carbon", "emitted_kg"), ("carbon", "basis"))
     balances, *month = database.read(
         [
-            Query("metered_balance", "kw", tags, end - DAY_S, end),
+            Query("metered_balance", "kw", tags, end - span_s, end),
             *(Query(*field, tags, month_start, end) for field in booked),
         ]
     )

@@ -20,7 +20,12 @@ MIN_SHOWN_KW = 0.5  # less rounds to nothing
 
 
 def now_table(
-    settings: Settings, last: Outcome | None, setpoints: Mapping[str, StepFields], observation: Observation
+    settings: Settings,
+    last: Outcome | None,
+    setpoints: Mapping[str, StepFields],
+    observation: Observation,
+    *,
+    is_standby: bool = False,
 ) -> Table:
     """A row for each device. `setpoints` are those that are valid, or in advisory mode the advice."""
     window = settings.window(settings.step_start(observation.now), 1, {}, State())
@@ -36,13 +41,13 @@ def now_table(
         }
         rows.append(
             [
-                name,
-                _in_words(device, setpoint) or "nothing",
+                settings.devices[name].label or name,
+                _in_words(device, setpoint) or "none",
                 _in_words(device, measured) or "no reading",
-                _tracking_badge(signals, last, setpoint, measured),
+                Badge("other service") if is_standby else _tracking_badge(signals, last, setpoint, measured),
             ]
         )
-    headers = ["Device", "Advice" if settings.advisory else "Told", "Measured", "State"]
+    headers = ["Device", "Advice" if settings.advisory else "Setpoint", "Measured", "State"]
     return Table("", headers, rows, " ".join(_load_notes(settings, setpoints)), text_columns=4)
 
 
@@ -115,16 +120,16 @@ def _tracking_badge(
         return Badge("no target")
     compared = [field for field in ("on", *judged) if field in setpoint and field in measured]
     if not compared:
-        return Badge("unknown", "warning")
+        return Badge("unknown")
     if all(
         abs(setpoint[field] - measured[field]) <= _tolerance(signals, field, setpoint[field])
         for field in compared
     ):
-        return Badge("following", "good")
+        return Badge("following")
     if signals.fresh(ACTIVATION):
-        return Badge("activated", "good")
+        return Badge("activated")
     if closes_balance(settings, name) or name in settings.balancing_storages or was_driven(signals, 0):
-        return Badge("balancing", "good")
+        return Badge("balancing")
     return Badge("changing") if signals.now - last.now <= signals.lag_s else Badge("off target", "warning")
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from daemon.control.alarms.wording import label_of
 from daemon.control.points import energy_prices
 from daemon.report.charts import Chart, Trace, time_axis
 from daemon.report.colours import ACCENT, ALARM, GREY, INK, device_colours
@@ -37,7 +38,7 @@ class PlanCharts:
         for carrier, load in self._plan.loads.items():
             traces = [Trace("load", -load["demand_kw"], GREY)]
             traces += [
-                Trace(name, flow_kw, self._colours[name])
+                Trace(label_of(name, self._site), flow_kw, self._colours[name])
                 for name, flow_kw in self._flows_kw[carrier].items()
                 if name != load_name(carrier)
             ]
@@ -52,20 +53,22 @@ class PlanCharts:
     def storage(self) -> list[Chart]:
         """The state of charge of all storage devices, with any SoC limits that move."""
         traces = [
-            Trace(name, 100 * fields["soc"], self._colours[name], "line")
+            Trace(label_of(name, self._site), 100 * fields["soc"], self._colours[name], "line")
             for name, fields in self._plan.devices.items()
             if "soc" in fields
         ]
         for name, storage in self._site.storages.items():
             limits = dict(zip(("floor", "ceiling"), storage.soc_limits(self._window), strict=True))
             traces += [
-                Trace(f"{name} {end}", 100 * soc, self._colours[name], "step", dashed=True)
+                Trace(
+                    f"{label_of(name, self._site)} {end}", 100 * soc, self._colours[name], "step", dashed=True
+                )
                 for end, soc in limits.items()
                 if np.ptp(soc) > 0
             ]
         note = "At the end of each step."
         return (
-            [Chart("Storage levels", "% full", self._axis, traces, note, limits=(0, 102))] if traces else []
+            [Chart("State of charge", "% full", self._axis, traces, note, limits=(0, 102))] if traces else []
         )
 
     def limits(self) -> list[Chart]:
@@ -130,7 +133,7 @@ class PlanCharts:
         for carrier in site.carriers:
             traces = [
                 Trace(
-                    f"{name} {key.removesuffix('_per_kwh')} price",
+                    f"{label_of(name, site)} {key.removesuffix('_per_kwh')} price",
                     values,
                     self._colours[name],
                     "step",

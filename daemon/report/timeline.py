@@ -1,9 +1,11 @@
 """The last day as measured, and beside it the plan, on one axis."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from daemon.control.alarms.wording import label_of
 from daemon.control.outcome import Outcome
 from daemon.report.charts import Chart, Trace, time_axis
 from daemon.report.colours import ALARM, GREY, device_colours
@@ -21,8 +23,6 @@ def timeline(settings: Settings, measured: Measured, planned: Outcome | None) ->
     """Chart each carrier's balance and the storage. The day ahead is empty if no plan is being followed."""
     past = len(measured.times)
     ahead = measured.times + DAY_S
-    axis = time_axis([*measured.times, *ahead], settings.zone)
-    colours = device_colours(settings)
     flows_kw, planned_soc = _planned(planned, ahead) if planned else ({}, {})
 
     def joined(before: Mapping[str, Array], after: Mapping[str, Array]) -> Fields:
@@ -30,29 +30,45 @@ def timeline(settings: Settings, measured: Measured, planned: Outcome | None) ->
         names = dict.fromkeys([*after, *before])
         return {name: np.append(before.get(name, nothing), after.get(name, nothing)) for name in names}
 
-    charts: list[Chart] = []
-    for carrier in settings.loads:
-        traces = [
-            Trace(
-                "load" if name == load_name(carrier) else name,
-                flow_kw,
-                colours.get(name, ALARM if name == "shortfall" else GREY),
-            )
-            for name, flow_kw in joined(measured.flows_kw.get(carrier, {}), flows_kw.get(carrier, {})).items()
-            if (np.abs(flow_kw) > NEGLIGIBLE).any()
-        ]
-        if traces:
-            charts.append(Chart(words(carrier), "kW", axis, traces, measured_steps=past))
-    if traces := [
-        Trace(name, 100 * soc, colours.get(name, GREY), "line")
-        for name, soc in joined(measured.soc, planned_soc).items()
-        if np.isfinite(soc).any()
-    ]:
-        charts.append(Chart("Storage levels", "% full", axis, traces, limits=(0, 102), measured_steps=past))
+    both = measured._replace(
+        times=np.append(measured.times, ahead),
+        flows_kw={
+            carrier: joined(measured.flows_kw.get(carrier, {}), flows_kw.get(carrier, {}))
+            for carrier in settings.loads
+        },
+        soc=joined(measured.soc, planned_soc),
+    )
+    charts = [replace(chart, measured_steps=past) for chart in measured_charts(settings, both)]
     note = (
         "Above zero: what is supplied. Below: what is taken. A flow that has no meter is missing on the left."
     )
     return Section("The last day and the day ahead", charts, note)
+
+
+def measured_charts(settings: Settings, measured: Measured) -> list[Chart]:
+    """A chart of each load's balance, and one of the states of charge."""
+    axis = time_axis(measured.times, settings.zone)
+    colours = device_colours(settings) | {"shortfall": ALARM}
+    charts = []
+    for carrier in settings.loads:
+        traces = [
+            Trace(
+                "load" if name == load_name(carrier) else label_of(name, settings),
+                kw.round(2),
+                colours.get(name, GREY),
+            )
+            for name, kw in measured.flows_kw.get(carrier, {}).items()
+            if (np.abs(kw) > NEGLIGIBLE).any()
+        ]
+        if traces:
+            charts.append(Chart(words(carrier), "kW", axis, traces))
+    if traces := [
+        Trace(label_of(name, settings), (100 * soc).round(2), colours.get(name, GREY), "line")
+        for name, soc in measured.soc.items()
+        if np.isfinite(soc).any()
+    ]:
+        charts.append(Chart("State of charge", "% full", axis, traces, limits=(0, 102)))
+    return charts
 
 
 def _planned(planned: Outcome, times: Array) -> tuple[dict[str, Fields], Fields]:

@@ -17,6 +17,7 @@ from ies_model.site import Site
 
 # A cost within this share of a value counts as equal to it, as for the unit that sets the marginal cost.
 EQUAL_WITHIN = 0.02
+END_SHARE = 0.25  # of a plan with storage: in this last part, it mostly works towards `soc_final`
 STORAGE_VERBS = {1: "charges", -1: "discharges", 0: "rests"}
 
 
@@ -39,6 +40,22 @@ class Upcoming:
         self._site, self._plan, self._window, self._now = site, plan, window, now
         self._step = max(int(now - plan.times[0]) // window.step_s, 0)
         self._posted = flows(site, plan.fields, window)
+        self._end = self._start_of_end_effects()
+
+    def _start_of_end_effects(self) -> int:
+        """The first step whose changes may exist only because the horizon ends.
+
+        That is the plan's last part, or any charging that goes on to its very end.
+        """
+        steps = len(self._plan.times)
+        if not self._site.storages:
+            return steps
+        first = steps - max(int(END_SHARE * steps), 1)
+        for name in self._site.storages:
+            (not_charging,) = np.nonzero(self._plan.devices[name]["charge_kw"] <= NEGLIGIBLE)
+            if len(not_charging):
+                first = min(first, int(not_charging[-1]) + 1)
+        return first
 
     def table(self) -> Table:
         changes = sorted(self._changes(), key=lambda change: change.step)
@@ -46,11 +63,15 @@ class Upcoming:
         prices = [
             f"{self._price(self._plan.marginal_cost[carrier][self._step])} for {carrier}"
             for carrier in self._site.loads
-            if carrier in self._plan.marginal_cost
+            if carrier in self._plan.marginal_cost and not self._is_short(carrier)
         ]
         note = f"One more kWh now costs {', '.join(prices)}." if prices else ""
-        steady = [("No start or stop", "Every device goes on as it is until the plan ends.")]
+        steady = [("No start or stop in the next hours", "")]
         return Table("", ["What", "Why"], rows or steady, note, text_columns=2)
+
+    def _is_short(self, carrier: str) -> bool:
+        """Whether a carrier's marginal cost is the penalty for unmet load at any time, and so no price."""
+        return bool(self._plan.marginal_cost[carrier].max() > self._site.penalty_per_kwh / 2)
 
     def _time(self, step: int) -> str:
         today, then = (
@@ -61,35 +82,42 @@ class Upcoming:
     def _price(self, per_kwh: float) -> str:
         return f"{number(per_kwh, 3)}\N{NO-BREAK SPACE}{self._site.currency}"
 
-    def _next_change(self, modes: Array) -> int | None:
-        """The first step whose mode differs from the present one, if there is any."""
+    def _next_change(self, name: str, modes: Array) -> int | None:
+        """The first step whose mode differs from the present one, unless the horizon's end may cause it."""
         later = np.flatnonzero(modes[self._step :] != modes[self._step])
-        return self._step + int(later[0]) if len(later) else None
+        if not len(later):
+            return None
+        step = self._step + int(later[0])
+        return step if step < self._end or self._forced_reason(name, step) else None
 
     def _changes(self) -> Iterator[UpcomingChange]:
         """Each unit's next start or stop, and each storage device's next change of direction."""
         for name, device in self._site.devices.items():
-            fields = self._plan.devices[name]
+            fields, label = self._plan.devices[name], device.label or name
             if device.dispatchable:
                 runs = device.works(fields)
-                if step := self._next_change(runs):
+                if step := self._next_change(name, runs):
                     why = self._forced_reason(name, step) or self._unit_reason(name, step, bool(runs[step]))
                     yield UpcomingChange(
-                        step, f"{name} {'starts' if runs[step] else 'stops'} {self._time(step)}", why
+                        step, f"{label} {'starts' if runs[step] else 'stops'} {self._time(step)}", why
                     )
                 elif runs[self._step] and device.switches:
                     is_held = device.held(True, self._window)[self._step]
-                    why = "It is held on." if is_held else self._unit_reason(name, self._step, True, "now")
-                    yield UpcomingChange(len(runs), f"{name} runs throughout", why)
+                    why = (
+                        "An override holds it on."
+                        if is_held
+                        else self._unit_reason(name, self._step, True, "now")
+                    )
+                    yield UpcomingChange(len(runs), f"{label} keeps running", why)
             elif storage := device.storage:
                 net_kw = fields["charge_kw"] - fields["discharge_kw"]
                 modes = np.sign(net_kw) * (np.abs(net_kw) > NEGLIGIBLE)
-                if step := self._next_change(modes):
+                if step := self._next_change(name, modes):
                     why = self._forced_reason(name, step) or self._storage_reason(
-                        name, storage.carrier, step, modes
+                        storage.carrier, step, modes
                     )
                     yield UpcomingChange(
-                        step, f"{name} {STORAGE_VERBS[int(modes[step])]} {self._time(step)}", why
+                        step, f"{label} {STORAGE_VERBS[int(modes[step])]} {self._time(step)}", why
                     )
 
     def _forced_reason(self, name: str, step: int) -> str:
@@ -97,7 +125,7 @@ class Upcoming:
         device = self._site.devices[name]
         window = self._window.of(name)
         causes = {
-            "Its hold": device.held(True, window) | device.held(False, window),
+            "Its override": device.held(True, window) | device.held(False, window),
             "The pause after it did not follow": device.stuck_steps(window),
             "Its outage": ~device.usable(window),
         }
@@ -109,7 +137,7 @@ class Upcoming:
     def _unit_reason(self, name: str, step: int, starts: bool, when: str = "then") -> str:
         """Explain a start or stop by the value of the unit's main output, against its cost.
 
-        A stop is judged by the unit's load in the step before.
+        A stop is judged by the unit's load in the step before. It is empty if prices do not explain it.
         """
         marginal = self._plan.marginal_cost
         running = step if starts else step - 1
@@ -119,8 +147,8 @@ class Upcoming:
             if name in by_device
         }
         made = [carrier for carrier in self._site.carriers if rates.get(carrier, 0) > NEGLIGIBLE]
-        if not made or not marginal.keys() >= {*self._site.carriers}:
-            return "The plan is cheaper so."
+        if not made or not marginal.keys() >= {*self._site.carriers} or any(map(self._is_short, made)):
+            return ""
         main = "electricity" if "electricity" in made else made[0]
         cost = sum(rate for account, rate in rates.items() if account.startswith("cost."))
         cost += rates.get(EMITTED_KG, 0) * marginal["carbon_per_t"][step] / KG_PER_T
@@ -142,25 +170,25 @@ class Upcoming:
         sentence = f"A kWh of {main} is {when} worth {self._price(value)}, "
         sentence += f"and it makes one for about {self._price(cost)}{credit}."
         is_for_the_price = (value > cost) == starts
-        if is_for_the_price:
-            return sentence
-        return f"{sentence} So it is the load or a limit that decides, not this price."
+        return sentence if is_for_the_price else ""
 
-    def _storage_reason(self, name: str, carrier: str, step: int, modes: Array) -> str:
+    def _storage_reason(self, carrier: str, step: int, modes: Array) -> str:
         """Explain a charge or discharge by the carrier's value then, against that when it does the opposite.
 
-        `modes` has a key of `STORAGE_VERBS` for each step.
+        `modes` has a key of `STORAGE_VERBS` for each step. It is empty if prices do not explain it.
         """
-        if not modes[step] or carrier not in self._plan.marginal_cost:
-            return f"It is then {self._plan.devices[name]['soc'][step - 1]:.0%} full."
+        if not modes[step] or carrier not in self._plan.marginal_cost or self._is_short(carrier):
+            return ""
         value = self._plan.marginal_cost[carrier]
         sentence = f"A kWh of {carrier} is then worth {self._price(value[step])}"
         opposite = np.flatnonzero(modes == -modes[step])
         opposite = opposite[opposite >= self._step]
         if not len(opposite):
+            if _are_equal(value[step], value.mean()):
+                return ""
             return f"{sentence}, against {self._price(value.mean())} on the plan's average."
         other = int(opposite[np.argmax(modes[step] * value[opposite])])
         verb = STORAGE_VERBS[int(modes[other])]
         if _are_equal(value[step], value[other]):
-            return f"{sentence}, as at {self._time(other)}, when it {verb}. It evens the cost out."
+            return ""
         return f"{sentence}, against {self._price(value[other])} at {self._time(other)}, when it {verb}."

@@ -6,7 +6,9 @@ runner.py      One site: its connections, cycles and health
 site_feeds.py  One site's feeds
 daily_saving.py  Starts the daily process that works out the saving to date
 throttle.py    Limits how many cycles compute at once
-web.py         The HTTP routes
-site_view.py   The data behind a site's page
+web.py         The web server; with handlers.py, which has the sessions
+routes.py      The routes that change nothing
+pages.py       The live pages; with gathering.py, which reads the data behind them
+actions.py     What a signed-in operator's forms do; with accounts.py for passwords
 metrics.py     The Prometheus metrics
 """

@@ -14,6 +14,7 @@ from daemon.feeds.client import Client
 from daemon.links.notification import check_addresses
 from daemon.links.site import brokers, check_installed
 from daemon.logs import redacted
+from daemon.service.accounts import check_hashing_is_installed
 from daemon.service.runner import Runner
 from daemon.service.throttle import CycleThrottle
 from daemon.settings import ServiceSettings, Settings
@@ -90,6 +91,8 @@ class Fleet:
                 settings = load_settings(path, self._overrides)
                 check_installed(settings)
                 check_addresses(settings.notify)
+                if settings.operators:
+                    check_hashing_is_installed()
                 _check_certificates(path, settings)
                 if settings.store.url not in accepted_urls:  # once, since a dead server is slow to fail
                     check_server_version(settings.store)

@@ -65,7 +65,7 @@ class Runner(SiteController):
         settings, now = self.effective_settings, int(self._runtime.now())
         if self.last and self._nominations.due(settings, now):
             with closing(self._ports.database(settings)) as database:
-                self._nominations.nominate(settings, database, self._solve, now)
+                self._nominations.nominate(settings, database, self.solve, now)
 
     def events(self) -> list[Event]:
         failed = [fetched for fetched in self.feeds.last if fetched.trouble]
@@ -86,6 +86,6 @@ class Runner(SiteController):
             return False  # the cycle reports it
         journal = self._connections.enter_context(closing(Journal(None)))
         self._cycle = Cycle(
-            self._cycle.settings, ReadOnlyDatabase(self._cycle.database), journal, self._solve, self._runtime
+            self._cycle.settings, ReadOnlyDatabase(self._cycle.database), journal, self.solve, self._runtime
         )
         return True

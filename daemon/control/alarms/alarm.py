@@ -60,6 +60,10 @@ class AlarmList(BaseModel):
     alarms: list[Alarm] = []
 
     def standing(self) -> list[Alarm]:
-        """Worst first: by priority, then those that nobody has acknowledged, then the oldest."""
+        """Worst first: by priority, then those not acknowledged, then in the order of the table of codes."""
         standing = [alarm for alarm in self.alarms if alarm.cleared_at is None]
-        return sorted(standing, key=lambda alarm: (-alarm.priority, bool(alarm.acknowledgement), alarm.since))
+        codes = list(Code)
+        return sorted(
+            standing,
+            key=lambda alarm: (-alarm.priority, bool(alarm.acknowledgement), codes.index(alarm.event.code)),
+        )

@@ -41,7 +41,8 @@ ConditionKey = tuple[Code, str]  # and the subject
 
 
 def key_of(event: Event) -> ConditionKey:
-    return event.code, event.subject
+    """The condition that an event is of. A wrong clock is one, however many readings show it."""
+    return event.code, "" if event.code == Code.CLOCK_AHEAD else event.subject
 
 
 def part_of(subject: str, settings: Settings) -> str:

@@ -26,7 +26,7 @@ from ies_model.events import Code, Event
 log = structlog.get_logger(__name__)
 ALARMS_EVERY_S = 5
 READ_EVERY_S = 15  # of the database, for a standby's copy or another host's acknowledgement
-REWRITE_EVERY_S = HOUR_S  # while alarms stand, so that Grafana's rules find a recent point
+REWRITE_EVERY_S = HOUR_S  # so that Grafana's rules find a recent point, also after a restore
 MOST_CLEARED = 30  # that wait to be announced, each for at most a day
 
 
@@ -178,7 +178,7 @@ class AlarmManager:
 
     def _must_write(self) -> bool:
         is_old = self._runtime.monotonic() - self._written_at >= REWRITE_EVERY_S
-        return self._list.revision != self._shared_revision or (is_old and bool(self.standing()))
+        return self._list.revision != self._shared_revision or (is_old and self._list.revision > 0)
 
     def _inherit(self) -> None:
         """Take on the last writer's alarms before raising any, so that none is sent a second time."""

@@ -11,7 +11,8 @@ import time_machine
 
 from daemon.service.fleet import Fleet
 from daemon.service.metrics import Metrics
-from daemon.service.web import respond, serving
+from daemon.service.routes import respond
+from daemon.service.web import serving
 from daemon.settings.site_file import Overrides
 from daemon.solving.job import solve_here
 from tests.daemon.feeds.web import Web
@@ -72,9 +73,17 @@ def test_a_running_site_leads_with_now_next_and_why(site, visit, width):
     assert rows(tab, "Next")["chp starts 04:00"] == [
         "A kWh of electricity is then worth 0.300 EUR, and it makes one for about 0.075 EUR, net of its heat."
     ]
-    assert tab.locator("h2").all_inner_texts()[:4] == [
+    assert tab.locator(".banner").count() == tab.locator(".banner.quiet").count() == 1
+    assert tab.locator("article[data-key=Heat] .flows text").all_text_contents() == [
+        "boiler",
+        "148 kW",
+        "load",
+        "150 kW",
+    ]
+    assert tab.locator("h2").all_inner_texts()[:5] == [
         "Now",
         "Next",
+        "Flows",
         "The last day and the day ahead",
         "The month so far",
     ]
@@ -108,11 +117,13 @@ def test_a_failing_site_says_all_that_is_wrong_at_the_top(site, visit, cli):
     rig.runner.apply_operator_overrides()
     tab = visit(rig.url, 360)
     assert tab.locator("p.notice b").all_inner_texts() == [
-        "Fallback to the safe rule.",
-        "Link plc is in trouble.",
+        "Link plc is down.",
+        "The heat load cannot be met.",
+        "boiler has tripped.",
+        "On the rule-based fallback.",
         "Feed spot failed.",
-        "battery is held off",
         "The plan below is old.",
+        "Override: battery is held off",
     ]
     assert (rows(tab, "Now")["boiler"][-1], rows(tab, "Next")) == ("tripped", {})
     assert b'iesd_feed_ok{feed="spot",site="small"} 0.0' in rig.get("/metrics")[1]
@@ -120,6 +131,90 @@ def test_a_failing_site_says_all_that_is_wrong_at_the_top(site, visit, cli):
     assert code == 1
     assert "feed_failed: spot" in output
     assert "link_down: plc" in output
+
+
+def test_a_refresh_is_small_and_keeps_zoom_scroll_and_hidden_traces(site, visit):
+    rig = site("horizon.hours=24")
+    tab = visit(rig.url)
+    tab.locator(".legend button").first.click()
+    tab.locator(".plot").first.scroll_into_view_if_needed()
+    box = tab.locator(".plot").first.bounding_box()
+    tab.mouse.move(box["x"] + 200, box["y"] + 100)
+    tab.mouse.down()
+    tab.mouse.move(box["x"] + 400, box["y"] + 100, steps=3)
+    tab.mouse.up()
+    view = """() => {
+        const plot = document.querySelector('.plot');
+        return [plot.layout.xaxis.range, plot.data[0].visible, Math.round(plot.getBoundingClientRect().top)];
+    }"""
+    before = tab.evaluate(view)
+    assert (before[0][0] > 0, before[1]) == (True, False)
+    rig.report(NOW + 30, "boiler", heat_kw=123)
+    requests = []
+    tab.on("request", lambda request: requests.append(request.url))
+    tab.evaluate("refresh()")
+    assert rows(tab, "Now")["boiler"][1] == "heat 123 kW"
+    assert (tab.evaluate(view), requests) == (before, [rig.url])
+    assert len(rig.get("/")[1]) < 200_000
+    assert "immutable" in tab.request.get(f"{rig.url}plotly.js").headers["cache-control"]
+
+
+def test_next_leaves_out_what_only_the_end_of_the_horizon_causes(site):
+    """The dear boiler runs only in the last step, to fill the tank to `soc_final`."""
+    tank = "type='storage', carrier='heat', capacity_kwh=200, charge_max_kw=200, discharge_max_kw=200"
+    rig = site(f"devices.tank={{ {tank}, loss_per_hour=0.01, soc_final=0.9 }}", "devices.chp.in_service=0")
+    rig.series(NOW, heat=[0] * 6)
+    rig.report(NOW, "tank", soc=0.5)
+    heat_kw = rig.runner.run_cycle(NOW).decision.plan.devices["boiler"]["heat_kw"]
+    assert (heat_kw > 1).tolist() == [False] * 5 + [True]
+    page = rig.get("/")[1].decode()
+    assert ("boiler starts" in page, "tank charges" in page, "battery discharges" in page) == (
+        False,
+        False,
+        True,
+    )
+
+
+def test_an_earlier_day_shows_what_was_booked_and_what_happened(site, cli):
+    rig = site()
+    cli(
+        "hold",
+        rig.site,
+        "battery",
+        "off",
+        "--until",
+        "2024-03-13",
+        "--reason",
+        "<i>new cells</i>",
+        *rig.flags,
+    )
+    page = rig.get("/?day=2024-03-12")[1].decode()
+    for expected in ("Tuesday 12 March 2024", "<b>12</b> EUR", "<h3>Electricity", "&lt;i&gt;new cells"):
+        assert expected in page
+    assert b"Nothing is stored" in rig.get("/?day=2024-03-10")[1]
+    assert rig.get("/?day=yesterday")[0] == 400
+
+
+def test_unmet_load_leads_the_page_and_one_wrong_clock_is_one_alarm(site):
+    rig = site()
+    rig.series(NOW, heat=[880] * 6)
+    rig.report(NOW + HOUR, "battery", soc=0.7)
+    rig.report(NOW + HOUR, "chp", on=1)
+    rig.runner.run_cycle(NOW + 60)
+    alarms = json.loads(rig.get("/alarms.json")[1])["alarms"]
+    assert [alarm["code"] for alarm in alarms] == ["shortfall", "clock_ahead"]
+    first = rig.get("/")[1].decode().split('class="banner ')[1]
+    assert first.startswith("critical")
+    assert "The heat load cannot be met." in first
+    assert b"optimal plan" not in rig.get("/")[1]
+
+
+def test_a_standby_says_so(site):
+    rig = site()
+    rig.runner._coordination.lease._has_rival = True
+    assert rig.runner.is_standby()
+    assert b"This service stands by." in rig.get("/")[1]
+    assert json.loads(rig.get("/alarms.json")[1]) == {"site": "small", "standby": True, "alarms": []}
 
 
 def test_an_advisory_site_shows_advice_and_serves_no_setpoint(site, visit):
@@ -138,7 +233,7 @@ def test_the_page_stands_while_the_database_is_down(site):
     rig.fleet.reload()
     rig.runner.run_cycle(NOW + 60)
     status, body = rig.get("/")
-    assert (status, b"The store cannot be read." in body, b"heat 150" in body) == (200, True, True)
+    assert (status, b"The database cannot be " in body, b"heat 150" in body) == (200, True, True)
 
 
 def test_the_downloads_agree_and_expired_setpoints_are_not_served(site):
@@ -165,4 +260,4 @@ def test_the_downloads_agree_and_expired_setpoints_are_not_served(site):
 
 def test_a_unit_without_a_setpoint_shows_as_under_local_control(site, visit):
     rig = site("devices.boiler.min_up_hours=1")  # so it switches, but it reports no status
-    assert rows(visit(rig.url), "Now")["boiler"] == ["nothing", "no reading", "local control"]
+    assert rows(visit(rig.url), "Now")["boiler"] == ["none", "no reading", "local control"]

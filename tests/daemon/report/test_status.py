@@ -9,7 +9,8 @@ from daemon import logs
 from daemon.database import open_database
 from daemon.service.fleet import Fleet
 from daemon.service.metrics import Metrics
-from daemon.service.web import serving, status_page
+from daemon.service.routes import status_page
+from daemon.service.web import serving
 from daemon.settings.site_file import Overrides, example
 from daemon.simulation.generated import GeneratedWorld
 from daemon.solving.job import solve_here
@@ -96,7 +97,7 @@ def test_a_fallback_shows_its_reason_without_secrets_above_the_last_plan(fleet):
 def test_the_rule_based_fallback_shows_when_no_plan_was_ever_made(fleet):
     fleet.runner.run_cycle(START - 30 * 24 * HOUR)
     text = page(fleet, START - 30 * 24 * HOUR)
-    for expected in ("Fallback to the safe rule", "No plan yet", "forecast_missing"):
+    for expected in ("On the rule-based fallback", "No plan yet", "forecast_missing"):
         assert expected in text
 
 
@@ -106,7 +107,7 @@ def test_advisory_mode_gives_advice():
         text = page(fleet, START)
     assert "Advisory mode" in text
     assert "Advice" in text
-    assert "Told" not in text
+    assert ">Setpoint<" not in text
 
 
 def test_a_fleet_has_an_index_that_leads_to_each_site(visit, tmp_path):

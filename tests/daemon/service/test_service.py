@@ -12,7 +12,7 @@ import pytest
 import time_machine
 
 from daemon.service.fleet import Fleet
-from daemon.service.web import health
+from daemon.service.routes import health
 from daemon.settings.site_file import Overrides
 from tests.daemon.rig import HOUR, SMALL, T0, iesd
 from tests.daemon.running import service

@@ -17,6 +17,7 @@ class Webhook(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.received.append(self.path)
         self.send_response(200)
+        self.send_header("Content-Type", "text/html")
         self.end_headers()
 
     def log_message(self, *_):
@@ -41,6 +42,7 @@ class MailServer(StreamRequestHandler):
 def listening(handler):
     """Yield a server with its `address`, and a list of what it has `received`."""
     with ThreadingTCPServer(("127.0.0.1", 0), handler) as server:
+        server.daemon_threads = True
         server.received, server.address = [], f"127.0.0.1:{server.server_address[1]}"
         threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         yield server

@@ -1,15 +1,20 @@
 """Alarms through Apprise to real servers on loopback, and the commands for them."""
 
 import json
+from contextlib import closing
 
 import pytest
 import time_machine
 
 from daemon.control.alarms.wording import text_of
 from daemon.links.notification import Notification, send
+from daemon.service.runner import Runner
+from daemon.settings.site_file import example
+from daemon.simulation.generated import GeneratedWorld
+from daemon.solving.job import solve_here
 from ies_model.events import Code, Event
 from tests.daemon.control.alarms.inboxes import MailServer, Webhook, listening
-from tests.daemon.rig import T0
+from tests.daemon.rig import HOUR, T0
 from tests.daemon.running import service
 from tests.servers import wait_for
 from tests.support import free_port
@@ -77,6 +82,20 @@ def test_single_cycles_raise_an_alarm_that_a_command_lists_and_acknowledges(site
             in cli("alarms", site.site, *site.flags)[1]
         )
     assert len(site.hook) == 1
+
+
+@pytest.mark.slow
+def test_two_healthy_days_of_cycles_raise_no_alarm(make_rig):
+    rig = make_rig("advisory=false", "horizon.hours=6", site=example("campus.toml"))
+    rig.journal.close()
+    world = GeneratedWorld(rig.settings, rig.database, T0)
+    with time_machine.travel(T0) as clock, closing(Runner(rig.settings, solve_here)) as runner:
+        for start in range(T0, T0 + 48 * HOUR, HOUR):
+            clock.move_to(start)
+            world.publish_forecasts(start)
+            outcome = runner.run_cycle(start)
+            assert (outcome.on_clock, runner.alarms.standing()) == (True, [])
+            world.run_step(start, outcome.decision.step)
 
 
 def test_a_check_sends_a_test_and_names_no_secret(site, cli):
