@@ -178,8 +178,9 @@ def run_plant(
     """Simulates what the plant does with setpoints, in a window that holds the true loads and weather.
 
     A supply closes its carrier's balance. Without one in service, the storage devices and then the boilers
-    do; without boilers, the converters and gensets, and last the running CHPs. Everything else follows its
-    setpoint, with its exchange limits if it has any, unless that would break a limit across devices.
+    do; without boilers, the converters and gensets; and last the running CHPs and the units that cover a
+    failure. Everything else follows its setpoint, with its exchange limits if it has any, unless that would
+    break a limit across devices.
     """
     balance = partial(_with_balances_closed, site, setpoints, window)
     return within_rules(site, window, balance, keeps_reserves=keeps_reserves)
@@ -210,7 +211,15 @@ def closers(site: Site, carrier: str) -> list[str]:
     names = [name for wanted in (Role.STORAGE, maker) for name, role in roles.items() if role == wanted]
     if carrier == "electricity":
         names += [name for name, device in site.devices.items() if device.cogeneration and not roles[name]]
-    return names
+    return list(dict.fromkeys([*names, *_covering_units(site, carrier)]))
+
+
+def _covering_units(site: Site, carrier: str) -> list[str]:
+    """The units that a reserve counts on to take over from a device that fails."""
+    reserves = [
+        reserve for reserve in site.reserves.values() if reserve.carrier == carrier and reserve.covers
+    ]
+    return [name for reserve in reserves for name in reserve.holders if site.devices[name].dispatchable]
 
 
 def closes_balance(site: Site, name: str) -> str | None:
@@ -228,6 +237,9 @@ def _close_carrier(plant: Operation, carrier: str) -> None:
     plant.idle(carrier, [Role.BACKUP, Role.DUMP])
     plant.adjust(carrier, [Role.STORAGE, maker, Role.STORAGE, Role.DUMP, Role.RENEWABLE])
     _follow_island_with_chps(plant, carrier)
+    for name in _covering_units(plant.site, carrier):
+        if plant.excess_kw(carrier) < -NEGLIGIBLE:
+            plant.take_up(name, carrier)
 
 
 def _follow_island_with_chps(plant: Operation, carrier: str) -> None:

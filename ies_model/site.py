@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from ies_model.core.bands import Bands
-from ies_model.core.base import Amount, Array, Carrier, Label, Name, Strict, WholeNumber
+from ies_model.core.base import Amount, Array, Carrier, Label, Name, Strict
 from ies_model.core.calendar import BillingPeriod, HolidayCalendar, iso, step_start
+from ies_model.core.plan_settings import Horizon, Solver
 from ies_model.core.signals import Dated, Series
 from ies_model.core.varying import Varying, signals_in
 from ies_model.core.window import Window
@@ -33,41 +34,6 @@ from ies_model.markets.reserves.reserve import Reserve
 from ies_model.state import State
 
 MOST_DEVICES = 500
-MOST_HOURS = 31 * 24
-
-
-class Horizon(Strict):
-    """How far each plan looks ahead, and in what steps."""
-
-    hours: int = Field(default=24, ge=1, le=MOST_HOURS)
-    """Elapsed hours that a plan covers."""
-    step_minutes: Annotated[Literal[15, 30, 60], WholeNumber] = 60
-    """Length of a step, and the time between cycles."""
-
-    @property
-    def step_s(self) -> int:
-        return self.step_minutes * 60
-
-    @property
-    def step_hours(self) -> float:
-        return self.step_minutes / 60
-
-    @property
-    def steps(self) -> int:
-        return self.hours * 60 // self.step_minutes
-
-
-class Solver(Strict):
-    """How long the solver searches, and how near to the optimum it must get."""
-
-    effort: Literal["exact", "quick"] = "exact"
-    """`exact` proves the optimum. `quick` stops at a good plan, `near_optimal` unless it is proven too."""
-    time_limit_s: float = Field(default=30, gt=0, le=86400)
-    """When it has passed, the best solution so far is used."""
-    mip_gap: float = Field(default=1e-4, ge=0, le=1)
-    """Relative distance from the optimum at which to stop."""
-    marginal_costs: bool = True
-    """Whether a plan gives the marginal cost of each carrier and of carbon."""
 
 
 class Site(Strict):

@@ -17,10 +17,10 @@ from daemon.settings import Settings
 from daemon.solving.job import Job, Solve
 from ies_model.core.base import Array
 from ies_model.core.calendar import HOUR_S, period
+from ies_model.core.plan_settings import MOST_HOURS, Horizon
 from ies_model.core.signals import Series
 from ies_model.errors import InputError, PlanningError
 from ies_model.plan import Plan
-from ies_model.site import MOST_HOURS, Horizon
 
 
 class Day(NamedTuple):

@@ -91,7 +91,7 @@ class PlanCharts:
             traces = [
                 Trace(key.removesuffix("_kw"), sign * figures[key], colour)
                 for key, (sign, colour) in looks.items()
-                if key in figures
+                if key == "missing_kw" or _is_nonzero(figures[key])
             ]
             charts.append(Chart(words(name), "kW", self._axis, traces))
         return charts

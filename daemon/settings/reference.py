@@ -13,6 +13,7 @@ from ies_model.events import Code
 SCHEMA_FILE = "site.schema.json"
 UNITS = {
     "_kg_per_kwh": "kg/kWh",
+    "_per_kw_hour": "money/kW/h",
     "_kw_per_hour": "kW/h",
     "_per_kwh": "money/kWh",
     "_per_kw": "money/kW",
@@ -87,7 +88,7 @@ def key_tables() -> str:
             lines += _table("Every device", keys, Device.model_fields, [])
             unit_keys = [key for key in UNIT_KEYS if key not in Device.model_fields]
             lines += _table(
-                "`chp`, `boiler`, `heat_pump` and `converter`",
+                "`chp`, `genset`, `boiler`, `heat_pump` and `converter`",
                 definitions["Chp"]["properties"],
                 unit_keys,
                 [],

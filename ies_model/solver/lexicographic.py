@@ -14,8 +14,8 @@ from functools import partial
 from ies_model.algebra.problem import Problem
 from ies_model.algebra.soft_limits import RankedSlack
 from ies_model.core.base import Array
+from ies_model.core.plan_settings import Solver
 from ies_model.errors import PlanningError
-from ies_model.site import Solver
 from ies_model.solver.deadline import Deadline
 from ies_model.solver.highs import Highs, InfeasibleError
 from ies_model.solver.search import Search, Solution, Strategy

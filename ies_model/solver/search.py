@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 from ies_model.algebra.problem import Problem
 from ies_model.core.base import Array, PlanStatus
+from ies_model.core.plan_settings import Solver
 from ies_model.errors import PlanningError
-from ies_model.site import Solver
 from ies_model.solver.branch_and_bound import branch_and_bound
 from ies_model.solver.deadline import Deadline
 from ies_model.solver.highs import Highs, LpSolution, MilpOptions

@@ -91,6 +91,8 @@ def grafana(influx, tmp_path_factory):
     limit = "limits.line={ sum = { 'grid.import_kw' = 1 }, min_kw = 0, max_kw = 2400 }"
     run_site(on_influx, "german-chp.toml", "contract", "horizon.hours=4", cycles, limit)
     raise_alarms(on_influx, influx, database, tmp_path_factory.mktemp("alarms"))
+    commitment = "devices.grid.commitments.day_ahead={ kw = 700, above_per_kwh = 0.02 }"
+    run_site(on_influx, "hospital.toml", "hospital", "horizon.hours=4", commitment, steps=2)
     result = Grafana(influx, database, NOW)
     result.printed = printed.getvalue()
     return result
@@ -122,6 +124,8 @@ def test_every_column_of_every_query_has_data(grafana, dashboard, panel):
     )
     if panel["title"].startswith(("Limits across", "Peaks by", "Bonus budget", "Starts and cycles")):
         site = "contract"
+    if panel["title"] in ("Reserves", "Commitments"):
+        site = "hospital"
     variables = {"site": site, "carrier": "electricity", "device": "chp", "series": "wind"}
     for target, answer in grafana.answers(dashboard, panel["title"], **variables):
         assert answer, target["query"]

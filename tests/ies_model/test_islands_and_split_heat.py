@@ -4,7 +4,7 @@ import pytest
 from pydantic import ValidationError
 
 from ies_model.operation import rule_based_step, run_plant
-from tests.ies_model.tiny import boiler, case, chp, gas, grid, near, solve, steps, storage, supply
+from tests.ies_model.tiny import boiler, case, chp, gas, grid, heat_pump, near, solve, steps, storage, supply
 
 GENSET = {"type": "genset", "power_max_kw": 200, "power_min_kw": 10, "efficiency": 0.4}
 DIESEL, OUT = supply("diesel", 0.2), {"grid": {"in_service": False}}
@@ -39,6 +39,13 @@ def test_a_running_chp_follows_the_load_of_an_island():
     out = case(devices, {"electricity": 80, "heat": 100}, state=OUT)
     step = run_plant(out.site, {"chp": {"on": 1, "power_kw": 50}}, out.window)
     assert (step["chp"]["power_kw"], step["boiler"]["heat_kw"]) == near((80, 20))
+
+
+def test_a_unit_that_covers_a_boiler_takes_up_its_load():
+    devices = {"grid": grid(), "gas": gas(), "boiler": boiler(), "pump": heat_pump()}
+    reserves = {"r": {"carrier": "heat", "covers": ["boiler"], "devices": ["pump"]}}
+    tripped = case(devices, {"heat": 80}, state={"boiler": {"in_service": False}}, reserves=reserves)
+    assert run_plant(tripped.site, {"boiler": {"heat_kw": 80}}, tripped.window)["pump"]["heat_kw"] == near(80)
 
 
 def split_heat(shares=SPLIT):

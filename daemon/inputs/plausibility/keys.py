@@ -53,6 +53,8 @@ RANGES = {  # by a pattern for the key
     r".*maintenance_per_kwh": PlausibleRange("money/kWh", 0, 0.01, 0.5, (PER_MWH, CENTS)),
     r".*\.bonus\.(export_)?per_kwh": PlausibleRange("money/kWh", 0, 0.06, 1.5, (PER_MWH, CENTS)),
     r".*\.price_per_kw": PlausibleRange("money/kW", 0, 20, 1000, (UnitMistake(1000, "per MW"),)),
+    r".*\.(above|below)_per_kwh": PlausibleRange("money/kWh", 0, 0.05, 5, (PER_MWH, CENTS)),
+    r"reserves\..*_per_kw_hour": PlausibleRange("money/kW/h", 0, 0.015, 1, (UnitMistake(1000, "per MW"),)),
     r"carbon\.price_per_t": PlausibleRange("money/t", 0.5, 60, math.inf, (UnitMistake(0.001, "per kg"),)),
     r".*_kg_per_kwh": EMISSION,
     r".*\.cop": PlausibleRange(
@@ -93,7 +95,11 @@ def check_headers(checked: CheckedSite) -> Iterator[Implausibility]:
 
 def _with_ranges(site: Site) -> list[tuple[Setting, PlausibleRange]]:
     """The settings that have a plausible range, each with that range."""
-    owners = {f"devices.{name}": device for name, device in site.devices.items()} | {"carbon": site.carbon}
+    owners = {
+        **{f"devices.{name}": device for name, device in site.devices.items()},
+        **{f"reserves.{name}": reserve for name, reserve in site.reserves.items()},
+        "carbon": site.carbon,
+    }
     settings = (setting for key, owner in owners.items() for setting in settings_in(owner, key, owner))
     return [(setting, expected) for setting in settings if (expected := _range(setting))]
 

@@ -69,10 +69,14 @@ class Reserves(StepPosition):
     def figures_kw(self, fields: Mapping[str, Fields], window: Window) -> dict[str, Fields]:
         """For pages and dashboards, by reserve: what is held in each direction, and what is missing."""
         allocation = self.allocation(fields, window)
-        figures = {name: {"missing_kw": kw} for name, kw in allocation.missing_kw.items()}
+        nothing = np.zeros(window.steps)
+        figures = {
+            name: {"up_kw": nothing, "down_kw": nothing, "missing_kw": kw}
+            for name, kw in allocation.missing_kw.items()
+        }
         for claim, share_kw in allocation.shares_kw.items():
             held, key = figures[claim.reserve], f"{DIRECTION_NAMES[claim.direction]}_kw"
-            held[key] = held.get(key, 0) + share_kw
+            held[key] = held[key] + share_kw
         return figures
 
     def warnings(self, fields: Mapping[str, Fields], window: Window) -> Iterator[Event]:

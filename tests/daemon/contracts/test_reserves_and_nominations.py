@@ -3,9 +3,12 @@
 import csv
 import io
 import json
+from contextlib import closing
 
 import pytest
+import time_machine
 
+from daemon.service.runner import Runner
 from daemon.service.site_nominations import RETRY_S, SiteNominations
 from daemon.solving.job import solve_here
 from tests.daemon.rig import HOUR, T0, at, codes, failing
@@ -64,6 +67,37 @@ def test_a_fallback_restores_a_reserve_and_says_that_it_is_short(shop):
     assert "reserve_short" in codes(outcome)
 
 
+@pytest.mark.parametrize(("activation_kw", "is_blamed"), [(30, False), (0, True), (-30, True)])
+def test_a_unit_above_its_setpoint_is_blamed_unless_an_activation_explains_it(shop, activation_kw, is_blamed):
+    rig = shop(
+        "devices.diesel={type='supply', carrier='diesel', import_max_kw=900, price=0.01}",
+        "devices.genset={type='genset', power_max_kw=80, efficiency=0.4}",
+        "reserves.r={carrier='electricity', devices=['genset'], up_kw=40}",
+    )
+    assert rig.run(T0).decision.step["genset"]["power_kw"] == pytest.approx(40)
+    for time in range(T0, T0 + HOUR + 1, 300):
+        rig.report(time, "genset", power_kw=70, activation_kw=activation_kw)
+    assert ("not_following" in codes(rig.run(T0 + HOUR))) == is_blamed
+
+
+def test_a_reserves_price_per_megawatt_is_doubted(shop, cli):
+    rig = shop(RESERVE, "reserves.r.price_up_per_kw_hour=15")
+    assert "it is likely per MW" in cli("check", rig.site, *rig.flags)[1]
+
+
+@pytest.mark.slow
+def test_the_hospital_keeps_its_reserves_under_iesd_and_under_the_rule(cli, tmp_path):
+    site, data, page = (tmp_path / name for name in ("site.toml", "data.csv", "plan.html"))
+    cli("init", site, "--template", "hospital", "--sample", data)
+    short = ("--set", "horizon.hours=3", "--json")
+    plan = json.loads(cli("plan", site, "--forecast", data, "--report", page, *short)[1])
+    assert (plan["warnings"], "Reserves" in page.read_text()) == ([], True)
+    span = ("--from", plan["time"][0], "--to", plan["time"][2], "--forecast", "perfect")
+    printed = cli("backtest", site, "--data", data, *span, *short)[1].splitlines()[-1]  # after the logs
+    for run in json.loads(printed)["controllers"].values():
+        assert (run["cost_parts"]["reserves"], sum(run["unmet_kwh"].values())) == pytest.approx((-6, 0))
+
+
 def test_a_commitment_is_never_filled_in_and_is_booked_only_where_it_has_a_value(shop, cli):
     rig = shop(SCHEDULE, "devices.battery.discharge_max_kw=0", "devices.battery.charge_max_kw=0")
     for day in range(-3, 1):  # an event at the same hour of each day is no daily value
@@ -116,3 +150,13 @@ def test_the_service_nominates_once_a_day_at_its_time_and_retries_a_failure(shop
     restarted = SiteNominations()
     restarted.nominate(rig.settings, rig.database, failing, eleven + HOUR)
     assert nominations.warnings == restarted.warnings == []
+
+
+def test_the_running_service_has_a_job_that_nominates(shop):
+    rig = shop(SCHEDULE, "devices.grid.commitments.day.nominate_at=00:30")
+    rig.journal.close()
+    with time_machine.travel(T0, tick=False), closing(Runner(rig.settings, solve_here)) as runner:
+        runner.run_cycle(T0)
+        (job,) = [job for job in runner.periodic_jobs() if job.name == "nominate"]
+        job.work()
+    assert len(rig.stored("forecast", "value", series="schedule")) == 24
