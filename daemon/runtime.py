@@ -42,6 +42,9 @@ class Runtime:
         """Seconds on a clock that never jumps. Only differences mean anything."""
         return time.monotonic()
 
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
     def lock(self) -> Lock:
         return threading.Lock()
 

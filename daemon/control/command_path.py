@@ -1,6 +1,7 @@
 """The way from a decision to the plant: real-time control, the safety gate, the links, and their receipts."""
 
 import math
+from itertools import product
 
 from daemon.control.balancing.loop import CarrierLoop
 from daemon.control.balancing.member import Member, net_kw
@@ -82,6 +83,9 @@ class CommandPath(Outlet):
             )
             for supply, names in guarded_storages(self._settings).items()
         ]
+        for loop, earlier_loop in product(self._loops, before._loops if before else []):
+            if loop.meter.name == earlier_loop.meter.name:
+                loop.inherit_trust(earlier_loop)
         if self._outcome:
             self._adopt(self._outcome)
             for member in self._members:
@@ -251,7 +255,7 @@ class CommandPath(Outlet):
         return receipt.setpoint.fields if receipt and self.links.is_delivering(name) else {}
 
     def wrong_meters(self) -> list[str]:
-        return [loop.meter.name for loop in self._loops if loop.is_meter_wrong]
+        return [loop.meter.name for loop in self._loops if loop.is_meter_suspect]
 
     def left_to_watchdogs(self) -> set[str]:
         if not self._is_continuous:  # single cycles suit only a plant that keeps its setpoints

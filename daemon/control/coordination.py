@@ -9,6 +9,7 @@ from daemon.control.lease import Lease
 from daemon.control.shared_overrides import share_overrides
 from daemon.database.base import Database, DatabaseError
 from daemon.database.journal import Journal
+from daemon.links.heartbeat import HeartbeatView
 from daemon.links.ports import Ports
 from daemon.settings import Settings
 from ies_model.errors import InputError
@@ -19,15 +20,15 @@ log = structlog.get_logger(__name__)
 class Coordination:
     """Keeps the lease and the overrides up to date, on a connection of its own."""
 
-    def __init__(self, journal: Journal, ports: Ports, foreign_heartbeat_at: Callable[[], float]) -> None:
-        self._ports, self._foreign_heartbeat_at = ports, foreign_heartbeat_at
+    def __init__(self, journal: Journal, ports: Ports, heartbeats: Callable[[], HeartbeatView]) -> None:
+        self._ports, self._heartbeats = ports, heartbeats
         self.lease = Lease(_folder_name(journal, ports), ports.runtime)
         self._lock = ports.runtime.lock()
         self._connected: tuple[Settings, Database] | None = None
         self.is_database_down = False
 
     def is_standby(self) -> bool:
-        return self.lease.is_standby(self._foreign_heartbeat_at())
+        return self.lease.is_standby(self._heartbeats())
 
     def update(self, settings: Settings) -> None:
         """While the database is down, a service keeps its role and its overrides."""

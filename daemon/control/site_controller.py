@@ -39,7 +39,7 @@ OVERRIDES_EVERY_S = 5
 READINGS_EVERY_S = 4  # how often polled readings go to the database
 GUARD_EVERY_S = 20  # how often the gate looks at the meter where no storage balances
 OVERDUE_S = 300  # after its step's length, a cycle counts as missed
-STANDS_BY = Event(Code.STANDBY, "another service runs this site; this one takes over when that has stopped")
+STANDS_BY = Event(Code.STANDBY, "another service may be running this site; this one takes over once none is")
 
 
 class PeriodicJob(NamedTuple):
@@ -79,7 +79,7 @@ class SiteController:
         )
         self._journal = self._open_journal()
         try:
-            self._coordination = Coordination(self._journal, ports, lambda: self.links.foreign_heartbeat_at)
+            self._coordination = Coordination(self._journal, ports, lambda: self.links.heartbeats)
             effective = self._operator_overrides.effective_settings(settings)
             self._path = self._open_links(self._operator_overrides.link_settings)
             self._cycle = self._connect(effective)
@@ -224,6 +224,8 @@ class SiteController:
             return now
         self._has_polled = True
         self.links.poll_all()
+        if self._coordination.is_database_down and not self.last:
+            self.links.watch_heartbeats()
         if not (self.recorder.is_database_down or self._coordination.is_database_down):
             self.recorder.deliver()
         self._path.watch()

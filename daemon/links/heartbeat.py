@@ -15,7 +15,15 @@ from daemon.settings.links import LinkPoint, fitted
 
 HIGHEST = 127  # it counts from 1 to this, which every type of number holds
 LOST_AFTER_S = 30
+ECHOES_TO_TRUST = 5  # a PLC that clears the point may be caught before it does, but not so often in a row
 Setpoints = dict[str, Setpoint]  # by device
+
+
+class HeartbeatView(NamedTuple):
+    """What a site's PLCs show of their heartbeats."""
+
+    is_echoed: bool  # at least one is, so another writer would be seen
+    foreign_at: float  # when someone else last wrote one, on the monotonic clock
 
 
 class _Beat(NamedTuple):
@@ -32,9 +40,13 @@ class Heartbeat:
         self._shown: float | None = None
         self._unconfirmed: deque[_Beat] = deque(maxlen=HIGHEST - 2)
         self._waits_since: float | None = None
-        # A PLC may clear the point, or not let it be read. An acknowledged write must then do as a receipt.
-        self.is_echoed = False
+        self._echoes = 0  # polls in a row that have found a heartbeat
         self.foreign_at = -math.inf  # when it was last changed by someone else, on the monotonic clock
+
+    @property
+    def is_echoed(self) -> bool:
+        """Whether the PLC keeps the point for reading. If not, an acknowledged write must do as a receipt."""
+        return self._echoes >= ECHOES_TO_TRUST
 
     @property
     def is_lost(self) -> bool:
@@ -64,8 +76,10 @@ class Heartbeat:
             if self._bus.kind(self._point) != "bool":
                 self._shown = self._bus.read(self._point).number
         if self._shown is None or not 1 <= self._shown <= HIGHEST:
+            self._echoes, self._waits_since = 0, None
             return {}
-        self.is_echoed |= not is_just_written
+        if not is_just_written:
+            self._echoes += 1
         if self._shown == before:
             return {}
         self._waits_since = None

@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from daemon.database.base import Points
 from daemon.links.base import PlantLink, Receipt
 from daemon.links.bus import BusLink
-from daemon.links.heartbeat import Setpoints
+from daemon.links.heartbeat import HeartbeatView, Setpoints
 from daemon.links.message_links import BrokerLink, DatabaseLink
 from daemon.links.ports import Ports
 from daemon.links.process_image import Polled
@@ -20,6 +20,7 @@ from ies_model.errors import InputError
 from ies_model.events import Event
 
 # By protocol, which names the extra.
+LONGEST_WATCH_S = 10
 LIBRARIES = {"bacnet": "bacpypes3", "modbus": "pymodbus", "mqtt": "paho", "opcua": "asyncua"}
 
 
@@ -109,10 +110,20 @@ class Links:
         return [event for link in (*self.by_name.values(), self.database) for event in link.troubles]
 
     @property
-    def foreign_heartbeat_at(self) -> float:
-        """When someone else last wrote a PLC's heartbeat, on the monotonic clock."""
+    def heartbeats(self) -> HeartbeatView:
         heartbeats = [link.heartbeat for link in self.buses.values() if link.heartbeat]
-        return max((heartbeat.foreign_at for heartbeat in heartbeats), default=-math.inf)
+        return HeartbeatView(
+            any(heartbeat.is_echoed for heartbeat in heartbeats),
+            max((heartbeat.foreign_at for heartbeat in heartbeats), default=-math.inf),
+        )
+
+    def watch_heartbeats(self) -> None:
+        """Poll again after a wait, which shows whether another service is writing."""
+        if intervals_s := [
+            link.every_s for link in self.settings.buses.values() if link.heartbeat and self.buses
+        ]:
+            self._runtime.sleep(min(1.5 * min(intervals_s), LONGEST_WATCH_S))
+            self.poll_all()
 
     def poll_all(self) -> None:
         for task in [self._runtime.start(link.poll) for link in self.buses.values()]:

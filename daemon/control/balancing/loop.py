@@ -17,7 +17,7 @@ from daemon.control.gate import Room, checked_powers
 from daemon.inputs.observation import Observation
 from daemon.settings import Settings
 from ies_model.core.window import Window
-from ies_model.devices.balancing import ExchangeLimits
+from ies_model.devices.balancing import ExchangeLimits, Stock
 from ies_model.devices.energy_storage import FLOWS
 from ies_model.events import Code, Event
 
@@ -27,6 +27,7 @@ WORST_CASE_S = 180  # such a loop goes by the worst net load of this long, so th
 TEST_SHARE = 0.05  # of the largest rating: a smaller move is too small to test a meter by
 TEST_NOISE = 5  # and so is one within this many times the meter's noise
 STANDS_STILL_S = 100  # a meter that does so while a device is off its plan gets a nudge
+SATURATED_S = 120  # at full power, it probes the meter this often
 PROBE_AFTER_S = (30, 200)  # for a suspect meter: if its reading has jumped, and in any case
 IMPORT_MARGIN = 1.5  # in dead bands: what it keeps importing where an import of zero hides an export
 
@@ -68,6 +69,11 @@ class CarrierLoop:
         self._probed_at = self._watched_since = math.nan
         self._now = 0.0
         self._is_settled = self._has_nudged = self._is_implausible = False
+
+    def inherit_trust(self, earlier: "CarrierLoop") -> None:
+        """A reload must not clear a suspicion."""
+        self._trust, self._now = earlier._trust, earlier._now
+        self._trust.delay_s = self._delay_s
 
     def adopt(self, window: Window) -> None:
         """Take the supply's limits in a new decision's step."""
@@ -147,7 +153,7 @@ class CarrierLoop:
         self._net_loads.append((reading.time, net_load_kw))
         self._forget_net_loads(WORST_CASE_S)
         if self.balances and not self._can_generate and max(reading.net_kw, net_load_kw) < -self._test_kw:
-            self._trust.suspect("shows an export that nothing on the site makes", self._now, is_proven=True)
+            self._trust.suspect("shows an export that nothing on the site makes", self._now, is_useless=True)
             self._probed_at = self._now - PROBE_AFTER_S[1]  # a probe is due as soon as that ends
             self._is_implausible = True
         else:
@@ -171,7 +177,8 @@ class CarrierLoop:
             return False
         self._move = None
         if response.is_sound:
-            self._trust.passed(response, now)
+            self._trust.passed(response, move, now)
+        if response.is_sound or math.isnan(response.ratio):
             return True
         moved = [member for member in self.members if member.delivered_kw != move.before_kw[member.name]]
         powers_kw = {
@@ -186,7 +193,7 @@ class CarrierLoop:
             for member, kw in weak.items():
                 member.cap(kw, now)
             return True
-        self._trust.failed(response, move, now, has_moved_for_sure=None not in powers_kw.values())
+        self._trust.failed(response, move, now)
         self._probed_at = now
         if not move.is_undo and not self._trust.is_suspect(now):
             self._forced_kw = move.before_kw
@@ -238,7 +245,7 @@ class CarrierLoop:
             self._move = Move(self.meter.readings[-1], sent_kw, size_kw, is_undo) if size_kw else None
 
     def _room(self) -> Room:
-        if not (self._net_loads and self._is_fresh) or self.is_meter_wrong:
+        if not (self._net_loads and self._is_fresh) or (self.is_meter_suspect and self._trust.is_useless):
             return Room()
         net_loads_kw = [kw for _, kw in self._net_loads]
         if self.balances and not self._trust.is_suspect(self._now):
@@ -269,6 +276,9 @@ class CarrierLoop:
             net_load_kw = self._net_load_behind_zero_kw(net_load_kw, sum(base_kw.values()))
         wanted_kw = shared_powers_kw(base_kw, balancers, net_load_kw)
         is_off_plan = abs(sum(wanted_kw.values()) - sum(base_kw.values())) > self._test_kw
+        is_untested = now - max(self._trust.passed_at, self._probed_at) >= SATURATED_S and not is_new_plan
+        if is_off_plan and is_untested and self._is_saturated(wanted_kw, balancers):
+            return self._probing(wanted_kw, self._probe_kw)
         stands_still = now - self.meter.changed_at >= STANDS_STILL_S
         is_nudge_due = now - self._probed_at >= STANDS_STILL_S and not is_new_plan
         if is_off_plan and stands_still and (is_nudge_due or had_nudged):
@@ -278,6 +288,15 @@ class CarrierLoop:
                 wanted_kw, self._probe_kw + self._dead_band_kw if had_nudged else self._dead_band_kw
             )
         return wanted_kw
+
+    def _is_saturated(
+        self, powers_kw: dict[str, float], balancers: dict[str, tuple[ExchangeLimits, Stock]]
+    ) -> bool:
+        """Whether all balancers are at full power. They then make no move that would test the meter."""
+        return all(
+            powers_kw[name] in (limits.discharge_limit_kw, -limits.charge_limit_kw)
+            for name, (limits, _) in balancers.items()
+        )
 
     def _may_have_recovered(self) -> bool:
         """Whether a suspect meter is worth a probe. One that has not changed since the last test is not."""
@@ -329,8 +348,8 @@ class CarrierLoop:
         return powers_kw
 
     @property
-    def is_meter_wrong(self) -> bool:
-        return self._trust.is_suspect(self._now) and self._trust.is_proven_wrong
+    def is_meter_suspect(self) -> bool:
+        return self._trust.is_suspect(self._now)
 
     def events(self, *, can_read: bool) -> list[Event]:
         """What is wrong with the meter or a device. Unless it `can_read`, a silent meter is not to blame."""

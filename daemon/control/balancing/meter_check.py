@@ -16,6 +16,7 @@ from ies_model.events import Code, Event
 
 SOUND_RATIOS = (0.65, 1.4)  # of the meter's response to the move
 NO_RESPONSE = 0.35
+STEADY = 0.1  # of the move: a reading that changes less than this stands still
 PATIENCE = 3  # in meter delays: how long it waits for a meter that has not responded yet
 STRIKES = 3  # so many failures make a meter suspect even if they differ
 MEMORY_S = 600  # for failures, suspicions and warnings
@@ -24,7 +25,7 @@ MEMORY_S = 600  # for failures, suspicions and warnings
 class Response(NamedTuple):
     """What a meter showed of a move."""
 
-    ratio: float  # 1 if all of it, and negative if the wrong way round
+    ratio: float  # 1 if all of it, and negative if the wrong way round; NaN if the load hid it
     after_s: float  # from the delivery
     is_frozen: bool = False
 
@@ -47,41 +48,61 @@ class Move:
     is_undo: bool = False
 
     def response(self, readings: list[MeterReading], delivered_at: float, delay_s: float) -> Response | None:
-        """Judge it by the readings from `before` on. None while the meter may still respond."""
+        """Judge it by the readings from `before` on. None while the meter may still respond.
+
+        An inverter may ramp, and a load may drift or jump meanwhile. So only a steady reading fails a test.
+        """
         ratios = [(self.before.net_kw - reading.net_kw) / self.size_kw for reading in readings]
-        waited_s = readings[-1].time - delivered_at
-        # A jump of the right size between two readings is the move, whatever the load did before or after.
-        if _is_sound(ratios[-1]) or any(_is_sound(later - earlier) for earlier, later in pairwise(ratios)):
-            silent = [
-                reading.time
-                for reading, ratio in zip(readings, ratios, strict=True)
-                if ratio == ratios[0] or abs(ratio) < NO_RESPONSE
-            ]
-            return Response(1, max(silent) - delivered_at if _is_sound(ratios[-1]) else 0)
-        if abs(ratios[-1]) < NO_RESPONSE and waited_s < PATIENCE * delay_s:
+        changes = [later - earlier for earlier, later in pairwise(ratios)]
+        waited_s, patience_s = readings[-1].time - delivered_at, PATIENCE * delay_s
+        is_steady = max(ratios[-3:]) - min(ratios[-3:]) < STEADY
+        is_ramping = 0 < ratios[-1] < 1 - STEADY and not is_steady and min(changes[-2:]) > 0
+        if is_ramping and waited_s < 2 * patience_s:
             return None
-        return Response(ratios[-1], waited_s, is_frozen=not any(ratios))
+        if _is_sound(ratios[-1]):
+            first = next(index for index, ratio in enumerate(ratios) if abs(ratio) >= STEADY)
+            return Response(1, readings[first - 1].time - delivered_at)
+        if _is_sound_beside_a_load_step(changes):
+            return Response(1, 0)
+        has_just_begun = not is_steady and all(abs(ratio) < STEADY for ratio in ratios[:-3])
+        if has_just_begun:
+            return None
+        may_yet_respond = -NO_RESPONSE < ratios[-1] < SOUND_RATIOS[0]
+        if (may_yet_respond or not is_steady) and waited_s < (patience_s if is_steady else 2 * delay_s):
+            return None
+        return Response(ratios[-1] if is_steady else math.nan, waited_s, is_frozen=not any(ratios))
+
+
+def _is_sound_beside_a_load_step(changes: list[float]) -> bool:
+    """Whether the move shows as one change of the reading, or as all but one that stands out."""
+    if any(map(_is_sound, changes)):
+        return True
+    *others, largest = sorted(changes, key=abs) or [0]
+    return bool(others) and abs(largest) > 2 * abs(others[-1]) and _is_sound(sum(others))
 
 
 class MeterTrust:
     """Whether a supply's meter can be balanced on, by the responses so far."""
 
     def __init__(self, name: str, delay_s: float) -> None:
-        self._name, self._delay_s = name, delay_s
+        self._name, self.delay_s = name, delay_s
         self._failures: deque[tuple[float, Response]] = deque()
         self._suspicion, self._suspect_at = "", -math.inf
         self._late_s, self._late_at = 0.0, -math.inf
-        self.is_proven_wrong = False  # as opposed to a battery with no power meter, which may not have moved
+        self.passed_at = -math.inf
+        self.is_useless = False  # frozen or reversed, so that it does not even show which limit is near
 
     def is_suspect(self, now: float) -> bool:
         return 0 <= now - self._suspect_at < MEMORY_S
 
-    def passed(self, response: Response, now: float) -> None:
-        self._suspect_at = -math.inf
-        if response.after_s >= self._delay_s:
+    def passed(self, response: Response, move: Move, now: float) -> None:
+        self._suspect_at, self.passed_at = -math.inf, now
+        if not move.is_undo:
+            self._failures.clear()
+        if response.after_s >= self.delay_s:
             self._late_s, self._late_at = response.after_s, now
 
-    def failed(self, response: Response, move: Move, now: float, *, has_moved_for_sure: bool) -> None:
+    def failed(self, response: Response, move: Move, now: float) -> None:
         while self._failures and not 0 <= now - self._failures[0][0] < MEMORY_S:
             self._failures.popleft()
         last = self._failures[-1][1].ratio if self._failures and move.is_undo else math.nan
@@ -90,18 +111,18 @@ class MeterTrust:
         is_repeated = abs(last) < NO_RESPONSE or abs(response.ratio - last) < NO_RESPONSE * max(1, abs(last))
         is_one_too_many = move.is_undo and len(self._failures) >= STRIKES
         if response.is_frozen or is_repeated or is_one_too_many or self.is_suspect(now):
-            is_weak = -NO_RESPONSE < response.ratio < SOUND_RATIOS[0] and not response.is_frozen
-            self.suspect(_described(response, move), now, is_proven=has_moved_for_sure or not is_weak)
+            is_useless = response.is_frozen or response.ratio < -NO_RESPONSE
+            self.suspect(_described(response, move), now, is_useless=is_useless)
 
-    def suspect(self, reason: str, now: float, *, is_proven: bool) -> None:
-        self._suspicion, self._suspect_at, self.is_proven_wrong = reason, now, is_proven
+    def suspect(self, reason: str, now: float, *, is_useless: bool) -> None:
+        self._suspicion, self._suspect_at, self.is_useless = reason, now, is_useless
 
     def keep_suspecting(self, now: float) -> None:
         self._suspect_at = now
 
     def events(self, now: float) -> list[Event]:
         if self.is_suspect(now):
-            doubt = "" if self.is_proven_wrong else ", or a battery with no power meter does not follow"
+            doubt = "" if self.is_useless else ", or a battery does not follow"
             return [
                 Event(Code.METER_SUSPECT, f"the meter of {self._name} {self._suspicion}{doubt}", self._name)
             ]

@@ -44,6 +44,9 @@ class HostRuntime(Runtime):
     def monotonic(self) -> float:
         return self._time.now
 
+    def sleep(self, seconds: float) -> None:
+        self._time.sleep(seconds)
+
     def lock(self) -> Lock:
         return VirtualLock(self._time)
 

@@ -177,7 +177,8 @@ class Connection:
     """What all of one process's connections share. Once the process is dead, none does anything."""
 
     def __init__(self, wiring: Wiring, host: str) -> None:
-        self.wiring, self.host, self.is_open = wiring, host, True
+        self.wiring, self.host = wiring, host
+        self.is_open = self.has_database = True
 
 
 class SimulatedDatabase:
@@ -193,7 +194,8 @@ class SimulatedDatabase:
         wiring = self._wiring
         if (delay_s := wiring.database_delay_s) and self._connection.is_open:
             wiring.time.sleep(min(delay_s, DATABASE_TIMEOUT_S))
-        if wiring.is_database_down or delay_s > DATABASE_TIMEOUT_S or not self._connection.is_open:
+        is_cut_off = not (self._connection.is_open and self._connection.has_database)
+        if wiring.is_database_down or delay_s > DATABASE_TIMEOUT_S or is_cut_off:
             raise DatabaseError(f"{self.description} cannot be reached")
 
     def write(self, points: Sequence[Points]) -> None:

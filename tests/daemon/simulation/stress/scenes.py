@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 from daemon.control.site_controller import SiteController
 from daemon.database.base import FOREVER, Query
 from daemon.settings.site_file import Overrides, load_settings
+from daemon.simulation.stress.checker.facts import net_discharge_kw
 from daemon.simulation.stress.faults import Fault
 from daemon.simulation.stress.run import play
 from daemon.simulation.stress.scenario import Scenario
@@ -70,3 +71,16 @@ def staged(faults, *assignments, minutes=180, site=WORKS):
     with TemporaryDirectory() as folder, closing(Stage(scene, faults, Path(folder))) as stage:
         yield stage
         assert not [error for host in stage.hosts for error in host.errors]
+
+
+def ramping(stage, name, kw_per_s):
+    """From now on, a battery takes its setpoints at this rate."""
+    receive, power_kw = stage.station.receive, 0.0
+
+    def receive_slowly(setpoints):
+        nonlocal power_kw
+        wanted_kw = net_discharge_kw(setpoints.get(name, {}))
+        power_kw += min(max(wanted_kw - power_kw, -kw_per_s), kw_per_s)
+        receive(setpoints | {name: {"charge_kw": max(-power_kw, 0), "discharge_kw": max(power_kw, 0)}})
+
+    stage.station.receive = receive_slowly

@@ -1,12 +1,13 @@
 """The ways in which a service can harm its plant, each played on the virtual clock."""
 
+import random
 from statistics import mean
 
 import pytest
 from pytest import approx
 
 from tests.daemon.rig import T0
-from tests.daemon.simulation.stress.scenes import WORKS, fault, staged
+from tests.daemon.simulation.stress.scenes import WORKS, fault, ramping, staged
 
 STEP_UP = fault("load_step", "electricity", 1.5)  # from 100 to 250 kW, under a limit of 150
 NO_CHP = "devices.chp.in_service=0"
@@ -74,7 +75,7 @@ def test_a_meter_that_does_not_respond_brings_the_planned_power_back_and_is_name
         assert min(stage.run_to(260)) > -90
         assert ("meter_suspect", "grid") in stage.events()
         assert mean(stage.run_to(590)) == approx(40, abs=8)
-        stage.run_to(800)
+        stage.run_to(600 + 200 + 30)  # the fault's end, the time between probes, and a probe's two moves
         assert (stage.net_kw(), stage.events() - {("meter_late", "grid")}) == (approx(140, abs=5), set())
 
 
@@ -90,6 +91,30 @@ def test_an_export_that_nothing_can_make_moves_no_battery(variant):
     with staged([fault("meter_reversed", "grid", start_s=1)], site=site) as stage:
         assert max(stage.run_to(90)) < 110  # the plan may top up a little
         assert ("meter_suspect", "grid") in stage.events()
+
+
+def test_a_reload_clears_no_suspicion():
+    faults = [fault("meter_reversed", "grid", start_s=60), STEP_UP, fault("reload", "", 0, 200, 201)]
+    with staged(faults, NO_CHP) as stage:
+        stage.run_to(205)
+        assert ("meter_suspect", "grid") in stage.events()
+        assert max(stage.run_to(400)) < 275
+
+
+@pytest.mark.parametrize(("ramp_kw_per_s", "late_s"), [(40, 0), (10, 3), (5, 3)])
+@pytest.mark.parametrize("load", ["step", "ramp", "spikes"])
+def test_an_inverter_that_ramps_is_waited_for_whatever_the_load_does(ramp_kw_per_s, late_s, load):
+    numbers, spike_kw = random.Random(0), 0
+    with staged([fault("meter_late", "grid", late_s, start_s=1)], NO_CHP) as stage:
+        ramping(stage, "battery", ramp_kw_per_s)
+        for second in range(20, 500):
+            if numbers.random() < 0.04:
+                spike_kw = 0 if spike_kw else numbers.uniform(30, 100)
+            extra_kw = {"step": 150, "ramp": min(second - 20, 300), "spikes": 100 + spike_kw}[load]
+            stage.station.extra_load_kw["electricity"] = extra_kw
+            import_kw = stage.run_to(second)[-1]
+            assert not {code for code, _ in stage.events()} & {"meter_suspect", "not_following"}
+        assert load == "spikes" or import_kw == approx(150, abs=6)
 
 
 def test_a_late_meter_is_waited_for_and_named():
@@ -230,6 +255,42 @@ def test_a_standby_takes_over_before_the_watchdog_runs_out_and_keeps_the_overrid
             stage.run_to(second)
             assert stage.setpoint("chp", "on") == 1
         assert (stage.wiring.last_commander, stage.events(0)) == ("second", {("standby", "")})
+
+
+@pytest.mark.parametrize("has_heartbeat", [True, False])
+def test_a_writer_that_was_cut_off_gives_way_to_the_standby(variant, has_heartbeat):
+    site = variant() if has_heartbeat else variant("heartbeat")
+    with staged([fault("second_service", start_s=30)], site=site) as stage:
+        stage.run_to(100)
+        cut_off = stage.hosts[0].controller._ports.connection
+        cut_off.is_open = False
+        stage.run_to(200)
+        assert stage.wiring.last_commander == "second"
+        cut_off.is_open, cut_off.has_database = True, False
+        stage.run_to(210)
+        turns = []
+        stage.wiring.on_new_commander = lambda: turns.append(stage.now)
+        stage.run_to(500)
+        assert (turns, stage.wiring.last_commander) == ([], "second")
+
+
+def test_a_service_that_starts_without_the_database_writes_nothing_beside_another():
+    with staged([fault("database_down", start_s=60), fault("second_service")]) as stage:
+        stage.run_to(100)
+        turns = []
+        stage.wiring.on_new_commander = lambda: turns.append(stage.now)
+        stage.run_to(200)
+        assert turns == []
+
+
+def test_a_plc_that_clears_its_heartbeat_is_not_taken_for_a_dead_link():
+    numbers = random.Random(0)
+    with staged([STEP_UP], NO_CHP) as stage:
+        for second in range(1, 300):
+            stage.run_to(second)
+            if numbers.random() < 0.5:
+                stage.wiring.registers["plc"].write(stage.site.buses["plc"].heartbeat, 0)
+            assert ("link_down", "plc") not in stage.events()
 
 
 def test_a_restart_does_not_wait():
