@@ -310,6 +310,8 @@ class Code(Enum):
         "A commitment's prices would pay for being above and below it at once. Plans raise the one above.",
         "Correct the prices.",
         "commitments.md#prices",
+        title="A commitment's prices contradict each other",
+        response="iesd plans with the price above it raised.",
     )
     UNDATED = Kind(
         LOW, "A dated signal begins later, so its first value stands in.", "Add a first entry without `from`."
