@@ -297,6 +297,8 @@ class _DeviceEstimator:
         A bad meter is no failure, and neither is a command that has not been in force for the device's lag.
         """
         signals = self._signals
+        if signals.observation.is_clock_behind:  # its commands and the readings are of different times
+            return None
         since = self._belief.fault.until if self._belief.fault else 0
         if in_force_since := signals.commands.in_force_since(self._name):
             since = max(since, in_force_since + int(signals.lag_s))

@@ -1,6 +1,6 @@
 """Reads the plant's telemetry, each reading with its own time. Judging it is the estimator's job."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,7 +16,7 @@ from ies_model.devices.component import ACTIVATION, CONDITIONS, load_name
 Key = tuple[str, str]  # a component and its field
 RECENT_S = 2 * HOUR_S  # covers the last step and the lag before it
 LATE_S = 300  # a monitoring pass reads this much again, for readings that were on their way
-AHEAD_S = 300  # clocks may differ by this much
+AHEAD_S = 120  # clocks may differ by this much; beyond it, a setpoint expires before the next one comes
 LAST_GOOD_STATUS_S = 7 * DAY_S  # how far behind a run of bad values a good one is looked for
 
 
@@ -27,6 +27,15 @@ class Observation:
     now: int
     readings: Mapping[Key, Readings] = field(default_factory=dict)
     ahead: Mapping[Key, int] = field(default_factory=dict)  # the newest stamp, where it lies in the future
+    clocked: Collection[Key] = ()  # those that were searched for such stamps
+
+    @property
+    def is_clock_behind(self) -> bool:
+        """Whether this host's clock is behind that of every logger which has reported lately."""
+        recent = [
+            key for key in self.clocked if len(times := self.of(*key).times) and times[-1] > self.now - LATE_S
+        ]
+        return bool(self.ahead) and all(key in self.ahead for key in recent)
 
     def of(self, name: str, field: str) -> Readings:
         return self.readings.get((name, field), NOTHING)
@@ -58,6 +67,7 @@ def observe(settings: Settings, database: Database, now: int, *, look_ahead: boo
         now,
         {key: as_flow(requests[key], readings) for key, readings in recent.items()},
         {key: int(readings.times[-1]) for key, readings in ahead.items() if len(readings.times)},
+        tuple(future),
     )
 
 
@@ -77,7 +87,7 @@ def observe_since(settings: Settings, database: Database, earlier: Observation, 
             readings[key] = Readings(
                 np.append(old.times[kept], new.times), np.append(old.values[kept], new.values)
             )
-    return Observation(now, readings, earlier.ahead)
+    return Observation(now, readings, earlier.ahead, earlier.clocked)
 
 
 def _watched(settings: Settings) -> Iterator[Key]:

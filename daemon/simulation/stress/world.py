@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from daemon.control.command_path import balanced_by_service
 from daemon.control.operator_overrides import editing_operator_overrides
 from daemon.control.site_controller import SiteController
@@ -155,7 +157,7 @@ class World:
                 continue
             values, end = series.forecast[name], until
             for fault in self._active("feed_nonsense", name):
-                values = values * fault.size
+                values = np.where(series.times >= this_step, values * fault.size, values)
             for fault in self._active("feed_stops", name):
                 end = fault.start + FORECAST_LEFT_S
                 database.erase("forecast", {"series": name}, int(end), FOREVER)

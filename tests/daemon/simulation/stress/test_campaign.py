@@ -24,6 +24,8 @@ ONCE_FAILED = [
     (TWO, 25, 2, 0.4, "a unit was blamed for writes that its link lost"),
     (IMPORT_ONLY, 3, 2, 0.25, "an import of zero counted as balance"),
     (IMPORT_ONLY, 7, 2, 0.8, "a unit kept its minimum run time against an override"),
+    ("config/campus.toml", 1002, 8, 3.3, "the simulated feed spoilt its own past"),
+    ("config/campus.toml", 1005, 8, 1.8, "a unit was blamed while the host's clock was behind"),
     ("config/park.toml", 114, 5, 4.7, "a battery that the plant balances was charged past its SoC limit"),
 ]
 
