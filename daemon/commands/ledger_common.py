@@ -18,6 +18,7 @@ from daemon.settings import Settings
 from ies_model.errors import InputError
 
 FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+NEWER_COLUMNS = ("cost.reserves", "cost.commitments")  # they go last, for scripts that count columns
 NUMBER_FORMAT = "z.6f"
 # At the usual threshold, garbage collection takes a third of the time for a year of steps.
 OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
@@ -56,6 +57,9 @@ def print_csv(rows: Sequence[dict[str, Any]], first_columns: Sequence[str] = ())
     columns = dict.fromkeys(first_columns)
     for shape in dict.fromkeys(tuple(row) for row in flat_rows):
         columns |= dict.fromkeys(shape)
+    for column in NEWER_COLUMNS:
+        if column in columns:
+            columns[column] = columns.pop(column)
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(map(_cell, columns))
     writer.writerows(map(_cell, map(row.get, columns)) for row in flat_rows)

@@ -85,6 +85,15 @@ def test_emission_curves_are_split_by_scope(make_office):
     assert (total["scope1_kg"], total["scope2_kg"]) == pytest.approx((62, 61))
 
 
+def test_columns_that_a_release_did_not_have_come_last(make_office):
+    office = make_office()
+    office.meter([100])
+    office.book(1)
+    columns = list(table(office.run("ledger")[1])[0])
+    assert columns[columns.index("cost.certificates") + 1] == "cost.total"
+    assert columns[-2:] == ["cost.reserves", "cost.commitments"]
+
+
 def test_names_and_reasons_stay_text_in_the_csv(make_office):
     name = '=1+1,"x"'
     office = make_office(
