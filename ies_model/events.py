@@ -316,6 +316,7 @@ class Code(Enum):
     UNDATED = Kind(
         LOW, "A dated signal begins later, so its first value stands in.", "Add a first entry without `from`."
     )
+    HOLIDAYS_ENDED = Kind(LOW, "`iesd check` found that the list of `holidays` has run out.", "Extend it.")
 
     # --- The ledger
     LEDGER_GAP = Kind(LOW, "Nothing is known of a step, so nothing is booked.", DELIVER_READINGS)

@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,7 @@ def main(arguments: Namespace) -> int:
     if arguments.notify:
         return check_notify(settings)
     warnings = print_links(settings)  # first, since they can be tried while the database is down
+    warnings += _holiday_warnings(settings, now)
     has_file = (settings.folder / "store.sqlite").exists()
     is_absent = not settings.store.url and not has_file
     if settings.store.url and has_file:
@@ -85,6 +87,17 @@ def main(arguments: Namespace) -> int:
     wanting = sum(not row[1].startswith(("ok", "optional")) for row in rows if row[1])
     print(f"\n{wanting} inputs need attention." if wanting else "\nEvery input is there.")
     return int(arguments.strict and bool(wanting or warnings))
+
+
+def _holiday_warnings(settings: Settings, now: int) -> list[Event]:
+    """A warning if `holidays` is a list of dates whose last one lies in an earlier year."""
+    if not settings.holidays or isinstance(settings.holidays, str):
+        return []
+    last, year = max(settings.holidays), datetime.fromtimestamp(now, settings.zone).year
+    if last.year >= year:
+        return []
+    detail = f"the last date in holidays is {last}, so no day of {year} is a holiday; add this year's dates"
+    return [Event(Code.HOLIDAYS_ENDED, detail)]
 
 
 def _estimated(settings: Settings, database: Database, now: int) -> Estimate:
