@@ -1,6 +1,6 @@
 """Events: the warnings of a plan or a cycle, and the one table of their codes.
 
-The alarms, the logs, the metrics, the page and the manual's table (`make docs`) all come from here.
+The alarms, the logs, the metrics, the page and docs/warnings.md (`make docs`) all come from here.
 A code's name is public.
 """
 
@@ -29,11 +29,11 @@ class Kind(NamedTuple):
 
 
 NOTE, LOW, HIGH, CRITICAL = Priority
-CHECK_SENSOR = "Mend the sensor or its mapping; `iesd check` shows which."
-DELIVER_READINGS = "Deliver the readings within `inputs.late_meter_days`."
-CHECK_FORECAST = "Check the forecast's source if it lasts."
-RESTORE_DATABASE = "Bring the database back."
-REPORT = "Report it, with the log."
+CHECK_SENSOR = "Find the sensor with `iesd check`, and fix it."
+DELIVER_READINGS = "Load the missing readings within `inputs.late_meter_days`."
+CHECK_FORECAST = "Check the forecast's source."
+RESTORE_DATABASE = "Check the database server and the network."
+REPORT = "Report the bug, with the log."
 
 
 class Code(Enum):
@@ -42,21 +42,21 @@ class Code(Enum):
     # --- The plant
     SHORTFALL = Kind(
         CRITICAL,
-        "A load cannot be met.",
-        "Check limits, outages and operator overrides.",
+        "The plant cannot meet a load.",
+        "Check import limits, outages and operator overrides.",
         title="{} cannot be met",
         response="iesd serves as much of it as the plant can, whatever that costs.",
     )
     LIMIT_BROKEN = Kind(
         CRITICAL,
-        "No plan can keep a limit across devices.",
+        "No plan can keep one of the site file's `[limits]`.",
         "Check its range against the ratings and outages.",
         title="The limit {} cannot be kept",
         response="iesd keeps as close to it as it can.",
     )
     LIMIT_EXCEEDED = Kind(
         CRITICAL,
-        "A supply's meter has shown more than its import or export limit for a minute.",
+        "A supply has been past its import or export limit for a minute.",
         "Reduce the load, or check the meter.",
         "safety.md#when-a-load-surprises",
         title="{} is past its limit",
@@ -64,37 +64,37 @@ class Code(Enum):
     )
     TRIPPED = Kind(
         HIGH,
-        "A device reports `in_service = 0`.",
+        "A device reports that it is out of service.",
         "Find the fault at the device, and reset it.",
         title="{} has tripped",
         response="iesd plans without it until it reports that it is in service.",
     )
     RESERVE_SHORT = Kind(
         HIGH,
-        "A reserve cannot be kept. It earns nothing in those steps.",
-        "Check outages, overrides and the state of charge, and tell the aggregator if it is sold.",
+        "The devices lack the power or energy for a reserve.",
+        "Check outages, overrides and the state of charge. If the reserve is sold, tell the aggregator.",
         "reserves.md#when-it-cannot-be-kept",
         title="The reserve of {} cannot be kept",
         response="iesd serves the loads first, and keeps what it can of the reserve.",
     )
     NOT_FOLLOWING = Kind(
         HIGH,
-        "A device is in manual, or does not follow its setpoint. Plans count only on what it gives.",
-        "Look at the device.",
-        "inputs.md#following",
+        "A device is in manual mode, or does not follow its setpoint.",
+        "Inspect the device, its mode switch and its meter.",
+        "inputs.md#setpoint-tracking",
         title="{} does not follow its setpoint",
         response="iesd counts only on what it gives, and tries it again later.",
     )
     SURPLUS = Kind(
         HIGH,
-        "A carrier has nowhere to go.",
+        "The plant must make more heat or power than it can use.",
         "Check minimum loads, export limits and overrides.",
         title="{} is oversupplied",
         response="iesd turns down all that it can.",
     )
     RELEASED = Kind(
         HIGH,
-        "No plan could keep a storage device's lowest SoC, or keep a unit running.",
+        "No plan can keep a storage device above `soc_min`, or keep a unit running that must run.",
         "Check the fuel supply and the import limits.",
         title="A device's limit cannot be kept",
         response="iesd plans without that limit.",
@@ -102,22 +102,22 @@ class Code(Enum):
     HOLD_MISSED = Kind(
         HIGH,
         "An operator override has not reached its device, or the unit cannot run.",
-        "Check its link, outages and minimum times.",
+        "Check the unit's link, outages and minimum times.",
         title="The override of {} is not in force",
         response="iesd keeps trying.",
     )
     HOLD_IGNORED = Kind(
         HIGH,
-        "An operator override names a device that is gone, or `holds.json` is damaged.",
-        "Set it again.",
-        "dashboards.md#holding-a-device",
+        "An operator override names a device that was removed, or `holds.json` is damaged.",
+        "Set the override again.",
+        "dashboards.md#overriding-a-device",
         title="An override is ignored",
         response="iesd keeps to the other overrides that it knows.",
     )
     OUTSIDE_BAND = Kind(
         LOW,
-        "A storage device is outside its SoC limits, and is being brought back.",
-        "Check its SoC sensor if it lasts.",
+        "A state of charge is outside its limits, and is being brought back.",
+        "If it lasts, check the sensor.",
     )
 
     # --- Links to the plant
@@ -131,83 +131,84 @@ class Code(Enum):
     )
     LINK_REFUSED = Kind(
         HIGH,
-        "A point cannot be read, or cannot take its value.",
-        "Check its address, type and scale.",
+        "A link cannot read or write one of its points.",
+        "Check the point's address, type and scale.",
         "links.md#writing",
         title="A link's point is refused",
         response="iesd goes on with the other points.",
     )
     MQTT_DOWN = Kind(
         HIGH,
-        "The MQTT broker has not taken the setpoints. They wait.",
-        "Bring the broker back.",
+        "The MQTT broker does not accept the setpoints.",
+        "Check the broker and its access rules.",
         title="The MQTT broker is down",
         response="iesd sends the newest setpoints when it is back.",
     )
 
     STANDBY = Kind(
         LOW,
-        "Another service runs this site. This one takes over when it stops.",
-        "If this is no standby on purpose, stop one of the two.",
+        "Another service commands this site, so this one waits.",
+        "Unless you want a standby, stop one of the two.",
         "operations.md#a-second-service",
     )
 
     # --- Readings
     STATE_UNKNOWN = Kind(
         HIGH,
-        "A state is unknown. The rule-based fallback applies, or the unit gets no command.",
+        "A state of charge or a unit's on/off status is unknown.",
         CHECK_SENSOR,
         title="The state of {} is unknown",
         response="iesd leaves it to local control, or uses the rule-based fallback.",
     )
     METER_SUSPECT = Kind(
         HIGH,
-        "The grid meter is silent, or does not show a battery's moves. Batteries keep their planned power.",
-        "Check the meter's direction, scale and delay, and that the battery follows.",
+        "The grid meter is silent, or does not show changes of battery power. Balancing has stopped.",
+        "Check the meter's direction, scale and delay, and that the battery responds.",
         "regulation.md#checking-the-meter",
         title="The meter of {} is suspect",
         response="iesd stops balancing, and keeps batteries at their planned power.",
     )
     METER_LATE = Kind(
         LOW,
-        "The grid meter shows a battery's moves later than expected, so balancing is slower.",
+        "The grid meter responds late, so balancing is slower.",
         "Raise `supervision.meter_delay_s`.",
         "regulation.md#checking-the-meter",
     )
-    READING_REFUSED = Kind(LOW, "A reading is impossible. It was not used.", CHECK_SENSOR)
-    READING_DOUBTED = Kind(LOW, "A reading contradicts the others. It was not used.", CHECK_SENSOR)
+    READING_REFUSED = Kind(LOW, "An impossible reading was ignored.", CHECK_SENSOR)
+    READING_DOUBTED = Kind(LOW, "A reading that contradicts the others was ignored.", CHECK_SENSOR)
     READING_ABOVE_LIMIT = Kind(
         LOW,
-        "A supply's meter stayed above its import or export limit. The step is booked as `estimated`.",
-        "If the reading is wrong, correct it and rebook.",
+        "A supply's meter read past its limit, so the step is booked as `estimated`.",
+        "If the reading is wrong, correct it and run `iesd rebook`.",
         "ledger.md#rebooking",
     )
     IMPLAUSIBLE = Kind(
         HIGH,
-        "A key or series is likely in the wrong unit, or a carrier is misspelt. "
-        "A jump, or a value beyond a stated bound, was not used.",
-        "Correct the key or its scale.",
+        "A key or series seems to be in the wrong unit, or a carrier is misspelt.",
+        "Correct the key, or the series' `scale`.",
         "plausibility.md",
         title="{} is implausible",
         response="iesd leaves out a jump or a value beyond a bound, and plans with the rest.",
     )
     SOURCE_AMBIGUOUS = Kind(
         HIGH,
-        "A source matches several meters. It was not used.",
+        "An input's mapping matches several meters in the database, so it is ignored.",
         "Add tags that pick one.",
         title="{} matches several meters",
         response="iesd does not use it.",
     )
     SOURCE_REFUSED = Kind(
         HIGH,
-        "A source names a database that is missing. It was not used.",
+        "An input is mapped to a database that does not exist.",
         "Correct the mapping.",
         title="{} cannot be read",
         response="iesd does not use it.",
     )
-    STATE_PREDICTED = Kind(LOW, "A state has no recent reading, so the setpoints stand in.", CHECK_SENSOR)
+    STATE_PREDICTED = Kind(
+        LOW, "A state has no recent reading, so it is predicted from the setpoints.", CHECK_SENSOR
+    )
     RAMP_UNCHECKED = Kind(
-        LOW, "A unit's load has no reading, so the first step has no ramp limit.", CHECK_SENSOR
+        LOW, "A unit's output is unknown, so its next setpoint has no ramp limit.", CHECK_SENSOR
     )
     CLOCK_AHEAD = Kind(
         HIGH,
@@ -222,21 +223,21 @@ class Code(Enum):
     FORECAST_MISSING = Kind(
         HIGH,
         "A series has no forecast and no history, so there is no new plan.",
-        "Deliver the forecast.",
+        "Check its feed, or load the forecast with `iesd ingest`.",
         title="{} has no forecast",
         response="iesd follows the last good plan, or else the rule-based fallback.",
     )
     NOMINATION_FAILED = Kind(
         HIGH,
-        "The service could not plan or store the next day's nomination. It tries again every five minutes.",
-        "Mend the cause that it names, before the marketer closes.",
+        "The next day's schedule for the marketer could not be made or saved.",
+        "Fix the named cause before the marketer's deadline.",
         "commitments.md#each-day",
         title="The nomination has failed",
         response="iesd tries again every five minutes.",
     )
     FEED_FAILED = Kind(
         LOW,
-        "A feed failed, was short or is overdue.",
+        "A feed's download failed, was incomplete or is overdue.",
         "Check its address and token.",
         "feeds.md#when-a-fetch-fails",
     )
@@ -248,14 +249,14 @@ class Code(Enum):
     )
     FORECAST_REGRESSOR = Kind(
         LOW,
-        "A built-in forecast lacks a regressor, such as the temperature.",
+        "A built-in forecast lacks an input, such as the temperature.",
         "Check that series' source.",
         "forecasts.md#in-the-live-service",
     )
     FORECAST_HISTORY = Kind(
         LOW,
         "The history for a built-in forecast could not be read.",
-        "Raise `store.timeout_s` if nothing else fails.",
+        "If the database works otherwise, raise `store.timeout_s`.",
     )
     FORECAST_SHORT_HISTORY = Kind(
         NOTE,
@@ -267,23 +268,23 @@ class Code(Enum):
         NOTE, "A forecast covers only part of a step.", CHECK_FORECAST, "inputs.md#forecasts"
     )
     FORECAST_INTERPOLATED = Kind(
-        NOTE, "A short hole in a forecast was interpolated.", CHECK_FORECAST, "inputs.md#forecasts"
+        NOTE, "A short gap in a forecast was interpolated.", CHECK_FORECAST, "inputs.md#forecasts"
     )
     FORECAST_FILLED = Kind(
         NOTE,
-        "A long hole was filled from earlier days. That is usual at the tail of day-ahead prices.",
+        "A long gap in a forecast was filled from earlier days. That is usual for day-ahead prices.",
         CHECK_FORECAST,
         "inputs.md#forecasts",
     )
     FORECAST_EXTENDED = Kind(
         NOTE,
-        "A forecast's tail was made from its history. That is usual for day-ahead prices.",
+        "A forecast ends early, so iesd extended it. That is usual for day-ahead prices.",
         CHECK_FORECAST,
         "inputs.md#forecasts",
     )
     BONUS_HISTORY = Kind(
         NOTE,
-        "A bonus's budget has no recent day to be valued by, or its history could not be used.",
+        "There is too little history to value a bonus's remaining hours.",
         "Wait, or load history with `iesd ingest`.",
         "contracts.md#a-bonus",
     )
@@ -291,61 +292,59 @@ class Code(Enum):
     # --- The site file
     STORE_EMPTY = Kind(
         HIGH,
-        "The database holds nothing of this site, or was only just created.",
+        "The database has no data for this site.",
         "Check `store.database` and `name`.",
         title="The database is empty",
         response="iesd goes on with what it has.",
     )
     MISSED_END = Kind(LOW, "A storage device cannot reach `soc_final`.", "Lower it, or lengthen the horizon.")
-    UNREPAID = Kind(
-        LOW, "Shifted load cannot be repaid in its window. The debt carries on.", "Raise `shift.max_kw`."
-    )
+    UNREPAID = Kind(LOW, "Shifted load cannot be made up in time, and stays owed.", "Raise `shift.max_kw`.")
     OFF_CURVE = Kind(
         LOW,
-        "A CHP's `points` look like a data sheet's curve, and the plan mixes them for less fuel.",
-        "Call them `part_load`.",
+        "A CHP's `points` look like a part-load curve, so the plan understates its fuel.",
+        "Rename the key to `part_load`.",
     )
     NOT_CONVEX = Kind(
         HIGH,
-        "A commitment's prices would pay for being above and below it at once. Plans raise the one above.",
+        "A commitment's prices would pay for importing too much and too little at once.",
         "Correct the prices.",
         "commitments.md#prices",
         title="A commitment's prices contradict each other",
-        response="iesd plans with the price above it raised.",
+        response="iesd plans with a higher price for importing too much.",
     )
     UNDATED = Kind(
-        LOW, "A dated signal begins later, so its first value stands in.", "Add a first entry without `from`."
+        LOW,
+        "A list of dated values starts in the future, so its first value is used.",
+        "Add a first entry without `from`.",
     )
     HOLIDAYS_ENDED = Kind(LOW, "`iesd check` found that the list of `holidays` has run out.", "Extend it.")
 
     # --- The ledger
-    LEDGER_GAP = Kind(LOW, "Nothing is known of a step, so nothing is booked.", DELIVER_READINGS)
-    LEDGER_INCOMPLETE = Kind(LOW, "A step was booked with an input as zero.", DELIVER_READINGS)
-    LEDGER_ESTIMATED = Kind(
-        LOW, "A step was booked from setpoints, or from readings that were not whole.", DELIVER_READINGS
-    )
+    LEDGER_GAP = Kind(LOW, "A step has no data, so the ledger books nothing.", DELIVER_READINGS)
+    LEDGER_INCOMPLETE = Kind(LOW, "A step was booked with a missing input counted as zero.", DELIVER_READINGS)
+    LEDGER_ESTIMATED = Kind(LOW, "A step was booked from setpoints or incomplete readings.", DELIVER_READINGS)
     LEDGER_UNKNOWN = Kind(
         HIGH,
-        "The ledger has not been read yet, so positions count from zero.",
+        "The ledger could not be read, so peaks and carbon totals count from zero.",
         RESTORE_DATABASE,
         title="The ledger has not been read",
         response="iesd plans as if nothing had been booked.",
     )
     LEDGER_BEHIND = Kind(
         LOW,
-        "The ledger is catching up, or waits for the database to take its points.",
-        "Check the database if it lasts.",
+        "The ledger is catching up, or waits for the database.",
+        "If it lasts, check the database.",
         "operations.md#size-limits",
     )
     LEDGER_REBUILT = Kind(
         NOTE,
-        "The positions were read from the database, as after `iesd rebook` or a standby's turn.",
-        "If it recurs otherwise, keep `state_dir` on a lasting disk.",
+        "The ledger's totals were read back from the database, as after `iesd rebook` or a takeover.",
+        "Keep `state_dir` on a persistent disk.",
     )
     DATABASE_WENT_BACK = Kind(
         HIGH,
-        "The database has lost ledger entries, as after a restore. They were sent again.",
-        "Close again any period that was sealed since the backup.",
+        "The database lost ledger entries, as after a restore. iesd sent them again.",
+        "Repeat any `iesd close` that was run since the backup.",
         "ledger.md#after-a-restore",
         title="The database has lost entries",
         response="iesd has sent them again.",
@@ -354,30 +353,29 @@ class Code(Enum):
     # --- The database and the disk
     STORE_UNREADABLE = Kind(
         HIGH,
-        "The database cannot be read. The cycle went on from the last inputs.",
+        "The database cannot be read, so plans use the last inputs.",
         RESTORE_DATABASE,
         title="The database cannot be read",
         response="iesd goes on from the last inputs and the links' polls.",
     )
     STORE_UNWRITABLE = Kind(
         HIGH,
-        "The database cannot be written. Results wait.",
+        "The database cannot be written, so results wait on disk.",
         RESTORE_DATABASE,
         title="The database cannot be written",
         response="iesd keeps its results, and sends them when it is back.",
     )
     BATCH_SET_ASIDE = Kind(
         HIGH,
-        "The database refuses points, as with a type conflict. "
-        "Each cycle tries again, unless they are older than its retention.",
-        "Mend the cause that it names.",
+        "The database refuses some data, as when a field's type has changed.",
+        "Fix the named cause.",
         "operations.md#size-limits",
         title="The database refuses points",
         response="iesd keeps those that it may still take, and tries again.",
     )
     OUTBOX_FULL = Kind(
         HIGH,
-        "The oldest waiting setpoints, plans and cycle records were dropped. The ledger loses nothing.",
+        "Too many results wait for the database, so the oldest were dropped. The ledger loses nothing.",
         RESTORE_DATABASE,
         "operations.md#size-limits",
         title="The outbox is full",
@@ -385,14 +383,14 @@ class Code(Enum):
     )
     STATE_UNWRITABLE = Kind(
         HIGH,
-        "The disk was full or failing, so the service runs from memory.",
-        "Free the disk, and restart the service.",
+        "The disk is full or failing, so the service runs from memory.",
+        "Free some space, and restart the service.",
         title="The disk cannot be written",
         response="iesd runs from memory.",
     )
     STATE_DAMAGED = Kind(
         HIGH,
-        "The journal was damaged, and was moved aside.",
+        "The service's local journal file was damaged, so it began a new one.",
         "Check the disk.",
         "operations.md#the-state-folder",
         title="The journal was damaged",
@@ -402,22 +400,22 @@ class Code(Enum):
     # --- Faults of iesd
     NO_CYCLE = Kind(
         CRITICAL,
-        "An alarm only: the last cycle failed, or is five minutes overdue.",
+        "The last cycle failed, or is five minutes overdue.",
         "Read the service's log, and restart the service.",
         title="Cycles do not complete",
         response="iesd tries again at each step. A plant without valid setpoints goes to local control.",
     )
     FALLBACK = Kind(
         HIGH,
-        "An alarm only: the last cycle made no plan.",
-        "Mend the cause that it names.",
-        "#status-and-source",
+        "The last cycle made no plan, so the setpoints come from a fallback.",
+        "Fix the named cause.",
+        "operations.md#status-and-source",
         title="There is no new plan",
         response="iesd follows the last good plan, or else the rule-based fallback.",
     )
     NOTIFY_FAILED = Kind(
         HIGH,
-        "An alarm only: an address in `notify.urls` takes no messages.",
+        "An address in `notify.urls` does not accept messages.",
         "Try it with `iesd check --notify`.",
         "alarms.md#notifications",
         title="Notifications do not arrive",
@@ -425,15 +423,14 @@ class Code(Enum):
     )
     READ_FAILED = Kind(
         HIGH,
-        "An unexpected error. The cycle went on without that input. "
-        "Without the ledger, positions count from zero.",
+        "An unexpected error left the cycle without an input or the ledger's totals.",
         REPORT,
         title="An input could not be read",
         response="iesd goes on without it.",
     )
     FORECAST_FAILED = Kind(
         HIGH,
-        "An unexpected error in a built-in forecast.",
+        "An unexpected error stopped a built-in forecast.",
         REPORT,
         title="The forecast of {} failed",
         response="iesd goes on without that forecast.",

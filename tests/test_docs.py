@@ -19,7 +19,8 @@ import pandas as pd
 import pytest
 
 from daemon.service.metrics import GAUGES
-from daemon.settings.reference import SCHEMA_FILE, json_schema, key_tables, with_event_table
+from daemon.settings.reference import SCHEMA_FILE, json_schema, key_tables
+from daemon.settings.warnings_page import warning_tables
 from ies_model import State
 from ies_model.events import Code
 from tests.manual import checks
@@ -56,10 +57,10 @@ def test_the_python_example_runs(monkeypatch, capsys):
 
 
 def test_every_warning_and_metric_is_explained():
-    page = (ROOT / "docs/operations.md").read_text()
-    assert page == with_event_table(page), "run make docs"
-    names = [*map(str, Code), *(f"iesd_{gauge}" for gauge in GAUGES)]
-    assert [name for name in names if f"`{name}`" not in page] == []
+    warnings, operations = ((ROOT / "docs" / page).read_text() for page in ("warnings.md", "operations.md"))
+    assert warnings == warning_tables(), "run make docs"
+    assert [code for code in Code if f"`{code}`" not in warnings] == []
+    assert [gauge for gauge in GAUGES if f"`iesd_{gauge}`" not in operations] == []
 
 
 @each_page

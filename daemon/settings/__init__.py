@@ -4,6 +4,7 @@
     site_file.py  Loads a file, with its layers of overrides
     messages.py   Validation errors as messages for the user
     reference.py  Generates docs/keys.md and the JSON Schema from the docstrings of the fields
+    warnings_page.py  Generates docs/warnings.md from the table of event codes
     source.py     Where an input is in an existing database
     address.py    The check of a URL
     local_time.py A time that a user gives in the site's zone

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from daemon.settings import Settings
+from daemon.settings.warnings_page import warning_tables
 from ies_model.devices import UNIT_KEYS
 from ies_model.devices.device import Device
-from ies_model.events import Code
 
 SCHEMA_FILE = "site.schema.json"
 UNITS = {
@@ -48,7 +48,6 @@ TITLES = {
     "Register": "A Modbus point",
     "Node": "An OPC UA point",
 }
-EVENT_TABLE_MARK = "<!-- `make docs` writes this table from ies_model/events.py. -->\n\n"
 KEYS_PAGE = """# Site file keys
 
 `make docs` generates this page from the settings' models. [Configuration](configuration.md) explains
@@ -147,19 +146,7 @@ def _default(key_schema: Schema) -> str:
     return "all" if isinstance(default, list) and len(default) > 3 else f"`{json.dumps(default)}`"
 
 
-def with_event_table(page: str) -> str:
-    """The text of docs/operations.md, with its table of warnings made anew from the table of codes."""
-    rows = ["| Code | Priority | Meaning | What to do |", "|---|---|---|---|"]
-    for code in sorted(Code, key=lambda code: -code.priority):
-        priority, meaning, action, manual, *_ = code.value
-        name = f"[`{code}`]({manual})" if manual else f"`{code}`"
-        rows.append(f"| {name} | {priority.name.lower()} | {meaning} | {action} |")
-    before, mark, rest = page.partition(EVENT_TABLE_MARK)
-    return before + mark + "\n".join(rows) + rest[rest.index("\n\n") :]
-
-
 if __name__ == "__main__":
-    operations = Path("docs/operations.md")
-    operations.write_text(with_event_table(operations.read_text(encoding="utf-8")), encoding="utf-8")
+    Path("docs/warnings.md").write_text(warning_tables(), encoding="utf-8")
     Path("docs/keys.md").write_text(key_tables(), encoding="utf-8")
     Path("config", SCHEMA_FILE).write_text(json_schema(), encoding="utf-8")
