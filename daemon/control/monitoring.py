@@ -9,6 +9,7 @@ from daemon.control.outcome import Outcome
 from daemon.database.base import Database
 from daemon.inputs.estimator import Estimate
 from daemon.inputs.forecasts import Kind, read_steps
+from daemon.inputs.state_of_charge import DENSE_INTERVAL_S
 from daemon.settings import Settings
 from ies_model.devices.component import load_name
 from ies_model.events import Code
@@ -35,7 +36,8 @@ def plant_trigger(settings: Settings, last: Outcome, plant: Estimate) -> str | N
             return f"{name} takes commands again"
         if before and state.stuck and before.stuck and _has_moved(settings, name, before.stuck, state.stuck):
             return f"{name} has changed by itself"
-        if state.soc is not None and _is_driven_past_its_limits(settings, name, last, state.soc):
+        soc = _seen_soc(plant, name)
+        if soc is not None and _is_driven_past_its_limits(settings, name, last, soc):
             return f"{name} has passed an SoC limit"
     for carrier in settings.loads:
         if _load_has_moved(settings, carrier, last, plant):
@@ -45,6 +47,18 @@ def plant_trigger(settings: Settings, last: Outcome, plant: Estimate) -> str | N
     if back := known_again or status_known_again:
         return f"{min(back)} reports again"
     return None
+
+
+def _seen_soc(plant: Estimate, name: str) -> float | None:
+    """A device's SoC as its sensor last showed it, or as estimated while the sensor is suspect or silent.
+
+    Between two readings the estimate counts on a sampled power, so it can overshoot where the device did not.
+    """
+    estimated = plant.devices[name].soc
+    tracked = plant.beliefs[name].level if name in plant.beliefs else None
+    if estimated is None or tracked is None or tracked.doubt:
+        return estimated
+    return tracked.shown if tracked.at - tracked.shown_at <= DENSE_INTERVAL_S else estimated
 
 
 def _is_driven_past_its_limits(settings: Settings, name: str, last: Outcome, soc: float) -> bool:
