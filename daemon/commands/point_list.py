@@ -10,7 +10,7 @@ from daemon.settings.net_power import NET_KW, directions_of
 from ies_model.core.base import LARGEST
 from ies_model.core.varying import largest
 from ies_model.devices.balancing import ExchangeLimits
-from ies_model.devices.component import Component, FieldKind, load_name
+from ies_model.devices.component import ACTIVATION, Component, FieldKind, load_name
 
 MEANINGS = {
     "on": "1 for running, 0 for stopped",
@@ -42,9 +42,17 @@ MEANINGS = {
     "charge_limit_kw": "The most that it may charge",
     "discharge_limit_kw": "The most that it may discharge",
     "valid_until": "When the setpoint expires",
+    ACTIVATION: "Reserve that the aggregator has activated, positive when it gives to the site",
     NET_KW: "Net power, positive when it gives to the site",
 }
-EITHER_SIGN = ("exchange_min_kw", "exchange_max_kw", "peak_max_kw", "substitution_kw", "price_response_kw")
+EITHER_SIGN = (
+    "exchange_min_kw",
+    "exchange_max_kw",
+    "peak_max_kw",
+    "substitution_kw",
+    "price_response_kw",
+    ACTIVATION,
+)
 
 
 class Need(StrEnum):
@@ -121,6 +129,9 @@ def _readings(settings: Settings, name: str, meters: set[str | None]) -> Iterato
     is_commanded = bool(component.storage or component.dispatchable)
     carrier = component.connection.carrier if component.connection else None
     is_unsupplied = any(name == load_name(load) and not settings.supplies(load) for load in settings.loads)
+    reserves = settings.reserves.values()
+    sells_reserve = any(reserve.is_sold and name in reserve.holders for reserve in reserves)
+    is_covered = any(name in reserve.covers for reserve in reserves)
     for field in component.telemetry_fields:
         if field in component.state_telemetry:
             yield field, Need.REQUIRED, "Each plan starts from it"
@@ -132,6 +143,10 @@ def _readings(settings: Settings, name: str, meters: set[str | None]) -> Iterato
             yield field, Need.RECOMMENDED, "Shows whether it follows its setpoint"
         elif is_commanded and field in ("in_service", "manual"):
             yield field, Need.RECOMMENDED, "iesd plans around it within a minute"
+        elif is_covered and field == "in_service":
+            yield field, Need.RECOMMENDED, "Shows an outage, so that the reserve takes over"
+        elif sells_reserve and field == ACTIVATION:
+            yield field, Need.RECOMMENDED, "Keeps iesd from working against an activation"
         elif is_unsupplied and field == "demand_kw":
             yield field, Need.RECOMMENDED, "Shows whether the load is met"
         else:
