@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from daemon import logs
 from tests.influx2 import Influx2Client, Influx2Proxy
 from tests.servers import Influx, InfluxClient
 
@@ -20,6 +21,8 @@ def isolated_environment(monkeypatch, tmp_path):
         if name.startswith("IESD_") or name in ("STATE_DIRECTORY", "CREDENTIALS_DIRECTORY", "NOTIFY_SOCKET"):
             monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "xdg"))
+    # A secret such as "wrong" would else be blanked in the pages of every later test.
+    monkeypatch.setattr(logs, "_secrets", set(logs._secrets))
 
 
 @pytest.fixture(scope="session")

@@ -87,7 +87,7 @@ def test_emission_curves_are_split_by_scope(make_office):
 
 def test_columns_that_a_release_did_not_have_come_last(make_office):
     office = make_office()
-    office.meter([100])
+    office.meter([0])
     office.book(1)
     columns = list(table(office.run("ledger")[1])[0])
     assert columns[columns.index("cost.certificates") + 1] == "cost.total"

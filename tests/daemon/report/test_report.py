@@ -95,7 +95,8 @@ def test_names_stay_text(visit, tmp_path):
 
 
 def test_any_carrier_balances_and_a_device_keeps_its_colour():
-    plan, page, blocks = report(settings("trigeneration", "devices.chiller.input_max_kw=5"))
+    too_small = "devices.chiller.input_max_kw=5", "loads.cooling={ demand_kw = 1200, curtail.max_kw = 20 }"
+    plan, page, blocks = report(settings("trigeneration", *too_small))
     assert set(blocks["Balances"]) == {"Electricity", "Heat", "Cooling", "Gas"}
     assert "shortfall" in [trace.name for trace in blocks["Balances"]["Cooling"].traces]
     assert page.warnings == plan.warnings != []
