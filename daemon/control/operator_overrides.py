@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -17,6 +17,7 @@ from ies_model.errors import InputError
 from ies_model.events import Code, Event
 
 FILE = "holds.json"
+SPARE_FILE = "holds.spare.json"  # a copy, for a service that starts while the first is damaged
 # An override's key is its device's name, with `SCHEDULED` and its start if it was set ahead of time.
 # Names are in lower case, so these capitals clash with none.
 SCHEDULED = " FROM "
@@ -34,9 +35,9 @@ def device_overrides(overrides: OperatorOverrides) -> list[tuple[str, Hold]]:
     return [(device_of(key), override) for key, override in overrides.items() if key != WHOLE_PLANT]
 
 
-def read_operator_overrides(settings: Settings) -> OperatorOverrides:
+def read_operator_overrides(settings: Settings, file: str = FILE) -> OperatorOverrides:
     """The overrides in the site's file, including those that have expired."""
-    path = settings.folder / FILE
+    path = settings.folder / file
     try:
         return FORMAT.validate_json(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
@@ -54,7 +55,8 @@ def editing_operator_overrides(settings: Settings) -> Iterator[OperatorOverrides
     with locked(settings.folder):
         overrides = read_operator_overrides(settings)
         yield overrides
-        replace_file(settings.folder / FILE, FORMAT.dump_json(overrides, by_alias=True, indent=1))
+        for file in (FILE, SPARE_FILE):
+            replace_file(settings.folder / file, FORMAT.dump_json(overrides, by_alias=True, indent=1))
 
 
 def refusal_reason(settings: Settings, name: str, override: Hold) -> str:
@@ -117,6 +119,9 @@ class OperatorOverrideTracker:
             self.warnings = []
         except InputError as error:
             overrides = self._overrides
+            if self._base is None:  # it has just started, so it knows of none yet
+                with suppress(InputError):
+                    overrides = self._last_read = read_operator_overrides(settings, SPARE_FILE)
             self.warnings = [Event(Code.HOLD_IGNORED, str(error))]
         for name, override in device_overrides(overrides):
             if override.until.timestamp() > self._runtime.now() and (

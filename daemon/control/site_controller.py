@@ -40,6 +40,7 @@ READINGS_EVERY_S = 4  # how often polled readings go to the database
 GUARD_EVERY_S = 20  # how often the gate looks at the meter where no storage balances
 OVERDUE_S = 300  # after its step's length, a cycle counts as missed
 STANDS_BY = Event(Code.STANDBY, "another service may be running this site; this one takes over once none is")
+NO_DATABASE = Event(Code.STORE_UNWRITABLE, "the database does not answer")
 
 
 class PeriodicJob(NamedTuple):
@@ -359,7 +360,10 @@ class SiteController:
         if self._stood_by:
             return [STANDS_BY, *self.links.troubles]
         overrides = self._operator_overrides.in_force()
-        return list(dict.fromkeys([*self._cycle.warnings_now(), *self._path.events(overrides)]))
+        events = [*self._cycle.warnings_now(), *self._path.events(overrides)]
+        if self.links.settings.advisory and self._coordination.is_database_down:
+            events.append(NO_DATABASE)  # with no setpoints to write, only the lease finds that out
+        return list(dict.fromkeys(events))
 
     @property
     def stands_by(self) -> bool:

@@ -139,6 +139,28 @@ def test_the_plant_is_handed_to_local_control_and_back(has_link, tmp_path):
         assert standing(stage) == []
 
 
+def test_a_hand_over_outlasts_a_restart_with_a_damaged_file():
+    with staged([fault("restart", start_s=60, end_s=61)]) as stage:
+        stage.run_to(30)
+        actions(stage).hand_over()
+        stage.run_to(50)
+        (stage.hosts[0].settings.folder / "holds.json").write_text("{")
+        stage.run_to(200)
+        assert stage.station.setpoints == {}
+        assert [code for code, _ in standing(stage)] == ["hold_ignored"]
+
+
+def test_the_checker_notices_a_hand_over_that_is_ignored():
+    def deaf(settings, solve, ports):
+        controller = SiteController(settings, solve, ports)
+        controller.apply_operator_overrides = lambda: None
+        return controller
+
+    scene, faults = scenario(minutes=5), [fault("hand_over", start_s=10)]
+    assert broken_rules(scene, faults, deaf) == {"S6"}
+    assert broken_rules(scene, faults, SiteController) == set()
+
+
 def test_the_checker_notices_an_alarm_that_is_not_sent():
     def mute(settings, solve, ports):
         ports.notify = lambda url, message: None
