@@ -131,6 +131,10 @@ def _provided_series(site: Settings) -> list[str]:
     return [name for name in site.series if site.of_series(name).forecast != "builtin"]
 
 
+def _site_with_operators(site: Settings) -> list[str]:
+    return [""] if site.operators else []
+
+
 def _addresses(site: Settings) -> list[str]:
     return [url.get_secret_value() for url in site.notify.urls]
 
@@ -193,6 +197,7 @@ KINDS = {
     "second_service": FaultKind("service", "a second service runs the site", _whole_site),
     "override_off": FaultKind("operator", "an operator holds {target} off", _commanded),
     "override_on": FaultKind("operator", "an operator holds {target} on", _switching),
+    "hand_over": FaultKind("operator", "an operator hands the plant to local control", _site_with_operators),
     "outage": FaultKind("grid", "{target} fails without notice", _outage_prone),
     "activation": FaultKind(
         "grid", "{size:+.0%} of the reserve of {target} is activated", _activatable, (-1, -0.5, 0.5, 1)

@@ -25,6 +25,7 @@ HISTORY_DAYS = 16  # enough for the built-in forecasts, and for the peak that hi
 FORECAST_ERROR = 0.05  # of a provided forecast, where the series are the user's own
 MINUTE_NOISE = 0.015  # of loads and renewables around their step's mean
 NEVER_S = 86_400  # as a time limit: the solver's speed must not bear on a run
+NO_PASSWORD = f"$argon2id$v=19$m=65536,t=3,p=4${'A' * 22}${'A' * 43}"  # a hash that none matches
 SECRET_KEYS = {"username", "password", "certificate_file", "key_file", "server_certificate_file", "ca_file"}
 
 
@@ -59,6 +60,7 @@ def cut_off(settings: Settings) -> dict[str, Any]:
     content["notify"] = settings.notify.model_dump(exclude={"urls", "ping_url"}) | {
         "urls": [f"address {number}" for number in range(1, len(settings.notify.urls) + 1)]
     }
+    content["operators"] = {name: {"password_hash": NO_PASSWORD} for name in settings.operators}
     if settings.mqtt:
         content["mqtt"] = settings.mqtt.model_dump(exclude=SECRET_KEYS)
     return content

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from daemon.control.command_path import balanced_by_service
-from daemon.control.operator_overrides import editing_operator_overrides
+from daemon.control.operator_overrides import WHOLE_PLANT, editing_operator_overrides
 from daemon.control.site_controller import SiteController
 from daemon.database.base import FOREVER
 from daemon.database.memory import MemoryDatabase
@@ -217,7 +217,8 @@ class World:
                 key: datetime.fromtimestamp(time + first.runtime.offset_s, UTC) for key, time in span.items()
             }
             with editing_operator_overrides(first.settings) as overrides:
-                overrides[fault.target] = Hold.model_validate({"on": fault.kind == "override_on", **times})
+                override = Hold.model_validate({"on": fault.kind == "override_on", **times})
+                overrides[fault.target or WHOLE_PLANT] = override
 
     def _end(self, fault: Fault) -> None:
         first = self.hosts[0]
@@ -229,7 +230,7 @@ class World:
             first.reload(self._settings(first.name))
         elif KINDS[fault.kind].group == "operator":
             with editing_operator_overrides(first.settings) as overrides:
-                del overrides[fault.target]
+                del overrides[fault.target or WHOLE_PLANT]
 
     def _set_plant(self) -> None:
         for station in (self.station, self.twin):

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 
+from daemon.simulation.plant.plc import WATCHDOG_S
 from daemon.simulation.stress.checker.facts import (
     DATABASE_CUTS,
     Facts,
@@ -185,6 +186,22 @@ class OperatorWins(SafetyRule):
     name, title = "S6", "The operator wins"
 
     def check(self) -> Iterator[Breach]:
+        if self.facts.had(("hand_over",)):
+            yield from self._check_hand_over()
+        else:
+            yield from self._check_overrides()
+
+    def _check_hand_over(self) -> Iterator[Breach]:
+        """A plant whose link has a heartbeat lets go once its watchdog has run out."""
+        facts = self.facts
+        if any(alarm.code in PATH_ALARMS for alarm in facts.alarms()):
+            return
+        for name in filter(facts.setpoints.get, self.site.devices):
+            can_let_go = facts.has_path_to(name) and all(map(facts.has_heartbeat, facts.writing_links(name)))
+            if can_let_go and self.has_lasted(DELIVERY_S + WATCHDOG_S, "hand-over", name):
+                yield Breach("hand-over", f"{name} keeps a setpoint after the hand-over to local control")
+
+    def _check_overrides(self) -> Iterator[Breach]:
         facts = self.facts
         for fault in facts.faults("operator", self.site.devices):
             name, is_on = fault.target, fault.kind == "override_on"

@@ -187,6 +187,10 @@ class Facts:
         return (name, field) in self._written_by or not self.writing_links(name)
 
     def reaches(self, name: str, for_s: float = 0) -> bool:
+        """Whether iesd has been in charge of a device, and had a way to it, for this long."""
+        return not self.had(("hand_over",), within_s=for_s) and self.has_path_to(name, for_s)
+
+    def has_path_to(self, name: str, for_s: float = 0) -> bool:
         """Whether a command has had a way to a device for this long."""
         if not self.controllers or self.had(("kill", "restart"), within_s=for_s):
             return False

@@ -12,6 +12,7 @@ from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
 TWO, IMPORT_ONLY = "tests/cases/two-batteries.toml", "tests/cases/import-only.toml"
+NOTIFIED = "tests/cases/works-notified.toml"
 # The site, the seed and the run's hours; then how many of them it takes, and what went wrong.
 ONCE_FAILED = [
     (TWO, 0, 2, 1, "a new plan dropped the balancing, and a boiler in manual left heat unmet"),
@@ -27,6 +28,7 @@ ONCE_FAILED = [
     ("config/campus.toml", 1002, 8, 3.3, "the simulated feed spoilt its own past"),
     ("config/campus.toml", 1005, 8, 1.8, "a unit was blamed while the host's clock was behind"),
     ("config/park.toml", 114, 5, 4.7, "a battery that the plant balances was charged past its SoC limit"),
+    (NOTIFIED, 534, 3, 0.6, "a dead database was not announced while the plant was handed over"),
 ]
 
 
