@@ -41,7 +41,7 @@ def is_on_clock(settings: Settings, now: int, runtime: Runtime = SYSTEM) -> bool
 
 
 def is_live(settings: Settings, database: Database, runtime: Runtime) -> bool:
-    """Whether a service has run this site within the last two steps."""
+    """Whether a service has run this site within the last three steps."""
     clock = int(runtime.now())
     query = Query(
         "cycle", "on_clock", {"site": settings.name}, clock - 3 * settings.horizon.step_s, clock + SLACK_S

@@ -1,7 +1,11 @@
 """Setpoint tracking: finds devices whose flows do not follow their setpoints, and sets when to retry them.
 
 A deviation counts if it is beyond the tolerance, outlasts the device's lag, and is not one that the plant's
-own control is allowed to make. Retries use exponential back-off.
+own control is allowed to make. Retries use exponential back-off. The lag counts from when the command
+reached the device.
+
+Until the retry, a device that gives less than asked is planned with that output as its cap. One that gives
+nothing, or more than asked, is planned as fixed at what it does. Neither assumption is sent to it.
 """
 
 from dataclasses import replace

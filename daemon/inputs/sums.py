@@ -1,4 +1,9 @@
-"""Derived meters: the sum of several sources that may log at different moments."""
+"""Derived meters: the sum of several sources that may log at different moments.
+
+Each reading holds until its meter's next one, for at most that meter's usual interval or five minutes. A
+counter gives its mean power between readings. So a sum is as late as its slowest part, and it has a gap
+while any part is silent.
+"""
 
 from typing import NamedTuple
 

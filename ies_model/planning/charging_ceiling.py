@@ -6,6 +6,10 @@ the plan charges up to it. But the peak that charging sets is real, and the fore
 So the first step, which is the one acted on, charges only up to a peak that does not rest on the forecast.
 A window asks for this with a series that holds such a peak. The rule is "import below the ceiling, or do not
 charge", which is not linear. So it is applied lazily: a plan that breaks it is made again with either.
+
+The ceiling is the highest of the period's peak so far, a ratchet's minimum, `agreed_kw`, `expected_peak_kw`
+and the peak that history expects. With built-in forecasts, storage with a fixed power also stays a margin
+for their errors below it (see `hedge`). A plan's later steps are not limited, so they may show more.
 """
 
 from collections.abc import Iterator, Mapping

@@ -2,6 +2,16 @@
 
 They come from comparing the supply's prices with the shadow price of stored energy: a storage device takes up
 a forecast error where that is cheaper than leaving it to the grid. `devices/balancing.py` applies them.
+
+- If the plan buys nothing and power costs more than a stored kWh, `exchange_max_kw` is 0. The device then
+  covers a higher load, down to the energy that is kept back for a peak.
+- If the plan sells nothing and an export earns less than storing it, `exchange_min_kw` is 0.
+- If only a limit or the peak keeps the plan from buying more, `exchange_min_kw` is the planned import.
+- `peak_max_kw` is the import limit, or the peak that the plan pays for. While the plan imports no more than a
+  ceiling that was learnt from history, it is that ceiling.
+- Otherwise, and in a fallback, the limits are the supply's own and that peak.
+
+The charging ceiling and the reserves then narrow them.
 """
 
 from collections.abc import Mapping
@@ -78,7 +88,7 @@ def _curtailed_by_export_limit(site: Site, carrier: str, step: Step, window: Win
 def _exchange_limits(
     site: Site, name: str, storage: EnergyStorage, step: Step, window: Window, values: PlanValues | None
 ) -> ExchangeLimits:
-    """One storage device's exchange limits. docs/regulation.md has a table of the cases."""
+    """One storage device's exchange limits. The module's docstring lists the cases."""
     ((supply_name, supply),) = site.supplies(storage.carrier).items()
     view, supply_view = window.of(name), window.of(supply_name)
     floor, ceiling = (float(end[0]) for end in storage.soc_limits_ahead(view) or storage.soc_limits(view))

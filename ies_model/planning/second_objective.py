@@ -1,4 +1,8 @@
-"""The second objective, which picks the safest and steadiest among plans of equal cost."""
+"""The second objective, which picks the safest and steadiest among plans of equal cost.
+
+It is a second linear solve, with the on/off decisions fixed. The planner leaves it out where forecasts are
+built in and no storage balances in real time, since there it raised three sites' costs by 0.5 to 1%.
+"""
 
 import numpy as np
 

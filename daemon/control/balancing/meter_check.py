@@ -3,6 +3,13 @@
 A load may change at the same moment as a battery, so one failed test proves nothing. The loop then undoes its
 move, which is a second test. If that fails in the same way, the meter is suspect. While it is, the batteries
 keep their planned power, and a small probe shows whether it has recovered.
+
+A test passes if the meter shows the move within `SOUND_RATIOS`. It waits for an inverter that ramps, and
+decides nothing while the load is changing. A meter that is late, but within `PATIENCE`, only gets a warning.
+One that is silent, or shows an export that nothing can make, is suspect at once. If the battery's own meter
+agrees that the battery gave less, the battery is blamed instead.
+
+The safety gate still cuts a battery back by a suspect meter, unless that is frozen or reversed.
 """
 
 import math
