@@ -1,4 +1,14 @@
-"""`iesd simulate`: plays a site's plant and forecast service, for a daemon to run."""
+"""`iesd simulate`: plays a site's plant and forecast service, for `iesd run` to control.
+
+It first runs the real cycle over `--history-days` of generated series, and logs `history done`. Start the
+service after that. From then on it follows the setpoints in the database, and writes readings and forecasts.
+Without valid setpoints the plant is under local control. After a restart it goes on from its last readings.
+
+With a Modbus or BACnet link it plays the PLC, and setpoints come only from there. A series that has a feed is
+left to the feed, so use `--history-days 0` then.
+
+To keep real data safe, it refuses a site with mapped meters, or with inputs that it did not write itself.
+"""
 
 import logging
 import signal

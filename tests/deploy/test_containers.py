@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from itertools import pairwise
 
 import psutil
@@ -131,3 +132,9 @@ def test_kubernetes_secret_volume_is_read(tmp_path):
     (tmp_path / "iesd_store__token").symlink_to("..data/iesd_store__token")
     settings = load_settings(ROOT / "config/park.toml", Overrides([], {variable["name"]: str(tmp_path)}))
     assert settings.store.token.get_secret_value() == "from-a-secret"
+
+
+def test_telegrafs_example_names_iesds_measurements():
+    inputs = tomllib.loads((DEPLOY / "telegraf.conf").read_text())["inputs"]
+    assert {metric["measurement"] for metric in inputs["modbus"][0]["metric"]} == {"telemetry"}
+    assert inputs["file"][0]["name_override"] == "forecast"
