@@ -186,7 +186,7 @@ class Code(Enum):
         HIGH,
         "A key or series seems to be in the wrong unit, or a carrier is misspelt.",
         "Correct the key, or the series' `scale`.",
-        "plausibility.md",
+        "files.md#wrong-units",
         title="{} is implausible",
         response="iesd leaves out a jump or a value beyond a bound, and plans with the rest.",
     )

@@ -1,4 +1,13 @@
-"""The ledger's part of a cycle: synchronise with the database, book ended steps, and look for late data."""
+"""The ledger's part of a cycle: synchronise with the database, book ended steps, and look for late data.
+
+Readings come late, so booked steps are read again:
+
+- the last two, in every cycle;
+- those that still lack a reading, in every cycle for `inputs.late_meter_days`;
+- all steps of those days, once a day and after a start.
+
+While the database is down nothing is booked. Plans then count the setpoints in place of the meters.
+"""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,9 @@
-"""The five scenarios and the sensitivity sweeps of Ji et al. (2023), section 6, for any site."""
+"""The five scenarios and the sensitivity sweeps of Ji et al. (2023), section 6, for any site.
+
+Each point is one plan, and each sweep changes one parameter of the last scenario. A sweep is skipped if the
+site lacks what it varies. A site with no carbon ladder is given one whose period closes in its third tier.
+The paper's Figure 10 also raises the price-responsive share to 20%; here it stays the site's own.
+"""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor

@@ -1,4 +1,4 @@
-"""Plausibility checks: finds wrong units in a site file and its series (docs/plausibility.md).
+"""Plausibility checks: finds wrong units in a site file and its series (docs/files.md).
 
 A price per MWh or a load in W still gives an optimal plan, but of another plant. The checks look for such
 factors of 100 or 1,000, and name the likely unit and the remedy.

@@ -15,7 +15,7 @@ from ies_model.core.calendar import DAY_S
 from ies_model.site import Site
 from ies_model.state import State
 
-# The measurements that hold records; see "Records" in docs/ledger.md.
+# The measurements that hold records; see "Other records" in docs/schema.md.
 ENTRIES = "ledger"
 REVISIONS = "ledger_revision"
 TERMS = "ledger_terms"

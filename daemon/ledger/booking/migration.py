@@ -1,4 +1,9 @@
-"""Migrates an entry that has no terms on record, as in format 1, without changing any of its amounts."""
+"""Migrates an entry that has no terms on record, as in format 1, without changing any of its amounts.
+
+An amount that no known terms explain stays as it was booked, also in a correction. Only a rebooking with
+`--present-tariffs` replaces it. `iesd rebook` and `iesd close` save the migration; each export before that
+repeats it.
+"""
 
 from daemon.ledger.booking.terms import KnownTerms, Terms
 from daemon.ledger.records.entry import Entry, Inherited

@@ -1,4 +1,8 @@
-"""Plausibility checks of a meter's samples against the limit of their flow, which may be a series."""
+"""Plausibility checks of a meter's samples against the limit of their flow, which may be a series.
+
+A sample is left out if it is many times the limit, or if it stands alone far above a supply's limit. One that
+stays above that limit for minutes may be true. It is booked, but its step counts as estimated.
+"""
 
 import math
 from collections.abc import Mapping
