@@ -45,14 +45,14 @@ class Site(Strict):
     name: Label = "site"
     """The `site` tag of every point in the database."""
     timezone: str = "UTC"
-    """IANA zone of tariff hours and settlement periods."""
+    """The time zone of tariffs and settlement periods, such as `Europe/Berlin`."""
     holidays: HolidayCalendar | None = None
     """Holidays for bands, demand charges and forecasts: a country or region, such as `DE-HE`, or a list
     of dates."""
     currency: Label = "EUR"
     """Shown beside every amount of money."""
     penalty_per_kwh: Amount = Field(default=1000, gt=0, le=1e9)
-    """What a plan counts for a kWh of shortfall or surplus. Load comes before money at any value."""
+    """The penalty for a kWh of unmet load or surplus. Load ranks above money at any value."""
     horizon: Horizon = Horizon()
     solver: Solver = Solver()
     devices: dict[Name, AnyDevice] = Field(min_length=1, max_length=MOST_DEVICES)

@@ -19,7 +19,8 @@ import pandas as pd
 import pytest
 
 from daemon.service.metrics import GAUGES
-from daemon.settings.reference import SCHEMA_FILE, json_schema, key_tables
+from daemon.settings.keys_page import key_tables
+from daemon.settings.reference import SCHEMA_FILE, json_schema
 from daemon.settings.warnings_page import warning_tables
 from ies_model import State
 from ies_model.events import Code
@@ -52,7 +53,7 @@ def test_the_schema_takes_the_examples_and_finds_a_misspelt_key(tmp_path):
 
 def test_the_python_example_runs(monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
-    exec(blocks("docs/architecture.md", "python")[-1], {})
+    exec(blocks("docs/architecture.md", "python")[0], {})
     assert capsys.readouterr().out == "optimal 16500.0\n"
 
 

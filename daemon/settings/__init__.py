@@ -3,7 +3,8 @@
     models.py     `Settings`: the whole file, and the checks across its tables. Start here
     site_file.py  Loads a file, with its layers of overrides
     messages.py   Validation errors as messages for the user
-    reference.py  Generates docs/keys.md and the JSON Schema from the docstrings of the fields
+    reference.py  Generates the JSON Schema from the docstrings of the fields, and writes the next two pages
+    keys_page.py  Generates docs/keys.md from the same docstrings
     warnings_page.py  Generates docs/warnings.md from the table of event codes
     source.py     Where an input is in an existing database
     address.py    The check of a URL

@@ -42,13 +42,13 @@ class Feed(Strict):
 
     provider: str
     series: Label
-    """The series that it gives. Of several feeds for one series, a later one stands in for those before."""
+    """The series that it fetches. A second feed for the same series is a backup."""
     url: str | None = None
     """In place of the provider's address. Without a path, the provider's path is kept."""
     scale: Number = 1
     """Multiplies each value, once it is in iesd's unit."""
     offset: Number = 0
-    """Added after scaling."""
+    """Added to each fetched value, after scaling."""
     every_minutes: float = Field(default=60, ge=1, le=1440)
     """How often the service fetches."""
     timeout_s: float = Field(default=20, gt=0, le=600)
@@ -184,11 +184,11 @@ class GenericFeed(Feed):
     decimal: Literal[".", ","] = "."
     """The decimal mark of numbers that come as text."""
     ahead_hours: float = Field(default=0, ge=0, le=400)
-    """A forecast that does not reach this far is short."""
+    """A forecast that does not reach this far counts as incomplete."""
     token: SecretStr | None = None
     """Goes where the address has `{token}`, else into `token_header`."""
     token_header: Label = "Authorization"
-    """It gets the token as it is, so write `Bearer` into the token if the server wants that."""
+    """The header for the token. Write `Bearer` into the token if the server needs it."""
 
     @property
     def measurement(self) -> str:

@@ -13,10 +13,10 @@ class InputSettings(Strict):
     prediction_max_age_hours: float = Field(default=24, ge=0, le=10_000)
     """How long after its last reading a state of charge may be taken from the last plan."""
     interpolate_hours: float = Field(default=3, ge=0, le=48)
-    """A hole in a forecast up to this long is interpolated."""
+    """A gap in a forecast up to this long is interpolated."""
     history_days: int = Field(default=7, ge=1, le=60)
-    """How far back longer holes are filled from."""
+    """How much history is used to fill longer gaps."""
     late_meter_days: int = Field(default=7, ge=1, le=62)
     """How long the ledger waits for late meter data."""
     soc_tolerance: float = Field(default=0.1, ge=0, le=1)
-    """How far a state of charge may be from the last good plan's for that plan still to fit."""
+    """The last good plan is dropped if a state of charge differs from it by more."""

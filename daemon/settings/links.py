@@ -48,7 +48,7 @@ class MqttSettings(Strict):
     username: str | None = None
     """A user of the broker."""
     password: SecretStr | None = None
-    """That user's password."""
+    """The password for the broker."""
     tls: bool = False
     """Connect with TLS, which is always verified."""
     ca_file: FilePath | None = None
@@ -74,7 +74,7 @@ class LinkPoint(Strict):
     """One value on a field bus, and how it is scaled."""
 
     scale: Number = 1
-    """The plant's number is iesd's value × this, in both directions: 10 for tenths, 100 for percent."""
+    """The plant's number is iesd's value times this: 10 for tenths, 100 for percent."""
     absent: Number | None = None
     """The plant's number for "no value", unscaled. It is written for a field left to local control."""
     on_change: bool = False
@@ -183,7 +183,7 @@ class BusSettings(Strict, Generic[P]):
     timeout_s: float = Field(default=3, gt=0, le=30)
     """Longest wait for one answer."""
     heartbeat: P | None = None
-    """A point that changes with each whole repeat, for the PLC's watchdog."""
+    """A point that changes each time all setpoints are written, for the PLC's watchdog."""
     write: dict[Name, dict[Name, P]] = Field(default_factory=dict)
     """`write.<device>.<field>`: the point that gets this field of the setpoint."""
     read: dict[Name, dict[Name, P]] = Field(default_factory=dict)
@@ -274,7 +274,7 @@ class OpcUaLink(BusSettings[Node]):
     username: str | None = None
     """A user of the server."""
     password: SecretStr | None = None
-    """That user's password."""
+    """The password for the server."""
     certificate_file: FilePath | None = None
     """iesd's certificate. With it, messages are signed and encrypted by Basic256Sha256."""
     key_file: FilePath | None = None

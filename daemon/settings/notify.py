@@ -14,11 +14,11 @@ class NotifySettings(Strict):
     urls: list[SecretStr] = Field(default=[], max_length=20)
     """Apprise addresses, such as `mailtos://…`, `ntfys://…` or `json://…`. They need the `notify` extra."""
     lowest_priority: Literal["low", "high", "critical"] = "high"
-    """Lesser alarms are not sent. With `low`, a low warning is an alarm once it has lasted an hour."""
+    """Lower alarms are not sent. With `low`, a low warning becomes an alarm after an hour."""
     repeat_minutes: float = Field(default=30, ge=0, le=10_000)
     """How often a critical alarm is sent again until it is acknowledged. With 0 it is sent once."""
     messages_per_hour: int = Field(default=20, ge=1, le=3600)
-    """The rate limit of each address, and its largest burst. What must wait goes with the next message."""
+    """The rate limit of each address. Alarms that must wait go with the next message."""
     ping_url: SecretStr | None = None
     """An HTTP address that is requested after each cycle, so that a monitor notices a dead service."""
 

@@ -24,7 +24,8 @@ class SeriesSettings(Strict):
         Annotated[Literal["provided", "builtin"], Tag("<word>")] | Annotated[SourceOrSum, Tag("<source>")],
         Discriminator(_forecast_kind),
     ] = "provided"
-    """`provided` reads the `forecast` measurement and a source elsewhere; `builtin` has iesd make it."""
+    """`provided` reads the `forecast` measurement, a source reads another, and with `builtin` iesd forecasts
+    it."""
     actual: SourceOrSum | None = None
     """Where its measured values are, if not in the `actual` measurement."""
     regressors: list[Label] = Field(default=[], max_length=20)
@@ -32,9 +33,9 @@ class SeriesSettings(Strict):
     published_at: str | None = Field(default=None, pattern=r"^([01]\d|2[0-3]):[0-5]\d$")
     """The local time, such as `"13:00"`, at which the next day's values come out. A backtest waits for it."""
     min: Number | None = None
-    """The least that it can be, before a key's `scale`. A cycle treats a lower value as missing."""
+    """The lowest valid value, before a key's `scale`. A lower one counts as missing."""
     max: Number | None = None
-    """The most that it can be, likewise."""
+    """The highest valid value, likewise."""
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:

@@ -31,7 +31,7 @@ class Source(Strict):
     scale: Number = 1
     """Multiplies each value: 0.001 turns W into kW, or Wh into kWh."""
     offset: Number = 0
-    """Added after scaling."""
+    """Added to each value, after scaling."""
     percent: bool = False
     """The values run from 0 to 100, not from 0 to 1."""
     counter: bool = False
@@ -83,7 +83,7 @@ class Part(Source):
     """One meter of a sum."""
 
     at_most: Number | None = None
-    """After scaling, a higher value counts as this, as for a layer of a tank that is hotter than full."""
+    """A cap on the scaled value, as for a tank's layer that is hotter than full."""
 
     @property
     def kwh_per_count(self) -> float:

@@ -20,13 +20,13 @@ class StoreSettings(Strict):
     username: str | None = None
     """An InfluxDB 1 user."""
     password: SecretStr | None = None
-    """That user's password."""
+    """The password of that InfluxDB user."""
     ca_file: FilePath | None = None
     """Certificate of a private CA, in PEM. TLS is always verified."""
     timeout_s: float = Field(default=10, gt=0, le=600)
     """Longest wait for one request."""
     retries: int = Field(default=2, ge=0, le=10)
-    """Further tries of a request that failed for a passing reason."""
+    """Retries of a request after a temporary failure."""
 
     @field_validator("url")
     @classmethod

@@ -23,9 +23,9 @@ class SupervisionSettings(Tolerances):
 
     devices: dict[Name, Tolerances] = Field(default_factory=dict)
     first_pause_minutes: float = Field(default=60, gt=0, le=10_000)
-    """How long a device that does not follow is taken as it is. It doubles with each further failure."""
+    """How long plans stop relying on a device that missed its setpoint. It doubles with each failure."""
     longest_pause_hours: float = Field(default=24, gt=0, le=1000)
-    """The pause grows no further. After this long without a failure it starts again."""
+    """The longest such pause. After this long without a failure, the doubling starts afresh."""
     look_every_s: float = Field(default=20, ge=1, le=3600)
     """How often the service makes a monitoring pass, which may trigger a re-plan within the step."""
     replans_per_hour: int = Field(default=6, ge=0, le=60)
@@ -34,7 +34,7 @@ class SupervisionSettings(Tolerances):
     regulate_every_s: float = Field(default=2, ge=0.2, le=60)
     """How often real-time balancing reads the meter, for a storage device with `regulation = "iesd"`."""
     meter_delay_s: float = Field(default=8, ge=0, le=120)
-    """The longest from a new power until the meter shows it. The service waits that long before the next."""
+    """The longest time until the meter shows a new setpoint. Balancing waits that long between moves."""
     dead_band_share: Fraction = 0.01
     """A smaller change of power, as a share of the storage device's rating, is not issued."""
 

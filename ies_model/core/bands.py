@@ -62,8 +62,8 @@ class Bands(Strict, Varying):
     """A signal that is a time-of-use table."""
 
     bands: dict[Name, Band] = Field(min_length=1, max_length=100)
-    """Together they cover every minute of every weekday of every month exactly once. On a holiday,
-    those that list `holiday` replace the others."""
+    """Bands by name, which must cover all times exactly once. On a holiday, those that list `holiday` replace
+    the others."""
 
     @cached_property
     def table(self) -> bytes:

@@ -34,9 +34,9 @@ class Solver(Strict):
     """How long the solver searches, and how near to the optimum it must get."""
 
     effort: Literal["exact", "quick"] = "exact"
-    """`exact` proves the optimum. `quick` stops at a good plan, `near_optimal` unless it is proven too."""
+    """`exact` proves the optimum. `quick` stops at a good plan."""
     time_limit_s: float = Field(default=30, gt=0, le=86400)
-    """When it has passed, the best solution so far is used."""
+    """After this time, the best solution so far is used."""
     mip_gap: float = Field(default=1e-4, ge=0, le=1)
     """Relative distance from the optimum at which to stop."""
     marginal_costs: bool = True

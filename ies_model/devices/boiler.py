@@ -25,11 +25,11 @@ class Boiler(Heater):
 
     type: Literal["boiler"]
     fuel: UnitCarrier = "gas"
-    """The carrier it burns."""
+    """The carrier that the boiler burns."""
     efficiency: Annotated[Signal, within(0.01, HIGHEST_EFFICIENCY)]
     """Heat per kWh of fuel. A condensing boiler exceeds 1 on the lower heating value."""
     waste_heat_recovery: Fraction = 0
-    """Share of its losses offered as waste heat."""
+    """Share of the boiler's losses offered as waste heat."""
 
     @model_validator(mode="after")
     def _conserves_energy(self) -> Self:

@@ -32,9 +32,9 @@ class Bonus(Strict):
     export_per_kwh: AmountSignal | None = None
     """Paid instead for the part that is exported."""
     full_load_hours: Amount | None = None
-    """The budget: most that is paid for in a period. Output that earns nothing uses none of it."""
+    """The most full-load hours that are paid in a period. Unpaid output does not count."""
     settlement: Settlement | None = None
-    """The budget's period."""
+    """The period of `full_load_hours`."""
 
     @model_validator(mode="after")
     def _budget_has_a_period(self) -> Self:

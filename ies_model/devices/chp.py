@@ -100,8 +100,8 @@ class Chp(Unit, BonusEarner):
     fuel: UnitCarrier = "gas"
     """The carrier it burns."""
     heat_carrier: HeatCarriers = "heat"
-    """What it gives beside power, such as `steam`, or shares such as `{ steam = 0.45, hot_water = 0.55 }`.
-    Without a plan it is run for the first."""
+    """Its heat's carrier, or shares such as `{ steam = 0.45, hot_water = 0.55 }`. The rule-based fallback
+    follows the first."""
     waste_heat_recovery: Fraction = 0
     """Share of its losses offered as waste heat."""
     maintenance_per_kwh: AmountSignal = 0

@@ -31,7 +31,7 @@ class Converter(Modulating):
     input_min_kw: MinimumLoadSignal = 0
     """Minimum load: the lowest input while on."""
     outputs: dict[Carrier, RatioSignal] = Field(min_length=1, max_length=10)
-    """kWh of each carrier per kWh of input. Without a plan it is run for the first."""
+    """kWh of each carrier per kWh of input. The rule-based fallback follows the first."""
     maintenance_per_kwh: AmountSignal = 0
     """Cost per kWh of input."""
 

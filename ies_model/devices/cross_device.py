@@ -28,9 +28,9 @@ class Limit(Strict):
     sum: dict[str, Annotated[float, Field(ge=-1e6, le=1e6)]] = Field(min_length=1, max_length=1000)
     """Flows with their weights, such as `{ "grid.export_kw" = 1, "pv.output_kw" = -1 }`."""
     max_kw: Annotated[Signal, within(binding=LOWEST)] | None = None
-    """Most that the sum may be."""
+    """The sum's upper limit."""
     min_kw: Annotated[Signal, within(binding=HIGHEST)] | None = None
-    """Least that the sum may be."""
+    """The sum's lower limit."""
 
     @field_validator("sum", mode="before")
     @classmethod

@@ -85,7 +85,7 @@ class DemandCharge(TimeOfUse):
     settlement: Settlement = "month"
     """The period."""
     expected_peak_kw: Amount = 0
-    """A peak that the period will reach anyway. Plans spend nothing to stay below it; it is still charged."""
+    """A peak that the period will reach anyway. Plans spend nothing to stay below it."""
     agreed_kw: Amount = 0
     """The agreed capacity. Only the part of the peak above it is charged."""
     ratchet: Ratchet | None = None

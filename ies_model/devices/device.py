@@ -21,7 +21,7 @@ class Hold(Strict):
     start: AwareDatetime = Field(alias="from")
     """A time with its offset, such as `2027-03-01T06:00:00+01:00`."""
     until: AwareDatetime
-    """The hold covers every step that overlaps the span."""
+    """The end. Every step that overlaps the span is covered."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -38,7 +38,7 @@ class Device(Component):
     in_service: LimitSignal = 1
     """The device is out of service in any step where this is below 1."""
     holds: list[Hold] = Field(default=[], max_length=1000)
-    """Spans for which an operator holds it on or off."""
+    """Operator overrides that keep it on or off."""
 
     @model_validator(mode="after")
     def _can_be_held_on(self) -> Self:

@@ -28,7 +28,7 @@ class Genset(Modulating):
     efficiency: Annotated[Signal, within(0.01, 1)]
     """Electricity per kWh of fuel."""
     maintenance_per_kwh: AmountSignal = 0
-    """Cost per kWh of power."""
+    """Cost per kWh generated."""
 
     @model_validator(mode="after")
     def _conserves_energy(self) -> Self:

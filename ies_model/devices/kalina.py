@@ -33,7 +33,7 @@ class Kalina(Device):
     power_max_kw: LimitSignal
     """Rated power."""
     maintenance_per_kwh: AmountSignal = 0
-    """Cost per kWh of power."""
+    """Cost per kWh of its power."""
 
     @property
     def fields(self) -> tuple[str, ...]:

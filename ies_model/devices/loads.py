@@ -41,11 +41,11 @@ class LoadSettings(Strict):
     """The demand for one carrier, and the demand response that it offers."""
 
     demand_kw: AmountSignal
-    """The baseline, before any demand response."""
+    """The demand, before any demand response."""
     max_change: Fraction = 1
-    """Most that demand may differ from the baseline, as a share of it."""
+    """The largest share by which demand response may change it."""
     substitutable_share: Fraction = 0
-    """Share of the baseline that can switch to or from other carriers."""
+    """Share of the demand that can switch to or from other carriers."""
     price_response: PriceResponse | None = None
     """How users react to a time-of-use tariff."""
     shift: Shift | None = None

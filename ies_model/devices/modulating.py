@@ -30,8 +30,8 @@ class Modulating(Unit):
     """A unit whose flows follow from one continuous load: a boiler, heat pump or converter."""
 
     part_load: LoadPoints = Field(default=[])
-    """Points of a data sheet, such as `[{ load = 0.3, factor = 0.9 }, { load = 1, factor = 1 }]`. Flows
-    are straight between them, and the factor is constant beyond."""
+    """A data sheet's part-load curve. Flows are linear between its points, and the factor is constant beyond
+    them."""
 
     @model_validator(mode="after")
     def _range_in_order(self) -> Self:

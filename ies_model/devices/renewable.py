@@ -39,7 +39,7 @@ class Renewable(BonusEarner):
     available_kw: GenerationSignal
     """What the weather allows."""
     rated_kw: Positive | None = None
-    """The most that it can ever give. A forecast or a reading far above it is not believed."""
+    """Rated output. A forecast or a reading far above it is rejected."""
     curtailment_per_kwh: AmountSignal = 0
     """Cost per kWh left unused."""
     maintenance_per_kwh: AmountSignal = 0

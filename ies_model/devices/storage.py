@@ -261,17 +261,17 @@ class Storage(StorageDevice):
     capacity_kwh: Positive
     """Stored energy at a state of charge (SoC) of 1."""
     charge_max_kw: LimitSignal
-    """Most that it takes from the site."""
+    """Highest charging power."""
     discharge_max_kw: LimitSignal
-    """Most that it gives to the site."""
+    """Highest discharging power."""
     charge_taper: TaperSteps = Field(default=[])
-    """Lower charging limits at a higher SoC, such as `[{ above_soc = 0.8, max_kw = 25 }]`."""
+    """Lower charging limits at a higher SoC."""
     max_cycles_per_day: Amount | None = None
     """Most stored energy that may be drawn in a local day, in multiples of `capacity_kwh`."""
     charge_efficiency: Efficiency = 1
-    """Stored per kWh taken."""
+    """kWh stored per kWh charged."""
     discharge_efficiency: Efficiency = 1
-    """Given per kWh of stored energy."""
+    """kWh discharged per kWh stored."""
     loss_per_hour: float = Field(default=0, ge=0, lt=1)
     """Share of the stored energy lost each hour."""
     soc_min: FloorSignal = 0

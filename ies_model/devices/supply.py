@@ -85,7 +85,7 @@ class Supply(Device):
     demand_charge: DemandCharge | None = None
     """A charge on the peak import."""
     demand_charges: dict[Name, DemandCharge] = Field(default_factory=dict, max_length=50)
-    """Any number of them, by name. Each takes the keys of `demand_charge`."""
+    """Several demand charges, by name. Each takes the keys of `demand_charge`."""
     standing_charge: StandingCharge | None = None
     """A fixed charge for each day, month or year."""
     commitments: dict[Name, Commitment] = Field(default_factory=dict, max_length=50)
@@ -93,7 +93,7 @@ class Supply(Device):
     energy_blocks: list[EnergyBlock] = Field(default_factory=list, max_length=20)
     """Surcharges or discounts on what a billing month imports above some thresholds."""
     billing_day: int = Field(default=1, ge=1, le=31)
-    """The day on which its monthly periods begin, or a shorter month's last day."""
+    """The day on which each billing month begins, or a shorter month's last day."""
 
     @model_validator(mode="after")
     def _peaks_never_pay(self) -> Self:

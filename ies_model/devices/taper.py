@@ -30,7 +30,7 @@ class TaperStep(Strict):
     above_soc: float = Field(gt=0, lt=1)
     """The SoC from which it applies."""
     max_kw: Positive
-    """Most that the device takes above that SoC."""
+    """Highest charging power above that SoC."""
 
 
 def _falling(steps: list[TaperStep]) -> list[TaperStep]:

@@ -62,11 +62,11 @@ class Carbon(Strict):
     price_per_t: AmountSignal = 0.0
     """Base price. Each step is charged at the price of its time."""
     settlement: Settlement = "day"
-    """The period that the ladder belongs to."""
+    """The period over which emissions add up."""
     optimize: bool = True
     """If false, carbon is accounted and priced but left out of the objective."""
     ladder: Ladder | None = None
-    """Without it, the price is flat."""
+    """A price that rises in tiers. Without it, the price is flat."""
     quadratic: Quadratic | None = None
     """Emission curves that replace the supplies' factors."""
     allowance: Allowance = Allowance()

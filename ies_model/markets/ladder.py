@@ -32,7 +32,7 @@ class Ladder(Strict):
     tiers: int = Field(default=5, ge=1, le=50)
     """Number of tiers."""
     reward_growth: Amount = 0
-    """The same rise for a negative position, which sells."""
+    """The same rise for selling an unused allowance."""
 
     @property
     def tier_kg(self) -> float:

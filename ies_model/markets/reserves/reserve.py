@@ -23,7 +23,7 @@ class Reserve(Strict):
     """Headroom that some devices keep together in every step."""
 
     carrier: Carrier
-    """What the reserve is of."""
+    """The reserve's carrier."""
     devices: list[Name] = Field(default=[], max_length=100)
     """The devices that keep it. By default, those of `covers`."""
     up_kw: RequirementSignal = 0
