@@ -1,21 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick test-database lint speed docs pins
+.PHONY: demo test test-quick test-database test-grafana lint speed docs pins
 
 demo: .venv/.installed
 	$(BIN)/iesd demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n auto --dist loadfile
 
 test-quick: .venv/.installed-dev
-	NO_SERVERS=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" -rf
+	NO_SERVERS=1 $(BIN)/pytest -q -n auto --dist loadfile -m "not slow" -rf
 
-# Needs TEST_INFLUXDB_URL; see docs/schema.md.
+# Needs TEST_INFLUXDB_URL; see CONTRIBUTING.md.
 test-database: .venv/.installed-dev
-	test -n "$$TEST_INFLUXDB_URL" || { echo "Set TEST_INFLUXDB_URL; see docs/schema.md"; exit 2; }
+	test -n "$$TEST_INFLUXDB_URL" || { echo "Set TEST_INFLUXDB_URL; see CONTRIBUTING.md"; exit 2; }
 	$(BIN)/pytest -q -k given_server
+
+# Needs TEST_GRAFANA_URL; see CONTRIBUTING.md.
+test-grafana: .venv/.installed-dev
+	test -n "$$TEST_GRAFANA_URL" || { echo "Set TEST_GRAFANA_URL; see CONTRIBUTING.md"; exit 2; }
+	$(BIN)/pytest -q tests/deploy/test_real_grafana.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -30,8 +35,11 @@ speed: .venv/.installed-dev
 	$(BIN)/python tests/benchmarks/engines.py --peer-python .venv-peers/bin/python
 	$(BIN)/python tests/benchmarks/speed.py --peer-python .venv-peers/bin/python
 
-docs: .venv/.installed
+# Writes the generated files anew, then builds the manual into site/.
+docs: .venv/.installed-dev
 	$(BIN)/python -m daemon.settings.reference
+	$(BIN)/python -m deploy.version
+	$(BIN)/mkdocs build --strict
 
 # Needs uv. Run it after a change to the dependencies in pyproject.toml.
 pins:

@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t iesd:0.1.0 .
+# From the repository's root: docker build -f deploy/Dockerfile -t iesd:0.3.0 .
 FROM python:3.13.15-slim-trixie AS base
 
 FROM base AS build

@@ -21,7 +21,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: iesd
-          image: iesd:0.1.0 # build it from deploy/Dockerfile and push it to your registry
+          image: iesd:0.3.0 # build it from deploy/Dockerfile and push it to your registry
           args: [run, /etc/iesd/site.toml]
           env:
             - { name: IESD_SECRETS_DIR, value: /etc/iesd-secrets }

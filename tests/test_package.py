@@ -8,6 +8,7 @@ import zipfile
 
 import pytest
 
+from deploy.version import VERSION, outdated_files
 from tests.support import ROOT
 
 
@@ -30,6 +31,13 @@ def test_the_demo_runs_from_the_wheel_outside_the_checkout(tmp_path):
     assert re.search(ending, run.stdout, re.DOTALL), run.stdout + run.stderr
     assert "49 of 49" in run.stderr
     assert (tmp_path / "iesd-demo.html").exists()
+    command = [sys.executable, "-m", "daemon", "--version"]
+    assert subprocess.check_output(command, cwd=tmp_path, env=environment, text=True) == f"iesd {VERSION}\n"
+
+
+def test_the_deployment_files_name_the_packages_version():
+    assert list(outdated_files()) == [], "run make docs"
+    assert f"image: iesd:{VERSION} " in (ROOT / "deploy/kubernetes.yaml").read_text()
 
 
 def test_the_model_never_imports_the_daemon():

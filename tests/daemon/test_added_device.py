@@ -16,9 +16,10 @@ from ies_model.devices.device import Device
 from tests.daemon.rig import HOUR, SMALL, T0, codes, failing
 from tests.daemon.running import service
 from tests.device_classes import offending_lines
+from tests.manual.pages import blocks
 from tests.support import ROOT
 
-EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)[1]
+(EXAMPLE,) = [code for code in blocks("docs/architecture.md", "python") if "@register_device" in code]
 exec(EXAMPLE, {"__name__": "ev_example"})
 
 CAR = "devices.car={ type = 'ev_charger', capacity_kwh = 90, charge_max_kw = 10, soc_final = 0.8 }"
