@@ -9,10 +9,10 @@ import urllib.parse
 import urllib.request
 import uuid
 
-from tests.support import free_port, program
+from tests.support import PATIENCE_S, free_port, program
 
 
-def wait_for(condition, what, timeout_s=90):
+def wait_for(condition, what, timeout_s=PATIENCE_S):
     """Poll `condition`, and return its first true value. The timeout only ends a broken test."""
     deadline = time.monotonic() + timeout_s
     while not (value := condition()):
@@ -42,7 +42,7 @@ class Server:
 
     def stop(self):
         self.process.terminate()
-        self.process.wait(60)
+        self.process.wait(PATIENCE_S)
 
     def __enter__(self):
         self.start()
@@ -54,7 +54,7 @@ class Server:
 
 def open_url(request):
     """Open a URL directly, whatever proxy the environment names."""
-    return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60)
+    return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=PATIENCE_S)
 
 
 class InfluxClient:

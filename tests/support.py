@@ -9,6 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = Path(os.environ.get("REFERENCE_DIR", ROOT.parent / "shared"))
+# The longest wait for something that must happen. It only ends a broken test, so a busy machine fits in it.
+PATIENCE_S = 300
 
 
 def reference(relative):

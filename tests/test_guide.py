@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from tests.daemon.feeds.web import Web, energy_charts
-from tests.support import ROOT, free_port
+from tests.support import PATIENCE_S, ROOT, free_port
 
 DAY = 86400
 
@@ -43,7 +43,7 @@ def test_the_guides_commands_lead_from_init_to_a_plcs_register(influx, tmp_path)
             start_new_session=True,
         )
         try:
-            assert shell.wait(900) == 0, log.read_text()
+            assert shell.wait(4 * PATIENCE_S) == 0, log.read_text()
         finally:
             with suppress(ProcessLookupError):  # the simulated plant, if a command failed
                 os.killpg(shell.pid, signal.SIGKILL)

@@ -8,13 +8,14 @@ import pandas as pd
 import pytest
 
 from ies_model import Planner, Site, State
-from tests.support import ROOT, reference
+from tests.support import PATIENCE_S, ROOT, reference
 
 PARK_CASES = tomllib.loads((ROOT / "tests/cases/park-cases.toml").read_text())
 REAL_CASES = ["chp-just-started", "clock-change", "negative-prices", "price-spike", "winter-day"]
 
 
 def assert_optimum(settings, forecast, state, expected):
+    settings.setdefault("solver", {})["time_limit_s"] = PATIENCE_S
     site = Site.model_validate(settings)
     cost = Planner(site).plan(forecast, State.model_validate(state)).cost
     minimised = cost.total - (0 if site.carbon.optimize else cost.carbon)

@@ -14,6 +14,7 @@ from daemon.simulation.plant.true_plant import Plant
 from daemon.simulation.plant.whole_steps import actuals, first_report, run_and_report
 from daemon.solving.job import solve_here
 from ies_model.errors import PlanningError
+from tests.support import PATIENCE_S
 
 SMALL = Path(__file__).parent / "small.toml"
 HOUR = 3600
@@ -30,7 +31,7 @@ T0 = at("2024-03-12T00:00Z")
 def iesd(*arguments, **options):
     """Run the `iesd` command in a process of its own."""
     command = [sys.executable, "-m", "daemon", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=3 * PATIENCE_S, **options)
 
 
 def on_influx(server):

@@ -9,7 +9,7 @@ import urllib.request
 from contextlib import contextmanager
 
 from tests.servers import wait_for
-from tests.support import ROOT, free_port
+from tests.support import PATIENCE_S, ROOT, free_port
 
 
 class Running:
@@ -45,7 +45,7 @@ class Running:
         """Return the status and the body of an HTTP request to the service."""
         try:
             opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            answer = opener.open(f"http://127.0.0.1:{self.port}{path}", data, timeout=60)
+            answer = opener.open(f"http://127.0.0.1:{self.port}{path}", data, timeout=PATIENCE_S)
         except urllib.error.HTTPError as error:
             answer = error
         with answer:

@@ -10,7 +10,7 @@ import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
 
-from tests.support import ROOT
+from tests.support import PATIENCE_S, ROOT
 
 DEPLOY = ROOT / "deploy"
 BIN = Path(sys.executable).parent
@@ -53,10 +53,10 @@ def running(command, environment, log):
         yield process
     finally:
         process.terminate()
-        process.wait(120)
+        process.wait(PATIENCE_S)
 
 
 def get(port, target="/"):
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(f"http://127.0.0.1:{port}{target}", timeout=60) as answer:
+    with opener.open(f"http://127.0.0.1:{port}{target}", timeout=PATIENCE_S) as answer:
         return answer.read().decode()

@@ -25,7 +25,7 @@ from tests.deploy.running import (
     succeeds,
 )
 from tests.servers import wait_for
-from tests.support import ROOT, free_port
+from tests.support import PATIENCE_S, ROOT, free_port
 
 pytestmark = pytest.mark.slow
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
@@ -98,7 +98,7 @@ def test_compose_commands_give_a_living_site(influx, tmp_path):
     assert SERVICES["iesd"]["depends_on"] == {"plant": {"condition": "service_healthy"}}
     health_check = image_command("HEALTHCHECK"), container("iesd")[1]
     with running(*container("plant")) as plant:
-        wait_for(plant_is_healthy, "the plant", timeout_s=300)
+        wait_for(plant_is_healthy, "the plant", timeout_s=3 * PATIENCE_S)
         history = influx.query("SELECT * FROM carbon", database)
         assert len(history) >= 72
         assert not succeeds(*health_check)

@@ -17,7 +17,7 @@ from daemon.commands import systemd_unit as beside
 from daemon.commands.common import settings_of
 from tests.deploy.running import BIN, DEPLOY, get, running
 from tests.servers import Influx, wait_for
-from tests.support import ROOT, free_port, program
+from tests.support import PATIENCE_S, ROOT, free_port, program
 
 PASSWORD = "a-password-from-a-file"
 
@@ -61,7 +61,7 @@ def test_unit_starts_reloads_and_stops(unit, tmp_path):
         influx.query(f"CREATE USER iesd WITH PASSWORD '{PASSWORD}' WITH ALL PRIVILEGES")
         influx.credentials = f"iesd:{PASSWORD}"
         notices.bind(str(tmp_path / "notify"))
-        notices.settimeout(90)
+        notices.settimeout(PATIENCE_S)
         environment = {
             "NOTIFY_SOCKET": str(tmp_path / "notify"),
             "STATE_DIRECTORY": str(tmp_path / keys["StateDirectory"]),
@@ -90,7 +90,7 @@ def test_unit_starts_reloads_and_stops(unit, tmp_path):
             children = psutil.Process(service.pid).children(recursive=True)
             service.send_signal(signal.SIGTERM)
             wait_for(lambda: notices.recv(64) == b"STOPPING=1", "the stop")
-            assert service.wait(90) == 0
+            assert service.wait(PATIENCE_S) == 0
             wait_for(
                 lambda: not any(child.is_running() and child.status() != "zombie" for child in children),
                 "workers",

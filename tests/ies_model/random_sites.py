@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from ies_model import Site, State
 from tests.ies_model.tiny import chp, hold
+from tests.support import PATIENCE_S
 
 # No shrinking: each attempt builds a model, so it would take minutes.
 SEEDED = settings(
@@ -255,6 +256,7 @@ def completed(draw, site):
     limit = table({"sum": weights, "max_kw": RATING}, min_kw=-40) | table({"sum": weights, "min_kw": LOAD})
     rivals = [name for name in ("pump", "converter", "storage", "chp", "market") if name in devices][:3]
     exclusions = {"one": {"devices": rivals}} if len(rivals) > 1 else {}
+    site["solver"] = {"time_limit_s": PATIENCE_S}
     return Site.model_validate(site | draw(table({}, limits=table({"shared": limit}), exclusions=exclusions)))
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from ies_model import Planner, Site, State
 from ies_model.planning.forecast import forecast_window
+from tests.support import PATIENCE_S
 
 MONDAY = "2024-01-15T00:00Z"
 
@@ -62,6 +63,7 @@ def case(devices, loads=None, *, state=None, booked=None, start=MONDAY, minutes=
         for carrier, load in (loads or {}).items()
     }
     settings = named({"devices": devices, "loads": loads, "solver": {"mip_gap": 0}} | settings)
+    settings["solver"].setdefault("time_limit_s", PATIENCE_S)
     count = max(map(len, series.values()), default=hours * 60 // minutes)
     site = Site.model_validate(
         settings | {"horizon": {"hours": count * minutes // 60, "step_minutes": minutes}}

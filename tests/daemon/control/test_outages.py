@@ -9,7 +9,7 @@ import pytest
 
 from tests.daemon.rig import HOUR, T0, codes, on_influx
 from tests.servers import Influx
-from tests.support import ROOT
+from tests.support import PATIENCE_S, ROOT
 
 pytestmark = pytest.mark.slow
 LEDGER = {"carbon": ["emitted_kg", "position_kg", "tier", "cost", "basis"], "cost": ["energy", "total"]}
@@ -105,7 +105,7 @@ def test_killed_at_twenty_seeded_points_of_a_cycle(influx, make_rig, undisturbed
     rig.close()
     command = [sys.executable, "-m", "tests.daemon.killer", *rig.assignments]
     places = subprocess.run(
-        command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True, timeout=600
+        command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True, timeout=3 * PATIENCE_S
     ).stdout.split()
     assert len(places) == 20
     assert {"ledger.py", "journal.py", "outbox.py", "influx.py", "cycle.py"} <= set(places)

@@ -12,6 +12,7 @@ from daemon.feeds.provider import Span
 from tests.daemon.feeds import web as replies
 from tests.daemon.feeds.web import HALF_HOUR, stamp
 from tests.daemon.rig import HOUR, T0, at
+from tests.support import PATIENCE_S
 
 DAY, TOKEN = 24 * HOUR, "s3cret/+token"
 # A feed's TOML keys, the maker of its replies, what 123 in a reply is stored as, and the path it requests.
@@ -81,7 +82,7 @@ def test_a_short_or_late_reply_only_fills_what_is_missing(site, web, case):
 
 def test_a_reply_that_does_not_come_is_given_up(fed, web, case):
     done = threading.Event()
-    web.answer = lambda _: done.wait(30) and ""
+    web.answer = lambda _: done.wait(PATIENCE_S) and ""
     assert "has not answered within 0.1 s" in fed(f"{case.keys}, timeout_s = 0.1").fetch().trouble
     done.set()
 

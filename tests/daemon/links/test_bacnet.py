@@ -14,7 +14,7 @@ from tests.daemon.links.test_buses import setpoints
 from tests.daemon.rig import HOUR, T0
 from tests.daemon.running import service
 from tests.servers import wait_for
-from tests.support import free_port
+from tests.support import PATIENCE_S, free_port
 
 FILLED = {("heartbeat", 12): 1, ("heat", 12): 1235, ("on", 12): 1, ("charge", 12): 12.5}
 
@@ -167,5 +167,5 @@ def test_the_service_commands_a_plant_and_leaves_every_slot_free_when_it_stops(s
             in daemon.request("/metrics")[1]
         )
         daemon.process.send_signal(signal.SIGTERM)
-        assert daemon.process.wait(60) == 0
+        assert daemon.process.wait(PATIENCE_S) == 0
     assert controller.slots() == {}

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import sync_playwright
 
-from tests.support import program
+from tests.support import PATIENCE_S, program
 
 QUIET = [
     "--disable-gpu",
@@ -20,7 +20,9 @@ QUIET = [
 @pytest.fixture(scope="module")
 def browser():
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
+        yield playwright.chromium.launch(
+            executable_path=program("chromium"), args=QUIET, timeout=1000 * PATIENCE_S
+        )
 
 
 @pytest.fixture
@@ -30,6 +32,7 @@ def visit(browser):
 
     def open_tab(address, width=1300):
         tab = browser.new_page(viewport={"width": width, "height": 900})
+        tab.set_default_timeout(1000 * PATIENCE_S)
         tab.on("console", lambda message: seen.problems.append(message.text))
         tab.on("pageerror", seen.problems.append)
         tab.on(

@@ -22,7 +22,7 @@ from daemon.settings.site_file import Overrides
 from daemon.solving.job import solve_here
 from tests.daemon.control.alarms.inboxes import Webhook, listening
 from tests.daemon.rig import SMALL, T0
-from tests.support import free_port
+from tests.support import PATIENCE_S, free_port
 
 pytestmark = pytest.mark.slow
 PASSWORD = "correct horse"
@@ -127,6 +127,7 @@ def test_chromium_is_refused_a_form_from_another_origin(site, browser):
     fields = {"_xsrf": anna.token, "action": "hand_over", "why": "a test"}
     inputs = "".join(f'<input name="{name}" value="{value}">' for name, value in fields.items())
     with listening(Webhook) as elsewhere, closing(browser.new_page()) as tab:
+        tab.set_default_timeout(1000 * PATIENCE_S)
         cookies = [{"name": name, "value": value, "url": site.url} for name, value in anna.cookies.items()]
         tab.context.add_cookies(cookies)
         assert tab.goto(f"{site.url}operate?site=small").status == 200

@@ -17,6 +17,7 @@ from daemon.settings.site_file import Overrides
 from tests.daemon.rig import HOUR, SMALL, T0, iesd
 from tests.daemon.running import service
 from tests.servers import wait_for
+from tests.support import PATIENCE_S
 
 pytestmark = pytest.mark.slow
 
@@ -38,7 +39,7 @@ def test_it_cycles_at_start_up_and_at_each_boundary_and_ends_cleanly(rig, site, 
         service(tmp_path, T0 + 600, site, **environment) as running,
     ):
         systemd.bind("\0" + address[1:])
-        systemd.settimeout(60)
+        systemd.settimeout(PATIENCE_S)
         assert [systemd.recv(99) for _ in range(2)] == [b"READY=1", b"WATCHDOG=1"]
         running.wait("cycle complete", cycle="2024-03-12T00:00:00Z")
         running.set_clock(T0 + HOUR - 1)
@@ -62,7 +63,7 @@ def test_it_cycles_at_start_up_and_at_each_boundary_and_ends_cleanly(rig, site, 
         assert "s3cret" not in repr([(child.environ(), child.cmdline()) for child in children])
 
         running.process.send_signal(signal.SIGTERM)
-        assert running.process.wait(60) == 0
+        assert running.process.wait(PATIENCE_S) == 0
     assert list(rig.stored("setpoint", "source", device="chp")) == [T0, T0 + HOUR, T0 + 2 * HOUR]
     assert rig.stored("cycle", "ran_at")[T0 + HOUR] >= T0 + HOUR
     assert all(line["site"] == "small" and "cycle" in line for line in running.lines())
@@ -104,7 +105,8 @@ def test_sighup_applies_good_files_and_keeps_the_old_settings_for_bad_ones(rig, 
 def test_a_dead_database_holds_up_no_other_site(rig, site, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         stuck = tmp_path / "stuck.toml"
-        database_table = f'store = {{ url = "http://127.0.0.1:{silent.getsockname()[1]}", timeout_s = 600 }}'
+        url = f"http://127.0.0.1:{silent.getsockname()[1]}"
+        database_table = f'store = {{ url = "{url}", timeout_s = {2 * PATIENCE_S} }}'  # outlasts each wait
         stuck.write_text(f'{site.read_text()}name = "stuck"\n{database_table}\n')
         with service(tmp_path, T0, stuck, site) as running:
             assert running.wait("cycle complete")["site"] == "small"
@@ -117,7 +119,7 @@ def test_a_dead_database_holds_up_no_other_site(rig, site, tmp_path):
                 "small": True,
             }
             running.process.send_signal(signal.SIGTERM)
-            assert running.process.wait(120) == 0
+            assert running.process.wait(PATIENCE_S) == 0
 
 
 def test_health_fails_after_two_steps_without_a_cycle_and_shows_the_plans_age(site):

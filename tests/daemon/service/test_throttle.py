@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from daemon.service import throttle
+from tests.support import PATIENCE_S
 
 SITES = 10
 
@@ -45,4 +46,4 @@ def test_only_a_few_cycles_run_at_once_while_the_process_is_busy(monkeypatch):
 def test_cycles_that_do_not_end_keep_no_other_from_starting(monkeypatch, busy, checks):
     process_is(monkeypatch, busy=busy)
     monkeypatch.setattr(throttle, "MOST_CHECKS", checks)
-    assert sorted(run_throttled(threading.Barrier(SITES, timeout=60).wait)) == list(range(SITES))
+    assert sorted(run_throttled(threading.Barrier(SITES, timeout=PATIENCE_S).wait)) == list(range(SITES))

@@ -12,6 +12,7 @@ from ies_model.solver.highs import Highs
 from ies_model.solver.identical_units import group_identical
 from ies_model.solver.matrices import Matrices
 from tests.ies_model.tiny import boiler, case, chp, gas, grid, hold, near, steps, storage
+from tests.support import PATIENCE_S
 
 ENGINE = chp((50, 80, 150), (100, 140, 270), start_cost=30, min_up_hours=1.5, min_down_hours=0.75)
 STATES = [
@@ -107,7 +108,7 @@ def test_a_quick_search_that_runs_out_of_time_says_so():
     solve_lp = Highs.solve_lp
     with (
         patch.object(Deadline, "left_s", return_value=0),
-        patch.object(Highs, "solve_lp", lambda highs, fixed, _: solve_lp(highs, fixed, 30)),
+        patch.object(Highs, "solve_lp", lambda highs, fixed, _: solve_lp(highs, fixed, PATIENCE_S)),
     ):  # only the LPs get time, so that rounding finds a plan
         assert planned(engines(0, "quick"))[1].status == "time_limit"
 

@@ -14,6 +14,7 @@ from ies_model.solver import branch_and_bound
 from ies_model.solver.highs import Highs
 from tests.ies_model.random_sites import SEEDED, SITES, inputs, minimised
 from tests.ies_model.tiny import boiler, case, chp, gas, grid, near, solve, steps, storage
+from tests.support import PATIENCE_S
 
 
 def spring_day(seed):
@@ -89,7 +90,7 @@ def test_a_good_mip_start_is_kept_where_the_search_would_stop_short():
 
     def searched(gap, mip_start=None):
         planner = Planner(day.site.changed(solver={"mip_gap": gap}))
-        values = planner.search(day.window, time.monotonic() + 30).run(mip_start).values
+        values = planner.search(day.window, time.monotonic() + PATIENCE_S).run(mip_start).values
         return values, planner._problem.costs @ values
 
     optimum, least = searched(0)

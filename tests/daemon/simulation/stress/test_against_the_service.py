@@ -66,10 +66,10 @@ def through_the_service(folder):
         with service(folder, T0, WORKS, *(part for key in keys for part in ("--set", key))) as running:
             wait_for(lambda: shows("battery", "discharge_kw", 0), "the first setpoint")
             station.plant.conditions["boiler"] = Condition(is_tripped=True)
-            wait_for(lambda: shows("chp", "on", 1), "the CHP", 120)
+            wait_for(lambda: shows("chp", "on", 1), "the CHP")
             for extra_kw, discharge_kw in ((200, 100), (0, 0)):
                 station.extra_load_kw["electricity"] = extra_kw
-                wait_for(lambda kw=discharge_kw: shows("battery", "discharge_kw", kw), "the battery", 120)
+                wait_for(lambda kw=discharge_kw: shows("battery", "discharge_kw", kw), "the battery")
                 held_until = (
                     time.monotonic() + 12
                 )  # longer than the meter's delay, so that hunting would show
