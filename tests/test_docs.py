@@ -30,6 +30,7 @@ from tests.support import ROOT
 
 TEMPLATES = sorted(ROOT.glob("config/*.toml"), key=lambda file: file.stem != "campus")
 OTHER_PROGRAMS_TABLES = {"project", "agent", "outputs"}  # of pyproject.toml and of Telegraf
+KEY_AND_VALUE = re.compile(r'[a-z_][\w.]+ = (["\[{].*|[\d.-]+|true|false)')
 # A sentence may also say what the plant reports, or name the device type that the manual adds.
 NOT_OF_A_SITE_FILE = re.compile(
     r'(on|soc|manual|in_service) = (\d|true|false)|type = "ev_charger"|.*(\.\.\.|…)'
@@ -99,14 +100,12 @@ def test_commands_are_valid(page):
 @each_page
 def test_code_within_sentences_is_valid(page):
     faults = []
-    for code in inline_code(page):
+    for code in (part for whole in inline_code(page) for part in whole.split(" && ")):
         with noting(faults, code):
             first, *rest = code.split() or [""]
             if rest and Path(first).name in PROGRAMS:
                 checks.check_command([first, *rest], whole=False)
-            elif not NOT_OF_A_SITE_FILE.match(code) and re.fullmatch(
-                r"[a-z_][\w.]+ = ([\"\[{].*|[\d.-]+|true|false)", code
-            ):
+            elif KEY_AND_VALUE.fullmatch(code) and not NOT_OF_A_SITE_FILE.match(code):
                 checks.check_loose_keys(tomllib.loads(code))
             else:
                 checks.check_path(code)
