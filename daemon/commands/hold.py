@@ -56,7 +56,7 @@ def _print_overrides(settings: Settings, now: int) -> None:
         start, until = override.start.timestamp(), override.until.timestamp()
         span = (f"from {local(start, settings)} " if start > now else "") + f"until {local(until, settings)}"
         print(f"{name} is held {'on' if override.on else 'off'} {span} ({settings.timezone}).")
-    if not active:
+    if not active and WHOLE_PLANT not in overrides:
         print("No device is held by this command.")
     if active and settings.advisory:
         print("The site is in advisory mode, so only its plans are held.")

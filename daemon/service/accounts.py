@@ -18,9 +18,8 @@ MEMORY_KIB, ITERATIONS, LANES = 65_536, 3, 4
 class Visitor(NamedTuple):
     """Whoever has made a request."""
 
-    operator_of: Callable[[Settings], str | None] = lambda _: (
-        None
-    )  # their name, at a site they are signed in to
+    # Their name, at a site that they are signed in to.
+    operator_of: Callable[[Settings], str | None] = lambda _: None
     form_token: Callable[[], str] = lambda: ""  # against cross-site requests
 
     def may_read(self, settings: Settings) -> bool:

@@ -14,7 +14,8 @@ TITLES = {rule.name: rule.title for rule in RULES}
 
 
 def headline(campaign: Campaign) -> str:
-    size = f"{len(campaign.results)} runs and {campaign.simulated_hours:g} simulated hours"
+    runs = "1 run" if len(campaign.results) == 1 else f"{len(campaign.results)} runs"
+    size = f"{runs} and {campaign.simulated_hours:g} simulated hours"
     if broken := sorted({violation.rule for violation in campaign.violations}):
         return f"{', '.join(broken)} did not hold in {size}."
     return f"All safety rules held in {size}."
