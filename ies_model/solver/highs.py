@@ -52,12 +52,12 @@ class LpSolution(NamedTuple):
     @property
     def duals(self) -> Array:
         """The shadow prices, by constraint label."""
-        return np.array(self.raw.row_dual)
+        return np.fromiter(self.raw.row_dual, float)
 
     @property
     def reduced_costs(self) -> Array:
         """The duals of the variables' bounds, by variable label."""
-        return np.array(self.raw.col_dual)
+        return np.fromiter(self.raw.col_dual, float)
 
 
 class MilpSolution(NamedTuple):
@@ -104,9 +104,15 @@ class Highs:
         self._highs.changeColsIntegrality(count, self._columns, np.zeros(count, np.uint8))
         self.lower = self.upper = np.full(len(self._columns), np.nan)  # the problem's, once loaded
         self._bounds = self.lower, self.upper  # those that HiGHS holds
+        self._row_bounds = np.full(len(signs), np.nan), np.full(len(signs), np.nan)  # likewise
+        self._optimum: LpSolution | None = None  # of the LP that HiGHS holds, until any of its data changes
 
-    def load_data(self) -> None:
-        """Copies all of the problem's data into HiGHS, and drops the last solve's basis.
+    def basis(self) -> highspy.HighsBasis:
+        """A copy of the last solve's basis."""
+        return self._highs.getBasis()
+
+    def load_data(self, warm_start: highspy.HighsBasis | None = None) -> None:
+        """Copies all of the problem's data into HiGHS. The next solve starts afresh, or from `warm_start`.
 
         linopy could update the instance too, but its comparison of snapshots takes longer than a solve.
         """
@@ -115,6 +121,8 @@ class Highs:
         highs.changeColsCost(len(self._columns), self._columns, problem.costs)
         highs.changeObjectiveOffset(problem.fixed_cost)
         self.load_constraints()
+        if warm_start is not None and warm_start.valid:
+            highs.setBasis(warm_start)
 
     def load_constraints(self) -> None:
         """Copies all but the costs, and keeps the last solve's basis."""
@@ -126,7 +134,10 @@ class Highs:
         rhs = _flattened([row.rhs for row in self._rows])
         lower = np.where(self._is_at_most & may_be_slack, -np.inf, rhs)
         upper = np.where(self._is_at_least & may_be_slack, np.inf, rhs)
-        self._highs.changeRowsBounds(len(rhs), np.arange(len(rhs), dtype=np.int32), lower, upper)  # type: ignore[attr-defined]
+        changed = _differing((lower, upper), self._row_bounds)
+        self._highs.changeRowsBounds(len(changed), changed, lower[changed], upper[changed])  # type: ignore[attr-defined]
+        self._row_bounds = lower, upper
+        self._optimum = None
 
     def load_bounds_and_coefficients(self) -> None:
         """Copies the bounds and coefficients, which is all that a finer outer approximation changes."""
@@ -138,6 +149,7 @@ class Highs:
         for row, column, value in zip(*(array.tolist() for array in entries), strict=True):
             self._highs.changeCoeff(row, column, value)
         self._coefficients = coefficients
+        self._optimum = None
 
     def solve_lp(self, fixed: Array, time_limit_s: float, cutoff: float = np.inf) -> LpSolution | None:
         """Solves the LP with the variables fixed for which `fixed` is not NaN. None if time ran out.
@@ -146,8 +158,11 @@ class Highs:
         """
         free = np.isnan(fixed)
         self._set_bounds(np.where(free, self.lower, fixed), np.where(free, self.upper, fixed))
-        self._highs.setOptionValue("objective_bound", cutoff)
-        return self._run(time_limit_s)
+        if self._optimum is None or self._optimum.objective >= cutoff:  # else this very LP was just solved
+            self._optimum = None  # in case the solve raises
+            self._highs.setOptionValue("objective_bound", cutoff)
+            self._optimum = self._run(time_limit_s)
+        return self._optimum
 
     def solve_on_optimal_face(
         self, optimum: LpSolution, fixed: Array, costs: Array, time_limit_s: float
@@ -214,9 +229,11 @@ class Highs:
 
     def _set_bounds(self, lower: Array, upper: Array) -> None:
         """Passes on the bounds that differ. From one node of a tree to the next, only a few do."""
-        changed = self._columns[(lower != self._bounds[0]) | (upper != self._bounds[1])]
+        changed = _differing((lower, upper), self._bounds)
         self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
         self._bounds = lower, upper
+        if len(changed):
+            self._optimum = None
 
     def _run(self, time_limit_s: float) -> LpSolution | None:
         """Solves the LP that the kept instance holds. None if time ran out."""
@@ -276,6 +293,11 @@ def _no_standard_output() -> Iterator[None]:
         finally:
             os.dup2(saved, 1)
             os.close(saved)
+
+
+def _differing(bounds: tuple[Array, Array], others: tuple[Array, Array]) -> Array:
+    """The indices at which two pairs of lower and upper bounds differ."""
+    return np.flatnonzero((bounds[0] != others[0]) | (bounds[1] != others[1])).astype(np.int32)
 
 
 def _flattened(arrays: list[Array]) -> Array:

@@ -2,7 +2,7 @@
 
 1. Solve for money, with a penalty on each slack. A solution with no slack is the answer, as most are.
 2. Otherwise take the ranks in order. Minimise each one's slack with no prices in the model, and bound it.
-3. If that has lowered any slack, solve for money again within those bounds.
+3. If that has lowered any slack, solve for money again within those bounds, from the basis of step 1.
 
 The search of step 2 never sees a price, nor starts from a solution that one has shaped. So even where it
 stops at a gap, no price has decided how much load goes unmet.
@@ -91,6 +91,7 @@ class LexicographicSearch:
         if not any(slack.is_used(values) for slack in slacks):
             return None
         is_lowered = False
+        basis_for_money = self._highs.basis()
         for slack in slacks:
             if slack.is_used(values):
                 with self._problem.minimising(slack):
@@ -102,7 +103,7 @@ class LexicographicSearch:
         if not is_lowered:
             for slack in slacks:
                 slack.lift_bound()
-        self._highs.load_data()
+        self._highs.load_data(warm_start=basis_for_money)
         return values if is_lowered else None
 
     def _minimise_milp(self, strategies: Sequence[Strategy], slack: RankedSlack, values: Array) -> Array:
