@@ -41,6 +41,10 @@ def look_up(table: bytes, window: Window) -> Array:
 
     A holiday whose cell is negative counts as its weekday. Tables are bytes, so that sites stay comparable.
     """
+    return window.of_calendar(table, lambda: _entries(table, window))
+
+
+def _entries(table: bytes, window: Window) -> Array:
     month, weekday, minute = window.local()[:, :, None]
     minutes = minute + np.arange(window.step_s // 60)
     cells = np.frombuffer(table, dtype=np.int8).reshape(TABLE_SHAPE)

@@ -1,7 +1,7 @@
 """The data of one plan: its steps, their series and the state before them."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
 from enum import IntEnum
 from functools import lru_cache
@@ -93,8 +93,9 @@ class Window:
     def of(self, device: str) -> "Window":
         """This window as one device sees it: its *view*, in which `device_state` is that device's."""
         if device not in self._views:
-            view = replace(self, device_state=self.state.devices.get(device, NO_STATE))
-            object.__setattr__(view, "_calendar", self._calendar)  # it has the same steps
+            # A cycle makes hundreds of views, and `replace` is slow. A view shares the calendar too.
+            view = object.__new__(Window)
+            vars(view).update(vars(self), device_state=self.state.devices.get(device, NO_STATE), _views={})
             self._views[device] = view
         return self._views[device]
 
@@ -131,21 +132,19 @@ class Window:
 
     def local(self) -> Array:
         """Rows of month (0-11), weekday (0 is Monday) and minute of the day at each step's start."""
-        if "local" not in self._calendar:
-            self._calendar["local"] = _local(self.times.astype(np.int64).tobytes(), self.zone)
-        local: Array = self._calendar["local"]
-        return local
+        return self.of_calendar("local", lambda: _local(self.times.astype(np.int64).tobytes(), self.zone))
 
     def is_holiday(self) -> Array:
         """Which steps start on a public holiday."""
-        if "is_holiday" not in self._calendar:
-            found = np.zeros(self.steps, dtype=bool)
-            if self.holidays:
-                days = (datetime.fromtimestamp(time, self.zone).date() for time in self.times.tolist())
-                found[:] = [is_holiday(day, self.holidays) for day in days]
-            self._calendar["is_holiday"] = found
-        on_holiday: Array = self._calendar["is_holiday"]
-        return on_holiday
+        return self.of_calendar("is_holiday", self._find_holidays)
+
+    def _find_holidays(self) -> Array:
+        found = np.zeros(self.steps, dtype=bool)
+        if self.holidays:
+            days = [datetime.fromtimestamp(time, self.zone).date() for time in self.times.tolist()]
+            holidays = {day for day in set(days) if is_holiday(day, self.holidays)}
+            found[:] = [day in holidays for day in days]
+        return found
 
     def periods(self, settlement: BillingPeriod) -> Periods:
         """The days, months or years that the window touches."""
@@ -163,6 +162,14 @@ class Window:
             self._calendar[settlement] = found
         periods: Periods = self._calendar[settlement]
         return periods
+
+    def of_calendar(self, key: Hashable, work_out: Callable[[], Array]) -> Array:
+        """A read-only array that follows from the steps' times alone, worked out once for each key."""
+        if key not in self._calendar:
+            self._calendar[key] = work_out()
+            self._calendar[key].flags.writeable = False
+        found: Array = self._calendar[key]
+        return found
 
     def when(self, happens: Array) -> str:
         """The steps at which something happens, in words."""

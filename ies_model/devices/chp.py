@@ -252,7 +252,7 @@ class Chp(Unit, BonusEarner):
     def warnings(self, name: str, fields: Fields, window: Window) -> Iterator[Event]:
         yield from super().warnings(name, fields, window)
         if len(self.points) > 2 and (np.diff(self.corners, axis=0) > 0).all():  # as on a data sheet
-            fuel_kw = along(self._points(window), "power_kw", fields["power_kw"])["fuel_kw"]
+            fuel_kw = along(self._points(window), "power_kw", fields["power_kw"], ["fuel_kw"])["fuel_kw"]
             short_kw = fields["on"] * fuel_kw - fields["fuel_kw"]
             if (steps := short_kw > OFF_CURVE_SHARE * fuel_kw).any():
                 yield Event(
@@ -276,8 +276,9 @@ class Chp(Unit, BonusEarner):
         corners = self.corners
         heavy = 1e3 * corners.max()  # makes the weights sum to one
         system = np.vstack([corners.T, np.full(len(corners), heavy)])
-        solved = [nnls(system, np.append(row, heavy))[0] for row in flows_kw]
-        weights = np.array(solved).reshape(-1, len(corners))
+        rows = [tuple(row) for row in flows_kw.tolist()]
+        solved = {row: nnls(system, np.array([*row, heavy]))[0] for row in set(rows)}  # most steps repeat
+        weights = np.array([solved[row] for row in rows]).reshape(-1, len(corners))
         return np.asarray(weights / weights.sum(axis=1, keepdims=True) @ corners)
 
     def _least_fuel_point(self, axis: int, wanted_kw: float) -> Array:

@@ -148,10 +148,15 @@ class DemandCharge(TimeOfUse):
         """The steps that lie in its hours, wholly or in part, and that `when` calls."""
         if self.is_always:
             return np.ones(window.steps, dtype=bool)
-        minutes = look_up(self.table, window)
+        minutes = look_up(self.table, window).copy()
         minutes[0, : window.elapsed_s // 60] = 0
         is_called = True if self.when is None else window.values(self.when) > 0
         return np.asarray(minutes.any(axis=1) & is_called)
+
+
+def _are_among(month_numbers: Array, months: list[int]) -> Array:
+    """Which of these `month_number`s fall in one of these months of the year, 1 to 12."""
+    return np.array([number % 12 + 1 in months for number in month_numbers.tolist()])
 
 
 class Peak(NamedTuple):
@@ -180,7 +185,7 @@ class Peak(NamedTuple):
     def _is_in(self, months: list[int], window: Window, back: int = 0) -> Array:
         """For each of the window's periods, whether the one so many months before is one of these months."""
         numbers = self._month(window.times[0], window) + np.arange(len(self.periods(window).hours)) - back
-        return np.isin(numbers % 12 + 1, months)
+        return _are_among(numbers, months)
 
     @property
     def series(self) -> str:
@@ -219,7 +224,7 @@ class Peak(NamedTuple):
         month = self._month(window.times[0], window)
         earlier_kw = np.maximum(booked_kw, ratchet.given_peaks_kw(month))[::-1]
         months = np.arange(month - ratchet.months, month + len(peaks_kw))
-        all_kw = np.append(earlier_kw, peaks_kw) * np.isin(months % 12 + 1, ratchet.of_months)
+        all_kw = np.append(earlier_kw, peaks_kw) * _are_among(months, ratchet.of_months)
         highest_kw = [max(all_kw[index : index + ratchet.months]) for index in range(len(peaks_kw))]
         return np.asarray(np.maximum(self._ratchet_shares(window) * highest_kw, self.charge.agreed_kw))
 

@@ -75,7 +75,7 @@ class Modulating(Unit):
     @property
     def load_shares(self) -> Array:
         """The curve's loads as shares of the rating: no load, each point, and full load."""
-        return np.unique([0, *(point.load for point in self.part_load), 1])
+        return np.array(sorted({0.0, *(point.load for point in self.part_load), 1.0}))
 
     def _points(self, window: Window) -> Fields:
         """The load and the curve's flows in kW, by [step, point]."""
@@ -85,7 +85,7 @@ class Modulating(Unit):
 
     def on_curve(self, load_kw: Array, window: Window) -> Fields:
         """The flows at these loads. At rest they are zero, even if a signal is unknown."""
-        flows = along(self._points(window), self.load_field, load_kw)
+        flows = along(self._points(window), self.load_field, load_kw, self.curve_fields)
         return {field: np.where(load_kw == 0, 0.0, flows[field]) for field in self.curve_fields}
 
     def operating_points(self, window: Window) -> list[Fields]:

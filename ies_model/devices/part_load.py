@@ -7,7 +7,7 @@ That order is a mutual exclusion. So it takes binaries only where a solution gai
 does where the curve is not convex.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated
@@ -48,11 +48,11 @@ def _rising(points: list[LoadPoint]) -> list[LoadPoint]:
 LoadPoints = Annotated[list[LoadPoint], Field(max_length=MOST_POINTS), AfterValidator(_rising)]
 
 
-def along(points: Fields, field: str, values: Array) -> Fields:
-    """Interpolates all flows where one of them has these values. That one must not fall along the curve."""
+def along(points: Fields, field: str, values: Array, wanted: Iterable[str]) -> Fields:
+    """Interpolates the `wanted` flows where `field` has these values. It must not fall along the curve."""
     return {
-        other: np.array([np.interp(*step) for step in zip(values, points[field], flows, strict=True)])
-        for other, flows in points.items()
+        other: np.array([np.interp(*step) for step in zip(values, points[field], points[other], strict=True)])
+        for other in wanted
     }
 
 
