@@ -16,7 +16,7 @@ from daemon.simulation.fine_score import score_fine_run
 from daemon.simulation.parallel import longest_run_s, prepare_worker, run_all
 from daemon.simulation.partial_periods import SpanCharge, partial_charges, running_costs
 from daemon.simulation.perfect_foresight import run_perfect_foresight
-from daemon.simulation.pieces import cut, joined, with_warm_up
+from daemon.simulation.pieces import cut, joined, with_no_idle_core, with_warm_up
 from daemon.simulation.recording import Progress, Recording, no_progress
 from daemon.simulation.rivals import TUNED, Rival, cheapest, run_rivals
 from daemon.simulation.score import Score, score
@@ -254,5 +254,6 @@ def _run_in_pieces(
         run = partial(run_closed_loop, settings, part, no_progress, warm_up_steps=warm_up_steps)
         tasks.append(_Task(f"the piece from {iso(recording.times[piece.start])}", deadline_s, run))
     tasks.append(_Task("the rules", deadline_s, partial(rules, no_progress)))
-    *loops, rivals = run_all(_run_task, tasks, service, progress, "Running pieces")
+    pool = with_no_idle_core(service, len(pieces))
+    *loops, rivals = run_all(_run_task, tasks, pool, progress, "Running pieces")
     return joined(loops), rivals

@@ -10,9 +10,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from daemon.settings import Settings
+from daemon.settings import ServiceSettings, Settings
 from daemon.simulation.closed_loop import ClosedLoop
 from daemon.simulation.recording import Recording
+from daemon.solving.local import usable_cores
 from ies_model.core.calendar import DAY_S, BillingPeriod, period
 
 WARM_UP_S = DAY_S
@@ -59,6 +60,18 @@ def _obstacle(settings: Settings) -> str:
             if peak.charge.ratchet:
                 return f"the ratchet of devices.{name}.{peak.site_key} ties each month to those before"
     return ""
+
+
+def with_no_idle_core(service: ServiceSettings, pieces: int) -> ServiceSettings:
+    """The pool for so many pieces. One that fills this machine gets a worker more for each piece left over.
+
+    Three pieces on two workers would leave one core idle for half of the time. Three workers share both.
+    A smaller pool stays as it is, since more workers would take more cores than were asked for.
+    """
+    workers = service.workers or usable_cores()
+    if service.dask_address or not usable_cores() <= workers < pieces:
+        return service
+    return service.model_copy(update={"workers": workers + pieces % workers})
 
 
 def with_warm_up(recording: Recording, piece: range, step_s: int) -> tuple[Recording, int]:

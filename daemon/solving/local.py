@@ -35,7 +35,8 @@ def _initialise_worker() -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _usable_cores() -> int:
+def usable_cores() -> int:
+    """How many cores this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -66,7 +67,7 @@ class LocalWorkers(Workers[W, R]):
 
     def __init__(self, count: int | None = None, task: Callable[[Any], Any] = solve_here) -> None:
         super().__init__(task)
-        self.count: int = count or _usable_cores()
+        self.count: int = count or usable_cores()
         self._slots = threading.Semaphore(self.count)
         self._lock = threading.Lock()
         self._idle: list[_Worker] = []

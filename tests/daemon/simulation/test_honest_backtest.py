@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 from daemon.report.charts import Axis, Chart, Trace
+from daemon.settings import ServiceSettings
 from daemon.simulation.backtest import run_backtest
-from daemon.simulation.pieces import cut
+from daemon.simulation.pieces import cut, with_no_idle_core
 from daemon.simulation.recording import recording_of
 from daemon.simulation.reports.backtest import comparison, rules_table
 from daemon.simulation.reports.backtest_headline import headline
@@ -78,6 +79,22 @@ def test_a_span_is_cut_only_where_all_its_periods_close(keys, cuts, why):
     assert [iso(recording.times[piece.start])[:13] for piece in pieces[1:]] == cuts
     assert [index for piece in pieces for index in piece] == list(recording.span)
     assert (why in said, bool(said)) == (True, bool(why))
+
+
+@pytest.mark.parametrize(
+    ("cores", "pieces", "dask_address", "workers"),
+    [
+        (2, 3, None, 3),  # else one core would idle through the third piece
+        (2, 8, None, 2),
+        (2, 2, None, 2),
+        (8, 3, None, 2),  # a third worker would take a third core
+        (2, 3, "tcp://127.0.0.1:1", 2),
+    ],
+)
+def test_two_jobs_keep_two_cores_busy_and_take_no_more(monkeypatch, cores, pieces, dask_address, workers):
+    monkeypatch.setattr("daemon.simulation.pieces.usable_cores", lambda: cores)
+    service = ServiceSettings(workers=2, dask_address=dask_address)
+    assert with_no_idle_core(service, pieces).workers == workers
 
 
 @pytest.mark.slow
