@@ -1,5 +1,6 @@
 """`iesd backtest`: what iesd would have saved on a site's own history."""
 
+import gc
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -41,6 +42,7 @@ def main(arguments: Namespace) -> int:
     # Late, so that bad input is refused at once.
     from daemon.report.page import write
     from daemon.simulation.backtest import run_backtest
+    from daemon.simulation.parallel import OBJECTS_BETWEEN_COLLECTIONS
     from daemon.simulation.reports.backtest import (
         assumptions,
         backtest_page,
@@ -51,6 +53,7 @@ def main(arguments: Namespace) -> int:
     from daemon.simulation.reports.backtest_headline import headline
     from daemon.simulation.reports.metered import RealRun
 
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     faults = PLANTS[arguments.plant]
     service = None
     if arguments.jobs and arguments.jobs > 1:

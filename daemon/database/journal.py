@@ -12,6 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, TextIO
 
+from pydantic_core import to_json
+
 from daemon.database.base import Points
 from daemon.database.journal_damage import damage_in, move_aside
 from daemon.database.sqlite_file import DiskError, open_sqlite_file, opening
@@ -108,6 +110,11 @@ class Journal:
     def remember(self, key: str, content: Any) -> None:
         """Keeps a value under this key, as JSON."""
         self.connection.execute("INSERT OR REPLACE INTO memory VALUES (?, ?)", (key, json.dumps(content)))
+
+    def remember_series(self, key: str, content: Any) -> None:
+        """As `remember`, for long lists of numbers, which pydantic writes many times as fast."""
+        text = to_json(content, inf_nan_mode="constants").decode()
+        self.connection.execute("INSERT OR REPLACE INTO memory VALUES (?, ?)", (key, text))
 
     def recall(self, key: str) -> Any:
         """The value that is kept under this key, or None."""

@@ -63,7 +63,7 @@ class Forecaster:
             "builtin": is_builtin(self._settings, name),
         }
         with self._journal.transaction():
-            self._journal.remember(f"history.{name}", content)
+            self._journal.remember_series(f"history.{name}", content)
         self._histories[name] = History(span, values, dict(regressors))
         self._models.pop(name, None)
 

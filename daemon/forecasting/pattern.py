@@ -4,6 +4,8 @@ Two learners give an estimate each. Extremely randomised trees find thresholds, 
 extrapolates into weather that the history has not seen.
 """
 
+from typing import Any
+
 import numpy as np
 
 from daemon.forecasting.history import SATURDAY, History, trailing_mean
@@ -44,19 +46,20 @@ class Pattern:
         for fold in range(FOLDS):
             train = known & (folds != fold)
             test = folds == fold
+            train_features, test_features = tree_features[train], tree_features[test]
             targets, weights = history.values[train], self.weights[train]
             trees = [
                 ExtraTreeRegressor(
                     min_samples_leaf=history.day_steps // 8,
                     max_features=0.6,
                     random_state=fold * TREES_PER_FOLD + number,
-                ).fit(tree_features[train], targets, weights, check_input=False)
+                ).fit(train_features, targets, weights, check_input=False)
                 for number in range(TREES_PER_FOLD)
             ]
             ridge = Ridge(alpha=0.1).fit(linear_features[train], targets, weights)
             self._trees += trees
             coefficients.append(np.append(ridge.coef_, ridge.intercept_))
-            self.held_out[0, test] = np.mean([tree.predict(tree_features[test], False) for tree in trees], 0)
+            self.held_out[0, test] = _mean_estimate(trees, test_features)
             self.held_out[1, test] = linear_features[test] @ ridge.coef_ + ridge.intercept_
         self._coefficients = np.mean(coefficients, axis=0)
 
@@ -71,9 +74,7 @@ class Pattern:
         index = (recent.span.times - self._origin) // recent.span.step_s
         learnt = (index >= 0) & (index < self.held_out.shape[1])
         estimates = np.tile(linear_features @ self._coefficients[:-1] + self._coefficients[-1], (2, 1))
-        # The checks of `predict` would take longer than the rest of a forecast.
-        unlearnt = tree_features[~learnt]
-        estimates[0, ~learnt] = np.mean([tree.tree_.predict(unlearnt)[:, 0] for tree in self._trees], axis=0)
+        estimates[0, ~learnt] = _mean_estimate(self._trees, tree_features[~learnt])
         estimates[:, learnt] = self.held_out[:, index[learnt]]
         return estimates
 
@@ -100,3 +101,8 @@ class Pattern:
             tree_features += [z_score, last_day, np.diff(z_score, prepend=z_score[0])]
             linear_features += [z_score, last_day, z_score * weekend, *(z_score * wave for wave in harmonics)]
         return np.column_stack(tree_features).astype(np.float32), np.column_stack(linear_features)
+
+
+def _mean_estimate(trees: list[Any], features: Array) -> Array:
+    """The trees' mean estimate. The checks of their own `predict` would take longer than the work."""
+    return np.asarray(np.mean([tree.tree_.predict(features)[:, 0] for tree in trees], axis=0))

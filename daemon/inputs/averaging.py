@@ -31,11 +31,13 @@ class Held(NamedTuple):
         steps = len(edges) - 1
         if not len(self.starts):
             return np.full(steps, np.nan), np.zeros(steps)
-        cuts = np.unique(np.clip(np.concatenate([edges, self.starts, self.ends]), edges[0], edges[-1]))
+        cuts = np.concatenate([edges, self.starts, self.ends])
+        cuts = np.sort(cuts[(cuts >= edges[0]) & (cuts <= edges[-1])])
+        cuts = cuts[np.concatenate([[True], cuts[1:] > cuts[:-1]])]  # np.unique takes far longer
         held = np.searchsorted(self.starts, cuts[:-1], side="right") - 1
         known = (held >= 0) & (cuts[:-1] < self.ends[held]) & np.isfinite(self.values[held])
         step = np.searchsorted(edges, cuts[:-1][known], side="right") - 1
-        shares = np.diff(cuts)[known] / np.diff(edges)[step]
+        shares = (cuts[1:] - cuts[:-1])[known] / (edges[1:] - edges[:-1])[step]
         covered = np.bincount(step, shares, steps)
         totals = np.bincount(step, shares * self.values[held[known]], steps)
         return totals / np.where(covered > 0, covered, np.nan), covered

@@ -135,7 +135,7 @@ class Forecasts:
         content = {key: values.tolist() for key, values in read.items()}
         self._memory = {"start": int(span.times[0]), "step_s": span.step_s, "values": content}
         with self._journal.transaction():
-            self._journal.remember(JOURNAL_KEY, self._memory)
+            self._journal.remember_series(JOURNAL_KEY, self._memory)
         need_history = [
             name
             for name in settings.series

@@ -67,6 +67,7 @@ class Ledger:
         self._provisional: list[Entry] = []  # steps that could not be read yet; never stored
         self._review_due = 0
         self._is_simulated = False
+        self.writes_points = True  # a backtest plans from the journal's copy, and never reads them
         self._has_published_terms = False
         with journal.transaction():
             self.outbox.migrate_from_general_outbox()
@@ -94,9 +95,11 @@ class Ledger:
         commands.append(IssuedCommand(since=since, quantities=without_unknowns(setpoints)))
         issued = Issued.of(settings, first, commands, self._terms.present.digest)
         self.journal_copy.issue(issued)
-        points = [Points.one(ENTRIES, {"site": settings.name}, start, {"issued": with_checksum(issued)})]
         # It may be booked after the site file has changed, or by another host.
         self.journal_copy.save_terms()
+        if not self.writes_points:
+            return
+        points = [Points.one(ENTRIES, {"site": settings.name}, start, {"issued": with_checksum(issued)})]
         if not self._has_published_terms:
             points.insert(0, terms_point(settings.name, self._terms.present, start))
         self._journal.queue(points)
@@ -304,7 +307,8 @@ class Ledger:
                 StoredRevision(revision.start, revision.number, with_checksum(revision))
                 for revision in booking.revisions
             )
-            self.outbox.add(booking_points(booking, self._terms))
+            if self.writes_points:
+                self.outbox.add(booking_points(booking, self._terms))
             self.journal_copy.save_terms()
             self.journal_copy.prune()
         for revision in booking.revisions:

@@ -11,7 +11,7 @@ from daemon.control.cycle import Cycle
 from daemon.control.outcome import Outcome
 from daemon.database.base import Points
 from daemon.database.journal import Journal
-from daemon.database.sqlite import SqliteDatabase
+from daemon.database.memory import MemoryDatabase
 from daemon.forecasting.forecaster import is_builtin
 from daemon.inputs.commands import given
 from daemon.settings import Settings
@@ -78,10 +78,11 @@ def run_closed_loop(
             for name in names
         ]
 
-    with closing(SqliteDatabase(None)) as database, closing(Journal(None)) as journal:
+    database = MemoryDatabase()
+    with closing(Journal(None)) as journal:
         published = dict.fromkeys(known_ahead, 0)  # how many steps of each series are in the database
         cycle = Cycle(settings, database, journal, solve or solve_here)
-        cycle.writes_plans = False
+        cycle.writes_plans = cycle.ledger.writes_points = False
         cycle.ledger.start_at(int(recording.times[span.start]))
         database.write(points("actual", settings.all_series, slice(span.start)))
         database.write(list(_outage_reports(built, truth)))
