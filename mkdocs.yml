@@ -6,11 +6,12 @@ theme:
   name: material
   font: false # or each page would ask Google for fonts
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
-  palette:
-    - { media: "(prefers-color-scheme: light)", scheme: default, primary: teal }
-    - { media: "(prefers-color-scheme: dark)", scheme: slate, primary: teal }
+  palette: { primary: teal }
+extra_css: [manual.css]
 
-plugins: [search]
+plugins:
+  - search:
+      separator: '[\s\-,.:;=()\[\]"/]+' # so that a word is also found within a dotted key or quotes
 
 markdown_extensions:
   - pymdownx.highlight
@@ -31,7 +32,7 @@ validation:
 nav:
   - Home: index.md
   - Tutorial:
-      - guide.md
+      - From nothing to a first setpoint: guide.md
   - How-to:
       - configuration.md
       - recipes.md

@@ -45,6 +45,15 @@ def test_the_generated_files_are_current():
     assert (ROOT / "config" / SCHEMA_FILE).read_text() == json_schema(), "run make docs"
 
 
+def test_the_page_of_keys_names_every_key_and_repeats_no_row():
+    page = key_tables()
+    rows = re.findall(r"(?m)^\| `.*", page)
+    assert len(rows) == len(set(rows))
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"(?m)^(?:### .*|\| `\w+`)|`\[?\w+\.[A-Z]+", page))))
+    tables = [checks.SCHEMA, *checks.SCHEMA["$defs"].values()]
+    assert {key for table in tables for key in table.get("properties", {})} - named == set()
+
+
 def test_the_schema_takes_the_examples_and_finds_a_misspelt_key(tmp_path):
     (tmp_path / "bad.toml").write_text('extends = "park.toml"\ndevices.battery.soc_mn = 0.2')
     check = [sys.executable, "-m", "check_jsonschema", "--schemafile", ROOT / "config" / SCHEMA_FILE]
