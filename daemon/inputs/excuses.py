@@ -1,12 +1,13 @@
-"""When a device has to leave its setpoint: to carry an island, or to deliver an activated reserve."""
+"""When a device has to leave its setpoint: to carry an island, for a reserve, or for want of input."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from daemon.inputs.device_signals import DeviceSignals
+from daemon.inputs.load_surprise import served_kw
 from ies_model.core.base import Array
-from ies_model.devices.component import ACTIVATION
+from ies_model.devices.component import ACTIVATION, OFFERS
 from ies_model.operation import closers
 
 LINGERS_S = 120  # readings of one moment may be stamped this far apart
@@ -52,6 +53,21 @@ def _field_per_activation(signals: DeviceSignals, field: str) -> float:
     span_kw = np.nan_to_num(points[1][0] - points[0][0])
     size = (unit.max_kw - unit.min_kw) / span_kw if span_kw else 1.0
     return float(-size if carrier == device.input_carrier else size)
+
+
+def offered_share(signals: DeviceSignals, times: Array) -> Array:
+    """For a device that runs on the heat of others, the share of its planned input that they offered.
+
+    A boiler follows its load, so its waste heat may be less than was planned. It is 1 for any other device.
+    """
+    share = np.ones(len(times))
+    for account, field, rate in signals.device.links(1):
+        if account in OFFERS and (rate_now := signals.window.now(rate)) < 0:
+            offered_kw = served_kw(signals, account, times) - rate_now * signals.flow_kw(field, times)
+            planned_kw = -rate_now * np.nan_to_num(signals.commanded(field, times))
+            is_short = planned_kw > np.maximum(offered_kw, 0)
+            share[is_short] = np.minimum(share[is_short], offered_kw[is_short] / planned_kw[is_short])
+    return np.maximum(share, 0)
 
 
 def was_driven(signals: DeviceSignals, within_s: float) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from daemon.inputs.device_signals import DeviceSignals
-from daemon.inputs.excuses import activation_range_kw, outages
+from daemon.inputs.excuses import activation_range_kw, offered_share, outages
 from daemon.inputs.load_surprise import unmet_load_kw
 from daemon.inputs.state_of_charge import EnergyCount, is_self_regulating
 from ies_model.core.base import LARGEST, Array
@@ -124,6 +124,7 @@ def _deviating_times(signals: DeviceSignals, field: str, soc: float | None, sinc
     low_kw, high_kw = signals.commands.setpoint_range(signals.name, field, times, _response_time_s(signals))
     setpoint_kw = signals.commanded(field, times)
     down_kw, up_kw = activation_range_kw(signals, field, times)
+    down_kw = down_kw - (1 - offered_share(signals, times)) * np.nan_to_num(setpoint_kw)
     is_outside = (values < low_kw + down_kw - slack_kw) | (values > high_kw + up_kw + slack_kw)
     deviates = is_outside & (times > since) & np.isfinite(setpoint_kw)
     if not deviates[-1]:

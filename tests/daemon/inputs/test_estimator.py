@@ -230,6 +230,19 @@ def test_a_failed_start_is_planned_around_with_growing_pauses_and_is_still_wante
     assert chp_rig.stored("cycle", "not_following")[T0 + HOUR] == 1
 
 
+@pytest.mark.parametrize(("boiler_share", "is_blamed"), [(1, True), (0.5, False)])
+def test_a_kalina_unit_is_blamed_only_if_it_had_its_waste_heat(chp_rig, boiler_share, is_blamed):
+    kalina = "devices.kalina={ type = 'kalina', efficiency = 0.25, power_max_kw = 100 }"
+    boiler = "devices.boiler.efficiency=0.5", "devices.boiler.waste_heat_recovery=1"
+    chp_rig.restart(kalina, *boiler, "devices.chp.in_service=0")
+    chp_rig.steady(price=0.2)
+    step = run(chp_rig, T0).decision.step
+    assert step["kalina"]["power_kw"] == pytest.approx(0.25 * step["boiler"]["heat_kw"])
+    log(chp_rig, "boiler", T0, T0 + HOUR, heat_kw=boiler_share * step["boiler"]["heat_kw"])
+    log(chp_rig, "kalina", T0, T0 + HOUR, power_kw=0.5 * step["kalina"]["power_kw"])
+    assert ("kalina" in run(chp_rig, T0 + HOUR).plant.not_following) == is_blamed
+
+
 def test_a_unit_that_starts_after_all_is_counted_on_again_at_once(chp_rig):
     chp_rig.steady(price=0.9)
     run(chp_rig, T0)

@@ -28,6 +28,8 @@ ONCE_FAILED = [
     ("config/campus.toml", 1002, 8, 3.3, "the simulated feed spoilt its own past"),
     ("config/campus.toml", 1005, 8, 1.8, "a unit was blamed while the host's clock was behind"),
     ("config/park.toml", 114, 5, 4.7, "a battery that the plant balances was charged past its SoC limit"),
+    ("config/park.toml", 3024, 8, 0.5, "a Kalina unit was blamed for the boiler's lack of waste heat"),
+    ("config/park.toml", 3026, 8, 0.35, "so it was at a small setpoint"),
     (NOTIFIED, 534, 3, 0.6, "a dead database was not announced while the plant was handed over"),
 ]
 
