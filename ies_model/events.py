@@ -106,6 +106,14 @@ class Code(Enum):
         title="The override of {} is not in force",
         response="iesd keeps trying.",
     )
+    HAND_OVER_MISSED = Kind(
+        CRITICAL,
+        "The plant is handed to local control, but a link's points are not released.",
+        "Check the link and its `absent` codes, or clear the commands at the device.",
+        "dashboards.md#overriding-a-device",
+        title="The hand-over to local control is not complete",
+        response="iesd keeps trying.",
+    )
     HOLD_IGNORED = Kind(
         HIGH,
         "An operator override names a device that was removed, or `holds.json` is damaged.",

@@ -4,6 +4,7 @@ Each cycle estimates the plant's state, plans the whole horizon, and issues only
 The next cycle plans again from new measurements.
 
     site_controller.py     All of a site's jobs, for the service and the simulator to drive. Start here
+    connections.py         Its journal, links and database, which it opens anew when their settings change
     cycle.py               One cycle, and the monitoring pass between cycles
     decision.py            The fallback ladder: a new plan, the last good plan, or the rule-based fallback
     schedule.py            The last good plan, and whether it still fits the plant

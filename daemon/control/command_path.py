@@ -8,6 +8,7 @@ from daemon.control.balancing.member import Member, net_kw
 from daemon.control.balancing.meter import read_flows
 from daemon.control.outcome import Outcome
 from daemon.control.outlet import Outlet
+from daemon.control.points import expired_setpoint_points
 from daemon.database.base import Database, DatabaseError, Points
 from daemon.inputs.commands import Commands, given
 from daemon.inputs.estimator import Estimate
@@ -65,6 +66,7 @@ class CommandPath(Outlet):
         self._can_read = True
         self._watched_at = -math.inf
         self._overrides_since: dict[tuple[str, bool], float] = {}
+        self._is_releasing = False
 
     def close_the_loops(self, earlier: Commands, before: "CommandPath | None" = None) -> None:
         """Start real-time control. A single cycle has none, since nothing would follow up its corrections."""
@@ -222,20 +224,19 @@ class CommandPath(Outlet):
         """Stop commanding the plant."""
         with self.issuing:
             self._outcome, self._planned, self._issued, self._loops = None, {}, {}, []
-            self._is_continuous = False
+            self._is_continuous = self._is_releasing = False
         self.links.stop_writing()
 
-    def expire_setpoints(self) -> list[Points]:
-        """Send each valid setpoint again as one that has expired, and return those for the database."""
-        with self.issuing:
-            ended = {"valid_until": [float(int(self._runtime.now()))]}
-            expired = [
-                points._replace(fields={**points.fields, **ended}, replaces=False)
-                for points in self.valid_setpoints().values()
-            ]
-            self._outcome = None
-            self.issue(expired, is_in_outbox=True)
-        self.links.wait()
+    def release(self, handed_over_at: float) -> list[Points]:
+        """Begin to leave the plant to local control, unless that has begun. Return points for the outbox.
+
+        It does not rely on what this process has issued, since an earlier one may have commanded the plant.
+        """
+        if self._is_releasing:
+            return []
+        self._is_releasing, now = True, self._runtime.now()
+        expired = expired_setpoint_points(self._settings, now, min(handed_over_at, now))
+        self.links.release(expired)
         return expired
 
     def close(self) -> None:
@@ -288,3 +289,15 @@ class CommandPath(Outlet):
                 text = f"{name} is held {'on' if is_on else 'off'}, but that setpoint has not reached it"
                 events.append(Event(Code.HOLD_MISSED, text, name))
         return events
+
+    def hand_over_events(self, waited_s: float) -> list[Event]:
+        """What a hand-over to local control has not reached after this long. A single cycle cannot wait."""
+        if self._is_continuous and waited_s <= OVERRIDE_WITHIN_S:
+            return []
+        if not self._is_releasing:
+            return [Event(Code.HAND_OVER_MISSED, "it waits for a cycle that is still running")]
+        return [
+            Event(Code.HAND_OVER_MISSED, f"{name} may still hold iesd's commands for {', '.join(keys)}", name)
+            for name, link in self.links.buses.items()
+            if (keys := link.unreleased)
+        ]

@@ -89,10 +89,11 @@ class OperatorOverrideTracker:
         self._runtime = runtime
         self._overrides: OperatorOverrides = {}
         self._last_read: OperatorOverrides = {}
+        self._hand_over_seen_at: float | None = None  # on the monotonic clock
         self._base: Settings | None = None
         self._effective: Settings | None = None
         self.link_settings: Settings  # the site file's, made advisory while the plant is handed over
-        self.is_handed_over = False
+        self.handed_over_at: float | None = None  # when the plant was handed to local control, if it is
         self.warnings: list[Event] = []
 
     def in_force(self) -> dict[str, bool]:
@@ -104,33 +105,48 @@ class OperatorOverrideTracker:
             if hold.start.timestamp() <= now < hold.until.timestamp()
         }
 
+    @property
+    def hand_over_known_s(self) -> float | None:
+        """How long the file has been seen to hand the plant to local control. None if it does not."""
+        seen_at = self._hand_over_seen_at
+        return None if seen_at is None else self._runtime.monotonic() - seen_at
+
+    def _read(self, settings: Settings, file: str = FILE) -> OperatorOverrides:
+        overrides = self._last_read = read_operator_overrides(settings, file)
+        if WHOLE_PLANT not in overrides:
+            self._hand_over_seen_at = None
+        elif self._hand_over_seen_at is None:
+            self._hand_over_seen_at = self._runtime.monotonic()
+        return overrides
+
     def have_changed(self, settings: Settings) -> bool:
         """Whether the file has changed since the last call of `effective_settings`."""
         try:
-            self._last_read = read_operator_overrides(settings)
-            return self._last_read != self._overrides
+            return self._read(settings) != self._overrides
         except InputError:
             return False  # the next cycle reports it
 
     def effective_settings(self, settings: Settings) -> Settings:
         """The settings with the file's overrides. It is the same object for as long as neither changes."""
         try:
-            overrides = self._last_read = read_operator_overrides(settings)
+            overrides = self._read(settings)
             self.warnings = []
         except InputError as error:
             overrides = self._overrides
             if self._base is None:  # it has just started, so it knows of none yet
                 with suppress(InputError):
-                    overrides = self._last_read = read_operator_overrides(settings, SPARE_FILE)
+                    overrides = self._read(settings, SPARE_FILE)
             self.warnings = [Event(Code.HOLD_IGNORED, str(error))]
         for name, override in device_overrides(overrides):
             if override.until.timestamp() > self._runtime.now() and (
                 why := refusal_reason(settings, name, override)
             ):
                 self.warnings.append(Event(Code.HOLD_IGNORED, why))
-        if settings is not self._base or self.is_handed_over != (WHOLE_PLANT in overrides):
-            self._base, self._effective, self.is_handed_over = settings, None, WHOLE_PLANT in overrides
-            self.link_settings = _changed(settings, advisory=True) if self.is_handed_over else settings
+        hand_over = overrides.get(WHOLE_PLANT)
+        if settings is not self._base or (WHOLE_PLANT in self._overrides) != bool(hand_over):
+            self._base, self._effective = settings, None
+            self.link_settings = _changed(settings, advisory=True) if hand_over else settings
+        self.handed_over_at = hand_over.start.timestamp() if hand_over else None
         if self._effective is None or overrides != self._overrides:
             self._overrides = overrides
             self._effective = with_operator_overrides(self.link_settings, overrides)

@@ -7,6 +7,7 @@ import numpy as np
 from daemon.control.outcome import Outcome
 from daemon.database.base import Points, Value
 from daemon.inputs.commands import Commands, given
+from daemon.settings import Settings
 from ies_model.accounts import flows
 from ies_model.core.base import Array
 from ies_model.core.window import Window
@@ -40,6 +41,15 @@ def setpoint_points(site: Site, outcome: Outcome, before: Commands) -> list[Poin
         )
         points.append(point._replace(replaces=bool(earlier_fields - setpoints[name].keys())))
     return points
+
+
+def expired_setpoint_points(settings: Settings, now: float, expired_at: float) -> list[Points]:
+    """For each device and load, a `setpoint` that commands nothing, and ends any other of this step."""
+    start, fields = settings.step_start(now), {"valid_until": float(int(expired_at))}
+    return [
+        Points.one("setpoint", {"site": settings.name, "device": name}, start, fields)
+        for name in (*settings.devices, *map(load_name, settings.loads))
+    ]
 
 
 def plan_points(site: Site, plan: Plan, window: Window, now: int) -> Iterator[Points]:

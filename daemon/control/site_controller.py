@@ -5,7 +5,7 @@ The service does so with APScheduler and real `Ports`, the simulator with a virt
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import NamedTuple
 from urllib.parse import quote
@@ -14,19 +14,15 @@ import structlog
 
 from daemon.control.alarms.manager import ALARMS_EVERY_S, AlarmManager
 from daemon.control.clock import ClockReading
-from daemon.control.command_path import CommandPath, balanced_by_service
+from daemon.control.command_path import balanced_by_service
+from daemon.control.connections import SiteConnections
 from daemon.control.coordination import Coordination
-from daemon.control.cycle import Cycle
 from daemon.control.lease import RENEW_EVERY_S
 from daemon.control.operator_overrides import OperatorOverrideTracker
 from daemon.control.outcome import Outcome
 from daemon.database.base import Points
-from daemon.database.journal import Journal
-from daemon.database.sqlite_file import DiskError
 from daemon.inputs.observation import Observation
 from daemon.links.ports import Ports
-from daemon.links.process_image import Polled, ProcessImage
-from daemon.links.recorder import Recorder
 from daemon.links.site import Links
 from daemon.settings import Settings
 from daemon.solving.job import Solve
@@ -68,54 +64,22 @@ class SiteController:
         self.completed_at: float | None = None
         self.on_cycle: Callable[[Settings, Outcome | None], None] = lambda *_: None
         self._busy = self._runtime.lock()
-        self._connections = ExitStack()
-        self._standing_warnings: list[Event] = []
         self.alarms = AlarmManager(lambda: self.settings, ports)
-        self._must_connect = False  # the cycle's journal was replaced, or another service has had a turn
-        self._is_continuous = self._has_polled = self._stood_by = self._has_failed = False
-        self._operator_overrides = OperatorOverrideTracker(self._runtime)
-        self.image, self.recorder = (
-            ProcessImage(lambda: self.settings),
-            Recorder(lambda: self.settings, ports),
-        )
-        self._journal = self._open_journal()
+        self._is_continuous = self._has_failed = False
+        overrides = self._operator_overrides = OperatorOverrideTracker(self._runtime)
+        self._connections = SiteConnections(lambda: self.settings, solve, ports, reaches_plant=reaches_plant)
+        self.image, self.recorder = self._connections.image, self._connections.recorder
         try:
-            self._coordination = Coordination(self._journal, ports, lambda: self.links.heartbeats)
-            effective = self._operator_overrides.effective_settings(settings)
-            self._path = self._open_links(self._operator_overrides.link_settings)
-            self._cycle = self._connect(effective)
+            self._coordination = Coordination(self._connections.journal, ports, lambda: self.links.heartbeats)
+            effective = overrides.effective_settings(settings)
+            self._connections.open(overrides.link_settings, effective)
         except BaseException:
-            self._journal.close()
+            self._connections.close_files()
             raise
 
-    # --- Connections
-
-    def _open_journal(self) -> Journal:
-        try:
-            return Journal(self.settings.folder)
-        except DiskError as error:  # InfluxDB has the ledger, and the plant needs its setpoints
-            if not self.settings.store.url:
-                raise
-            text = f"running from memory until a restart: {error}"
-            self._standing_warnings = [Event(Code.STATE_UNWRITABLE, text)]
-            return Journal(None)
-
-    def _open_links(self, settings: Settings) -> CommandPath:
-        self.links = Links(settings, self._record, self._ports, reach_plant=self._reaches_plant)
-        return CommandPath(self.links, self.image, self.recorder, self._ports)
-
-    def _record(self, store_every_s: int, time: int, polled: Polled) -> None:
-        self.image.record(time, polled)
-        if not self._stood_by:
-            self.recorder.record(store_every_s, time, polled)
-
-    def _connect(self, settings: Settings) -> Cycle:
-        """Open the database anew, and build the cycle on it."""
-        self._connections.close()
-        database = self._connections.enter_context(closing(self._ports.database(settings)))
-        cycle = Cycle(settings, database, self._journal, self.solve, self._runtime)
-        cycle.image = self.image
-        return cycle
+    @property
+    def links(self) -> Links:
+        return self._connections.links
 
     def update_settings(self, settings: Settings) -> None:
         """Take the settings of a reloaded site file. The next cycle connects with them."""
@@ -124,36 +88,15 @@ class SiteController:
     @property
     def effective_settings(self) -> Settings:
         """The settings that the cycles use, which include the operator overrides."""
-        return self._cycle.settings
+        return self._connections.cycle.settings
 
     def _adopt_settings(self, settings: Settings) -> None:
-        """Reconnect if a reload or an operator override has changed the settings.
-
-        An override leaves the links open, so the heartbeat goes on. A hand-over to local control ends it.
-        """
-        before = self._path
-        effective = self._operator_overrides.effective_settings(settings)
-        if self.links.settings is not (for_links := self._operator_overrides.link_settings):
-            expired = before.expire_setpoints() if self._operator_overrides.is_handed_over else []
-            handed_over = self.links.hand_over(for_links)
-            before.close()
-            self.recorder.disconnect()
-            self._path, self._has_polled = self._open_links(for_links), False
-            self.links.take_over(handed_over)
-            with self._journal.transaction():
-                self._journal.queue(expired)
-        if self._cycle.settings is not effective or self._must_connect:
-            memory = None if self._stood_by else self._cycle.memory
-            self._cycle, self._must_connect = self._connect(effective), False
-            self._cycle.memory = memory
-        self._cycle.outlet = self._path
-        self._cycle.standing_warnings = [
-            *self._standing_warnings,
-            *self._journal.warnings,
-            *self._operator_overrides.warnings,
-        ]
+        """Reconnect if a reload or an operator override has changed the settings."""
+        connections, overrides, before = self._connections, self._operator_overrides, self._connections.path
+        effective = overrides.effective_settings(settings)
+        connections.adopt(overrides.link_settings, effective, overrides.warnings)
         if self._is_continuous:
-            self._path.close_the_loops(self._cycle.recalled_commands(), before)
+            connections.path.close_the_loops(connections.cycle.recalled_commands(), before)
 
     # --- Cycles
 
@@ -201,7 +144,7 @@ class SiteController:
                 )
                 return None
             self._start_writing()
-            outcome = self.last = self._cycle.run(now, trigger)
+            outcome = self.last = self._connections.cycle.run(now, trigger)
             if outcome.decision.plan:
                 self.last_planned = outcome
             self._coordination.lease.note_a_command()
@@ -212,8 +155,8 @@ class SiteController:
             log.exception("cycle failed", site=settings.name, cycle=iso(settings.step_start(now)))
             outcome = None
         else:
-            self._journal.warnings.clear()  # this cycle has reported them
-        if may_retry and self._has_replaced_a_damaged_journal(outcome):
+            self._connections.journal.warnings.clear()  # this cycle has reported them
+        if may_retry and self._connections.replace_journal_if_damaged(outcome):
             return self._run(now, trigger, may_retry=False)
         self._has_failed = outcome is None
         self.on_cycle(settings, outcome)
@@ -221,31 +164,12 @@ class SiteController:
 
     def _poll_first(self, now: int) -> int:
         """Poll each new link, so that a cycle starts from the plant as it is. Return the cycle's time."""
-        if self._has_polled:
-            return now
-        self._has_polled = True
-        self.links.poll_all()
-        if self._coordination.is_database_down and not self.last:
-            self.links.watch_heartbeats()
-        if not (self.recorder.is_database_down or self._coordination.is_database_down):
-            self.recorder.deliver()
-        self._path.watch()
+        has_polled = self._connections.poll_new_links(
+            is_database_down=self._coordination.is_database_down, is_first_cycle=not self.last
+        )
         clock = int(self._runtime.now())
         is_same_step = self.settings.step_start(clock) == self.settings.step_start(now)
-        return (
-            max(now, clock) if self.links.buses and is_same_step else now
-        )  # or it would not see those polls
-
-    def _has_replaced_a_damaged_journal(self, outcome: Outcome | None) -> bool:
-        """Replace the journal if it is damaged, and return whether it was.
-
-        Damage shows as an unexpected error, so only a cycle that had one pays for the search.
-        """
-        if outcome and not any(warning.code == Code.READ_FAILED for warning in outcome.warnings):
-            return False
-        is_replaced = self._journal.replace_if_damaged()
-        self._must_connect |= is_replaced
-        return is_replaced
+        return max(now, clock) if has_polled and is_same_step else now  # or it would not see those polls
 
     # --- One writer
 
@@ -259,18 +183,18 @@ class SiteController:
         """Whether another service is the site's writer. If so, this one stops commanding at once."""
         if not self._coordination.is_standby():
             return False
-        if not self._stood_by:
+        if not self.stands_by:
             log.error(str(STANDS_BY.code), site=self.settings.name, detail=STANDS_BY.detail)
-        self._stood_by = self._must_connect = True
         self._alive, self.last = ClockReading.now(self._runtime), None
-        self._path.withdraw()
+        self._connections.stand_by()
         return True
 
     def _start_writing(self) -> None:
-        if self._stood_by:
+        if self.stands_by:
             log.info("taking over from the other service", site=self.settings.name)
-        self._stood_by = False
-        self._path.start()
+        # A site that its file makes advisory writes nothing, not even to release the plant.
+        handed_over_at = None if self.settings.advisory else self._operator_overrides.handed_over_at
+        self._connections.start_writing(handed_over_at)
 
     # --- The jobs between cycles
 
@@ -304,12 +228,10 @@ class SiteController:
 
     def apply_operator_overrides(self) -> None:
         """Re-plan at once for changed overrides or a take-over, regardless of the limit on re-plans."""
-        have_changed = self._operator_overrides.have_changed
-        have_changed(self.settings)  # also during a cycle, so that an override which is held up is announced
         with self._if_idle() as is_idle:
-            if is_idle and self._stood_by and not self.is_standby():
+            if is_idle and self.stands_by and not self.is_standby():
                 self._run(int(self._runtime.now()), "the other service has stopped")
-            elif is_idle and self.last and have_changed(self.settings):
+            elif is_idle and self.last and self._operator_overrides.have_changed(self.settings):
                 self._run(int(self._runtime.now()), "a hold was set or released")
 
     def serve_link(self, name: str) -> None:
@@ -324,27 +246,30 @@ class SiteController:
         with self._if_idle() as is_idle:
             if is_idle and self.last:
                 now = int(self._runtime.now())
-                if trigger := self._cycle.monitor(now, has_database=not self.links.database.troubles):
+                if trigger := self._connections.cycle.monitor(
+                    now, has_database=not self.links.database.troubles
+                ):
                     self._run(int(self._runtime.now()), trigger)
 
     def balance(self) -> None:
         """Make one pass of real-time control."""
         self._is_continuous = True
         if self.last:
-            self._path.close_the_loops(self._cycle.recalled_commands())
-            self._path.correct()
+            self._connections.path.close_the_loops(self._connections.cycle.recalled_commands())
+            self._connections.path.correct()
 
     def deliver_backlog(self) -> None:
         """Retry the outbox. Polls that the database cannot take join it, so that they outlast a restart."""
         with self._if_idle() as is_idle:
             if not (is_idle and (last := self.last)):
                 return
+            journal, cycle = self._connections.journal, self._connections.cycle
             if self.recorder.is_database_down:
-                with self._journal.transaction():
-                    self.recorder.hand_over(self._journal.queue)
-            if self._cycle.outbox.backlog:
-                warnings = self._cycle.outbox.drain()
-                last.backlog, last.dead_letters = self._cycle.outbox.backlog, self._cycle.dead_letters
+                with journal.transaction():
+                    self.recorder.hand_over(journal.queue)
+            if cycle.outbox.backlog:
+                warnings = cycle.outbox.drain()
+                last.backlog, last.dead_letters = cycle.outbox.backlog, cycle.dead_letters
                 if not last.backlog:
                     self.links.database.rewrite()
                     log.info("backlog delivered", site=self.settings.name, warnings=warnings)
@@ -353,14 +278,17 @@ class SiteController:
 
     def valid_setpoints(self) -> dict[str, Points]:
         """Each device's last setpoint, if it is still valid."""
-        return self._path.valid_setpoints()
+        return self._connections.path.valid_setpoints()
 
     def events(self) -> list[Event]:
         """What is wrong now: the last cycle's warnings, brought up to date by what has been seen since."""
-        if self._stood_by:
+        if self.stands_by:
             return [STANDS_BY, *self.links.troubles]
         overrides = self._operator_overrides.in_force()
-        events = [*self._cycle.warnings_now(), *self._path.events(overrides)]
+        events = [*self._connections.cycle.warnings_now(), *self._connections.path.events(overrides)]
+        waited_s = self._operator_overrides.hand_over_known_s
+        if waited_s is not None and self._reaches_plant and not self.settings.advisory:
+            events += self._connections.path.hand_over_events(waited_s)
         if self.links.settings.advisory and self._coordination.is_database_down:
             events.append(NO_DATABASE)  # with no setpoints to write, only the lease finds that out
         return list(dict.fromkeys(events))
@@ -368,17 +296,17 @@ class SiteController:
     @property
     def stands_by(self) -> bool:
         """Whether it stood by when it last looked. Unlike `is_standby`, asking changes nothing."""
-        return self._stood_by
+        return self._connections.stands_by
 
     @property
     def is_handed_over(self) -> bool:
         """Whether an operator has handed the plant to local control."""
-        return self._operator_overrides.is_handed_over
+        return self._operator_overrides.handed_over_at is not None
 
     @property
     def observation(self) -> Observation:
         """The readings as of the last cycle or monitoring pass."""
-        return self._cycle.observation
+        return self._connections.cycle.observation
 
     def alarm_events(self) -> list[Event]:
         """`events`, and what only an alarm says: that there is no plan, or no cycle."""
@@ -395,11 +323,14 @@ class SiteController:
 
     def update_alarms(self) -> None:
         """Raise, clear and send alarms. Only the site's writer does, and only once it knows the plant."""
-        if self._stood_by:
+        if self.stands_by:
             self.alarms.stand_by()
             return
+        self._operator_overrides.have_changed(self.settings)  # a long cycle may hold one up unseen
         events = self.alarm_events()
-        if not self._cycle.last:  # a cycle with new settings has not looked yet, so nothing may clear
+        if (
+            not self._connections.cycle.last
+        ):  # a cycle with new settings has not looked yet, so nothing may clear
             events += [alarm.event for alarm in self.alarms.standing()]
         if self.last or any(event.code == Code.NO_CYCLE for event in events):
             self.alarms.update(events)
@@ -410,8 +341,6 @@ class SiteController:
 
     def close(self) -> None:
         if self._busy.acquire(blocking=False):  # a cycle that is stuck keeps its files until the process ends
-            self._path.close()
-            self.recorder.close()
+            self._connections.close_links()
             self._coordination.release()
-            self._connections.close()
-            self._journal.close()
+            self._connections.close_files()

@@ -15,7 +15,7 @@ from daemon.links.scaling import value_of
 from daemon.logs import redacted
 from daemon.runtime import Runtime
 from daemon.settings.bacnet import BacnetLink
-from daemon.settings.links import BusSettings, ModbusLink, OpcUaLink
+from daemon.settings.links import BusSettings, LinkPoint, ModbusLink, OpcUaLink
 from daemon.settings.net_power import field_value
 from ies_model.events import Code, Event
 
@@ -54,7 +54,8 @@ class BusLink:
         self._written, self._polled_points = link.written, list(link.polled.values())
         self._polled_keys = {id(point): key for key, point in link.polled.items()}
         self._writer = PointWriter(bus, runtime, has_priorities=link.has_priorities)
-        self._holds_slots = False  # whether priority slots are this service's to relinquish
+        # The points that this service must release, once it has no setpoints for them or closes the link.
+        self._to_release: dict[tuple[str, str], LinkPoint] = {}
         self._lock = runtime.lock()
         self._is_closed = False
         self._setpoints: Setpoints = {}
@@ -72,6 +73,16 @@ class BusLink:
         """How often each point has been written, by `device.field` or `heartbeat`."""
         return dict(self._writer.counts)
 
+    @property
+    def keeps_commands(self) -> bool:
+        """Whether the device would follow the last commands for ever, if they were not released."""
+        return self._link.has_priorities or not self._link.has_watchdog
+
+    @property
+    def unreleased(self) -> list[str]:
+        """Each `device.field` that is still to be released."""
+        return [f"{device}.{field}" for device, field in list(self._to_release)]
+
     def is_delivering(self, device: str) -> bool:
         return device not in self._failed_devices
 
@@ -82,8 +93,20 @@ class BusLink:
 
     def drop_setpoints(self) -> None:
         """Stop writing, as a service must when another one commands the site. It relinquishes nothing."""
-        self._setpoints, self._holds_slots = {}, False
+        self._setpoints, self._to_release = {}, {}
         self._writer.forget()
+
+    def release(self) -> None:
+        """Leave every point to local control. `send` tries that until each has arrived, and then no more.
+
+        If a point has no way to say so, the heartbeat's end must do.
+        """
+        link, self._setpoints = self._link, {}
+        self._to_release = {
+            key: point
+            for key, point in self._written.items()
+            if link.has_priorities or point.absent is not None or not link.heartbeat
+        }
 
     def send(self) -> None:
         """Write the setpoints that are still valid, and then the heartbeat."""
@@ -142,8 +165,8 @@ class BusLink:
         The heartbeat comes last, and only if no point was left with an old value.
         """
         if not (setpoints := self._valid_setpoints()):
-            if self._holds_slots:
-                yield from self._relinquish_if_expired()
+            if self._to_release and not self._awaits_next_plan():
+                yield from self._release_points()
             return
         failed: set[str] = set()
         awaited: set[str] = set()  # whose new values do not show yet
@@ -155,7 +178,8 @@ class BusLink:
                     self._setpoints and any(setpoint.is_valid_at(now) for setpoint in setpoints.values())
                 ):
                     return
-                self._holds_slots = self._link.has_priorities
+                if self._link.has_priorities:
+                    self._to_release[device, field] = point
                 is_valid = device in setpoints and setpoints[device].is_valid_at(now)
                 value = field_value(setpoints[device].fields, field) if is_valid else None
                 trouble, is_current, is_shown = self._writer.write(f"{device}.{field}", point, value)
@@ -200,51 +224,67 @@ class BusLink:
         now = self._runtime.now()
         self.receipts = self.receipts | {device: Receipt(setpoints[device], now) for device in setpoints}
 
-    def _relinquish_if_expired(self) -> Iterator[Event]:
-        """Keep the slots through the hand-over to the next plan, or each step's end would bump the plant."""
-        assert isinstance(self._link, BacnetLink)
+    def _awaits_next_plan(self) -> bool:
+        """Priority slots are kept until the next plan is late, or each step's end would bump the plant."""
+        if not isinstance(self._link, BacnetLink):
+            return False
         now, handover_s = self._runtime.now(), self._link.handover_s
-        setpoints = self._setpoints.values()
-        if not any(
-            start - handover_s <= now < fields["valid_until"] + handover_s for start, fields in setpoints
-        ):
-            yield from self._relinquish()
+        return any(
+            start - handover_s <= now < fields["valid_until"] + handover_s
+            for start, fields in self._setpoints.values()
+        )
 
-    def _relinquish(self) -> Iterator[Event]:
-        """Free every priority slot, and yield warnings. What fails is tried again with the next repeat."""
-        is_free = True
-        for (device, field), point in self._written.items():
-            if not self._holds_slots:
+    def _release_points(self) -> Iterator[Event]:
+        """Free priority slots or write `absent` codes, and yield warnings. What fails stays to be done."""
+        for (device, field), point in list(self._to_release.items()):
+            if not self._to_release:  # another service has taken over
                 return
-            result = self._writer.write(f"{device}.{field}", point, None)
-            is_free &= result.is_current and result.is_shown
+            result = self._writer.release(f"{device}.{field}", point)
             if result.trouble:
-                yield self._refusal(f"cannot relinquish {device}.{field} at {point}: {result.trouble}")
-        if self._link.heartbeat:
+                yield self._refusal(f"cannot release {device}.{field} at {point}: {result.trouble}")
+            if result.is_current and result.is_shown:
+                self._to_release.pop((device, field), None)
+        if self._link.heartbeat and self._link.has_priorities and not self._to_release:
             with suppress(PointError):  # it commands nothing, and need not have priorities
                 self._bus.relinquish(self._link.heartbeat)
-        self._holds_slots &= not is_free
 
     def hand_over(self, successor: BusSettings[Any] | None) -> Setpoints:
-        """Before a reload: if the next link commands the same slots, leave them and the setpoints to it."""
-        keys = {"protocol", "host", "port", "priority", "write", "heartbeat"}
-        is_same = successor and successor.model_dump(include=keys) == self._link.model_dump(include=keys)
-        if not (is_same and self._holds_slots):
+        """Before a reload: leave the commands that the device keeps to the next link, if it is the same.
+
+        Otherwise `close` releases them.
+        """
+        if not (self.keeps_commands and self._setpoints):
             return {}
-        setpoints = self._setpoints
-        self.drop_setpoints()
-        return setpoints
+        keys = {"protocol", "host", "port", "url", "unit_id", "priority", "write", "heartbeat"}
+        if successor and successor.model_dump(include=keys) == self._link.model_dump(include=keys):
+            setpoints = self._setpoints
+            self.drop_setpoints()
+            return setpoints
+        self._release_if_commanding()
+        return {}
 
     def take_over(self, setpoints: Setpoints) -> None:
         """After a reload: go on with what `hand_over` has left."""
-        self._setpoints, self._holds_slots = setpoints, bool(setpoints)
+        self._setpoints = setpoints
+        if setpoints and self._link.has_priorities:
+            self._to_release = dict(self._written)
+
+    def _release_if_commanding(self) -> None:
+        """Filled priority slots are known already. Those released at an expiry must not be again."""
+        if self._setpoints and not self._link.has_priorities:
+            self.release()
+
+    def stop(self) -> None:
+        """Release what this service commands, and disconnect."""
+        self._release_if_commanding()
+        self.close()
 
     def close(self) -> None:
-        """Relinquish what this service commands, and disconnect."""
+        """Relinquish priority slots, and disconnect. Other points keep the setpoints of a single cycle."""
         with self._lock:
             if self._is_closed:
                 return
             self._is_closed = True
-            if self._holds_slots and (troubles := self._troubles_of(self._relinquish)):
-                log.error("priority slots are left filled", link=self._name, reasons=troubles)
+            if self._to_release and (troubles := self._troubles_of(self._release_points)):
+                log.error("commands are left in force", link=self._name, reasons=troubles)
             self._bus.close()

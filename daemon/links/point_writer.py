@@ -3,6 +3,7 @@
 import math
 import struct
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,12 +22,12 @@ class WriteResult(NamedTuple):
 
     trouble: str = ""
     is_current: bool = True  # else the point was not written, and has an old value
-    is_shown: bool = True  # else an `on_change` point was written, but does not hold the number yet
+    is_shown: bool = True  # else the point was written and read back, but does not hold the number yet
 
 
 @dataclass
 class _LastWrite:
-    """The number that an `on_change` point was last given."""
+    """The number that a point which is read back was last given."""
 
     number: float
     at: float  # on the monotonic clock
@@ -50,14 +51,21 @@ class PointWriter:
         """Write a value. Without one, or if it does not fit, leave the point to local control."""
         try:
             if value is None:
-                return self._leave_to_local_control(key, point)
+                return self._leave_to_local_control(key, point, self._put)
             try:
                 number = plant_number(point, value, self._bus.kind(point), self._bus.exponent(point))
             except ValueRangeError as error:
-                result = self._leave_to_local_control(key, point)
+                result = self._leave_to_local_control(key, point, self._put)
                 consequence = "; it is left to local control" if result.is_current else ""
                 return result._replace(trouble=f"{error}{consequence}")
             return self._put(key, point, number)
+        except (PointError, ValueRangeError) as error:
+            return WriteResult(str(error), is_current=False)
+
+    def release(self, key: str, point: LinkPoint) -> WriteResult:
+        """Leave a point to local control for good. No repeat will follow, so it is read back."""
+        try:
+            return self._leave_to_local_control(key, point, self._put_and_read_back)
         except (PointError, ValueRangeError) as error:
             return WriteResult(str(error), is_current=False)
 
@@ -65,13 +73,15 @@ class PointWriter:
         """Forget what was written, since another service writes the points now."""
         self._last = {}
 
-    def _leave_to_local_control(self, key: str, point: LinkPoint) -> WriteResult:
+    def _leave_to_local_control(
+        self, key: str, point: LinkPoint, put: Callable[[str, LinkPoint, float], WriteResult]
+    ) -> WriteResult:
         if self._has_priorities and (point.absent is None or self._bus.is_commandable(point)):
-            return self._put(key, point, RELINQUISHED)
+            return put(key, point, RELINQUISHED)
         if point.absent is None:
             trouble = "it is left to local control, and the point has no `absent` to say so"
             return WriteResult(trouble, is_current=False)
-        return self._put(key, point, fitted(point.absent, self._bus.kind(point)))
+        return put(key, point, fitted(point.absent, self._bus.kind(point)))
 
     def _send(self, key: str, point: LinkPoint, number: float) -> None:
         if math.isnan(number):
@@ -81,12 +91,17 @@ class PointWriter:
         self.counts[key] += 1
 
     def _put(self, key: str, point: LinkPoint, number: float) -> WriteResult:
-        if not point.on_change:
-            self._send(key, point, number)
-            return WriteResult()
+        if point.on_change:
+            return self._put_and_read_back(key, point, number)
+        self._last.pop(key, None)
+        self._send(key, point, number)
+        return WriteResult()
+
+    def _put_and_read_back(self, key: str, point: LinkPoint, number: float) -> WriteResult:
         if self._bus.kind(point) == "float32":  # as it will read back
             (number,) = struct.unpack("f", struct.pack("f", number))
-        held, last, now = self._held(point), self._last.get(key), self._runtime.monotonic()
+        last, now = self._last.get(key), self._runtime.monotonic()
+        held = self._held(point) if last or point.on_change else None  # any other gets a first write anyway
         if self._is_due(last, number, held, now):
             is_retry = bool(last and last.shown is None and _is_close(last.number, number))
             self._send(key, point, number)
@@ -102,7 +117,7 @@ class PointWriter:
 
     @staticmethod
     def _is_due(last: _LastWrite | None, number: float, held: float | None, now: float) -> bool:
-        """Whether an `on_change` point must be written. `held` is None if it cannot be read."""
+        """Whether a point that is read back must be written. `held` is None if that is not known."""
         if last is None or not _is_close(last.number, number):
             is_other_on_its_way = last is not None and last.shown is None
             return held is None or not _is_close(held, number) or is_other_on_its_way

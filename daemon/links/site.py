@@ -158,13 +158,25 @@ class Links:
             if not is_busy and not (is_in_outbox and link is self.database):
                 self._sending[link] = self._runtime.start(link.send)
 
+    def release(self, expired: list[Points]) -> None:
+        """Leave the plant to local control: release each bus's points, and give brokers `expired` setpoints.
+
+        Each link goes on trying until that has arrived.
+        """
+        for bus in self.buses.values():
+            bus.release()
+        for broker in self.brokers.values():
+            broker.take(expired)
+        for link in self.by_name.values():
+            self._sending[link] = self._runtime.start(link.send)
+
     def wait(self) -> None:
         """Wait until the links have sent what they were given, or have failed to."""
         for task in list(self._sending.values()):
             task.join()
 
     def hand_over(self, settings: Settings) -> dict[str, Setpoints]:
-        """Before a reload: leave the priority slots that the new settings keep to the next links."""
+        """Before a reload: leave the commands that the new settings keep to the next links."""
         successors = {} if settings.advisory else settings.buses
         return {name: bus.hand_over(successors.get(name)) for name, bus in self.buses.items()}
 
@@ -173,9 +185,8 @@ class Links:
             bus.take_over(handed_over.get(name, {}))
 
     def relinquish(self) -> list[BackgroundTask]:
-        """Begin to close the links that command priority slots, which frees those."""
-        names = [name for name in self.buses if self.settings.buses[name].has_priorities]
-        return [self._runtime.start(self.buses[name].close) for name in names]
+        """As the service stops: begin to release and close the links that would keep its commands."""
+        return [self._runtime.start(bus.stop) for bus in self.buses.values() if bus.keeps_commands]
 
     def close(self) -> None:
         self._opened.close()

@@ -6,12 +6,9 @@ from functools import partial
 from urllib.parse import quote
 
 from daemon.control.clock import is_live
-from daemon.control.cycle import Cycle
 from daemon.control.nomination import nominated_series
 from daemon.control.site_controller import PeriodicJob, SiteController
 from daemon.database.base import DatabaseError
-from daemon.database.journal import Journal
-from daemon.database.read_only import ReadOnlyDatabase
 from daemon.feeds.client import Client
 from daemon.links.ports import Ports
 from daemon.service.daily_saving import DailySaving
@@ -53,7 +50,7 @@ class Runner(SiteController):
 
     def _poll_saving(self) -> None:
         last = self.last
-        is_booked = last and not last.backlog and not self._stood_by
+        is_booked = last and not last.backlog and not self.stands_by
         self._daily_saving.poll(self.settings, last.start if last and is_booked else None)
 
     def close(self) -> None:
@@ -80,12 +77,9 @@ class Runner(SiteController):
         A cycle for another time must change nothing that the live service wrote.
         """
         try:
-            if not is_live(self.settings, self._cycle.database, self._runtime):
+            if not is_live(self.settings, self._connections.cycle.database, self._runtime):
                 return False
         except DatabaseError:
             return False  # the cycle reports it
-        journal = self._connections.enter_context(closing(Journal(None)))
-        self._cycle = Cycle(
-            self._cycle.settings, ReadOnlyDatabase(self._cycle.database), journal, self.solve, self._runtime
-        )
+        self._connections.rehearse()
         return True

@@ -15,6 +15,7 @@ CHATTER_WITHIN_S = 10 * MINUTE_S  # an alarm that returns this soon after it has
 CHATTER_OFF_DELAY_S = 4 * MINUTE_S
 REDISCOVERY_S = 90  # a new service needs this long to find some faults again, such as a passed limit
 FLEETING = {
+    Code.HAND_OVER_MISSED,
     Code.LINK_DOWN,
     Code.LINK_REFUSED,
     Code.MQTT_DOWN,

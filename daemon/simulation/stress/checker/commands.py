@@ -192,14 +192,29 @@ class OperatorWins(SafetyRule):
             yield from self._check_overrides()
 
     def _check_hand_over(self) -> Iterator[Breach]:
-        """A plant whose link has a heartbeat lets go once its watchdog has run out."""
-        facts = self.facts
-        if any(alarm.code in PATH_ALARMS for alarm in facts.alarms()):
-            return
+        """A device that can be released is so within a minute. Any other lets go by its watchdog."""
+        facts, alarms = self.facts, self.facts.alarms()
         for name in filter(facts.setpoints.get, self.site.devices):
-            can_let_go = facts.has_path_to(name) and all(map(facts.has_heartbeat, facts.writing_links(name)))
-            if can_let_go and self.has_lasted(DELIVERY_S + WATCHDOG_S, "hand-over", name):
+            links = facts.writing_links(name)
+            if links:
+                is_told = any(
+                    alarm.code == Code.HAND_OVER_MISSED and alarm.subject in links for alarm in alarms
+                )
+            else:
+                is_told = any(alarm.code in PATH_ALARMS for alarm in alarms)
+            can_act = facts.controllers if links else facts.has_path_to(name)
+            within_s = DELIVERY_S if self._can_be_released(name) else DELIVERY_S + WATCHDOG_S
+            if can_act and not is_told and self.has_lasted(within_s, "hand-over", name):
                 yield Breach("hand-over", f"{name} keeps a setpoint after the hand-over to local control")
+
+    def _can_be_released(self, name: str) -> bool:
+        """Whether links write a device, and each of its points has a priority or an `absent` code."""
+        links = [self.site.buses[link] for link in self.facts.writing_links(name)]
+        return bool(links) and all(
+            link.has_priorities or point.absent is not None
+            for link in links
+            for point in link.write[name].values()
+        )
 
     def _check_overrides(self) -> Iterator[Breach]:
         facts = self.facts
