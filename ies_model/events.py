@@ -116,11 +116,11 @@ class Code(Enum):
     )
     HOLD_IGNORED = Kind(
         HIGH,
-        "An operator override names a device that was removed, or `holds.json` is damaged.",
-        "Set the override again.",
+        "An operator override names a device that was removed, or `holds.json` was damaged or deleted.",
+        "Check the overrides with `iesd hold`.",
         "dashboards.md#overriding-a-device",
-        title="An override is ignored",
-        response="iesd keeps to the other overrides that it knows.",
+        title="An override may be lost",
+        response="iesd keeps to the overrides that it knows.",
     )
     OUTSIDE_BAND = Kind(
         LOW,

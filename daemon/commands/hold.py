@@ -2,10 +2,16 @@
 
 import time
 from argparse import Namespace
+from contextlib import suppress
 
 from daemon.commands.common import epoch, local, settings_of, user_name
 from daemon.control.operator_actions import OperatorActions, new_override, share_with_other_hosts
-from daemon.control.operator_overrides import WHOLE_PLANT, device_overrides, read_operator_overrides
+from daemon.control.operator_overrides import (
+    WHOLE_PLANT,
+    device_overrides,
+    read_operator_overrides,
+    restore_operator_overrides,
+)
 from daemon.database import journal
 from daemon.settings import Settings
 from ies_model.errors import InputError
@@ -22,6 +28,9 @@ def main(arguments: Namespace) -> int:
         raise InputError("--from needs a device, and on, off or release")
     if arguments.local_control and arguments.device:
         raise InputError("--local-control is for the whole plant; leave out the device")
+    with suppress(OSError):  # a user who may only read the folder can still list the copy
+        if restored := restore_operator_overrides(settings, now, {}):
+            print(f"warning: {restored}")
     is_shared = share_with_other_hosts(settings, now)
     if arguments.state or arguments.local_control:
         _act(arguments, OperatorActions(settings, user_name(), arguments.reason, now))

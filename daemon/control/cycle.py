@@ -120,6 +120,8 @@ class Cycle:
         self.memory = self._with_receipts(self.memory, now)
         is_back = has_database and not self._has_read_database
         has_database = self._update_observation(now, has_database=has_database)
+        if is_back and has_database:
+            self.clear_warnings(Code.STORE_UNREADABLE)
         # Each SoC is tracked on from the last pass, which spares going over the step's readings again.
         beliefs = {
             name: belief.model_copy(update={"level": self._plant.beliefs.get(name, belief).level})
@@ -172,6 +174,11 @@ class Cycle:
             else []
         )
         return [*lasting, *self._plant.warnings]
+
+    def clear_warnings(self, *codes: Code) -> None:
+        """Take the last cycle's warnings with these codes out of `warnings_now`, as their cause is over."""
+        over = [event for event in self.last.warnings if event.code in codes] if self.last else []
+        self._passing_warnings = [*self._passing_warnings, *over]
 
     def recalled_commands(self) -> Commands:
         """The recent commands, also those of an earlier process."""

@@ -6,40 +6,36 @@ three-way merge between that file, the database, and what they last agreed on. T
 
 from contextlib import suppress
 
-from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic import ValidationError
 
-from daemon.control.operator_overrides import editing_operator_overrides, read_operator_overrides
+from daemon.control.operator_overrides import (
+    AGREED_FILE,
+    CHANGES_FORMAT,
+    Changes,
+    OverrideChange,
+    editing_operator_overrides,
+    read_agreed_changes,
+    read_operator_overrides,
+)
 from daemon.database.base import FOREVER, Database, Points, Query, RejectedError
 from daemon.settings import Settings
 from ies_model.devices.device import Hold
 
 MEASUREMENT = "override"
-AGREED_FILE = "holds.shared.json"
-
-
-class OverrideChange(BaseModel):
-    """The last time that a device's override was set or released."""
-
-    at: int  # later than every change before it, whatever the clocks say
-    hold: Hold | None = None
-
-
-Changes = dict[str, OverrideChange]  # by the override's key
-FORMAT = TypeAdapter(Changes)
 
 
 def share_overrides(settings: Settings, database: Database, now: int) -> None:
     """Send this host's changes, and take those of others. Raises `DatabaseError` or `InputError`."""
     stored = _stored(settings, database)
-    agreed = _agreed(settings)
+    agreed = read_agreed_changes(settings)
     if _merged(read_operator_overrides(settings), agreed, stored, now) != agreed:
         with editing_operator_overrides(settings) as overrides:  # again, under the file's lock
-            agreed = _merged(overrides, _agreed(settings), stored, now)
+            agreed = _merged(overrides, read_agreed_changes(settings), stored, now)
             for name, change in agreed.items():
                 overrides.pop(name, None)
                 if change.hold:
                     overrides[name] = change.hold
-        (settings.folder / AGREED_FILE).write_bytes(FORMAT.dump_json(agreed, by_alias=True))
+        (settings.folder / AGREED_FILE).write_bytes(CHANGES_FORMAT.dump_json(agreed, by_alias=True))
     unsent = [
         Points.one(
             MEASUREMENT,
@@ -69,14 +65,6 @@ def _merged(local: dict[str, Hold], agreed: Changes, stored: Changes, now: int) 
             newest = OverrideChange(at=max(now, newest.at + 1), hold=hold)
         merged[name] = newest
     return merged
-
-
-def _agreed(settings: Settings) -> Changes:
-    """If that record is lost, this host's overrides count as new."""
-    try:
-        return FORMAT.validate_json((settings.folder / AGREED_FILE).read_bytes())
-    except (OSError, ValidationError):
-        return {}
 
 
 def _stored(settings: Settings, database: Database) -> Changes:

@@ -176,6 +176,7 @@ class SiteController:
     def coordinate(self) -> None:
         """Renew the lease, and share the operator overrides with the site's other services."""
         if self._reaches_plant:
+            self._operator_overrides.have_changed(self.settings)  # or sharing would mend the file unseen
             self._coordination.update(self.settings)
             self.is_standby()
 
@@ -272,6 +273,7 @@ class SiteController:
                 last.backlog, last.dead_letters = cycle.outbox.backlog, cycle.dead_letters
                 if not last.backlog:
                     self.links.database.rewrite()
+                    cycle.clear_warnings(Code.STORE_UNWRITABLE, Code.STORE_UNREADABLE)
                     log.info("backlog delivered", site=self.settings.name, warnings=warnings)
 
     # --- What it shows
@@ -286,6 +288,7 @@ class SiteController:
             return [STANDS_BY, *self.links.troubles]
         overrides = self._operator_overrides.in_force()
         events = [*self._connections.cycle.warnings_now(), *self._connections.path.events(overrides)]
+        events += self._operator_overrides.warnings
         waited_s = self._operator_overrides.hand_over_known_s
         if waited_s is not None and self._reaches_plant and not self.settings.advisory:
             events += self._connections.path.hand_over_events(waited_s)

@@ -72,7 +72,17 @@ def test_a_damaged_file_leaves_the_overrides_standing_and_says_so(site):
         (site.settings.folder / "holds.json").write_text("{")
         outcome = runner.run_cycle(T0)
     assert (outcome.decision.step["chp"]["on"], "hold_ignored" in codes(outcome)) == (0, True)
-    assert site.hold()[0] == 2
+    assert (site.settings.folder / "holds.damaged.json").read_text() == "{"
+
+
+def test_whoever_deletes_the_file_is_told_how_to_release_an_override(site):
+    site.hold("chp", "off", "--until", "2024-03-13")
+    (site.settings.folder / "holds.json").unlink()
+    listed = site.hold()[1]
+    assert ("iesd hold SITE DEVICE release" in listed, "chp is held off" in listed) == (True, True)
+    site.hold("chp", "release")
+    (site.settings.folder / "holds.json").unlink()
+    assert site.hold()[1] == "No device is held by this command.\n"
 
 
 @pytest.mark.parametrize(

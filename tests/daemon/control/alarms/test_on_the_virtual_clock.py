@@ -3,7 +3,8 @@
 import pytest
 
 from daemon.control.history import read_history
-from daemon.control.operator_actions import OperatorActions
+from daemon.control.operator_actions import OperatorActions, new_override
+from daemon.control.operator_overrides import WHOLE_PLANT, read_operator_overrides
 from daemon.control.site_controller import SiteController
 from daemon.database.base import FOREVER
 from tests.daemon.rig import T0
@@ -140,7 +141,7 @@ def test_the_plant_is_handed_to_local_control_and_back(has_link, tmp_path):
 
 
 def test_a_hand_over_outlasts_a_restart_with_a_damaged_file():
-    with staged([fault("restart", start_s=60, end_s=61)]) as stage:
+    with staged([fault("kill", start_s=45, end_s=61)]) as stage:
         stage.run_to(30)
         actions(stage).hand_over()
         stage.run_to(50)
@@ -148,6 +149,49 @@ def test_a_hand_over_outlasts_a_restart_with_a_damaged_file():
         stage.run_to(200)
         assert stage.station.setpoints == {}
         assert [code for code, _ in standing(stage)] == ["hold_ignored"]
+
+
+@pytest.mark.parametrize(
+    ("lost", "is_killed"),
+    [("holds.json", False), ("holds*", False), ("holds*", True), ("holds.[js][sp]*", True)],
+)
+def test_deleted_files_take_no_plant_back(lost, is_killed):
+    with staged([fault("kill", start_s=50, end_s=55)] if is_killed else []) as stage:
+        stage.run_to(10)
+        actions(stage).hand_over()
+        stage.run_to(52)
+        for path in stage.hosts[0].settings.folder.glob(lost):
+            path.unlink()
+        for second in range(53, 90):
+            stage.run_to(second)
+            assert stage.setpoint("boiler", "heat_kw") is None
+        assert stage.service.is_handed_over
+        if (lost, is_killed) != ("holds*", True):  # which is a new host, as far as it can tell
+            assert standing(stage) == [("hold_ignored", "")]
+
+
+@pytest.mark.parametrize("damaged", ["holds.json", "holds*"])
+def test_another_hosts_override_is_followed_in_spite_of_a_damaged_file(damaged):
+    with staged([fault("second_service", start_s=10)]) as stage:
+        stage.run_to(15)
+        actions(stage).set_override("battery", new_override(stage.site, False, T0, FOREVER, stage.now))
+        stage.run_to(50)
+        for path in stage.hosts[0].settings.folder.glob(damaged):
+            path.write_text("{")
+        actions(stage, host=1).hand_over()
+        stage.run_to(95)
+        assert (stage.service.is_handed_over, standing(stage)) == (True, [("hold_ignored", "")])
+        assert read_operator_overrides(stage.hosts[0].settings).keys() == {"battery", WHOLE_PLANT}
+
+
+def test_database_alarms_clear_once_it_answers():
+    with staged(
+        [fault("database_down", start_s=10, end_s=100), fault("override_off", "chp", start_s=20)]
+    ) as stage:
+        stage.run_to(99)
+        assert standing(stage) == [("store_unwritable", "")]
+        stage.run_to(160)
+        assert (standing(stage), stage.events()) == ([], set())
 
 
 def test_the_checker_notices_a_hand_over_that_is_ignored():
