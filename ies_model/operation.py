@@ -168,8 +168,8 @@ class Operation:
                 "shortfall_kw": float(np.maximum(-excess_kw, 0)),
                 "surplus_kw": float(np.maximum(excess_kw, 0)),
             }
-            self.step[load_name(carrier)] |= slack
-        return self.step
+            self.step[load_name(carrier)] = self.step[load_name(carrier)] | slack
+        return dict(self.step)
 
 
 def run_plant(
@@ -253,9 +253,10 @@ def _follow_island_with_chps(plant: Operation, carrier: str) -> None:
 def rule_based_step(site: Site, window: Window, *, keeps_reserves: bool = True) -> Step:
     """The rule-based fallback: the window's first step, with storage idle and demand followed.
 
-    A CHP keeps its status unless switching it, where its minimum times allow, is what balances the heat. A
-    storage device works only to keep a limit or a reserve, to carry an island that the units cannot, or to
-    be in time for SoC limits that move within the window.
+    A CHP keeps its status unless switching it, where its minimum times allow, is what balances the heat. On
+    an island it is not stopped in favour of a genset that has yet to start. A storage device works only to
+    keep a limit or a reserve, to carry an island that the units cannot, or to be in time for SoC limits that
+    move within the window.
     """
     soc_limits = {name: (low[0], high[0]) for name, (low, high) in soc_limits_ahead(site, window).items()}
     first = window.step(0, window.state)
@@ -272,33 +273,79 @@ def _with_best_commitment(site: Site, window: Window, fixed: Step) -> Step:
         if any(device.role(carrier) == Role.COGENERATION for carrier in site.carriers):
             switched = running | {name: 1 - running[name]}
             other = _follow_demand(site, switched, window, fixed)
-            if imbalance_kw(other) < imbalance_kw(best) - NEGLIGIBLE:
+            is_better = imbalance_kw(other) < imbalance_kw(best) - NEGLIGIBLE
+            if is_better and not _stakes_island_on_a_start(site, window, best, other):
                 running, best = switched, other
     return best
 
 
+def _stakes_island_on_a_start(site: Site, window: Window, step: Step, other: Step) -> bool:
+    """Whether `other` moves an island's load to a genset that may not start, only to shed surplus heat."""
+    if "electricity" not in site.carriers or not site.is_islanded("electricity", window):
+        return False
+    slacks = [(load_name(carrier), "shortfall_kw") for carrier in site.carriers]
+    slacks.append((load_name("electricity"), "surplus_kw"))
+    if any(other[load][slack] < step[load][slack] - NEGLIGIBLE for load, slack in slacks):
+        return False
+    return any(
+        other[name][unit.load_field] > step[name][unit.load_field] + NEGLIGIBLE
+        for name, device in site.devices.items()
+        if (unit := device.dispatchable) and device.role("electricity") == Role.CONVERTER
+        if device.switches and not window.of(name).device_state.on
+    )
+
+
 def _follow_demand(site: Site, running: dict[str, float], window: Window, fixed: Step) -> Step:
-    """The step in which the units follow demand, starting from this on/off status."""
+    """The step in which the units follow demand, starting from this on/off status.
+
+    Balancing one carrier can unbalance another, so it takes several passes. The CHPs lead in the first two.
+    After that they only give way, or one with two heat outputs would never settle.
+    """
     plant = Operation(site, {name: {"on": on} for name, on in running.items()}, window, fixed)
     carriers = [account for account in plant.accounts() if account not in OFFERS]
     if not site.is_islanded("electricity", window):  # a genset runs only for what the grid cannot give
         for name in plant.having(Role.CONVERTER, "electricity"):
             plant.command(name, {})
-    for carrier in carriers * 2:  # twice, since balancing one carrier can unbalance another
-        if plant.having(Role.SUPPLY, carrier):
-            plant.adjust(carrier, [Role.SUPPLY])
-            if np.isnan(plant.excess_kw(carrier)):
-                continue
-        plant.adjust(carrier, [Role.COGENERATION, Role.CONVERTER, Role.BACKUP])
-        for name in plant.having(Role.BACKUP, carrier) + plant.having(Role.CONVERTER, carrier):
-            if plant.excess_kw(carrier) > NEGLIGIBLE:  # a minimum load gives more than is wanted
-                _stop_if_unneeded(plant, name, carrier)
-        if not np.isnan(plant.excess_kw(carrier)):
-            if carrier == "electricity" and site.is_islanded(carrier, window):
-                plant.adjust(carrier, [Role.STORAGE])
-            plant.adjust(carrier, [Role.DUMP, Role.RENEWABLE])
-            _follow_island_with_chps(plant, carrier)
-    return plant.finish()
+    for carrier in carriers * 2:
+        _follow_carrier(plant, carrier, [Role.COGENERATION, Role.CONVERTER, Role.BACKUP])
+    best = latest = plant.finish()
+    for _ in range(2 * PASSES):
+        if imbalance_kw(latest) < NEGLIGIBLE:
+            break
+        for carrier in carriers:
+            _follow_carrier(plant, carrier, [Role.CONVERTER, Role.BACKUP])
+            _turn_chps_down(plant, carrier)
+        before, latest = latest, plant.finish()
+        if imbalance_kw(latest) < imbalance_kw(best) - NEGLIGIBLE / 10:
+            best = latest
+        if latest == before:
+            break
+    return best
+
+
+def _follow_carrier(plant: Operation, carrier: str, makers: list[Role]) -> None:
+    """Balances one carrier with its supply, then with the units of these roles, and then with the rest."""
+    if plant.having(Role.SUPPLY, carrier):
+        plant.adjust(carrier, [Role.SUPPLY])
+        if np.isnan(plant.excess_kw(carrier)):
+            return
+    plant.adjust(carrier, makers)
+    for name in plant.having(Role.BACKUP, carrier) + plant.having(Role.CONVERTER, carrier):
+        if plant.excess_kw(carrier) > NEGLIGIBLE:  # a minimum load gives more than is wanted
+            _stop_if_unneeded(plant, name, carrier)
+    if not np.isnan(plant.excess_kw(carrier)):
+        if carrier == "electricity" and plant.site.is_islanded(carrier, plant.window):
+            plant.adjust(carrier, [Role.STORAGE])
+        plant.adjust(carrier, [Role.DUMP, Role.RENEWABLE])
+        _follow_island_with_chps(plant, carrier)
+
+
+def _turn_chps_down(plant: Operation, carrier: str) -> None:
+    """Lets the running CHPs give less of a heat that has nowhere to go."""
+    for name, device in plant.site.devices.items():
+        gives_heat = device.cogeneration and carrier != "electricity" and device.most_given_kw(carrier)
+        if gives_heat and plant.excess_kw(carrier) > NEGLIGIBLE:
+            plant.take_up(name, carrier)
 
 
 def _stop_if_unneeded(plant: Operation, name: str, carrier: str) -> None:
