@@ -23,6 +23,8 @@ class Rank(NamedTuple):
 
 CROSS_DEVICE_LIMITS = Rank("cross_device_limits", 10)  # kWh. As with a supply's limit, load is shed first
 UNMET_LOAD = Rank("unmet_load", 1)  # kWh
+# Of plans that leave the same energy unmet, the one that serves the earlier load wins: an outage may end.
+EARLY_UNMET_LOAD = Rank("early_unmet_load", 0)  # kWh × the share of the horizon that is left
 SURPLUS = Rank("surplus", 1)  # kWh
 RESERVES = Rank("reserves", 0.5)  # kW × hours that are not kept. Its penalty is in no account
 END_TARGETS = Rank("end_targets", 0.1)  # kWh below `soc_final`, or of shifted load that is open when due
@@ -30,4 +32,13 @@ SOC_LIMITS = Rank("soc_limits", 0.01)  # kWh × hours
 CHARGING_CEILING = Rank("charging_ceiling", 0.01)  # kW. Its penalty is in no account
 
 # The first gives way last.
-RANKS = (CROSS_DEVICE_LIMITS, UNMET_LOAD, SURPLUS, RESERVES, END_TARGETS, SOC_LIMITS, CHARGING_CEILING)
+RANKS = (
+    CROSS_DEVICE_LIMITS,
+    UNMET_LOAD,
+    EARLY_UNMET_LOAD,
+    SURPLUS,
+    RESERVES,
+    END_TARGETS,
+    SOC_LIMITS,
+    CHARGING_CEILING,
+)

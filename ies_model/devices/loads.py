@@ -15,7 +15,7 @@ from pydantic import Field
 from ies_model.algebra.terms import Var, scaled
 from ies_model.core.bands import Bands
 from ies_model.core.base import NEGLIGIBLE, Array, Fields, Fraction, StepFields, Strict, clip, outside
-from ies_model.core.ranks import END_TARGETS, SURPLUS, UNMET_LOAD
+from ies_model.core.ranks import EARLY_UNMET_LOAD, END_TARGETS, SURPLUS, UNMET_LOAD
 from ies_model.core.signals import AmountSignal
 from ies_model.core.window import Window, lasting
 from ies_model.devices.component import (
@@ -35,6 +35,11 @@ if TYPE_CHECKING:
 SLACKS = {"shortfall_kw": UNMET_LOAD, "surplus_kw": SURPLUS}
 # The fields by which demand response changes the demand, each with its sign.
 CHANGES = {"substitution_kw": 1, "shifted_in_kw": 1, "shifted_out_kw": -1, "curtailed_kw": -1}
+
+
+def _hours_by_earliness(window: Window) -> Array:
+    """Each step's hours, times the share of the steps that are left at its start."""
+    return np.asarray(window.hours * np.arange(window.steps, 0, -1) / window.steps)
 
 
 class LoadSettings(Strict):
@@ -163,6 +168,7 @@ class Load(LoadSettings, Component):
         }
         for field, rank in SLACKS.items():
             problem.soft_limit(rank, lasting, variables[field])
+        problem.soft_limit(EARLY_UNMET_LOAD, _hours_by_earliness, shortfall)
         return variables
 
     def _instruction(self, problem: "Problem", field: str) -> Var:

@@ -1,9 +1,15 @@
 """Gensets, supplies that are out, and a CHP with two heat outputs."""
 
+from pathlib import Path
+
+import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from daemon.settings.site_file import Overrides, load_settings
+from ies_model import State
 from ies_model.operation import rule_based_step, run_plant
+from ies_model.repair import imbalance_kw
 from tests.ies_model.tiny import boiler, case, chp, gas, grid, heat_pump, near, solve, steps, storage, supply
 
 GENSET = {"type": "genset", "power_max_kw": 200, "power_min_kw": 10, "efficiency": 0.4}
@@ -39,6 +45,45 @@ def test_a_running_chp_follows_the_load_of_an_island():
     out = case(devices, {"electricity": 80, "heat": 100}, state=OUT)
     step = run_plant(out.site, {"chp": {"on": 1, "power_kw": 50}}, out.window)
     assert (step["chp"]["power_kw"], step["boiler"]["heat_kw"]) == near((80, 20))
+
+
+@pytest.mark.parametrize("outage", [{}, OUT])
+@pytest.mark.parametrize(("electric_kw", "heat_kw"), [(350, 800), (500, 100), (800, 800), (1300, 100)])
+def test_the_fallback_balances_the_hospital_without_stopping_its_chp(electric_kw, heat_kw, outage):
+    site = load_settings(Path(__file__).parents[2] / "config" / "hospital.toml", Overrides([]))
+    series = {"electric_load": electric_kw, "heat_load": heat_kw, "cooling_load": 200, "temperature": 15}
+    running = {"on": True, "hours_in_state": 3}
+    devices = {"chp": running, "absorption_chiller": running, "battery": {"soc": 0.6}}
+    state = State.model_validate({"devices": devices | {"cold_tank": {"soc": 0.5}} | outage})
+    window = site.window(0, 1, {name: np.array([series.get(name, 0.0)]) for name in site.series}, state)
+    step = rule_based_step(site, window)
+    assert (step["chp"]["on"], imbalance_kw(step)) == (1, near(0))
+
+
+@pytest.mark.parametrize(
+    ("load_kw", "genset_runs", "chp_runs"), [(80, False, True), (80, True, False), (30, False, False)]
+)
+def test_an_islands_chp_stops_for_surplus_heat_only_once_the_genset_runs(load_kw, genset_runs, chp_runs):
+    engine = chp((50, 50, 150), (100, 100, 300))
+    devices = {"grid": grid(), "gas": gas(), "diesel": DIESEL, "genset": GENSET, "boiler": boiler()}
+    state = OUT | {"chp": {"on": True}, "genset": {"on": genset_runs}}
+    out = case(devices | {"chp": engine}, {"electricity": load_kw, "heat": 20}, state=state)
+    assert rule_based_step(out.site, out.window)["chp"]["on"] == chp_runs
+
+
+@pytest.mark.parametrize(
+    "temptation",
+    [
+        {},
+        {"reserves": {"sold": {"carrier": "electricity", "devices": ["battery"], "up_kw": 50, "hours": 1}}},
+        {"reserves": {"island": {"carrier": "electricity", "devices": ["battery"], "covers": ["chp"]}}},
+    ],
+)
+def test_an_island_that_lacks_energy_serves_the_earlier_load(temptation):
+    battery = storage(soc_final=0.6, maintenance_per_kwh=steps(4, 3, 2, 1))
+    devices = {"grid": grid(), "gas": gas(), "chp": chp(), "battery": battery}
+    plan = solve(devices, {"electricity": 140}, state=OUT | {"battery": {"soc": 1}}, **temptation)
+    assert plan.loads["electricity"]["shortfall_kw"] == pytest.approx([0, 0, 20, 40], abs=1e-3)
 
 
 def test_a_unit_that_covers_a_boiler_takes_up_its_load():
