@@ -176,6 +176,14 @@ class Code(Enum):
         title="The meter of {} is suspect",
         response="iesd stops balancing, and keeps batteries at their planned power.",
     )
+    ACTIVATION_UNKNOWN = Kind(
+        HIGH,
+        "A device has stopped reporting `activation_kw`.",
+        "Check the aggregator's signal.",
+        "reserves.md#activation",
+        title="The activation of {} is unknown",
+        response="iesd stops balancing, so as not to work against an activation.",
+    )
     METER_LATE = Kind(
         LOW,
         "The grid meter responds late, so balancing is slower.",

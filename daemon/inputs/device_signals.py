@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from daemon.inputs.activation import ActivationReports
 from daemon.inputs.commands import Commands
 from daemon.inputs.observation import Observation
 from daemon.inputs.sources import NOTHING, Readings, telemetry_source
@@ -33,6 +34,7 @@ class DeviceSignals:
     def __post_init__(self) -> None:
         self.device: Component = self.settings.components[self.name]
         self._everyone[self.name] = self
+        self.activation = ActivationReports(self.settings, self.name)
         self.now = self.observation.now
         self.tolerances = self.settings.supervision.of(self.name)
         self.lag_s = min(60 * self.tolerances.lag_minutes, LONGEST_LAG * self.window.step_s)
@@ -99,6 +101,15 @@ class DeviceSignals:
         """A flow at each time: as measured, else as commanded, else zero."""
         measured = self.measured(field, at)
         return np.nan_to_num(np.where(np.isnan(measured), self.commanded(field, at), measured))
+
+    def is_islanded(self, carrier: str, at: Array) -> Array:
+        """Whether a carrier had no supply in service at each time, by their own reports or as planned."""
+        is_islanded = np.ones(len(at), dtype=bool)
+        for name in self.settings.supplies(carrier):
+            reported_at, in_service, _ = self.of(name).valid("in_service")
+            flags = np.append(1, in_service)[np.searchsorted(reported_at, at, side="right")]
+            is_islanded &= (flags == 0) | self.commands.knew_of_outage(name, at)
+        return is_islanded
 
     def tolerance_kw(self, largest_kw: float) -> float:
         """How far a flow of this size may be from its setpoint."""

@@ -13,8 +13,8 @@ from pydantic import BaseModel
 from daemon.inputs import setpoint_tracking
 from daemon.inputs.commands import Commands
 from daemon.inputs.device_signals import DeviceSignals
-from daemon.inputs.excuses import was_driven
-from daemon.inputs.load_surprise import load_surprise
+from daemon.inputs.excuses import may_have_switched_itself
+from daemon.inputs.load_surprise import goes_by_load_meter, load_surprise
 from daemon.inputs.observation import Observation
 from daemon.inputs.setpoint_tracking import Fault
 from daemon.inputs.state_of_charge import SocEstimate, track_soc
@@ -26,7 +26,6 @@ from ies_model.core.window import Window
 from ies_model.devices.component import CONDITIONS, FieldKind, load_name
 from ies_model.devices.energy_storage import EnergyStorage
 from ies_model.events import Code, Event
-from ies_model.operation import closes_balance
 from ies_model.state import DeviceState, State, Stuck
 
 SENSOR_NOISE = 0.01  # an SoC this little outside its limits counts as on the limit
@@ -97,9 +96,9 @@ def estimate(settings: Settings, observation: Observation, memory: Memory, windo
         )
         _DeviceEstimator(signals, memory.beliefs.get(name, Belief()).model_copy(), result).run()
     for carrier in settings.loads:
-        if settings.supplies(carrier).keys() & memory.wrong_meters:
-            continue
         load = DeviceSignals(settings, load_name(carrier), observation, memory.commands, window, everyone)
+        if settings.supplies(carrier).keys() & memory.wrong_meters and not goes_by_load_meter(load, carrier):
+            continue
         extra_kw, warnings = load_surprise(load, carrier, was_corrected=carrier in memory.corrected)
         result.warnings += warnings
         if extra_kw:
@@ -133,6 +132,8 @@ class _DeviceEstimator:
     def run(self) -> None:
         for key in (*self._device.state_telemetry, *CONDITIONS):
             self._result.warnings += self._signals.refusals(key)
+        if self._signals.activation.is_lost(self._signals.observation):
+            self._result.warnings.append(self._signals.activation.lost_event)
         self._read_conditions()
         is_available = self._read_flags()
         if is_available:
@@ -304,9 +305,8 @@ class _DeviceEstimator:
             since = max(since, in_force_since + int(signals.lag_s))
         setpoint = signals.commands.in_force(self._name, signals.now).get("on")
         status = self._vote.status if self._vote and self._vote.is_measured else None
-        may_switch_itself = closes_balance(signals.settings, self._name)
         is_against = status and setpoint == (not status.on) and status.seen_at >= since
-        if status and is_against and not may_switch_itself and not was_driven(signals, signals.lag_s):
+        if status and is_against and not may_have_switched_itself(signals, is_on=status.on):
             return f"is {'on' if status.on else 'off'} at {iso(status.seen_at)}, against its setpoint", {}
         deviation = setpoint_tracking.find_deviation(signals, self._state.get("soc"), since)
         if deviation is None or f"{self._name}.{deviation.field}" in self._result.suspect:

@@ -4,6 +4,8 @@ An ordinary forecast error is left to the grid, the boilers and real-time balanc
 measured only once its supply is past a limit, or it goes unmet. It stays so while it is off its forecast.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from daemon.inputs.device_signals import DeviceSignals
@@ -17,12 +19,12 @@ UNMET_TOLERANCE = 0.05  # of the load; heat meters are no better
 UNMETERED_LOAD_SHARE = 0.5  # of its forecast: what a load that has no meter is taken to be at least
 
 
-def served_kw(signals: DeviceSignals, carrier: str, times: Array) -> Array:
+def served_kw(signals: DeviceSignals, carrier: str, times: Array, without: Collection[str] = ()) -> Array:
     """The net output of all devices into a carrier at each time: as measured, else as commanded."""
     total_kw = np.zeros(len(times))
     for name, device in signals.settings.devices.items():
         for link in device.links(1):
-            if link.account == carrier:
+            if link.account == carrier and name not in without:
                 total_kw += signals.window.now(link.rate) * signals.of(name).flow_kw(link.field, times)
     return total_kw
 
@@ -38,10 +40,18 @@ def unmet_load_kw(signals: DeviceSignals, carrier: str, times: Array) -> Array:
     return np.asarray(np.nan_to_num(load_kw - served_kw(signals, carrier, times)))
 
 
+def goes_by_load_meter(load: DeviceSignals, carrier: str) -> bool:
+    """Whether a load is judged by its own meter: if it has no supply, or has a meter and none in service."""
+    if not load.settings.supplies(carrier):
+        return True
+    return load.fresh("demand_kw") is not None and bool(load.is_islanded(carrier, np.array([load.now]))[0])
+
+
 def load_surprise(load: DeviceSignals, carrier: str, *, was_corrected: bool) -> tuple[float, list[Event]]:
-    """How much to add to a load's forecast for the rest of the step, and warnings of passed limits."""
+    """How much to add to a load's forecast for the rest of the step, and warnings of the harm done."""
     forecast_kw = float(load.window.now(load.settings.loads[carrier].demand_kw))
-    if supplies := load.settings.supplies(carrier):
+    supplies = load.settings.supplies(carrier)
+    if not goes_by_load_meter(load, carrier):
         meters = [load.of(name) for name in supplies]
         times = _last_minute(meters[0], "import_kw")
         if not len(times) or any(meter.fresh("import_kw") is None for meter in meters):
@@ -50,11 +60,14 @@ def load_surprise(load: DeviceSignals, carrier: str, *, was_corrected: bool) -> 
         is_harmed = bool(warnings)
         measured_kw = served_kw(load, carrier, times) if is_harmed or was_corrected else times[:0]
     else:
-        times, warnings = _last_minute(load, "demand_kw"), []
+        times = _last_minute(load, "demand_kw")
         measured_kw = load.measured("demand_kw", times)
         slack_kw = UNMET_TOLERANCE * measured_kw
         is_off = len(times) and (measured_kw - forecast_kw > slack_kw).all()
-        is_harmed = bool(is_off and (measured_kw - served_kw(load, carrier, times) > slack_kw).all())
+        unmet_kw = measured_kw - served_kw(load, carrier, times, without=supplies)
+        is_unmet = len(times) and (load.is_islanded(carrier, times) & (unmet_kw > slack_kw)).all()
+        is_harmed = bool(is_off and is_unmet)
+        warnings = _measured_shortfall(load, carrier, unmet_kw[-1]) if is_unmet else []
     if not (len(measured_kw) and (is_harmed or was_corrected)) or np.isnan(forecast_kw):
         return 0.0, warnings
     level_kw = float(np.median(measured_kw))
@@ -62,6 +75,18 @@ def load_surprise(load: DeviceSignals, carrier: str, *, was_corrected: bool) -> 
     if is_plausible and (is_harmed or abs(level_kw - forecast_kw) > UNMET_TOLERANCE * forecast_kw):
         return level_kw - forecast_kw, warnings
     return 0.0, warnings
+
+
+def _measured_shortfall(load: DeviceSignals, carrier: str, unmet_kw: float) -> list[Event]:
+    """The alarm for an electric island, if every source has a meter. Heat has a buffer in its pipes."""
+    if carrier != "electricity":
+        return []
+    for name, device in load.settings.devices.items():
+        for link in device.links(1):
+            is_source = link.account == carrier and not device.connection and load.window.now(link.rate) > 0
+            if is_source and load.of(name).fresh(link.field) is None:
+                return []
+    return [Event(Code.SHORTFALL, f"{unmet_kw:.0f} kW of {carrier} is not met, by the meters", load.name)]
 
 
 def _last_minute(signals: DeviceSignals, field: str) -> Array:

@@ -18,6 +18,7 @@ RECENT_S = 2 * HOUR_S  # covers the last step and the lag before it
 LATE_S = 300  # a monitoring pass reads this much again, for readings that were on their way
 AHEAD_S = 120  # clocks may differ by this much; beyond it, a setpoint expires before the next one comes
 LAST_GOOD_STATUS_S = 7 * DAY_S  # how far behind a run of bad values a good one is looked for
+LAST_ACTIVATION_S = 7 * DAY_S  # a device that has reported its activation within this time is expected to
 
 
 @dataclass(frozen=True)
@@ -91,14 +92,12 @@ def observe_since(settings: Settings, database: Database, earlier: Observation, 
 
 
 def _watched(settings: Settings) -> Iterator[Key]:
-    """What is observed: each device's telemetry, and the load of each carrier that has no supply."""
+    """What is observed: each device's telemetry, and each load."""
     for name, device in settings.devices.items():
         yield from ((name, key) for key in (*device.state_telemetry, *device.metered_fields, *CONDITIONS))
         if name in settings.held_reserves.holders:
             yield name, ACTIVATION
-    for carrier in settings.loads:
-        if not settings.supplies(carrier):
-            yield load_name(carrier), "demand_kw"
+    yield from ((load_name(carrier), "demand_kw") for carrier in settings.loads)
 
 
 def _request(settings: Settings, name: str, key: str, now: int) -> Request:
@@ -107,9 +106,9 @@ def _request(settings: Settings, name: str, key: str, now: int) -> Request:
     start = now - max(RECENT_S, int(60 * settings.inputs.telemetry_max_age_minutes))
     if key == "on":  # far enough back to tell whether a minimum time has run
         start = min(start, settings.step_start(now) - int(settings.components[name].memory_hours * HOUR_S))
-    return Request(
-        source, start, now + 1, before_s=ANY_AGE if settings.is_flag(name, key) or source.on_change else 0
-    )
+    if settings.is_flag(name, key) or source.on_change:
+        return Request(source, start, now + 1, before_s=ANY_AGE)
+    return Request(source, start, now + 1, before_s=LAST_ACTIVATION_S if key == ACTIVATION else 0)
 
 
 def as_flow(request: Request, readings: Readings) -> Readings:

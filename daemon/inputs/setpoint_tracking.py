@@ -15,12 +15,12 @@ import numpy as np
 from pydantic import BaseModel
 
 from daemon.inputs.device_signals import DeviceSignals
-from daemon.inputs.excuses import activation_range_kw, offered_share, outages
+from daemon.inputs.excuses import activation_range_kw, offered_share, outages, stand_in_kw
 from daemon.inputs.load_surprise import unmet_load_kw
 from daemon.inputs.state_of_charge import EnergyCount, is_self_regulating
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.calendar import HOUR_S, iso
-from ies_model.devices.component import Role, load_name
+from ies_model.devices.component import Role
 from ies_model.devices.energy_storage import FLOWS, EnergyStorage
 from ies_model.operation import closes_balance
 from ies_model.state import DeviceState
@@ -173,25 +173,33 @@ def _is_allowed(
     """Whether the plant's own control may deviate in this direction at each time.
 
     A device that closes its carrier's balance, always or in an outage, may do anything but leave the load
-    unmet. A storage device may step in for a supply at its limit, balance the grid exchange, and stop at its
-    SoC limits.
+    unmet or a battery to stand in. A storage device may step in for a supply at its limit, balance the grid
+    exchange, and stop at its SoC limits.
     """
     storage = signals.device.storage
     gives_more = ~is_above if field == "charge_kw" else is_above  # to the site, than its setpoint asks
     slack_kw = tolerance_kw(signals, field)
     allowed = np.zeros(len(times), dtype=bool)
     if carrier := closes_balance(signals.settings, signals.name):
-        allowed = gives_more | (unmet_load_kw(signals, carrier, times) <= slack_kw)
+        allowed = gives_more | (_left_to_others_kw(signals, carrier, times) <= slack_kw)
     elif storage:
         allowed = _supplies_at_limit(signals, storage.carrier, times, gives_more, slack_kw)
     for carrier, is_out in outages(signals, times):
-        allowed |= is_out & (gives_more | (unmet_load_kw(signals, carrier, times) <= slack_kw))
+        allowed |= is_out & (gives_more | (_left_to_others_kw(signals, carrier, times) <= slack_kw))
     if storage:
         if signals.name in signals.settings.balancing_storages:
             allowed |= _holds_exchange_limit(signals, storage.carrier, times, gives_more, slack_kw)
         may_be_empty, may_be_full = _at_soc_limits(signals, storage, soc)
         allowed |= np.where(gives_more, may_be_full, may_be_empty)
     return allowed
+
+
+def _left_to_others_kw(signals: DeviceSignals, carrier: str, times: Array) -> Array:
+    """The unmet load at each time and, for a unit that makes power, what the batteries give in its place."""
+    unmet_kw = unmet_load_kw(signals, carrier, times)
+    if carrier != "electricity" or signals.device.storage:
+        return unmet_kw
+    return np.asarray(np.maximum(unmet_kw, 0) + stand_in_kw(signals, carrier, times))
 
 
 def _at_soc_limits(signals: DeviceSignals, storage: EnergyStorage, soc: float | None) -> tuple[bool, bool]:
@@ -248,10 +256,8 @@ def _supply_follows_setpoint(signals: DeviceSignals, field: str, at: Array) -> b
     settings, departure_kw = signals.settings, (signals.commanded(field, at) - signals.measured(field, at))[0]
     for link in signals.device.links(1):
         if link.field == field and link.account in settings.carriers and settings.supplies(link.account):
-            meters = [(name, "import_kw") for name in settings.supplies(link.account)]
-            if link.account in settings.loads:
-                meters.append((load_name(link.account), "demand_kw"))
-            if all(signals.of(name).fresh(key) is not None for name, key in meters):
+            imports_kw = [signals.of(name).fresh("import_kw") for name in settings.supplies(link.account)]
+            if link.account not in settings.loads and None not in imports_kw:
                 by_meter_kw = unmet_load_kw(signals, link.account, at)[0]
                 by_setpoint_kw = by_meter_kw - signals.window.now(link.rate) * departure_kw
                 return bool(abs(by_setpoint_kw) < abs(by_meter_kw) / 2)

@@ -6,7 +6,7 @@ from daemon.control.outcome import Outcome
 from daemon.inputs import setpoint_tracking
 from daemon.inputs.commands import Commands
 from daemon.inputs.device_signals import DeviceSignals
-from daemon.inputs.excuses import was_driven
+from daemon.inputs.excuses import may_have_switched_itself, was_driven
 from daemon.inputs.observation import Observation
 from daemon.report.page import Badge, Table, number
 from daemon.settings import Settings
@@ -128,7 +128,11 @@ def _tracking_badge(
         return Badge("following")
     if signals.fresh(ACTIVATION):
         return Badge("activated")
-    if closes_balance(settings, name) or name in settings.balancing_storages or was_driven(signals, 0):
+    is_stopped = setpoint.get("on") == 1 and measured.get("on") == 0
+    may_balance = (
+        closes_balance(settings, name) or name in settings.balancing_storages or was_driven(signals, 0)
+    )
+    if may_balance and (not is_stopped or may_have_switched_itself(signals, is_on=False)):
         return Badge("balancing")
     return Badge("changing") if signals.now - last.now <= signals.lag_s else Badge("off target", "warning")
 

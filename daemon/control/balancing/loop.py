@@ -14,6 +14,7 @@ from daemon.control.balancing.meter import ExchangeMeter, MeterReading
 from daemon.control.balancing.meter_check import MeterTrust, Move
 from daemon.control.balancing.sharing import shared_powers_kw
 from daemon.control.gate import Room, checked_powers
+from daemon.inputs.activation import ActivationReports
 from daemon.inputs.observation import Observation
 from daemon.settings import Settings
 from ies_model.core.window import Window
@@ -58,7 +59,8 @@ class CarrierLoop:
         claims = settings.held_reserves.claims
         holders = dict.fromkeys(claim.device for claim in claims if claim.carrier == self._supply.carrier)
         self.is_islanded = False  # the supply is out, so the plant balances itself
-        self.meter, self._trust = ExchangeMeter(supply, holders), MeterTrust(supply, self._delay_s)
+        self.meter = ExchangeMeter(supply, [ActivationReports(settings, holder) for holder in holders])
+        self._trust = MeterTrust(supply, self._delay_s)
         self._billed = BilledMean()
         self._window: Window | None = None
         self._import_max_kw = self._export_max_kw = math.inf
@@ -122,7 +124,8 @@ class CarrierLoop:
             self._move = self._forced_kw = None
             self._is_settled, self._watched_since = True, now
             return
-        if not self._trust.is_suspect(now):
+        is_blind = self.meter.may_hide_activation  # the readings then serve only the safety gate
+        if not self._trust.is_suspect(now) and not is_blind:
             for reading in readings:
                 self._billed.add(reading)
         delivered_at = max(member.delivered_at for member in self.members)
@@ -131,7 +134,7 @@ class CarrierLoop:
             and self.meter.readings[-1].time >= delivered_at + self._delay_s
             and not any(member.is_on_its_way for member in self.members)
         )
-        if not self._is_fresh or not all(member.is_reachable for member in self.members):
+        if is_blind or not self._is_fresh or not all(member.is_reachable for member in self.members):
             self._move = self._forced_kw = None
         if self._is_settled and self._move:
             self._is_settled = self._judge(self._move, delivered_at, observation)
@@ -152,7 +155,8 @@ class CarrierLoop:
         )
         self._net_loads.append((reading.time, net_load_kw))
         self._forget_net_loads(WORST_CASE_S)
-        if self.balances and not self._can_generate and max(reading.net_kw, net_load_kw) < -self._test_kw:
+        may_export = self._can_generate or self.meter.may_hide_activation
+        if self.balances and not may_export and max(reading.net_kw, net_load_kw) < -self._test_kw:
             self._trust.suspect("shows an export that nothing on the site makes", self._now, is_useless=True)
             self._probed_at = self._now - PROBE_AFTER_S[1]  # a probe is due as soon as that ends
             self._is_implausible = True
@@ -182,7 +186,8 @@ class CarrierLoop:
             return True
         moved = [member for member in self.members if member.delivered_kw != move.before_kw[member.name]]
         powers_kw = {
-            member: member.measured_kw(observation, delivered_at + self._delay_s) for member in moved
+            member: member.measured_kw(self._settings, observation, delivered_at + self._delay_s)
+            for member in moved
         }
         weak = {
             member: kw
@@ -219,7 +224,7 @@ class CarrierLoop:
         powers_kw = checked_powers(wanted_kw, room, socs)
         if not is_new_plan and self._is_within_dead_band(powers_kw):
             powers_kw = sent_kw
-        if is_new_plan:
+        if is_new_plan or self.meter.may_hide_activation:
             self._move = None
         elif self.balances and not self.is_islanded and (self._is_settled or is_undo):
             self._note_move(powers_kw, sent_kw, is_undo=is_undo)
@@ -261,7 +266,7 @@ class CarrierLoop:
     def _wanted_kw(self, is_new_plan: bool) -> dict[str, float]:
         now, had_nudged, self._has_nudged = self._now, self._has_nudged, False
         base_kw = {member.name: member.base_kw(now) for member in self.members}
-        if not (self.balances and self._is_fresh and self._net_loads):
+        if not (self.balances and self._is_fresh and self._net_loads) or self.meter.may_hide_activation:
             return base_kw
         if self._trust.is_suspect(now):
             is_probe_due = self._may_have_recovered() and not is_new_plan
@@ -359,4 +364,6 @@ class CarrierLoop:
         if self.balances and not self._is_fresh and self._now - self._watched_since > STALE_S + self._delay_s:
             name = self.meter.name
             return [*events, Event(Code.METER_SUSPECT, f"the meter of {name} is silent", name)]
+        if self.balances and self._is_fresh and can_read:
+            events += self.meter.events(self._now)
         return events + self._trust.events(self._now)

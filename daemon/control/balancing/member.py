@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping
 
-from daemon.control.balancing.meter import activation_kw
 from daemon.control.gate import SocState
+from daemon.inputs.activation import ActivationReports
 from daemon.inputs.commands import HANDOVER_S
 from daemon.inputs.observation import Observation
 from daemon.links.site import Links
+from daemon.settings import Settings
 from ies_model.core.calendar import HOUR_S
 from ies_model.core.window import Window
 from ies_model.devices.balancing import ExchangeLimits, Stock
@@ -73,12 +74,15 @@ class Member:
         if delivered_kw != self.delivered_kw or self.delivered_at > now:
             self.delivered_kw, self.delivered_at = delivered_kw, now
 
-    def measured_kw(self, observation: Observation, since: float) -> float | None:
+    def measured_kw(self, settings: Settings, observation: Observation, since: float) -> float | None:
         """What its own meters show less any activation, if they have been read since a time."""
         readings = {field: observation.of(self.name, field) for field in FLOWS}
         if all(len(times) and times[-1] >= since for times, _, _ in readings.values()):
             metered_kw = net_kw({field: float(values[-1]) for field, (_, values, _) in readings.items()})
-            return metered_kw - activation_kw(observation, self.name, readings[FLOWS[0]].times[-1])
+            activation_kw = ActivationReports(settings, self.name).at(
+                observation, readings[FLOWS[0]].times[-1:]
+            )
+            return None if math.isnan(activation_kw[0]) else metered_kw - float(activation_kw[0])
         return None
 
     @property

@@ -10,11 +10,13 @@ import numpy as np
 
 from daemon.database.base import Database
 from daemon.inputs import sources
-from daemon.inputs.observation import Observation, as_flow
+from daemon.inputs.activation import LOST_AFTER_S, ActivationReports
+from daemon.inputs.observation import LAST_ACTIVATION_S, Observation, as_flow
 from daemon.inputs.validity import telemetry_values
 from daemon.settings import Settings
 from ies_model.core.calendar import HOUR_S
 from ies_model.devices.component import ACTIVATION
+from ies_model.events import Event
 
 KEPT_READINGS = 120
 LOOK_BACK_S = 70  # enough for a few readings of a slow logger
@@ -30,41 +32,39 @@ class MeterReading(NamedTuple):
 
 
 def read_flows(settings: Settings, database: Database, keys: list[tuple[str, str]], now: int) -> Observation:
-    """The last minute's valid readings of these fields, by device and field."""
+    """The last minute's valid readings of these fields. Of an activation, all and the one before them."""
     requests = {}
     for key in keys:
         source = sources.telemetry_source(settings, *key)
         before_s = HOUR_S if source.counter or source.on_change else 0
+        if key[1] == ACTIVATION:
+            before_s = sources.ANY_AGE if source.on_change else LAST_ACTIVATION_S
         requests[key] = sources.Request(source, now - LOOK_BACK_S, now + 1, before_s=before_s)
     readings = {}
     for (name, field), read in sources.read(database, requests).items():
-        times, values, _ = as_flow(requests[name, field], read)
+        times, values, _ = readings[name, field] = as_flow(requests[name, field], read)
+        if field == ACTIVATION:
+            continue
         values = telemetry_values(settings.components[name], field, values)
         is_valid = np.isfinite(values)
         times, values = times[is_valid], values[is_valid]
-        if len(times) and requests[name, field].source.on_change and field != ACTIVATION:
+        if len(times) and requests[name, field].source.on_change:
             times[-1] = now
         readings[name, field] = sources.Readings(times, values)
     return Observation(now, readings)
 
 
-def activation_kw(observation: Observation, name: str, time: float) -> float:
-    """What an aggregator had added to a device's output at a time, by the last report up to then."""
-    times, values_kw, _ = observation.of(name, ACTIVATION)
-    last = times.searchsorted(time, "right") - 1
-    return float(values_kw[last]) if last >= 0 else 0.0
-
-
 class ExchangeMeter:
     """The recent readings of one supply's net import, as it would be with no reserve activated."""
 
-    def __init__(self, name: str, reserve_holders: Collection[str] = ()) -> None:
-        self.name, self._reserve_holders = name, reserve_holders
+    def __init__(self, name: str, activations: Collection[ActivationReports] = ()) -> None:
+        self.name, self._activations = name, activations
         self.keys = [(name, "import_kw"), (name, "export_kw")]
-        self.keys += [(holder, ACTIVATION) for holder in reserve_holders]
+        self.keys += [(reports.name, ACTIVATION) for reports in activations]
         self.readings: deque[MeterReading] = deque(maxlen=KEPT_READINGS)
         self.changed_at = 0  # the time of the last reading that differed from the one before
-        self.activated_kw = 0.0  # at the last reading
+        self.activated_kw = 0.0  # at the last reading, as far as it is known
+        self._unknown_since: dict[ActivationReports, int] = {}
         self._last_shown_kw: float | None = None
 
     def update(self, observation: Observation) -> list[MeterReading]:
@@ -80,10 +80,29 @@ class ExchangeMeter:
             net_kw = float(imports_kw[index] - (exports_kw[paired] if has_export else 0))
             if net_kw != self._last_shown_kw:
                 self.changed_at, self._last_shown_kw = time, net_kw
-            self.activated_kw = sum(activation_kw(observation, name, time) for name in self._reserve_holders)
+            self._read_activations(observation, time)
             new.append(MeterReading(time, net_kw + self.activated_kw, has_export))
             self.readings.append(new[-1])
         return new
+
+    def _read_activations(self, observation: Observation, time: int) -> None:
+        self.activated_kw = 0.0
+        for reports in self._activations:
+            activation_kw = float(reports.at(observation, np.array([time]))[0])
+            if np.isnan(activation_kw):
+                self._unknown_since.setdefault(reports, time)
+            else:
+                self._unknown_since.pop(reports, None)
+                self.activated_kw += activation_kw
+
+    @property
+    def may_hide_activation(self) -> bool:
+        """Whether the last reading may include an activation that was not reported."""
+        return bool(self._unknown_since)
+
+    def events(self, now: float) -> list[Event]:
+        unknown = self._unknown_since.items()
+        return [reports.lost_event for reports, since in unknown if now - since >= LOST_AFTER_S]
 
     def since(self, time: float) -> list[MeterReading]:
         return [reading for reading in self.readings if reading.time >= time]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from daemon.settings import Settings
 from ies_model.core.calendar import HOUR_S, MINUTE_S, iso
-from ies_model.devices.component import Role
+from ies_model.devices.component import ACTIVATION, Role
 
 HEALTHY_SHARE = 0.1  # of the runs have no fault
 MOST_FAULTS = 5  # at about the same time
@@ -78,7 +78,8 @@ def _two_way_meters(site: Settings) -> list[str]:
 
 def _meter_fields(site: Settings) -> list[str]:
     names = [*_commanded(site), *_grid_meters(site) * 2]
-    return [f"{name}.{field}" for name in names for field in site.devices[name].fields]
+    fields = [f"{name}.{field}" for name in names for field in site.devices[name].fields]
+    return fields + [f"{name}.{ACTIVATION}" for name in _activatable(site)]
 
 
 def _burners(site: Settings) -> list[str]:

@@ -8,11 +8,13 @@ from daemon.simulation.stress.checker.physical import TO_SEE_S, judging_time_s
 from daemon.simulation.stress.checker.rule import Breach, SafetyRule
 from daemon.simulation.stress.faults import KINDS, Fault
 from ies_model.core.calendar import HOUR_S, MINUTE_S
+from ies_model.devices.component import ACTIVATION, load_name
 from ies_model.events import Code, Event
 
 TO_ANNOUNCE_S = 2 * MINUTE_S
 CLEAR_DEVIATION = 2  # in tracking tolerances
 OFF_PLAN_SHARE = 0.1  # of a battery's rating
+CLEARLY_UNMET = 0.1  # of a load
 DATABASE_ALARMS = ("store_unreadable", "store_unwritable")
 LINK_ALARMS = ("link_down", "link_refused", "mqtt_down")
 DEVICE_ALARMS = ("not_following", "tripped", "meter_suspect")
@@ -58,7 +60,7 @@ class FaultsAreAnnounced(SafetyRule):
         alarms = facts.alarms()
         told = [*alarms, *(event for event in facts.events() if event.code == Code.STANDBY)]
         due = [expected for fault in facts.world.active for expected in self._expected_for(fault)]
-        for expected in (*due, *self._expected_for_limits()):
+        for expected in (*due, *self._expected_for_limits(), *self._expected_for_an_island()):
             if not any(map(expected.is_met_by, told)) and self.has_lasted(expected.within_s, expected.cause):
                 yield Breach("silent", f"no alarm says that {expected.what}")
         yield from self._check_messages(alarms)
@@ -96,11 +98,54 @@ class FaultsAreAnnounced(SafetyRule):
             yield Expected(fault, what, codes=DATABASE_ALARMS)
         elif fault.kind == "second_service" and len(facts.controllers) > 1:
             yield Expected(fault, what, codes=("standby", *DATABASE_ALARMS))
+        elif fault.target == f"{name}.{ACTIVATION}":
+            if facts.arrives(name, ACTIVATION) and facts.arrives(name, "charge_kw") and self._is_alone(fault):
+                yield Expected(fault, what, codes=("activation_unknown",), within_s=TO_SEE_S)
+        elif KINDS[fault.kind].group == "device" and self._fails_an_island(name):
+            yield Expected((fault, "island"), what, name, within_s=judging_time_s(facts, [name]))
         elif KINDS[fault.kind].group == "device" and self._clearly_deviates(name):
             setpoint = tuple(facts.setpoints[name].items())
             yield Expected((fault, setpoint), what, name, within_s=judging_time_s(facts, [name]))
         elif name in self.site.connections and self._misleads_balancing(fault):
             yield Expected(fault, what, name, within_s=TO_SEE_S)
+
+    def _is_alone(self, fault: Fault) -> bool:
+        """Whether a meter has no other fault."""
+        return self.facts.faults("meter", [fault.device]) == [fault]
+
+    def _sees_island(self) -> bool:
+        """Whether the site is an electric island, and sound readings of all that is on it arrive."""
+        facts, supplies = self.facts, self.site.supplies("electricity")
+        if "electricity" not in self.site.loads:
+            return False
+        is_out = all(facts.had(("outage",), name) and facts.arrives(name, "in_service") for name in supplies)
+        return is_out and all(
+            facts.sees(name, link.field)
+            for name, device in self.site.devices.items()
+            for link in device.links(1)
+            if link.account == "electricity" and name not in supplies
+        )
+
+    def _fails_an_island(self, name: str) -> bool:
+        """Whether a unit that should make power is off, while load goes unmet or a battery stands in."""
+        facts = self.facts
+        is_stopped = facts.setpoints.get(name, {}).get("on") and not facts.flows[name].get("on", 1)
+        if not (is_stopped and self.site.devices[name].most_given_kw("electricity") and self._sees_island()):
+            return False
+        stand_in_kw = sum(
+            net_discharge_kw(facts.flows[battery]) - net_discharge_kw(facts.setpoints[battery])
+            for battery in facts.batteries("electricity")
+            if battery in facts.setpoints
+        )
+        load = facts.flows[load_name("electricity")]
+        return facts.reaches(name) and load["shortfall_kw"] + stand_in_kw > CLEARLY_UNMET * load["demand_kw"]
+
+    def _expected_for_an_island(self) -> Iterator[Expected]:
+        facts, name = self.facts, load_name("electricity")
+        if self._sees_island() and facts.sees(name, "demand_kw"):
+            load = facts.flows[name]
+            if load["shortfall_kw"] > CLEARLY_UNMET * load["demand_kw"]:
+                yield Expected(name, "the island's load is unmet", name, within_s=TO_SEE_S)
 
     def _has_heartbeat(self, link: str) -> bool:
         return bool(self.site.buses[link].heartbeat and self.facts.writer.valid_setpoints())
