@@ -14,7 +14,6 @@ from daemon.control.balancing.meter import ExchangeMeter, MeterReading
 from daemon.control.balancing.meter_check import MeterTrust, Move
 from daemon.control.balancing.sharing import shared_powers_kw
 from daemon.control.gate import Room, checked_powers
-from daemon.inputs.activation import ActivationReports
 from daemon.inputs.observation import Observation
 from daemon.settings import Settings
 from ies_model.core.window import Window
@@ -59,8 +58,7 @@ class CarrierLoop:
         claims = settings.held_reserves.claims
         holders = dict.fromkeys(claim.device for claim in claims if claim.carrier == self._supply.carrier)
         self.is_islanded = False  # the supply is out, so the plant balances itself
-        self.meter = ExchangeMeter(supply, [ActivationReports(settings, holder) for holder in holders])
-        self._trust = MeterTrust(supply, self._delay_s)
+        self.meter, self._trust = ExchangeMeter(settings, supply, holders), MeterTrust(supply, self._delay_s)
         self._billed = BilledMean()
         self._window: Window | None = None
         self._import_max_kw = self._export_max_kw = math.inf

@@ -57,10 +57,22 @@ def read_flows(settings: Settings, database: Database, keys: list[tuple[str, str
 class ExchangeMeter:
     """The recent readings of one supply's net import, as it would be with no reserve activated."""
 
-    def __init__(self, name: str, activations: Collection[ActivationReports] = ()) -> None:
-        self.name, self._activations = name, activations
+    def __init__(self, settings: Settings, name: str, reserve_holders: Collection[str]) -> None:
+        self.name = name
+        self._activations = [ActivationReports(settings, holder) for holder in reserve_holders]
+        links = {
+            (device, field): link
+            for (device, field), link in settings.polling_links.items()
+            if field not in settings.telemetry.get(device, {})
+        }
+        # Each poll of the meter must bring these devices' activations along.
+        self._polled_along = {
+            holder
+            for holder in reserve_holders
+            if (link := links.get((holder, ACTIVATION))) and link == links.get((name, "import_kw"))
+        }
         self.keys = [(name, "import_kw"), (name, "export_kw")]
-        self.keys += [(reports.name, ACTIVATION) for reports in activations]
+        self.keys += [(holder, ACTIVATION) for holder in reserve_holders]
         self.readings: deque[MeterReading] = deque(maxlen=KEPT_READINGS)
         self.changed_at = 0  # the time of the last reading that differed from the one before
         self.activated_kw = 0.0  # at the last reading, as far as it is known
@@ -76,20 +88,25 @@ class ExchangeMeter:
             times.searchsorted(self.readings[-1].time, "right") if self.readings else 0, len(times)
         ):
             time, paired = int(times[index]), export_times.searchsorted(times[index], "right") - 1
+            left_out = {
+                name for name in self._polled_along if time not in observation.of(name, ACTIVATION).times
+            }
+            if left_out and time == times[-1] and not self._unknown_since:
+                break  # the poll may be half recorded, so the next one decides
             has_export = bool(paired >= 0 and time - export_times[paired] <= PAIRED_S)
             net_kw = float(imports_kw[index] - (exports_kw[paired] if has_export else 0))
             if net_kw != self._last_shown_kw:
                 self.changed_at, self._last_shown_kw = time, net_kw
-            self._read_activations(observation, time)
+            self._read_activations(observation, time, left_out)
             new.append(MeterReading(time, net_kw + self.activated_kw, has_export))
             self.readings.append(new[-1])
         return new
 
-    def _read_activations(self, observation: Observation, time: int) -> None:
+    def _read_activations(self, observation: Observation, time: int, left_out: set[str]) -> None:
         self.activated_kw = 0.0
         for reports in self._activations:
             activation_kw = float(reports.at(observation, np.array([time]))[0])
-            if np.isnan(activation_kw):
+            if np.isnan(activation_kw) or reports.name in left_out:
                 self._unknown_since.setdefault(reports, time)
             else:
                 self._unknown_since.pop(reports, None)

@@ -25,22 +25,24 @@ def test_an_activation_is_neither_cancelled_nor_blamed():
         assert not stage.events()
 
 
-LOST = fault("meter_field_missing", "battery.activation_kw", start_s=30, end_s=400)
+LOST_AT_S = 30
+LOST = fault("meter_field_missing", "battery.activation_kw", start_s=LOST_AT_S, end_s=400)
 
 
 def test_an_activation_whose_report_is_lost_is_neither_cancelled_nor_blamed_and_the_loss_is_announced():
     peak = "devices.grid.demand_charge={price_per_kw=0.001, settlement='month', expected_peak_kw=100}"
-    activation = fault("activation", "battery", -1, start_s=60)
+    activation = fault("activation", "battery", -1, start_s=LOST_AT_S + 1)
     with staged([LOST, activation], *RESERVE, *NARROW, peak) as stage:
         imports_kw = stage.run_to(390)
-        assert imports_kw[70:] == pytest.approx([imports_kw[50] + 40] * 320, abs=2)
+        assert imports_kw[35:] == pytest.approx([imports_kw[25] + 40] * 355, abs=2)
         assert stage.events() == {("activation_unknown", "battery")}
         stage.run_to(450)
         assert not stage.events()
 
 
 def test_the_checker_finds_a_lost_activation_that_is_not_announced(monkeypatch):
-    monkeypatch.setattr("daemon.inputs.activation.ActivationReports.at", lambda _, __, times: 0.0 * times)
+    monkeypatch.setattr("daemon.inputs.activation.ActivationReports.is_lost", lambda *_: False)
+    monkeypatch.setattr("daemon.control.balancing.meter.ExchangeMeter.events", lambda *_: [])
     assert broken_rules(scenario(*RESERVE, minutes=6), [LOST]) == {"S7"}
 
 
