@@ -22,10 +22,17 @@ UNMETERED_LOAD_SHARE = 0.5  # of its forecast: what a load that has no meter is 
 def served_kw(signals: DeviceSignals, carrier: str, times: Array, without: Collection[str] = ()) -> Array:
     """The net output of all devices into a carrier at each time: as measured, else as commanded."""
     total_kw = np.zeros(len(times))
+    supplies = signals.settings.supplies(carrier)
     for name, device in signals.settings.devices.items():
+        if name in without:
+            continue
+        meter = signals.of(name)
+        if name in supplies:  # its links would leave out an export that is forbidden
+            total_kw += meter.flow_kw("import_kw", times) - meter.flow_kw("export_kw", times)
+            continue
         for link in device.links(1):
-            if link.account == carrier and name not in without:
-                total_kw += signals.window.now(link.rate) * signals.of(name).flow_kw(link.field, times)
+            if link.account == carrier:
+                total_kw += signals.window.now(link.rate) * meter.flow_kw(link.field, times)
     return total_kw
 
 
@@ -72,7 +79,9 @@ def load_surprise(load: DeviceSignals, carrier: str, *, was_corrected: bool) -> 
         return 0.0, warnings
     level_kw = float(np.median(measured_kw))
     is_plausible = level_kw > -UNMET_TOLERANCE * forecast_kw  # a reversed meter makes a load negative
-    if is_plausible and (is_harmed or abs(level_kw - forecast_kw) > UNMET_TOLERANCE * forecast_kw):
+    # The correction ends once the error is too small to do that harm again.
+    harmless_share = UNMET_TOLERANCE if goes_by_load_meter(load, carrier) else 2 * LIMIT_TOLERANCE
+    if is_plausible and (is_harmed or abs(level_kw - forecast_kw) > harmless_share * forecast_kw):
         return level_kw - forecast_kw, warnings
     return 0.0, warnings
 

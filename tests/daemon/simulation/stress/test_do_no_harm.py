@@ -199,6 +199,15 @@ def test_an_overload_far_beyond_the_limit_is_believed_and_planned_for():
         assert stage.run_to(300)[-1] == approx(150, abs=5)
 
 
+def test_a_small_error_that_caused_an_export_stays_corrected_in_the_next_step():
+    no_battery = "devices.battery.regulation=fixed", "devices.battery.in_service=0"
+    chp_follows_the_load = "loads.electricity.demand_kw=45", "devices.grid.price=0.9"
+    with staged([fault("load_step", "electricity", -0.04)], *no_battery, *chp_follows_the_load) as stage:
+        assert stage.run_to(150)[-1] == approx(-1.8)
+        stage.run_to(400)
+        assert min(stage.run_to(1100)) == approx(0, abs=0.01)
+
+
 # --- The process image and receipts
 
 
