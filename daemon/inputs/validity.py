@@ -15,6 +15,7 @@ from ies_model.site import Site
 
 SOC_SLACK = 0.02  # SoC sensors read a little past their ends
 OVER_RATING = 2  # a flow may exceed its rating, but not by this factor
+CLEAR_OVERLOAD = 1.5  # below `OVER_RATING`, so that noise around that factor breaks no run of readings
 LARGEST_OVERLOAD = 5  # times a supply's limit; more than that is a wrong unit
 READINGS_TO_BELIEVE = 3
 SPIKE_FACTOR = 20  # a spike is this many times the largest of the other values
@@ -50,7 +51,8 @@ def telemetry_values(component: Component, field: str, values: Array) -> Array:
     is_possible = (values >= 0) & (values <= highest)
     if component.connection and not is_possible.all():
         # A supply's limit is a contract, which a load can exceed. So a reading that persists is believed.
-        is_overload = (values > highest) & (values <= LARGEST_OVERLOAD * component.rating_kw)
+        overloads = values / component.rating_kw if component.rating_kw else np.zeros(len(values))
+        is_overload = (overloads > CLEAR_OVERLOAD) & (overloads <= LARGEST_OVERLOAD)
         is_possible |= _in_a_run(is_overload, READINGS_TO_BELIEVE)
     return np.where(is_possible, values, np.nan)
 

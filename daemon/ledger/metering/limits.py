@@ -12,7 +12,7 @@ import numpy as np
 
 from daemon.inputs.averaging import Held
 from daemon.inputs.counters import SUSTAINED_S
-from daemon.inputs.validity import OVER_RATING, spikes
+from daemon.inputs.validity import LARGEST_OVERLOAD, OVER_RATING, spikes
 from daemon.ledger.booking.step_values import series_names
 from ies_model.core.base import LARGEST, Array
 from ies_model.core.signals import Signal
@@ -70,10 +70,12 @@ def limit_of(
     )
 
 
-def max_plausible_kw(component: Component, limit: MeterLimit, usual_kw: float = 0) -> float:
-    """The power above which no reading can be true."""
+def max_plausible_kw(
+    component: Component, limit: MeterLimit, usual_kw: float = 0, *, overload: float = OVER_RATING
+) -> float:
+    """The power above which no reading can be true. `overload` is in multiples of the rating."""
     absurd_kw = ABSURD_FACTOR * max(limit.highest_kw, usual_kw) + ABSURD_MARGIN_KW
-    return float(np.fmin(OVER_RATING * component.rating_kw + 1, absurd_kw))
+    return float(np.fmin(overload * component.rating_kw + 1, absurd_kw))
 
 
 def valid_values(component: Component, limit: MeterLimit, values_kw: Array) -> Array:
@@ -83,7 +85,9 @@ def valid_values(component: Component, limit: MeterLimit, values_kw: Array) -> A
     if not len(finite) or finite_kw.max() <= limit.highest_kw:
         return values_kw
     median_kw = np.sort(finite_kw)[(len(finite) - 1) // 2]
-    faults = finite_kw > max_plausible_kw(component, limit, median_kw)
+    # The range check has let a supply's overload through only where it persists.
+    overload = LARGEST_OVERLOAD if limit.is_firm else OVER_RATING
+    faults = finite_kw > max_plausible_kw(component, limit, median_kw, overload=overload)
     if limit.is_firm and len(finite_kw) > 1:
         beside_kw = np.maximum(np.append(finite_kw[1:], 0), np.append(0, finite_kw[:-1]))
         faults |= finite_kw > LONE_FACTOR * np.maximum(beside_kw, limit.highest_kw) + 1

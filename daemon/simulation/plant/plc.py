@@ -75,9 +75,13 @@ def scale_factors(site: Site, link: BusSettings[Any]) -> dict[Register, int]:
 
 def polled_value(station: Station, name: str, field: str, now: float) -> float | None:
     """What a PLC shows in a polled point: a reading, or for `net_kw` the difference of two."""
-    directions = directions_of(station.plant.site.components[name]) if field == NET_KW else None
+    component = station.plant.site.components[name]
+    directions = directions_of(component) if field == NET_KW else None
     if not directions:
-        return station.reading(name, field, now)
+        value = station.reading(name, field, now)
+        if value is not None and component.kind_of(field) == FieldKind.SOC:
+            return max(value, 0.0)  # an unsigned register cannot show the noise around empty
+        return value
     given_kw, taken_kw = (station.reading(name, flow, now) for flow in directions)
     return None if given_kw is None or taken_kw is None else given_kw - taken_kw
 

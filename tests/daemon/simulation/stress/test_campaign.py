@@ -5,14 +5,14 @@ from dataclasses import replace
 import pytest
 
 from daemon.settings.site_file import load_settings
-from daemon.simulation.stress.faults import draw_faults
+from daemon.simulation.stress.faults import Fault, draw_faults
 from daemon.simulation.stress.run import play
 from daemon.simulation.stress.scenario import Scenario
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
 TWO, IMPORT_ONLY = "tests/cases/two-batteries.toml", "tests/cases/import-only.toml"
-NOTIFIED = "tests/cases/works-notified.toml"
+NOTIFIED, DIRECT = "tests/cases/works-notified.toml", "tests/cases/direct-devices.toml"
 # The site, the seed and the run's hours; then how many of them it takes, and what went wrong.
 ONCE_FAILED = [
     (TWO, 0, 2, 1, "a new plan dropped the balancing, and a boiler in manual left heat unmet"),
@@ -30,6 +30,7 @@ ONCE_FAILED = [
     ("config/park.toml", 114, 5, 4.7, "a battery that the plant balances was charged past its SoC limit"),
     ("config/park.toml", 3024, 8, 0.5, "a Kalina unit was blamed for the boiler's lack of waste heat"),
     ("config/park.toml", 3026, 8, 0.35, "so it was at a small setpoint"),
+    (DIRECT, 2, 3, 2.7, "an overload of about twice the limit was left out of the ledger"),
     (NOTIFIED, 534, 3, 0.6, "a dead database was not announced while the plant was handed over"),
 ]
 
@@ -52,3 +53,10 @@ def test_a_seed_that_once_failed_holds(run):
 )
 def test_a_short_campaign_finds_no_violation(site, seed):
     assert violations(site, seed, 3, 3) == []
+
+
+def test_a_battery_that_runs_empty_in_manual_blames_no_link():
+    """Seed 3123, reduced to the one fault that it needed."""
+    scenario = replace(Scenario.of(load_settings(ROOT / DIRECT), 3123, 8), hours=2.5)
+    manual = Fault("manual", "battery", scenario.start + 6609, scenario.end + 60)
+    assert play(scenario, [manual]).violations == []
