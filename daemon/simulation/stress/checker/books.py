@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from statistics import fmean
 
 from daemon.database.base import FOREVER, Points, Query
 from daemon.simulation.stress.checker.facts import LINK_CUTS, Facts, tolerance_kw
 from daemon.simulation.stress.checker.rule import Breach, SafetyRule
 from daemon.simulation.stress.faults import KINDS, Fault
+from daemon.simulation.stress.world import LOG_EVERY_S
 from ies_model.core.calendar import HOUR_S, MINUTE_S, iso
 
 MARGIN_S = 2 * MINUTE_S  # a fault this near a step may touch its readings
@@ -72,10 +74,20 @@ class BooksAreRight(SafetyRule):
                     yield Breach(
                         "not booked", f"{name} is not booked in full from {iso(start)} to {iso(end)}"
                     )
-                elif abs(booked_kw[start] - true_kw) > slack_kw:
+                elif all(
+                    abs(booked_kw[start] - kw) > slack_kw
+                    for kw in (true_kw, self._logged_kw(name, start, end))
+                ):
                     text = f"{name} is booked with {booked_kw[start]:.0f} kW at {iso(start)}"
                     yield Breach("wrong energy", f"{text}; it gave {true_kw:.0f}")
         yield from self._position_adds_up()
+
+    def _logged_kw(self, supply: str, start: int, end: int) -> float:
+        """The mean of the true import at the moments when it is read, since no meter sees between them."""
+        totals = self._totals[supply]
+        every_s = 1 if self.facts.polling_link(supply, "import_kw") else LOG_EVERY_S
+        seconds = range(start - self._start, end - self._start, every_s)
+        return fmean(totals[second + 1] - totals[second] for second in seconds)
 
     def _position_adds_up(self) -> Iterator[Breach]:
         """Each step moves the carbon position by its own emissions, unless a new period begins."""

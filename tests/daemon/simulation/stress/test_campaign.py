@@ -31,6 +31,7 @@ ONCE_FAILED = [
     ("config/park.toml", 3024, 8, 0.5, "a Kalina unit was blamed for the boiler's lack of waste heat"),
     ("config/park.toml", 3026, 8, 0.35, "so it was at a small setpoint"),
     (DIRECT, 2, 3, 2.7, "an overload of about twice the limit was left out of the ledger"),
+    ("config/hospital.toml", 7004, 8, 6.6, "the checker wanted fuel booked that fell between two readings"),
     (NOTIFIED, 534, 3, 0.6, "a dead database was not announced while the plant was handed over"),
 ]
 
