@@ -1,10 +1,10 @@
-"""Time and memory at ten times the steps and the devices: python -m tests.benchmarks.growth"""
+"""CPU time and memory at ten times the steps and the devices: python -m tests.benchmarks.growth"""
 
 import multiprocessing
 import resource
 import statistics
 from concurrent.futures import ProcessPoolExecutor
-from time import perf_counter
+from time import process_time
 
 import pandas as pd
 
@@ -42,14 +42,14 @@ def enlarged(hours, copies):
 def measure(hours, copies):
     site = enlarged(hours, copies)
     year = pd.read_csv(REFERENCE / "data/offenbach-2023.csv", index_col=0, parse_dates=True)
-    started = perf_counter()
+    started = process_time()
     planner = Planner(site)
-    build_s = perf_counter() - started
+    build_s = process_time() - started
     seconds, plans = [], []
     for day in DAYS:
-        started = perf_counter()
+        started = process_time()
         plans.append(planner.plan(year[day:].iloc[:hours]))
-        seconds.append(perf_counter() - started)
+        seconds.append(process_time() - started)
     stopped = [plan.gap for plan in plans if plan.status == "time_limit"]
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return (

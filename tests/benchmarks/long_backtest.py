@@ -2,7 +2,7 @@
 
 Run it on two idle cores with: python -m tests.benchmarks.long_backtest FOLDER [--uncut]
 
-FOLDER is a checkout of the release. It takes about three minutes, and `--uncut` adds two.
+FOLDER is a checkout of the release. It takes three to six minutes, and `--uncut` adds two to four.
 """
 
 import argparse

@@ -95,7 +95,7 @@ CONTENDERS = {
 
 
 def measure(name):
-    """One contender's median time and cost for each day, and its peak memory."""
+    """One contender's median CPU time and cost for each day, and its peak memory."""
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     inputs, planner = CONTENDERS[name]
@@ -105,9 +105,9 @@ def measure(name):
     seconds, costs = [[] for _ in days], [0.0] * len(days)
     for _ in range(ROUNDS):
         for index, day in enumerate(days):
-            start = time.perf_counter()
+            start = time.process_time()
             costs[index] = plan(day)
-            seconds[index].append(time.perf_counter() - start)
+            seconds[index].append(time.process_time() - start)
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return {"seconds": [statistics.median(times) for times in seconds], "costs": costs, "peak_mb": peak_mb}
 
