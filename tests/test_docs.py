@@ -86,6 +86,28 @@ def test_links_lead_somewhere(page):
             ]
 
 
+def test_the_readme_links_to_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in readme] == [
+        "index.md"
+    ]
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text().split()) for page in ROOT.glob("docs/*.md")) < 32_000
+
+
+def test_the_site_builds_strictly_with_search_and_loads_nothing_from_elsewhere(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    build = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert build.returncode == 0, build.stderr
+    index = (tmp_path / "search/search_index.json").read_text().lower()
+    for words in ("absorption chiller", "genset", "model predictive control"):
+        assert words in index
+    for page in tmp_path.glob("*.html"):
+        assert re.findall(r'<(?:script|link|img)[^>]*"(?:https?:)?//[^>]*', page.read_text()) == []
+
+
 @contextmanager
 def noting(faults, example):
     """Note an example's fault and go on, so that one run shows all the faults of a page."""
