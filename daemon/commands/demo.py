@@ -35,7 +35,8 @@ def main(arguments: Namespace) -> int:
         with closing(open_database(settings)) as database, closing(Journal(settings.folder)) as journal:
             where = database.description if settings.store.url else "a temporary SQLite file"
             print(
-                f"The industrial park of Ji et al. (2023), on generated loads and weather.\nStore: {where}.\n"
+                f"The industrial park of Ji et al. (2023), on generated loads and weather.\n"
+                f"Database: {where}.\n"
             )
             cycle = Cycle(settings, database, journal, solve_here)
             step_s = settings.horizon.step_s

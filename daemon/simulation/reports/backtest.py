@@ -155,8 +155,8 @@ def assumptions(backtest: Backtest) -> list[str]:
             if key in site.carriers
         )
         lines.append(
-            f"Energy left in stores, and shifted load still owed, count for all three in {site.currency}/kWh "
-            f"at: {prices}. Hindsight must leave the stores as full as iesd did."
+            f"Energy left in storage, and shifted load still owed, count for all three in "
+            f"{site.currency}/kWh at: {prices}. Hindsight must leave the storage as full as iesd did."
         )
     lines.append(
         "Unmet load costs twice the dearest way of meeting it. Energy dumped without a dump device costs "
