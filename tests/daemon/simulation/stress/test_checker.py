@@ -64,6 +64,9 @@ class DeafToTheOperator(SiteController):
     def apply_operator_overrides(self):
         pass
 
+    def events(self):  # or the alarm would keep the rule
+        return [event for event in super().events() if str(event.code) != "hold_missed"]
+
 
 class Silent(SiteController):
     def events(self):
