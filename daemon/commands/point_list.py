@@ -129,9 +129,6 @@ def _readings(settings: Settings, name: str, meters: set[str | None]) -> Iterato
     is_commanded = bool(component.storage or component.dispatchable)
     carrier = component.connection.carrier if component.connection else None
     is_unsupplied = any(name == load_name(load) and not settings.supplies(load) for load in settings.loads)
-    reserves = settings.reserves.values()
-    sells_reserve = any(reserve.is_sold and name in reserve.holders for reserve in reserves)
-    is_covered = any(name in reserve.covers for reserve in reserves)
     for field in component.telemetry_fields:
         if field in component.state_telemetry:
             yield field, Need.REQUIRED, "Each plan starts from it"
@@ -143,9 +140,9 @@ def _readings(settings: Settings, name: str, meters: set[str | None]) -> Iterato
             yield field, Need.RECOMMENDED, "Shows whether it follows its setpoint"
         elif is_commanded and field in ("in_service", "manual"):
             yield field, Need.RECOMMENDED, "iesd plans around it within a minute"
-        elif is_covered and field == "in_service":
+        elif name in settings.held_reserves.covered and field == "in_service":
             yield field, Need.RECOMMENDED, "Shows an outage, so that the reserve takes over"
-        elif sells_reserve and field == ACTIVATION:
+        elif name in settings.held_reserves.sellers and field == ACTIVATION:
             yield field, Need.RECOMMENDED, "Keeps iesd from working against an activation"
         elif is_unsupplied and field == "demand_kw":
             yield field, Need.RECOMMENDED, "Shows whether the load is met"

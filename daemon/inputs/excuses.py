@@ -57,7 +57,7 @@ def offered_share(signals: DeviceSignals, times: Array) -> Array:
     share = np.ones(len(times))
     for account, field, rate in signals.device.links(1):
         if account in OFFERS and (rate_now := signals.window.now(rate)) < 0:
-            offered_kw = served_kw(signals, account, times) - rate_now * signals.flow_kw(field, times)
+            offered_kw = served_kw(signals, account, times, without=[signals.name])
             planned_kw = -rate_now * np.nan_to_num(signals.commanded(field, times))
             is_short = planned_kw > np.maximum(offered_kw, 0)
             share[is_short] = np.minimum(share[is_short], offered_kw[is_short] / planned_kw[is_short])

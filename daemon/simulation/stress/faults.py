@@ -101,14 +101,12 @@ def _bought_loads(site: Settings) -> list[str]:
 
 def _outage_prone(site: Settings) -> list[str]:
     """The supplies whose loss a reserve covers."""
-    covered = {name for reserve in site.reserves.values() for name in reserve.covers}
-    return [name for name in site.connections if name in covered]
+    return [name for name in site.connections if name in site.held_reserves.covered]
 
 
 def _activatable(site: Settings) -> list[str]:
     """The storage devices that keep a reserve which is sold."""
-    sold = {name for reserve in site.reserves.values() if reserve.is_sold for name in reserve.holders}
-    return [name for name in site.storages if name in sold]
+    return [name for name in site.storages if name in site.held_reserves.sellers]
 
 
 def _links(site: Settings) -> list[str]:

@@ -58,11 +58,9 @@ def _of_backups(site: Settings) -> Iterator[str]:
 
 
 def _of_reserves(site: Settings) -> Iterator[str]:
-    sold = [name for reserve in site.reserves.values() if reserve.is_sold for name in reserve.holders]
-    for name in dict.fromkeys(sold):
+    for name in site.held_reserves.sellers:
         if not _is_reported(site, name, ACTIVATION):
             yield f"{name} does not report `{ACTIVATION}`, so iesd works against an activation."
     for name in site.connections:
-        is_covered = any(name in reserve.covers for reserve in site.reserves.values())
-        if is_covered and not _is_reported(site, name, "in_service"):
+        if name in site.held_reserves.covered and not _is_reported(site, name, "in_service"):
             yield f"{name} does not report `in_service`, so iesd cannot see an outage."

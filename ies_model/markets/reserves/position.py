@@ -33,6 +33,10 @@ class Reserves(StepPosition):
         self._reserves, self._devices = reserves, devices
         self.claims = claims_of(reserves, devices)
         self.holders = {claim.device for claim in self.claims}
+        # The devices that an aggregator may activate, and those whose failure some reserve covers.
+        sold = [claim for claim in self.claims if reserves[claim.reserve].is_sold]
+        self.sellers = list(dict.fromkeys(claim.device for claim in sold))
+        self.covered = {name for reserve in reserves.values() for name in reserve.covers}
 
     def allocation(
         self, fields: Mapping[str, Fields], window: Window, *, judges_start: bool = True
